@@ -1,0 +1,25 @@
+"""Self-supervised denoising of diffusion MRI with Di-Fusion."""
+
+import os
+
+from pydra_difusion.api import denoise
+from pydra_difusion.config import load_config
+from pydra_difusion.errors import DifusionError, DifusionWarning, InputError
+from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.version import CODE_VERSION, __version__
+
+__all__ = [
+    "CODE_VERSION",
+    "DifusionError",
+    "DifusionWarning",
+    "EvaluationSettings",
+    "InputError",
+    "Runtime",
+    "Settings",
+    "__version__",
+    "denoise",
+    "load_config",
+]
+
+if os.environ.get("DIFUSION_TELEMETRY") != "1":
+    os.environ.setdefault("NO_ET", "1")  # Pydra and Nipype both obey it

@@ -1,0 +1,73 @@
+"""Arrays and their description in one versioned, checksummed safetensors file.
+
+Loading parses JSON and copies numbers: it never runs code.
+"""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from pydra_difusion.errors import refusal
+from pydra_difusion.files import PathLike, readable, whole
+
+Arrays = dict[str, np.ndarray]
+_KEY = "pydra_difusion"
+
+
+def write_archive(
+    path: PathLike, kind: str, arrays: Arrays, description: dict[str, Any], version: int = 1
+) -> Path:
+    """Store `arrays` and a JSON `description` as a file of this `kind`."""
+    arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
+    header = {"kind": kind, "format_version": version, "description": description}
+    header["sha256"] = _checksum(arrays, description)
+    with whole(path) as partial:
+        partial.write_bytes(save(arrays, {_KEY: json.dumps(header, sort_keys=True)}))
+    return Path(path).absolute()
+
+
+def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, dict[str, Any]]:
+    """The arrays and description of a file of this `kind`, of format `version` or older."""
+    path, cure = readable(path), f"Copy it again, or make a new {kind}"
+    try:
+        with safe_open(path, "numpy") as stored:
+            header = json.loads((stored.metadata() or {})[_KEY])
+            arrays = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
+        newer, description = header["format_version"] > version, header.get("description")
+    except (SafetensorError, KeyError, TypeError, ValueError, OSError, AttributeError):
+        with path.open("rb") as stream:
+            pickled = stream.read(2) in (b"PK", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+        if pickled:
+            cause = "is a pickle, which could run code and is never loaded"
+            raise refusal(path, cause, f"Give a {kind} that difusion wrote") from None
+        raise refusal(path, f"is damaged or is not a difusion {kind}", cure) from None
+    if header.get("kind") != kind:
+        raise refusal(path, f"is a {header.get('kind')} file", f"Give a {kind}")
+    if newer:
+        cause = f"has the newer format {header['format_version']}; this release reads {version}"
+        raise refusal(path, cause, "Upgrade pydra-difusion")
+    if header.get("sha256") != _checksum(arrays, description):
+        raise refusal(path, "is damaged (its checksum is wrong)", cure)
+    return arrays, description
+
+
+def section(arrays: Arrays, prefix: str) -> Arrays:
+    """The arrays named ``prefix.*``, under the rest of their names."""
+    return {k[len(prefix) + 1 :]: v for k, v in arrays.items() if k.startswith(f"{prefix}.")}
+
+
+def prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    """The inverse of `section`."""
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def _checksum(arrays: Arrays, description: object) -> str:
+    checksum = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for name in sorted(arrays):
+        checksum.update(name.encode() + arrays[name].tobytes())
+    return checksum.hexdigest()

@@ -1,0 +1,50 @@
+"""Settings files: TOML with `Settings` and `Runtime` at the top, and tables for the rest."""
+
+import tomllib
+from typing import Any
+
+import attrs
+
+from pydra_difusion.errors import refusal
+from pydra_difusion.fields import build, unknown
+from pydra_difusion.files import PathLike, read_text
+from pydra_difusion.resources import Cluster, read_cluster
+from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+
+
+@attrs.frozen
+class Config:
+    """Everything that a settings file can hold."""
+
+    settings: Settings = Settings()
+    runtime: Runtime = Runtime()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    slurm: Cluster = Cluster()
+
+
+def load_config(path: PathLike | None = None, **overrides: Any) -> Config:
+    """Read a settings file. `overrides` are top-level keys that win over the file's."""
+    try:
+        content = tomllib.loads(read_text(path)) if path else {}
+    except (ValueError, RecursionError) as error:
+        cure = 'Write each line as key = value, with words in "quotes"'
+        raise refusal(path, f"is not valid TOML ({error})", cure) from None
+    names = [*attrs.fields_dict(Settings), *attrs.fields_dict(Runtime), "evaluation", "slurm"]
+    for source, keys in ((path, content), ("options", overrides)):
+        for key in keys:
+            if key not in names:
+                raise unknown(source, "a setting", key, names)
+
+    def top_level(cls: Any) -> Any:
+        stored, given = (
+            {k: d[k] for k in d if k in attrs.fields_dict(cls)} for d in (content, overrides)
+        )
+        build(cls, stored, path)  # so that the file is blamed for its own faults only
+        return build(cls, stored | given, "options")
+
+    return Config(
+        top_level(Settings),
+        top_level(Runtime),
+        build(EvaluationSettings, content.get("evaluation", {}), f"{path} [evaluation]"),
+        read_cluster(content.get("slurm", {}), path),
+    )

@@ -1,0 +1,27 @@
+"""The errors and the warning that users are meant to read."""
+
+
+class DifusionError(Exception):
+    """A run failed. The message is one line that says why, and what to do."""
+
+
+class InputError(DifusionError, ValueError):
+    """A file, array or setting cannot be used. The message names it, the cause and the cure."""
+
+
+class DifusionWarning(UserWarning):
+    """The run went on, but its input or its result needs a look."""
+
+
+class UnavailableError(DifusionError):
+    """The scan cannot support a measure. The message is the reason shown in its place."""
+
+
+def refusal(source: object, cause: str, cure: str) -> InputError:
+    """An `InputError` in the one form that all of them take."""
+    return InputError(one_line(f"{source}: {cause}. {cure}."))
+
+
+def one_line(text: object) -> str:
+    """`text` with line breaks and terminal controls spelt out, so that it prints as it reads."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

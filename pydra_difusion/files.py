@@ -1,0 +1,141 @@
+"""Reading users' files with care, and writing files whole or not at all."""
+
+import codecs
+import functools
+import hashlib
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydra_difusion.errors import DifusionError, one_line, refusal
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 2**20
+
+
+def readable(path: PathLike) -> Path:
+    """`path`, once it is known to be a regular file that can be opened."""
+    path = Path(path)
+    try:
+        if path.is_symlink() and not path.exists():
+            cure = "Fetch its content (with DataLad: datalad get) or mend the link"
+            raise refusal(path, "is a link to a file that is not there", cure)
+        if not path.is_file():
+            cause = "is not a regular file" if path.exists() else "does not exist"
+            raise refusal(path, cause, "Check the path")
+        path.open("rb").close()
+    except OSError as error:
+        raise refusal(path, f"cannot be read ({error.strerror})", "Check its permissions") from None
+    return path
+
+
+def read_text(path: PathLike) -> str:
+    """A small text file, however it was encoded, with plain line ends."""
+    with readable(path).open("rb") as stream:
+        raw = stream.read(MAX_TEXT_BYTES + 1)
+    if len(raw) > MAX_TEXT_BYTES:
+        raise refusal(
+            path, "is over the 1 MB limit for a text file", "Check that it is the right file"
+        )
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")  # a legacy code page can only differ in comments
+    if "\0" in text:
+        raise refusal(path, "is not a text file", "Check that it is the right file")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    """A user's JSON file that holds one object."""
+    try:
+        content = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise refusal(path, f"is not valid JSON ({error})", "Mend it in a text editor") from None
+    if not isinstance(content, dict):
+        raise refusal(path, "does not hold a JSON object", "Mend it in a text editor")
+    return content
+
+
+def load_json(path: PathLike) -> Any:
+    """A JSON file that this package wrote."""
+    return json.loads(Path(path).read_bytes())
+
+
+def digest(path: PathLike) -> str:
+    """SHA-256 of a file's content. A large file is read once for as long as it is untouched."""
+    stat = os.stat(path)
+    stamp = (stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    compute = _digest if stat.st_size > MAX_TEXT_BYTES else _digest.__wrapped__
+    return compute(os.path.realpath(path), stamp)
+
+
+@functools.lru_cache(maxsize=16384)
+def _digest(path: str, stamp: tuple[int, ...]) -> str:
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def fingerprint(*parts: object) -> str:
+    """A short, stable name for values whose `repr` is stable."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+@contextmanager
+def whole(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden name to write to; it becomes `path` only if the block ends well."""
+    path = Path(path)
+    partial = path.with_name(f".difusion-{uuid.uuid4().hex[:12]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        cause = f"{path}: could not be written ({error.strerror or error})"
+        raise DifusionError(one_line(f"{cause}. Free space or choose another place.")) from error
+    finally:
+        if os.path.lexists(partial):
+            partial.unlink()
+
+
+def write_text(path: PathLike, text: str) -> Path:
+    """Write UTF-8 text, whole."""
+    with whole(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+    return Path(path).absolute()
+
+
+def write_json(path: PathLike, content: object) -> Path:
+    """Write strict JSON, whole: a number that is not finite becomes null."""
+    return write_text(path, json.dumps(_plain(content), indent=2, allow_nan=False) + "\n")
+
+
+def copy(source: PathLike, target: PathLike) -> Path:
+    """Copy a file's content, whole."""
+    with whole(target) as partial:
+        shutil.copyfile(source, partial)
+    return Path(target).absolute()
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,78 @@
+"""The processors and memory that this process may use."""
+
+import math
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from pydra_difusion.errors import refusal
+
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def thread_budget(requested: int | None = None) -> int:
+    """`requested`, or else the least that affinity, a cgroup, SLURM and OpenMP allow."""
+    if requested:
+        return requested
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+        with suppress(KeyError, ValueError):
+            limits.append(int(os.environ[name]))
+    for folder in _cgroups("cpu"):
+        quota = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return max(1, min(limits))
+
+
+@contextmanager
+def limited_threads(requested: int | None) -> Iterator[int]:
+    """Hold the BLAS and OpenMP libraries that are loaded by now to the budget."""
+    threads = thread_budget(requested)
+    with threadpool_limits(threads):
+        yield threads
+
+
+def available_memory() -> int:
+    """Bytes that can still be taken, given the machine, a cgroup, SLURM and ``ulimit -v``."""
+    used = psutil.Process().memory_info()
+    limits = [psutil.virtual_memory().available]
+    for folder in _cgroups("memory"):
+        limits += [n - used.rss for n in _numbers(folder, "memory.max", "memory.limit_in_bytes")]
+    with suppress(KeyError, ValueError):
+        if megabytes := int(os.environ["SLURM_MEM_PER_NODE"]):
+            limits.append(megabytes * 2**20 - used.rss)
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(address_space - used.vms)
+    return max(0, min(limits))
+
+
+def require_memory(source: object, needed: float) -> None:
+    """Refuse a job that would be killed for want of memory."""
+    if needed > (available := available_memory()):
+        cause = f"needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is free"
+        raise refusal(source, cause, "Give the job more memory, or crop the image")
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's cgroup folders and their ancestors, under either version."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, place = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                root, inner = _CGROUP / (controllers and controller), Path(place.lstrip("/"))
+                yield from (root / folder for folder in (inner, *inner.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    words: list[str] = []
+    for name in names:
+        with suppress(OSError):
+            words += (folder / name).read_text().split()
+    return [int(word) for word in words if word.isdigit()]

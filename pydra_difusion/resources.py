@@ -1,0 +1,73 @@
+"""What each task asks of SLURM: the ``[slurm]`` table of a settings file."""
+
+import difflib
+from typing import Any
+
+import attrs
+
+from pydra_difusion.errors import refusal
+from pydra_difusion.fields import build, number, suggestion, text
+
+GPU_TASKS = ("Train", "TrainShared", "Sample", "SampleShare")
+CPU_TASKS = (
+    *("EstimateNoise", "MergeShares", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
+    *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
+)
+
+
+def _arguments(values: Any) -> tuple[str, ...]:
+    if not isinstance(values, list | tuple) or not all(
+        isinstance(value, str) and value.startswith("-") for value in values
+    ):
+        raise refusal("args", f"{values!r} is not a list of options", 'Write ["--qos=long", ...]')
+    return tuple(values)
+
+
+@attrs.frozen(kw_only=True)
+class Resources:
+    """One job's request. ``None`` leaves a value to the wider table, then to the default."""
+
+    partition: str | None = text(None)
+    gpus: int | None = number(None, 0, 64, whole=True)
+    cpus: int | None = number(None, 1, 1024, whole=True)
+    memory_gb: float | None = number(None, 0.01, 100_000)
+    minutes: int | None = number(None, 1, 1_000_000, whole=True)
+    args: tuple[str, ...] = attrs.field(default=(), converter=_arguments)
+
+    def under(self, other: "Resources") -> "Resources":
+        """This request, with whatever `other` sets in its place."""
+        chosen = {k: v for k, v in attrs.asdict(other, recurse=False).items() if v is not None}
+        return attrs.evolve(self, **(chosen | {"args": self.args + other.args}))
+
+
+@attrs.frozen(kw_only=True)
+class Cluster:
+    """Limits on the whole run, and requests for GPU tasks, CPU tasks and tasks by name."""
+
+    max_jobs: int = number(20, 1, 10_000, whole=True)
+    max_requeues: int = number(3, 0, 1000, whole=True)
+    poll_seconds: float = number(30, 0.1, 3600)
+    gpu: Resources = Resources()
+    cpu: Resources = Resources()
+    tasks: dict[str, Resources] = attrs.field(factory=dict)
+
+
+def read_cluster(table: Any, path: object) -> Cluster:
+    """A `Cluster` from the ``[slurm]`` table of the file at `path`."""
+    if isinstance(table, dict):
+        table = dict(table)
+        for name in {"gpu", "cpu"} & set(table):
+            table[name] = build(Resources, table[name], f"{path} [slurm.{name}]")
+        tasks = table.get("tasks", {})
+        if not isinstance(tasks, dict):
+            raise refusal(path, "slurm.tasks is not a table", "Write [slurm.tasks.Train] and so on")
+        known = (*GPU_TASKS, *CPU_TASKS)
+        for name in set(tasks) - set(known):  # other names may be the user's own tasks
+            if difflib.get_close_matches(name.lower(), [k.lower() for k in known], 1, 0.8):
+                raise refusal(
+                    path, f"{name!r} is not a task", f"{suggestion(name, known)} Correct it"
+                )
+        table["tasks"] = {
+            k: build(Resources, v, f"{path} [slurm.tasks.{k}]") for k, v in tasks.items()
+        }
+    return build(Cluster, table, f"{path} [slurm]")

@@ -1,0 +1,1 @@
+"""A DWI series and its gradients: reading, checking, writing."""

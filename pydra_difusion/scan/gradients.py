@@ -1,0 +1,142 @@
+"""A gradient table: what each volume measures."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from pydra_difusion.errors import refusal
+
+_MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
+_SHELL_GAP = 0.1  # b-values closer than this share of the larger belong to one shell
+
+
+@attrs.frozen(eq=False)
+class Gradients:
+    """b-values in s/mm², and unit vectors in FSL's frame (zero where there is no direction)."""
+
+    bvals: np.ndarray
+    bvecs: np.ndarray | None
+    b0_threshold: float
+    notes: tuple[str, ...] = ()
+
+    @property
+    def b0(self) -> np.ndarray:
+        """Which volumes are unweighted."""
+        return self.bvals <= self.b0_threshold
+
+    @property
+    def derived(self) -> np.ndarray:
+        """Which volumes are weighted but have no direction: a trace or ADC image."""
+        return ~self.b0 & (False if self.bvecs is None else ~self.bvecs.any(axis=1))
+
+    @property
+    def weighted(self) -> np.ndarray:
+        """Which volumes measure a direction."""
+        return ~self.b0 & ~self.derived
+
+    @property
+    def shells(self) -> list[np.ndarray]:
+        """Indices of the weighted volumes, grouped by b-value from the lowest up."""
+        index = np.flatnonzero(self.weighted)
+        return [index[group] for group in group_by_level(self.bvals[index], _SHELL_GAP)]
+
+    def select(self, volumes: np.ndarray) -> Self:
+        """The table of some of the volumes."""
+        bvecs = None if self.bvecs is None else self.bvecs[volumes]
+        return attrs.evolve(self, bvals=self.bvals[volumes], bvecs=bvecs)
+
+
+def group_by_level(levels: np.ndarray, gap: float) -> list[np.ndarray]:
+    """Indices of `levels` in rising groups, parted where one exceeds the last by the share `gap`."""
+    order = np.argsort(levels, kind="stable")
+    breaks = np.flatnonzero(np.diff(levels[order]) > gap * abs(levels[order][1:])) + 1
+    return [np.sort(group) for group in np.split(order, breaks) if len(group)]
+
+
+def make_gradients(
+    bvals: np.ndarray,
+    bvecs: np.ndarray | None,
+    volumes: int,
+    b0_threshold: float,
+    names: tuple[object, object, object] = ("data", "bvals", "bvecs"),
+) -> Gradients:
+    """Check, orient and normalise a table. `names` are those of the image, bvals and bvecs."""
+    image, bval_name, bvec_name = names
+    if bvecs is not None and bvals.size == 3 * volumes and bvecs.size == volumes:
+        cause = (
+            f"has {bvals.size} values and {bvec_name} has {bvecs.size}, "
+            f"for the {volumes} volumes of {image}, so the two look swapped"
+        )
+        raise refusal(bval_name, cause, "Exchange them")
+    cure = "Give the table that belongs to this image"
+    if bvals.size != volumes:
+        cause = f"has {bvals.size} b-values and {image} has {volumes} volumes"
+        raise refusal(bval_name, cause, cure)
+    if not (np.isfinite(bvals) & (bvals >= 0)).all():
+        raise refusal(bval_name, "has a b-value that is negative or not a number", "Correct it")
+    notes: list[str] = []
+    if bvecs is not None:
+        if bvecs.shape not in ((3, volumes), (volumes, 3)):
+            size = "×".join(map(str, bvecs.shape))
+            cause = f"has {size} values and {image} has {volumes} volumes, which need 3×{volumes}"
+            raise refusal(bvec_name, cause, cure)
+        bvecs = bvecs.T if bvecs.shape[0] == 3 else bvecs
+    bvals = _in_standard_units(bvals.ravel(), b0_threshold, notes)
+    if bvals.max() > _MAX_B:
+        cause = f"has a b-value of {bvals.max():g} s/mm², beyond any scanner"
+        raise refusal(bval_name, cause, "Write the b-values in s/mm²")
+    if bvecs is not None:
+        bvecs = _unit_vectors(bvecs, bvals > b0_threshold, bvec_name, notes)
+    table = Gradients(bvals, bvecs, b0_threshold)
+    if table.derived.any():
+        notes.append(
+            f"Volumes {np.flatnonzero(table.derived).tolist()} (from 0) have a b-value but no "
+            "direction, like a trace or ADC image; they were passed through unchanged."
+        )
+    return attrs.evolve(table, notes=tuple(notes))
+
+
+def fsl_to_world(affine: np.ndarray) -> np.ndarray:
+    """The orthogonal matrix that takes a vector from FSL's frame to scanner axes."""
+    left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
+    return left @ right @ fsl_to_voxel(affine)
+
+
+def fsl_to_voxel(affine: np.ndarray) -> np.ndarray:
+    """FSL's frame is the image's axes, with x negated where the determinant is positive."""
+    return np.diag([-1.0 if np.linalg.det(affine[:3, :3]) > 0 else 1.0, 1, 1])
+
+
+def _in_standard_units(bvals: np.ndarray, b0_threshold: float, notes: list[str]) -> np.ndarray:
+    top = bvals.max()
+    if top >= 1e7:
+        notes.append("The b-values look like s/m² and were divided by a million.")
+        return bvals / 1e6
+    # Scanners write b0s as 0.004, 1.25, 5 or 10, so small values alone do not settle the unit.
+    varied = len(np.unique(bvals)) > 2 and (bvals % 5 != 0).any()
+    if 0.1 <= top < 5 or (5 <= top <= 30 and varied and len(bvals) > 6):
+        notes.append("The b-values look like ms/µm² and were multiplied by 1000.")
+        return bvals * 1000
+    if 0.1 <= top <= b0_threshold:
+        notes.append(
+            f"No b-value exceeds {b0_threshold:g} s/mm², so every volume was taken as a b0; "
+            "if they are in ms/µm², multiply them by 1000."
+        )
+    return bvals
+
+
+def _unit_vectors(
+    bvecs: np.ndarray, weighted: np.ndarray, source: object, notes: list[str]
+) -> np.ndarray:
+    bvecs = np.where(weighted[:, None] & ~np.isnan(bvecs).all(1, keepdims=True), bvecs, 0.0)
+    if not (abs(bvecs) < 1e6).all():
+        raise refusal(source, "has a direction that is huge or not a number", "Correct it")
+    length = np.linalg.norm(bvecs, axis=1, keepdims=True)
+    pointing = length > 1e-6
+    if (abs(length[pointing] - 1) > 0.01).any():
+        notes.append(
+            "Some gradient vectors were not of unit length and were normalised; "
+            "the b-values were left as given."
+        )
+    return np.divide(bvecs, length, out=np.zeros_like(bvecs), where=pointing)

@@ -1,0 +1,50 @@
+"""Which shapes and data types are accepted, decided before anything is allocated."""
+
+import math
+
+import numpy as np
+
+from pydra_difusion.errors import refusal
+
+MAX_VOLUMES = 4096
+MAX_SIDE = 2048
+MAX_VOXELS = 2**27
+MAX_VALUES = 2**34
+
+Shape = tuple[int, int, int, int]
+
+
+def checked_shape(source: object, shape: tuple[int, ...], dtype: np.dtype) -> Shape:
+    """`shape` as (x, y, z, volume), if an image of that shape and type can be handled."""
+    if dtype.kind == "c":
+        raise refusal(source, "holds complex values", "Give the magnitude or the real part")
+    if dtype.kind not in "biuf":
+        raise refusal(source, f"holds {dtype} values, not intensities", "Give the DWI series")
+    size = "×".join(map(str, shape))
+    if len(shape) < 3 or min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1:
+        raise refusal(source, f"has the shape ({size})", "Give a series of 3D volumes")
+    volumes, voxels = math.prod(shape[3:]), math.prod(shape[:3])
+    for amount, limit, what in (
+        (volumes, MAX_VOLUMES, "volumes"),
+        (max(shape[:3]), MAX_SIDE, "voxels a side"),
+        (voxels, MAX_VOXELS, "voxels a volume"),
+        (voxels * volumes, MAX_VALUES, "values"),
+    ):
+        if amount > limit:
+            cause = f"claims the shape {size}, over the limit of {limit:,} {what}"
+            raise refusal(source, cause, "Check that the header is sound, or split the image")
+    return shape[0], shape[1], shape[2], volumes
+
+
+def require_series(source: object, shape: Shape) -> None:
+    """Refuse a lone volume."""
+    if shape[3] < 2:
+        cause = "holds one volume, and denoising needs two or more"
+        raise refusal(source, cause, "Give the whole 4D series")
+
+
+def memory_needed(shape: Shape) -> float:
+    """Bytes that denoising takes: the series, its leading components, maps, and one slab."""
+    voxels, volumes = math.prod(shape[:3]), shape[3]
+    slab = 60 * shape[0] * shape[1] * max(volumes, 100)
+    return 4.0 * voxels * (volumes + min(volumes, 64) + 16) + slab + 0.5e9

@@ -1,0 +1,196 @@
+"""NIfTI files: a header that is checked first, and voxels read straight into float32."""
+
+import io
+import logging
+import math
+import shutil
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import attrs
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from pydra_difusion.errors import InputError, refusal
+from pydra_difusion.files import PathLike, readable, whole
+from pydra_difusion.scan.limits import Shape, checked_shape
+
+_MAX_HEADER_BYTES = 2**26
+_MAX_GZIP_RATIO = 1100  # deflate cannot do better than 1032 to 1
+_CUT_SHORT = "Copy or convert it again"
+
+
+@attrs.frozen(eq=False)
+class Image:
+    """A NIfTI file whose header has been read and found sound."""
+
+    path: Path
+    header: Any
+    shape: Shape
+
+    @property
+    def affine(self) -> np.ndarray:
+        """Voxel indices to world millimetres."""
+        return self.header.get_best_affine()
+
+    @property
+    def slice_axis(self) -> int:
+        """The axis along which slices were acquired; the third unless the header says otherwise."""
+        axis = self.header.get_dim_info()[2]
+        return 2 if axis is None else axis
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        """Each (x, y, z) volume in scanner units."""
+        dtype = self.header.get_data_dtype()
+        slope, intercept = self.header.get_slope_inter()
+        size = math.prod(self.shape[:3]) * dtype.itemsize
+        with _opened(self.path) as stream:
+            stream.read(self.header.get_data_offset())
+            for _ in range(self.shape[3]):
+                if len(raw := stream.read(size)) < size:
+                    raise EOFError
+                volume = np.frombuffer(raw, dtype).reshape(self.shape[:3], order="F")
+                scaled = slope not in (None, 1) or intercept
+                yield volume * np.float64(slope) + (intercept or 0) if scaled else volume
+            stream.read(1)  # reaching the end makes gzip verify its checksum
+
+    def verify(self) -> None:
+        """Read the file to its end, so that damage is found now and not after training."""
+        for _ in self.volumes():
+            pass
+
+    def read(self) -> np.ndarray:
+        """The (x, y, z, volume) float32 array."""
+        data = np.empty(self.shape, np.float32, order="F")
+        for index, volume in enumerate(self.volumes()):
+            store_volume(self.path, data, index, volume)
+        return data
+
+
+def store_volume(source: object, data: np.ndarray, index: int, volume: np.ndarray) -> None:
+    """Put a volume of any type into float32 `data`, unless that would overflow."""
+    try:
+        with np.errstate(over="raise", invalid="ignore"):
+            data[..., index] = volume
+    except FloatingPointError:
+        raise refusal(source, "holds values too large for float32", "Rescale it") from None
+
+
+def open_image(path: PathLike) -> Image:
+    """Read and check a header. No voxel is read."""
+    path = readable(path)
+    header = _read_header(path)
+    dtype = header.get_data_dtype()
+    shape = checked_shape(path, tuple(map(int, header.get_data_shape())), dtype)
+    claimed = header.get_data_offset() + math.prod(shape) * dtype.itemsize
+    if claimed > path.stat().st_size * (_MAX_GZIP_RATIO if _is_gzip(path) else 1):
+        raise refusal(path, f"is cut short: its header claims {claimed:,} bytes", _CUT_SHORT)
+    return Image(path, header, shape)
+
+
+def require_same_grid(image: Image, scan: Image) -> None:
+    """Refuse an `image` whose voxels are not those of `scan`."""
+    cure = "Give one on the scan's own grid"
+    if image.shape[:3] != scan.shape[:3]:
+        cause = f"has {image.shape[:3]} voxels and {scan.path.name} has {scan.shape[:3]}"
+        raise refusal(image.path, cause, cure)
+    voxel = np.linalg.norm(scan.affine[:3, :3], axis=0).min()
+    if not np.allclose(image.affine, scan.affine, rtol=0, atol=0.01 * voxel, equal_nan=True):
+        raise refusal(image.path, f"lies elsewhere in space than {scan.path.name}", cure)
+
+
+def write_image(path: PathLike, data: np.ndarray, like: Any) -> Path:
+    """Write `data` unscaled, with the qform, sform and other fields of the header `like`."""
+    header = like.as_byteswapped("=") if like.endianness != nib.volumeutils.native_code else like
+    if data.ndim == 4 and data.size == math.prod(map(int, like.get_data_shape())):
+        data = data.reshape(like.get_data_shape(), order="F")
+    kind = nib.Nifti2Image if isinstance(like, nib.Nifti2Header) else nib.Nifti1Image
+    image = kind(
+        data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), None, header
+    )
+    image.header.extensions = like.extensions
+    image.set_data_dtype(image.dataobj.dtype)
+    image.header["cal_min"] = image.header["cal_max"] = 0
+    with _created(path) as stream:
+        image.to_file_map({"image": nib.FileHolder(fileobj=stream)})
+    return Path(path).absolute()
+
+
+def new_header(shape: tuple[int, ...], affine: np.ndarray) -> Any:
+    """A header for an image that comes from no file."""
+    header = nib.Nifti1Header()
+    header.set_data_shape(shape)
+    header.set_qform(affine, 1)
+    header.set_sform(affine, 1)
+    header.set_xyzt_units("mm")
+    return header
+
+
+def copy_image(source: PathLike, target: PathLike) -> Path:
+    """Copy an image, compressed or not as the name of `target` asks."""
+    with _created(target) as out, _opener(Path(source))(source, "rb") as stream:
+        shutil.copyfileobj(stream, out, 2**22)
+    return Path(target).absolute()
+
+
+def _read_header(path: Path) -> Any:
+    with _opened(path) as stream:
+        start = stream.read(540)
+        kinds = {b"n+1\0": nib.Nifti1Header, b"n+2\0": nib.Nifti2Header}
+        kind = kinds.get(start[344:348]) or kinds.get(start[4:8])
+        if kind is None:
+            raise refusal(path, "is not a NIfTI image", "Give a .nii or .nii.gz, as from dcm2niix")
+        size = kind.sizeof_hdr
+        log = logging.getLogger("nibabel.global")
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                offset = kind(start[:size], check=False).get_data_offset() or size + 4
+                if not size < offset <= _MAX_HEADER_BYTES:
+                    raise ValueError(f"its voxels start at byte {offset}")
+                start += stream.read(max(0, offset - len(start)))
+                header = kind.from_fileobj(io.BytesIO(start[:offset]))
+                header.set_data_offset(offset)
+                header.get_slope_inter(), header.get_best_affine(), header.get_data_shape()
+        except (nib.spatialimages.HeaderDataError, nib.wrapstruct.WrapStructError, ValueError,
+                OverflowError, KeyError) as error:  # fmt: skip
+            raise refusal(path, f"has a damaged header ({error})", _CUT_SHORT) from None
+        finally:
+            log.disabled = was_disabled
+    return header
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+def _opener(path: Path) -> Any:
+    return igzip.open if _is_gzip(path) else open
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with _opener(path)(path, "rb") as stream:
+            yield stream
+    except InputError:
+        raise
+    except (EOFError, OSError, zlib.error, isal_zlib.error, struct.error):
+        raise refusal(path, "is cut short or damaged", _CUT_SHORT) from None
+
+
+@contextmanager
+def _created(path: PathLike) -> Iterator[Any]:
+    with whole(path) as partial, partial.open("wb") as stream:
+        if str(path).lower().endswith(".gz"):
+            with igzip.IGzipFile("", "wb", 1, stream, mtime=0) as compressed:
+                yield compressed
+        else:
+            yield stream
