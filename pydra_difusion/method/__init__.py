@@ -1,0 +1,1 @@
+"""Di-Fusion: one engine, and the two ways of making its pairs."""

@@ -1,0 +1,164 @@
+"""Denoising a scan with a `twin` model, slab by slab and in place."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pydra_difusion.errors import DifusionError
+from pydra_difusion.method.components import Components
+from pydra_difusion.method.contrast import contrast_projector, fibrous, stein_correction
+from pydra_difusion.method.forward import draw_xi
+from pydra_difusion.method.noise import Noise
+from pydra_difusion.method.restore import restore
+from pydra_difusion.method.sampling import Stop, flip_average, sample
+from pydra_difusion.method.schedule import ALPHA_BAR, run_walk
+from pydra_difusion.method.slabs import in_slabs, slab_size
+from pydra_difusion.method.stack import Stack
+from pydra_difusion.method.training import progress
+from pydra_difusion.method.twin import coloured_noise, neighbours, split
+
+_PROBE_SLICES, _PROBE_SIZE = 8, 0.25
+
+
+def mix(matrix: Tensor, images: Tensor) -> Tensor:
+    """`matrix` applied to the channels of (slice, channel, row, column) images."""
+    return (matrix @ images.flatten(2)).unflatten(2, images.shape[2:])
+
+
+def relative_stop(y: Tensor, tissue: Tensor, csnr: float) -> Stop:
+    """Stop a slice once its distance from `y` is `csnr` times that of its first step.
+
+    The first step's distance is what the noise accounts for, and it differs from scan to scan.
+    """
+    first: list[Tensor] = []
+
+    def stop(out: Tensor, rows: Tensor) -> Tensor:
+        distance = ((y[rows] - out).square() * tissue[rows]).sum((1, 2, 3)).sqrt()
+        if not first:
+            first.append(distance)
+        return distance >= csnr * first[0][rows]
+
+    return stop
+
+
+class TwinSampler:
+    """Holds what is fixed for one scan. Images inside it are in units of the noise."""
+
+    def __init__(
+        self,
+        stack: Stack,
+        noise: Noise,
+        network: nn.Module,
+        components: Components,
+        settings: Any,
+        device: torch.device,
+    ) -> None:
+        self.stack, self.noise, self.network = stack, noise, network
+        self.settings, self.device, self.context = settings, device, components.context
+        self.mean = self._tensor(components.mean).reshape(1, -1, 1, 1)
+        self.basis = self._tensor(components.basis[:, : components.channels])
+        # Components beyond the network's channels keep their Wiener share.
+        rest, variance = components.basis[:, components.channels :], components.variance
+        share = (1 - 1 / variance[components.channels :].clip(1e-6)).clip(0)
+        self.beyond = self._tensor(rest * share @ rest.T) if share.any() else None
+        self.projector = contrast_projector(stack.shells, len(stack.volumes))
+        self.gain = 1.0
+
+    def run(self, quiet: bool = True, size: int | None = None) -> np.ndarray:
+        """Denoise the stack in place. Returns the step at which each slice stopped."""
+        stack, slices = self.stack, self.stack.shape[0]
+        self.gain, self.projector = self._contrast_correction()
+        size = size or slab_size(stack.shape[1] * stack.shape[2], self.device)
+        stops, pending = np.zeros(slices, int), {}
+        with progress("Sampling", slices, quiet) as bar:
+            for slab, (values, stopped) in in_slabs(self.denoise, range(slices), size):
+                stops[slab] = stopped
+                pending.update(zip(slab, values, strict=True))
+                for index in sorted(pending):  # the last is the next slab's context, so it waits
+                    if index < slab[-1] or slab[-1] == slices - 1:
+                        stack.write(index, pending.pop(index))
+                bar.update(len(slab))
+        return stops
+
+    @torch.no_grad()
+    def denoise(self, slab: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The denoised (slice, volume, row, column) values of `slab`, and its stopping steps."""
+        settings = self.settings
+        y, context = self._read(slab), self._context(slab)
+        channels = mix(self.basis.T, y - self.mean)
+        tissue, valid = (
+            self._tensor(m[slab][:, None]) for m in (self.stack.tissue, self.stack.valid)
+        )
+        rngs, xi = [np.random.default_rng([settings.seed, index]) for index in slab], None
+        if settings.eta:
+            n = torch.stack([self._noise(channels.shape[1:], rng) for rng in rngs])
+            xi = draw_xi(settings.xi, *split(channels, n), rngs)
+        cleaned, stopped = sample(
+            lambda x_t, t, rows: flip_average(self.network, x_t, t, settings.flips, context[rows]),
+            channels * ALPHA_BAR[settings.t_c] ** 0.5,
+            run_walk(settings.t_c, settings.t_r, settings.p),
+            relative_stop(channels, tissue, settings.csnr) if settings.adaptive_stop else None,
+            settings.eta,
+            xi,
+            rngs,
+        )
+        out = restore(y, self._to_volumes(cleaned, y), valid, self.noise.autocorrelation)
+        contrast = mix(self._tensor(self.projector), out)
+        # Less its mean over the slice, so that no volume's brightness moves.
+        contrast -= (contrast * tissue).sum((2, 3), keepdim=True) / tissue.sum(
+            (2, 3), keepdim=True
+        ).clamp(min=1)
+        out += (self.gain - 1) * contrast * tissue
+        if settings.adaptive_stop and settings.csnr < 1:
+            out = torch.lerp(y, out, settings.csnr)
+        values = out.cpu().numpy() * self.noise.spread[slab][:, None]
+        if not np.isfinite(values).all():
+            raise DifusionError("Sampling gave values that are not numbers. Train the model again.")
+        return values, stopped
+
+    @torch.no_grad()
+    def _contrast_correction(self) -> tuple[float, np.ndarray]:
+        """Stein's estimate, from how a few slices' first step answers to added noise."""
+        if not self.projector.any():
+            return 1.0, self.projector
+        rng, t = np.random.default_rng(self.settings.seed), self.settings.t_c
+        slices, found = self.stack.richest_slices(_PROBE_SLICES), []
+        for index in slices:
+            y, context = self._read([index]), self._context([index])
+            n = self._noise(y.shape, rng)
+            both = torch.cat([y, y + _PROBE_SIZE * n])
+            x_t = mix(self.basis.T, both - self.mean) * ALPHA_BAR[t] ** 0.5
+            cleaned = flip_average(self.network, x_t, t, 1, context.expand(2, -1, -1, -1))
+            valid = self._tensor(self.stack.valid[index])
+            out, probed = restore(
+                both, self._to_volumes(cleaned, both), valid, self.noise.autocorrelation
+            )
+            found.append(torch.stack([y[0], out, n[0], (probed - out) / _PROBE_SIZE]).cpu().numpy())
+        images = np.stack(found, 1)
+        where = fibrous(images[0], self.stack.tissue[slices], self.projector)
+        y_, out_, n_, response = np.moveaxis(images, 2, -1)[:, where]
+        return stein_correction(y_, out_, n_, response, self.projector)
+
+    def _read(self, slab: Sequence[int]) -> Tensor:
+        return self._tensor(np.stack([self.stack.read(i) / self.noise.spread[i] for i in slab]))
+
+    def _context(self, slab: Sequence[int]) -> Tensor:
+        slices = self.stack.shape[0]
+        sides = [neighbours(index, slices) for index in slab]
+        needed, places = np.unique(sides, return_inverse=True)
+        leading = mix(self.basis[:, : self.context].T, self._read(needed.tolist()) - self.mean)
+        context = leading[places.ravel().tolist()].reshape(len(slab), -1, *leading.shape[2:])
+        return context * (slices > 1)
+
+    def _to_volumes(self, cleaned: Tensor, y: Tensor) -> Tensor:
+        out = mix(self.basis, cleaned) + self.mean
+        return out if self.beyond is None else out + mix(self.beyond, y - self.mean)
+
+    def _noise(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+        return coloured_noise(self.noise.autocorrelation, tuple(shape), rng).to(self.device)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.array(array, np.float32, order="C")).to(self.device)

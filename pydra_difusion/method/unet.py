@@ -1,0 +1,66 @@
+"""The small noise-conditioned U-Net that every preset but ``published`` uses."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+EMBEDDING = 32
+
+
+def embed_level(level: Tensor) -> Tensor:
+    """Sinusoids of √ᾱ, as (batch, EMBEDDING). It spans under 1% of its range, hence the 1000."""
+    exponents = torch.arange(EMBEDDING // 2, device=level.device) / (EMBEDDING // 2)
+    phase = 1000 * (1 - level.reshape(-1, 1)) * torch.exp(-math.log(1e4) * exponents)
+    return torch.cat([phase.sin(), phase.cos()], 1)
+
+
+def pad_to_multiple(images: Tensor, multiple: int) -> Tensor:
+    """Repeat the last row and column until both sizes are multiples of `multiple`."""
+    rows, columns = (-size % multiple for size in images.shape[2:])
+    return F.pad(images, (0, columns, 0, rows), "replicate") if rows or columns else images
+
+
+class GatedBlock(nn.Module):
+    """A residual block in which each pixel decides how much of its neighbourhood to take in.
+
+    It has one 3×3 convolution where a plain block has two, and learns faster on dMRI.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.spatial = nn.Conv2d(width, width, 3, padding=1)
+        self.gate = nn.Conv2d(width, width, 1)
+        self.mix = nn.Conv2d(width, width, 1)
+
+    def forward(self, h: Tensor) -> Tensor:
+        return h + self.mix(self.spatial(h) * torch.sigmoid(self.gate(h)))
+
+
+class SmallUNet(nn.Module):
+    """Two levels and no normalisation, so that a crop and a whole slice are treated alike."""
+
+    def __init__(self, inputs: int, outputs: int, width: int, depth: int) -> None:
+        super().__init__()
+
+        def blocks(channels: int) -> nn.Module:
+            return nn.Sequential(*(GatedBlock(channels) for _ in range(depth)))
+
+        self.head = nn.Conv2d(inputs, width, 1)
+        self.level = nn.Linear(EMBEDDING, width, bias=False)
+        self.encode = blocks(width)
+        self.down = nn.Conv2d(width, 2 * width, 2, stride=2)
+        self.middle = blocks(2 * width)
+        self.up = nn.Conv2d(2 * width, width, 1)
+        self.decode = blocks(width)
+        self.tail = nn.Conv2d(width, outputs, 1)
+        for parameter in (*self.tail.parameters(), self.level.weight):
+            nn.init.zeros_(parameter)
+
+    def forward(self, images: Tensor, level: Tensor) -> Tensor:
+        rows, columns = images.shape[2:]
+        h = self.head(pad_to_multiple(images, 2).contiguous(memory_format=torch.channels_last))
+        h = self.encode(h + self.level(embed_level(level))[:, :, None, None])
+        h = h + F.interpolate(self.up(self.middle(self.down(h))), scale_factor=2.0)
+        return self.tail(self.decode(h))[:, :, :rows, :columns]
