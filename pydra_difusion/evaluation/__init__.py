@@ -1,0 +1,1 @@
+"""Measures of what denoising did to a scan. One that cannot be taken raises `UnavailableError`."""

@@ -1,0 +1,152 @@
+"""Fibre-to-bundle coherence (Portegies et al. 2015).
+
+A point's local coherence is the density of other streamlines at its place and in its direction,
+under the contour-enhancement kernel. The kernel is evaluated from positions and tangents, not
+looked up on a grid, so that moving or turning a bundle changes nothing.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import gettempdir
+
+import attrs
+import numpy as np
+from filelock import FileLock
+from scipy.spatial import KDTree
+
+from pydra_difusion.errors import UnavailableError
+
+D33, D44, TIME = 1.0, 0.02, 1.0
+SHORTEST, WINDOW, KEEP_ABOVE = 10, 7, 0.125
+REACH = 3.5  # voxels; beyond it the kernel is under 5% of its peak
+_SPACING = 1.0  # voxels between the points at which the kernel, 1.4 long, is evaluated
+_BLOCK, _CHUNK = 48, 1024
+
+
+@attrs.frozen(eq=False)
+class Coherence:
+    """FBC of the streamlines that are long enough to have one."""
+
+    scored: list[int]  # their places in the bundle
+    local: list[np.ndarray]  # one value a point
+    relative: np.ndarray  # each one's least coherent stretch, over the bundle's mean
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Which of them survive cleaning."""
+        return self.relative > KEEP_ABOVE
+
+    def summary(self) -> dict[str, float]:
+        """The bundle's figures."""
+        return {
+            "streamlines": len(self.scored),
+            "local_fbc": float(np.concatenate(self.local).mean()),
+            "relative_fbc": float(self.relative.mean()),
+            "share_kept": float(self.kept.mean()),
+        }
+
+
+def kernel(
+    places: np.ndarray, tangents: np.ndarray, others: np.ndarray, their: np.ndarray
+) -> np.ndarray:
+    """The kernel, with a peak of 1, between each of some oriented points and each of `others`.
+
+    In the frame halfway between two tangents it is exp(−√(across² / (D33 D44) +
+    (along² / D33 + angle² / D44)²) / 4t).
+    """
+    cosine = tangents @ their.T
+    square = (places**2).sum(1)[:, None] + (others**2).sum(1) - 2 * places @ others.T
+    along = tangents @ others.T - (places * tangents).sum(1)[:, None]
+    along += np.sign(cosine) * ((others * their).sum(1) - places @ their.T)
+    cosine = abs(cosine)
+    along *= along / (2 + 2 * cosine)
+    turn = 1 - cosine
+    angle = turn * (2 + turn / 3)  # its square, to 0.2% within 45°
+    energy = abs(square - along) / (D33 * D44) + (along / D33 + angle / D44) ** 2
+    return np.exp(np.sqrt(energy) / (-4 * TIME)) * (square < REACH**2)
+
+
+def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0) -> Coherence:
+    """Local and relative FBC. `voxel` is the kernel's unit of length, in that of `streamlines`."""
+    scored = [
+        i
+        for i, line in enumerate(streamlines)
+        if len(line) >= SHORTEST and np.ptp(line, axis=0).any()
+    ]
+    if len(scored) < 2:
+        raise UnavailableError(
+            f"Coherence needs two streamlines of ten points, and {len(scored)} reached the target."
+        )
+    lines = [_Line(np.asarray(streamlines[i], float) / voxel) for i in scored]
+    places, tangents, lengths = (
+        np.concatenate([getattr(line, n) for line in lines])
+        for n in ("places", "tangents", "lengths")
+    )
+    counts = [len(line.places) for line in lines]
+    density = _density(
+        places,
+        tangents.astype("f4"),
+        lengths.astype("f4"),
+        np.repeat(np.arange(len(lines)), counts),
+    )
+    parts = np.split(density / (len(lines) - 1), np.cumsum(counts)[:-1])
+    local = [
+        np.interp(line.arc, line.stations, part) for line, part in zip(lines, parts, strict=True)
+    ]
+    weakest = np.array(
+        [np.convolve(values, np.ones(WINDOW) / WINDOW, "valid").min() for values in local]
+    )
+    return Coherence(scored, local, weakest / (np.mean([values.mean() for values in local]) or 1))
+
+
+def dipy_relative_fbc(
+    streamlines: Sequence[np.ndarray], voxel: float, threads: int = 1
+) -> np.ndarray:
+    """DIPY's relative FBC, for comparison with published work. It depends on where a bundle lies."""
+    from dipy.denoise.enhancement_kernel import EnhancementKernel
+    from dipy.tracking.fbcmeasures import FBCMeasures
+
+    with FileLock(
+        Path(gettempdir(), "difusion-dipy-kernel.lock")
+    ):  # DIPY caches it there, unlocked
+        table = EnhancementKernel(D33, D44, TIME, verbose=False)
+    lines = [np.asarray(line, float) / voxel for line in streamlines]
+    measures = FBCMeasures(lines, table, num_threads=threads)
+    return np.array(measures.get_points_rfbc_thresholded(-1.0, emphasis=0.01)[2])
+
+
+class _Line:
+    """A streamline, cut into equal pieces of about `_SPACING`."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.arc = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
+        pieces = max(
+            1, round(self.arc[-1] / _SPACING + 1e-3)
+        )  # off the half, where rounding would decide
+        marks = np.linspace(0, self.arc[-1], 2 * pieces + 1)
+        along = np.transpose([np.interp(marks, self.arc, axis) for axis in points.T])
+        self.stations, self.places = marks[1::2], along[1::2]
+        chords = np.diff(along[::2], axis=0)
+        self.tangents = chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-12)
+        self.lengths = np.full(pieces, self.arc[-1] / pieces)
+
+
+def _density(
+    places: np.ndarray, tangents: np.ndarray, lengths: np.ndarray, owner: np.ndarray
+) -> np.ndarray:
+    tree, density = KDTree(places, leafsize=_BLOCK), np.zeros(len(places))
+    nodes = [tree.tree]
+    while nodes:
+        node = nodes.pop()
+        if not isinstance(node, KDTree.leafnode):
+            nodes += [node.less, node.greater]
+            continue
+        block, centre = node.idx, places[node.idx].mean(0)
+        own = (places[block] - centre).astype("f4")
+        nearby = np.array(tree.query_ball_point(centre, REACH + np.linalg.norm(own, axis=1).max()))
+        for near in np.array_split(nearby, 1 + len(nearby) // _CHUNK):
+            weights = kernel(
+                own, tangents[block], (places[near] - centre).astype("f4"), tangents[near]
+            )
+            density[block] += (weights * (owner[block, None] != owner[near])) @ lengths[near]
+    return density

@@ -1,0 +1,130 @@
+"""Cross-validated R² of DTI and CSD: against the same data, and against raw volumes held out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pydra_difusion.errors import UnavailableError
+from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
+from pydra_difusion.evaluation.metrics import MODELS, REGIONS
+from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.settings import EvaluationSettings
+
+_PLOTTED = 400
+
+
+def make_folds(acquisition: Acquisition, settings: EvaluationSettings) -> list[np.ndarray]:
+    """The main shell's volumes, dealt into folds. One shell, or decay with b would pass for fit."""
+    shell, bvecs = acquisition.main_shell, acquisition.table.bvecs
+    assert bvecs is not None
+    dealt = np.random.default_rng(settings.seed).permutation(shell)
+    folds = [np.sort(dealt[fold :: settings.folds]) for fold in range(settings.folds)]
+    left = min(count_directions(bvecs[np.setdiff1d(shell, fold)]) for fold in folds)
+    if left < TENSOR_DIRECTIONS or len(shell) < settings.folds:
+        raise UnavailableError(
+            f"Holding out a fold of the {len(shell)} directions leaves {left}, and a model needs six."
+        )
+    return folds
+
+
+def scored_voxels(
+    regions: Regions, settings: EvaluationSettings
+) -> dict[str, tuple[np.ndarray, ...]]:
+    """The voxels of each region that R² is taken in, and those that give CSD its response."""
+    present = [name for name in (*REGIONS, "response") if name in regions.masks]
+    return {name: regions.sample(name, settings.region_voxels, settings.seed) for name in present}
+
+
+def r_squared(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Each voxel's squared Pearson correlation over volumes; 0 where it is negative or undefined."""
+    a, b = (x - x.mean(1, keepdims=True) for x in (predicted.astype(float), measured.astype(float)))
+    size = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    varies = size > 1e-10 * abs((predicted * measured).sum(1, dtype=float))
+    return np.divide((a * b).sum(1), size, out=np.zeros(len(a)), where=varies).clip(0, 1) ** 2
+
+
+def model_fit(
+    raw: dict[str, np.ndarray],
+    denoised: dict[str, np.ndarray],
+    blind: Sequence[dict[str, np.ndarray]] | None,
+    acquisition: Acquisition,
+    regions: Regions,
+    settings: EvaluationSettings,
+) -> dict[str, Any]:
+    """Both kinds of R², from (voxel, volume) signals at the `scored_voxels` of each region.
+
+    `blind` holds, for each fold, the result of denoising without that fold's volumes. If it is
+    None the denoiser has seen them, and the held-out figures are only approximate.
+    """
+    folds, shell = make_folds(acquisition, settings), acquisition.main_shell
+    unseen = None
+    if blind is not None:  # back to the raw scan's columns
+        unseen = [
+            {
+                name: np.insert(x, fold - np.arange(len(fold)), 0, axis=1)
+                for name, x in signals.items()
+            }
+            for fold, signals in zip(folds, blind, strict=True)
+        ]
+    found: dict[str, Any] = {
+        "held_out_is_approximate": blind is None,
+        "b_value": np.median(acquisition.table.bvals[shell]),
+        "csd_order": min(acquisition.order(np.setdiff1d(shell, fold)) for fold in folds),
+    }
+    for name in REGIONS:
+        for model in MODELS:
+            try:
+                _ = regions[name], regions["response" if model == "csd" else name]
+            except UnavailableError as error:
+                found.setdefault(name, {})[model] = {"unavailable": str(error)}
+                continue
+            own = _predict(model, name, [denoised] * len(folds), folds, acquisition)
+            fair = own if unseen is None else _predict(model, name, unseen, folds, acquisition)
+            found.setdefault(name, {})[model] = {
+                "self": _score(own, denoised[name][:, shell]),
+                "held_out": _score(fair, raw[name][:, shell]),
+            }
+    return found
+
+
+def _predict(
+    model: str,
+    region: str,
+    sources: Sequence[dict[str, np.ndarray]],
+    folds: list[np.ndarray],
+    acquisition: Acquisition,
+) -> np.ndarray:
+    shell = acquisition.main_shell
+    predicted = np.zeros((len(sources[0][region]), len(shell)))
+    for source, fold in zip(sources, folds, strict=True):
+        shown = acquisition.with_b0(np.setdiff1d(shell, fold))
+        signals, hidden = source[region].astype(float), acquisition.gtab(fold)
+        if model == "dti":
+            fit, known = acquisition.fit_tensor(signals, shown), acquisition.gtab(shown)
+            # The tensor gives decay only; its scale is that which best fits the shown volumes.
+            decay = fit.predict(known, S0=1.0)
+            scale = (decay * signals[:, shown]).sum(1) / (decay**2).sum(1)
+            guess = scale[:, None] * fit.predict(hidden, S0=1.0)
+        else:
+            csd = acquisition.csd_model(source["response"], shown, acquisition.order(shown))
+            unit = abs(source["response"][:, shown]).mean(dtype=float) or 1
+            coefficients = csd.fit(signals[:, shown] / unit).shm_coeff
+            guess = unit * csd.predict(coefficients, gtab=hidden, S0=csd.response_scaling)
+        predicted[:, np.searchsorted(shell, fold)] = guess
+    return predicted
+
+
+def _score(predicted: np.ndarray, measured: np.ndarray) -> dict[str, Any]:
+    each = r_squared(predicted, measured)
+    shown = np.random.default_rng(0).permutation(predicted.size)[:_PLOTTED]
+    return {
+        "r2": each.mean(),
+        "rmse": np.sqrt(np.mean((predicted - measured) ** 2)),
+        "voxels": len(each),
+        "detail": {
+            "r2": each,
+            "measured": measured.ravel()[shown],
+            "predicted": predicted.ravel()[shown],
+        },
+    }

@@ -1,0 +1,211 @@
+"""The regions in which measures are taken, found once on the raw scan."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from dipy.segment.mask import median_otsu
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from pydra_difusion.archive import read_archive, write_archive
+from pydra_difusion.errors import UnavailableError
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.files import PathLike
+
+_SMALLEST_HEAD = 70  # mm, across and front to back
+_ENOUGH = 20  # voxels
+
+
+@attrs.frozen(eq=False)
+class Regions:
+    """(x, y, z) masks by name, why others are missing, and how any departs from the protocol."""
+
+    masks: dict[str, np.ndarray]
+    reasons: dict[str, str]
+    notes: dict[str, str]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.masks:
+            raise UnavailableError(self.reasons[name])
+        return self.masks[name]
+
+    def sample(self, name: str, most: int, seed: int) -> tuple[np.ndarray, ...]:
+        """Indices of up to `most` of a region's voxels; the same ones for the same `seed`."""
+        voxels = np.random.default_rng(seed).permutation(np.argwhere(self[name]))
+        return tuple(voxels[:most].T)
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """Each region's size and note, or its reason for being missing."""
+        found: dict[str, dict[str, Any]] = {
+            name: {"unavailable": why} for name, why in self.reasons.items()
+        }
+        for name, mask in self.masks.items():
+            found[name] = {"voxels": int(mask.sum()), "note": self.notes.get(name)}
+        return dict(sorted(found.items()))
+
+    def save(self, path: PathLike) -> Path:
+        """Store the regions for later tasks."""
+        return write_archive(
+            path, "regions", self.masks, {"reasons": self.reasons, "notes": self.notes}
+        )
+
+
+def load_regions(path: PathLike) -> Regions:
+    """The inverse of `Regions.save`."""
+    masks, description = read_archive(path, "regions")
+    return Regions(masks, **description)
+
+
+def find_regions(
+    data: np.ndarray, acquisition: Acquisition, given: Mapping[str, np.ndarray]
+) -> Regions:
+    """Every region that the scan has. Those `given` are taken as they are."""
+    finder = _Finder(data, acquisition)
+    regions = finder.regions
+    rules: dict[str, Callable[[], np.ndarray]] = {
+        "brain": finder.brain,
+        "background": finder.background,
+        "white_matter": finder.white_matter,
+        "response": finder.response,
+        "callosum": finder.callosum,
+        "semiovale": finder.semiovale,
+        "seed": finder.seed,
+        "target": finder.target,
+    }
+    for name, rule in rules.items():
+        try:
+            mask = given[name] if name in given else rule()
+            if not mask.any():
+                raise UnavailableError(f"No voxel fits the region '{name}'; give it as a mask.")
+            regions.masks[name] = mask
+        except UnavailableError as error:
+            regions.reasons[name] = str(error)
+    regions.notes.update(dict.fromkeys(given, "Given by the user."))
+    return regions
+
+
+def largest_part(mask: np.ndarray) -> np.ndarray:
+    """The largest connected part of a mask."""
+    labels, count = ndimage.label(mask)
+    return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
+
+
+class _Finder:
+    """One rule a region. Vectors run over the brain's voxels; places are scanner millimetres."""
+
+    def __init__(self, data: np.ndarray, acquisition: Acquisition) -> None:
+        self.data, self.acquisition = data, acquisition
+        self.regions = Regions({}, {}, {})
+
+    def brain(self) -> np.ndarray:
+        # Otsu's threshold of a b0 can fall between tissue and CSF, so the weighted mean has a say too.
+        table = self.acquisition.gradients
+        groups = [table.b0, table.weighted] if table else [np.ones(self.data.shape[3], bool)]
+        means = [self.data.mean(3, where=group) for group in groups if group.any()]
+        found = [median_otsu(mean, median_radius=2, numpass=1)[1] for mean in means]
+        return ndimage.binary_fill_holes(largest_part(np.any(found, axis=0)))
+
+    def background(self) -> np.ndarray:
+        outside = ~ndimage.binary_dilation(self.regions["brain"], iterations=10)
+        if outside.sum() < 10 * _ENOUGH:
+            raise UnavailableError(
+                "The field of view has no background ten voxels from the tissue."
+            )
+        if (zeroed := 1 - self.data.any(axis=3)[outside].mean()) > 0.25:
+            raise UnavailableError(
+                f"{zeroed:.0%} of the background was set to zero, so it has no noise to measure."
+            )
+        return outside
+
+    def white_matter(self) -> np.ndarray:
+        return self._mask(self.smooth.fa > 0.3)
+
+    def response(self) -> np.ndarray:
+        fa = np.where(self.central & (self.smooth.fa > 0.25), self.tensor.fa, 0)
+        if (fa > 0.7).sum() >= _ENOUGH:
+            return self._mask(fa > 0.7)
+        self.regions.notes["response"] = (
+            "Few voxels exceed FA 0.7, so the most anisotropic were taken."
+        )
+        return self._mask((fa > 0) & (fa >= np.sort(fa)[-min(_ENOUGH, len(fa))]))
+
+    def callosum(self) -> np.ndarray:
+        across, *others = (self.tensor.fa[:, None] * abs(self.tensor.evecs[:, :, 0])).T
+        other = np.max(others, axis=0)
+        # The pons and the commissures also run across: keep the largest such tract at the midline.
+        near = self.central & (abs(self.lateral) < 25)
+        tract = largest_part(
+            self._mask(near & (self.smooth.fa * abs(self.smooth.evecs[:, 0, 0]) > 0.35))
+        )
+        strict = tract & self._mask((across >= 0.6) & (other <= 0.1))
+        if strict.sum() >= _ENOUGH:
+            return strict
+        self.regions.notes["callosum"] = (
+            "Few voxels met the colour FA rule, so it was eased to 0.5 and 0.2."
+        )
+        return tract & self._mask((across >= 0.5) & (other <= 0.2))
+
+    def semiovale(self) -> np.ndarray:
+        callosum = apply_affine(self.acquisition.affine, np.argwhere(self.regions["callosum"]))
+        middle = self.places[:, 1].mean(), np.percentile(callosum[:, 2], 90)
+        forward, up = (self.places[:, 1:] - middle).T
+        tensor = self.smooth
+        box = (abs(abs(self.lateral) - 26) < 8) & (abs(forward) < 25) & (up > 0) & (up < 16)
+        box &= (tensor.fa > 0.2) & (tensor.md < 1.1 * np.median(tensor.md))
+        if box.sum() < 2:
+            raise UnavailableError("No white matter lies above and beside the corpus callosum.")
+        return self._mask(box & (tensor.planarity >= np.median(tensor.planarity[box])))
+
+    def seed(self) -> np.ndarray:
+        callosum = self.regions["callosum"]
+        offset = abs(self.lateral - np.median(self.lateral[callosum[self.regions["brain"]]]))
+        return callosum & self._mask(offset <= 4)
+
+    def target(self) -> np.ndarray:
+        return self._mask(abs(self.lateral) > 12)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        return apply_affine(self.acquisition.affine, np.argwhere(self.regions["brain"]))
+
+    @cached_property
+    def central(self) -> np.ndarray:
+        """The middle half of the brain's bounding box; all of its height, if only a slab was scanned."""
+        low, high = self.places.min(0), self.places.max(0)
+        reach = np.maximum((high - low) / 4, (0, 0, 30))
+        return (abs(self.places - (low + high) / 2) <= reach + 1e-3).all(1)
+
+    @cached_property
+    def lateral(self) -> np.ndarray:
+        """Distance to the right of the midline."""
+        size = np.ptp(self.places, axis=0)
+        if size[:2].min() < _SMALLEST_HEAD:
+            extent = f"{size[0]:.0f} × {size[1]:.0f} mm"
+            raise UnavailableError(
+                f"The tissue spans {extent}, so it is no human head; give the regions."
+            )
+        return self.places[:, 0] - self.places[:, 0].mean()
+
+    @cached_property
+    def tensor(self) -> Any:
+        return self.acquisition.fit_tensor(self.data[self.regions["brain"]])
+
+    @cached_property
+    def smooth(self) -> Any:
+        """The tensor after a blur of 1.5 mm, so that a region is not chosen by its own noise."""
+        brain = self.regions["brain"]
+        _ = self.acquisition.table
+        width = 1.5 / self.acquisition.voxel_size
+        signals = [
+            ndimage.gaussian_filter(volume, width)[brain] for volume in np.moveaxis(self.data, 3, 0)
+        ]
+        return self.acquisition.fit_tensor(np.transpose(signals))
+
+    def _mask(self, inside: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.data.shape[:3], bool)
+        mask[self.regions["brain"]] = inside
+        return mask

@@ -1,0 +1,72 @@
+"""Probabilistic CSD tracking of one bundle, from a seed region to a target."""
+
+import numpy as np
+from dipy.reconst.shm import CsaOdfModel
+from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
+from dipy.tracking.tracker import probabilistic_tracking
+from dipy.tracking.utils import seeds_from_mask
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from pydra_difusion.errors import UnavailableError
+from pydra_difusion.evaluation.acquisition import Acquisition, positive
+from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.settings import EvaluationSettings
+
+STEP_MM, MOST_DEGREES, LEAST_GFA, TARGET_MM = 0.5, 30, 0.25, 1.8
+_FEWEST_DIRECTIONS = 12
+
+
+def track_bundle(
+    data: np.ndarray,
+    acquisition: Acquisition,
+    regions: Regions,
+    settings: EvaluationSettings,
+    threads: int = 1,
+) -> tuple[list[np.ndarray], int]:
+    """The streamlines that reach the target, in scanner millimetres, and the count of seeds."""
+    if len(acquisition.main_shell) < _FEWEST_DIRECTIONS:
+        raise UnavailableError(
+            f"CSD tracking needs twelve directions, and the scan has {len(acquisition.main_shell)}."
+        )
+    seed, target, brain = regions["seed"], regions["target"], regions["brain"]
+    volumes = acquisition.with_b0(acquisition.main_shell)
+
+    csa = CsaOdfModel(acquisition.gtab(volumes, world=False), acquisition.order(volumes, 6))
+    gfa = np.zeros(brain.shape)
+    gfa[brain] = np.nan_to_num(csa.fit(positive(data[brain][:, volumes])).gfa)
+    labels, _ = ndimage.label(ndimage.binary_dilation(gfa > LEAST_GFA, np.ones((3, 3, 3))) | seed)
+    reachable = np.isin(labels, labels[seed]) & brain
+
+    # Non-negativity lets CSD go one order beyond its directions; order 2 would hold no crossing.
+    order, single_fibre = max(4, acquisition.order(volumes)), data[regions["response"]]
+    csd = acquisition.csd_model(single_fibre, volumes, order, world=False)
+    unit = abs(single_fibre[:, volumes]).mean(dtype=float) or 1
+    harmonics = np.zeros((*brain.shape, (order + 1) * (order + 2) // 2))
+    if reachable.any():
+        harmonics[reachable] = csd.fit(data[reachable][:, volumes] / unit).shm_coeff
+
+    # DIPY tracks along the image's axes, so it is given those, and the result is turned afterwards.
+    upright = np.diag([*acquisition.voxel_size, 1])
+    seeds = seeds_from_mask(seed, upright, density=settings.seed_density)
+    seeds = np.random.default_rng(settings.seed).permutation(seeds)[: settings.max_seeds]
+    tracked = probabilistic_tracking(
+        seeds,
+        ThresholdStoppingCriterion(gfa, LEAST_GFA),
+        upright,
+        sh=harmonics,
+        step_size=STEP_MM,
+        max_angle=MOST_DEGREES,
+        nbr_threads=threads,
+        random_seed=settings.seed + 1,  # to DIPY, 0 means unseeded
+    )
+    to_world = acquisition.affine @ np.linalg.inv(upright)
+    targets = KDTree(apply_affine(acquisition.affine, np.argwhere(target)))
+    reach = max(
+        TARGET_MM, np.linalg.norm(acquisition.voxel_size) / 2
+    )  # or a voxel's corners would miss
+    lines = (apply_affine(to_world, line) for line in tracked)
+    return [
+        line for line in lines if targets.query(line, distance_upper_bound=reach)[0].min() <= reach
+    ], len(seeds)

@@ -1,0 +1,99 @@
+"""The HTML pages. Each is one file that needs no network and no script."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from pydra_difusion.evaluation.metrics import lookup, self_verdict
+from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.report import methods, pictures, plots, tables
+from pydra_difusion.report.canvas import data_uri
+from pydra_difusion.report.views import Preview, Viewpoint
+from pydra_difusion.scan.nifti import Image
+from pydra_difusion.version import CODE_VERSION
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill a template. Every value is escaped."""
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("pydra_difusion.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    pages.filters["data_uri"] = data_uri
+    with warnings.catch_warnings(action="ignore"):  # such as a font that lacks a user's glyph
+        return pages.get_template(template).render(version=CODE_VERSION, **values)
+
+
+def run_page(
+    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: dict[str, Any]
+) -> str:
+    """The short report of one run."""
+    return render(
+        "run.html", verdict=self_verdict(run), **_about_run(title, view, previews, sigma, run)
+    )
+
+
+def evaluation_page(
+    title: str,
+    view: Viewpoint,
+    previews: Mapping[str, Preview],
+    sigma: Image,
+    record: dict[str, Any],
+    regions: Regions,
+    bundles: Mapping[str, Path],
+) -> str:
+    """The full report."""
+    arms = record["arms"]
+    values = _about_run(title, view, previews, sigma, record["denoising"])
+    values["methods"] += methods.evaluation_methods(record["evaluation"])
+    cited = [
+        "dipy",
+        "csd",
+        "fbc",
+        *(["mppca"] if {"mppca", "dwidenoise"} & set(arms) else []),
+        *({"patch2self"} & set(arms)),
+    ]
+    values["citations"] += [methods.CITATIONS[key] for key in cited]
+    with warnings.catch_warnings(action="ignore"):
+        values["figures"] |= {
+            "regions": pictures.regions_used(view, regions.masks),
+            "snr": plots.snr_boxes(arms),
+            "scatter": plots.fit_scatter(arms),
+            "bundles": pictures.bundles(bundles),
+        }
+    return render(
+        "evaluation.html",
+        verdict=record["verdict"],
+        regions=record["regions"],
+        tables={name: tables.arm_table(arms, name) for name in tables.COLUMNS},
+        reasons={measure: tables.reasons(arms, measure) for measure in arms["raw"]},
+        approximate=any(lookup(arm, "model_fit.held_out_is_approximate") for arm in arms.values()),
+        **values,
+    )
+
+
+def _about_run(
+    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: dict[str, Any]
+) -> dict[str, Any]:
+    cited = ["difusion", *({"twin"} & {run["settings"]["method"]})]
+    return {
+        "title": title,
+        "run": run,
+        "volume": view.volume,
+        "check": tables.check_table(run),
+        "methods": methods.denoising_methods(run["settings"]),
+        "citations": [methods.CITATIONS[key] for key in cited],
+        "figures": {
+            "planes": pictures.before_and_after(view, previews),
+            "residuals": pictures.residuals(view, previews),
+            "colour_fa": pictures.colour_fa(view, previews),
+            "sigma": pictures.noise_map(view, sigma.read()[..., 0]),
+            "loss": plots.loss_curve(run),
+            "stops": plots.stopping_steps(run),
+        },
+    }

@@ -1,0 +1,116 @@
+"""The tables of a report, as rows of text."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from pydra_difusion.evaluation.metrics import MODELS, REGIONS, Arms, lookup
+from pydra_difusion.method.selfcheck import LIMITS
+
+
+class Table(NamedTuple):
+    """A header, and rows whose first cell names them."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+_FIT = "model_fit.white_matter"
+COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
+    "arms": {
+        "Held-out R², DTI": (f"{_FIT}.dti.held_out.r2", ".3f"),
+        "Held-out R², CSD": (f"{_FIT}.csd.held_out.r2", ".3f"),
+        "PSNR, dB": ("reference.image.psnr", ".2f"),
+        "Direction error, °": ("reference.tensor.angle", ".1f"),
+        "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
+        "SNR": ("snr.snr.mean", ".1f"),
+        "Mean FA": ("tensor.white_matter.fa", ".3f"),
+        "Streamlines kept": ("bundle.share_kept", ".0%"),
+    },
+    **{
+        kind: {
+            f"{region.replace('_', ' ')}, {model.upper()}": (
+                f"model_fit.{region}.{model}.{kind}.r2",
+                ".3f",
+            )
+            for region in REGIONS
+            for model in MODELS
+        }
+        for kind in ("held_out", "self")
+    },
+    "ten": {
+        f"{name.upper()} {figure.upper()}": (f"tensor.ten_directions.{name}.{figure}", style)
+        for name in ("fa", "md", "ad", "rd")
+        for figure, style in (("psnr", ".1f"), ("ssim", ".3f"))
+    },
+    "bundle": {
+        "Seeds": ("bundle.seeds", "d"),
+        "Streamlines": ("bundle.streamlines", "d"),
+        "Local FBC": ("bundle.local_fbc", ".4f"),
+        "Relative FBC": ("bundle.relative_fbc", ".3f"),
+        "Kept": ("bundle.share_kept", ".0%"),
+        "DIPY's relative FBC": ("bundle.dipy_relative_fbc", ".3f"),
+    },
+    "reference": {
+        "PSNR, dB": ("reference.image.psnr", ".2f"),
+        "SSIM": ("reference.image.ssim", ".3f"),
+        "FA error": ("reference.tensor.fa_rmse", ".3f"),
+        "FA bias": ("reference.tensor.fa_bias", "+.3f"),
+        "MD error, mm²/s": ("reference.tensor.md_rmse", ".1e"),
+        "Direction error, °": ("reference.tensor.angle", ".1f"),
+        "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
+    },
+}
+CHECK_NAMES = {
+    "residual_over_sigma": "Size of the residual, over the noise",
+    "anatomy_in_residual": "Fine anatomy in the residual",
+    "contrast_in_residual": "Directional contrast in the residual",
+    "mean_drift": "Largest drift of a volume's mean",
+}
+
+
+def cell(value: Any, style: str) -> str:
+    """A figure as text."""
+    return "n/a" if value is None else format(value, style)
+
+
+def arm_table(arms: Arms, name: str) -> Table | None:
+    """One of `COLUMNS`, less the columns that no arm has. A star marks a held-out figure that was seen."""
+    columns = {
+        k: v
+        for k, v in COLUMNS[name].items()
+        if any(lookup(a, v[0]) is not None for a in arms.values())
+    }
+    rows = []
+    for arm, measures in arms.items():
+        star = "*" if lookup(measures, "model_fit.held_out_is_approximate") else ""
+        cells = [
+            cell(lookup(measures, path), style) + star * ("held_out" in path)
+            for path, style in columns.values()
+        ]
+        rows.append([arm, *cells])
+    return Table(["Arm", *columns], rows) if columns else None
+
+
+def check_table(run: dict[str, Any]) -> Table | None:
+    """The self-check's figures beside their limits."""
+    if not run["self_check"]:
+        return None
+    rows = [
+        [text, cell(run["self_check"][key], ".3f"), f"{LIMITS[key][0]:g}"]
+        for key, text in CHECK_NAMES.items()
+    ]
+    return Table(["Figure", "This run", "Warning above"], rows)
+
+
+def reasons(arms: Arms, measure: str) -> list[str]:
+    """Why parts of a measure are unavailable, each reason once."""
+
+    def walk(tree: Any) -> Iterator[str]:
+        if isinstance(tree, dict):
+            yield from (
+                [tree["unavailable"]]
+                if "unavailable" in tree
+                else (r for v in tree.values() for r in walk(v))
+            )
+
+    return list(dict.fromkeys(reason for arm in arms.values() for reason in walk(arm[measure])))
