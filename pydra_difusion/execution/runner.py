@@ -1,0 +1,85 @@
+"""Running one pickled job in a process of its own: ``python -c "...main()" FOLDER``."""
+
+import os
+import signal
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from pydra_difusion.errors import DifusionError, InputError, one_line
+from pydra_difusion.execution.cache import run_job
+from pydra_difusion.files import load_json, write_json
+from pydra_difusion.version import CODE_VERSION
+
+_START = "import sys; from pydra_difusion.execution.runner import main; sys.exit(main(sys.argv[1]))"
+
+
+class Parcel:
+    """A folder with a job in it, and later its log and its error."""
+
+    def __init__(self, job: Any, rerun: bool, max_requeues: int = 0) -> None:
+        self.task = type(job.task).__name__
+        self.folder = job.cache_root / "jobs" / f"{self.task}-{job.uid[:12]}"
+        self.log = self.folder / "job.log"
+        order = {
+            "rerun": rerun,
+            "code_version": CODE_VERSION,
+            "max_requeues": max_requeues,
+            "path": sys.path,
+            "prefix": sys.prefix,
+        }
+        write_json(self.folder / "order.json", order)
+        (self.folder / "job.pkl").write_bytes(cloudpickle.dumps(job))
+
+    def command(self, python: str = sys.executable) -> list[str]:
+        """The command that runs the job."""
+        return [python, "-c", _START, str(self.folder)]
+
+    def error(self) -> DifusionError | None:
+        """What the job raised, if it lived to say."""
+        if not (record := self.folder / "error.json").exists():
+            return None
+        error = load_json(record)
+        if error["bad_input"]:
+            return InputError(error["message"])
+        return self.failure(f"failed: {error['message'].rstrip('.')}")
+
+    def failure(self, what: str) -> DifusionError:
+        """An error that says `what` became of the job, and where its log is."""
+        return DifusionError(one_line(f"{self.task} {what}. Log: {self.log}"))
+
+    def log_text(self) -> str:
+        """What the job has printed."""
+        return self.log.read_text(errors="replace") if self.log.exists() else ""
+
+
+def main(place: str) -> int:
+    """Run the job in a `Parcel`'s folder."""
+    folder = Path(place)
+    # Dying at once keeps Pydra from recording a result; training checkpoints before this runs.
+    signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    try:
+        order = load_json(folder / "order.json")
+        if order["code_version"] != CODE_VERSION:
+            raise DifusionError(
+                f"the job has pydra-difusion {CODE_VERSION} and its driver has "
+                f"{order['code_version']}; install the same on both sides, or rebuild the image"
+            )
+        if int(os.environ.get("SLURM_RESTART_COUNT", 0)) > order["max_requeues"]:
+            raise DifusionError("it was requeued more often than max_requeues allows")
+        if order["prefix"] == sys.prefix:  # users' own tasks may live beside their script
+            sys.path += [entry for entry in order["path"] if entry not in sys.path]
+        run_job(cloudpickle.loads((folder / "job.pkl").read_bytes()), order["rerun"])
+    except Exception as error:
+        traceback.print_exc()
+        message = (
+            str(error) if isinstance(error, DifusionError) else f"{type(error).__name__}: {error}"
+        )
+        write_json(
+            folder / "error.json", {"message": message, "bad_input": isinstance(error, InputError)}
+        )
+        return 1
+    return 0

@@ -1,0 +1,119 @@
+"""Choosing a worker, and submitting a task to it."""
+
+import asyncio
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydra.engine.submitter import Submitter
+from pydra.engine.workflow import Workflow
+
+from pydra_difusion.errors import refusal
+from pydra_difusion.execution.cache import mend_if_idle
+from pydra_difusion.execution.containers import Container
+from pydra_difusion.execution.slurm import SlurmWorker
+from pydra_difusion.execution.workers import Careful, InlineWorker, Ledger, ProcessWorker
+from pydra_difusion.fields import unknown
+from pydra_difusion.files import PathLike
+from pydra_difusion.machine import thread_budget
+from pydra_difusion.resources import Cluster
+
+WORKERS = ("debug", "cf", "slurm")
+_MOST_THREADS_A_JOB = 8
+
+
+def make_worker(
+    name: str = "debug",
+    *,
+    cluster: Cluster = Cluster(),
+    container: Container | None = None,
+    processors: int | None = None,
+    threads: int | None = None,
+) -> Careful:
+    """A worker for `submit`. ``cf`` shares `processors` among jobs of `threads` each."""
+    if name not in WORKERS:
+        raise unknown("worker", "a choice", name, WORKERS)
+    if name == "slurm":
+        if not shutil.which("sbatch"):
+            raise refusal(
+                "worker slurm", "sbatch is not on the PATH", "Run on a login node, or use cf"
+            )
+        return SlurmWorker(cluster=cluster, container=container)
+    if name == "debug" and container is None:
+        return InlineWorker()
+    processors = thread_budget(processors)
+    threads = threads or min(processors, _MOST_THREADS_A_JOB)
+    jobs = max(1, processors // threads) if name == "cf" else 1
+    return ProcessWorker(jobs=jobs, threads=threads, container=container)
+
+
+def submit(
+    task: Any,
+    work_dir: PathLike,
+    worker: str | Careful = "debug",
+    on_branch: Callable[[int, Any], None] | None = None,
+) -> Any:
+    """Run any Pydra task or workflow with `work_dir` as its cache, and return its outputs.
+
+    A failure is raised as the task's own error, once all that does not depend on it is done.
+    `on_branch` is given the place and outputs of each workflow of the outermost split as it ends.
+    """
+    worker = make_worker(worker) if isinstance(worker, str) else worker
+    worker.ledger = Ledger(on_branch)
+    root = Path(work_dir).resolve()
+    root = worker.container.cache_under(root) if worker.container else root
+    with _hashes_under(root), _own_event_loop():
+        Workflow.clear_cache()  # or a workflow built earlier would keep its old runtime
+        submitter = _MendingSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
+        try:
+            return submitter(task, raise_errors=True).outputs
+        except Exception as error:
+            cause = next(iter(worker.ledger.failures.values()), error)
+        finally:
+            submitter.worker.close()
+    raise cause
+
+
+class _MendingSubmitter(Submitter):
+    """Clears a job's failed past before Pydra can look at it and take it for the present."""
+
+    def get_runnable_tasks(self, graph: Any) -> list[Any]:
+        jobs = super().get_runnable_tasks(graph)
+        for job in jobs:
+            mend_if_idle(job)
+        return jobs
+
+
+@contextmanager
+def _hashes_under(root: Path) -> Iterator[None]:
+    """Pydra keeps file hashes in the home folder, which a job may not have."""
+    before = os.environ.get("PYDRA_HASH_CACHE")
+    os.environ["PYDRA_HASH_CACHE"] = str(root / "hashes")
+    try:
+        yield
+    finally:
+        del os.environ["PYDRA_HASH_CACHE"]
+        os.environ.update({"PYDRA_HASH_CACHE": before} if before else {})
+
+
+@contextmanager
+def _own_event_loop() -> Iterator[None]:
+    """A loop whose jobs are all told to stop, and waited for, however the block ends."""
+    loop = asyncio.new_event_loop()
+    loop.set_exception_handler(lambda *_: None)  # the ledger has what matters
+    asyncio.set_event_loop(loop)
+    try:
+        yield
+    finally:
+        while pending := asyncio.all_tasks(loop):
+            for task in pending:
+                task.cancel()
+            try:
+                loop.run_until_complete(asyncio.wait(pending))
+            except KeyboardInterrupt:  # the first one, passed up by an enclosing workflow
+                continue
+        loop.close()
+        asyncio.set_event_loop(None)

@@ -1,0 +1,148 @@
+"""What all our workers share, and the two that run jobs on this machine."""
+
+import asyncio
+import os
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
+from typing import Any
+
+import attrs
+from pydra.workers.base import Worker
+
+from pydra_difusion.execution import cache
+from pydra_difusion.execution.containers import Container
+from pydra_difusion.execution.demands import wants_gpu
+from pydra_difusion.execution.runner import Parcel
+
+#: The place in its split of each workflow that encloses the running job, outermost first.
+_LINEAGE: ContextVar[tuple[int | None, ...]] = ContextVar("lineage", default=())
+
+
+@attrs.define
+class Ledger:
+    """The driver's record of one submission. A branch is one workflow of the outermost split."""
+
+    on_branch: Callable[[int, Any], None] | None = None
+    failures: dict[int | None, Exception] = attrs.field(factory=dict)  # each branch's first
+    gates: dict[object, asyncio.Semaphore] = attrs.field(factory=dict)
+
+    def note(self, error: Exception) -> None:
+        """Keep an error before Pydra turns it into pages of text."""
+        branch = next((place for place in _LINEAGE.get() if place is not None), None)
+        self.failures.setdefault(branch, error)
+
+
+class Careful:
+    """Mixed into a Pydra worker, it skips cached jobs, caps those in flight, and keeps errors."""
+
+    container: Container | None = None
+    ledger: Ledger
+    loop: Any
+
+    @property
+    def capacity(self) -> int:
+        """How many jobs may be in flight."""
+        return 1
+
+    async def execute(self, job: Any, rerun: bool) -> None:
+        """Get a job run."""
+        raise NotImplementedError
+
+    async def run(self, job: Any, rerun: bool = False) -> Any:
+        """Run a task, unless its result is in the cache or about to be."""
+        try:
+            async with self._gate("jobs"), cache.holding(cache.lock(job, "claim")):
+                if rerun or not cache.is_finished(job):
+                    await self.execute(job, rerun)
+            return job.result()
+        except Exception as error:
+            self.ledger.note(error)
+            raise
+
+    async def submit(self, job: Any, rerun: bool = False) -> Any:
+        """Run a task or a workflow. Few branches run at once, so that results come steadily."""
+        if not job.is_async:
+            return await self.run(job, rerun)
+        outer = _LINEAGE.get()
+        token = _LINEAGE.set((*outer, job.state_index))
+        try:
+            async with self._gate(len(outer)), cache.holding(cache.lock(job)):
+                cache.mend(job)
+                result = await job.run_async(rerun=rerun)
+                if self.ledger.on_branch and outer == (None,) and job.state_index is not None:
+                    self.ledger.on_branch(job.state_index, result.outputs)
+                return result
+        except Exception as error:
+            self.ledger.note(error)
+            raise
+        finally:
+            _LINEAGE.reset(token)
+
+    def _gate(self, name: object) -> asyncio.Semaphore:
+        return self.ledger.gates.setdefault(name, asyncio.Semaphore(self.capacity))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # every job is pickled with its worker, of which it needs nothing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__()  # type: ignore[misc]
+
+
+@attrs.define(slots=False)
+class InlineWorker(Careful, Worker):
+    """``debug``: one job after another, in this process."""
+
+    _plugin_name = "difusion-inline"
+    ledger: Ledger = attrs.field(factory=Ledger, init=False)
+
+    async def execute(self, job: Any, rerun: bool) -> None:
+        cache.run_job(job, rerun)
+
+
+@attrs.define(slots=False)
+class ProcessWorker(Careful, Worker):
+    """``cf``: each job in a new process, or a new container, `jobs` at a time.
+
+    Unlike a pool of forks, this survives a job that is killed, and gives its memory back.
+    """
+
+    _plugin_name = "difusion-processes"
+    jobs: int = 1
+    threads: int = 1
+    container: Container | None = None
+    ledger: Ledger = attrs.field(factory=Ledger, init=False)
+
+    @property
+    def capacity(self) -> int:
+        return self.jobs
+
+    async def execute(self, job: Any, rerun: bool) -> None:
+        parcel = Parcel(job, rerun)
+        command = parcel.command()
+        if self.container:
+            gpu = wants_gpu(job.task) and self.container.gpu_present(job.task)
+            command = self.container.wrap(parcel.command("python"), job, gpu)
+        with parcel.log.open("ab") as log:
+            process = await asyncio.create_subprocess_exec(
+                *command,
+                stdin=asyncio.subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                cwd=parcel.folder,
+                env=os.environ | {"OMP_NUM_THREADS": str(self.threads)},
+                process_group=0,  # Ctrl-C reaches it through us, once
+            )
+        try:
+            status = await process.wait()
+        except asyncio.CancelledError:
+            with suppress(ProcessLookupError):
+                process.terminate()
+            await process.wait()
+            raise
+        if status in (-signal.SIGKILL, 128 + signal.SIGKILL):
+            raise parcel.failure("was killed, perhaps for want of memory; run again to go on")
+        if status:
+            last = parcel.log_text().strip().rpartition("\n")[2]
+            raise parcel.error() or parcel.failure(f"ended with status {status}: {last}")

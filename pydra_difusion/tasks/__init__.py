@@ -1,0 +1,24 @@
+"""Pydra tasks: files in, one call, files out."""
+
+from pydra_difusion.tasks.denoising import EstimateNoise, Sample, Train, TrainShared
+from pydra_difusion.tasks.measures import (
+    CompareReference,
+    FindRegions,
+    MapTensor,
+    MeasureModelFit,
+    MeasureSnr,
+    TrackBundle,
+)
+
+__all__ = [
+    "CompareReference",
+    "EstimateNoise",
+    "FindRegions",
+    "MapTensor",
+    "MeasureModelFit",
+    "MeasureSnr",
+    "Sample",
+    "TrackBundle",
+    "Train",
+    "TrainShared",
+]

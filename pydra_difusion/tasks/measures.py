@@ -1,0 +1,246 @@
+"""One task a measure. `dwi` is the raw scan, and `image` the series being scored.
+
+Each gives a JSON file of figures, in which whatever the scan cannot support is
+``{"unavailable": reason}``.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from fileformats.generic import File
+
+from pydra_difusion.errors import UnavailableError
+from pydra_difusion.files import write_json
+from pydra_difusion.machine import limited_threads
+from pydra_difusion.scan.nifti import Image, write_image
+from pydra_difusion.scan.source import open_companion, open_scan, read_region
+from pydra_difusion.settings import B0_THRESHOLD, EvaluationSettings, Runtime
+from pydra_difusion.tasks.inputs import Content, Series, task
+from pydra_difusion.version import CODE_VERSION
+
+
+class Subject:
+    """The raw scan, as a measure sees it."""
+
+    def __init__(
+        self, dwi: Any, bval: Any, bvec: Any, b0_threshold: float, regions: Any = None
+    ) -> None:
+        from pydra_difusion.evaluation.acquisition import Acquisition
+        from pydra_difusion.evaluation.regions import load_regions
+
+        source = open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True)
+        self.image: Image = source.image
+        self.acquisition = Acquisition(source.image.affine, source.gradients)
+        self.regions: Any = load_regions(regions) if regions else None
+
+    def read(self, path: Any = None) -> np.ndarray:
+        """The raw scan, or a series like it, with zeros for values that are not finite."""
+        image = open_companion(path, self.image) if path else self.image
+        return np.nan_to_num(image.read(), copy=False, posinf=0, neginf=0)
+
+
+@contextmanager
+def measuring(runtime: Runtime) -> Iterator[int]:
+    """Within the thread budget, and without the libraries' own warnings."""
+    with limited_threads(runtime.threads) as threads, warnings.catch_warnings(action="ignore"):
+        yield threads
+
+
+def attempt(measure: Callable[[], Any]) -> Any:
+    """A measure's figures, or its reason for having none."""
+    try:
+        return measure()
+    except UnavailableError as error:
+        return {"unavailable": str(error)}
+
+
+def find_regions(
+    dwi: Series,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    masks: dict[str, Content] | None = None,
+    voxels: dict[str, list[int]] | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> tuple[File, list[File]]:
+    """Find the regions that are not given as `masks` or `voxels`: for later tasks, and as images."""
+    from pydra_difusion.evaluation import regions
+
+    subject = Subject(dwi, bval, bvec, b0_threshold)
+    wanted: dict[str, Any] = {**(masks or {}), **(voxels or {})}
+    given = {name: read_region(name, value, subject.image) for name, value in wanted.items()}
+    with measuring(runtime):
+        found = regions.find_regions(subject.read(), subject.acquisition, given)
+    images = [
+        write_image(f"{name}.nii.gz", mask, subject.image.header)
+        for name, mask in found.masks.items()
+    ]
+    return found.save("regions.safetensors"), images
+
+
+def measure_snr(
+    dwi: Series,
+    image: Content,
+    regions: Content,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> File:
+    """SNR and CNR of each weighted volume."""
+    from pydra_difusion.evaluation.snr import snr_and_cnr
+
+    subject = Subject(dwi, bval, bvec, b0_threshold, regions)
+    given = subject.read(image), subject.acquisition, subject.regions, subject.image.slice_axis
+    with measuring(runtime):
+        return write_json("snr.json", attempt(lambda: snr_and_cnr(*given)))
+
+
+def measure_model_fit(
+    dwi: Series,
+    image: Content,
+    regions: Content,
+    blind: list[Content] | None = None,
+    independent: bool = False,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    evaluation: EvaluationSettings = EvaluationSettings(),
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> File:
+    """R² of DTI and CSD. `blind` holds the denoiser's results without each fold in turn.
+
+    They are not needed if each volume of `image` is `independent` of the others, as raw ones are.
+    """
+    from pydra_difusion.evaluation.model_fit import model_fit, scored_voxels
+    from pydra_difusion.scan.nifti import open_image
+
+    subject = Subject(dwi, bval, bvec, b0_threshold, regions)
+    voxels = scored_voxels(subject.regions, evaluation)
+
+    def signals(data: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: np.nan_to_num(data[where], posinf=0, neginf=0) for name, where in voxels.items()
+        }
+
+    unseen = [signals(open_image(file).read()) for file in blind] if blind else None
+    given = signals(subject.read()), signals(subject.read(image)), unseen
+    with measuring(runtime):
+        found = attempt(lambda: model_fit(*given, subject.acquisition, subject.regions, evaluation))
+    if independent and "unavailable" not in found:
+        found["held_out_is_approximate"] = False
+    return write_json("model_fit.json", found)
+
+
+def map_tensor(
+    dwi: Series,
+    image: Content,
+    regions: Content,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> tuple[File, list[File]]:
+    """DTI maps, their means in white matter, and the ten-direction test."""
+    from pydra_difusion.evaluation.tensor_maps import RANGES, ten_direction_test, tensor_maps
+
+    subject, files = Subject(dwi, bval, bvec, b0_threshold, regions), list[Path]()
+
+    def measure() -> dict[str, Any]:
+        shared = subject.acquisition, subject.regions["brain"]
+        full, data = tensor_maps(subject.read(), *shared), subject.read(image)
+        maps = tensor_maps(data, *shared)
+        files.extend(
+            write_image(f"{name}.nii.gz", m, subject.image.header) for name, m in maps.items()
+        )
+        return {
+            "white_matter": attempt(
+                lambda: {n: maps[n][subject.regions["white_matter"]].mean() for n in RANGES}
+            ),
+            "ten_directions": attempt(
+                lambda: ten_direction_test(data, full, *shared, subject.image.slice_axis)
+            ),
+        }
+
+    with measuring(runtime):
+        return write_json("tensor.json", attempt(measure)), files
+
+
+def track_bundle(
+    dwi: Series,
+    image: Content,
+    regions: Content,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    evaluation: EvaluationSettings = EvaluationSettings(),
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> tuple[File, list[File]]:
+    """Track from the seed region to the target: coherence, and tractograms whole and cleaned."""
+    from pydra_difusion.evaluation import fbc, tracking
+    from pydra_difusion.evaluation.tractogram import write_tractogram
+
+    subject, files = Subject(dwi, bval, bvec, b0_threshold, regions), list[Path]()
+
+    def measure() -> dict[str, Any]:
+        given = subject.read(image), subject.acquisition, subject.regions, evaluation, threads
+        lines, seeds = tracking.track_bundle(*given)
+        voxel = float(np.cbrt(subject.acquisition.voxel_size.prod()))
+        found = fbc.coherence(lines, voxel)
+        for name, cleaned in (("bundle.trk", False), ("bundle_cleaned.trk", True)):
+            files.append(write_tractogram(name, lines, found, subject.image, cleaned))
+        figures = {"seeds": seeds, "too_short": len(lines) - len(found.scored)} | found.summary()
+        if evaluation.dipy_fbc:
+            scored = [lines[index] for index in found.scored]
+            figures["dipy_relative_fbc"] = fbc.dipy_relative_fbc(scored, voxel, threads).mean()
+        return figures
+
+    with measuring(runtime) as threads:
+        return write_json("bundle.json", attempt(measure)), files
+
+
+def compare_reference(
+    dwi: Series,
+    image: Content,
+    regions: Content,
+    reference: Content | None = None,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> File:
+    """Errors against a clean image or a repeat scan."""
+    from pydra_difusion.evaluation.reference import image_errors, tensor_errors
+
+    if reference is None:
+        return write_json("reference.json", {"unavailable": "No reference was given."})
+    subject = Subject(dwi, bval, bvec, b0_threshold, regions)
+    data, truth, shared = (
+        subject.read(image),
+        subject.read(reference),
+        (subject.acquisition, subject.regions),
+    )
+    with measuring(runtime):
+        found = {
+            "image": attempt(lambda: image_errors(data, truth, *shared, subject.image.slice_axis)),
+            "tensor": attempt(lambda: tensor_errors(data, subject.read(), truth, *shared)),
+        }
+    return write_json("reference.json", found)
+
+
+FindRegions = task(find_regions, "FindRegions", "regions", "images")
+MeasureSnr = task(measure_snr, "MeasureSnr", "figures")
+MeasureModelFit = task(measure_model_fit, "MeasureModelFit", "figures")
+MapTensor = task(map_tensor, "MapTensor", "figures", "maps")
+TrackBundle = task(track_bundle, "TrackBundle", "figures", "tractograms")
+CompareReference = task(compare_reference, "CompareReference", "figures")

@@ -1,0 +1,135 @@
+"""Tasks that gather results into tables and pages."""
+
+import re
+from pathlib import Path
+
+from fileformats.generic import File
+
+from pydra_difusion.files import copy, load_json, write_json, write_text
+from pydra_difusion.scan.nifti import open_image
+from pydra_difusion.scan.source import open_scan
+from pydra_difusion.settings import B0_THRESHOLD, EvaluationSettings
+from pydra_difusion.tasks.inputs import Content, Series, task
+from pydra_difusion.version import CODE_VERSION
+
+
+def preview(
+    dwi: Series,
+    image: Content,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    code_version: str = CODE_VERSION,
+) -> File:
+    """The few planes of `image` that a report shows."""
+    from pydra_difusion.archive import write_archive
+    from pydra_difusion.report.views import Viewpoint
+
+    view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
+    return write_archive("preview.safetensors", "preview", view.preview(open_image(image)), {})
+
+
+def report(
+    dwi: Series,
+    denoised: Content,
+    sidecar: Content,
+    sigma: Content,
+    title: str,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    code_version: str = CODE_VERSION,
+) -> File:
+    """The short report of one denoising run."""
+    from pydra_difusion.report.page import run_page
+    from pydra_difusion.report.views import Viewpoint
+
+    view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
+    previews = {"raw": view.preview(view.image), "difusion": view.preview(open_image(denoised))}
+    return write_text(
+        "report.html", run_page(title, view, previews, open_image(sigma), load_json(sidecar))
+    )
+
+
+def summarise(
+    dwi: Series,
+    names: list[str],
+    arm_planes: list[Content],
+    arm_snr: list[Content],
+    arm_model_fit: list[Content],
+    arm_tensor: list[Content],
+    arm_bundle: list[Content],
+    arm_errors: list[Content],
+    arm_maps: list[list[Content]],
+    arm_tractograms: list[list[Content]],
+    regions: Content,
+    sidecar: Content,
+    sigma: Content,
+    title: str,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    evaluation: EvaluationSettings = EvaluationSettings(),
+    code_version: str = CODE_VERSION,
+) -> tuple[File, File, File, list[File], list[File]]:
+    """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm."""
+    import attrs
+
+    from pydra_difusion.archive import read_archive
+    from pydra_difusion.evaluation import metrics
+    from pydra_difusion.evaluation.regions import load_regions
+    from pydra_difusion.report.page import evaluation_page
+    from pydra_difusion.report.views import Viewpoint
+
+    measures = {
+        "snr": arm_snr,
+        "model_fit": arm_model_fit,
+        "tensor": arm_tensor,
+        "bundle": arm_bundle,
+        "reference": arm_errors,
+    }
+    arms = {
+        name: {key: load_json(files[i]) for key, files in measures.items()}
+        for i, name in enumerate(names)
+    }
+    previews = {name: read_archive(arm_planes[i], "preview")[0] for i, name in enumerate(names)}
+    bundles = {
+        name: Path(files[0]) for name, files in zip(names, arm_tractograms, strict=True) if files
+    }
+    maps, tractograms = (
+        [
+            copy(file, f"{file_name(name)}_{Path(file).name}")
+            for i, name in enumerate(names)
+            for file in kind[i]
+        ]
+        for kind in (arm_maps, arm_tractograms)
+    )
+    found, run = load_regions(regions), load_json(sidecar)
+    record = {
+        "format_version": metrics.FORMAT_VERSION,
+        "verdict": metrics.verdict(arms, run),
+        "arms": arms,
+        "regions": found.summary(),
+        "evaluation": attrs.asdict(evaluation),
+        "denoising": run,
+    }
+    view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
+    page = evaluation_page(title, view, previews, open_image(sigma), record, found, bundles)
+    record["arms"] = {name: metrics.without_detail(measures) for name, measures in arms.items()}
+    return (
+        write_json("metrics.json", record),
+        write_text("metrics.tsv", metrics.tidy_table(arms)),
+        write_text("report.html", page),
+        maps,
+        tractograms,
+    )
+
+
+def file_name(arm: str) -> str:
+    """An arm's name as it stands in the names of its files."""
+    return re.sub(r"[^a-z0-9]+", "-", arm.lower()).strip("-")[:60] or "arm"
+
+
+Preview = task(preview, "Preview", "planes")
+Report = task(report, "Report", "page")
+Summarise = task(summarise, "Summarise", "metrics", "table", "report", "maps", "tractograms")
