@@ -1,0 +1,1 @@
+"""BIDS studies: finding runs, writing datasets, and summing them up."""

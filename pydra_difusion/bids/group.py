@@ -1,0 +1,98 @@
+"""One table and one page for a study, with outliers marked."""
+
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from pydra_difusion.bids.output import Output
+from pydra_difusion.errors import refusal
+from pydra_difusion.evaluation.metrics import load_metrics, lookup, tsv
+from pydra_difusion.files import read_json, write_text
+from pydra_difusion.scan.tables import beside, stem
+
+#: Each figure's title, and the least spread that is taken for it, as a share of its median or whole.
+_FIGURES = {
+    "median_sigma": ("Noise σ", 0.05, 0.0),
+    "residual_over_sigma": ("Residual over noise", 0.0, 0.015),
+    "anatomy_in_residual": ("Anatomy in residual", 0.0, 0.02),
+    "contrast_in_residual": ("Contrast in residual", 0.0, 0.02),
+    "mean_drift": ("Mean drift", 0.0, 0.004),
+    "held_out_r2_raw": ("Held-out R², raw", 0.0, 0.01),
+    "held_out_r2_denoised": ("Held-out R², denoised", 0.0, 0.01),
+}
+_FEWEST_RUNS, _OUTLYING = 5, 3.5
+
+
+@attrs.define
+class Row:
+    """One run of the study."""
+
+    name: str
+    figures: dict[str, Any]
+    notes: list[str]
+    link: str | None = None
+    outliers: list[str] = attrs.field(factory=list)
+
+    @property
+    def flagged(self) -> bool:
+        """Whether the run needs a look."""
+        return bool(self.notes or self.outliers)
+
+
+def outlying(values: np.ndarray, relative: float = 0, absolute: float = 0) -> np.ndarray:
+    """Which values lie far from the median, in robust standard deviations. NaN is no value."""
+    if np.isfinite(values).sum() < _FEWEST_RUNS:
+        return np.zeros(len(values), bool)
+    distance = abs(values - np.nanmedian(values))
+    spread = max(1.4826 * np.nanmedian(distance), relative * np.nanmedian(values), absolute)
+    return distance > _OUTLYING * spread
+
+
+def write_group(output: Output, runs: list[Path]) -> tuple[Path, Path]:
+    """Write the study's table and page."""
+    from pydra_difusion.report.canvas import COLOURS, grid
+    from pydra_difusion.report.page import render
+
+    rows = [_row(output, run) for run in runs]
+    if not any(row.link for row in rows):
+        raise refusal(output.root, "holds no denoised run", "Run the participant level first")
+    columns = {
+        key: about[0]
+        for key, about in _FIGURES.items()
+        if any(r.figures[key] is not None for r in rows)
+    }
+    figure, axes = grid(1, max(1, len(columns)), (2.1, 2.2))
+    for panel, (key, title) in zip(axes[0], columns.items(), strict=False):
+        values = np.array([row.figures[key] for row in rows], float)
+        far = outlying(values, *_FIGURES[key][1:])
+        for place in np.flatnonzero(far):
+            rows[place].outliers.append(key)
+        panel.scatter(range(len(rows)), values, 12, np.where(far, COLOURS[5], COLOURS[1]))
+        panel.set(xticks=[], xlabel="runs")
+        panel.set_title(title, fontsize=10)
+    lines = (
+        [r.name, *r.figures.values(), ",".join(r.outliers) or None, " ".join(r.notes) or None]
+        for r in rows
+    )
+    table = write_text(
+        output.reports / "group.tsv", tsv(["run", *_FIGURES, "outliers", "notes"], lines)
+    )
+    page = render(
+        "group.html", title="Denoising across the study", rows=rows, columns=columns, figure=figure
+    )
+    return table, write_text(output.reports / "group.html", page)
+
+
+def _row(output: Output, run: Path) -> Row:
+    name, figures = stem(run).name, dict.fromkeys(_FIGURES)
+    if not (sidecar := beside(output.image(run), ".json")).exists():
+        return Row(name, figures, ["Not denoised."])
+    record = read_json(sidecar)["Denoising"]
+    figures |= (record["self_check"] or {}) | {"median_sigma": lookup(record, "noise.median_sigma")}
+    if (path := output.report_folder(run) / "metrics.json").exists():
+        arms = load_metrics(path)["arms"]
+        for arm, key in (("raw", "held_out_r2_raw"), ("difusion", "held_out_r2_denoised")):
+            figures[key] = lookup(arms[arm], "model_fit.white_matter.dti.held_out.r2")
+    return Row(name, figures, record["warnings"], f"{name}/report.html")

@@ -1,0 +1,121 @@
+"""Deciding what a call has to do, from headers and receipts alone."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import attrs
+
+from pydra_difusion.bids.output import Output
+from pydra_difusion.bids.receipts import Receipt
+from pydra_difusion.errors import InputError, refusal
+from pydra_difusion.files import digest, fingerprint
+from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.scan.source import open_scan
+from pydra_difusion.settings import Settings
+from pydra_difusion.version import CODE_VERSION
+
+
+@attrs.define
+class Item:
+    """One run that can be read."""
+
+    run: Path
+    bval: Path | None
+    bvec: Path | None
+    protocol: Protocol
+    receipt: Receipt
+    model: Path | None = None
+    recipe: str = ""
+
+
+@attrs.frozen
+class SharedModel:
+    """A model for all runs of one protocol, named after what it is trained on."""
+
+    path: Path
+    teachers: list[Item]
+
+
+@attrs.define
+class Plan:
+    """The runs to do, those that are up to date, and those that cannot be done."""
+
+    evaluation: str | None  # names the choices of the evaluation, if there is one
+    pending: list[Item] = attrs.field(factory=list)
+    current: list[Path] = attrs.field(factory=list)
+    failed: dict[Path, Exception] = attrs.field(factory=dict)
+    models: list[SharedModel] = attrs.field(factory=list)
+
+    def models_to_train(self) -> list[SharedModel]:
+        """Those that a pending run needs, and that no call has trained yet."""
+        needed = {item.model for item in self.pending}
+        return [model for model in self.models if model.path in needed and not model.path.exists()]
+
+
+def make_plan(
+    output: Output,
+    runs: Sequence[Path],
+    teachers: Sequence[str],
+    settings: Settings,
+    model: Model | None,
+    evaluation: object,
+    image: object,
+    force: bool,
+) -> Plan:
+    """Plan `runs`. `teachers` are the participants that shared models are trained on."""
+    plan = Plan(fingerprint(evaluation) if evaluation else None)
+    if teachers:
+        plan.models = _shared_models(output, teachers, settings, image)
+    for run in runs:
+        try:
+            item = _item(output, run, settings)
+            if model:
+                model.require_fit(run, item.protocol)
+        except InputError as error:
+            plan.failed[run] = error
+            continue
+        fitting = (
+            m.path for m in plan.models if not m.teachers[0].protocol.difference(item.protocol)
+        )
+        item.model = Path(model.name) if model else next(fitting, None)
+        source = digest(model.name) if model else item.model and item.model.name
+        item.recipe = fingerprint(settings, source, CODE_VERSION, image)
+        if not force and item.receipt.is_current(item.recipe, plan.evaluation):
+            plan.current.append(run)
+        else:
+            plan.pending.append(item)
+    return plan
+
+
+def _item(output: Output, run: Path, settings: Settings) -> Item:
+    bval, bvec = (output.source.nearest(run, extension) for extension in (".bval", ".bvec"))
+    source = open_scan(run, bval, bvec, b0_threshold=settings.b0_threshold, lone_volume=True)
+    output.source.metadata(run)
+    return Item(
+        run, bval, bvec, Protocol.of(source.image.shape[3], source.gradients), Receipt(output, run)
+    )
+
+
+def _shared_models(
+    output: Output, teachers: Sequence[str], settings: Settings, image: object
+) -> list[SharedModel]:
+    groups: list[list[Item]] = []
+    for label in sorted(set(teachers)):
+        if not (runs := output.source.runs([label])):
+            raise refusal("--train-on", f"participant {label!r} has no DWI run", "Choose another")
+        for item in (_item(output, run, settings) for run in runs):
+            if not (
+                group := next(
+                    (g for g in groups if not g[0].protocol.difference(item.protocol)), []
+                )
+            ):
+                groups.append(group)
+            group.append(item)
+    models = []
+    for group in groups:
+        digests = [
+            digest(file) for item in group for file in (item.run, item.bval, item.bvec) if file
+        ]
+        name = fingerprint(digests, settings.for_training(), CODE_VERSION, image)[:12]
+        models.append(SharedModel(output.root / "models" / f"model-{name}.safetensors", group))
+    return models

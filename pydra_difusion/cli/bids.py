@@ -1,0 +1,172 @@
+"""``difusion bids``."""
+
+import argparse
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from pydra_difusion.bids.group import write_group
+from pydra_difusion.bids.layout import Dataset
+from pydra_difusion.bids.output import Output
+from pydra_difusion.bids.plan import Item, Plan, SharedModel, make_plan
+from pydra_difusion.cli import explain
+from pydra_difusion.cli.context import Context, warn
+from pydra_difusion.cli.evaluate import export_evaluation
+from pydra_difusion.cli.outputs import require_folder
+from pydra_difusion.errors import InputError, one_line, refusal
+from pydra_difusion.evaluation.peers import require_peer
+from pydra_difusion.files import copy, load_json
+from pydra_difusion.scan.nifti import copy_image
+from pydra_difusion.workflows.denoise import TrainModel
+from pydra_difusion.workflows.study import Study
+
+
+def run(args: argparse.Namespace) -> int:
+    """Plan the study, and do or list what is left."""
+    context = Context(args)
+    participants, teachers = (
+        [w.removeprefix("sub-") for w in ws] for ws in (args.participant_label, args.train_on)
+    )
+    if teachers and args.model:
+        raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
+    for name in args.compare:
+        require_peer(name, here=args.worker != "slurm" and not args.container)
+    dataset = Dataset(args.bids_dir, participants and [*participants, *teachers])
+    runs = dataset.runs(participants, [word.removeprefix("ses-") for word in args.session_id])
+    if not runs:
+        raise refusal(
+            args.bids_dir, "has no DWI run for these participants and sessions", "Check the labels"
+        )
+    require_folder(args.out)
+    output = Output(args.out, dataset, None if args.level == "group" else args.raw_style)
+    if args.level == "group":
+        for path in () if args.dry_run else write_group(output, runs):
+            context.say(f"Wrote {path}")
+        return 0
+
+    measured = (context.config.evaluation, args.compare) if args.evaluate or args.compare else None
+    image = context.worker.container and context.worker.container.identity
+    plan = make_plan(
+        output, runs, teachers, context.settings, context.model, measured, image, args.force
+    )
+    if args.dry_run:
+        _list(plan, "evaluate" if measured else "denoise")
+    else:
+        _carry_out(context, output, plan, measured is not None)
+    for path, error in sorted(plan.failed.items()):
+        print(f"difusion: error: {one_line(path.name)} failed: {explain(error)}", file=sys.stderr)
+    if not plan.failed:
+        return 0
+    return 2 if all(isinstance(error, InputError) for error in plan.failed.values()) else 1
+
+
+def _list(plan: Plan, verb: str) -> None:
+    for model in plan.models_to_train():
+        print(
+            one_line(
+                f"train    {model.path.name} on {', '.join(item.run.name for item in model.teachers)}"
+            )
+        )
+    for item in plan.pending:
+        print(one_line(f"{verb:8} {item.run.name}"))
+    for path in plan.current:
+        print(one_line(f"done     {path.name}"))
+    print(
+        f"{len(plan.pending)} to do, {len(plan.current)} up to date, {len(plan.failed)} unusable."
+    )
+
+
+def _carry_out(context: Context, output: Output, plan: Plan, evaluate: bool) -> None:
+    output.describe()
+    for path in (*plan.current, *(item.run for item in plan.pending)):
+        try:
+            output.write_support(path)
+        except (OSError, InputError) as error:
+            plan.failed[path] = error
+    done: list[Path] = []
+    with context.work_dir(
+        output.private, context.args.participant_label, context.args.session_id
+    ) as work_dir:
+        for model in plan.models_to_train():
+            _train(context, output, model, work_dir)
+        if plan.pending:
+            _denoise(context, output, plan, evaluate, work_dir, done)
+        # A failed job's log and checkpoints are in there.
+        context.keep_work = any(not isinstance(e, InputError) for e in plan.failed.values())
+    context.say(
+        f"{len(done)} runs denoised, {len(plan.current)} up to date, {len(plan.failed)} failed."
+    )
+
+
+def _train(context: Context, output: Output, model: SharedModel, work_dir: Path) -> None:
+    output.private.mkdir(exist_ok=True)
+    with FileLock(
+        output.private / f"{model.path.stem}.lock"
+    ):  # other calls may want the same model
+        if not model.path.exists():
+            task = TrainModel(
+                **_files(model.teachers), settings=context.settings, runtime=context.runtime
+            )
+            copy(context.submit(task, work_dir).model, model.path)
+            context.say(f"Wrote {model.path}")
+
+
+def _denoise(
+    context: Context, output: Output, plan: Plan, evaluate: bool, work_dir: Path, done: list[Path]
+) -> None:
+    items = plan.pending
+    inputs = [
+        item.receipt.inputs() for item in items
+    ]  # now, so that a change during the run is seen later
+
+    def publish(place: int, result: Any) -> None:
+        item = items[place]
+        item.receipt.path.unlink(missing_ok=True)
+        folder = output.report_folder(item.run)
+        for name in ("metrics.json", "metrics.tsv"):  # they would describe an earlier result
+            (folder / name).unlink(missing_ok=True)
+        written = (
+            export_evaluation(result, folder)
+            if evaluate
+            else [copy(result.report, folder / "report.html")]
+        )
+        written += [
+            copy_image(result.sigma, folder / "sigma.nii.gz"),
+            *output.write_run(item.run, result.denoised, result.sidecar),
+        ]
+        item.receipt.write(item.recipe, inputs[place], written, plan.evaluation)
+        warn(item.run.name, load_json(result.sidecar)["warnings"])
+        context.say(f"Wrote {output.image(item.run)}")
+        done.append(item.run)
+
+    study = Study(
+        **_files(items),
+        model=[item.model for item in items],
+        title=[item.run.name for item in items],
+        call=uuid.uuid4().hex,
+        evaluate=evaluate,
+        compare=context.args.compare,
+        settings=context.settings,
+        evaluation=context.config.evaluation,
+        runtime=context.runtime,
+    )
+    try:
+        context.submit(study, work_dir, on_branch=publish)
+    except Exception as error:
+        failures = context.worker.ledger.failures
+        plan.failed |= {
+            item.run: failures.get(place, error)
+            for place, item in enumerate(items)
+            if item.run not in done
+        }
+
+
+def _files(items: list[Item]) -> dict[str, list[Path | None]]:
+    return {
+        "dwi": [i.run for i in items],
+        "bval": [i.bval for i in items],
+        "bvec": [i.bvec for i in items],
+    }

@@ -1,0 +1,77 @@
+"""The ports of the Nipype nodes."""
+
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    OutputMultiObject,
+    TraitedSpec,
+    traits,
+)
+
+from pydra_difusion.settings import DEVICES, METHODS, PRESETS
+from pydra_difusion.version import CODE_VERSION
+
+
+class TrainInputs(BaseInterfaceInputSpec):
+    in_file = File(exists=True, mandatory=True, desc="a raw 4D DWI series")
+    bval_file = File(exists=True, desc="b-values; found beside in_file if not given")
+    bvec_file = File(exists=True, desc="directions; found beside in_file if not given")
+    mask = File(exists=True, desc="denoise only here")
+    config_file = File(exists=True, desc="settings in TOML; the inputs below win over it")
+    method = traits.Enum(*METHODS)
+    preset = traits.Enum(*PRESETS)
+    seed = traits.Int()
+    b0_threshold = traits.Float()
+    device = traits.Enum(*DEVICES, nohash=True)
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="filled from the node's n_procs")
+    code_version = traits.Str(CODE_VERSION, usedefault=True, desc="so that new code runs again")
+
+
+class DenoiseInputs(TrainInputs):
+    model_file = File(exists=True, desc="a trained model, to use in place of training")
+    csnr = traits.Float(desc="strength")
+    rician = traits.Bool(desc="remove the Rician noise floor")
+
+
+class ReportingInputs(DenoiseInputs):
+    out_report = File(
+        "difusion_report.svg", usedefault=True, hash_files=False, desc="name of the reportlet"
+    )
+
+
+class SampleInputs(ReportingInputs):
+    model_file = File(exists=True, mandatory=True, desc="a trained model")
+
+
+class EvaluateInputs(DenoiseInputs):
+    compare = traits.List(traits.Str, desc="other denoisers to run")
+    denoised_files = traits.Dict(
+        traits.Str, File(exists=True), desc="other tools' results, by name"
+    )
+    reference_file = File(exists=True, desc="a clean image or a repeat scan")
+    region_masks = traits.Dict(
+        traits.Str, File(exists=True), desc="masks, by the name of their region"
+    )
+
+
+class TrainOutputs(TraitedSpec):
+    model_file = File(exists=True)
+
+
+class DenoiseOutputs(TraitedSpec):
+    out_file = File(exists=True, desc="the denoised series")
+    noise_image = File(exists=True, desc="σ, as a 3D image")
+    sidecar = File(exists=True, desc="settings, warnings and the self-check, in JSON")
+    out_report = File(exists=True, desc="a flicker SVG of before and after")
+    nmse_text = File(
+        exists=True, desc="a CSV of each volume's mean before and after, and its change"
+    )
+
+
+class EvaluateOutputs(TraitedSpec):
+    out_file = File(exists=True, desc="the denoised series")
+    metrics = File(exists=True, desc="metrics.json")
+    table = File(exists=True, desc="metrics.tsv")
+    report = File(exists=True, desc="report.html")
+    maps = OutputMultiObject(File(exists=True))
+    tractograms = OutputMultiObject(File(exists=True))
