@@ -24,13 +24,13 @@ REGION_NAMES = (
 
 _BY_METHOD: dict[str, dict[str, float]] = {
     "twin": {"batch": 8, "crop": 32, "learning_rate": 0.025, "csnr": 1, "t_r": 20, "p": 140},
-    "paper": {"batch": 8, "crop": 32, "learning_rate": 0.01, "csnr": 0.04, "t_r": 50, "p": 10},
+    "paper": {"batch": 8, "crop": 32, "learning_rate": 0.025, "csnr": 0.04, "t_r": 50, "p": 10},
 }
 _BY_PRESET: dict[tuple[str, str], dict[str, float]] = {
     ("twin", "fast"): {"steps": 120, "width": 32, "depth": 1, "flips": 1, "batch": 6},
     ("twin", "default"): {"steps": 700, "width": 48, "depth": 1, "flips": 4},
     ("twin", "best"): {"steps": 3000, "width": 64, "depth": 2, "flips": 4},
-    ("paper", "fast"): {"steps": 200, "width": 16, "depth": 1, "flips": 1},
+    ("paper", "fast"): {"steps": 300, "width": 16, "depth": 1, "flips": 1},
     ("paper", "default"): {"steps": 1000, "width": 16, "depth": 2, "flips": 4},
     ("paper", "best"): {"steps": 6000, "width": 32, "depth": 2, "flips": 4},
     ("paper", "published"): {

@@ -12,6 +12,8 @@ from pydra_difusion.scan.tables import beside, stem
 from pydra_difusion.version import __version__
 
 _GENERATOR = "pydra-difusion"
+# The schema has no rule for the gradient files of a derivative, though every reader expects them.
+_IGNORED = "reports\nmodels\n*_desc-denoised_dwi.bval\n*_desc-denoised_dwi.bvec\n"
 _README = """Diffusion MRI denoised by pydra-difusion. No other correction has been applied.
 The reports folder has a page and a noise map for each run, and each sidecar's Denoising field
 has the settings and the self-check.
@@ -63,7 +65,7 @@ class Output:
         }
         if not (self.root / "dataset_description.json").exists():
             write_json(self.root / "dataset_description.json", description)
-        for file, text in (("README", _README), (".bidsignore", "reports\nmodels\n")):
+        for file, text in (("README", _README), (".bidsignore", _IGNORED)):
             if not (self.root / file).exists():
                 write_text(self.root / file, text)
 

@@ -43,7 +43,7 @@ def without_detail(tree: Any) -> Any:
 
 
 def verdict(arms: Arms, sidecar: dict[str, Any]) -> dict[str, str]:
-    """Whether denoising helped, judged only by measures that smoothing cannot raise."""
+    """Whether denoising helped, judged only by measures against data that it never saw."""
     if (plain := self_verdict(sidecar))["outcome"] != "passed":
         return plain
     findings, signs = [], []

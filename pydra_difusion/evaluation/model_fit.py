@@ -109,8 +109,11 @@ def _predict(
         else:
             csd = acquisition.csd_model(source["response"], shown, acquisition.order(shown))
             unit = abs(source["response"][:, shown]).mean(dtype=float) or 1
-            coefficients = csd.fit(signals[:, shown] / unit).shm_coeff
-            guess = unit * csd.predict(coefficients, gtab=hidden, S0=csd.response_scaling)
+            try:
+                coefficients = csd.fit(signals[:, shown] / unit).shm_coeff
+                guess = unit * csd.predict(coefficients, gtab=hidden, S0=csd.response_scaling)
+            except np.linalg.LinAlgError:  # a response with no direction can predict only the mean
+                guess = signals[:, np.setdiff1d(shell, fold)].mean(1, keepdims=True)
         predicted[:, np.searchsorted(shell, fold)] = guess
     return predicted
 

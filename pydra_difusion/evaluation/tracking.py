@@ -44,8 +44,11 @@ def track_bundle(
     csd = acquisition.csd_model(single_fibre, volumes, order, world=False)
     unit = abs(single_fibre[:, volumes]).mean(dtype=float) or 1
     harmonics = np.zeros((*brain.shape, (order + 1) * (order + 2) // 2))
-    if reachable.any():
-        harmonics[reachable] = csd.fit(data[reachable][:, volumes] / unit).shm_coeff
+    try:
+        if reachable.any():
+            harmonics[reachable] = csd.fit(data[reachable][:, volumes] / unit).shm_coeff
+    except np.linalg.LinAlgError:
+        raise UnavailableError("The series has too little directional contrast for CSD.") from None
 
     # DIPY tracks along the image's axes, so it is given those, and the result is turned afterwards.
     upright = np.diag([*acquisition.voxel_size, 1])

@@ -72,7 +72,10 @@ def main(place: str) -> int:
             raise DifusionError("it was requeued more often than max_requeues allows")
         if order["prefix"] == sys.prefix:  # users' own tasks may live beside their script
             sys.path += [entry for entry in order["path"] if entry not in sys.path]
-        run_job(cloudpickle.loads((folder / "job.pkl").read_bytes()), order["rerun"])
+        job = cloudpickle.loads((folder / "job.pkl").read_bytes())
+        # Pydra compares input hashes after the run, and another Python hashes code otherwise.
+        _, job.task._hashes = job.task._compute_hashes()
+        run_job(job, order["rerun"])
     except Exception as error:
         traceback.print_exc()
         message = (

@@ -21,6 +21,7 @@ from pydra_difusion.scan.tables import stem
 
 _TYPICAL_SHAPE = (128, 128, 80, 100)
 _SETTINGS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "device")
+_EXTRAS = {"compare": "compare", "others": "denoised_files", "region_masks": "region_masks"}
 
 
 class _Node(SimpleInterface):
@@ -42,6 +43,12 @@ class _Node(SimpleInterface):
 
     def _given(self, name: str) -> Any:
         value = getattr(self.inputs, name, None)
+        if isinstance(value, list | dict):  # Pydra cannot rebuild the containers of traits
+            return (
+                list(value)
+                if isinstance(value, list)
+                else {k: os.path.abspath(v) for k, v in value.items()}
+            )
         return value if isdefined(value) else None
 
     def _scan(self) -> dict[str, Any]:
@@ -59,6 +66,8 @@ class _Node(SimpleInterface):
         root = here.parent if (here / "_inputs.pklz").exists() else here
         job = root / f".difusion-work-{fingerprint(str(name))[:12]}" / "job"
         job.mkdir(parents=True, exist_ok=True)
+        self._extras = {key: self._given(port) for key, port in _EXTRAS.items()}
+        self._extras["reference"] = self._file("reference_file")
         with chdir(job):
             results = self._work(scan, model, config, name)
         shutil.rmtree(job.parent)
@@ -138,16 +147,9 @@ class DiFusionEvaluate(_Node):
         from pydra_difusion.execution import submit
         from pydra_difusion.workflows import Evaluate
 
-        extras = {
-            "compare": "compare",
-            "others": "denoised_files",
-            "reference": "reference_file",
-            "region_masks": "region_masks",
-        }
-        given = {key: self._given(port) for key, port in extras.items()}
         task = Evaluate(
             **scan,
-            **given,
+            **self._extras,
             model=model,
             settings=config.settings,
             evaluation=config.evaluation,

@@ -99,7 +99,7 @@ def estimate_noise(stack: Stack, threads: int = 1) -> Noise:
     maps = [_smooth_map(values * clean, used, centres, stack.shape) for values in (sigma, spread)]
     if np.median(spread[used]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
         return _unknown(stack, "no noise could be measured in it")
-    noise = Noise(*maps, _autocorrelation(power[used].mean(0)), least / (1 + abs(least)))
+    noise = Noise(*maps, _autocorrelation(power[used]), least / (1 + abs(least)))
     return _judged(noise, typical, len(stack.volumes), thin)
 
 
@@ -201,8 +201,8 @@ def _read_windows(stack: Stack, start: int, thin: bool) -> _Windows:
 def _autocorrelation(power: np.ndarray) -> np.ndarray:
     lags = np.arange(-REACH, REACH + 1)
     overlap = WINDOW - abs(lags)
-    sums = np.fft.irfft2(power.astype(float), (_PADDED, _PADDED))[np.ix_(lags, lags)]
-    covariance = sums / np.outer(overlap, overlap)
+    sums = np.fft.irfft2(power.astype(float), (_PADDED, _PADDED))[:, lags[:, None], lags]
+    covariance = np.median(sums, 0) / np.outer(overlap, overlap)
     return covariance / covariance[REACH, REACH]
 
 

@@ -25,10 +25,13 @@ RHO = (-0.93, -0.95)
 
 def paired_volumes(stack: Stack) -> np.ndarray:
     """The weighted volumes; or all of them, as repeats, where none is known to be weighted."""
+    weighted = _weighted_volumes(stack)
+    return weighted if len(weighted) else stack.volumes
+
+
+def _weighted_volumes(stack: Stack) -> np.ndarray:
     table = stack.scan.gradients
-    if table is None or not table.weighted[stack.volumes].any():
-        return stack.volumes
-    return stack.volumes[table.weighted[stack.volumes]]
+    return stack.volumes[table.weighted[stack.volumes]] if table else stack.volumes[:0]
 
 
 def brain_coefficient(x: Tensor) -> Tensor:
@@ -43,7 +46,11 @@ def distance(x: Tensor, out: Tensor) -> Tensor:
 
 
 class UnitRange:
-    """Maps each volume from 0 (or its minimum, if negative) and its maximum to [−1, 1]."""
+    """Maps each volume from 0 (or its minimum, if negative) and its maximum to [−1, 1].
+
+    Repeats of one image share one range. Their maxima differ only by noise, and scaling each by
+    its own would make x and x' differ in brightness.
+    """
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
@@ -52,6 +59,10 @@ class UnitRange:
             values = stack.data[index][np.isfinite(stack.data[index])]
             self.low[index] = values.min(initial=0)
             self.span[index] = values.max(initial=0) - self.low[index]
+        if not len(_weighted_volumes(stack)):
+            top = (self.low + self.span)[stack.volumes].max()
+            self.low[:] = self.low.min()
+            self.span[:] = top - self.low
 
     def read(self, index: int, volumes: np.ndarray) -> Tensor:
         """One slice of `volumes`, as (volume, row, column)."""

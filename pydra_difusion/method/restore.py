@@ -12,7 +12,7 @@ from torch import Tensor
 from pydra_difusion.method.noise import REACH
 
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values
-_FAR = 12.0  # σ, over all volumes together: twice what noise reaches in thirty of them
+_FAR = 2 * _SIGNIFICANT  # over all volumes together
 
 
 def blur(images: Tensor, width: float) -> Tensor:

@@ -20,7 +20,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
         "Held-out R², DTI": (f"{_FIT}.dti.held_out.r2", ".3f"),
         "Held-out R², CSD": (f"{_FIT}.csd.held_out.r2", ".3f"),
         "PSNR, dB": ("reference.image.psnr", ".2f"),
-        "Direction error, °": ("reference.tensor.angle", ".1f"),
+        "Angle (°)": ("reference.tensor.angle", ".1f"),
         "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
         "SNR": ("snr.snr.mean", ".1f"),
         "Mean FA": ("tensor.white_matter.fa", ".3f"),
@@ -56,7 +56,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
         "FA error": ("reference.tensor.fa_rmse", ".3f"),
         "FA bias": ("reference.tensor.fa_bias", "+.3f"),
         "MD error, mm²/s": ("reference.tensor.md_rmse", ".1e"),
-        "Direction error, °": ("reference.tensor.angle", ".1f"),
+        "Angle (°)": ("reference.tensor.angle", ".1f"),
         "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
     },
 }

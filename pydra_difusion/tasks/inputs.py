@@ -42,5 +42,12 @@ def _content_bytes(file: Content, cache: object) -> Iterator[bytes]:
 
 
 def task(function: Callable[..., Any], name: str, *outputs: str) -> Any:
-    """A Pydra task. As a decorator, ``python.define`` would be pickled with an unstable hash."""
-    return python.define(function, outputs=list(outputs), name=name)
+    """A Pydra task, which the caller binds to `name` in the module of `function`.
+
+    It is pickled by that name, not as bytecode, so a job can run under an image's own Python.
+    (As a decorator, ``python.define`` would also give it an unstable hash.)
+    """
+    defined = python.define(function, outputs=list(outputs), name=name)
+    defined.__module__ = defined.Outputs.__module__ = function.__module__
+    defined.Outputs.__qualname__ = f"{name}.Outputs"
+    return defined

@@ -1,0 +1,239 @@
+import errno
+import hashlib
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+import threadpoolctl
+import torch
+
+from pydra_difusion import archive
+from pydra_difusion.method import training
+from tests.helpers import TINY, gain_db, load, phantom, save_scan, sidecar, start, toml, wait_for
+
+
+def test_outputs(difusion, dwi, tiny, tmp_path):
+    out, noise = tmp_path / "new" / "out.nii.gz", tmp_path / "sigma.nii"
+    answer = difusion("denoise", dwi, out, "--noise", noise, *tiny[:2]).succeeded()
+    assert all(word in answer.err for word in ("Training 100%", "loss", "left"))
+    assert gain_db(phantom(), load(out)) > 1
+    assert (nib.load(out).affine == nib.load(dwi).affine).all()
+    assert np.median(load(noise)[phantom().brain]) == pytest.approx(phantom().sigma, rel=0.1)
+    record = sidecar(out)
+    assert record["input"]["sha256"] == hashlib.sha256(dwi.read_bytes()).hexdigest()
+    assert (record["settings"]["steps"], record["trusted"], record["warnings"]) == (12, True, [])
+    assert record["versions"]["torch"] == torch.__version__
+    assert sorted(p.name for p in out.parent.iterdir()) == ["out.json", "out.nii.gz"]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from pydra_difusion.cli import main\ntry: main(['denoise', '--help'])\nexcept SystemExit: pass",
+        "import pydra_difusion.interfaces, pydra_difusion.workflows",
+    ],
+)
+def test_torch_is_not_imported_and_telemetry_is_off(code):
+    check = "\nimport os, sys; assert 'torch' not in sys.modules; assert os.environ['NO_ET']"
+    environment = {k: v for k, v in os.environ.items() if k != "NO_ET"}
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", code + check], env=environment, capture_output=True
+        ).returncode
+        == 0
+    )
+
+
+def test_awkward_relative_linked_and_read_only_paths(difusion, tiny, tmp_path, monkeypatch):
+    name = "é 'a\" $(b) <c> %d"
+    scan = save_scan(tmp_path / name / f"{name}.nii.gz")
+    scan.rename(tmp_path / "annex")
+    scan.symlink_to("../annex")
+    scan.chmod(0o444)
+    monkeypatch.chdir(scan.parent)
+    difusion(
+        "denoise", scan.name, f"{name} out.nii", "-w", name, "--worker", "cf", *tiny
+    ).succeeded()
+    assert "bval_sha256" in sidecar(f"{name} out.nii")["input"]
+
+
+def test_nothing_is_replaced_unasked_and_an_input_never(difusion, dwi, tiny, tmp_path):
+    out, before = tmp_path / "out.nii", dwi.read_bytes()
+    out.write_text("mine")
+    (tmp_path / "link.nii.gz").symlink_to(dwi)
+    dwi.with_name("dwi.json").write_text("{}")
+    difusion("denoise", dwi, out, *tiny).refused(out, "--force")
+    for target in (dwi, tmp_path / "link.nii.gz", dwi.with_name("dwi.nii")):
+        difusion("denoise", dwi, target, "--force", *tiny).refused("is an input")
+    difusion("denoise", dwi, out, "--noise", out, "--force", *tiny).refused("two outputs")
+    difusion("denoise", dwi, out / "below.nii", *tiny).refused("cannot be written")
+    difusion("denoise", dwi, tmp_path / "out.mif", *tiny).refused(".nii.gz")
+    assert (out.read_text(), dwi.read_bytes()) == ("mine", before)
+    difusion("denoise", dwi, out, "--force", *tiny).succeeded()
+    out.unlink()
+    difusion("denoise", dwi, out, *tiny).succeeded()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--csnr", "-1"], "csnr"),
+        (["--preset", "x"], "fast"),
+        (["--nope"], "--help"),
+        (["--container", "x.sif"], "x.sif"),
+    ],
+)
+def test_a_bad_option_is_one_line(difusion, dwi, options, words):
+    difusion("denoise", dwi, dwi.with_name("out.nii"), *options).refused(words)
+
+
+def test_an_error_inside_a_worker_is_still_one_line(difusion, dwi, tiny):
+    dwi.write_bytes(dwi.read_bytes()[:-3000])
+    difusion("denoise", dwi, dwi.with_name("out.nii"), "--worker", "cf", *tiny).refused(
+        dwi, "cut short"
+    )
+
+
+def test_a_warning_comes_once_and_stands_in_sidecar_and_report(difusion, tiny, tmp_path):
+    data = phantom().noisy.copy()
+    data[3, 3, 3, 3] = np.nan
+    words = [
+        "denoise",
+        save_scan(tmp_path / "a.nii", data=data),
+        tmp_path / "b.nii",
+        "--report",
+        tmp_path / "b.html",
+    ]
+    for _ in ("computed", "cached"):
+        (line,) = (
+            difusion(*words, "-w", tmp_path / "w", "--force", *tiny).succeeded().err.splitlines()
+        )
+        (warning,) = sidecar(tmp_path / "b.nii")["warnings"]
+        assert warning in line
+        assert warning in (tmp_path / "b.html").read_text()
+
+
+def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
+    seen, real = set(), training.training_loss
+
+    def spy(*arguments):
+        seen.update(
+            [
+                torch.get_num_threads(),
+                *(pool["num_threads"] for pool in threadpoolctl.threadpool_info()),
+            ]
+        )
+        return real(*arguments)
+
+    monkeypatch.setattr(training, "training_loss", spy)
+    difusion("denoise", dwi, dwi.with_name("out.nii"), "--threads", 2, *tiny).succeeded()
+    assert seen == {2}
+
+
+def test_a_full_disk_leaves_no_partial_file_and_the_next_run_goes_on(
+    difusion, dwi, tiny, tmp_path, monkeypatch
+):
+    def fill(source, target, size):
+        target.write(source.read(1000))
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    out = tmp_path / "out" / "a.nii"
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "copyfileobj", fill)
+        answer = difusion("denoise", dwi, out, *tiny)
+    assert (answer.status, answer.err.count("\n"), "No space left" in answer.err) == (1, 1, True)
+    assert [p for p in out.parent.iterdir() if p.is_file()] == []
+    assert "Training" not in difusion("denoise", dwi, out, *tiny[:2]).succeeded().err
+
+
+@pytest.mark.parametrize(
+    ("number", "worker"),
+    [
+        (signal.SIGINT, "debug"),
+        (signal.SIGTERM, "debug"),
+        (signal.SIGKILL, "debug"),
+        (signal.SIGINT, "cf"),
+    ],
+)
+def test_after_a_signal_the_next_run_resumes_to_the_same_bytes(
+    difusion, dwi, tmp_path, number, worker
+):
+    options = ["--config", toml(tmp_path / "a.toml", **TINY | {"steps": 240}), "--threads", 1]
+    out = tmp_path / "out" / "a.nii"
+    process = start(
+        "denoise",
+        dwi,
+        out,
+        *options,
+        "--worker",
+        worker,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    wait_for(lambda: list(out.parent.glob("*/checkpoints/*/step-*")))
+    process.send_signal(number)
+    assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
+    assert not out.exists()
+    assert "Resuming training" in difusion("denoise", dwi, out, *options).succeeded().err
+    difusion("denoise", dwi, tmp_path / "unbroken.nii", *options).succeeded()
+    assert out.read_bytes() == (tmp_path / "unbroken.nii").read_bytes()
+
+
+class TestModels:
+    @pytest.fixture
+    def model(self, difusion, dwi, tiny, tmp_path):
+        other = save_scan(tmp_path / "other.nii", phantom(seed=1, shape=(26, 22, 8)))
+        difusion("train", dwi, other, "--out", tmp_path / "m.safetensors", *tiny).succeeded()
+        return tmp_path / "m.safetensors"
+
+    def test_one_model_serves_a_scan_it_never_saw(self, difusion, model, tmp_path):
+        scan = save_scan(tmp_path / "third.nii", phantom(seed=2))
+        assert (
+            "Training"
+            not in difusion("denoise", scan, tmp_path / "out.nii", "--model", model).succeeded().err
+        )
+        assert gain_db(phantom(seed=2), load(tmp_path / "out.nii")) > 1
+
+    def test_other_protocols_are_refused(self, difusion, dwi, model, tmp_path):
+        scan = save_scan(tmp_path / "six.nii", phantom(6))
+        difusion("train", dwi, scan, "--out", tmp_path / "n").refused(scan, "7 volumes against 13")
+        difusion("denoise", scan, tmp_path / "out.nii", "--model", model).refused(
+            model, "another protocol"
+        )
+        np.savetxt(dwi.with_name("dwi.bvec"), phantom().gradients.bvecs[:, ::-1])
+        difusion("denoise", dwi, tmp_path / "out.nii", "--model", model).refused(
+            "other gradient directions"
+        )
+
+    def test_bad_files_are_refused_and_no_code_runs(self, difusion, dwi, model, tmp_path):
+        class Marker:
+            def __reduce__(self):
+                return os.mkdir, (str(tmp_path / "ran"),)
+
+        sound = model.read_bytes()
+        newer = archive.write_archive(tmp_path / "newer", "model", {}, {}, version=99).read_bytes()
+        for content, cause in (
+            (sound[:-9], "damaged"),
+            (sound[:-4] + b"1234", "checksum"),
+            (pickle.dumps(Marker()), "pickle"),
+            (newer, "newer format 99"),
+        ):
+            model.write_bytes(content)
+            difusion("denoise", dwi, tmp_path / "out.nii", "--model", model).refused(model, cause)
+        os.truncate(model, 2**31)
+        difusion("denoise", dwi, tmp_path / "out.nii", "--model", model).refused(
+            model, "1 GB limit"
+        )
+        assert not (tmp_path / "ran").exists()
+
+
+def test_doctor(difusion):
+    found = dict(line.split(maxsplit=1) for line in difusion("doctor").succeeded().out.splitlines())
+    assert found["torch"] == torch.__version__
+    assert {"device", "slurm", "podman", "apptainer"} <= set(found)

@@ -1,0 +1,149 @@
+import os
+import shutil
+
+import numpy as np
+import pytest
+from fileformats.generic import File
+from pydra.compose import python, workflow
+
+from pydra_difusion import CODE_VERSION, DifusionError, Runtime, Settings, denoise
+from pydra_difusion.execution import submit
+from pydra_difusion.method import training
+from pydra_difusion.workflows import Denoise
+from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, start, toml
+
+
+@pytest.fixture
+def run(dwi, tmp_path):
+    """Submits `Denoise`, and tells how many tasks were computed."""
+
+    def run(scan=dwi, runtime=Runtime(), **settings):
+        before = jobs_in(tmp_path / "work")
+        run.outputs = submit(
+            Denoise(dwi=scan, settings=Settings(**TINY | settings), runtime=runtime),
+            tmp_path / "work",
+        )
+        return len(jobs_in(tmp_path / "work").items() - before.items())
+
+    assert run() == 3
+    return run
+
+
+def test_only_what_a_change_touches_is_computed(run, dwi, tmp_path):
+    assert run() == 0
+    assert run(runtime=Runtime(device="cpu", threads=2, quiet=False)) == 0
+    assert run(shutil.copytree(dwi.parent, tmp_path / "moved") / dwi.name) == 0
+    assert run(csnr=0.5) == 1
+    assert run(seed=1) == 2
+
+
+def test_edits_are_seen_behind_a_link_under_an_old_time_and_in_the_gradients(run, dwi, tmp_path):
+    target = dwi.rename(tmp_path / "annex.nii.gz")
+    dwi.symlink_to(target)
+    assert run() == 0
+    stat = target.stat()
+    save(target, phantom(seed=1).noisy)
+    os.utime(target, ns=(stat.st_atime_ns, stat.st_mtime_ns))
+    assert run() == 3
+    np.savetxt(dwi.with_name("dwi.bval"), 2 * phantom().gradients.bvals)
+    assert run() == 3
+
+
+def test_new_code_computes_again(run, dwi, tmp_path):
+    import pydra_difusion
+
+    copy = shutil.copytree(pydra_difusion.__path__[0], tmp_path / "code" / "pydra_difusion")
+    words = [
+        "denoise",
+        dwi,
+        tmp_path / "out.nii",
+        "--force",
+        "-w",
+        tmp_path / "work",
+        "--config",
+        toml(tmp_path / "a.toml", **TINY),
+    ]
+    assert "Training" not in start(*words, cwd=copy.parent).communicate()[1]
+    with (copy / "method" / "restore.py").open("a") as source:
+        source.write("_FAR = 3\n")
+    assert "Training" in start(*words, cwd=copy.parent).communicate()[1]
+
+
+@pytest.mark.parametrize("spoil", [os.unlink, lambda path: path.write_bytes(b"edited")])
+def test_a_deleted_or_edited_result_is_made_again(run, tmp_path, spoil):
+    expected = load(run.outputs.denoised)
+    for path in (tmp_path / "work").glob("*/denoised.nii"):
+        spoil(path)
+    assert run() == 1
+    assert (load(run.outputs.denoised) == expected).all()
+
+
+def test_a_failure_that_is_put_right_succeeds_at_once(run, monkeypatch):
+    def fail(*_):
+        raise DifusionError("broken")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(training, "training_loss", fail)
+        with pytest.raises(DifusionError, match=r"^broken"):
+            run(seed=1)
+    assert run(seed=1) == 2
+
+
+def test_locks_of_a_dead_host_do_not_hang_the_run(run, tmp_path):
+    for job in [*(tmp_path / "work").glob("python-*"), *(tmp_path / "work").glob("workflow-*")]:
+        (job / "_result.pklz").unlink()
+        job.with_suffix(".lock").write_text("1234\nanother-host\n")
+    assert run() == 3
+
+
+def test_two_runs_on_one_folder_train_once(dwi, tmp_path):
+    options = [
+        "-w",
+        tmp_path / "work",
+        "--config",
+        toml(tmp_path / "a.toml", **TINY | {"steps": 150}),
+    ]
+    runs = [
+        start("denoise", dwi, tmp_path / f"{csnr}.nii", "--csnr", csnr, *options)
+        for csnr in (1, 0.5)
+    ]
+    assert sum("Training" in process.communicate(timeout=120)[1] for process in runs) == 1
+    assert [process.returncode for process in runs] == [0, 0]
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+def test_paper_is_split_over_volumes_and_merges_to_the_unsplit_result(run):
+    assert run(method="paper") == 1 + 2 + 1
+    table = phantom().gradients
+    assert (
+        load(run.outputs.denoised)
+        == denoise(phantom().noisy, table.bvals, table.bvecs, method="paper", **TINY)
+    ).all()
+
+
+def _convert(seed: int) -> File:
+    from pathlib import Path
+
+    return save_scan(Path("converted.nii").absolute(), phantom(seed=seed))
+
+
+def _pipeline(seeds: list[int], code_version: str = CODE_VERSION) -> list[File]:
+    scans = workflow.add(Convert().split(seed=seeds), name="convert")
+    return workflow.add(
+        Denoise(dwi=scans.out, settings=Settings(**TINY)).combine("convert.seed")
+    ).denoised
+
+
+Convert = python.define(_convert, name="Convert")
+Pipeline = workflow.define(_pipeline, name="Pipeline")
+
+
+@pytest.mark.parametrize("submitter", ["ours", "pydra's"])
+def test_denoise_nests_in_a_users_workflow(tmp_path, submitter):
+    task = Pipeline(seeds=[0, 1])
+    outputs = submit(task, tmp_path) if submitter == "ours" else task(cache_root=tmp_path)
+    table = phantom().gradients
+    for seed, file in enumerate(outputs.out):
+        assert (
+            load(file) == denoise(phantom(seed=seed).noisy, table.bvals, table.bvecs, **TINY)
+        ).all()

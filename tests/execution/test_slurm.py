@@ -1,0 +1,259 @@
+"""Against a real SLURM, which ``with_slurm.sh`` starts."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+from pydra.compose import python
+from pydra.engine.submitter import Submitter
+
+from pydra_difusion import DifusionError
+from pydra_difusion.execution import Cluster, Resources, SlurmWorker, submit
+from tests.helpers import ROOT, TINY, make_bids, start, toml, wait_for
+
+pytestmark = pytest.mark.slurm
+
+CLUSTER = """
+[slurm]
+poll_seconds = 1
+max_jobs = 3
+[slurm.gpu]
+partition = "gpu"
+cpus = 1
+[slurm.cpu]
+cpus = 1
+"""
+
+
+def call(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+class Accounts:
+    """The jobs submitted since this object was made."""
+
+    def __init__(self):
+        self.old = set()
+        self.old = {job["JobID"] for job in self()}
+
+    def __call__(self):
+        time.sleep(1)  # accounting lags
+        header, *lines = call(
+            "sacct", "-XP", "-S", "now-1days", "-o", "JobID,JobName,State,AllocTRES,Partition"
+        ).splitlines()
+        jobs = (dict(zip(header.split("|"), line.split("|"), strict=True)) for line in lines)
+        return [job for job in jobs if job["JobID"] not in self.old]
+
+
+def options(tmp_path, steps, tables=CLUSTER):
+    config = toml(tmp_path / "cluster.toml", tables, **TINY | {"steps": steps})
+    return [
+        "--config",
+        config,
+        "--threads",
+        1,
+        "-w",
+        tmp_path / "work 'é' $x %j",
+        "--worker",
+        "slurm",
+    ]
+
+
+def training_job(tmp_path):
+    """The id of the training job, once it has a checkpoint."""
+    wait_for(lambda: list(tmp_path.glob("work*/checkpoints/*/step-*")))
+    return call("squeue", "-h", "-n", "difusion-Train", "-t", "running", "-o", "%i").split()[0]
+
+
+def logs(tmp_path):
+    return "".join(log.read_text() for log in tmp_path.glob("work*/jobs/Train-*/job.log"))
+
+
+def finish(process, seconds=600):
+    err = process.communicate(timeout=seconds)[1]
+    return process.returncode, err
+
+
+def test_a_study_survives_a_kill_uses_the_gpu_for_training_only_and_repeats_from_the_cache(
+    difusion, tmp_path
+):
+    study, accounts = make_bids(tmp_path / "bids", directions=6), Accounts()
+    words = ["bids", study, tmp_path / "out", "participant", "--evaluate", *options(tmp_path, 400)]
+    driver = start(*words)
+    job_id = training_job(tmp_path)
+    assert len(call("squeue", "-h").splitlines()) <= 3
+    for process in psutil.process_iter(["environ", "cmdline"]):
+        if (process.info["environ"] or {}).get("SLURM_JOB_ID") == job_id and "-c" in process.info[
+            "cmdline"
+        ]:
+            process.kill()
+    status, err = finish(driver)
+    assert status == 0, err
+    assert logs(tmp_path).count("Resuming training") == 1
+
+    jobs = accounts()
+    assert [job["JobID"] for job in jobs if job["State"] != "COMPLETED"] == [job_id]
+    assert {"difusion-Train", "difusion-MapTensor"} <= {job["JobName"] for job in jobs}
+    for job in jobs:
+        wants = job["JobName"] in ("difusion-Train", "difusion-Sample")
+        assert ("gres/gpu=1" in job["AllocTRES"], job["Partition"] == "gpu") == (wants, wants), job
+
+    accounts = Accounts()
+    difusion(*words, "--force").succeeded()
+    assert accounts() == []
+    difusion(
+        "bids", study, tmp_path / "local", "participant", *options(tmp_path, 400)[:4]
+    ).succeeded()
+    images = list((tmp_path / "local").glob("sub-*/dwi/*.nii.gz"))
+    assert len(images) == 3
+    for image in images:
+        assert (
+            image.read_bytes()
+            == (tmp_path / "out" / image.relative_to(tmp_path / "local")).read_bytes()
+        )
+
+
+def test_a_cancelled_job_stays_cancelled(dwi, tmp_path):
+    accounts = Accounts()
+    driver = start("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 12_000))
+    call("scancel", training_job(tmp_path))
+    status, err = finish(driver)
+    assert status == 1
+    assert "was cancelled. Log: " in err
+    assert [job["State"].split()[0] for job in accounts()] == ["COMPLETED", "CANCELLED"]
+
+
+def test_ctrl_c_cancels_the_jobs(dwi, tmp_path):
+    def listen():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    driver = start(
+        "denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 12_000), preexec_fn=listen
+    )
+    training_job(tmp_path)
+    driver.send_signal(signal.SIGINT)
+    assert finish(driver)[0] == 130
+    wait_for(lambda: not call("squeue", "-h"), 15)
+
+
+def test_bad_input_in_a_job_and_a_bad_partition_are_one_line(difusion, dwi, tmp_path):
+    answer = difusion(
+        "denoise",
+        dwi,
+        tmp_path / "out.nii",
+        *options(tmp_path, 1, '[slurm.cpu]\npartition = "none"'),
+    )
+    assert (answer.status, answer.err.count("\n"), "partition" in answer.err) == (1, 1, True)
+    dwi.write_bytes(dwi.read_bytes()[:-3000])
+    difusion("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 1)).refused(dwi, "cut short")
+
+
+def test_paper_sampling_is_split_and_merged(difusion, dwi, tmp_path):
+    accounts = Accounts()
+    difusion(
+        "denoise", dwi, tmp_path / "out.nii", "--method", "paper", *options(tmp_path, 5)
+    ).succeeded()
+    names = [job["JobName"].removeprefix("difusion-") for job in accounts()]
+    assert names == ["EstimateNoise", "Train", "SampleShare", "SampleShare", "MergeShares"]
+
+
+def _chore(seconds: float = 0, megabytes: int = 0, divisor: int = 1) -> float:
+    held = b"x" * (megabytes << 20)
+    time.sleep(seconds)
+    return (1 + len(held)) / divisor
+
+
+Chore = python.define(_chore, name="Chore")
+
+
+def worker(**resources):
+    return SlurmWorker(cluster=Cluster(poll_seconds=1, cpu=Resources(cpus=1, **resources)))
+
+
+def test_a_failing_job_shows_its_error_and_its_log(tmp_path):
+    with pytest.raises(
+        DifusionError, match="Chore failed: ZeroDivisionError: division by zero"
+    ) as caught:
+        submit(Chore(divisor=0), tmp_path, worker())
+    with open(str(caught.value).partition("Log: ")[2]) as log:
+        assert "Traceback" in log.read()
+
+
+def test_running_out_of_memory_is_named(tmp_path):
+    with pytest.raises(DifusionError, match=r"ran out of memory at 0\.3 GB"):
+        submit(Chore(seconds=60, megabytes=600), tmp_path, worker(memory_gb=0.3))
+
+
+def test_one_query_serves_all_jobs_under_pydras_own_submitter(tmp_path, monkeypatch):
+    spy = tmp_path / "bin" / "squeue"
+    spy.parent.mkdir()
+    spy.write_text(
+        f'#!/bin/sh\necho "$@" >> {tmp_path}/queries\nexec {shutil.which("squeue")} "$@"\n'
+    )
+    spy.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{spy.parent}:{os.environ['PATH']}")
+    began = time.monotonic()
+    with Submitter(cache_root=tmp_path / "work", worker=worker()) as submitter:
+        assert submitter(Chore(seconds=2).split(divisor=[1, 2, 4, 8])).outputs.out == [
+            1,
+            0.5,
+            0.25,
+            0.125,
+        ]
+    queries = (tmp_path / "queries").read_text().splitlines()
+    assert queries[0].count(",") == 3
+    assert len(queries) <= time.monotonic() - began
+
+
+@pytest.mark.slow
+def test_requeues_resume_and_are_bounded(dwi, tmp_path):
+    tables = CLUSTER.replace("max_jobs", "max_requeues = 1\nmax_jobs")
+    driver = start("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 12_000, tables))
+    job_id = training_job(tmp_path)
+
+    def requeue():
+        call("scontrol", "requeue", job_id)
+        wait_for(lambda: call("squeue", "-h", "-j", job_id, "-o", "%T").strip() == "PENDING")
+        call("scontrol", "update", f"JobId={job_id}", "StartTime=now")
+
+    requeue()
+    wait_for(lambda: "Resuming training" in logs(tmp_path), 300)
+    requeue()
+    status, err = finish(driver)
+    assert status == 1
+    assert "requeued more often" in err
+
+
+@pytest.mark.slow
+def test_training_goes_on_past_a_time_limit_and_another_task_names_it(dwi, tmp_path):
+    accounts, tables = Accounts(), CLUSTER + "[slurm.tasks.Train]\nminutes = 1"
+    driver = start(
+        "denoise",
+        dwi,
+        tmp_path / "out.nii",
+        *options(tmp_path, 14_000, tables.replace("max_jobs", "max_requeues = 9\nmax_jobs")),
+    )
+    with pytest.raises(DifusionError, match="ran out of time at 1 min"):
+        submit(Chore(seconds=600), tmp_path / "other", worker(minutes=1))
+    status, err = finish(driver, 1200)
+    assert status == 0, err
+    assert "TIMEOUT" in [job["State"] for job in accounts() if job["JobName"] == "difusion-Train"]
+    assert "Resuming training" in logs(tmp_path)
+    assert json.loads((tmp_path / "out.json").read_text())["settings"]["steps"] == 14_000
+
+
+def test_the_cluster_recipe(tmp_path):
+    folders = make_bids(tmp_path / "bids", 1), tmp_path / "out", tmp_path / "work"
+    environment = os.environ | {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}
+    subprocess.run(
+        [ROOT / "workflows/slurm_study.sh", *folders, "--preset", "fast", "--threads", "1"],
+        env=environment,
+        check=True,
+    )
+    assert "sub-01_dwi" in (tmp_path / "out/reports/group.tsv").read_text()

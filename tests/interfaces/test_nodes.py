@@ -1,0 +1,72 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from nipype.pipeline import engine as pe
+
+from pydra_difusion.interfaces import DiFusion, DiFusionEvaluate, init_difusion_wf
+from tests.helpers import TINY, gain_db, load, phantom, save_scan, toml
+
+MULTIPROC = """
+import sys
+from pydra_difusion.interfaces import init_difusion_wf
+workflow = init_difusion_wf(dwi_file=sys.argv[1], config_file=sys.argv[2], omp_nthreads=2)
+workflow.base_dir = "."
+workflow.run("MultiProc", {"n_procs": 2})
+"""
+
+
+def test_qsipreps_contract_under_multiproc(dwi, tmp_path):
+    subprocess.run(
+        [sys.executable, "-c", MULTIPROC, dwi, toml(tmp_path / "a.toml", **TINY)],
+        cwd=tmp_path,
+        check=True,
+    )
+    folder, raw = tmp_path / "difusion_wf" / "denoiser", phantom().noisy
+    out = load(folder / "dwi_denoised.nii.gz")
+    assert gain_db(phantom(), out) > 1
+    assert load(folder / "dwi_noise.nii.gz").shape == raw.shape[:3]
+    layers = {
+        element.get("id") for element in ElementTree.parse(folder / "difusion_report.svg").iter()
+    }
+    assert {"moving-image", "fixed-image"} <= layers
+    table, space = np.genfromtxt(folder / "dwi_nmse.txt", delimiter=",", names=True), (0, 1, 2)
+    assert table["DiFusion_pre"] == pytest.approx(raw.mean(space), rel=1e-4)
+    assert table["DiFusion_post"] == pytest.approx(out.mean(space), rel=1e-4)
+    assert table["DiFusion_change"] == pytest.approx(
+        abs(out - raw).mean(space) / raw.mean(space), rel=1e-4
+    )
+
+
+def test_threads_follow_n_procs_and_stay_out_of_the_hash(dwi):
+    one, four = (pe.Node(DiFusion(in_file=dwi), name="node", n_procs=n) for n in (1, 4))
+    assert four.interface.config.runtime.threads == 4
+    assert one.inputs.get_hashval() == four.inputs.get_hashval()
+
+
+def test_memory_citation_and_methods_are_declared(dwi):
+    assert (
+        init_difusion_wf(dwi_file=dwi).get_node("denoiser").mem_gb
+        < init_difusion_wf().get_node("denoiser").mem_gb
+    )
+    assert "preset fast" in init_difusion_wf(preset="fast").visit_desc()
+    assert DiFusion._references[0]["tags"] == ["method"]
+
+
+def test_the_evaluation_node(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dwi = save_scan(tmp_path / "a.nii", phantom(6))
+    outputs = (
+        DiFusionEvaluate(
+            in_file=dwi, config_file=toml(tmp_path / "a.toml", **TINY), denoised_files={"same": dwi}
+        )
+        .run()
+        .outputs
+    )
+    arms = json.loads(Path(outputs.metrics).read_text())["arms"]
+    assert arms["same"]["tensor"] == arms["raw"]["tensor"] != arms["difusion"]["tensor"]
+    assert len(outputs.maps) == 15

@@ -1,0 +1,253 @@
+"""A whole evaluation: its files, its cache, and its page in a browser."""
+
+import csv
+import json
+import os
+import shutil
+import subprocess
+import urllib.error
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pytest
+from lxml import html
+
+from pydra_difusion.cli import main
+from pydra_difusion.evaluation.metrics import lookup, verdict
+from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, toml
+
+SCAN = phantom(15, (32, 36, 20))
+HOSTILE = '<script>alert("x")</script> $\\frac$'
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("evaluation")
+    dwi = save_scan(folder / "<b>scan.nii.gz", SCAN)
+    clean, blurred = (
+        save(folder / n, x, SCAN.affine)
+        for n, x in (("clean.nii", SCAN.clean), ("b.nii", SCAN.noisy / 2 + SCAN.clean / 2))
+    )
+    config = toml(
+        folder / "a.toml",
+        "[evaluation]\nmax_seeds = 60\nregion_voxels = 100",
+        **TINY | {"steps": 60, "width": 16},
+    )
+    words = [
+        "evaluate",
+        dwi,
+        "--out",
+        folder / "out",
+        "--reference",
+        clean,
+        "--config",
+        config,
+        "-w",
+        folder / "work",
+        "-q",
+        "--force",
+    ]
+    words = list(map(str, words))
+    assert main(words) == 0
+    before = jobs_in(folder / "work")
+    assert (
+        main(
+            [
+                *words,
+                "--denoised",
+                f"{HOSTILE}={blurred}",
+                f"@sum={clean}",
+                "--compare",
+                "patch2self",
+            ]
+        )
+        == 0
+    )
+
+    def refuse(word):
+        raise AssertionError(word)
+
+    metrics = json.loads((folder / "out" / "metrics.json").read_text(), parse_constant=refuse)
+    return SimpleNamespace(
+        out=folder / "out",
+        before=before,
+        after=jobs_in(folder / "work"),
+        metrics=metrics,
+        name=list(metrics["arms"])[3],
+    )
+
+
+def test_files_and_figures(run):
+    arms = run.metrics["arms"]
+    assert (run.metrics["format_version"], run.metrics["verdict"]["outcome"]) == (1, "helped")
+    assert "unavailable" not in json.dumps(arms)
+    gains = [
+        lookup(arms[name], "reference.image.psnr") - arms["raw"]["reference"]["image"]["psnr"]
+        for name in (run.name, "difusion")
+    ]
+    assert gains[0] == pytest.approx(20 * np.log10(2), abs=0.01)
+    assert gains[1] > 2
+    assert [arm["model_fit"]["held_out_is_approximate"] for arm in arms.values()] == [
+        False,
+        False,
+        False,
+        True,
+        True,
+    ]
+    assert load(run.out / "maps" / "difusion_fa.nii.gz")[SCAN.callosum].mean() > 0.55
+    assert load(run.out / "maps" / "raw_colour_fa.nii.gz").shape == (32, 36, 20, 3)
+
+    with (run.out / "metrics.tsv").open() as table:
+        rows = list(csv.DictReader(table, delimiter="\t"))
+    assert {row["arm"] for row in rows} == {"raw", "difusion", "patch2self", run.name, "'@sum"}
+    (row,) = (r for r in rows if (r["arm"], r["statistic"]) == ("raw", "image.psnr"))
+    assert float(row["value"]) == arms["raw"]["reference"]["image"]["psnr"]
+
+    whole, cleaned = (
+        nib.streamlines.load(run.out / "tractograms" / f"difusion_bundle{end}.trk")
+        for end in ("", "_cleaned")
+    )
+    voxels = (
+        nib.affines.apply_affine(np.linalg.inv(SCAN.affine), whole.streamlines.get_data())
+        .round()
+        .astype(int)
+    )
+    assert SCAN.brain[tuple(voxels.T)].mean() > 0.97
+    np.testing.assert_allclose(whole.affine, SCAN.affine, atol=1e-4)
+    assert whole.tractogram.data_per_point["fbc"].get_data().mean() == pytest.approx(
+        arms["difusion"]["bundle"]["local_fbc"], rel=1e-4
+    )
+    assert len(cleaned.streamlines) == round(
+        len(whole.streamlines) * arms["difusion"]["bundle"]["share_kept"]
+    )
+
+    # Adding arms computed their six tasks each, the peer on the scan and on three folds, and the summary.
+    assert run.before.items() <= run.after.items()
+    assert len(run.after) - len(run.before) == 3 * 6 + 4 + 1
+
+
+def test_the_page_in_a_browser(run, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    probe = "<script>onload = () => document.body.dataset.widths = [...document.images].map(i => i.naturalWidth)</script>"
+    text = (run.out / "report.html").read_text()
+    (tmp_path / "page.html").write_text(text.replace("</body>", f"{probe}</body>"))
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path}/profile"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    shown = subprocess.run(
+        [browser, *flags, "--dump-dom", (tmp_path / "page.html").as_uri()],
+        capture_output=True,
+        timeout=90,
+    )
+    page = html.fromstring(shown.stdout.decode())
+    widths = [int(width) for width in page.body.get("data-widths").split(",")]
+    assert len(widths) == 10
+    assert min(widths) > 200
+    assert all(link.startswith("data:") for link in page.xpath("//@src | //@href"))
+    assert len(page.xpath("//script")) == 1
+    assert page.xpath("//h1/text()") == ["<b>scan.nii.gz"]
+    assert "helped" in page.xpath("//h1/following-sibling::*[1][@id='verdict']")[0].text_content()
+    assert page.xpath("//*[@id='arms']//tbody//th/text()") == list(run.metrics["arms"])
+
+
+def test_what_six_directions_cannot_support_is_told_and_the_rest_goes_on(difusion, tiny, tmp_path):
+    scan = phantom(6)
+    dwi, mask = (
+        save_scan(tmp_path / "a.nii", scan),
+        save(tmp_path / "m.nii", (~scan.brain).astype("u1")),
+    )
+    regions = ["--region", "callosum=12,14,5", f"background={mask}"]
+    difusion("evaluate", dwi, "--out", tmp_path / "out", *regions, *tiny).succeeded()
+    arm = json.loads((tmp_path / "out" / "metrics.json").read_text())["arms"]["raw"]
+    assert arm["snr"]["snr"]["per_volume"][0] == pytest.approx(
+        scan.noisy[12, 14, 5, 1] / scan.noisy[~scan.brain, 1].std()
+    )
+    assert arm["tensor"]["white_matter"]["fa"] > 0.3
+    for measure in ("model_fit", "bundle"):
+        assert arm[measure]["unavailable"] in (tmp_path / "out" / "report.html").read_text()
+    difusion("evaluate", dwi, "--out", tmp_path / "out", *tiny).refused("--force")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--compare", "mpcca"], "'mppca'"),
+        (["--denoised", "a.nii"], "NAME=FILE"),
+        (["--denoised", "Raw=a.nii"], "named like another arm"),
+        (["--region", "calosum=1,2,3"], "'callosum'"),
+        (["--region", "seed=1,2,300"], "outside"),
+        (["--reference", "missing.nii"], "does not exist"),
+    ],
+)
+def test_refusals(difusion, dwi, tmp_path, options, words):
+    difusion("evaluate", dwi, "--out", tmp_path / "out", *options).refused(words)
+
+
+@pytest.mark.parametrize(
+    ("change", "trusted", "outcome"),
+    [
+        (0.1, True, "helped"),
+        (-0.1, True, "harmed"),
+        (0, True, "unclear"),
+        (0.1, False, "untrusted"),
+    ],
+)
+def test_the_verdict(change, trusted, outcome):
+    def arm(r2):
+        return {"model_fit": {"white_matter": {"dti": {"held_out": {"detail": {"r2": r2}}}}}}
+
+    arms = {"raw": arm([0.5] * 10), "difusion": arm([0.49 + change, 0.51 + change] * 5)}
+    assert verdict(arms, {"self_check": {}, "trusted": trusted})["outcome"] == outcome
+
+
+def test_simulate(difusion, tmp_path):
+    difusion(
+        "simulate",
+        "phantom",
+        tmp_path / "a.nii.gz",
+        "--snr",
+        20,
+        "--shells",
+        "1000:6,2000:4",
+        "--shape",
+        20,
+        20,
+        10,
+    ).succeeded()
+    noisy, clean = load(tmp_path / "a.nii.gz"), load(tmp_path / "a_clean.nii.gz")
+    assert (noisy - clean)[clean > 400].std() == pytest.approx(50, rel=0.05)
+    assert np.loadtxt(tmp_path / "a.bval").tolist() == [0] * 2 + [1000] * 6 + [2000] * 4
+    difusion(
+        "simulate", "kspace", tmp_path / "a_clean.nii.gz", tmp_path / "k.nii", "--repeats", 3
+    ).succeeded()
+    assert load(tmp_path / "k.nii").shape == load(tmp_path / "k_clean.nii").shape == (20, 20, 10, 3)
+    difusion("simulate", "phantom", tmp_path / "b.nii", "--snr", 0).refused("--snr")
+
+
+def test_demo(difusion, tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("pydra_difusion.cli.demo.make_phantom", lambda _: phantom(6))
+    out = difusion("demo", "--out", tmp_path, *tiny[:2]).succeeded().out
+    assert str(tmp_path / "report.html") in out
+    before, after = (
+        float(out.partition(f" {word}")[0].split()[-1]) for word in ("before", "after")
+    )
+    assert after < before
+
+
+def test_demo_says_when_it_is_offline(difusion, tmp_path, monkeypatch):
+    def offline(name):
+        raise urllib.error.URLError("no route")
+
+    import dipy.data
+
+    monkeypatch.setattr(dipy.data, "get_fnames", offline)
+    answer = difusion("demo", "--dataset", "stanford_hardi", "--out", tmp_path)
+    assert (answer.status, answer.err.count("\n"), "offline" in answer.err) == (1, 1, True)
