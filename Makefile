@@ -53,5 +53,5 @@ test-qsiprep: .venv-qsiprep/installed
 		tests/interfaces tests/scan tests/bids
 
 benchmark: install
-	.ci/apt-install mrtrix3
+	.ci/apt-install mrtrix3 time
 	$(BIN)/python -m benchmarks $(PARTS)

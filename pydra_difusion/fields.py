@@ -45,7 +45,7 @@ def number(
             raise refusal(field.name, f"{value} is not {kind}", cure)
         return int(amount) if whole else float(amount)
 
-    converter = attrs.Converter(convert, takes_field=True)  # type: ignore[call-overload]
+    converter = attrs.Converter(convert, takes_field=True)
     return attrs.field(default=default, converter=converter, **kw)
 
 

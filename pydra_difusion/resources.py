@@ -36,8 +36,11 @@ class Resources:
 
     def under(self, other: "Resources") -> "Resources":
         """This request, with whatever `other` sets in its place."""
-        chosen = {k: v for k, v in attrs.asdict(other, recurse=False).items() if v is not None}
-        return attrs.evolve(self, **(chosen | {"args": self.args + other.args}))
+        chosen: dict[str, Any] = {
+            k: v for k, v in attrs.asdict(other, recurse=False).items() if v is not None
+        }
+        chosen["args"] = self.args + other.args
+        return attrs.evolve(self, **chosen)
 
 
 @attrs.frozen(kw_only=True)

@@ -58,8 +58,7 @@ for name, series in zip(
     [noisy, *(nib.load(f).get_fdata() for f in outputs.denoised)],
     strict=True,
 ):
-    rows.append(
-        f"{name}\t{10 * np.log10(clean.max() ** 2 / np.mean((series - clean[..., None])[tissue] ** 2)):.2f}"
-    )
+    error = np.mean((series - clean[..., None])[tissue] ** 2)
+    rows.append(f"{name}\t{10 * np.log10(clean.max() ** 2 / error):.2f}")
 (args.out / "ablations.tsv").write_text("\n".join(rows) + "\n")
 print(*rows, sep="\n")

@@ -19,12 +19,15 @@ from pydra_difusion.cli import main
 GRID = np.array([81, 106, 76])
 VOXELS = {"callosum": (40, 70, 38), "semiovale": (30, 76, 38)}
 # The optic radiation, in DIPY's crop of the scan: three voxels a side in V1, and the LGN.
-CROP = np.array([15, 10, 18])
+CROP = (15, 10, 18)
 BOXES = {
-    "seed": (CROP + (25, 28, 30), CROP + (28, 31, 33)),
-    "target": (CROP + (30, 37, 23), CROP + (40, 47, 33)),
+    "seed": ((25, 28, 30), (28, 31, 33)),
+    "target": ((30, 37, 23), (40, 47, 33)),
 }
-SETTINGS = 'preset = "published"\ncsnr = 0.04\n[evaluation]\nseed_density = 6\nmax_seeds = 5832\ndipy_fbc = true\n'
+SETTINGS = (
+    'preset = "published"\ncsnr = 0.04\n[evaluation]\nseed_density = 6\nmax_seeds = 5832\n'
+    "dipy_fbc = true\n"
+)
 SMALL = 'method = "paper"\npreset = "fast"\nsteps = 10\n[evaluation]\nregion_voxels = 20\n'
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -57,7 +60,8 @@ scale = image.shape[:3] / GRID
 regions = [
     f"{name}={','.join(map(str, (voxel * scale).astype(int)))}" for name, voxel in VOXELS.items()
 ]
-for name, (low, high) in BOXES.items():
+for name, corners in BOXES.items():
+    low, high = np.add(corners, CROP)
     mask = np.zeros(image.shape[:3], np.uint8)
     mask[tuple(map(slice, (low * scale).astype(int), np.ceil(high * scale).astype(int)))] = 1
     nib.save(nib.Nifti1Image(mask, image.affine), args.out / f"{name}.nii.gz")

@@ -12,7 +12,7 @@ from pydra_difusion.evaluation.metrics import load_metrics, lookup, tsv
 from pydra_difusion.files import read_json, write_text
 from pydra_difusion.scan.tables import beside, stem
 
-#: Each figure's title, and the least spread that is taken for it, as a share of its median or whole.
+#: Each figure's title, and the least spread assumed for it: as a share of its median, and as is.
 _FIGURES = {
     "median_sigma": ("Noise σ", 0.05, 0.0),
     "residual_over_sigma": ("Residual over noise", 0.0, 0.015),

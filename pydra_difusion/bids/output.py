@@ -97,7 +97,7 @@ class Output:
         ]
 
     def write_support(self, run: Path) -> list[Path]:
-        """For a raw-style dataset, copy what QSIPrep needs besides the DWI, unless it is current."""
+        """For a raw-style dataset, copy what QSIPrep needs besides the DWI."""
         written = []
         for path in self.source.supporting_images(run) if self.raw_style else ():
             target, stat = self._mirror(path), path.stat()

@@ -1,4 +1,4 @@
-"""What each finished run was made from, so that a second call does only what is missing or changed."""
+"""What each finished run was made from, so that a second call can skip it."""
 
 from collections.abc import Sequence
 from pathlib import Path

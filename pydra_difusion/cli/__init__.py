@@ -20,7 +20,7 @@ class Terminated(KeyboardInterrupt):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 2 for bad input, 1 for any other failure, or 128 + a signal."""
+    """Run a command. The status is 2 for bad input, 1 for other failures, or 128 + a signal."""
     words = sys.argv[1:] if argv is None else list(argv)
     debug = "--debug" in words
     try:
@@ -45,7 +45,8 @@ def explain(error: Exception) -> str:
         return "Memory ran out. Give the job more, or crop the image."
     if isinstance(error, OSError) and error.strerror:
         return one_line(
-            f"{error.filename or 'A file'}: {error.strerror}. Check the disk's space and permissions."
+            f"{error.filename or 'A file'}: {error.strerror}. Check the disk's space and "
+            "permissions."
         )
     return one_line(
         f"{type(error).__name__}: {str(error)[:300]}. Run with --debug, and report this."

@@ -65,11 +65,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _list(plan: Plan, verb: str) -> None:
     for model in plan.models_to_train():
-        print(
-            one_line(
-                f"train    {model.path.name} on {', '.join(item.run.name for item in model.teachers)}"
-            )
-        )
+        names = ", ".join(item.run.name for item in model.teachers)
+        print(one_line(f"train    {model.path.name} on {names}"))
     for item in plan.pending:
         print(one_line(f"{verb:8} {item.run.name}"))
     for path in plan.current:

@@ -23,7 +23,7 @@ _OPTIONS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "devic
 
 
 class Context:
-    """One call of a command. Making it checks the settings, the model, the device and the worker."""
+    """One call of a command. Making it checks the settings, model, device and worker."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.keep_work = args, False
@@ -91,7 +91,7 @@ class Context:
 
     @contextmanager
     def work_dir(self, near: Path, *identity: object) -> Iterator[Path]:
-        """The cache: the user's, or a hidden folder in `near` that is kept only for a run that can go on."""
+        """The user's cache, or a hidden one in `near` that is kept only if the run can go on."""
         if self.args.work_dir:
             yield self.args.work_dir
             return

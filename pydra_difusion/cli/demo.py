@@ -15,7 +15,7 @@ from pydra_difusion.scan.nifti import open_image
 
 def run(args: argparse.Namespace) -> None:
     """Evaluate a phantom against its truth, or a public scan against itself."""
-    given = dict.fromkeys(("bval", "bvec", "mask", "noise", "reference")) | {
+    given: dict[str, object] = dict.fromkeys(("bval", "bvec", "mask", "noise", "reference")) | {
         "denoised": [],
         "region": [],
         "compare": [],
@@ -36,5 +36,6 @@ def run(args: argparse.Namespace) -> None:
     )
     if not args.quiet:
         print(
-            f"RMS error in the brain: {before:.1f} before, {after:.1f} after ({20 * np.log10(before / after):.1f} dB)."
+            f"RMS error in the brain: {before:.1f} before, {after:.1f} after "
+            f"({20 * np.log10(before / after):.1f} dB)."
         )

@@ -22,13 +22,13 @@ def run(args: argparse.Namespace) -> None:
     task = TrainModel(dwi=args.dwi, **shared, settings=context.settings, runtime=context.runtime)
     with context.work_dir(args.out.parent, args.out.name) as work_dir:
         model = context.submit(task, work_dir).model
-        if not load_model(model).weights:
+        if not (trained := load_model(model)).weights:
             raise refusal(
                 args.dwi[0],
                 "has no noise that can be told from its signal",
                 "Train on a raw series",
             )
         copy(model, args.out)
-    for dwi, source in zip(args.dwi, sources, strict=True):
-        warn(dwi, source.gradients.notes if source.gradients else ())
+    for dwi, messages in zip(args.dwi, trained.warnings, strict=True):
+        warn(dwi, messages)
     context.say(f"Wrote {args.out}")

@@ -102,7 +102,7 @@ def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0) -> Coherenc
 def dipy_relative_fbc(
     streamlines: Sequence[np.ndarray], voxel: float, threads: int = 1
 ) -> np.ndarray:
-    """DIPY's relative FBC, for comparison with published work. It depends on where a bundle lies."""
+    """DIPY's relative FBC, to compare with published work. It changes if a bundle is moved."""
     from dipy.denoise.enhancement_kernel import EnhancementKernel
     from dipy.tracking.fbcmeasures import FBCMeasures
 

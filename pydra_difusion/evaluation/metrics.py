@@ -58,8 +58,10 @@ def verdict(arms: Arms, sidecar: dict[str, Any]) -> dict[str, str]:
         change = np.subtract(after, before)
         margin = 2 * change.std() / np.sqrt(len(change))
         findings.append(
-            f"In white matter, the R² with which a tensor predicts raw directions that the denoiser never saw "
-            f"went from {np.mean(before):.3f} to {np.mean(after):.3f} (change {change.mean():+.3f} ± {margin:.3f})."
+            "In white matter, the R² with which a tensor predicts raw directions that the "
+            "denoiser never saw "
+            f"went from {np.mean(before):.3f} to {np.mean(after):.3f} (change "
+            f"{change.mean():+.3f} ± {margin:.3f})."
         )
         signs.append(np.sign(change.mean()) * (abs(change.mean()) > margin))
     if not signs:

@@ -23,7 +23,8 @@ def make_folds(acquisition: Acquisition, settings: EvaluationSettings) -> list[n
     left = min(count_directions(bvecs[np.setdiff1d(shell, fold)]) for fold in folds)
     if left < TENSOR_DIRECTIONS or len(shell) < settings.folds:
         raise UnavailableError(
-            f"Holding out a fold of the {len(shell)} directions leaves {left}, and a model needs six."
+            f"Holding out a fold of the {len(shell)} directions leaves {left}, and a model "
+            "needs six."
         )
     return folds
 
@@ -37,7 +38,7 @@ def scored_voxels(
 
 
 def r_squared(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Each voxel's squared Pearson correlation over volumes; 0 where it is negative or undefined."""
+    """Each voxel's squared Pearson correlation over volumes; 0 if negative or undefined."""
     a, b = (x - x.mean(1, keepdims=True) for x in (predicted.astype(float), measured.astype(float)))
     size = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
     varies = size > 1e-10 * abs((predicted * measured).sum(1, dtype=float))

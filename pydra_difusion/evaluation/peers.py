@@ -1,4 +1,4 @@
-"""Other denoisers, each at its defaults. DIPY is imported late, so that names can be checked fast."""
+"""Other denoisers, each at its defaults. DIPY is imported late, to keep start-up short."""
 
 import shutil
 import subprocess
@@ -86,7 +86,7 @@ def _patch2self(data: np.ndarray, table: Gradients | None) -> np.ndarray:
     out = data.copy()
     for kind in (table.b0, table.weighted) if table else (np.ones(data.shape[3], bool),):
         if kind.sum() > 1:
-            # Voxels are independent at radius 0, and this shape has no axis of 1 for DIPY to squeeze.
+            # At radius 0 any shape will do; this one has no axis of 1 for DIPY to squeeze.
             voxels = data[..., kind].reshape(-1, kind.sum()).astype(float)
             mean = voxels.mean(0)
             block = np.resize(voxels - mean, (-(-len(voxels) // 4), 2, 2, kind.sum()))

@@ -102,7 +102,7 @@ class _Finder:
         self.regions = Regions({}, {}, {})
 
     def brain(self) -> np.ndarray:
-        # Otsu's threshold of a b0 can fall between tissue and CSF, so the weighted mean has a say too.
+        # On a b0, Otsu's threshold can fall between tissue and CSF: hence both.
         table = self.acquisition.gradients
         groups = [table.b0, table.weighted] if table else [np.ones(self.data.shape[3], bool)]
         means = [self.data.mean(3, where=group) for group in groups if group.any()]
@@ -115,7 +115,7 @@ class _Finder:
             raise UnavailableError(
                 "The field of view has no background ten voxels from the tissue."
             )
-        if (zeroed := 1 - self.data.any(axis=3)[outside].mean()) > 0.25:
+        if (zeroed := 1 - self.data[outside].any(axis=1).mean()) > 0.25:
             raise UnavailableError(
                 f"{zeroed:.0%} of the background was set to zero, so it has no noise to measure."
             )
@@ -174,7 +174,7 @@ class _Finder:
 
     @cached_property
     def central(self) -> np.ndarray:
-        """The middle half of the brain's bounding box; all of its height, if only a slab was scanned."""
+        """The middle half of the brain's bounding box; of a thin slab, more of the height."""
         low, high = self.places.min(0), self.places.max(0)
         reach = np.maximum((high - low) / 4, (0, 0, 30))
         return (abs(self.places - (low + high) / 2) <= reach + 1e-3).all(1)

@@ -34,6 +34,6 @@ def per_slice(
 
 
 def slices_with(mask: np.ndarray, axis: int = 2) -> np.ndarray:
-    """The slices that hold a fair part of `mask`; the rest would score near-perfectly on nothing."""
+    """The slices that hold a fair part of `mask`; the rest would score high on nothing."""
     counts = np.moveaxis(mask, axis, 0).sum((1, 2))
     return np.flatnonzero(counts >= 0.1 * counts.max())

@@ -33,7 +33,7 @@ def ten_direction_test(
     brain: np.ndarray,
     axis: int = 2,
 ) -> dict[str, Any]:
-    """Maps from the b0s and first ten directions of `data`, against the `full` maps of the raw scan."""
+    """Maps from the b0s and first ten directions of `data`, against the raw scan's `full` maps."""
     table, used = acquisition.table, acquisition.tensor_volumes
     directions = used[table.weighted[used]]
     assert table.bvecs is not None

@@ -15,7 +15,7 @@ from pydra_difusion.scan.nifti import Image
 def write_tractogram(
     path: PathLike, streamlines: Sequence[np.ndarray], fbc: Coherence, scan: Image, cleaned: bool
 ) -> Path:
-    """Write the scored `streamlines` (in scanner millimetres), or only those that cleaning keeps."""
+    """Write the scored `streamlines` (in scanner millimetres), or those that cleaning keeps."""
     chosen = np.flatnonzero(fbc.kept | (not cleaned))
     tractogram = Tractogram(
         [streamlines[fbc.scored[i]] for i in chosen],

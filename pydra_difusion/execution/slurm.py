@@ -99,7 +99,9 @@ def _failure(parcel: Parcel, job_id: str, ending: Ending, request: Resources) ->
     named = {
         "CANCELLED": "was cancelled",
         "TIMEOUT": f"ran out of time at {request.minutes} min; raise minutes in {table}",
-        "OUT_OF_MEMORY": f"ran out of memory at {request.memory_gb:g} GB; raise memory_gb in {table}",
+        "OUT_OF_MEMORY": (
+            f"ran out of memory at {request.memory_gb:g} GB; raise memory_gb in {table}"
+        ),
     }
     if ending.state not in named and (error := parcel.error()):
         return error

@@ -4,6 +4,7 @@ import asyncio
 import os
 import shutil
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,9 @@ def submit(
     A failure is raised as the task's own error, once all that does not depend on it is done.
     `on_branch` is given the place and outputs of each workflow of the outermost split as it ends.
     """
+    if _in_event_loop():  # as in a notebook, whose thread cannot run a second one
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(submit, task, work_dir, worker, on_branch).result()
     worker = make_worker(worker) if isinstance(worker, str) else worker
     worker.ledger = Ledger(on_branch)
     root = Path(work_dir).resolve()
@@ -85,6 +89,13 @@ class _MendingSubmitter(Submitter):
         for job in jobs:
             mend_if_idle(job)
         return jobs
+
+
+def _in_event_loop() -> bool:
+    try:
+        return bool(asyncio.get_running_loop())
+    except RuntimeError:
+        return False
 
 
 @contextmanager

@@ -61,7 +61,7 @@ class _Node(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         scan, model, config = self._scan(), self._file("model_file"), self.config
         name = Path(runtime.cwd, stem(scan["dwi"]).name)
-        # Nipype empties a node's folder before a retry, so the work and its checkpoints lie beside it.
+        # Nipype empties a node's folder before a retry, so checkpoints must lie beside it.
         here = Path(runtime.cwd)
         root = here.parent if (here / "_inputs.pklz").exists() else here
         job = root / f".difusion-work-{fingerprint(str(name))[:12]}" / "job"
@@ -77,7 +77,7 @@ class _Node(SimpleInterface):
         return runtime
 
     def _work(self, scan: dict[str, Any], model: Any, config: Config, name: Path) -> dict[str, Any]:
-        """Do the node's work in the current folder, and put its outputs at paths that start with `name`."""
+        """Work in the current folder, and put the outputs at paths that start with `name`."""
         raise NotImplementedError
 
 

@@ -13,7 +13,8 @@ from pydra_difusion.report.methods import denoising_methods
 
 _CURE = "Build it with --denoise-method patch2self"
 _THEIR_SENTENCE = re.compile(
-    r"DWI data were denoised with (Patch2Self.*?regression|Marchenko.*?voxels( \(chosen automatically\))?)\. ",
+    r"DWI data were denoised with (Patch2Self.*?regression|Marchenko.*?voxels( \(chosen "
+    r"automatically\))?)\. ",
     re.DOTALL,
 )
 

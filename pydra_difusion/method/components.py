@@ -39,7 +39,7 @@ def find_components(scans: Iterable[tuple[Stack, Noise]]) -> Components:
     """The components of the tissue of one or more scans of one protocol."""
     count, sums, products = 0, np.zeros(1), np.zeros(1)
     for stack, noise in scans:
-        for index in np.flatnonzero(stack.tissue.any(axis=(1, 2))):
+        for index in np.flatnonzero(stack.tissue.any(axis=(1, 2))).tolist():
             tissue = stack.tissue[index]
             values = stack.read(index)[:, tissue] / noise.spread[index][tissue].astype(float)
             count, sums = count + values.shape[1], sums + values.sum(1)

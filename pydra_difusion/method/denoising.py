@@ -12,7 +12,7 @@ from torch import nn
 from pydra_difusion.archive import read_archive, section, write_archive
 from pydra_difusion.errors import refusal
 from pydra_difusion.files import PathLike
-from pydra_difusion.machine import thread_budget
+from pydra_difusion.machine import limited_threads, thread_budget
 from pydra_difusion.method import paper
 from pydra_difusion.method.checkpoint import Checkpoints
 from pydra_difusion.method.components import Components, find_components
@@ -76,6 +76,7 @@ def train_model(
             raise refusal(
                 own.name, f"has other volumes empty than {blank.name}", "Leave it out of training"
             )
+        blank.warnings.append([*stack.scan.notes, *noise.warnings])
         if not _obstacle(stack, noise, settings):
             usable.append(load)
             voxels += int(stack.tissue.sum() / (noise.autocorrelation**2).sum())  # independent ones
@@ -141,7 +142,8 @@ def apply_model(
                 stack.write(index, plane[None], np.array([volume]))
             each.append(stopped)
         stops = np.median(each, axis=0).astype(int)
-    check = witness.check()
+    with limited_threads(runtime.threads):
+        check = witness.check()
     if chosen.rician and stack.scan.signed:
         warnings.append("The Rician floor was not removed: a magnitude has no negative values.")
     elif chosen.rician:
@@ -173,7 +175,7 @@ def sample_share(
 
 def save_share(path: PathLike, volumes: Iterable[Volume]) -> Path:
     """Store what `sample_share` gave."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for index, values, stops in volumes:
         arrays |= {f"values.{index}": values, f"stops.{index}": stops}
     return write_archive(path, "share", arrays, {})

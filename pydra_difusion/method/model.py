@@ -64,6 +64,7 @@ class Model:
     weights: Arrays = attrs.field(factory=dict)
     components: Components | None = None
     losses: np.ndarray = attrs.field(factory=lambda: np.zeros(0, np.float32))
+    warnings: list[list[str]] = attrs.field(factory=list)  # about each scan that it was given
     name: str = "model"
 
     def require_fit(
@@ -86,6 +87,7 @@ class Model:
             "settings": attrs.asdict(self.settings),
             "protocol": attrs.asdict(self.protocol),
             "volumes": self.volumes,
+            "warnings": self.warnings,
         }
         return write_archive(path, "model", arrays, description, FORMAT_VERSION)
 
@@ -104,6 +106,7 @@ def load_model(path: PathLike) -> Model:
             section(arrays, "network"),
             Components(**components) if components else None,
             arrays["losses"],
+            description["warnings"],
             str(path),
         )
     except (KeyError, TypeError):

@@ -60,7 +60,8 @@ class Noise:
 def load_noise(path: PathLike) -> Noise:
     """The inverse of `Noise.save`."""
     arrays, fields = read_archive(path, "noise estimate")
-    return Noise(**(arrays | fields))
+    fields |= arrays
+    return Noise(**fields)
 
 
 class _Windows(NamedTuple):
@@ -90,21 +91,23 @@ def estimate_noise(stack: Stack, threads: int = 1) -> Noise:
     if not spread.any():
         return _unknown(stack, "no noise could be measured in it")
     used = (spread > 0) & (tissue >= tissue[spread > 0].max() * 0.9)
-    # With few volumes, white matter can leave no mix free of signal. Grey matter then speaks for it.
+    # With few volumes, white matter can leave no mix free of signal. Other tissue stands in.
     shared = ndimage.median_filter(shared, 3, mode="nearest")
     least = float(np.quantile(shared[used], 0.25))
     clean = shared <= max(least, _MOST_SHARED)
     typical, used = float(np.median(unevenness[used])), used & clean
     centres = starts + (0 if thin else 0.5)
-    maps = [_smooth_map(values * clean, used, centres, stack.shape) for values in (sigma, spread)]
+    sigma_map, spread_map = (
+        _smooth_map(v * clean, used, centres, stack.shape) for v in (sigma, spread)
+    )
     if np.median(spread[used]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
         return _unknown(stack, "no noise could be measured in it")
-    noise = Noise(*maps, _autocorrelation(power[used]), least / (1 + abs(least)))
+    noise = Noise(sigma_map, spread_map, _autocorrelation(power[used]), least / (1 + abs(least)))
     return _judged(noise, typical, len(stack.volumes), thin)
 
 
 def _judged(noise: Noise, unevenness: float, volumes: int, thin: bool) -> Noise:
-    """Raw noise is not shared between slices, dies out within two voxels, and fills all mixes alike.
+    """Raw noise is each slice's own, dies out within two voxels, and fills all mixes alike.
 
     Raw scans from Siemens, Philips, Canon and UIH reach 0.11, 0.10 and 1.3 on these three counts.
     """

@@ -36,7 +36,7 @@ def sample(
     xi: Tensor | None = None,
     rngs: Generators = (),
 ) -> tuple[Tensor, np.ndarray]:
-    """Walk a batch of slices down `steps`. Returns each one's last `out`, and the step that gave it."""
+    """Walk a batch of slices down `steps`. Returns each one's last `out`, and its step."""
     result, stopped_at = torch.empty_like(x_t), np.zeros(len(x_t), int)
     live, xi = np.arange(len(x_t)), xi if eta else None
     for t in steps:
@@ -49,7 +49,7 @@ def sample(
             xi = None if xi is None else xi[going]
             if not len(live):
                 break
-        xi = None if xi is None else shuffle(xi, [rngs[row] for row in live])
+        xi = None if xi is None else shuffle(xi, [rngs[row] for row in live.tolist()])
         x_t = reverse_step(out, x_t, t, eta, xi)
     return result, stopped_at
 

@@ -64,7 +64,7 @@ class Witness:
         if (projector := contrast_projector(stack.shells, raw.shape[1])).any():
             where = fibrous(raw, tissue, projector)
             parts = [np.moveaxis(images, 1, -1)[where] @ projector for images in (raw, residual)]
-            contrast = _share_lost(*parts, where.sum() * np.trace(projector))
+            contrast = _share_lost(parts[0], parts[1], where.sum() * np.trace(projector))
 
         drifts = []
         for index in stack.volumes:
@@ -81,7 +81,7 @@ class Witness:
 
 
 def _share_lost(raw: np.ndarray, residual: np.ndarray, noise_energy: float) -> float | None:
-    """The least share of the signal in `raw` that `residual` holds, even if it holds all the noise."""
+    """The share of the signal of `raw` that `residual` holds, even if it holds all the noise."""
     signal = np.sum(raw**2, dtype=float) - noise_energy
     if signal < 0.5 * noise_energy:
         return None

@@ -37,8 +37,8 @@ class Stack:
             nonzero += volume != 0
             self.means[index] = volume.mean(dtype=float)
             self._filled[index] = volume.any(axis=(1, 2))
-        self._complete = whole.all(axis=(1, 2)) & self._filled[self.volumes].all(axis=0)
-        whole &= self._filled[self.volumes].all(axis=0)[:, None, None]
+        whole[~self._filled[self.volumes].all(axis=0)] = False
+        self._complete = np.asarray(whole.all(axis=(1, 2)))
         #: Voxels that were measured in (nearly) every volume. Only these enter an estimate.
         self.valid = whole & (2 * nonzero > len(self.volumes))
         self.tissue = self.valid & (self._bright(total) if self.mask is None else self.mask)

@@ -72,7 +72,7 @@ class TwinSampler:
         stack, slices = self.stack, self.stack.shape[0]
         self.gain, self.projector = self._contrast_correction()
         size = size or slab_size(stack.shape[1] * stack.shape[2], self.device)
-        stops, pending = np.zeros(slices, int), {}
+        stops, pending = np.zeros(slices, int), dict[int, np.ndarray]()
         with progress("Sampling", slices, quiet) as bar:
             for slab, (values, stopped) in in_slabs(self.denoise, range(slices), size):
                 stops[slab] = stopped

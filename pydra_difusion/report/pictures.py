@@ -77,7 +77,7 @@ def noise_map(view: Viewpoint, sigma: np.ndarray) -> Figure:
 
 
 def regions_used(view: Viewpoint, masks: Mapping[str, np.ndarray]) -> Figure:
-    """The regions over the mean image, in three planes through the callosum and one through the semiovale."""
+    """The regions over the mean image, in the planes that show most of them."""
     upright = {name: view.upright(mask) for name, mask in masks.items()}
 
     def richest(name: str, axis: int) -> int:

@@ -54,7 +54,7 @@ def snr_boxes(arms: Arms) -> Figure | None:
 
 
 def fit_scatter(arms: Arms) -> Figure | None:
-    """Predicted against measured signal, for both kinds of R², in the two classic regions if found."""
+    """Predicted against measured signal, for both kinds of R², in two regions."""
     fits = {name: arm["model_fit"] for name, arm in arms.items()}
     cases = [(r, m) for r in REGIONS for m in MODELS if lookup(fits["raw"], f"{r}.{m}.self")][-4:]
     if not cases:

@@ -74,7 +74,7 @@ def cell(value: Any, style: str) -> str:
 
 
 def arm_table(arms: Arms, name: str) -> Table | None:
-    """One of `COLUMNS`, less the columns that no arm has. A star marks a held-out figure that was seen."""
+    """One of `COLUMNS`, less those that no arm has. A star marks an approximate figure."""
     columns = {
         k: v
         for k, v in COLUMNS[name].items()

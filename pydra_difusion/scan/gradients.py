@@ -48,7 +48,7 @@ class Gradients:
 
 
 def group_by_level(levels: np.ndarray, gap: float) -> list[np.ndarray]:
-    """Indices of `levels` in rising groups, parted where one exceeds the last by the share `gap`."""
+    """Indices of `levels` in rising groups, parted at each rise by the share `gap`."""
     order = np.argsort(levels, kind="stable")
     breaks = np.flatnonzero(np.diff(levels[order]) > gap * abs(levels[order][1:])) + 1
     return [np.sort(group) for group in np.split(order, breaks) if len(group)]

@@ -16,6 +16,9 @@ import attrs
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+from nibabel.volumeutils import native_code
+from nibabel.wrapstruct import WrapStructError
 
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import PathLike, readable, whole
@@ -107,7 +110,7 @@ def require_same_grid(image: Image, scan: Image) -> None:
 
 def write_image(path: PathLike, data: np.ndarray, like: Any) -> Path:
     """Write `data` unscaled, with the qform, sform and other fields of the header `like`."""
-    header = like.as_byteswapped("=") if like.endianness != nib.volumeutils.native_code else like
+    header = like.as_byteswapped("=") if like.endianness != native_code else like
     if data.ndim == 4 and data.size == math.prod(map(int, like.get_data_shape())):
         data = data.reshape(like.get_data_shape(), order="F")
     kind = nib.Nifti2Image if isinstance(like, nib.Nifti2Header) else nib.Nifti1Image
@@ -158,7 +161,7 @@ def _read_header(path: Path) -> Any:
                 header = kind.from_fileobj(io.BytesIO(start[:offset]))
                 header.set_data_offset(offset)
                 header.get_slope_inter(), header.get_best_affine(), header.get_data_shape()
-        except (nib.spatialimages.HeaderDataError, nib.wrapstruct.WrapStructError, ValueError,
+        except (HeaderDataError, WrapStructError, ValueError,
                 OverflowError, KeyError) as error:  # fmt: skip
             raise refusal(path, f"has a damaged header ({error})", _CUT_SHORT) from None
         finally:
@@ -182,7 +185,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
             yield stream
     except InputError:
         raise
-    except (EOFError, OSError, zlib.error, isal_zlib.error, struct.error):
+    except (EOFError, OSError, zlib.error, isal_zlib.IsalError, struct.error):  # type: ignore[misc]
         raise refusal(path, "is cut short or damaged", _CUT_SHORT) from None
 
 

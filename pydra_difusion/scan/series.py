@@ -40,7 +40,7 @@ def checked_scan(
     for index in range(data.shape[3]):
         values = data[..., index].ravel(order="F")
         if not (finite := np.isfinite(values)).all():
-            missing += values.size - np.count_nonzero(finite)
+            missing += int((~finite).sum())
             values = values[finite]
         empty[index] = not values.any()
         signed |= bool(values.min(initial=0) < 0)

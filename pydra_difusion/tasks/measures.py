@@ -68,7 +68,7 @@ def find_regions(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, list[File]]:
-    """Find the regions that are not given as `masks` or `voxels`: for later tasks, and as images."""
+    """Find the regions not given as `masks` or `voxels`: for later tasks, and as images."""
     from pydra_difusion.evaluation import regions
 
     subject = Subject(dwi, bval, bvec, b0_threshold)

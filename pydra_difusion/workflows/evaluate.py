@@ -87,7 +87,7 @@ def _score_arm(
             )
         blind = workflow.add(again.combine("hide.fold"), name="blind").denoised
 
-    scored = scan | {"image": dwi if method == RAW else image}
+    scored: dict[str, Any] = scan | {"image": dwi if method == RAW else image}
     planes = workflow.add(Preview(**scored)).planes
     scored |= {"regions": regions, "runtime": runtime}
     snr = workflow.add(measures.MeasureSnr(**scored))
@@ -119,7 +119,7 @@ def _evaluate(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File, File, list[File], list[File], list[File], File, File, File]:
-    """Score the raw scan, our result, the peers in `compare` and the ready-made files in `others`."""
+    """Score the raw scan, our result, the peers in `compare` and the files in `others`."""
     compare, others = compare or [], others or {}
     names = arm_names(compare, list(others))
     scan = {"dwi": dwi, "bval": bval, "bvec": bvec}

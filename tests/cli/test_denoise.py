@@ -35,7 +35,8 @@ def test_outputs(difusion, dwi, tiny, tmp_path):
 @pytest.mark.parametrize(
     "code",
     [
-        "from pydra_difusion.cli import main\ntry: main(['denoise', '--help'])\nexcept SystemExit: pass",
+        "from pydra_difusion.cli import main\ntry: main(['denoise', '--help'])\nexcept "
+        "SystemExit: pass",
         "import pydra_difusion.interfaces, pydra_difusion.workflows",
     ],
 )

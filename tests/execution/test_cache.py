@@ -1,3 +1,4 @@
+import asyncio
 import os
 import shutil
 
@@ -119,6 +120,13 @@ def test_paper_is_split_over_volumes_and_merges_to_the_unsplit_result(run):
         load(run.outputs.denoised)
         == denoise(phantom().noisy, table.bvals, table.bvecs, method="paper", **TINY)
     ).all()
+
+
+def test_submitting_from_a_notebooks_event_loop(run):
+    async def cell():
+        return run(csnr=0.5)
+
+    assert asyncio.run(cell()) == 1
 
 
 def _convert(seed: int) -> File:

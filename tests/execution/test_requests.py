@@ -11,7 +11,10 @@ from tests.helpers import toml
 
 
 def test_tables_narrow_from_default_to_kind_to_name(dwi, tmp_path):
-    tables = '[slurm.gpu]\npartition = "g"\ncpus = 6\nargs = ["--qos=a"]\n[slurm.tasks.Train]\ncpus = 3\nargs = ["--nice"]'
+    tables = (
+        '[slurm.gpu]\npartition = "g"\ncpus = 6\nargs = ["--qos=a"]\n[slurm.tasks.Train]\ncpus = '
+        '3\nargs = ["--nice"]'
+    )
     cluster = load_config(toml(tmp_path / "a.toml", tables)).slurm
     train = demands.resources_for(Train(dwi=dwi), cluster)
     assert (train.gpus, train.partition, train.cpus, train.args) == (

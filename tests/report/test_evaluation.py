@@ -122,7 +122,7 @@ def test_files_and_figures(run):
         len(whole.streamlines) * arms["difusion"]["bundle"]["share_kept"]
     )
 
-    # Adding arms computed their six tasks each, the peer on the scan and on three folds, and the summary.
+    # The new arms took six tasks each, four runs of the peer, and a new summary.
     assert run.before.items() <= run.after.items()
     assert len(run.after) - len(run.before) == 3 * 6 + 4 + 1
 
@@ -130,7 +130,10 @@ def test_files_and_figures(run):
 def test_the_page_in_a_browser(run, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
-    probe = "<script>onload = () => document.body.dataset.widths = [...document.images].map(i => i.naturalWidth)</script>"
+    probe = (
+        "<script>onload = () => document.body.dataset.widths = [...document.images].map(i => "
+        "i.naturalWidth)</script>"
+    )
     text = (run.out / "report.html").read_text()
     (tmp_path / "page.html").write_text(text.replace("</body>", f"{probe}</body>"))
     flags = [

@@ -1,0 +1,37 @@
+"""Runs the parts named, or all, and writes their tables to benchmarks/results."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import coherence, evaluation, pictures, quality, speed, study
+from benchmarks.running import DATA
+
+PARTS = {
+    "quality": quality.compare,
+    "peers": quality.compare_peers,
+    "presets": quality.compare_presets,
+    "speed": speed.on_retest,
+    "hardi": speed.on_hardi,
+    "growth": speed.growth,
+    "fbc": coherence.against_dipy,
+    "sharing": study.sharing_a_model,
+    "planning": study.planning,
+    "evaluation": evaluation.real_scans,
+    "pictures": pictures.draw,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+parts = parser.parse_args().parts or list(PARTS)
+if unknown := set(parts) - set(PARTS):
+    parser.error(f"no such part: {', '.join(unknown)}")
+if not DATA.is_dir():
+    parser.error(f"the real scans are not in {DATA}; point DIFUSION_DATA at them")
+(results := Path(__file__).with_name("results")).mkdir(exist_ok=True)
+for part in parts:
+    with tempfile.TemporaryDirectory() as folder, (results / f"{part}.md").open("w", 1) as table:
+        for number, row in enumerate(PARTS[part](Path(folder))):
+            line = f"| {' | '.join(row)} |" + ("" if number else f"\n{'|---' * len(row)}|")
+            print(line, flush=True)
+            print(line, file=table)

@@ -1,0 +1,76 @@
+"""Running a denoiser as a whole process, as a user would."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pydra_difusion.scan.gradients import Gradients
+from pydra_difusion.scan.nifti import new_header, open_image, write_image
+from pydra_difusion.scan.source import open_scan
+from pydra_difusion.scan.tables import write_gradients
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("DIFUSION_DATA", ROOT.parent / "shared" / "data"))
+RETEST = DATA / "trio_retest" / "run1.nii.gz"
+DIFUSION = [sys.executable, "-m", "pydra_difusion"]
+Rows = Iterator[Sequence[str]]
+
+_MPPCA = (
+    "import sys, nibabel as nib; from dipy.denoise.localpca import mppca; "
+    "i = nib.load(sys.argv[1]); "
+    "nib.save(nib.Nifti1Image(mppca(i.get_fdata(dtype='f4')), i.affine), sys.argv[2])"
+)
+
+
+class Cost(NamedTuple):
+    """Wall time, and peak resident memory."""
+
+    seconds: float
+    gigabytes: float
+
+
+def timed(command: Sequence[object], **environment: str) -> Cost:
+    """Run a command to its end. GNU time reports the memory, since a fork starts with ours."""
+    start = time.perf_counter()
+    answer = subprocess.run(
+        ["/usr/bin/time", "-f", "%M", *map(str, command)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    if answer.returncode:
+        raise RuntimeError(answer.stderr)
+    return Cost(time.perf_counter() - start, int(answer.stderr.split()[-1]) * 1024 / 1e9)
+
+
+def command(arm: str, dwi: Path, out: Path) -> list[object]:
+    """`arm` is a peer's name, or options of ``difusion denoise``."""
+    if arm == "dwidenoise":
+        return [arm, "-quiet", "-force", dwi, out]
+    if arm == "mppca":
+        return [sys.executable, "-c", _MPPCA, dwi, out]
+    return [*DIFUSION, "denoise", dwi, out, "--force", "--quiet", *arm.split()]
+
+
+def write_scan(path: Path, data: np.ndarray, table: Gradients) -> Path:
+    """A series with its gradients beside it."""
+    write_gradients(path, table)
+    return write_image(path, data, new_header(data.shape, np.diag([-2.0, 2, 2, 1])))
+
+
+def read_scan(path: Path) -> tuple[np.ndarray, Gradients]:
+    """The inverse of `write_scan`."""
+    source = open_scan(path)
+    return source.image.read(), source.gradients
+
+
+def denoised(arm: str, data: np.ndarray, table: Gradients, folder: Path) -> np.ndarray:
+    """What an arm makes of a series."""
+    timed(command(arm, write_scan(folder / "dwi.nii", data, table), folder / "out.nii"))
+    return open_image(folder / "out.nii").read()
