@@ -44,6 +44,6 @@ def compare_presets(folder: Path) -> Rows:
         ("30 directions, `--method paper`", CASES["30 directions"](), "--method paper"),
         ("two shells against the true signal", floorless, cache),
         ("the same, `--rician`", floorless, f"{cache} --rician"),
-        ("real repeat, `--preset best`", CASES["real repeat"](), "--preset best"),
+        ("real repeat, `--preset best`", CASES["real repeat"](), f"{cache} --preset best"),
     ):
         yield from _rows(name, case, {name: arm}, folder)

@@ -11,6 +11,8 @@ from pydra_difusion.files import PathLike, read_text
 from pydra_difusion.resources import Cluster, read_cluster
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 
+FORMAT_VERSION = 1  # also that of a file that names none
+
 
 @attrs.frozen
 class Config:
@@ -29,6 +31,9 @@ def load_config(path: PathLike | None = None, **overrides: Any) -> Config:
     except (ValueError, RecursionError) as error:
         cure = 'Write each line as key = value, with words in "quotes"'
         raise refusal(path, f"is not valid TOML ({error})", cure) from None
+    if (version := content.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        cause = f"has the format_version {version!r}, and this release reads {FORMAT_VERSION}"
+        raise refusal(path, cause, "Upgrade pydra-difusion")
     names = [*attrs.fields_dict(Settings), *attrs.fields_dict(Runtime), "evaluation", "slurm"]
     for source, keys in ((path, content), ("options", overrides)):
         for key in keys:

@@ -28,8 +28,8 @@ _BY_METHOD: dict[str, dict[str, float]] = {
 }
 _BY_PRESET: dict[tuple[str, str], dict[str, float]] = {
     ("twin", "fast"): {"steps": 120, "width": 32, "depth": 1, "flips": 1, "batch": 6},
-    ("twin", "default"): {"steps": 700, "width": 48, "depth": 1, "flips": 4},
-    ("twin", "best"): {"steps": 3000, "width": 64, "depth": 2, "flips": 4},
+    ("twin", "default"): {"steps": 700, "width": 48, "depth": 1, "flips": 2},
+    ("twin", "best"): {"steps": 2000, "width": 64, "depth": 2, "flips": 2},
     ("paper", "fast"): {"steps": 300, "width": 16, "depth": 1, "flips": 1},
     ("paper", "default"): {"steps": 1000, "width": 16, "depth": 2, "flips": 4},
     ("paper", "best"): {"steps": 6000, "width": 32, "depth": 2, "flips": 4},

@@ -1,6 +1,7 @@
 """What the commands that run workflows share: settings, checks, the worker and the work folder."""
 
 import argparse
+import os
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
@@ -106,6 +107,8 @@ class Context:
 
     def submit(self, task: Any, work_dir: Path, **options: Any) -> Any:
         """Run a workflow on the chosen worker."""
+        if not os.access(os.path.expanduser("~"), os.W_OK):  # as in a container
+            os.environ.setdefault("MPLCONFIGDIR", str(work_dir.absolute() / "matplotlib"))
         return submit(task, work_dir, self.worker, **options)
 
     def say(self, text: object) -> None:

@@ -36,7 +36,7 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: Any) -> int:
         threads, node._interface = node.n_procs, DiFusion(**inputs)
         node.n_procs = threads
         sink = parent.get_node(f"ds_report_{parent.name}_denoising")
-        node._mem_gb = DiFusion.memory_gb(sink.inputs.source_file if sink else None)
+        node._mem_gb = DiFusion.memory_gb(sink.inputs.source_file[0] if sink else None)
         connected = {
             port
             for *_, edge in parent._graph.in_edges(node, data=True)

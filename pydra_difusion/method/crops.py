@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
 
 
 class Crops:
@@ -23,8 +22,3 @@ class Crops:
             start = min(max(int(middle) - size // 2, 0), whole - size)
             window.append(slice(start, start + size))
         return scan, int(index), tuple(window)
-
-
-def flip_at_random(crop: Tensor, rng: np.random.Generator) -> Tensor:
-    """Mirror each of the first two axes with a chance of one half."""
-    return crop.flip([axis for axis in (0, 1) if rng.random() < 0.5])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.errors import DifusionError
-from pydra_difusion.method.crops import Crops, flip_at_random
+from pydra_difusion.method.crops import Crops
 from pydra_difusion.method.device import Compute
 from pydra_difusion.method.forward import diffuse, draw_xi
 from pydra_difusion.method.sampling import flip_average, sample
@@ -105,7 +105,7 @@ class PaperPairs:
             unit, volumes = self.scans[scan]
             j = rng.integers(len(volumes))
             crop = unit.read(index, volumes[[j, j - 1]]).permute(1, 2, 0)[window]
-            crops.append(flip_at_random(crop, rng))
+            crops.append(crop.flip([axis for axis in (0, 1) if rng.random() < 0.5]))
         return Pair(*torch.stack(crops).permute(0, 3, 1, 2).chunk(2, 1))
 
     def carried(self, t: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ Predict = Callable[[Tensor, int, Tensor], Tensor]
 #: Whether each of those slices is done, given `out`.
 Stop = Callable[[Tensor, Tensor], Tensor]
 
-_FLIPS = ((), (2, 3), (2,), (3,))
+_FLIPS = ((), (2, 3), (2,), (3,))  # the first two are all that `twin` is trained for
 
 
 def reverse_step(
@@ -62,7 +62,7 @@ def flip_average(
     level, total = per_image(np.sqrt(ALPHA_BAR[t]), x_t), torch.zeros_like(x_t)
     for axes in _FLIPS[:flips]:
         around = None if context is None else context.flip(axes)
-        if around is not None and len(axes) == 1:  # mirror the slice axis too
+        if around is not None and axes:  # mirror the slice axis too
             around = around.roll(around.shape[1] // 2, 1)
         total += network(x_t.flip(axes), level, around).flip(axes)
     return total / flips

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.components import Components
-from pydra_difusion.method.crops import Crops, flip_at_random
+from pydra_difusion.method.crops import Crops
 from pydra_difusion.method.device import Compute
 from pydra_difusion.method.noise import REACH, Noise
 from pydra_difusion.method.schedule import ALPHA_BAR, lambdas
@@ -118,7 +118,10 @@ class TwinPairs:
     def _crop(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         scan, index, window = self.crops.draw(rng)
         channels, field = self.channels[scan], self.fields[scan]
-        sides = rng.permutation(neighbours(index, len(channels)))
+        # Diffusion is the same along opposite directions, so a head mirrored on all three axes
+        # fits the same gradients. A mirror on one would turn fibres against their own shapes.
+        mirrored = rng.random() < 0.5
+        sides = neighbours(index, len(channels))[:: -1 if mirrored else 1]
         around = [channels[side][window][..., : self.components.context] for side in sides]
         crop = torch.cat([channels[index][window], *around, self.valid[scan][index][window]], 2)
         rows, columns = self.crops.size
@@ -128,4 +131,4 @@ class TwinPairs:
         )
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -1] = 0
-        return flip_at_random(crop, rng), n * float(rng.choice((-1, 1)))
+        return crop.flip(0, 1) if mirrored else crop, n * float(rng.choice((-1, 1)))

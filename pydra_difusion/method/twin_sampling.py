@@ -97,7 +97,9 @@ class TwinSampler:
             n = torch.stack([self._noise(channels.shape[1:], rng) for rng in rngs])
             xi = draw_xi(settings.xi, *split(channels, n), rngs)
         cleaned, stopped = sample(
-            lambda x_t, t, rows: flip_average(self.network, x_t, t, settings.flips, context[rows]),
+            lambda x_t, t, rows: flip_average(
+                self.network, x_t, t, min(settings.flips, 2), context[rows]
+            ),
             channels * ALPHA_BAR[settings.t_c] ** 0.5,
             run_walk(settings.t_c, settings.t_r, settings.p),
             relative_stop(channels, tissue, settings.csnr) if settings.adaptive_stop else None,

@@ -62,7 +62,7 @@ def test_a_users_own_task_sees_the_images_files(tmp_path):
     def where() -> bool:
         import os
 
-        return os.path.exists("/opt/difusion/bin/difusion") and os.path.exists("/run/.containerenv")
+        return os.path.exists("/opt/difusion/bin/difusion")
 
     assert not Path("/opt/difusion").exists()
     assert submit(

@@ -25,8 +25,8 @@ def run(recipe, tmp_path, data_file, bval, bvec):
     dwi.symlink_to(data_file)
     recipe["denoise_in_qsiprep"](dwi, bval, bvec, tmp_path / "out", preset="fast")
     (out,) = tmp_path.glob("out/work/*/denoiser/*_denoised.nii.gz")
-    (confounds,) = tmp_path.glob("out/work/*/hstack_confounds/*.tsv")
-    assert confounds.read_text().splitlines()[0].split("\t") == [
+    (confounds,) = tmp_path.glob("out/work/*/hstack_confounds/*.csv")
+    assert confounds.read_text().splitlines()[0].split(",")[1:] == [
         "DiFusion_pre",
         "DiFusion_post",
         "DiFusion_change",
