@@ -27,13 +27,32 @@ def blur(images: Tensor, width: float) -> Tensor:
     return matrix(images.shape[-2]) @ images @ matrix(images.shape[-1]).T
 
 
-def restore(y: Tensor, out: Tensor, valid: Tensor, autocorrelation: np.ndarray) -> Tensor:
+def restore(
+    y: Tensor, out: Tensor, valid: Tensor, tissue: Tensor, autocorrelation: np.ndarray
+) -> Tensor:
     """`out`, with those parts of the residual y − out that noise does not explain."""
     out = out + _detail((y - out) * valid, out * valid)
     out = out + _patches((y - out) * valid, autocorrelation)
     out = out + _outliers((y - out) * valid)
+    out = out + _spots((y - out) * valid, tissue)
     out = out + _floor((y - out) * valid)
-    return out + _offset((y - out) * valid, valid)
+    # Each slice of each volume keeps its mean, in tissue and in air, at the cost of two values' noise.
+    residual, air = y - out, valid - tissue
+    return out + tissue * mean_over(residual, tissue) + air * mean_over(residual, air)
+
+
+def mean_over(images: Tensor, mask: Tensor) -> Tensor:
+    """Each image's mean inside `mask`, or 0 where that is empty."""
+    return (images * mask).sum((-2, -1), keepdim=True) / mask.sum((-2, -1), keepdim=True).clamp(
+        min=1
+    )
+
+
+def _spots(residual: Tensor, tissue: Tensor) -> Tensor:
+    """Spots that lost far more from all volumes together than the rest of their slice did."""
+    common = residual.mean(1, keepdim=True)
+    square = blur(common, 0.7).square()
+    return tissue * common * _belief(square / mean_over(square, tissue).clamp(min=1e-12))
 
 
 def _floor(residual: Tensor) -> Tensor:
@@ -42,12 +61,7 @@ def _floor(residual: Tensor) -> Tensor:
     Near the Rician floor, brighter means noisier. The network learnt that on noisier images than
     it is now given, so it reads dark tissue a little low.
     """
-    return blur(residual.mean(1, keepdim=True), 2.0)
-
-
-def _offset(residual: Tensor, valid: Tensor) -> Tensor:
-    """Each slice of each volume keeps its mean, at the cost of one value's noise."""
-    return residual.sum((-2, -1), keepdim=True) / valid.sum((-2, -1), keepdim=True).clamp(min=1)
+    return blur(residual.mean(1, keepdim=True), 1.0)
 
 
 def _detail(residual: Tensor, out: Tensor) -> Tensor:

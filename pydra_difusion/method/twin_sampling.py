@@ -12,7 +12,7 @@ from pydra_difusion.method.components import Components
 from pydra_difusion.method.contrast import contrast_projector, fibrous, stein_correction
 from pydra_difusion.method.forward import draw_xi
 from pydra_difusion.method.noise import Noise
-from pydra_difusion.method.restore import restore
+from pydra_difusion.method.restore import mean_over, restore
 from pydra_difusion.method.sampling import Stop, flip_average, sample
 from pydra_difusion.method.schedule import ALPHA_BAR, run_walk
 from pydra_difusion.method.slabs import in_slabs, slab_size
@@ -107,12 +107,10 @@ class TwinSampler:
             xi,
             rngs,
         )
-        out = restore(y, self._to_volumes(cleaned, y), valid, self.noise.autocorrelation)
+        out = restore(y, self._to_volumes(cleaned, y), valid, tissue, self.noise.autocorrelation)
         contrast = mix(self._tensor(self.projector), out)
         # Less its mean over the slice, so that no volume's brightness moves.
-        contrast -= (contrast * tissue).sum((2, 3), keepdim=True) / tissue.sum(
-            (2, 3), keepdim=True
-        ).clamp(min=1)
+        contrast -= mean_over(contrast, tissue)
         out += (self.gain - 1) * contrast * tissue
         if settings.adaptive_stop and settings.csnr < 1:
             out = torch.lerp(y, out, settings.csnr)
@@ -134,9 +132,9 @@ class TwinSampler:
             both = torch.cat([y, y + _PROBE_SIZE * n])
             x_t = mix(self.basis.T, both - self.mean) * ALPHA_BAR[t] ** 0.5
             cleaned = flip_average(self.network, x_t, t, 1, context.expand(2, -1, -1, -1))
-            valid = self._tensor(self.stack.valid[index])
+            valid, tissue = (self._tensor(m[index]) for m in (self.stack.valid, self.stack.tissue))
             out, probed = restore(
-                both, self._to_volumes(cleaned, both), valid, self.noise.autocorrelation
+                both, self._to_volumes(cleaned, both), valid, tissue, self.noise.autocorrelation
             )
             found.append(torch.stack([y[0], out, n[0], (probed - out) / _PROBE_SIZE]).cpu().numpy())
         images = np.stack(found, 1)
