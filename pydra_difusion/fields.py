@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +14,9 @@ from pydra_difusion.errors import InputError, refusal
 
 def suggestion(word: object, valid: Iterable[str]) -> str:
     """The cure for a misspelt `word`."""
-    return f"Did you mean {difflib.get_close_matches(str(word), list(valid), 1, 0)[0]!r}?"
+    names = {name.lower(): name for name in valid}
+    typed = unicodedata.normalize("NFKC", str(word)).lower()
+    return f"Did you mean {names[difflib.get_close_matches(typed, names, 1, 0)[0]]!r}?"
 
 
 def unknown(source: object, what: str, word: object, valid: Iterable[str]) -> InputError:

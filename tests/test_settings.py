@@ -23,6 +23,7 @@ def test_a_file_is_read_however_it_was_saved_and_options_win(tmp_path, encoding)
     [
         ("csrn = 1", "'csrn' is not a setting. Did you mean 'csnr'"),
         ('preset = "fats"', "Did you mean 'fast'"),
+        ('preset = "BEST"', "Did you mean 'best'"),
         ("t_c = 2000", "t_c: 2000 is out of range.*nearest is 1000"),
         ("steps = 1.5", "not a whole number"),
         ("steps = true", "not a whole number"),
@@ -37,7 +38,7 @@ def test_a_file_is_read_however_it_was_saved_and_options_win(tmp_path, encoding)
         ("[slurm.tasks.train]\ncpus = 3", "Did you mean 'Train'"),
         ("[slurm.gpu]\nargs = '--qos=x'", "not a list"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_fault_is_named_with_its_file(tmp_path, text, message):
     (tmp_path / "a.toml").write_text(text)

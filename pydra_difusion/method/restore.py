@@ -36,7 +36,7 @@ def restore(
     out = out + _outliers((y - out) * valid)
     out = out + _spots((y - out) * valid, tissue)
     out = out + _floor((y - out) * valid)
-    # Each slice of each volume keeps its mean, in tissue and in air, at the cost of two values' noise.
+    # Each slice of each volume keeps its mean in tissue and in air, for two values' noise.
     residual, air = y - out, valid - tissue
     return out + tissue * mean_over(residual, tissue) + air * mean_over(residual, air)
 
