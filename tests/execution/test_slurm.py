@@ -220,7 +220,6 @@ def test_requeues_resume_and_are_bounded(dwi, tmp_path):
     def requeue():
         call("scontrol", "requeue", job_id)
         wait_for(lambda: call("squeue", "-h", "-j", job_id, "-o", "%T").strip() == "PENDING")
-        call("scontrol", "update", f"JobId={job_id}", "StartTime=now")
 
     requeue()
     wait_for(lambda: "Resuming training" in logs(tmp_path), 300)
