@@ -8,11 +8,12 @@ from fileformats.generic import File
 
 from pydra_difusion.errors import InputError
 from pydra_difusion.execution.cache import fields_of, values_in
-from pydra_difusion.resources import CPU_TASKS, GPU_TASKS, Cluster, Resources
+from pydra_difusion.resources import GPU_TASKS, Cluster, Resources
 from pydra_difusion.scan.limits import Shape, memory_needed
 from pydra_difusion.scan.nifti import open_image
 
 _TRAINING_MINUTES = {"fast": 10, "default": 20, "best": 60, "published": 600}
+_ONE_COPY = (*GPU_TASKS, "EstimateNoise", "MergeShares")
 _SLOW_TASKS = ("RunPeer", "TrackBundle", "SampleShare")
 
 
@@ -35,7 +36,7 @@ def resources_for(task: Any, cluster: Cluster) -> Resources:
     """The defaults, under the cluster's table for the task's kind, under that for its name."""
     name, shapes = type(task).__name__, _shapes(task)
     values = sum(math.prod(shape) for shape in shapes)
-    copies = 2.5 if name in CPU_TASKS[2:] else 1.25  # measures hold two series, and float64
+    copies = 1.25 if name in _ONE_COPY else 2.5  # measures hold two series, and float64
     minutes = 10 + values / 1e8 * (120 if name in _SLOW_TASKS else 10)
     if resumes(task):
         minutes += _TRAINING_MINUTES[task.settings.preset]
