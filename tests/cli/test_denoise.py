@@ -174,7 +174,6 @@ def test_after_a_signal_the_next_run_resumes_to_the_same_bytes(
         *options,
         "--worker",
         worker,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
     wait_for(lambda: list(out.parent.glob("*/checkpoints/*/step-*")))
     process.send_signal(number)

@@ -130,12 +130,7 @@ def test_a_cancelled_job_stays_cancelled(dwi, tmp_path):
 
 
 def test_ctrl_c_cancels_the_jobs(dwi, tmp_path):
-    def listen():
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    driver = start(
-        "denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 12_000), preexec_fn=listen
-    )
+    driver = start("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 12_000))
     training_job(tmp_path)
     driver.send_signal(signal.SIGINT)
     assert finish(driver)[0] == 130
