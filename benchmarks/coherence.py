@@ -21,7 +21,7 @@ def against_dipy(folder: Path) -> Rows:
     seconds = {}
     for name, work in (
         ("DIPY", lambda: fbc.dipy_relative_fbc(lines, 1, thread_budget())),
-        ("ours", lambda: fbc.coherence(lines)),
+        ("ours", lambda: fbc.coherence(lines, 1, thread_budget())),
     ):
         start = time.perf_counter()
         work()

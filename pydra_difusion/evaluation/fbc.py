@@ -6,6 +6,7 @@ looked up on a grid, so that moving or turning a bundle changes nothing.
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import gettempdir
 
@@ -13,14 +14,15 @@ import attrs
 import numpy as np
 from filelock import FileLock
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
 from pydra_difusion.errors import UnavailableError
 
 D33, D44, TIME = 1.0, 0.02, 1.0
 SHORTEST, WINDOW, KEEP_ABOVE = 10, 7, 0.125
 REACH = 3.5  # voxels; beyond it the kernel is under 5% of its peak
-_SPACING = 1.0  # voxels between the points at which the kernel, 1.4 long, is evaluated
-_BLOCK, _CHUNK = 48, 1024
+_SPACING = 1.4  # voxels between the points at which the kernel is evaluated: its own width
+_BLOCK, _CHUNK = 64, 2048
 
 
 @attrs.frozen(eq=False)
@@ -54,19 +56,37 @@ def kernel(
     In the frame halfway between two tangents it is exp(−√(across² / (D33 D44) +
     (along² / D33 + angle² / D44)²) / 4t).
     """
+    ones, theirs = np.ones_like(places[:, :1]), np.ones_like(others[:, :1])
+
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->i", a, b)[:, None]
+
+    def pairs(left: tuple[np.ndarray, ...], right: tuple[np.ndarray, ...]) -> np.ndarray:
+        return np.concatenate(left, 1) @ np.concatenate(right, 1).T
+
+    # Sums over pairs are matrix products, and the rest is done in place: this is the inner loop.
+    square = pairs((-2 * places, dot(places, places), ones), (others, theirs, dot(others, others)))
     cosine = tangents @ their.T
-    square = (places**2).sum(1)[:, None] + (others**2).sum(1) - 2 * places @ others.T
-    along = tangents @ others.T - (places * tangents).sum(1)[:, None]
-    along += np.sign(cosine) * ((others * their).sum(1) - places @ their.T)
-    cosine = abs(cosine)
-    along *= along / (2 + 2 * cosine)
-    turn = 1 - cosine
-    angle = turn * (2 + turn / 3)  # its square, to 0.2% within 45°
-    energy = abs(square - along) / (D33 * D44) + (along / D33 + angle / D44) ** 2
-    return np.exp(np.sqrt(energy) / (-4 * TIME)) * (square < REACH**2)
+    along = pairs((-places, ones), (their, dot(others, their)))
+    along *= 1 - 2 * (cosine < 0).astype(cosine.dtype)
+    along += pairs((tangents, -dot(places, tangents)), (others, theirs))
+    np.abs(cosine, out=cosine)
+    along *= along
+    along /= 2 + 2 * cosine
+    energy = 7 - cosine
+    energy *= 1 - cosine  # three times the angle's square, to 0.5% within 45°
+    energy *= D33 / (3 * D44)
+    energy += along
+    energy *= energy
+    within = square < REACH**2
+    square -= along
+    energy += np.abs(square, out=square) * (D33 / D44)
+    np.sqrt(energy, out=energy)
+    energy *= -1 / (4 * TIME * D33)
+    return np.multiply(np.exp(energy, out=energy), within, out=energy)
 
 
-def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0) -> Coherence:
+def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0, threads: int = 1) -> Coherence:
     """Local and relative FBC. `voxel` is the kernel's unit of length, in that of `streamlines`."""
     scored = [
         i
@@ -87,7 +107,8 @@ def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0) -> Coherenc
         places,
         tangents.astype("f4"),
         lengths.astype("f4"),
-        np.repeat(np.arange(len(lines)), counts),
+        np.repeat(np.arange(len(lines), dtype="i4"), counts),
+        threads,
     )
     parts = np.split(density / (len(lines) - 1), np.cumsum(counts)[:-1])
     local = [
@@ -132,21 +153,45 @@ class _Line:
 
 
 def _density(
-    places: np.ndarray, tangents: np.ndarray, lengths: np.ndarray, owner: np.ndarray
+    places: np.ndarray, tangents: np.ndarray, lengths: np.ndarray, owner: np.ndarray, threads: int
 ) -> np.ndarray:
-    tree, density = KDTree(places, leafsize=_BLOCK), np.zeros(len(places))
-    nodes = [tree.tree]
+    """The kernel is symmetric, so a leaf of the k-d tree meets only itself and later leaves."""
+    nodes, leaves = [KDTree(places, leafsize=_BLOCK).tree], []
     while nodes:
         node = nodes.pop()
-        if not isinstance(node, KDTree.leafnode):
+        if isinstance(node, KDTree.leafnode):
+            leaves.append(node.idx)
+        else:
             nodes += [node.less, node.greater]
-            continue
-        block, centre = node.idx, places[node.idx].mean(0)
-        own = (places[block] - centre).astype("f4")
-        nearby = np.array(tree.query_ball_point(centre, REACH + np.linalg.norm(own, axis=1).max()))
-        for near in np.array_split(nearby, 1 + len(nearby) // _CHUNK):
+    centres = np.array([places[leaf].mean(0) for leaf in leaves])
+    radii = np.array(
+        [np.linalg.norm(places[i] - c, axis=1).max() for i, c in zip(leaves, centres, strict=True)]
+    )
+    places = (places - centres.mean(0)).astype("f4")
+
+    def visit(number: int) -> tuple[np.ndarray, np.ndarray]:
+        block, reach = leaves[number], REACH + radii[number]
+        apart = np.linalg.norm(centres[number:] - centres[number], axis=1)
+        near = np.concatenate(
+            [leaves[number + n] for n in np.flatnonzero(apart <= reach + radii[number:])]
+        )
+        offsets = places.take(near, 0) - places[block].mean(0)
+        close = np.einsum("ij,ij->i", offsets, offsets) <= (reach + 1e-3) ** 2
+        near, offsets, size = near[close], offsets[close], len(block)  # the block comes first
+        gained, own = np.zeros(len(near)), np.zeros(size)
+        for start in range(0, len(near), _CHUNK):
+            part = slice(start, start + _CHUNK)
             weights = kernel(
-                own, tangents[block], (places[near] - centre).astype("f4"), tangents[near]
+                offsets[:size], tangents[block], offsets[part], tangents.take(near[part], 0)
             )
-            density[block] += (weights * (owner[block, None] != owner[near])) @ lengths[near]
+            weights *= owner[block, None] != owner[near[part]]
+            own += weights @ lengths[near[part]]
+            gained[part] = lengths[block] @ weights
+        gained[:size] = own
+        return near, gained
+
+    density = np.zeros(len(places))
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        for near, gained in pool.map(visit, range(len(leaves))):
+            density[near] += gained
     return density

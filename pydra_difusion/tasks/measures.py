@@ -195,7 +195,7 @@ def track_bundle(
         given = subject.read(image), subject.acquisition, subject.regions, evaluation, threads
         lines, seeds = tracking.track_bundle(*given)
         voxel = float(np.cbrt(subject.acquisition.voxel_size.prod()))
-        found = fbc.coherence(lines, voxel)
+        found = fbc.coherence(lines, voxel, threads)
         for name, cleaned in (("bundle.trk", False), ("bundle_cleaned.trk", True)):
             files.append(write_tractogram(name, lines, found, subject.image, cleaned))
         figures = {"seeds": seeds, "too_short": len(lines) - len(found.scored)} | found.summary()
