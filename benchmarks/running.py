@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.gradients import Gradients
-from pydra_difusion.scan.nifti import new_header, open_image, write_image
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import write_gradients
 
@@ -61,7 +61,7 @@ def command(arm: str, dwi: Path, out: Path) -> list[object]:
 def write_scan(path: Path, data: np.ndarray, table: Gradients) -> Path:
     """A series with its gradients beside it."""
     write_gradients(path, table)
-    return write_image(path, data, new_header(data.shape, np.diag([-2.0, 2, 2, 1])))
+    return write_image(path, data, np.diag([-2.0, 2, 2, 1]))
 
 
 def read_scan(path: Path) -> tuple[np.ndarray, Gradients]:

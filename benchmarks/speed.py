@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.cases import known
 from benchmarks.running import RETEST, Cost, Rows, command, read_scan, timed, write_scan
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.scan.nifti import open_image
+from pydra_difusion.scan.formats import open_image
 
 _HEADER = ["Run", "Time over dwidenoise's", "Seconds", "Peak memory, GB"]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.cases import known, retest
 from benchmarks.running import DIFUSION, Rows, command, timed, write_scan
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.scan.nifti import open_image
+from pydra_difusion.scan.formats import open_image
 
 
 def sharing_a_model(folder: Path) -> Rows:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 
@@ -26,33 +26,60 @@ def denoise(
     model: PathLike | None = None,
     slice_axis: int = 2,
     settings: Settings | None = None,
-    **options: Any,
+    **options: object,
 ) -> np.ndarray:
     """Denoise a series, exactly as ``difusion denoise`` does a file.
 
     Parameters
     ----------
-    data : (x, y, z, volume) array, in any unit. It is not changed.
-    bvals : (volume,) array in s/mm², optional.
-    bvecs : (volume, 3) or (3, volume) array, optional.
-    mask : (x, y, z) array. Voxels outside it come back as they were.
-    model : a file from ``difusion train``, to use in place of training on `data`.
-    slice_axis : the axis along which slices were acquired.
-    settings : a `Settings` to start from.
-    **options : any field of `Settings` or `Runtime`, such as ``preset="fast", threads=2``.
+    data : array_like, shape (x, y, z, volume)
+        In any unit. It is not changed.
+    bvals : array_like, shape (volume,), optional
+        In s/mm².
+    bvecs : array_like, shape (volume, 3) or (3, volume), optional
+        The gradients' directions.
+    mask : array_like, shape (x, y, z), optional
+        Voxels outside it come back as they were.
+    model : path, optional
+        A file from ``difusion train``, to use in place of training on `data`.
+    slice_axis : int
+        The axis along which slices were acquired.
+    settings : Settings, optional
+        The settings to start from.
+    **options
+        Any field of `Settings` or `Runtime`, such as ``preset="fast", threads=2``.
 
     Returns
     -------
-    A float32 array of the shape and unit of `data`. Doubts about the input or the result are
-    raised as `DifusionWarning`; input that cannot be used raises `InputError`.
+    ndarray
+        float32, of the shape and in the unit of `data`.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used.
+
+    Warns
+    -----
+    DifusionWarning
+        If the input or the result needs a look.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (24, 24, 8, 12))
+    >>> clean = denoise(noisy, preset="fast", steps=20)
+    >>> bool(clean.std() < noisy.std() / 2)
+    True
     """
     import numpy as np
 
-    from pydra_difusion.method.denoising import denoise_scan
     from pydra_difusion.method.model import load_model
+    from pydra_difusion.method.pipeline import denoise_scan
     from pydra_difusion.scan.series import scan_from_arrays
 
-    runtime = Runtime(**{k: options.pop(k) for k in attrs.fields_dict(Runtime) if k in options})
+    of_runtime = {k: options.pop(k) for k in attrs.fields_dict(Runtime) if k in options}
+    runtime = build(Runtime, of_runtime, "denoise")
     chosen = build(Settings, (attrs.asdict(settings) if settings else {}) | options, "denoise")
     scan = scan_from_arrays(data, bvals, bvecs, mask, slice_axis, chosen.b0_threshold)
     outcome = denoise_scan(scan, chosen, runtime, load_model(model) if model else None)

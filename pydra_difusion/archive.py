@@ -6,32 +6,31 @@ Loading parses JSON and copies numbers: it never runs code.
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from pydra_difusion.errors import refusal
-from pydra_difusion.files import PathLike, readable, whole
+from pydra_difusion.files import Json, PathLike, atomic_write, readable
 
 Arrays = dict[str, np.ndarray]
 _KEY = "pydra_difusion"
 
 
 def write_archive(
-    path: PathLike, kind: str, arrays: Arrays, description: dict[str, Any], version: int = 1
+    path: PathLike, kind: str, arrays: Arrays, description: Json, version: int = 1
 ) -> Path:
     """Store `arrays` and a JSON `description` as a file of this `kind`."""
     arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
     header = {"kind": kind, "format_version": version, "description": description}
     header["sha256"] = _checksum(arrays, description)
-    with whole(path) as partial:
+    with atomic_write(path) as partial:
         partial.write_bytes(save(arrays, {_KEY: json.dumps(header, sort_keys=True)}))
     return Path(path).absolute()
 
 
-def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, dict[str, Any]]:
+def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, Json]:
     """The arrays and description of a file of this `kind`, of format `version` or older."""
     path, cure = readable(path), f"Copy it again, or make a new {kind}"
     try:

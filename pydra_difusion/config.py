@@ -1,12 +1,11 @@
 """Settings files: TOML with `Settings` and `Runtime` at the top, and tables for the rest."""
 
 import tomllib
-from typing import Any
 
 import attrs
 
 from pydra_difusion.errors import refusal
-from pydra_difusion.fields import build, unknown
+from pydra_difusion.fields import Record, build, unknown
 from pydra_difusion.files import PathLike, read_text
 from pydra_difusion.resources import Cluster, read_cluster
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
@@ -24,8 +23,26 @@ class Config:
     slurm: Cluster = Cluster()
 
 
-def load_config(path: PathLike | None = None, **overrides: Any) -> Config:
-    """Read a settings file. `overrides` are top-level keys that win over the file's."""
+def load_config(path: PathLike | None = None, **overrides: object) -> Config:
+    """Read a settings file.
+
+    Parameters
+    ----------
+    path : path, optional
+        A TOML file. Without one, the defaults are used.
+    **overrides
+        Top-level keys, which win over the file's.
+
+    Returns
+    -------
+    Config
+        With the fields ``settings``, ``runtime``, ``evaluation`` and ``slurm``.
+
+    Examples
+    --------
+    >>> load_config(preset="fast").settings.preset
+    'fast'
+    """
     try:
         content = tomllib.loads(read_text(path)) if path else {}
     except (ValueError, RecursionError) as error:
@@ -40,7 +57,7 @@ def load_config(path: PathLike | None = None, **overrides: Any) -> Config:
             if key not in names:
                 raise unknown(source, "a setting", key, names)
 
-    def top_level(cls: Any) -> Any:
+    def top_level(cls: type[Record]) -> Record:
         stored, given = (
             {k: d[k] for k in d if k in attrs.fields_dict(cls)} for d in (content, overrides)
         )

@@ -4,12 +4,16 @@ import difflib
 import math
 import numbers
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import attrs
 
 from pydra_difusion.errors import InputError, refusal
+
+#: What ``attrs.field`` gives: it stands in for a value of whatever type the field is declared as.
+Field: TypeAlias = Any
+Record = TypeVar("Record", bound=attrs.AttrsInstance)
 
 
 def suggestion(word: object, valid: Iterable[str]) -> str:
@@ -26,63 +30,47 @@ def unknown(source: object, what: str, word: object, valid: Iterable[str]) -> In
     return refusal(source, f"{word!r} is not {what}", cure)
 
 
-def number(
-    default: float | None, low: float, high: float, *, whole: bool = False, **kw: Any
-) -> Any:
+def number(default: float | None, low: float, high: float, help: str, eq: bool = True) -> Field:
     """A number in [low, high]. It is converted, since Pydra hashes 1 and 1.0 apart."""
-
-    def convert(value: Any, field: Any) -> float | None:
-        if value is None and default is None:
-            return None
-        kind = "a whole number" if whole else "a number"
-        cure = f"Give {kind} from {low} to {high}"
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value:
-            raise refusal(field.name, f"{value!r} is not {kind}", cure)
-        amount: Any = value
-        if not low <= amount <= high:
-            nearest = low if amount < low else high
-            raise refusal(
-                field.name, f"{value} is out of range", f"{cure}; the nearest is {nearest}"
-            )
-        if whole and value != math.floor(value):
-            raise refusal(field.name, f"{value} is not {kind}", cure)
-        return int(amount) if whole else float(amount)
-
-    converter = attrs.Converter(convert, takes_field=True)
-    return attrs.field(default=default, converter=converter, **kw)
+    return _bounded(float, default, low, high, help, eq)
 
 
-def choice(default: Any, *valid: str, **kw: Any) -> Any:
+def integer(default: int | None, low: int, high: int, help: str, eq: bool = True) -> Field:
+    """A whole number in [low, high]."""
+    return _bounded(int, default, low, high, help, eq)
+
+
+def choice(default: object, valid: Sequence[str], help: str, eq: bool = True) -> Field:
     """One of a few words."""
 
-    def check(_: object, field: Any, value: object) -> None:
+    def check(_: object, field: attrs.Attribute, value: object) -> None:
         if value not in valid:
             raise unknown(field.name, "a choice", value, valid)
 
-    return attrs.field(default=default, validator=check, **kw)
+    return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
 
 
-def flag(default: bool, **kw: Any) -> Any:
+def flag(default: bool, help: str, eq: bool = True) -> Field:
     """True or false."""
 
-    def check(_: object, field: Any, value: object) -> None:
+    def check(_: object, field: attrs.Attribute, value: object) -> None:
         if not isinstance(value, bool):
             raise refusal(field.name, f"{value!r} is not true or false", "Write one, unquoted")
 
-    return attrs.field(default=default, validator=check, **kw)
+    return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
 
 
-def text(default: str | None, **kw: Any) -> Any:
+def text(default: str | None, help: str, eq: bool = True) -> Field:
     """One line of text."""
 
-    def check(_: object, field: Any, value: object) -> None:
+    def check(_: object, field: attrs.Attribute, value: object) -> None:
         if value is not default and not (isinstance(value, str) and value.isprintable()):
             raise refusal(field.name, f"{value!r} is not one line of text", "Put it in quotes")
 
-    return attrs.field(default=default, validator=check, **kw)
+    return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
 
 
-def build(cls: Any, values: object, source: object) -> Any:
+def build(cls: type[Record], values: object, source: object) -> Record:
     """An instance of the attrs class `cls` from a table that came from `source`."""
     if not isinstance(values, dict):
         raise refusal(source, f"{values!r} is not a table", "Write its keys under a [heading]")
@@ -94,3 +82,31 @@ def build(cls: Any, values: object, source: object) -> Any:
         return cls(**values)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def _bounded(
+    kind: type[float], default: float | None, low: float, high: float, help: str, eq: bool
+) -> Field:
+    what = "a whole number" if kind is int else "a number"
+    cure = f"Give {what} from {low} to {high}"
+
+    def convert(value: float | None, field: attrs.Attribute) -> float | None:
+        if value is None and default is None:
+            return None
+        if value is None or not _is_number(value):
+            raise refusal(field.name, f"{value!r} is not {what}", cure)
+        if not low <= value <= high:
+            nearest = low if value < low else high
+            raise refusal(
+                field.name, f"{value} is out of range", f"{cure}; the nearest is {nearest}"
+            )
+        if kind is int and value != math.floor(value):
+            raise refusal(field.name, f"{value} is not {what}", cure)
+        return kind(value)
+
+    converter = attrs.Converter(convert, takes_field=True)
+    return attrs.field(default=default, converter=converter, eq=eq, metadata={"help": help})
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value

@@ -1,4 +1,4 @@
-"""Reading users' files with care, and writing files whole or not at all."""
+"""Reading users' files with care, and writing files atomically."""
 
 import codecs
 import functools
@@ -16,6 +16,8 @@ from typing import Any
 from pydra_difusion.errors import DifusionError, one_line, refusal
 
 PathLike = str | os.PathLike[str]
+#: A JSON object, as it is read or about to be written.
+Json = dict[str, Any]
 MAX_TEXT_BYTES = 2**20
 
 
@@ -60,7 +62,7 @@ def read_text(path: PathLike) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def read_json(path: PathLike) -> dict[str, Any]:
+def read_json(path: PathLike) -> Json:
     """A user's JSON file that holds one object."""
     try:
         content = json.loads(read_text(path))
@@ -71,7 +73,7 @@ def read_json(path: PathLike) -> dict[str, Any]:
     return content
 
 
-def load_json(path: PathLike) -> Any:
+def load_json(path: PathLike) -> Json:
     """A JSON file that this package wrote."""
     return json.loads(Path(path).read_bytes())
 
@@ -96,7 +98,7 @@ def fingerprint(*parts: object) -> str:
 
 
 @contextmanager
-def whole(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a hidden name to write to; it becomes `path` only if the block ends well."""
     path = Path(path)
     partial = path.with_name(f".difusion-{uuid.uuid4().hex[:12]}.partial")
@@ -113,25 +115,25 @@ def whole(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> Path:
-    """Write UTF-8 text, whole."""
-    with whole(path) as partial:
+    """Write UTF-8 text, atomically."""
+    with atomic_write(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
     return Path(path).absolute()
 
 
 def write_json(path: PathLike, content: object) -> Path:
-    """Write strict JSON, whole: a number that is not finite becomes null."""
+    """Write strict JSON, atomically: a number that is not finite becomes null."""
     return write_text(path, json.dumps(_plain(content), indent=2, allow_nan=False) + "\n")
 
 
 def copy(source: PathLike, target: PathLike) -> Path:
-    """Copy a file's content, whole."""
-    with whole(target) as partial:
+    """Copy a file's content, atomically."""
+    with atomic_write(target) as partial:
         shutil.copyfile(source, partial)
     return Path(target).absolute()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

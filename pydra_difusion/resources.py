@@ -1,21 +1,21 @@
 """What each task asks of SLURM: the ``[slurm]`` table of a settings file."""
 
 import difflib
-from typing import Any
 
 import attrs
 
 from pydra_difusion.errors import refusal
-from pydra_difusion.fields import build, number, suggestion, text
+from pydra_difusion.fields import build, integer, number, suggestion, text
 
-GPU_TASKS = ("Train", "TrainShared", "Sample", "SampleShare")
+GPU_TASKS = ("Train", "TrainShared", "Sample", "SampleShard")
 CPU_TASKS = (
-    *("EstimateNoise", "MergeShares", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
+    *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
 )
+_FORMER_NAMES = {"SampleShard": "SampleShare", "MergeShards": "MergeShares"}
 
 
-def _arguments(values: Any) -> tuple[str, ...]:
+def _arguments(values: object) -> tuple[str, ...]:
     if not isinstance(values, list | tuple) or not all(
         isinstance(value, str) and value.startswith("-") for value in values
     ):
@@ -27,18 +27,18 @@ def _arguments(values: Any) -> tuple[str, ...]:
 class Resources:
     """One job's request. ``None`` leaves a value to the wider table, then to the default."""
 
-    partition: str | None = text(None)
-    gpus: int | None = number(None, 0, 64, whole=True)
-    cpus: int | None = number(None, 1, 1024, whole=True)
-    memory_gb: float | None = number(None, 0.01, 100_000)
-    minutes: int | None = number(None, 1, 1_000_000, whole=True)
-    args: tuple[str, ...] = attrs.field(default=(), converter=_arguments)
+    partition: str | None = text(None, "The partition to submit to.")
+    gpus: int | None = integer(None, 0, 64, "GPUs to ask for.")
+    cpus: int | None = integer(None, 1, 1024, "Processors to ask for.")
+    memory_gb: float | None = number(None, 0.01, 100_000, "Memory to ask for.")
+    minutes: int | None = integer(None, 1, 1_000_000, "The time limit.")
+    args: tuple[str, ...] = attrs.field(
+        default=(), converter=_arguments, metadata={"help": "More options for sbatch."}
+    )
 
     def under(self, other: "Resources") -> "Resources":
         """This request, with whatever `other` sets in its place."""
-        chosen: dict[str, Any] = {
-            k: v for k, v in attrs.asdict(other, recurse=False).items() if v is not None
-        }
+        chosen = {k: v for k, v in attrs.asdict(other, recurse=False).items() if v is not None}
         chosen["args"] = self.args + other.args
         return attrs.evolve(self, **chosen)
 
@@ -47,15 +47,19 @@ class Resources:
 class Cluster:
     """Limits on the whole run, and requests for GPU tasks, CPU tasks and tasks by name."""
 
-    max_jobs: int = number(20, 1, 10_000, whole=True)
-    max_requeues: int = number(3, 0, 1000, whole=True)
-    poll_seconds: float = number(30, 0.1, 3600)
-    gpu: Resources = Resources()
-    cpu: Resources = Resources()
-    tasks: dict[str, Resources] = attrs.field(factory=dict)
+    max_jobs: int = integer(20, 1, 10_000, "The most jobs in the queue at once.")
+    max_requeues: int = integer(3, 0, 1000, "How often a job that was cut off is tried again.")
+    poll_seconds: float = number(30, 0.1, 3600, "The longest wait between looks at the queue.")
+    gpu: Resources = attrs.field(default=Resources(), metadata={"help": "For GPU tasks."})
+    cpu: Resources = attrs.field(default=Resources(), metadata={"help": "For CPU tasks."})
+    tasks: dict[str, Resources] = attrs.field(factory=dict, metadata={"help": "For tasks by name."})
+
+    def request_named(self, task: str) -> Resources:
+        """What is set for one task, under its name or under the one that it had before."""
+        return self.tasks.get(task) or self.tasks.get(_FORMER_NAMES.get(task, task), Resources())
 
 
-def read_cluster(table: Any, path: object) -> Cluster:
+def read_cluster(table: object, path: object) -> Cluster:
     """A `Cluster` from the ``[slurm]`` table of the file at `path`."""
     if isinstance(table, dict):
         table = dict(table)
@@ -64,7 +68,7 @@ def read_cluster(table: Any, path: object) -> Cluster:
         tasks = table.get("tasks", {})
         if not isinstance(tasks, dict):
             raise refusal(path, "slurm.tasks is not a table", "Write [slurm.tasks.Train] and so on")
-        known = (*GPU_TASKS, *CPU_TASKS)
+        known = (*GPU_TASKS, *CPU_TASKS, *_FORMER_NAMES.values())
         for name in set(tasks) - set(known):  # other names may be the user's own tasks
             if difflib.get_close_matches(name.lower(), [k.lower() for k in known], 1, 0.8):
                 raise refusal(

@@ -1,127 +1,164 @@
 """What a run is asked to do (`Settings`), and what it may use to do it (`Runtime`)."""
 
-from typing import Any, Self
-
 import attrs
 
+from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.errors import refusal
-from pydra_difusion.fields import choice, flag, number
+from pydra_difusion.fields import choice, flag, integer, number, text
+from pydra_difusion.method.entry import Entry, Preset
+from pydra_difusion.method.registry import REGISTRY
 
-METHODS = ("twin", "paper")
-PRESETS = ("fast", "default", "best", "published")
+METHODS = tuple(REGISTRY)
+PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in entry.presets))
 DEVICES = ("auto", "cpu", "cuda", "mps")
-B0_THRESHOLD = 50.0
-REGION_NAMES = (
-    "brain",
-    "background",
-    "white_matter",
-    "response",
-    "callosum",
-    "semiovale",
-    "seed",
-    "target",
-)
 
-_BY_METHOD: dict[str, dict[str, float]] = {
-    "twin": {"batch": 8, "crop": 32, "learning_rate": 0.025, "csnr": 1, "t_r": 20, "p": 140},
-    "paper": {"batch": 8, "crop": 32, "learning_rate": 0.025, "csnr": 0.04, "t_r": 50, "p": 10},
-}
-_BY_PRESET: dict[tuple[str, str], dict[str, float]] = {
-    ("twin", "fast"): {"steps": 120, "width": 32, "depth": 1, "flips": 1, "batch": 6},
-    ("twin", "default"): {"steps": 700, "width": 48, "depth": 1, "flips": 2},
-    ("twin", "best"): {"steps": 2000, "width": 64, "depth": 2, "flips": 2},
-    ("paper", "fast"): {"steps": 300, "width": 16, "depth": 1, "flips": 1},
-    ("paper", "default"): {"steps": 1000, "width": 16, "depth": 2, "flips": 4},
-    ("paper", "best"): {"steps": 6000, "width": 32, "depth": 2, "flips": 4},
-    ("paper", "published"): {
-        "steps": 100_000,
-        "width": 32,
-        "depth": 2,
-        "flips": 4,
-        "batch": 32,
-        "crop": 4096,  # whole slices
-        "learning_rate": 1e-4,
-    },
-}
 _SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician")
 
 
-def _implied_method(settings: "Settings") -> str:
-    return "paper" if settings.preset == "published" else "twin"
+def _first_method_with_preset(settings: "Settings") -> str:
+    having = (name for name, entry in REGISTRY.items() if settings.preset in tuple(entry.presets))
+    return next(having, METHODS[0])
 
 
 @attrs.frozen(kw_only=True)
 class Settings:
     """Everything that shapes a result. ``None`` stands for the preset's value.
 
+    Each field has its meaning in ``attrs.fields(Settings).NAME.metadata["help"]``.
+
+    Examples
+    --------
     >>> Settings(preset="fast", csnr=0.8).resolved().steps
     120
     """
 
-    preset: str = choice("default", *PRESETS)
-    method: str = choice(attrs.Factory(_implied_method, takes_self=True), *METHODS)
-    seed: int = number(0, 0, 2**32 - 1, whole=True)
-    b0_threshold: float = number(B0_THRESHOLD, 0, 1000)
+    preset: str = choice("default", PRESETS, "How much work to do.")
+    method: str = choice(
+        attrs.Factory(_first_method_with_preset, takes_self=True), METHODS, "The denoiser."
+    )
+    seed: int = integer(0, 0, 2**32 - 1, "Seeds training and sampling.")
+    b0_threshold: float = number(B0_THRESHOLD, 0, 1000, "The highest b-value of a b0, in s/mm².")
 
-    steps: int | None = number(None, 1, 10_000_000, whole=True)
-    batch: int | None = number(None, 1, 1024, whole=True)
-    crop: int | None = number(None, 8, 4096, whole=True)
-    width: int | None = number(None, 4, 256, whole=True)
-    depth: int | None = number(None, 1, 8, whole=True)
-    learning_rate: float | None = number(None, 1e-7, 1)
-    t_c: int = number(300, 1, 1000, whole=True)
-    fusion: bool = flag(True)
-    xi: str = choice("di", "di", "gaussian")
+    steps: int | None = integer(None, 1, 10_000_000, "Steps of training.")
+    batch: int | None = integer(None, 1, 1024, "Crops in each step.")
+    crop: int | None = integer(None, 8, 4096, "The side of a crop, in voxels.")
+    width: int | None = integer(None, 4, 256, "Channels of the network's first level.")
+    depth: int | None = integer(None, 1, 8, "Blocks in each level of the network.")
+    learning_rate: float | None = number(None, 1e-7, 1, "The optimiser's highest rate.")
+    t_c: int = integer(300, 1, 1000, "T_c: the last diffusion step that is trained.")
+    fusion: bool = flag(True, "False puts x' in the place of the fused image.")
+    xi: str = choice("di", ("di", "gaussian"), 'ξ: the paper\'s "Di-" noise, or Gaussian noise.')
 
-    csnr: float | None = number(None, 0, 10)
-    t_r: int | None = number(None, 1, 1000, whole=True)
-    p: int | None = number(None, 1, 1000, whole=True)
-    eta: float = number(0, 0, 10)
-    adaptive_stop: bool = flag(True)
-    flips: int | None = number(None, 1, 4, whole=True)
-    rician: bool = flag(False)
+    csnr: float | None = number(None, 0, 10, "Strength: the distance at which a slice stops.")
+    t_r: int | None = integer(None, 1, 1000, "T_r: the step from which sampling takes every one.")
+    p: int | None = integer(None, 1, 1000, "The stride of sampling above T_r.")
+    eta: float = number(0, 0, 10, "η: how much noise each reverse step adds.")
+    adaptive_stop: bool = flag(True, "False runs the whole chain, whatever csnr is.")
+    flips: int | None = integer(None, 1, 4, "Mirror images that sampling averages.")
+    rician: bool = flag(False, "Remove the noise floor of a magnitude image.")
 
     def __attrs_post_init__(self) -> None:
-        if self.preset == "published" and self.method != "paper":
-            raise refusal("preset", "'published' is the paper's network", "Use method 'paper'")
-        if self.preset == "published" and (self.width or 32) % 32:
-            raise refusal("width", "the published network has 32 groups", "Use a multiple of 32")
+        if self.preset not in self.entry.presets:
+            cause = f"{self.method} has no preset {self.preset!r}"
+            method, presets = _first_method_with_preset(self), ", ".join(self.entry.presets)
+            raise refusal("preset", cause, f"Use method {method!r}, or one of {presets}")
+        if (self.width or 0) % (groups := self.recipe.width_multiple):
+            cause = f"the {self.preset} network has {groups} groups"
+            raise refusal("width", cause, f"Use a multiple of {groups}")
         if self.t_r is not None and self.t_r > self.t_c:
             raise refusal("t_r", f"{self.t_r} is beyond t_c", f"The nearest is {self.t_c}")
 
-    def resolved(self) -> Any:
-        """These settings with every ``None`` replaced by the preset's value."""
-        preset = _BY_METHOD[self.method] | _BY_PRESET[self.method, self.preset]
-        preset["t_r"] = min(preset["t_r"], self.t_c)
-        missing: dict[str, Any] = {k: v for k, v in preset.items() if getattr(self, k) is None}
-        return attrs.evolve(self, **missing)
+    @property
+    def entry(self) -> Entry:
+        """What the registry knows of the method."""
+        return REGISTRY[self.method]
 
-    def for_training(self) -> Self:
+    @property
+    def recipe(self) -> Preset:
+        """The preset's values for the method."""
+        return self.entry.presets[self.preset]
+
+    def resolved(self) -> "ResolvedSettings":
+        """These settings with every ``None`` replaced by the preset's value."""
+        preset = attrs.asdict(self.recipe) | {"t_r": min(self.recipe.t_r, self.t_c)}
+        values = attrs.asdict(self)
+        values.update({name: preset[name] for name, value in values.items() if value is None})
+        return ResolvedSettings(**values)
+
+    def with_method(self, method: str) -> "Settings":
+        """Another `method` at the same preset, or at its default one, with the same seed."""
+        if method == self.method:
+            return self
+        preset = self.preset if self.preset in REGISTRY[method].presets else "default"
+        return Settings(
+            method=method, preset=preset, seed=self.seed, b0_threshold=self.b0_threshold
+        )
+
+    def for_training(self) -> "Settings":
         """Without the choices of sampling, so that changing those does not train again."""
         return self.sampled_as(Settings(seed=self.seed))
 
-    def sampled_as(self, other: "Settings") -> Self:
+    def sampled_as(self, other: "Settings") -> "Settings":
         """The training of these settings with the sampling, and its seed, of `other`."""
-        return attrs.evolve(self, **{k: getattr(other, k) for k in (*_SAMPLING, "seed")})
+        sampling = {name: getattr(other, name) for name in (*_SAMPLING, "seed")}
+        return Settings(**attrs.asdict(self) | sampling)
+
+
+class ResolvedSettings(Settings):
+    """`Settings` in which nothing is left to the preset. It equals any with the same values."""
+
+    __slots__ = ()
+
+    steps: int
+    batch: int
+    crop: int
+    width: int
+    depth: int
+    learning_rate: float
+    csnr: float
+    t_r: int
+    p: int
+    flips: int
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and attrs.astuple(self) == attrs.astuple(other)
+
+    __hash__ = Settings.__hash__
 
 
 @attrs.frozen(kw_only=True)
 class EvaluationSettings:
-    """The choices of an evaluation; the defaults are the protocol's."""
+    """The choices of an evaluation; the defaults are the protocol's.
 
-    seed: int = number(0, 0, 2**31 - 2, whole=True)
-    folds: int = number(3, 2, 10, whole=True)
-    region_voxels: int = number(300, 1, 100_000, whole=True)
-    seed_density: int = number(2, 1, 10, whole=True)
-    max_seeds: int = number(2000, 1, 1_000_000, whole=True)
-    dipy_fbc: bool = flag(False)
+    Examples
+    --------
+    >>> EvaluationSettings(folds=5).folds
+    5
+    """
+
+    seed: int = integer(0, 0, 2**31 - 2, "Seeds the folds, the voxels and the tracking.")
+    folds: int = integer(3, 2, 10, "Folds of directions in the cross-validation.")
+    region_voxels: int = integer(300, 1, 100_000, "The most voxels of a region in which to fit.")
+    seed_density: int = integer(2, 1, 10, "Tracking seeds along each side of a voxel.")
+    max_seeds: int = integer(2000, 1, 1_000_000, "The most tracking seeds.")
+    dipy_fbc: bool = flag(False, "Also give DIPY's own FBC, which is slow.")
 
 
 @attrs.frozen(kw_only=True)
 class Runtime:
-    """Where and how loudly to compute. No field is compared, so none enters a cache key."""
+    """Where and how loudly to compute. No field is compared, so none enters a cache key.
 
-    device: str = choice("auto", *DEVICES, eq=False)
-    threads: int | None = number(None, 1, 4096, whole=True, eq=False)
-    precision: str = choice("auto", "auto", "float32", eq=False)
-    quiet: bool = flag(True, eq=False)
+    Examples
+    --------
+    >>> Runtime(device="cpu", threads=2) == Runtime()
+    True
+    """
+
+    device: str = choice("auto", DEVICES, "Where torch computes.", eq=False)
+    threads: int | None = integer(None, 1, 4096, "Threads a job; else all allowed.", eq=False)
+    precision: str = choice(
+        "auto", ("auto", "float32"), "auto is bfloat16 where the hardware has it.", eq=False
+    )
+    quiet: bool = flag(True, "False shows progress on standard error.", eq=False)
+    verbose: bool = flag(False, "Also show each stage's time, and the device.", eq=False)
+    label: str | None = text(None, "Names this run in progress, as in 'fold 1 of 3'.", eq=False)

@@ -1,10 +1,12 @@
 import signal
 from typing import NamedTuple
 
+import attrs
 import pytest
 from hypothesis import HealthCheck, settings
 
 from pydra_difusion.cli import main
+from pydra_difusion.method.registry import REGISTRY
 from tests.helpers import TINY, save_scan, toml
 
 settings.register_profile(
@@ -56,3 +58,13 @@ def dwi(tmp_path):
 def tiny(tmp_path):
     """Options for a quick and quiet run."""
     return ["--config", toml(tmp_path / "tiny.toml", **TINY), "--quiet"]
+
+
+@pytest.fixture
+def beside_a_scan(tmp_path, monkeypatch):
+    """A folder with dwi.nii.gz in it, and presets that take no time."""
+    monkeypatch.chdir(tmp_path)
+    save_scan(tmp_path / "dwi.nii.gz")
+    for entry in REGISTRY.values():
+        for name, preset in entry.presets.items():
+            monkeypatch.setitem(entry.presets, name, attrs.evolve(preset, **TINY, depth=1))

@@ -1,38 +1,84 @@
 """What a release made, or offered, stays usable. Never regenerate the files in formats/."""
 
-import importlib
+import json
 import shutil
 
 import attrs
 import pytest
 
 from pydra_difusion import denoise, load_config
+from pydra_difusion.cli import parse
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
+from pydra_difusion.execution import Cluster, Resources
 from pydra_difusion.files import load_json
-from pydra_difusion.method.checkpoint import Checkpoints
-from pydra_difusion.method.denoising import train_model
 from pydra_difusion.method.model import load_model
+from pydra_difusion.method.pipeline import train_model
+from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.report.tables import check_table
+from tests import surface
 from tests.helpers import ROOT, load, phantom
 from tests.method.test_denoising import prepared
 
 V1 = ROOT / "tests" / "formats" / "v1"
-PUBLIC = {
-    "": "CODE_VERSION DifusionError DifusionWarning EvaluationSettings InputError Runtime "
-    "Settings denoise load_config",
-    ".tasks": "CompareReference EstimateNoise FindRegions MapTensor MeasureModelFit "
-    "MeasureSnr Sample TrackBundle Train TrainShared",
-    ".workflows": "Denoise Evaluate TrainModel",
-    ".execution": "Cluster Container Resources SlurmWorker make_worker submit",
-    ".interfaces": "DiFusion DiFusionEvaluate DiFusionSample DiFusionTrain init_difusion_wf "
-    "use_in_qsiprep",
+RELEASED = json.loads((V1 / "surface.json").read_text())
+FLAGS = json.loads((V1 / "flags.json").read_text())
+POSITIONAL = {
+    "denoise": "in.nii out.nii",
+    "train": "a.nii b.nii --out m",
+    "evaluate": "in.nii --out folder",
+    "bids": "in out participant",
+    "simulate phantom": "out.nii",
+    "simulate kspace": "in.nii out.nii",
 }
 
 
-@pytest.mark.parametrize("module", PUBLIC)
-def test_released_names_remain(module):
-    found = importlib.import_module(f"pydra_difusion{module}")
-    assert set(PUBLIC[module].split()) <= set(found.__all__) & set(dir(found))
+@pytest.mark.parametrize("name", RELEASED)
+def test_released_names_arguments_and_ports_remain(name):
+    then, now = RELEASED[name], surface.surface()[name]
+    assert set(then["outputs"]) <= set(now["outputs"])
+    assert {key: now["arguments"].get(key) for key in then["arguments"]} == then["arguments"]
+    before, after = (
+        [key for key, (kind, _) in side["arguments"].items() if kind == "POSITIONAL_OR_KEYWORD"]
+        for side in (then, now)
+    )
+    assert after[: len(before)] == before
+    for key in now["arguments"].keys() - then["arguments"].keys():
+        assert now["arguments"][key][1] != surface.REQUIRED, f"{key} is new, so it needs a default"
+
+
+def given(command, *words):
+    call = parse([*command.split(), *POSITIONAL.get(command, "").split(), *words])
+    return call.args, call.keywords
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_every_released_flag_is_taken_once_or_twice(command):
+    for flag, values in FLAGS[command].items():
+        words = [flag, *values.split()]
+        assert given(command) not in (given(command, *words), given(command, *words, *words)), flag
+
+
+@pytest.mark.parametrize(
+    ("command", "one", "other"),
+    [
+        ("denoise", "-w a -q", "--work-dir=a --quiet"),
+        ("denoise", "--omp-nthreads 2 --n_cpus 4", "--threads 2 --nprocs 4"),
+        ("denoise", "--seed 1 --seed 2", "--seed 2"),
+        ("bids", "--participant_label 01 02", "--participant-label 01 --participant-label 02"),
+        ("bids", "--session_id a --session-label b", "--session-id a b"),
+    ],
+)
+def test_released_spellings_mean_the_same(command, one, other):
+    assert given(command, *one.split()) == given(command, *other.split())
+
+
+def test_options_may_come_before_the_files():
+    assert parse(["denoise", "--seed", "1", "in.nii", "-q", "out.nii"]).args == given("denoise")[0]
+
+
+def test_requests_under_a_tasks_former_name_still_apply():
+    cluster = Cluster(tasks={"SampleShare": Resources(cpus=3)})
+    assert cluster.request_named("SampleShard").cpus == 3
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")

@@ -1,17 +1,26 @@
 """The small forms of the recipes, and the Python examples in the docs."""
 
+import doctest
+import importlib
 import json
 import re
 import runpy
 import sys
+import tomllib
 
+import attrs
 import numpy as np
 import pytest
 
-from pydra_difusion import load_config, settings
-from tests.helpers import ROOT, TINY, save_scan
+from pydra_difusion import load_config
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("pydra_difusion/**/*.py"))
+    if ">>>" in path.read_text()
+]
 
 
 @pytest.fixture
@@ -24,8 +33,9 @@ def recipe(tmp_path, monkeypatch):
 
 
 def test_stanford_hardi(recipe, tmp_path):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit) as ending:
         recipe("stanford_hardi.py")
+    assert ending.value.code == 0
     metrics = json.loads((tmp_path / "evaluation" / "metrics.json").read_text())
     assert metrics["denoising"]["settings"]["method"] == "paper"
     assert metrics["arms"]["difusion"]["model_fit"]["callosum"]["csd"]["self"]["voxels"] == 1
@@ -40,7 +50,12 @@ def test_simulation(recipe, tmp_path):
 
 def test_ablations(recipe, tmp_path):
     recipe("ablations.py")
-    assert len((tmp_path / "ablations.tsv").read_text().splitlines()) == 10
+    rows = dict(row.split("\t") for row in (tmp_path / "ablations.tsv").read_text().splitlines())
+    psnr = {name: float(value) for name, value in list(rows.items())[1:]}
+    assert len(psnr) == 9
+    assert psnr["as published"] > psnr["noisy"] - 1
+    for ablation in ("no Fusion", "Gaussian noise", "all 1000 steps trained", "no adaptive stop"):
+        assert psnr[ablation] != psnr["as published"], ablation
     assert len(list(tmp_path.glob("work/python-*/model.safetensors"))) == 4
 
 
@@ -52,26 +67,40 @@ def blocks(language):
     return [pytest.param(texts, id=name) for name, texts in found if texts]
 
 
-@pytest.fixture
-def beside_a_scan(tmp_path, monkeypatch):
-    """A folder with dwi.nii.gz in it, and presets that take no time."""
-    monkeypatch.chdir(tmp_path)
-    save_scan(tmp_path / "dwi.nii.gz")
-    for key in settings._BY_PRESET:
-        monkeypatch.setitem(settings._BY_PRESET, key, TINY | {"depth": 1})
+#: What each page's Python examples print, in order.
+PRINTED = {
+    "nipype": [r"dwi_denoised\.nii\.gz .*dwi_noise\.nii\.gz", "Di-Fusion.*preset fast"],
+    "usage": [r"\(24, 28, 10, 13\) float32"],
+    "pydra": [r"denoised\.nii .*denoised\.json .*sigma\.nii .*model\.safetensors", r"fa\.nii\.gz"],
+}
 
 
 @pytest.mark.usefixtures("beside_a_scan")
 @pytest.mark.parametrize("examples", blocks("python"))
-def test_python_examples_run(examples, capsys):
-    names = {"__name__": "example"}
-    for example in examples:
-        exec(example, names)
-        assert capsys.readouterr().out, "an example shows its result"
+def test_python_examples_run_each_on_its_own(examples, request, capsys):
+    for example, printed in zip(examples, PRINTED[request.node.callspec.id], strict=True):
+        exec(example, {"__name__": "example"})
+        assert re.search(printed, capsys.readouterr().out)
+
+
+@pytest.mark.usefixtures("beside_a_scan")
+@pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
+def test_docstring_examples_run(module):
+    found = doctest.testmod(importlib.import_module(module), optionflags=doctest.ELLIPSIS)
+    assert found.attempted > found.failed == 0
+
+
+def holds(config, written):
+    """Whether every value that was written is in the config, wherever its key belongs."""
+    known = config | config.get("settings", {}) | config.get("runtime", {})
+    return all(
+        holds(known[key], value) if isinstance(value, dict) else np.array_equal(known[key], value)
+        for key, value in written.items()
+    )
 
 
 @pytest.mark.parametrize("examples", blocks("toml"))
 def test_settings_examples_are_valid(examples, tmp_path):
     for example in examples:
         (tmp_path / "a.toml").write_text(example)
-        assert load_config(tmp_path / "a.toml") != load_config()
+        assert holds(attrs.asdict(load_config(tmp_path / "a.toml")), tomllib.loads(example))

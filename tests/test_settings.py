@@ -32,7 +32,7 @@ def test_a_file_is_read_however_it_was_saved_and_options_win(tmp_path, encoding)
         ("seed = " + "9" * 5000, "not valid TOML"),
         ('rician = "yes"', "true or false"),
         ("t_c = 10\nt_r = 20", "nearest is 10"),
-        ('preset = "published"\nmethod = "twin"', "paper's network"),
+        ('preset = "published"\nmethod = "twin"', "twin has no preset 'published'"),
         ("slurm = 3", "not a table"),
         ("[evaluation]\nfold = 3", "Did you mean 'folds'"),
         ("[slurm.tasks.train]\ncpus = 3", "Did you mean 'Train'"),

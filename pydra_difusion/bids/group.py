@@ -1,7 +1,6 @@
 """One table and one page for a study, with outliers marked."""
 
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
@@ -9,8 +8,9 @@ import numpy as np
 from pydra_difusion.bids.output import Output
 from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.metrics import load_metrics, lookup, tsv
-from pydra_difusion.files import read_json, write_text
-from pydra_difusion.scan.tables import beside, stem
+from pydra_difusion.files import Json, read_json, write_text
+from pydra_difusion.scan.formats import stem
+from pydra_difusion.scan.tables import beside
 
 #: Each figure's title, and the least spread assumed for it: as a share of its median, and as is.
 _FIGURES = {
@@ -30,7 +30,7 @@ class Row:
     """One run of the study."""
 
     name: str
-    figures: dict[str, Any]
+    figures: Json
     notes: list[str]
     link: str | None = None
     outliers: list[str] = attrs.field(factory=list)

@@ -5,10 +5,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pydra_difusion.errors import refusal
-from pydra_difusion.files import read_json
+from pydra_difusion.files import Json, read_json
 
 IMAGES = (".nii", ".nii.gz")
 
@@ -93,7 +92,7 @@ class Dataset:
         """The lowest such file, which is the one that counts for a bval or bvec."""
         return next(reversed(self.inherited(image, extension)), None)
 
-    def metadata(self, image: Path) -> dict[str, Any]:
+    def metadata(self, image: Path) -> Json:
         """An image's JSON fields, merged from the top down."""
         return {k: v for path in self.inherited(image, ".json") for k, v in read_json(path).items()}
 

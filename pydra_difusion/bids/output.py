@@ -1,14 +1,13 @@
-"""The dataset that a study is written to. Every file appears whole, so calls can share it."""
+"""The dataset that a study is written to. Every file appears at once, so calls can share it."""
 
 import os
 from pathlib import Path
-from typing import Any
 
 from pydra_difusion.bids.layout import Dataset, parse_name
 from pydra_difusion.errors import refusal
-from pydra_difusion.files import copy, load_json, read_json, write_json, write_text
-from pydra_difusion.scan.nifti import copy_image
-from pydra_difusion.scan.tables import beside, stem
+from pydra_difusion.files import PathLike, copy, load_json, read_json, write_json, write_text
+from pydra_difusion.scan.formats import copy_image, stem
+from pydra_difusion.scan.tables import beside
 from pydra_difusion.version import __version__
 
 _GENERATOR = "pydra-difusion"
@@ -81,7 +80,7 @@ class Output:
         """Where a run's report, noise map and evaluation go."""
         return self.reports / stem(run).name
 
-    def write_run(self, run: Path, denoised: Any, sidecar: Any) -> list[Path]:
+    def write_run(self, run: Path, denoised: PathLike, sidecar: PathLike) -> list[Path]:
         """Write a run's series, gradients and sidecar."""
         image = copy_image(denoised, self.image(run))
         fields = self.source.metadata(run) | {

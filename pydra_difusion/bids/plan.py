@@ -33,7 +33,7 @@ class SharedModel:
     """A model for all runs of one protocol, named after what it is trained on."""
 
     path: Path
-    teachers: list[Item]
+    training_runs: list[Item]
 
 
 @attrs.define
@@ -55,17 +55,17 @@ class Plan:
 def make_plan(
     output: Output,
     runs: Sequence[Path],
-    teachers: Sequence[str],
+    train_on: Sequence[str],
     settings: Settings,
     model: Model | None,
     evaluation: object,
     image: object,
     force: bool,
 ) -> Plan:
-    """Plan `runs`. `teachers` are the participants that shared models are trained on."""
+    """Plan `runs`. Shared models are trained on the participants in `train_on`."""
     plan = Plan(fingerprint(evaluation) if evaluation else None)
-    if teachers:
-        plan.models = _shared_models(output, teachers, settings, image)
+    if train_on:
+        plan.models = _shared_models(output, train_on, settings, image)
     for run in runs:
         try:
             item = _item(output, run, settings)
@@ -75,7 +75,7 @@ def make_plan(
             plan.failed[run] = error
             continue
         fitting = (
-            m.path for m in plan.models if not m.teachers[0].protocol.difference(item.protocol)
+            m.path for m in plan.models if not m.training_runs[0].protocol.difference(item.protocol)
         )
         item.model = Path(model.name) if model else next(fitting, None)
         source = digest(model.name) if model else item.model and item.model.name
@@ -97,10 +97,10 @@ def _item(output: Output, run: Path, settings: Settings) -> Item:
 
 
 def _shared_models(
-    output: Output, teachers: Sequence[str], settings: Settings, image: object
+    output: Output, train_on: Sequence[str], settings: Settings, image: object
 ) -> list[SharedModel]:
     groups: list[list[Item]] = []
-    for label in sorted(set(teachers)):
+    for label in sorted(set(train_on)):
         if not (runs := output.source.runs([label])):
             raise refusal("--train-on", f"participant {label!r} has no DWI run", "Choose another")
         for item in (_item(output, run, settings) for run in runs):

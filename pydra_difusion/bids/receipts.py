@@ -7,7 +7,7 @@ import attrs
 
 from pydra_difusion.bids.output import Output
 from pydra_difusion.files import digest, load_json, write_json
-from pydra_difusion.scan.tables import stem
+from pydra_difusion.scan.formats import stem
 
 FORMAT_VERSION = 1
 

@@ -1,18 +1,23 @@
 """The ``difusion`` command: arguments in, messages out."""
 
-import importlib
 import logging
 import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
-from pydra_difusion.cli.arguments import make_parser
-from pydra_difusion.errors import DifusionError, InputError, one_line
+from cyclopts import CycloptsError
+
+from pydra_difusion.cli.app import app
+from pydra_difusion.cli.telling import explain
+from pydra_difusion.errors import InputError, one_line
 
 __all__ = ["main"]
+
+_LOGGERS_WITH_HANDLERS = ("dipy", "nibabel.global")
 
 
 class Terminated(KeyboardInterrupt):
@@ -20,13 +25,30 @@ class Terminated(KeyboardInterrupt):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 2 for bad input, 1 for other failures, or 128 + a signal."""
+    """Run a command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The words after ``difusion``; by default, those of this process.
+
+    Returns
+    -------
+    int
+        0, or 2 for bad input, 1 for any other failure, or 128 plus the signal that stopped it.
+
+    Examples
+    --------
+    >>> main(["simulate", "phantom", "head.nii", "--shape", "20", "20", "8"])
+    Wrote head.nii, and its truth head_clean.nii
+    0
+    """
     words = sys.argv[1:] if argv is None else list(argv)
     debug = "--debug" in words
     try:
-        args = make_parser().parse_args(words)
+        command = parse(words)
         with _stoppable(), _libraries_silenced(not debug):
-            return importlib.import_module(f"pydra_difusion.cli.{args.command}").run(args) or 0
+            return command() or 0
     except KeyboardInterrupt as interruption:
         print("difusion: stopped. Run the same command again to go on.", file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
@@ -37,20 +59,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
 
 
-def explain(error: Exception) -> str:
-    """Any error, as one line with a cure."""
-    if isinstance(error, DifusionError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "Memory ran out. Give the job more, or crop the image."
-    if isinstance(error, OSError) and error.strerror:
-        return one_line(
-            f"{error.filename or 'A file'}: {error.strerror}. Check the disk's space and "
-            "permissions."
-        )
-    return one_line(
-        f"{type(error).__name__}: {str(error)[:300]}. Run with --debug, and report this."
-    )
+def parse(words: list[str]) -> Callable[[], int | None]:
+    """The command that `words` ask for, ready to call. Help and the version are given at once."""
+    names, (*_, chosen), _ = app.parse_commands(words)
+    see_help = f"See '{' '.join(['difusion', *names])} --help'."
+    try:
+        command, bound, _ = app.parse_args(words, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        raise InputError(one_line(f"{cause}{'' if cause[-1] == '?' else '.'} {see_help}")) from None
+    call = partial(command, *bound.args, **bound.kwargs)
+    if {*app.help_flags, *app.version_flags} & set(words) and command != chosen.default_command:
+        call()
+        raise SystemExit(0)
+    if chosen.default_command is None:
+        raise InputError(f"A command is needed. {see_help}")
+    return call
 
 
 @contextmanager
@@ -68,9 +92,18 @@ def _stoppable() -> Iterator[None]:
 @contextmanager
 def _libraries_silenced(wanted: bool) -> Iterator[None]:
     """Our own warnings are told from the sidecar, so that they come once, cached or not."""
-    with warnings.catch_warnings(action="ignore" if wanted else None):
-        logging.disable(logging.CRITICAL if wanted else logging.NOTSET)
-        try:
+    if not wanted:
+        yield
+        return
+    nowhere, loggers = logging.NullHandler(), list(map(logging.getLogger, _LOGGERS_WITH_HANDLERS))
+    were_disabled = [logger.disabled for logger in loggers]
+    logging.root.addHandler(nowhere)  # with none, Python would print every logged warning
+    for logger in loggers:
+        logger.disabled = True
+    try:
+        with warnings.catch_warnings(action="ignore"):
             yield
-        finally:
-            logging.disable(logging.NOTSET)
+    finally:
+        logging.root.removeHandler(nowhere)
+        for logger, disabled in zip(loggers, were_disabled, strict=True):
+            logger.disabled = disabled

@@ -1,61 +1,71 @@
 """``difusion bids``."""
 
-import argparse
 import sys
 import uuid
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
+from pydra.compose.base import Outputs
 
 from pydra_difusion.bids.group import write_group
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.plan import Item, Plan, SharedModel, make_plan
-from pydra_difusion.cli import explain
-from pydra_difusion.cli.context import Context, warn
+from pydra_difusion.cli.context import Context
 from pydra_difusion.cli.evaluate import export_evaluation
+from pydra_difusion.cli.options import StudyOptions, names_in
 from pydra_difusion.cli.outputs import require_folder
+from pydra_difusion.cli.telling import explain, warn
 from pydra_difusion.errors import InputError, one_line, refusal
-from pydra_difusion.evaluation.peers import require_peer
 from pydra_difusion.files import copy, load_json
-from pydra_difusion.scan.nifti import copy_image
+from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.scan.formats import copy_image
 from pydra_difusion.workflows.denoise import TrainModel
 from pydra_difusion.workflows.study import Study
 
 
-def run(args: argparse.Namespace) -> int:
+def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: StudyOptions) -> int:
     """Plan the study, and do or list what is left."""
-    context = Context(args)
-    participants, teachers = (
-        [w.removeprefix("sub-") for w in ws] for ws in (args.participant_label, args.train_on)
+    participants, train_on = (
+        [label.removeprefix("sub-") for label in labels or ()]
+        for labels in (study.participant_label, study.train_on)
     )
-    if teachers and args.model:
+    if train_on and context.model:
         raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
-    for name in args.compare:
-        require_peer(name, here=args.worker != "slurm" and not args.container)
-    dataset = Dataset(args.bids_dir, participants and [*participants, *teachers])
-    runs = dataset.runs(participants, [word.removeprefix("ses-") for word in args.session_id])
-    if not runs:
+    if train_on and not context.settings.entry.reusable:
+        raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
+    compare = names_in(study.compare)
+    for name in compare:
+        require_denoiser("compare", name, context.runs_here)
+    dataset = Dataset(bids_dir, participants and [*participants, *train_on])
+    sessions = [label.removeprefix("ses-") for label in study.session_id or ()]
+    if not (runs := dataset.runs(participants, sessions)):
         raise refusal(
-            args.bids_dir, "has no DWI run for these participants and sessions", "Check the labels"
+            bids_dir, "has no DWI run for these participants and sessions", "Check the labels"
         )
-    require_folder(args.out)
-    output = Output(args.out, dataset, None if args.level == "group" else args.raw_style)
-    if args.level == "group":
-        for path in () if args.dry_run else write_group(output, runs):
+    require_folder(out_dir)
+    output = Output(out_dir, dataset, None if level == "group" else study.raw_style)
+    if level == "group":
+        for path in () if study.dry_run else write_group(output, runs):
             context.say(f"Wrote {path}")
         return 0
 
-    measured = (context.config.evaluation, args.compare) if args.evaluate or args.compare else None
+    measured = (context.config.evaluation, compare) if study.evaluate or compare else None
     image = context.worker.container and context.worker.container.identity
     plan = make_plan(
-        output, runs, teachers, context.settings, context.model, measured, image, args.force
+        output,
+        runs,
+        train_on,
+        context.settings,
+        context.model,
+        measured,
+        image,
+        context.general.force,
     )
-    if args.dry_run:
+    if study.dry_run:
         _list(plan, "evaluate" if measured else "denoise")
     else:
-        _carry_out(context, output, plan, measured is not None)
+        _carry_out(context, output, plan, study)
     for path, error in sorted(plan.failed.items()):
         print(f"difusion: error: {one_line(path.name)} failed: {explain(error)}", file=sys.stderr)
     if not plan.failed:
@@ -65,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _list(plan: Plan, verb: str) -> None:
     for model in plan.models_to_train():
-        names = ", ".join(item.run.name for item in model.teachers)
+        names = ", ".join(item.run.name for item in model.training_runs)
         print(one_line(f"train    {model.path.name} on {names}"))
     for item in plan.pending:
         print(one_line(f"{verb:8} {item.run.name}"))
@@ -76,7 +86,7 @@ def _list(plan: Plan, verb: str) -> None:
     )
 
 
-def _carry_out(context: Context, output: Output, plan: Plan, evaluate: bool) -> None:
+def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions) -> None:
     output.describe()
     for path in (*plan.current, *(item.run for item in plan.pending)):
         try:
@@ -84,13 +94,11 @@ def _carry_out(context: Context, output: Output, plan: Plan, evaluate: bool) -> 
         except (OSError, InputError) as error:
             plan.failed[path] = error
     done: list[Path] = []
-    with context.work_dir(
-        output.private, context.args.participant_label, context.args.session_id
-    ) as work_dir:
+    with context.work_dir(output.private, study.participant_label, study.session_id) as work_dir:
         for model in plan.models_to_train():
             _train(context, output, model, work_dir)
         if plan.pending:
-            _denoise(context, output, plan, evaluate, work_dir, done)
+            _denoise(context, output, plan, names_in(study.compare), work_dir, done)
         # A failed job's log and checkpoints are in there.
         context.keep_work = any(not isinstance(e, InputError) for e in plan.failed.values())
     context.say(
@@ -105,21 +113,26 @@ def _train(context: Context, output: Output, model: SharedModel, work_dir: Path)
     ):  # other calls may want the same model
         if not model.path.exists():
             task = TrainModel(
-                **_files(model.teachers), settings=context.settings, runtime=context.runtime
+                **_files(model.training_runs), settings=context.settings, runtime=context.runtime
             )
             copy(context.submit(task, work_dir).model, model.path)
             context.say(f"Wrote {model.path}")
 
 
 def _denoise(
-    context: Context, output: Output, plan: Plan, evaluate: bool, work_dir: Path, done: list[Path]
+    context: Context,
+    output: Output,
+    plan: Plan,
+    compare: list[str],
+    work_dir: Path,
+    done: list[Path],
 ) -> None:
-    items = plan.pending
+    items, evaluate = plan.pending, plan.evaluation is not None
     inputs = [
         item.receipt.inputs() for item in items
     ]  # now, so that a change during the run is seen later
 
-    def publish(place: int, result: Any) -> None:
+    def publish(place: int, result: Outputs) -> None:
         item = items[place]
         item.receipt.path.unlink(missing_ok=True)
         folder = output.report_folder(item.run)
@@ -145,7 +158,7 @@ def _denoise(
         title=[item.run.name for item in items],
         call=uuid.uuid4().hex,
         evaluate=evaluate,
-        compare=context.args.compare,
+        compare=compare,
         settings=context.settings,
         evaluation=context.config.evaluation,
         runtime=context.runtime,

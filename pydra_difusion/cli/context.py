@@ -1,100 +1,104 @@
-"""What the commands that run workflows share: settings, checks, the worker and the work folder."""
+"""What the commands that run workflows have in common: settings, the worker and the work folder."""
 
-import argparse
 import os
 import shutil
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import attrs
+from pydra.compose.base import Outputs, Task
 
+from pydra_difusion.cli.options import (
+    ExecutionOptions,
+    GeneralOptions,
+    MethodOptions,
+    SamplingOptions,
+    ScanOptions,
+)
 from pydra_difusion.cli.outputs import require_folder
+from pydra_difusion.cli.telling import say
 from pydra_difusion.config import load_config
-from pydra_difusion.errors import InputError, one_line, refusal
+from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.execution import Container, make_worker, submit
 from pydra_difusion.files import fingerprint
-from pydra_difusion.method.model import Model, Protocol, load_model
-from pydra_difusion.scan.source import Source, open_scan
+from pydra_difusion.messages import shown
+from pydra_difusion.method.model import Protocol, load_model
+from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.scan.source import ScanFiles, Source, open_scan
 from pydra_difusion.scan.tables import beside, find_tables
-
-_OPTIONS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "device", "threads")
 
 
 class Context:
     """One call of a command. Making it checks the settings, model, device and worker."""
 
-    def __init__(self, args: argparse.Namespace) -> None:
-        self.args, self.keep_work = args, False
-        given = {
-            name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None
-        }
-        self.config = load_config(args.config, **given)
+    def __init__(
+        self,
+        method: MethodOptions,
+        sampling: SamplingOptions,
+        execution: ExecutionOptions,
+        general: GeneralOptions,
+    ) -> None:
+        self.execution, self.general, self.keep_work = execution, general, False
+        self.config_file, self.model_file = method.config, sampling.model
+        options = attrs.asdict(method) | attrs.asdict(sampling)
+        options |= {"device": execution.device, "threads": execution.threads}
+        given = {k: v for k, v in options.items() if v is not None and k not in ("config", "model")}
+        self.config = load_config(method.config, **given)
         self.settings = self.config.settings
-        if args.nprocs is not None and args.nprocs < 1:
-            raise refusal("--nprocs", f"{args.nprocs} is out of range", "Give 1 or more")
-        threads = self.config.runtime.threads
-        # With both numbers given, a BIDS app is expected to run several jobs at once.
-        name = args.worker or (
-            "cf" if threads and args.nprocs and args.nprocs >= 2 * threads else "debug"
+        worker, threads = _worker_and_threads(execution, self.config.runtime.threads)
+        self.runtime = attrs.evolve(
+            self.config.runtime, threads=threads, quiet=general.quiet, verbose=general.verbose
         )
-        if args.nprocs and (threads or name == "debug"):
-            threads = min(threads or args.nprocs, args.nprocs)
-        self.runtime = attrs.evolve(self.config.runtime, threads=threads, quiet=args.quiet)
 
-        self.model: Model | None = load_model(args.model) if getattr(args, "model", None) else None
-        if self.model and args.method not in (None, self.model.settings.method):
-            raise refusal(
-                args.model, f"is a {self.model.settings.method} model", "Leave --method out"
-            )
-        container = (
-            Container.find(args.container, args.container_engine) if args.container else None
-        )
+        self.model = load_model(sampling.model) if sampling.model else None
+        if self.model and method.method not in (None, self.model.settings.method):
+            cause = f"is a {self.model.settings.method} model"
+            raise refusal(sampling.model, cause, "Leave --method out")
+        image = execution.container
+        container = Container.find(image, execution.container_engine) if image else None
         self.worker = make_worker(
-            name,
+            worker,
             cluster=self.config.slurm,
             container=container,
-            processors=args.nprocs,
+            processors=execution.nprocs,
             threads=threads,
         )
-        if self.runtime.device in ("cuda", "mps") and name != "slurm" and not container:
-            from pydra_difusion.method.device import choose_compute
+        #: Whether jobs run with this machine's programs and devices.
+        self.runs_here = worker != "slurm" and not container
+        require_denoiser("method", self.settings.method, self.runs_here)
+        if self.runtime.device in ("cuda", "mps") and self.runs_here:
+            from pydra_difusion.method.training.device import choose_compute
 
             choose_compute(self.runtime)
-        if args.work_dir:
-            require_folder(args.work_dir)
+        if execution.work_dir:
+            require_folder(execution.work_dir)
 
-    def open(self, dwi: Path) -> Source:
-        """Check a scan, with the gradients, mask and model that the options give it."""
-        source = open_scan(
-            dwi, self.args.bval, self.args.bvec, self.args.mask, self.settings.b0_threshold
-        )
+    def open(self, files: ScanFiles) -> Source:
+        """Check a scan, and that the model fits it."""
+        source = open_scan(*files, b0_threshold=self.settings.b0_threshold)
         if self.model:
-            self.model.require_fit(dwi, Protocol.of(source.image.shape[3], source.gradients))
+            self.model.require_fit(files.dwi, Protocol.of(source.image.shape[3], source.gradients))
         return source
 
-    def inputs(self, *images: Path) -> list[Path | None]:
+    def inputs(self, *scans: ScanFiles) -> list[Path | None]:
         """Every file that is read for these scans, and their own sidecars."""
-        args = self.args
-        found = [args.mask, args.config, getattr(args, "model", None)]
-        for image in images:
-            found += [image, beside(image, ".json"), *find_tables(image, args.bval, args.bvec)]
+        found = [self.config_file, self.model_file]
+        for files in scans:
+            found += [Path(file) for file in files if file]
+            found += [beside(files.dwi, ".json"), *find_tables(files.dwi, files.bval, files.bvec)]
         return found
 
-    def workflow_inputs(self) -> dict[str, Any]:
+    def workflow_inputs(self, files: ScanFiles) -> dict[str, object]:
         """What the options give a workflow of one scan."""
-        files = {
-            name: getattr(self.args, name) for name in ("dwi", "bval", "bvec", "mask", "model")
-        }
-        return files | {"settings": self.settings, "runtime": self.runtime}
+        chosen = {"model": self.model_file, "settings": self.settings, "runtime": self.runtime}
+        return files._asdict() | chosen
 
     @contextmanager
     def work_dir(self, near: Path, *identity: object) -> Iterator[Path]:
         """The user's cache, or a hidden one in `near` that is kept only if the run can go on."""
-        if self.args.work_dir:
-            yield self.args.work_dir
+        if self.execution.work_dir:
+            yield self.execution.work_dir
             return
         folder = near / f".difusion-work-{fingerprint(*identity)[:12]}"
         try:
@@ -105,19 +109,32 @@ class Context:
         if not self.keep_work:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def submit(self, task: Any, work_dir: Path, **options: Any) -> Any:
+    def submit(
+        self, task: Task, work_dir: Path, on_branch: Callable[[int, Outputs], None] | None = None
+    ) -> Outputs:
         """Run a workflow on the chosen worker."""
         if not os.access(os.path.expanduser("~"), os.W_OK):  # as in a container
             os.environ.setdefault("MPLCONFIGDIR", str(work_dir.absolute() / "matplotlib"))
-        return submit(task, work_dir, self.worker, **options)
+        with shown(self.runtime):
+            return submit(task, work_dir, self.worker, on_branch)
 
     def say(self, text: object) -> None:
         """Tell the user, unless they asked for quiet."""
-        if not self.args.quiet:
-            print(one_line(text), flush=True)
+        say(text, self.general)
 
 
-def warn(source: object, messages: Iterable[str]) -> None:
-    """Tell the user, quiet or not."""
-    for message in messages:
-        print(one_line(f"difusion: warning: {source}: {message}"), file=sys.stderr)
+def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
+    """A series, with the files that the options give it."""
+    return ScanFiles(dwi, **attrs.asdict(options))
+
+
+def _worker_and_threads(execution: ExecutionOptions, threads: int | None) -> tuple[str, int | None]:
+    processors = execution.nprocs
+    if processors is not None and processors < 1:
+        raise refusal("--nprocs", f"{processors} is out of range", "Give 1 or more")
+    # With both numbers given, a BIDS app is expected to run several jobs at once.
+    several_jobs = threads and processors and processors >= 2 * threads
+    worker = execution.worker or ("cf" if several_jobs else "debug")
+    if processors and (threads or worker == "debug"):
+        threads = min(threads or processors, processors)
+    return worker, threads

@@ -1,41 +1,34 @@
 """``difusion demo``."""
 
-import argparse
 from pathlib import Path
 
 import numpy as np
 
 from pydra_difusion.cli import evaluate
+from pydra_difusion.cli.context import Context
+from pydra_difusion.cli.options import ScanOptions
 from pydra_difusion.cli.outputs import require_outputs
 from pydra_difusion.cli.simulate import phantom_files, truth_of, write_phantom
 from pydra_difusion.evaluation.datasets import fetch_dataset
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.scan.nifti import open_image
+from pydra_difusion.scan.formats import open_image
 
 
-def run(args: argparse.Namespace) -> None:
+def run(context: Context, out: Path, dataset: str | None) -> None:
     """Evaluate a phantom against its truth, or a public scan against itself."""
-    given: dict[str, object] = dict.fromkeys(("bval", "bvec", "mask", "noise", "reference")) | {
-        "denoised": [],
-        "region": [],
-        "compare": [],
-    }
-    options = argparse.Namespace(**vars(args), **given)
-    if args.dataset:
-        options.dwi, options.bval, options.bvec = fetch_dataset(args.dataset)
-        evaluate.run(options)
+    if dataset:
+        dwi, bval, bvec = fetch_dataset(dataset)
+        evaluate.run(context, dwi, ScanOptions(bval=bval, bvec=bvec), out, evaluate.Comparison())
         return
-    options.dwi = Path(args.out, "phantom.nii.gz")
-    options.reference = truth_of(options.dwi)
-    require_outputs(phantom_files(options.dwi), [], args.force)
-    write_phantom(options.dwi, phantom := make_phantom({1000: 24}))
-    evaluate.run(options)
-    denoised = open_image(args.out / "denoised.nii.gz").read()
+    dwi = out / "phantom.nii.gz"
+    require_outputs(phantom_files(dwi), [], context.general.force)
+    write_phantom(dwi, phantom := make_phantom({1000: 24}))
+    evaluate.run(context, dwi, ScanOptions(), out, evaluate.Comparison(reference=truth_of(dwi)))
+    denoised = open_image(out / "denoised.nii.gz").read()
     before, after = (
         np.sqrt(np.mean((x - phantom.clean)[phantom.brain] ** 2)) for x in (phantom.noisy, denoised)
     )
-    if not args.quiet:
-        print(
-            f"RMS error in the brain: {before:.1f} before, {after:.1f} after "
-            f"({20 * np.log10(before / after):.1f} dB)."
-        )
+    context.say(
+        f"RMS error in the brain: {before:.1f} before, {after:.1f} after "
+        f"({20 * np.log10(before / after):.1f} dB)."
+    )

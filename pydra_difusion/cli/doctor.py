@@ -1,16 +1,16 @@
 """``difusion doctor``."""
 
-import argparse
 import shutil
 import subprocess
 
-from pydra_difusion.execution.containers import ENGINES
+from pydra_difusion.defaults import CONTAINER_ENGINES
 from pydra_difusion.machine import available_memory, thread_budget
+from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import Runtime
 from pydra_difusion.version import versions
 
 
-def run(args: argparse.Namespace) -> None:
+def run() -> None:
     """Print what this machine has."""
     found = versions() | {
         "device": _device(),
@@ -18,8 +18,10 @@ def run(args: argparse.Namespace) -> None:
         "memory": f"{available_memory() / 1e9:.1f} GB free",
         # sbatch would look for its controller, over DNS if it has no configuration
         "slurm": shutil.which("sbatch") or "not found",
-        **{name: _version(name, "--version") for name in ENGINES},
-        "dwidenoise": _version("dwidenoise", "-version"),
+        **{name: _version(name, "--version") for name in CONTAINER_ENGINES},
+        **{
+            e.program[0]: _version(e.program[0], "-version") for e in REGISTRY.values() if e.program
+        },
     }
     for name, value in found.items():
         print(f"{name:15} {value}")
@@ -29,12 +31,13 @@ def _device() -> str:
     try:
         import torch
 
-        from pydra_difusion.method.device import choose_compute
+        from pydra_difusion.method.training.device import choose_compute
     except (ImportError, OSError) as error:
         return f"none: torch does not load ({error})"
     compute = choose_compute(Runtime())
-    name = f" ({torch.cuda.get_device_name()})" if compute.device.type == "cuda" else ""
-    return f"{compute.device.type}{name}, in {'bfloat16' if compute.mixed else 'float32'}"
+    return (
+        f"{compute}{f' ({torch.cuda.get_device_name()})' if compute.device.type == 'cuda' else ''}"
+    )
 
 
 def _version(program: str, option: str) -> str:

@@ -1,17 +1,21 @@
 """``difusion evaluate``."""
 
-import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from pydra_difusion.cli.context import Context, warn
+from pydra.compose.base import Outputs
+
+from pydra_difusion.cli.context import Context, scan_files
+from pydra_difusion.cli.options import ScanOptions
 from pydra_difusion.cli.outputs import require_image_name, require_outputs, series_bytes
+from pydra_difusion.cli.telling import warn
 from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.metrics import load_metrics
-from pydra_difusion.evaluation.peers import require_peer
 from pydra_difusion.files import copy
-from pydra_difusion.scan.nifti import copy_image
+from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.scan.formats import copy_image
 from pydra_difusion.scan.source import open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
@@ -29,58 +33,78 @@ _FILES = (
 _FOLDERS = ("maps", "tractograms", "regions")
 
 
-def run(args: argparse.Namespace) -> None:
+class Comparison(NamedTuple):
+    """What a result is compared with, and where, as the options name them."""
+
+    compare: Sequence[str] = ()
+    denoised: Sequence[str] = ()
+    reference: Path | None = None
+    region: Sequence[str] = ()
+
+
+def run(
+    context: Context,
+    dwi: Path,
+    scan: ScanOptions,
+    out: Path,
+    comparison: Comparison,
+    noise: Path | None = None,
+) -> None:
     """Check everything, run the workflow, and copy its results out of the cache."""
-    context = Context(args)
-    source = context.open(args.dwi)
-    for name in args.compare:
-        require_peer(name, here=args.worker != "slurm" and not args.container)
-    others = {name: Path(file) for name, file in _pairs("--denoised", args.denoised).items()}
-    arm_names(args.compare, list(others))
-    for file in filter(None, (args.reference, *others.values())):
+    files, compare, reference = (
+        scan_files(dwi, scan),
+        list(comparison.compare),
+        comparison.reference,
+    )
+    source = context.open(files)
+    for name in compare:
+        require_denoiser("compare", name, context.runs_here)
+    others = {name: Path(file) for name, file in _pairs("--denoised", comparison.denoised).items()}
+    arm_names(compare, list(others))
+    for file in filter(None, (reference, *others.values())):
         open_companion(file, source.image).verify()
     masks, voxels = {}, {}
-    for name, value in _pairs("--region", args.region).items():
+    for name, value in _pairs("--region", comparison.region).items():
         if re.fullmatch(r"\d+,\d+,\d+", value):
             voxels[name] = [int(index) for index in value.split(",")]
         else:
             masks[name] = Path(value)
         read_region(name, voxels.get(name) or masks[name], source.image)
-    require_image_name(args.noise)
+    require_image_name(noise)
     outputs = [
-        *(args.out / name for name in _FILES),
-        *(p for f in _FOLDERS for p in args.out.glob(f"{f}/*.*")),
-        args.noise,
+        *(out / name for name in _FILES),
+        *(p for f in _FOLDERS for p in out.glob(f"{f}/*.*")),
+        noise,
     ]
-    inputs = [*context.inputs(args.dwi), args.reference, *others.values(), *masks.values()]
-    require_outputs(outputs, inputs, args.force, 4 * series_bytes(source.image))
+    inputs = [*context.inputs(files), reference, *others.values(), *masks.values()]
+    require_outputs(outputs, inputs, context.general.force, 4 * series_bytes(source.image))
 
     task = Evaluate(
-        **context.workflow_inputs(),
-        compare=args.compare,
+        **context.workflow_inputs(files),
+        compare=compare,
         others=others,
-        reference=args.reference,
+        reference=reference,
         region_masks=masks,
         region_voxels=voxels,
-        title=args.dwi.name,
+        title=dwi.name,
         evaluation=context.config.evaluation,
     )
-    with context.work_dir(args.out) as work_dir:
+    with context.work_dir(out) as work_dir:
         result = context.submit(task, work_dir)
-        image = copy_image(result.denoised, args.out / "denoised.nii.gz")
-        copy(result.sidecar, args.out / "denoised.json")
+        image = copy_image(result.denoised, out / "denoised.nii.gz")
+        copy(result.sidecar, out / "denoised.json")
         if source.gradients:
             write_gradients(image, source.gradients)
-        for path in filter(None, (args.out / "sigma.nii.gz", args.noise)):
+        for path in filter(None, (out / "sigma.nii.gz", noise)):
             copy_image(result.sigma, path)
-        export_evaluation(result, args.out)
-    metrics = load_metrics(args.out / "metrics.json")
-    warn(args.dwi, metrics["denoising"]["warnings"])
+        export_evaluation(result, out)
+    metrics = load_metrics(out / "metrics.json")
+    warn(dwi, metrics["denoising"]["warnings"])
     context.say("{headline} {text}".format(**metrics["verdict"]))
-    context.say(f"Report: {(args.out / 'report.html').absolute()}")
+    context.say(f"Report: {(out / 'report.html').absolute()}")
 
 
-def export_evaluation(result: Any, folder: Path) -> list[Path]:
+def export_evaluation(result: Outputs, folder: Path) -> list[Path]:
     """Copy what `Evaluate` measured into `folder`."""
     written = [
         copy(file, folder / kind / Path(file).name)
@@ -95,7 +119,7 @@ def export_evaluation(result: Any, folder: Path) -> list[Path]:
     return written + [copy(file, folder / name) for name, file in named.items()]
 
 
-def _pairs(option: str, words: list[str]) -> dict[str, str]:
+def _pairs(option: str, words: Sequence[str]) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for word in words:
         name, _, value = word.partition("=")

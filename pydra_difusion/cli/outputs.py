@@ -10,8 +10,8 @@ from pathlib import Path
 
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import read_json
-from pydra_difusion.scan.nifti import Image
-from pydra_difusion.scan.tables import beside, stem
+from pydra_difusion.scan.formats import Image, stem
+from pydra_difusion.scan.tables import beside
 
 
 def require_image_name(path: Path | None) -> None:

@@ -1,19 +1,20 @@
 """``difusion simulate``."""
 
-import argparse
 import re
 from pathlib import Path
 
 import numpy as np
 
+from pydra_difusion.cli.options import GeneralOptions
 from pydra_difusion.cli.outputs import require_image_name, require_outputs
-from pydra_difusion.errors import one_line, refusal
+from pydra_difusion.cli.telling import say
+from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.phantom import SHAPE, Phantom, make_phantom
 from pydra_difusion.machine import require_memory
+from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.limits import checked_shape, memory_needed
-from pydra_difusion.scan.nifti import new_header, open_image, write_image
-from pydra_difusion.scan.tables import beside, stem, write_gradients
+from pydra_difusion.scan.tables import beside, write_gradients
 
 _RANGES = {
     "snr": (0.1, 1e9),
@@ -25,38 +26,47 @@ _RANGES = {
 }
 
 
-def run(args: argparse.Namespace) -> None:
-    """Write a noisy series and its truth."""
-    for name, (low, high) in _RANGES.items():
-        if not low <= (value := getattr(args, name, low)) <= high:
-            raise refusal(
-                f"--{name.replace('_', '-')}", f"{value} is out of range", f"Give {low} to {high:g}"
-            )
-    require_image_name(args.out)
-    if args.kind == "phantom":
-        if not re.fullmatch(r"\d{1,5}:\d{1,4}(,\d{1,5}:\d{1,4})*", args.shells):
-            raise refusal(
-                "--shells", f"{args.shells!r} cannot be read", "Write it like 1000:30,2000:60"
-            )
-        shells = {
-            float(b): int(n) for b, n in (shell.split(":") for shell in args.shells.split(","))
-        }
-        shape = tuple(args.shape or SHAPE)
-        _require_room((*shape, args.b0s + sum(shells.values())))
-        require_outputs(phantom_files(args.out), [], args.force)
-        write_phantom(args.out, make_phantom(shells, args.b0s, args.snr, shape, args.seed))
-    else:
-        image = open_image(args.clean)
-        _require_room((*image.shape[:3], args.repeats))
-        require_outputs([args.out, truth_of(args.out)], [args.clean], args.force)
-        clean = np.nan_to_num(next(image.volumes()).astype(float), posinf=0, neginf=0)
-        noisy = kspace_repeats(clean, args.noise_level, args.repeats, args.coils, args.seed)
-        write_image(args.out, noisy, image.header)
-        write_image(
-            truth_of(args.out), np.broadcast_to(clean[..., None], noisy.shape), image.header
-        )
-    if not args.quiet:
-        print(one_line(f"Wrote {args.out}, and its truth {truth_of(args.out)}"))
+def simulate_phantom(
+    out: Path,
+    snr: float,
+    shells: str,
+    b0s: int,
+    shape: tuple[int, int, int] | None,
+    seed: int,
+    general: GeneralOptions,
+) -> None:
+    """Write a noisy head phantom and its truth."""
+    _require_in_range(snr=snr, b0s=b0s, seed=seed)
+    require_image_name(out)
+    if not re.fullmatch(r"\d{1,5}:\d{1,4}(,\d{1,5}:\d{1,4})*", shells):
+        raise refusal("--shells", f"{shells!r} cannot be read", "Write it like 1000:30,2000:60")
+    counts = {float(b): int(n) for b, n in (shell.split(":") for shell in shells.split(","))}
+    _require_room((*(shape or SHAPE), b0s + sum(counts.values())))
+    require_outputs(phantom_files(out), [], general.force)
+    write_phantom(out, make_phantom(counts, b0s, snr, shape or SHAPE, seed))
+    say(f"Wrote {out}, and its truth {truth_of(out)}", general)
+
+
+def simulate_kspace(
+    clean: Path,
+    out: Path,
+    noise_level: float,
+    repeats: int,
+    coils: int,
+    seed: int,
+    general: GeneralOptions,
+) -> None:
+    """Write noisy repeats of an image, and their truth."""
+    _require_in_range(noise_level=noise_level, repeats=repeats, coils=coils, seed=seed)
+    require_image_name(out)
+    image = open_image(clean)
+    _require_room((*image.shape[:3], repeats))
+    require_outputs([out, truth_of(out)], [clean], general.force)
+    truth = np.nan_to_num(next(image.volumes()).astype(float), posinf=0, neginf=0)
+    noisy = kspace_repeats(truth, noise_level, repeats, coils, seed)
+    write_image(out, noisy, image)
+    write_image(truth_of(out), np.broadcast_to(truth[..., None], noisy.shape), image)
+    say(f"Wrote {out}, and its truth {truth_of(out)}", general)
 
 
 def truth_of(path: Path) -> Path:
@@ -71,10 +81,17 @@ def phantom_files(path: Path) -> list[Path]:
 
 def write_phantom(path: Path, phantom: Phantom) -> None:
     """Write a phantom's noisy series, gradients and truth."""
-    header = new_header(phantom.noisy.shape, phantom.affine)
-    write_image(truth_of(path), phantom.clean, header)
+    write_image(truth_of(path), phantom.clean, phantom.affine)
     write_gradients(path, phantom.gradients)
-    write_image(path, phantom.noisy, header)
+    write_image(path, phantom.noisy, phantom.affine)
+
+
+def _require_in_range(**options: float) -> None:
+    for name, value in options.items():
+        low, high = _RANGES[name]
+        if not low <= value <= high:
+            option = f"--{name.replace('_', '-')}"
+            raise refusal(option, f"{value} is out of range", f"Give {low} to {high:g}")
 
 
 def _require_room(shape: tuple[int, ...]) -> None:

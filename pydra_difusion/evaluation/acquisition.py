@@ -1,12 +1,12 @@
 """A scan's geometry and gradients, in the forms that DIPY's models take."""
 
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
-from dipy.core.gradients import gradient_table
+from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
-from dipy.reconst.dti import TensorModel
+from dipy.reconst.dti import TensorFit, TensorModel
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
@@ -67,14 +67,14 @@ class Acquisition:
         """The acquisition of some of the volumes."""
         return attrs.evolve(self, gradients=self.table.select(volumes))
 
-    def gtab(self, volumes: np.ndarray, world: bool = True) -> Any:
+    def gtab(self, volumes: np.ndarray, world: bool = True) -> GradientTable:
         """DIPY's table of `volumes`, with directions in scanner axes or in the image's."""
         table = self.table.select(volumes)
         assert table.bvecs is not None
         bvecs = table.bvecs @ (fsl_to_world if world else fsl_to_voxel)(self.affine).T
         return gradient_table(np.where(table.b0, 0, table.bvals), bvecs=bvecs, b0_threshold=0)
 
-    def fit_tensor(self, signals: np.ndarray, volumes: np.ndarray | None = None) -> Any:
+    def fit_tensor(self, signals: np.ndarray, volumes: np.ndarray | None = None) -> TensorFit:
         """DIPY's tensor fit of (voxel, volume) `signals`, in scanner axes."""
         volumes = self.tensor_volumes if volumes is None else volumes
         return TensorModel(self.gtab(volumes)).fit(positive(signals[:, volumes]))
@@ -88,7 +88,7 @@ class Acquisition:
 
     def csd_model(
         self, single_fibre: np.ndarray, volumes: np.ndarray, order: int, world: bool = True
-    ) -> Any:
+    ) -> ConstrainedSphericalDeconvModel:
         """CSD of `volumes`, with the response of the (voxel, volume) signals `single_fibre`."""
         gtab, signals = self.gtab(volumes, world), positive(single_fibre[:, volumes])[:, None, None]
         response, _ = response_from_mask_ssst(gtab, signals, np.ones(signals.shape[:3]))

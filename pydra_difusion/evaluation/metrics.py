@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from pydra_difusion.errors import refusal
-from pydra_difusion.files import PathLike, load_json
+from pydra_difusion.files import Json, PathLike, load_json
 
 FORMAT_VERSION = 1
 RAW, OURS = "raw", "difusion"
 REGIONS = ("white_matter", "callosum", "semiovale")  # in which R² is taken
 MODELS = ("dti", "csd")
-Arms = dict[str, dict[str, Any]]
+Arms = dict[str, Json]
 _NEGLIGIBLE_DB = 0.1
 
 
-def load_metrics(path: PathLike) -> dict[str, Any]:
+def load_metrics(path: PathLike) -> Json:
     """Read a ``metrics.json``."""
     metrics = load_json(path)
     if metrics["format_version"] > FORMAT_VERSION:
@@ -28,21 +28,23 @@ def load_metrics(path: PathLike) -> dict[str, Any]:
     return metrics
 
 
-def lookup(tree: Any, path: str) -> Any:
+def lookup(tree: object, path: str) -> Any:
     """The value at a dotted path, or None if any part of it is unavailable."""
     for key in path.split("."):
         tree = tree.get(key) if isinstance(tree, dict) else None
     return tree
 
 
-def without_detail(tree: Any) -> Any:
+def without_detail(tree: Json) -> Json:
     """`tree` less what only the figures need."""
-    if not isinstance(tree, dict):
-        return tree
-    return {key: without_detail(value) for key, value in tree.items() if key != "detail"}
+    return {
+        key: without_detail(value) if isinstance(value, dict) else value
+        for key, value in tree.items()
+        if key != "detail"
+    }
 
 
-def verdict(arms: Arms, sidecar: dict[str, Any]) -> dict[str, str]:
+def verdict(arms: Arms, sidecar: Json) -> dict[str, str]:
     """Whether denoising helped, judged only by measures against data that it never saw."""
     if (plain := self_verdict(sidecar))["outcome"] != "passed":
         return plain
@@ -74,7 +76,7 @@ def verdict(arms: Arms, sidecar: dict[str, Any]) -> dict[str, str]:
     return {"outcome": outcome, "headline": headline, "text": " ".join(findings)}
 
 
-def self_verdict(sidecar: dict[str, Any]) -> dict[str, str]:
+def self_verdict(sidecar: Json) -> dict[str, str]:
     """What the run's own check allows one to say."""
     if sidecar["self_check"] is None:
         return {
@@ -136,7 +138,7 @@ def tsv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _leaves(tree: object, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], object]]:
     if isinstance(tree, dict):
         for key, value in tree.items():
             yield from _leaves(value, (*path, key))

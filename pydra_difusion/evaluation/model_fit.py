@@ -1,7 +1,6 @@
 """Cross-validated R² of DTI and CSD: against the same data, and against raw volumes held out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS
 from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.files import Json
 from pydra_difusion.settings import EvaluationSettings
 
 _PLOTTED = 400
@@ -52,7 +52,7 @@ def model_fit(
     acquisition: Acquisition,
     regions: Regions,
     settings: EvaluationSettings,
-) -> dict[str, Any]:
+) -> Json:
     """Both kinds of R², from (voxel, volume) signals at the `scored_voxels` of each region.
 
     `blind` holds, for each fold, the result of denoising without that fold's volumes. If it is
@@ -68,7 +68,7 @@ def model_fit(
             }
             for fold, signals in zip(folds, blind, strict=True)
         ]
-    found: dict[str, Any] = {
+    found: Json = {
         "held_out_is_approximate": blind is None,
         "b_value": np.median(acquisition.table.bvals[shell]),
         "csd_order": min(acquisition.order(np.setdiff1d(shell, fold)) for fold in folds),
@@ -119,7 +119,7 @@ def _predict(
     return predicted
 
 
-def _score(predicted: np.ndarray, measured: np.ndarray) -> dict[str, Any]:
+def _score(predicted: np.ndarray, measured: np.ndarray) -> Json:
     each = r_squared(predicted, measured)
     shown = np.random.default_rng(0).permutation(predicted.size)[:_PLOTTED]
     return {

@@ -1,13 +1,12 @@
 """Errors against a clean image or a repeat scan."""
 
-from typing import Any
-
 import numpy as np
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.evaluation.similarity import per_slice, psnr, slices_with
+from pydra_difusion.files import Json
 from pydra_difusion.method.contrast import contrast_projector
 
 
@@ -35,7 +34,7 @@ def tensor_errors(
     reference: np.ndarray,
     acquisition: Acquisition,
     regions: Regions,
-) -> dict[str, Any]:
+) -> Json:
     """Errors of FA, MD and direction in white matter, and the share of its contrast kept.
 
     That share is relative to the raw scan's, so the noise of a repeat does not lower it.

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
+from dipy.reconst.dti import TensorFit
 from dipy.segment.mask import median_otsu
 from nibabel.affines import apply_affine
 from scipy import ndimage
@@ -14,7 +14,7 @@ from scipy import ndimage
 from pydra_difusion.archive import read_archive, write_archive
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
-from pydra_difusion.files import PathLike
+from pydra_difusion.files import Json, PathLike
 
 _SMALLEST_HEAD = 70  # mm, across and front to back
 _ENOUGH = 20  # voxels
@@ -38,11 +38,9 @@ class Regions:
         voxels = np.random.default_rng(seed).permutation(np.argwhere(self[name]))
         return tuple(voxels[:most].T)
 
-    def summary(self) -> dict[str, dict[str, Any]]:
+    def summary(self) -> dict[str, Json]:
         """Each region's size and note, or its reason for being missing."""
-        found: dict[str, dict[str, Any]] = {
-            name: {"unavailable": why} for name, why in self.reasons.items()
-        }
+        found: dict[str, Json] = {name: {"unavailable": why} for name, why in self.reasons.items()}
         for name, mask in self.masks.items():
             found[name] = {"voxels": int(mask.sum()), "note": self.notes.get(name)}
         return dict(sorted(found.items()))
@@ -191,11 +189,11 @@ class _Finder:
         return self.places[:, 0] - self.places[:, 0].mean()
 
     @cached_property
-    def tensor(self) -> Any:
+    def tensor(self) -> TensorFit:
         return self.acquisition.fit_tensor(self.data[self.regions["brain"]])
 
     @cached_property
-    def smooth(self) -> Any:
+    def smooth(self) -> TensorFit:
         """The tensor after a blur of 1.5 mm, so that a region is not chosen by its own noise."""
         brain = self.regions["brain"]
         _ = self.acquisition.table

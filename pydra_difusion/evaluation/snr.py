@@ -1,17 +1,16 @@
 """SNR and CNR of the corpus callosum against the background, volume by volume."""
 
-from typing import Any
-
 import numpy as np
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.files import Json
 
 
 def snr_and_cnr(
     data: np.ndarray, acquisition: Acquisition, regions: Regions, slice_axis: int = 2
-) -> dict[str, Any]:
+) -> Json:
     """Both ratios in scanner units, and as the paper takes them: each slice scaled to [0, 1]."""
     signal, background = regions["callosum"], regions["background"]
     table = acquisition.gradients

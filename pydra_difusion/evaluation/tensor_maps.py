@@ -1,12 +1,11 @@
 """DTI maps, and the paper's test of how well ten directions reproduce them."""
 
-from typing import Any
-
 import numpy as np
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
 from pydra_difusion.evaluation.similarity import per_slice, slices_with
+from pydra_difusion.files import Json
 
 #: Each map's full range; diffusivities, in mm²/s, reach that of free water.
 RANGES = {"fa": 1.0, "md": 3e-3, "ad": 3e-3, "rd": 3e-3}
@@ -32,7 +31,7 @@ def ten_direction_test(
     acquisition: Acquisition,
     brain: np.ndarray,
     axis: int = 2,
-) -> dict[str, Any]:
+) -> Json:
     """Maps from the b0s and first ten directions of `data`, against the raw scan's `full` maps."""
     table, used = acquisition.table, acquisition.tensor_volumes
     directions = used[table.weighted[used]]

@@ -8,8 +8,8 @@ import numpy as np
 from nibabel.streamlines import Field, Tractogram, TrkFile
 
 from pydra_difusion.evaluation.fbc import Coherence
-from pydra_difusion.files import PathLike, whole
-from pydra_difusion.scan.nifti import Image
+from pydra_difusion.files import PathLike, atomic_write
+from pydra_difusion.scan.formats import Image
 
 
 def write_tractogram(
@@ -29,6 +29,6 @@ def write_tractogram(
         Field.DIMENSIONS: scan.shape[:3],
         Field.VOXEL_ORDER: "".join(nib.aff2axcodes(scan.affine)),
     }
-    with whole(path) as partial, partial.open("wb") as stream:
+    with atomic_write(path) as partial, partial.open("wb") as stream:
         TrkFile(tractogram, header).save(stream)
     return Path(path).absolute()

@@ -12,14 +12,19 @@ import shutil
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import attrs
 from fileformats.core import FileSet
 from filelock import BaseFileLock, FileLock, Timeout
+from pydra.compose.base import Outputs, Task
+from pydra.engine.job import Job
+from pydra.engine.result import Result
+
+Found = TypeVar("Found")
 
 
-def lock(job: Any, purpose: str = "run") -> BaseFileLock:
+def lock(job: Job, purpose: str = "run") -> BaseFileLock:
     """A job's kernel lock: ``run`` is held by its runner, ``claim`` by the driver that sent it."""
     folder = job.cache_root / "locks"
     folder.mkdir(exist_ok=True)
@@ -42,7 +47,7 @@ async def holding(wanted: BaseFileLock) -> AsyncIterator[None]:
         wanted.release()
 
 
-def values_in(value: object, kind: Any) -> Iterator[Any]:
+def values_in(value: object, kind: type[Found]) -> Iterator[Found]:
     """Every instance of `kind` in a value made of lists, tuples and dicts."""
     if isinstance(value, kind):
         yield value
@@ -51,12 +56,12 @@ def values_in(value: object, kind: Any) -> Iterator[Any]:
             yield from values_in(item, kind)
 
 
-def fields_of(task_or_outputs: Any) -> list[object]:
+def fields_of(task_or_outputs: Task | Outputs) -> list[object]:
     """The values of a task's inputs, or of its outputs."""
     return list(attrs.asdict(task_or_outputs, recurse=False).values())
 
 
-def is_finished(job: Any) -> bool:
+def is_finished(job: Job) -> bool:
     """Whether the job ended well and its files are still as it left them."""
     record = job.cache_dir / "_result.pklz"
     try:
@@ -71,7 +76,7 @@ def is_finished(job: Any) -> bool:
         return False
 
 
-def mend(job: Any) -> None:
+def mend(job: Job) -> None:
     """Remove what a failed or dead run left. The caller holds the job's ``run`` lock."""
     for stale in (job.lockfile, Path(f"{job.cache_dir}_save.lock")):
         stale.unlink(missing_ok=True)
@@ -79,13 +84,13 @@ def mend(job: Any) -> None:
         shutil.rmtree(job.cache_dir, ignore_errors=True)
 
 
-def mend_if_idle(job: Any) -> None:
+def mend_if_idle(job: Job) -> None:
     """`mend`, unless someone is running the job now."""
     with suppress(Timeout), lock(job).acquire(blocking=False):
         mend(job)
 
 
-def run_job(job: Any, rerun: bool = False) -> Any:
+def run_job(job: Job, rerun: bool = False) -> Result:
     """Run a job in this process, or wait for whoever is running it and take their result."""
     with lock(job):
         mend(job)

@@ -4,17 +4,19 @@ import os
 import shutil
 import subprocess
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import attrs
 from fileformats.core import FileSet
+from pydra.compose.base import Task
+from pydra.engine.job import Job
 
+from pydra_difusion.defaults import CONTAINER_ENGINES
 from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.execution.demands import device_of
 from pydra_difusion.files import digest, readable
 
-ENGINES = ("podman", "docker", "apptainer", "singularity")
 _PASSED_ON = ("NO_ET", "PYDRA_HASH_CACHE", "OMP_NUM_THREADS")
 _FROM_SLURM = ("SLURM_CPUS_PER_TASK", "SLURM_MEM_PER_NODE", "SLURM_RESTART_COUNT")
 
@@ -31,11 +33,11 @@ class Container:
     def find(cls, image: str, engine: str | None = None) -> Self:
         """Look for `image`: a ``.sif`` file for Apptainer, or a name that Podman or Docker has."""
         is_file = image.endswith(".sif")
-        wanted = [engine] if engine else ENGINES[2:] if is_file else ENGINES[:2]
+        wanted = [engine] if engine else CONTAINER_ENGINES[2:] if is_file else CONTAINER_ENGINES[:2]
         if not (engines := [name for name in wanted if shutil.which(name)]):
             cause = f"needs {' or '.join(wanted)}, which is not on the PATH"
             raise refusal(image, cause, "Install it or load its module")
-        if engines[0] in ENGINES[2:]:
+        if engines[0] in CONTAINER_ENGINES[2:]:
             return cls(str(readable(image).absolute()), engines[0], digest(image))
         for name in engines:
             query = [name, "image", "inspect", "--format", "{{.Id}}", "--", image]
@@ -45,11 +47,11 @@ class Container:
                 return cls(identity, name, identity)  # by id, since a tag can move during a run
         raise refusal(image, f"is not an image that {' or '.join(engines)} has", "Build or pull it")
 
-    def gpu_present(self, task: Any) -> bool:
+    def gpu_present(self, task: Task) -> bool:
         """Whether to ask for this machine's GPU; Docker fails if asked for one that is absent."""
         return device_of(task) == "cuda" or shutil.which("nvidia-smi") is not None
 
-    def wrap(self, command: list[str], job: Any, gpu: bool) -> list[str]:
+    def wrap(self, command: list[str], job: Job, gpu: bool) -> list[str]:
         """`command`, run in the image with the cache and the job's inputs at their own paths."""
         root = job.cache_root
         inputs = {
@@ -64,7 +66,7 @@ class Container:
                     path, "cannot be mounted with : or , in its path", "Rename or link it"
                 )
         mounts = [f"{root}:{root}", *(f"{path.resolve()}:{path}:ro" for path in sorted(inputs))]
-        if self.engine in ENGINES[2:]:
+        if self.engine in CONTAINER_ENGINES[2:]:
             options = ["exec", "--no-home", "--pwd", str(root), "--env", "PYTHONPATH="]
             options += [*_each("--bind", mounts), *(["--nv"] if gpu else [])]
             return [self.engine, *options, self.image, *command]

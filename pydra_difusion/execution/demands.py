@@ -2,37 +2,37 @@
 
 import math
 from contextlib import suppress
-from typing import Any
 
 from fileformats.generic import File
+from pydra.compose.base import Task
 
 from pydra_difusion.errors import InputError
 from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.resources import GPU_TASKS, Cluster, Resources
+from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.limits import Shape, memory_needed
-from pydra_difusion.scan.nifti import open_image
 
 _TRAINING_MINUTES = {"fast": 10, "default": 20, "best": 60, "published": 600}
-_ONE_COPY = (*GPU_TASKS, "EstimateNoise", "MergeShares")
-_SLOW_TASKS = ("RunPeer", "TrackBundle", "SampleShare")
+_ONE_COPY = (*GPU_TASKS, "EstimateNoise", "MergeShards")
+_SLOW_TASKS = ("RunPeer", "TrackBundle", "SampleShard")
 
 
-def device_of(task: Any) -> str:
+def device_of(task: Task) -> str:
     """The device that a task was told to use."""
     return getattr(getattr(task, "runtime", None), "device", "auto")
 
 
-def wants_gpu(task: Any) -> bool:
+def wants_gpu(task: Task) -> bool:
     """Training and sampling do, unless they were told to use the CPU."""
     return type(task).__name__ in GPU_TASKS and device_of(task) != "cpu"
 
 
-def resumes(task: Any) -> bool:
+def resumes(task: Task) -> bool:
     """Whether a second attempt starts from where the first one ended."""
     return type(task).__name__ in ("Train", "TrainShared")
 
 
-def resources_for(task: Any, cluster: Cluster) -> Resources:
+def resources_for(task: Task, cluster: Cluster) -> Resources:
     """The defaults, under the cluster's table for the task's kind, under that for its name."""
     name, shapes = type(task).__name__, _shapes(task)
     values = sum(math.prod(shape) for shape in shapes)
@@ -48,10 +48,10 @@ def resources_for(task: Any, cluster: Cluster) -> Resources:
         minutes=math.ceil(minutes),
     )
     of_kind = default.under(cluster.gpu if gpu else cluster.cpu)
-    return of_kind.under(cluster.tasks.get(name, Resources()))
+    return of_kind.under(cluster.request_named(name))
 
 
-def _shapes(task: Any) -> list[Shape]:
+def _shapes(task: Task) -> list[Shape]:
     shapes = []
     for file in values_in(getattr(task, "dwi", fields_of(task)), File):
         with suppress(InputError):

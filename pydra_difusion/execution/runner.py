@@ -5,9 +5,9 @@ import signal
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
+from pydra.engine.job import Job
 
 from pydra_difusion.errors import DifusionError, InputError, one_line
 from pydra_difusion.execution.cache import run_job
@@ -17,13 +17,13 @@ from pydra_difusion.version import CODE_VERSION
 _START = "import sys; from pydra_difusion.execution.runner import main; sys.exit(main(sys.argv[1]))"
 
 
-class Parcel:
+class JobFolder:
     """A folder with a job in it, and later its log and its error."""
 
-    def __init__(self, job: Any, rerun: bool, max_requeues: int = 0) -> None:
+    def __init__(self, job: Job, rerun: bool, max_requeues: int = 0) -> None:
         self.task = type(job.task).__name__
-        self.folder = job.cache_root / "jobs" / f"{self.task}-{job.uid[:12]}"
-        self.log = self.folder / "job.log"
+        self.path = job.cache_root / "jobs" / f"{self.task}-{job.uid[:12]}"
+        self.log = self.path / "job.log"
         order = {
             "rerun": rerun,
             "code_version": CODE_VERSION,
@@ -31,16 +31,16 @@ class Parcel:
             "path": sys.path,
             "prefix": sys.prefix,
         }
-        write_json(self.folder / "order.json", order)
-        (self.folder / "job.pkl").write_bytes(cloudpickle.dumps(job))
+        write_json(self.path / "order.json", order)
+        (self.path / "job.pkl").write_bytes(cloudpickle.dumps(job))
 
     def command(self, python: str = sys.executable) -> list[str]:
         """The command that runs the job."""
-        return [python, "-c", _START, str(self.folder)]
+        return [python, "-c", _START, str(self.path)]
 
     def error(self) -> DifusionError | None:
         """What the job raised, if it lived to say."""
-        if not (record := self.folder / "error.json").exists():
+        if not (record := self.path / "error.json").exists():
             return None
         error = load_json(record)
         if error["bad_input"]:
@@ -57,7 +57,7 @@ class Parcel:
 
 
 def main(place: str) -> int:
-    """Run the job in a `Parcel`'s folder."""
+    """Run the job in a `JobFolder`'s folder."""
     folder = Path(place)
     # Dying at once keeps Pydra from recording a result; training checkpoints before this runs.
     signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))

@@ -4,18 +4,18 @@ import asyncio
 import math
 import shlex
 import time
-from typing import Any
 
 import attrs
+from pydra.engine.job import Job
 from pydra.workers import slurm
 
 from pydra_difusion.errors import DifusionError
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import resources_for, resumes
-from pydra_difusion.execution.runner import Parcel
+from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.execution.scheduler import Ending, Scheduler
-from pydra_difusion.execution.workers import Careful, Ledger
+from pydra_difusion.execution.workers import CachingWorker, Ledger
 from pydra_difusion.resources import Cluster, Resources
 
 _NOT_ITS_FAULT = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL")
@@ -23,7 +23,7 @@ _FILE_SYSTEM_LAG = 60  # seconds for which NFS may hide a result from another ho
 
 
 @attrs.define(slots=False)
-class SlurmWorker(Careful, slurm.SlurmWorker):
+class SlurmWorker(CachingWorker, slurm.SlurmWorker):
     """One job a task. Give it to `submit`, or to Pydra's own ``Submitter``.
 
     ``sbatch_args`` is added to every job; `cluster` sets what differs between tasks.
@@ -42,39 +42,39 @@ class SlurmWorker(Careful, slurm.SlurmWorker):
     def capacity(self) -> int:
         return self.cluster.max_jobs
 
-    async def execute(self, job: Any, rerun: bool) -> None:
-        parcel = Parcel(job, rerun, self.cluster.max_requeues)
+    async def execute(self, job: Job, rerun: bool) -> None:
+        job_folder = JobFolder(job, rerun, self.cluster.max_requeues)
         request = resources_for(job.task, self.cluster)
-        command = parcel.command()
+        command = job_folder.command()
         if self.container:
-            command = self.container.wrap(parcel.command("python"), job, bool(request.gpus))
-        script = parcel.folder / "job.sh"
+            command = self.container.wrap(job_folder.command("python"), job, bool(request.gpus))
+        script = job_folder.path / "job.sh"
         script.write_text(
             f"#!/bin/sh\nexport OMP_NUM_THREADS={request.cpus}\nexec {shlex.join(command)}\n"
         )
         for attempts_left in range(self.cluster.max_requeues, -1, -1):
-            job_id = self.scheduler.submit([*self._options(parcel, request), str(script)])
+            job_id = self.scheduler.submit([*self._options(job_folder, request), str(script)])
             ending = await self.scheduler.ending(job_id)
             if await _has_result(job, ending):
                 return
-            log = parcel.log_text().lower()
+            log = job_folder.log_text().lower()
             if "exceeded job memory limit" in log or "oom-kill" in log or "oom_kill" in log:
                 ending = Ending("OUT_OF_MEMORY")
             cut_off = ending.state == "TIMEOUT" or (ending.state == "FAILED" and ending.signal)
             if not attempts_left or not (
                 ending.state in _NOT_ITS_FAULT or (cut_off and resumes(job.task))
             ):
-                raise _failure(parcel, job_id, ending, request)
+                raise _failure(job_folder, job_id, ending, request)
 
     def close(self) -> None:
         """Cancel the jobs of a driver that is leaving."""
         self.scheduler.cancel_all()
 
-    def _options(self, parcel: Parcel, request: Resources) -> list[str]:
+    def _options(self, job_folder: JobFolder, request: Resources) -> list[str]:
         return [
-            f"--job-name=difusion-{parcel.task}",
-            f"--chdir={parcel.folder}",
-            f"--output={str(parcel.log).replace('%', '%%')}",
+            f"--job-name=difusion-{job_folder.task}",
+            f"--chdir={job_folder.path}",
+            f"--output={str(job_folder.log).replace('%', '%%')}",
             "--open-mode=append",
             "--ntasks=1",
             f"--cpus-per-task={request.cpus}",
@@ -87,15 +87,17 @@ class SlurmWorker(Careful, slurm.SlurmWorker):
         ]
 
 
-async def _has_result(job: Any, ending: Ending) -> bool:
+async def _has_result(job: Job, ending: Ending) -> bool:
     deadline = time.monotonic() + (_FILE_SYSTEM_LAG if ending.state == "COMPLETED" else 0)
     while not (finished := cache.is_finished(job)) and time.monotonic() < deadline:
         await asyncio.sleep(1)
     return finished and ending.state in ("COMPLETED", "UNKNOWN")
 
 
-def _failure(parcel: Parcel, job_id: str, ending: Ending, request: Resources) -> DifusionError:
-    table = f"[slurm.tasks.{parcel.task}]"
+def _failure(
+    job_folder: JobFolder, job_id: str, ending: Ending, request: Resources
+) -> DifusionError:
+    table = f"[slurm.tasks.{job_folder.task}]"
     named = {
         "CANCELLED": "was cancelled",
         "TIMEOUT": f"ran out of time at {request.minutes} min; raise minutes in {table}",
@@ -103,12 +105,12 @@ def _failure(parcel: Parcel, job_id: str, ending: Ending, request: Resources) ->
             f"ran out of memory at {request.memory_gb:g} GB; raise memory_gb in {table}"
         ),
     }
-    if ending.state not in named and (error := parcel.error()):
+    if ending.state not in named and (error := job_folder.error()):
         return error
-    last = parcel.log_text().strip().rpartition("\n")[2]
+    last = job_folder.log_text().strip().rpartition("\n")[2]
     other = (
         f"was killed by signal {ending.signal}"
         if ending.signal
         else f"ended as {ending.state}: {last}"
     )
-    return parcel.failure(f"(SLURM job {job_id}) {named.get(ending.state, other)}")
+    return job_folder.failure(f"(SLURM job {job_id}) {named.get(ending.state, other)}")

@@ -7,22 +7,24 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
+from pydra.compose.base import Outputs, Task
+from pydra.engine.graph import DiGraph
+from pydra.engine.job import Job
 from pydra.engine.submitter import Submitter
 from pydra.engine.workflow import Workflow
 
+from pydra_difusion.defaults import WORKERS
 from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import mend_if_idle
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.slurm import SlurmWorker
-from pydra_difusion.execution.workers import Careful, InlineWorker, Ledger, ProcessWorker
+from pydra_difusion.execution.workers import CachingWorker, InlineWorker, Ledger, ProcessWorker
 from pydra_difusion.fields import unknown
 from pydra_difusion.files import PathLike
 from pydra_difusion.machine import thread_budget
 from pydra_difusion.resources import Cluster
 
-WORKERS = ("debug", "cf", "slurm")
 _MOST_THREADS_A_JOB = 8
 
 
@@ -33,8 +35,25 @@ def make_worker(
     container: Container | None = None,
     processors: int | None = None,
     threads: int | None = None,
-) -> Careful:
-    """A worker for `submit`. ``cf`` shares `processors` among jobs of `threads` each."""
+) -> CachingWorker:
+    """A worker for `submit`.
+
+    Parameters
+    ----------
+    name : {"debug", "cf", "slurm"}
+        This process, parallel processes, or SLURM.
+    cluster : Cluster
+        What to ask of SLURM.
+    container : Container, optional
+        An image in which to run each job.
+    processors, threads : int, optional
+        ``cf`` divides the `processors` among jobs of `threads` each.
+
+    Examples
+    --------
+    >>> make_worker("cf", processors=8, threads=2).capacity
+    4
+    """
     if name not in WORKERS:
         raise unknown("worker", "a choice", name, WORKERS)
     if name == "slurm":
@@ -52,15 +71,34 @@ def make_worker(
 
 
 def submit(
-    task: Any,
+    task: Task,
     work_dir: PathLike,
-    worker: str | Careful = "debug",
-    on_branch: Callable[[int, Any], None] | None = None,
-) -> Any:
+    worker: str | CachingWorker = "debug",
+    on_branch: Callable[[int, Outputs], None] | None = None,
+) -> Outputs:
     """Run any Pydra task or workflow with `work_dir` as its cache, and return its outputs.
 
-    A failure is raised as the task's own error, once all that does not depend on it is done.
-    `on_branch` is given the place and outputs of each workflow of the outermost split as it ends.
+    Parameters
+    ----------
+    task : Task
+        A Pydra task or workflow, with its inputs set.
+    work_dir : path
+        The cache. The outputs lie in it, so copy what you keep.
+    worker : str or worker
+        A name that `make_worker` takes, or a worker from it.
+    on_branch : callable, optional
+        Given the place and the outputs of each workflow of the outermost split, as it ends.
+
+    Raises
+    ------
+    Exception
+        A failed task's own error, once all that does not depend on it is done.
+
+    Examples
+    --------
+    >>> from pydra_difusion.tasks import EstimateNoise
+    >>> submit(EstimateNoise(dwi="dwi.nii.gz"), "work").sigma.fspath.name
+    'sigma.nii'
     """
     if _in_event_loop():  # as in a notebook, whose thread cannot run a second one
         with ThreadPoolExecutor(1) as pool:
@@ -84,7 +122,7 @@ def submit(
 class _MendingSubmitter(Submitter):
     """Clears a job's failed past before Pydra can look at it and take it for the present."""
 
-    def get_runnable_tasks(self, graph: Any) -> list[Any]:
+    def get_runnable_tasks(self, graph: DiGraph) -> list[Job]:
         jobs = super().get_runnable_tasks(graph)
         for job in jobs:
             mend_if_idle(job)

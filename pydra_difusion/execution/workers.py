@@ -6,15 +6,19 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any
 
 import attrs
+from pydra.compose.base import Outputs
+from pydra.engine.job import Job
+from pydra.engine.result import Result
 from pydra.workers.base import Worker
 
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import wants_gpu
-from pydra_difusion.execution.runner import Parcel
+from pydra_difusion.execution.runner import JobFolder
+from pydra_difusion.files import Json
+from pydra_difusion.messages import log
 
 #: The place in its split of each workflow that encloses the running job, outermost first.
 _LINEAGE: ContextVar[tuple[int | None, ...]] = ContextVar("lineage", default=())
@@ -24,7 +28,7 @@ _LINEAGE: ContextVar[tuple[int | None, ...]] = ContextVar("lineage", default=())
 class Ledger:
     """The driver's record of one submission. A branch is one workflow of the outermost split."""
 
-    on_branch: Callable[[int, Any], None] | None = None
+    on_branch: Callable[[int, Outputs], None] | None = None
     failures: dict[int | None, Exception] = attrs.field(factory=dict)  # each branch's first
     gates: dict[object, asyncio.Semaphore] = attrs.field(factory=dict)
 
@@ -34,34 +38,36 @@ class Ledger:
         self.failures.setdefault(branch, error)
 
 
-class Careful:
+class CachingWorker:
     """Mixed into a Pydra worker, it skips cached jobs, caps those in flight, and keeps errors."""
 
     container: Container | None = None
     ledger: Ledger
-    loop: Any
+    loop: asyncio.AbstractEventLoop
 
     @property
     def capacity(self) -> int:
         """How many jobs may be in flight."""
         return 1
 
-    async def execute(self, job: Any, rerun: bool) -> None:
+    async def execute(self, job: Job, rerun: bool) -> None:
         """Get a job run."""
         raise NotImplementedError
 
-    async def run(self, job: Any, rerun: bool = False) -> Any:
+    async def run(self, job: Job, rerun: bool = False) -> Result:
         """Run a task, unless its result is in the cache or about to be."""
         try:
             async with self._gate("jobs"), cache.holding(cache.lock(job, "claim")):
                 if rerun or not cache.is_finished(job):
                     await self.execute(job, rerun)
+                else:
+                    log.debug("%s was found in the cache", type(job.task).__name__)
             return job.result()
         except Exception as error:
             self.ledger.note(error)
             raise
 
-    async def submit(self, job: Any, rerun: bool = False) -> Any:
+    async def submit(self, job: Job, rerun: bool = False) -> Result:
         """Run a task or a workflow. Few branches run at once, so that results come steadily."""
         if not job.is_async:
             return await self.run(job, rerun)
@@ -70,6 +76,8 @@ class Careful:
         try:
             async with self._gate(len(outer)), cache.holding(cache.lock(job)):
                 cache.mend(job)
+                if not rerun and job.cache_dir.exists():
+                    log.debug("%s was found in the cache", type(job.task).__name__)
                 result = await job.run_async(rerun=rerun)
                 if self.ledger.on_branch and outer == (None,) and job.state_index is not None:
                     self.ledger.on_branch(job.state_index, result.outputs)
@@ -83,26 +91,26 @@ class Careful:
     def _gate(self, name: object) -> asyncio.Semaphore:
         return self.ledger.gates.setdefault(name, asyncio.Semaphore(self.capacity))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Json:
         return {}  # every job is pickled with its worker, of which it needs nothing
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Json) -> None:
         self.__init__()  # type: ignore[misc]
 
 
 @attrs.define(slots=False)
-class InlineWorker(Careful, Worker):
+class InlineWorker(CachingWorker, Worker):
     """``debug``: one job after another, in this process."""
 
     _plugin_name = "difusion-inline"
     ledger: Ledger = attrs.field(factory=Ledger, init=False)
 
-    async def execute(self, job: Any, rerun: bool) -> None:
+    async def execute(self, job: Job, rerun: bool) -> None:
         cache.run_job(job, rerun)
 
 
 @attrs.define(slots=False)
-class ProcessWorker(Careful, Worker):
+class ProcessWorker(CachingWorker, Worker):
     """``cf``: each job in a new process, or a new container, `jobs` at a time.
 
     Unlike a pool of forks, this survives a job that is killed, and gives its memory back.
@@ -118,19 +126,19 @@ class ProcessWorker(Careful, Worker):
     def capacity(self) -> int:
         return self.jobs
 
-    async def execute(self, job: Any, rerun: bool) -> None:
-        parcel = Parcel(job, rerun)
-        command = parcel.command()
+    async def execute(self, job: Job, rerun: bool) -> None:
+        job_folder = JobFolder(job, rerun)
+        command = job_folder.command()
         if self.container:
             gpu = wants_gpu(job.task) and self.container.gpu_present(job.task)
-            command = self.container.wrap(parcel.command("python"), job, gpu)
-        with parcel.log.open("ab") as log:
+            command = self.container.wrap(job_folder.command("python"), job, gpu)
+        with job_folder.log.open("ab") as output:
             process = await asyncio.create_subprocess_exec(
                 *command,
                 stdin=asyncio.subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                cwd=parcel.folder,
+                stdout=output,
+                stderr=output,
+                cwd=job_folder.path,
                 env=os.environ | {"OMP_NUM_THREADS": str(self.threads)},
                 process_group=0,  # Ctrl-C reaches it through us, once
             )
@@ -142,7 +150,7 @@ class ProcessWorker(Careful, Worker):
             await process.wait()
             raise
         if status in (-signal.SIGKILL, 128 + signal.SIGKILL):
-            raise parcel.failure("was killed, perhaps for want of memory; run again to go on")
+            raise job_folder.failure("was killed, perhaps for want of memory; run again to go on")
         if status:
-            last = parcel.log_text().strip().rpartition("\n")[2]
-            raise parcel.error() or parcel.failure(f"ended with status {status}: {last}")
+            last = job_folder.log_text().strip().rpartition("\n")[2]
+            raise job_folder.error() or job_folder.failure(f"ended with status {status}: {last}")

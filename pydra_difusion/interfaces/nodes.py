@@ -1,27 +1,29 @@
-"""Nipype interfaces around the functions of the Pydra tasks."""
+"""Nipype interfaces, each around one Pydra workflow."""
 
 import os
 import shutil
-from contextlib import chdir, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from nipype.external.due import BibTeX
-from nipype.interfaces.base import SimpleInterface, isdefined
+from nipype.interfaces.base import Bunch, SimpleInterface, isdefined
 
 from pydra_difusion.config import Config, load_config
 from pydra_difusion.errors import InputError
 from pydra_difusion.files import PathLike, copy, fingerprint, write_text
 from pydra_difusion.interfaces import specs
-from pydra_difusion.report.methods import BIBTEX
+from pydra_difusion.method.model import load_model
+from pydra_difusion.report.methods import BIBTEX, denoising_methods
+from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.limits import memory_needed
-from pydra_difusion.scan.nifti import copy_image, open_image
-from pydra_difusion.scan.source import open_scan
-from pydra_difusion.scan.tables import stem
+from pydra_difusion.scan.source import ScanFiles
+
+Results = Mapping[str, Path | list[Path]]
 
 _TYPICAL_SHAPE = (128, 128, 80, 100)
 _SETTINGS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "device")
-_EXTRAS = {"compare": "compare", "others": "denoised_files", "region_masks": "region_masks"}
 
 
 class _Node(SimpleInterface):
@@ -38,92 +40,97 @@ class _Node(SimpleInterface):
     @property
     def config(self) -> Config:
         """The settings that the inputs amount to."""
-        given = {name: value for name in _SETTINGS if (value := self._given(name)) is not None}
-        return load_config(self._given("config_file"), **given, threads=self.inputs.num_threads)
+        given = {name: getattr(self.inputs, name) for name in _SETTINGS if self._is_set(name)}
+        return load_config(self._file("config_file"), **given, threads=self.inputs.num_threads)
 
-    def _given(self, name: str) -> Any:
-        value = getattr(self.inputs, name, None)
-        if isinstance(value, list | dict):  # Pydra cannot rebuild the containers of traits
-            return (
-                list(value)
-                if isinstance(value, list)
-                else {k: os.path.abspath(v) for k, v in value.items()}
-            )
-        return value if isdefined(value) else None
+    @property
+    def methods_text(self) -> str:
+        """How the node will denoise. With a model, the method and the preset are the model's."""
+        settings = self.config.settings
+        if model := self._file("model_file"):
+            settings = load_model(model).settings.sampled_as(settings)
+        return denoising_methods(settings.method, settings.preset, settings.rician)
 
-    def _scan(self) -> dict[str, Any]:
-        ports = {"dwi": "in_file", "bval": "bval_file", "bvec": "bvec_file", "mask": "mask"}
-        return {name: self._file(port) for name, port in ports.items()}
+    def _is_set(self, port: str) -> bool:
+        return hasattr(self.inputs, port) and isdefined(getattr(self.inputs, port))
 
     def _file(self, port: str) -> str | None:
-        return (path := self._given(port)) and os.path.abspath(path)
+        return os.path.abspath(getattr(self.inputs, port)) if self._is_set(port) else None
 
-    def _run_interface(self, runtime: Any) -> Any:
-        scan, model, config = self._scan(), self._file("model_file"), self.config
-        name = Path(runtime.cwd, stem(scan["dwi"]).name)
-        # Nipype empties a node's folder before a retry, so checkpoints must lie beside it.
+    def _scan(self) -> ScanFiles:
+        others = map(self._file, ("bval_file", "bvec_file", "mask"))
+        return ScanFiles(os.path.abspath(self.inputs.in_file), *others)
+
+    def _run_interface(self, runtime: Bunch) -> Bunch:
         here = Path(runtime.cwd)
+        name = here / stem(self.inputs.in_file).name
+        # Nipype empties a node's folder before a retry, so checkpoints must lie beside it.
         root = here.parent if (here / "_inputs.pklz").exists() else here
-        job = root / f".difusion-work-{fingerprint(str(name))[:12]}" / "job"
-        job.mkdir(parents=True, exist_ok=True)
-        self._extras = {key: self._given(port) for key, port in _EXTRAS.items()}
-        self._extras["reference"] = self._file("reference_file")
-        with chdir(job):
-            results = self._work(scan, model, config, name)
-        shutil.rmtree(job.parent)
-        self._results |= {
-            k: list(map(str, v)) if isinstance(v, list) else str(v) for k, v in results.items()
-        }
+        work_dir = root / f".difusion-work-{fingerprint(str(name))[:12]}"
+        for port, value in self._work(work_dir, name).items():
+            self._results[port] = list(map(str, value)) if isinstance(value, list) else str(value)
+        shutil.rmtree(work_dir)
         return runtime
 
-    def _work(self, scan: dict[str, Any], model: Any, config: Config, name: Path) -> dict[str, Any]:
-        """Work in the current folder, and put the outputs at paths that start with `name`."""
+    def _work(self, work_dir: Path, name: Path) -> Results:
+        """Run with `work_dir` as the cache, and put the outputs at paths that start with `name`."""
         raise NotImplementedError
 
 
 class DiFusionTrain(_Node):
-    """Train a model on one scan."""
+    """Train a model on one scan.
+
+    Examples
+    --------
+    >>> DiFusionTrain(in_file="dwi.nii.gz", preset="fast").config.settings.preset
+    'fast'
+    """
 
     input_spec = specs.TrainInputs
     output_spec = specs.TrainOutputs
 
-    def _work(self, scan: dict[str, Any], model: Any, config: Config, name: Path) -> dict[str, Any]:
-        from pydra_difusion.tasks.denoising import estimate_noise, train
+    def _work(self, work_dir: Path, name: Path) -> Results:
+        from pydra_difusion.execution import submit
+        from pydra_difusion.workflows import TrainModel
 
-        noise, _ = estimate_noise(
-            **scan, b0_threshold=config.settings.b0_threshold, runtime=config.runtime
-        )
-        model = train(**scan, noise=noise, settings=config.settings, runtime=config.runtime)
-        return {"model_file": copy(model, f"{name}_model.safetensors")}
+        config, scans = self.config, {port: [file] for port, file in self._scan()._asdict().items()}
+        task = TrainModel(**scans, settings=config.settings, runtime=config.runtime)
+        return {"model_file": copy(submit(task, work_dir).model, f"{name}_model.safetensors")}
 
 
 class DiFusion(_Node):
     """Train and sample in one node, which keeps QSIPrep's contract for a denoiser.
 
     A series that cannot be denoised, such as a lone volume, passes through with a warning.
+
+    Examples
+    --------
+    >>> outputs = DiFusion(in_file="dwi.nii.gz", preset="fast").run().outputs
+    >>> Path(outputs.out_file).name
+    'dwi_denoised.nii.gz'
     """
 
-    input_spec: Any = specs.ReportingInputs
+    input_spec: type[specs.ReportingInputs] = specs.ReportingInputs
     output_spec = specs.DenoiseOutputs
 
-    def _work(self, scan: dict[str, Any], model: Any, config: Config, name: Path) -> dict[str, Any]:
+    def _work(self, work_dir: Path, name: Path) -> Results:
+        from pydra_difusion.execution import submit
         from pydra_difusion.report.reportlets import confounds_csv, flicker_svg
-        from pydra_difusion.tasks.denoising import estimate_noise, sample, train
+        from pydra_difusion.workflows import Denoise
 
-        settings, runtime = config.settings, config.runtime
-        noise, sigma = estimate_noise(**scan, b0_threshold=settings.b0_threshold, runtime=runtime)
-        model = model or train(**scan, noise=noise, settings=settings, runtime=runtime)
-        denoised, sidecar = sample(
-            **scan, noise=noise, model=model, settings=settings, runtime=runtime
+        config, scan = self.config, self._scan()
+        task = Denoise(
+            **scan._asdict(),
+            model=self._file("model_file"),
+            settings=config.settings,
+            runtime=config.runtime,
         )
-        raw, after = (
-            open_scan(**scan, b0_threshold=settings.b0_threshold, lone_volume=True),
-            open_image(denoised),
-        )
+        result = submit(task, work_dir)
+        raw, after = scan.open(config.settings.b0_threshold), open_image(result.denoised)
         return {
-            "out_file": copy_image(denoised, f"{name}_denoised.nii.gz"),
-            "noise_image": copy_image(sigma, f"{name}_noise.nii.gz"),
-            "sidecar": copy(sidecar, f"{name}_denoised.json"),
+            "out_file": copy_image(result.denoised, f"{name}_denoised.nii.gz"),
+            "noise_image": copy_image(result.sigma, f"{name}_noise.nii.gz"),
+            "sidecar": copy(result.sidecar, f"{name}_denoised.json"),
             "out_report": write_text(name.parent / self.inputs.out_report, flicker_svg(raw, after)),
             "nmse_text": write_text(
                 f"{name}_nmse.txt", confounds_csv(type(self).__name__, raw.image, after)
@@ -143,21 +150,25 @@ class DiFusionEvaluate(_Node):
     input_spec = specs.EvaluateInputs
     output_spec = specs.EvaluateOutputs
 
-    def _work(self, scan: dict[str, Any], model: Any, config: Config, name: Path) -> dict[str, Any]:
+    def _work(self, work_dir: Path, name: Path) -> Results:
         from pydra_difusion.execution import submit
         from pydra_difusion.workflows import Evaluate
 
+        config = self.config
         task = Evaluate(
-            **scan,
-            **self._extras,
-            model=model,
+            **self._scan()._asdict(),
+            model=self._file("model_file"),
+            compare=list(self.inputs.compare or ()),
+            others=self._named_files("denoised_files"),
+            region_masks=self._named_files("region_masks"),
+            reference=self._file("reference_file"),
             settings=config.settings,
             evaluation=config.evaluation,
             runtime=config.runtime,
         )
-        result = submit(task, Path.cwd())
+        result = submit(task, work_dir)
 
-        def keep(file: Any) -> Path:
+        def keep(file: PathLike) -> Path:
             return copy(file, f"{name}_{Path(file).name}")
 
         return {
@@ -165,3 +176,8 @@ class DiFusionEvaluate(_Node):
             **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
             **{port: list(map(keep, getattr(result, port))) for port in ("maps", "tractograms")},
         }
+
+    def _named_files(self, port: str) -> dict[str, str]:
+        """A plain dict, since Pydra cannot rebuild the containers of traits."""
+        files = getattr(self.inputs, port) or {}
+        return {name: os.path.abspath(file) for name, file in files.items()}

@@ -2,14 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
-import attrs
 from nipype.pipeline import engine as pe
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.interfaces.nodes import DiFusion
-from pydra_difusion.report.methods import denoising_methods
 
 _CURE = "Build it with --denoise-method patch2self"
 _THEIR_SENTENCE = re.compile(
@@ -19,11 +16,26 @@ _THEIR_SENTENCE = re.compile(
 )
 
 
-def use_in_qsiprep(workflow: pe.Workflow, **inputs: Any) -> int:
+def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     """Replace each denoiser in `workflow`, at any depth, and correct the methods text.
 
-    The workflow must have been built for ``patch2self``, or for ``dwidenoise`` on magnitudes.
-    `inputs` are those of `DiFusion`. Returns how many nodes were replaced.
+    Parameters
+    ----------
+    workflow : Workflow
+        Built for ``patch2self``, or for ``dwidenoise`` on magnitudes.
+    **inputs
+        Those of `DiFusion`.
+
+    Returns
+    -------
+    int
+        How many nodes were replaced.
+
+    Examples
+    --------
+    >>> use_in_qsiprep(pe.Workflow("empty"))
+    Traceback (most recent call last):
+    pydra_difusion.errors.InputError: empty: has no denoiser to replace. ...
     """
     found = list(_denoisers(workflow))
     if not found:
@@ -44,14 +56,12 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: Any) -> int:
         }
         for port in sorted({"bval_file", "bvec_file"} - connected):
             parent.connect(parent.get_node("inputnode"), port, node, port)
-        text = _THEIR_SENTENCE.sub(
-            denoising_methods(attrs.asdict(node.interface.config.settings)), parent.__desc__
-        )
+        text = _THEIR_SENTENCE.sub(node.interface.methods_text, parent.__desc__)
         parent.__desc__ = re.sub("After (Patch2Self|MP-PCA), ", "After denoising, ", text)
     return len(found)
 
 
-def _denoisers(workflow: pe.Workflow) -> Iterator[tuple[Any, Any]]:
+def _denoisers(workflow: pe.Workflow) -> Iterator[tuple[pe.Workflow, pe.Node]]:
     for node in workflow._graph.nodes:
         if isinstance(node, pe.Workflow):
             yield from _denoisers(node)

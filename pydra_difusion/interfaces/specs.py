@@ -18,11 +18,11 @@ class TrainInputs(BaseInterfaceInputSpec):
     bvec_file = File(exists=True, desc="directions; found beside in_file if not given")
     mask = File(exists=True, desc="denoise only here")
     config_file = File(exists=True, desc="settings in TOML; the inputs below win over it")
-    method = traits.Enum(*METHODS)
-    preset = traits.Enum(*PRESETS)
-    seed = traits.Int()
-    b0_threshold = traits.Float()
-    device = traits.Enum(*DEVICES, nohash=True)
+    method = traits.Enum(*METHODS, desc="the denoiser")
+    preset = traits.Enum(*PRESETS, desc="how much work to do")
+    seed = traits.Int(desc="seeds training and sampling")
+    b0_threshold = traits.Float(desc="the highest b-value of a b0")
+    device = traits.Enum(*DEVICES, nohash=True, desc="where torch computes")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="filled from the node's n_procs")
     code_version = traits.Str(CODE_VERSION, usedefault=True, desc="so that new code runs again")
 
@@ -55,7 +55,7 @@ class EvaluateInputs(DenoiseInputs):
 
 
 class TrainOutputs(TraitedSpec):
-    model_file = File(exists=True)
+    model_file = File(exists=True, desc="the trained model")
 
 
 class DenoiseOutputs(TraitedSpec):
@@ -73,5 +73,5 @@ class EvaluateOutputs(TraitedSpec):
     metrics = File(exists=True, desc="metrics.json")
     table = File(exists=True, desc="metrics.tsv")
     report = File(exists=True, desc="report.html")
-    maps = OutputMultiObject(File(exists=True))
-    tractograms = OutputMultiObject(File(exists=True))
+    maps = OutputMultiObject(File(exists=True), desc="each arm's DTI maps")
+    tractograms = OutputMultiObject(File(exists=True), desc="each arm's tractograms")

@@ -1,14 +1,10 @@
 """A denoising workflow in the NiPreps manner."""
 
-from typing import Any
-
-import attrs
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
 from pydra_difusion.files import PathLike
 from pydra_difusion.interfaces.nodes import DiFusion
-from pydra_difusion.report.methods import denoising_methods
 
 _INPUTS = {
     "dwi_file": "in_file",
@@ -40,12 +36,31 @@ def init_difusion_wf(
     omp_nthreads: int = 1,
     dwi_file: PathLike | None = None,
     name: str = "difusion_wf",
-    **inputs: Any,
+    **inputs: object,
 ) -> pe.Workflow:
-    """Denoise one series. `inputs` are those of `DiFusion`; `dwi_file`, if known, sizes the memory.
+    """Denoise one series.
 
-    ``inputnode`` takes dwi_file, and optionally bval_file, bvec_file and mask_file.
-    ``outputnode`` gives dwi_file, noise_image, confounds, report and sidecar.
+    Parameters
+    ----------
+    omp_nthreads : int
+        Threads for the denoiser.
+    dwi_file : path, optional
+        The series, if it is known by now. It sizes the node's memory.
+    name : str
+        The workflow's name.
+    **inputs
+        Those of `DiFusion`.
+
+    Returns
+    -------
+    Workflow
+        Its ``inputnode`` takes dwi_file, and optionally bval_file, bvec_file and mask_file. Its
+        ``outputnode`` gives dwi_file, noise_image, confounds, report and sidecar.
+
+    Examples
+    --------
+    >>> init_difusion_wf(dwi_file="dwi.nii.gz", preset="fast").list_node_names()
+    ['denoiser', 'inputnode', 'outputnode']
     """
     inputnode = pe.Node(IdentityInterface(list(_INPUTS), mandatory_inputs=False), name="inputnode")
     outputnode = pe.Node(IdentityInterface(list(_OUTPUTS.values())), name="outputnode")
@@ -64,5 +79,5 @@ def init_difusion_wf(
             (denoiser, outputnode, list(_OUTPUTS.items())),
         ]
     )
-    workflow.__desc__ = denoising_methods(attrs.asdict(denoiser.interface.config.settings))
+    workflow.__desc__ = denoiser.interface.methods_text
     return workflow

@@ -1,1 +1,1 @@
-"""Di-Fusion: one engine, and the two ways of making its pairs."""
+"""From a scan to its denoised result, by any denoiser of the registry."""

@@ -10,7 +10,6 @@ from pydra_difusion.archive import Arrays, prefixed, read_archive, section, writ
 from pydra_difusion.errors import refusal
 from pydra_difusion.fields import build
 from pydra_difusion.files import PathLike, readable
-from pydra_difusion.method.components import Components
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 
@@ -62,7 +61,7 @@ class Model:
     protocol: Protocol
     volumes: list[int]  # those that were measurements
     weights: Arrays = attrs.field(factory=dict)
-    components: Components | None = None
+    extras: Arrays = attrs.field(factory=dict)  # what its denoiser keeps besides the weights
     losses: np.ndarray = attrs.field(factory=lambda: np.zeros(0, np.float32))
     warnings: list[list[str]] = attrs.field(factory=list)  # about each scan that it was given
     name: str = "model"
@@ -72,7 +71,12 @@ class Model:
     ) -> None:
         """Refuse a scan that this model was not trained for."""
         difference = self.protocol.difference(protocol)
-        if not difference and self.components and volumes not in (None, self.volumes):
+        if (
+            not difference
+            and self.settings.entry.joint
+            and self.weights
+            and volumes not in (None, self.volumes)
+        ):
             difference = "other volumes empty or without a direction"
         if difference:
             cause = f"was trained for another protocol: {scan} has {difference}"
@@ -80,9 +84,7 @@ class Model:
 
     def save(self, path: PathLike) -> Path:
         """Write one safetensors file."""
-        arrays = prefixed("network", self.weights) | {"losses": self.losses}
-        if self.components:
-            arrays |= prefixed("components", attrs.asdict(self.components))
+        arrays = prefixed("network", self.weights) | {"losses": self.losses} | self.extras
         description = {
             "settings": attrs.asdict(self.settings),
             "protocol": attrs.asdict(self.protocol),
@@ -98,13 +100,13 @@ def load_model(path: PathLike) -> Model:
         raise refusal(path, "is over the 1 GB limit for a model", "Check that it is the right file")
     arrays, description = read_archive(path, "model", FORMAT_VERSION)
     try:
-        components = section(arrays, "components")
+        extras = {k: v for k, v in arrays.items() if k.split(".")[0] not in ("network", "losses")}
         return Model(
             build(Settings, description["settings"], path),
             Protocol(**description["protocol"]),
             description["volumes"],
             section(arrays, "network"),
-            Components(**components) if components else None,
+            extras,
             arrays["losses"],
             description["warnings"],
             str(path),

@@ -5,8 +5,7 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.contrast import contrast_projector, fibrous
-from pydra_difusion.method.noise import Noise
-from pydra_difusion.method.stack import Stack
+from pydra_difusion.method.prepare.prepared import PreparedScan
 
 _SLICES = 10
 #: The most that each figure may be, and what more than that means.
@@ -39,49 +38,49 @@ class SelfCheck:
         return [f"Do not trust this result: {'; '.join(faults)}. {cure}."] if faults else []
 
 
-class Witness:
+class RawSlices:
     """Keeps a few raw slices, so that a scan denoised in place can be checked afterwards."""
 
-    def __init__(self, stack: Stack, noise: Noise) -> None:
-        self.stack, self.noise = stack, noise
-        self.slices = stack.richest_slices(_SLICES)
-        self.raw = self._read()
+    def __init__(self, scan: PreparedScan) -> None:
+        self.scan = scan
+        self.slices = scan.stack.richest_slices(_SLICES)
+        self.raw = scan.read_slab(self.slices)
 
     def check(self) -> SelfCheck:
         """Compare the stack as it is now with what it was."""
-        stack, raw, tissue = self.stack, self.raw, self.stack.tissue[self.slices]
-        residual = raw - self._read()
+        stack, raw, tissue = self.scan.stack, self.raw, self.scan.stack.tissue[self.slices]
+        residual, profile = (
+            raw - self.scan.read_slab(self.slices),
+            self.scan.noise_profile(self.slices),
+        )
         weighted = np.concatenate(stack.shells) if stack.shells else np.arange(raw.shape[1])
         size = np.sqrt(np.mean(residual.swapaxes(0, 1)[weighted][:, tissue] ** 2, dtype=float))
 
         def fine(images: np.ndarray) -> np.ndarray:
-            mean = images[:, weighted].mean(1) * self.noise.spread[self.slices].astype(float)
+            mean = images[:, weighted].mean(1) * profile
             detail = mean - ndimage.gaussian_filter(mean, (0, 1.5, 1.5))
-            return (detail / self.noise.spread[self.slices])[tissue]
+            return (detail / profile)[tissue]
 
-        anatomy = _share_lost(fine(raw), fine(residual), tissue.sum() / len(weighted))
+        anatomy = _fraction_lost(fine(raw), fine(residual), tissue.sum() / len(weighted))
         contrast = None
         if (projector := contrast_projector(stack.shells, raw.shape[1])).any():
             where = fibrous(raw, tissue, projector)
             parts = [np.moveaxis(images, 1, -1)[where] @ projector for images in (raw, residual)]
-            contrast = _share_lost(parts[0], parts[1], where.sum() * np.trace(projector))
+            contrast = _fraction_lost(parts[0], parts[1], where.sum() * np.trace(projector))
 
         drifts = []
         for index in stack.volumes:
             now = stack.data[index]
             mean = now.sum(dtype=float, where=np.isfinite(now)) / now.size
             scale = max(
-                abs(stack.means[index]), float(self.noise.spread.mean()) * stack.scan.signed
+                abs(stack.means[index]), float(self.scan.noise.spread.mean()) * stack.scan.signed
             )
             drifts.append(abs(mean - stack.means[index]) / scale)
         return SelfCheck(float(size), anatomy, contrast, float(max(drifts)))
 
-    def _read(self) -> np.ndarray:
-        return np.stack([self.stack.read(i) / self.noise.spread[i] for i in self.slices])
 
-
-def _share_lost(raw: np.ndarray, residual: np.ndarray, noise_energy: float) -> float | None:
-    """The share of the signal of `raw` that `residual` holds, even if it holds all the noise."""
+def _fraction_lost(raw: np.ndarray, residual: np.ndarray, noise_energy: float) -> float | None:
+    """The fraction of the signal of `raw` that `residual` holds, even if it holds all the noise."""
     signal = np.sum(raw**2, dtype=float) - noise_energy
     if signal < 0.5 * noise_energy:
         return None

@@ -1,25 +1,22 @@
 """The JSON record that goes with a denoised image."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
-from pydra_difusion.method.denoising import Outcome
+from pydra_difusion.files import Json
 from pydra_difusion.method.model import Model
-from pydra_difusion.method.noise import REACH, Noise
-from pydra_difusion.method.stack import Stack
+from pydra_difusion.method.noise.model import REACH
+from pydra_difusion.method.pipeline import Outcome
+from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.version import versions
 
 FORMAT_VERSION = 1
 _LOSS_POINTS = 100
 
 
-def describe(
-    outcome: Outcome, stack: Stack, noise: Noise, model: Model, digests: dict[str, str]
-) -> dict[str, Any]:
+def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[str, str]) -> Json:
     """What was done to which input, and how the result checked out."""
-    measured = None
+    stack, noise, measured = scan.stack, scan.noise, None
     if outcome.self_check:
         measured = {
             "median_sigma": np.median(noise.sigma[stack.tissue]),
@@ -36,7 +33,7 @@ def describe(
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
         "noise": measured,
-        "contrast_gain": outcome.contrast_gain,
-        "stopping_steps": outcome.stopping_steps,
+        "contrast_gain": outcome.applied.contrast_gain,
+        "stopping_steps": outcome.applied.stopping_steps,
         "loss": [round(float(span.mean()), 6) for span in spans if len(span)],
     }

@@ -5,17 +5,21 @@ import io
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 COLOURS = ("#777777", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 
 
 def grid(
-    rows: int, columns: int, size: tuple[float, float] = (2.7, 2.9), **options: Any
-) -> tuple[Figure, Any]:
+    rows: int,
+    columns: int,
+    size: tuple[float, float] = (2.7, 2.9),
+) -> tuple[Figure, np.ndarray]:
     """A figure and its (row, column) axes, each of `size` inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def label(text: str) -> str:
@@ -23,7 +27,9 @@ def label(text: str) -> str:
     return (text if len(text) <= 24 else f"{text[:23]}…").replace("$", r"\$")
 
 
-def show(axes: Any, plane: np.ndarray, aspect: float, title: str = "", **options: Any) -> Any:
+def show(
+    axes: Axes, plane: np.ndarray, aspect: float, title: str = "", **options: Any
+) -> AxesImage:
     """Draw a plane whose first axis runs across the page."""
     axes.set_axis_off()
     axes.set_title(label(title), fontsize=11)

@@ -1,7 +1,9 @@
 """The paragraph that a user cites."""
 
-from typing import Any
+from collections.abc import Iterable
 
+from pydra_difusion.files import Json
+from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.version import __version__
 
 BIBTEX = """@inproceedings{wu2025difusion,
@@ -11,15 +13,8 @@ BIBTEX = """@inproceedings{wu2025difusion,
   year = {2025}
 }"""
 
-CITATIONS = {
-    "difusion": (
-        "Wu, Kong, Jiang and Zhou (2025). Self-Supervised Diffusion MRI Denoising via Iterative "
-        "and Stable Refinement. ICLR."
-    ),
-    "twin": (
-        "Pang et al. (2021). Recorrupted-to-Recorrupted: Unsupervised Deep Learning for Image "
-        "Denoising. CVPR."
-    ),
+#: What an evaluation cites, besides its denoisers.
+EVALUATION_CITATIONS = {
     "dipy": (
         "Garyfallidis et al. (2014). Dipy, a library for the analysis of diffusion MRI data. "
         "Frontiers in Neuroinformatics."
@@ -32,35 +27,26 @@ CITATIONS = {
         "Portegies et al. (2015). Improving fiber alignment in HARDI by combining contextual PDE "
         "flow with constrained spherical deconvolution. PLoS ONE."
     ),
-    "mppca": (
-        "Veraart et al. (2016). Denoising of diffusion MRI using random matrix theory. NeuroImage."
-    ),
-    "patch2self": (
-        "Fadnavis et al. (2020). Patch2Self: Denoising Diffusion MRI with Self-Supervised "
-        "Learning. NeurIPS."
-    ),
 }
 
 
-def denoising_methods(settings: dict[str, Any]) -> str:
-    """How a scan was denoised, from the fields of `Settings`."""
-    pairs = {
-        "twin": (
-            "with training pairs made from the scan and its own measured noise (Pang et al., "
-            "CVPR 2021)"
-        ),
-        "paper": "with consecutive volumes as training pairs, as published",
-    }
-    floor = ", and the Rician noise floor was removed" if settings["rician"] else ""
+def denoising_methods(method: str, preset: str, rician: bool) -> str:
+    """How a scan was denoised."""
+    entry = REGISTRY[method]
+    floor = ", and the noise floor was removed" if rician else ""
     return (
-        "DWI data were denoised with the self-supervised diffusion model Di-Fusion (Wu et "
-        "al., ICLR 2025), "
-        f"{pairs[settings['method']]}, as implemented in pydra-difusion {__version__} "
-        f"(preset {settings['preset']}){floor}. "
+        f"DWI data were denoised with {entry.methods_text}, using pydra-difusion {__version__}"
+        f"{f' (preset {preset})' if entry.reusable else ''}{floor}. "
     )
 
 
-def evaluation_methods(evaluation: dict[str, Any]) -> str:
+def citations(methods: Iterable[str]) -> list[str]:
+    """What to cite for those of `methods` that are denoisers, each publication once."""
+    entries = (REGISTRY[name] for name in methods if name in REGISTRY)
+    return list(dict.fromkeys(cited.text for entry in entries for cited in entry.citations))
+
+
+def evaluation_methods(evaluation: Json) -> str:
     """How the arms were scored, from the fields of `EvaluationSettings`."""
     return (
         "All series were scored with DIPY (Garyfallidis et al. 2014) in regions found once "

@@ -3,20 +3,20 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
 from pydra_difusion.evaluation.metrics import lookup, self_verdict
 from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.files import Json
 from pydra_difusion.report import methods, pictures, plots, tables
 from pydra_difusion.report.canvas import data_uri
 from pydra_difusion.report.views import Preview, Viewpoint
-from pydra_difusion.scan.nifti import Image
+from pydra_difusion.scan.formats import Image
 from pydra_difusion.version import CODE_VERSION
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, **values: object) -> str:
     """Fill a template. Every value is escaped."""
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("pydra_difusion.report"),
@@ -30,7 +30,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def run_page(
-    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: dict[str, Any]
+    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: Json
 ) -> str:
     """The short report of one run."""
     return render(
@@ -43,7 +43,7 @@ def evaluation_page(
     view: Viewpoint,
     previews: Mapping[str, Preview],
     sigma: Image,
-    record: dict[str, Any],
+    record: Json,
     regions: Regions,
     bundles: Mapping[str, Path],
 ) -> str:
@@ -51,14 +51,10 @@ def evaluation_page(
     arms = record["arms"]
     values = _about_run(title, view, previews, sigma, record["denoising"])
     values["methods"] += methods.evaluation_methods(record["evaluation"])
-    cited = [
-        "dipy",
-        "csd",
-        "fbc",
-        *(["mppca"] if {"mppca", "dwidenoise"} & set(arms) else []),
-        *({"patch2self"} & set(arms)),
+    values["citations"] = [
+        *methods.citations([record["denoising"]["settings"]["method"], *arms]),
+        *methods.EVALUATION_CITATIONS.values(),
     ]
-    values["citations"] += [methods.CITATIONS[key] for key in cited]
     with warnings.catch_warnings(action="ignore"):
         values["figures"] |= {
             "regions": pictures.regions_used(view, regions.masks),
@@ -78,16 +74,18 @@ def evaluation_page(
 
 
 def _about_run(
-    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: dict[str, Any]
-) -> dict[str, Any]:
-    cited = ["difusion", *({"twin"} & {run["settings"]["method"]})]
+    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: Json
+) -> Json:
+    settings = run["settings"]
     return {
         "title": title,
         "run": run,
         "volume": view.volume,
         "check": tables.check_table(run),
-        "methods": methods.denoising_methods(run["settings"]),
-        "citations": [methods.CITATIONS[key] for key in cited],
+        "methods": methods.denoising_methods(
+            settings["method"], settings["preset"], settings["rician"]
+        ),
+        "citations": methods.citations([settings["method"]]),
         "figures": {
             "planes": pictures.before_and_after(view, previews),
             "residuals": pictures.residuals(view, previews),

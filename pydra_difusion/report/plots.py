@@ -1,11 +1,10 @@
 """Plots of figures: training, stopping, SNR and model fit."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS, Arms, lookup
+from pydra_difusion.files import Json
 from pydra_difusion.report.canvas import COLOURS, grid, label
 
 _RATIOS = {
@@ -16,7 +15,7 @@ _RATIOS = {
 }
 
 
-def loss_curve(run: dict[str, Any]) -> Figure | None:
+def loss_curve(run: Json) -> Figure | None:
     """The training loss."""
     if not run["loss"]:
         return None
@@ -28,7 +27,7 @@ def loss_curve(run: dict[str, Any]) -> Figure | None:
     return figure
 
 
-def stopping_steps(run: dict[str, Any]) -> Figure | None:
+def stopping_steps(run: Json) -> Figure | None:
     """The step at which each slice left the chain."""
     if not run["stopping_steps"]:
         return None

@@ -5,7 +5,7 @@ import numpy as np
 from pydra_difusion.report.canvas import data_uri, show
 from pydra_difusion.report.pictures import brightest, panels_for
 from pydra_difusion.report.views import Viewpoint
-from pydra_difusion.scan.nifti import Image
+from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.source import Source
 
 

@@ -1,9 +1,10 @@
 """The tables of a report, as rows of text."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS, Arms, lookup
+from pydra_difusion.files import Json
 from pydra_difusion.method.selfcheck import LIMITS
 
 
@@ -68,7 +69,7 @@ CHECK_NAMES = {
 }
 
 
-def cell(value: Any, style: str) -> str:
+def cell(value: float | None, style: str) -> str:
     """A figure as text."""
     return "n/a" if value is None else format(value, style)
 
@@ -91,7 +92,7 @@ def arm_table(arms: Arms, name: str) -> Table | None:
     return Table(["Arm", *columns], rows) if columns else None
 
 
-def check_table(run: dict[str, Any]) -> Table | None:
+def check_table(run: Json) -> Table | None:
     """The self-check's figures beside their limits."""
     if not run["self_check"]:
         return None
@@ -105,7 +106,7 @@ def check_table(run: dict[str, Any]) -> Table | None:
 def reasons(arms: Arms, measure: str) -> list[str]:
     """Why parts of a measure are unavailable, each reason once."""
 
-    def walk(tree: Any) -> Iterator[str]:
+    def walk(tree: object) -> Iterator[str]:
         if isinstance(tree, dict):
             yield from (
                 [tree["unavailable"]]

@@ -7,7 +7,7 @@ from nibabel.orientations import apply_orientation, io_orientation
 from scipy import ndimage
 
 from pydra_difusion.errors import UnavailableError
-from pydra_difusion.scan.nifti import Image
+from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.source import Source
 
 Preview = dict[str, np.ndarray]

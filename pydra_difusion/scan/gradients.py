@@ -8,7 +8,7 @@ import numpy as np
 from pydra_difusion.errors import refusal
 
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
-_SHELL_GAP = 0.1  # b-values closer than this share of the larger belong to one shell
+_SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +48,7 @@ class Gradients:
 
 
 def group_by_level(levels: np.ndarray, gap: float) -> list[np.ndarray]:
-    """Indices of `levels` in rising groups, parted at each rise by the share `gap`."""
+    """Indices of `levels` in rising groups, parted at each rise by the fraction `gap`."""
     order = np.argsort(levels, kind="stable")
     breaks = np.flatnonzero(np.diff(levels[order]) > gap * abs(levels[order][1:])) + 1
     return [np.sort(group) for group in np.split(order, breaks) if len(group)]

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.machine import require_memory
+from pydra_difusion.scan.formats.image import store_volume
 from pydra_difusion.scan.gradients import Gradients, make_gradients
 from pydra_difusion.scan.limits import checked_shape, memory_needed, require_series
-from pydra_difusion.scan.nifti import store_volume
 
 PHASE_CURE = "Give the magnitude image"
 
@@ -108,7 +108,7 @@ def _is_phase(volume: np.ndarray) -> bool:
     for low, high in ((-np.pi, np.pi), (0, 2 * np.pi), (-4096, 4096), (0, 4096), (-3142, 3142)):
         margin = 0.01 * (high - low)
         if values.size > 200 and max(abs(values.min() - low), abs(values.max() - high)) < margin:
-            share = np.histogram(values, 8, (low, high))[0] / values.size
-            if share.min() > 0.03 and share[0] < 2 * share[-1]:
+            fractions = np.histogram(values, 8, (low, high))[0] / values.size
+            if fractions.min() > 0.03 and fractions[0] < 2 * fractions[-1]:
                 return True
     return False

@@ -3,20 +3,21 @@
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from pydra_difusion.defaults import B0_THRESHOLD, REGION_NAMES
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.fields import unknown
-from pydra_difusion.files import PathLike, read_json
+from pydra_difusion.files import PathLike, digest, read_json
 from pydra_difusion.machine import require_memory
+from pydra_difusion.scan.formats import Image, open_image, require_same_grid
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.limits import memory_needed, require_series
-from pydra_difusion.scan.nifti import Image, open_image, require_same_grid
 from pydra_difusion.scan.series import PHASE_CURE, Scan, checked_mask, checked_scan
-from pydra_difusion.scan.tables import beside, read_gradients
-from pydra_difusion.settings import B0_THRESHOLD, REGION_NAMES
+from pydra_difusion.scan.tables import beside, find_tables, read_gradients
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +33,32 @@ class Source:
         image = self.image
         require_memory(image.path, memory_needed(image.shape))
         return checked_scan(image.path, image.read(), self.gradients, self.mask, image.slice_axis)
+
+
+class ScanFiles(NamedTuple):
+    """The files that one scan is read from, under the names of the tasks' ports."""
+
+    dwi: PathLike
+    bval: PathLike | None = None
+    bvec: PathLike | None = None
+    mask: PathLike | None = None
+
+    def open(self, b0_threshold: float) -> Source:
+        """Check them as a pipeline must, which lets a lone volume through."""
+        return open_scan(*self, b0_threshold=b0_threshold, lone_volume=True)
+
+    def load(self, b0_threshold: float) -> Scan:
+        """Check them, and read the voxels."""
+        return self.open(b0_threshold).load()
+
+    def digests(self) -> dict[str, str]:
+        """The SHA-256 of each file that is read, under its name in the sidecar."""
+        bval, bvec = find_tables(self.dwi, self.bval, self.bvec)
+        return {
+            "sha256" if port == "dwi" else f"{port}_sha256": digest(file)
+            for port, file in self._replace(bval=bval, bvec=bvec)._asdict().items()
+            if file and Path(file).is_file()
+        }
 
 
 def open_scan(
@@ -50,9 +77,7 @@ def open_scan(
         require_series(image.path, image.shape)
     gradients = None
     if image.shape[3] > 1:
-        gradients = read_gradients(
-            image.path, image.shape[3], image.affine, bval, bvec, b0_threshold
-        )
+        gradients = read_gradients(image, bval, bvec, b0_threshold)
     return Source(image, gradients, read_mask(mask, image) if mask else None)
 
 

@@ -8,15 +8,11 @@ import numpy as np
 
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import PathLike, read_text, write_text
+from pydra_difusion.scan.formats import Image, stem
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world, make_gradients
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d?[,.]\d{3}(?![\d,.eE])")
-
-
-def stem(image: PathLike) -> Path:
-    """An image's path without ``.nii`` or ``.nii.gz``."""
-    return Path(re.sub(r"\.nii(\.gz)?$", "", os.fspath(image), flags=re.IGNORECASE))
 
 
 def beside(image: PathLike, suffix: str) -> Path:
@@ -50,15 +46,12 @@ def find_tables(
 
 
 def read_gradients(
-    image: Path,
-    volumes: int,
-    affine: np.ndarray,
-    bval: PathLike | None,
-    bvec: PathLike | None,
-    b0_threshold: float,
+    scan: Image, bval: PathLike | None, bvec: PathLike | None, b0_threshold: float
 ) -> Gradients | None:
-    """The table of an image, or None if it has none."""
-    given_bval = bval
+    """The table given, else the one in the image's header, else the one beside it, if any."""
+    image, volumes, affine, given_bval = scan.path, scan.shape[3], scan.affine, bval
+    if not (bval or bvec) and (embedded := scan.embedded_gradients):
+        return make_gradients(*embedded, volumes, b0_threshold, (image, image, image))
     bval, bvec = find_tables(image, bval, bvec)
     bvals = parse_table(bval, volumes, b_values=True) if bval else None
     bvecs = parse_table(bvec, volumes) if bvec else None

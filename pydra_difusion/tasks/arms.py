@@ -3,11 +3,14 @@
 import numpy as np
 from fileformats.generic import File
 
-from pydra_difusion.scan.nifti import write_image
+from pydra_difusion.defaults import B0_THRESHOLD
+from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.scan.formats import write_image
 from pydra_difusion.scan.tables import write_gradients
-from pydra_difusion.settings import B0_THRESHOLD, EvaluationSettings, Runtime
-from pydra_difusion.tasks.inputs import Content, Series, task
+from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject, measuring
+from pydra_difusion.tasks.ports import task
 from pydra_difusion.version import CODE_VERSION
 
 
@@ -20,14 +23,20 @@ def hide_fold(
     evaluation: EvaluationSettings = EvaluationSettings(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File, File]:
-    """The scan and its gradients without the volumes of one fold."""
+    """The scan and its gradients without the volumes of one fold.
+
+    Parameters
+    ----------
+    fold : int
+        Which one, counted from 0.
+    """
     from pydra_difusion.evaluation.model_fit import make_folds
 
     subject = Subject(dwi, bval, bvec, b0_threshold)
     shown = np.setdiff1d(
         np.arange(subject.image.shape[3]), make_folds(subject.acquisition, evaluation)[fold]
     )
-    image = write_image("shown.nii", subject.image.read()[..., shown], subject.image.header)
+    image = write_image("shown.nii", subject.image.read()[..., shown], subject.image)
     bvals, bvecs = write_gradients(image, subject.acquisition.table.select(shown))
     return image, bvals, bvecs
 
@@ -43,19 +52,35 @@ def run_peer(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> File:
-    """Denoise with another tool. Given `regions`, only the voxels that R² is taken in count."""
-    from pydra_difusion.evaluation import peers
+    """Denoise with a classical denoiser, as its own users would, with no check.
+
+    Parameters
+    ----------
+    method : str
+        Its name.
+    regions : file
+        If given, only the voxels in which R² is taken need be right.
+    """
     from pydra_difusion.evaluation.model_fit import scored_voxels
+    from pydra_difusion.method.denoiser import ClassicalDenoiser
 
     subject, focus = Subject(dwi, bval, bvec, b0_threshold, regions), None
     if regions:
         focus = np.zeros(subject.image.shape[:3], bool)
         for where in scored_voxels(subject.regions, evaluation).values():
             focus[where] = True
-    with measuring(runtime) as threads:
-        data = peers.run_peer(method, subject.read(), subject.acquisition.gradients, threads, focus)
-    return write_image("denoised.nii", data, subject.image.header)
+    denoiser = require_denoiser("compare", method).load()
+    assert isinstance(denoiser, ClassicalDenoiser)
+    with measuring(f"Running {method}", runtime) as threads:
+        data = denoiser.denoise(subject.read(), subject.acquisition.gradients, threads, focus)
+    return write_image("denoised.nii", data, subject.image)
 
 
-HideFold = task(hide_fold, "HideFold", "shown", "shown_bval", "shown_bvec")
-RunPeer = task(run_peer, "RunPeer", "denoised")
+HideFold = task(
+    hide_fold,
+    "HideFold",
+    shown="The series without the fold.",
+    shown_bval="Its b-values.",
+    shown_bvec="Its directions.",
+)
+RunPeer = task(run_peer, "RunPeer", denoised="The denoised series.")

@@ -1,25 +1,29 @@
-"""The steps of denoising. Each writes to the current folder, and serves Nipype's nodes too.
+"""The stages of denoising. Each writes to the current folder.
 
-`code_version` is never read: it is there to enter the cache key. Imports are late, so that a
-cached run does not wait for torch.
+Imports are late, so that a cached run does not wait for torch.
 """
 
 import functools
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fileformats.generic import File
 
+from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.files import digest, fingerprint, write_json
 from pydra_difusion.machine import thread_budget
-from pydra_difusion.scan.nifti import write_image
-from pydra_difusion.scan.source import open_scan
-from pydra_difusion.scan.tables import find_tables
-from pydra_difusion.settings import B0_THRESHOLD, Runtime, Settings
-from pydra_difusion.tasks.inputs import Content, Series, task
+from pydra_difusion.messages import log, stage
+from pydra_difusion.scan.formats import open_image, write_image
+from pydra_difusion.scan.source import ScanFiles
+from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
 from pydra_difusion.version import CODE_VERSION
+
+if TYPE_CHECKING:
+    from pydra_difusion.method.denoiser import DenoisedVolume
+    from pydra_difusion.method.prepare.prepared import PreparedScan
 
 
 def estimate_noise(
@@ -31,14 +35,15 @@ def estimate_noise(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File]:
-    """Measure a scan's noise: the estimate for later tasks, and σ as an image."""
-    from pydra_difusion.method import noise
+    """Measure a scan's noise."""
+    from pydra_difusion.method.noise import estimate
+    from pydra_difusion.method.prepare.stack import Stack
 
-    header, stack = _load((dwi, bval, bvec, mask), b0_threshold)
-    found = noise.estimate_noise(stack, thread_budget(runtime.threads))
-    return found.save("noise.safetensors"), write_image(
-        "sigma.nii", stack.to_image(found.sigma), header
-    )
+    with stage("Estimating the noise", runtime):
+        stack = Stack(ScanFiles(dwi, bval, bvec, mask).load(b0_threshold))
+        noise = estimate.estimate_noise(stack, thread_budget(runtime.threads))
+    sigma = write_image("sigma.nii", stack.to_image(noise.sigma), open_image(dwi))
+    return noise.save("noise.safetensors"), sigma
 
 
 def train(
@@ -52,7 +57,7 @@ def train(
     code_version: str = CODE_VERSION,
 ) -> File:
     """Train a model on one scan."""
-    return train_shared([dwi], [noise], [bval], [bvec], [mask], settings, runtime)
+    return _train([ScanFiles(dwi, bval, bvec, mask)], [noise], settings, runtime)
 
 
 def train_shared(
@@ -65,23 +70,9 @@ def train_shared(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> File:
-    """Train one model on several scans of one protocol."""
-    from pydra_difusion.method.checkpoint import Checkpoints
-    from pydra_difusion.method.denoising import train_model
-    from pydra_difusion.method.noise import load_noise
-
-    scans = list(zip(dwi, bval, bvec, mask, strict=True))
-
-    @functools.lru_cache(maxsize=1)
-    def load(index: int) -> Any:
-        return _load(scans[index], settings.b0_threshold)[1], load_noise(noise[index])
-
-    key = fingerprint([_digests(*scan) for scan in scans], settings.for_training(), CODE_VERSION)
-    checkpoints = Checkpoints(Path.cwd().parent / "checkpoints" / key)  # a retry wipes this folder
-    loaders = [functools.partial(load, index) for index in range(len(scans))]
-    model = train_model(loaders, settings, runtime, checkpoints).save("model.safetensors")
-    checkpoints.clear()
-    return model
+    """Train one model on several scans of one protocol. Each list has one item a scan."""
+    scans = [ScanFiles(*files) for files in zip(dwi, bval, bvec, mask, strict=True)]
+    return _train(scans, noise, settings, runtime)
 
 
 def sample(
@@ -95,16 +86,16 @@ def sample(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File]:
-    """Denoise a scan with a model: the image, and a sidecar that describes the run."""
-    return _finish((dwi, bval, bvec, mask), noise, model, settings, runtime, None)
+    """Denoise a scan with a model, and check the result."""
+    return _finish(ScanFiles(dwi, bval, bvec, mask), noise, model, settings, runtime)
 
 
-def sample_share(
+def sample_shard(
     dwi: Series,
     noise: Content,
     model: Content,
-    share: int,
-    shares: int,
+    shard: int,
+    shards: int,
     bval: Content | None = None,
     bvec: Content | None = None,
     mask: Content | None = None,
@@ -112,70 +103,100 @@ def sample_share(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> File:
-    """Denoise one share of a scan's volumes with a `paper` model."""
-    from pydra_difusion.method import denoising
+    """Denoise one shard of a scan's volumes.
+
+    Parameters
+    ----------
+    shard : int
+        Which one, counted from 0.
+    shards : int
+        How many there are.
+    """
+    from pydra_difusion.method import pipeline
     from pydra_difusion.method.model import load_model
-    from pydra_difusion.method.noise import load_noise
+    from pydra_difusion.method.shards import save_shard
 
-    _, stack = _load((dwi, bval, bvec, mask), settings.b0_threshold)
-    given = stack, load_noise(noise), load_model(model), settings, runtime
-    return denoising.save_share("share.safetensors", denoising.sample_share(*given, share, shares))
+    scan = _prepare(ScanFiles(dwi, bval, bvec, mask), noise, settings)
+    volumes = pipeline.sample_shard(scan, load_model(model), settings, runtime, shard, shards)
+    return save_shard("shard.safetensors", volumes)
 
 
-def merge_shares(
+def merge_shards(
     dwi: Series,
     noise: Content,
     model: Content,
-    shares: list[Content],
+    shards: list[Content],
     bval: Content | None = None,
     bvec: Content | None = None,
     mask: Content | None = None,
     settings: Settings = Settings(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File]:
-    """Put the shares together, into what `sample` would have given."""
-    from pydra_difusion.method.denoising import load_shares
+    """Put the shards together, into what Sample would have given.
 
-    return _finish((dwi, bval, bvec, mask), noise, model, settings, Runtime(), load_shares(shares))
+    Parameters
+    ----------
+    shards : list of files
+        The output of every SampleShard.
+    """
+    from pydra_difusion.method.shards import load_shards
+
+    files = ScanFiles(dwi, bval, bvec, mask)
+    return _finish(files, noise, model, settings, Runtime(), load_shards(shards))
+
+
+def _prepare(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
+    from pydra_difusion.method.noise.model import load_noise
+    from pydra_difusion.method.prepare.prepared import PreparedScan
+    from pydra_difusion.method.prepare.stack import Stack
+
+    return PreparedScan(Stack(files.load(settings.b0_threshold)), load_noise(noise))
+
+
+def _train(
+    scans: list[ScanFiles], noise: list[Content], settings: Settings, runtime: Runtime
+) -> Path:
+    from pydra_difusion.method.pipeline import train_model
+    from pydra_difusion.method.training.checkpoint import Checkpoints
+
+    @functools.lru_cache(maxsize=1)
+    def load(index: int) -> "PreparedScan":
+        return _prepare(scans[index], noise[index], settings)
+
+    key = fingerprint([scan.digests() for scan in scans], settings.for_training(), CODE_VERSION)
+    checkpoints = Checkpoints(Path.cwd().parent / "checkpoints" / key)  # a retry wipes this folder
+    loaders = [functools.partial(load, index) for index in range(len(scans))]
+    model = train_model(loaders, settings, runtime, checkpoints).save("model.safetensors")
+    checkpoints.clear()
+    return model
 
 
 def _finish(
-    scan: Sequence[Any], noise: Any, model: Any, settings: Settings, runtime: Runtime, sampled: Any
+    files: ScanFiles,
+    noise: Content,
+    model: Content,
+    settings: Settings,
+    runtime: Runtime,
+    shards: Iterable["DenoisedVolume"] | None = None,
 ) -> tuple[Path, Path]:
-    from pydra_difusion.method.denoising import apply_model
     from pydra_difusion.method.model import load_model
-    from pydra_difusion.method.noise import load_noise
+    from pydra_difusion.method.pipeline import apply_model
     from pydra_difusion.method.sidecar import describe
 
-    trained, estimate = load_model(model), load_noise(noise)
-    header, stack = _load(scan, settings.b0_threshold)
-    outcome = apply_model(stack, estimate, trained, settings, runtime, sampled)
+    trained, scan = load_model(model), _prepare(files, noise, settings)
+    outcome = apply_model(scan, trained, settings, runtime, shards)
     for message in outcome.warnings:
-        logging.getLogger("pydra_difusion").warning("%s: %s", stack.scan.name, message)
-    sidecar = describe(
-        outcome, stack, estimate, trained, _digests(*scan) | {"model_sha256": digest(model)}
-    )
-    return write_image("denoised.nii", stack.scan.data, header), write_json(
-        "denoised.json", sidecar
-    )
+        log.warning("%s: %s", scan.stack.scan.name, message)
+    sidecar = describe(outcome, scan, trained, files.digests() | {"model_sha256": digest(model)})
+    image = write_image("denoised.nii", scan.stack.scan.data, open_image(files.dwi))
+    return image, write_json("denoised.json", sidecar)
 
 
-def _load(scan: Sequence[Any], b0_threshold: float) -> tuple[Any, Any]:
-    from pydra_difusion.method.stack import Stack
-
-    source = open_scan(*scan, b0_threshold=b0_threshold, lone_volume=True)  # type: ignore[misc]
-    return source.image.header, Stack(source.load())
-
-
-def _digests(dwi: Any, bval: Any, bvec: Any, mask: Any) -> dict[str, str]:
-    bval, bvec = find_tables(dwi, bval, bvec)
-    files = {"sha256": dwi, "bval_sha256": bval, "bvec_sha256": bvec, "mask_sha256": mask}
-    return {name: digest(file) for name, file in files.items() if file and Path(file).is_file()}
-
-
-EstimateNoise = task(estimate_noise, "EstimateNoise", "noise", "sigma")
-Train = task(train, "Train", "model")
-TrainShared = task(train_shared, "TrainShared", "model")
-Sample = task(sample, "Sample", "denoised", "sidecar")
-SampleShare = task(sample_share, "SampleShare", "volumes")
-MergeShares = task(merge_shares, "MergeShares", "denoised", "sidecar")
+EstimateNoise = task(
+    estimate_noise, "EstimateNoise", noise="The estimate, for later tasks.", **SIGMA
+)
+Train = task(train, "Train", model="The trained model.")
+TrainShared = task(train_shared, "TrainShared", model="The trained model.")
+Sample = task(sample, "Sample", **DENOISED)
+SampleShard = task(sample_shard, "SampleShard", volumes="The shard's denoised volumes.")
+MergeShards = task(merge_shards, "MergeShards", **DENOISED)

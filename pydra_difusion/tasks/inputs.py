@@ -4,12 +4,10 @@ Pydra remembers a file's hash by path and modification time, which misses an edi
 or under a restored time, and knows nothing of the gradients that lie beside an image.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from fileformats.generic import File
-from pydra.compose import python
 from pydra.utils.hash import register_serializer
 
 from pydra_difusion.files import digest
@@ -39,15 +37,3 @@ class Series(Content):
 @register_serializer(Content)
 def _content_bytes(file: Content, cache: object) -> Iterator[bytes]:
     yield " ".join(digest(path) for path in (file.fspath, *file.companions)).encode()
-
-
-def task(function: Callable[..., Any], name: str, *outputs: str) -> Any:
-    """A Pydra task, which the caller binds to `name` in the module of `function`.
-
-    It is pickled by that name, not as bytecode, so a job can run under an image's own Python.
-    (As a decorator, ``python.define`` would also give it an unstable hash.)
-    """
-    defined = python.define(function, outputs=list(outputs), name=name)
-    defined.__module__ = defined.Outputs.__module__ = function.__module__
-    defined.Outputs.__qualname__ = f"{name}.Outputs"
-    return defined

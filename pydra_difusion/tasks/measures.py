@@ -8,18 +8,20 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from fileformats.generic import File
 
+from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.errors import UnavailableError
-from pydra_difusion.files import write_json
+from pydra_difusion.files import Json, PathLike, write_json
 from pydra_difusion.machine import limited_threads
-from pydra_difusion.scan.nifti import Image, write_image
+from pydra_difusion.messages import stage
+from pydra_difusion.scan.formats import Image, open_image, write_image
 from pydra_difusion.scan.source import open_companion, open_scan, read_region
-from pydra_difusion.settings import B0_THRESHOLD, EvaluationSettings, Runtime
-from pydra_difusion.tasks.inputs import Content, Series, task
+from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import task
 from pydra_difusion.version import CODE_VERSION
 
 
@@ -27,30 +29,39 @@ class Subject:
     """The raw scan, as a measure sees it."""
 
     def __init__(
-        self, dwi: Any, bval: Any, bvec: Any, b0_threshold: float, regions: Any = None
+        self,
+        dwi: PathLike,
+        bval: PathLike | None,
+        bvec: PathLike | None,
+        b0_threshold: float,
+        regions: PathLike | None = None,
     ) -> None:
         from pydra_difusion.evaluation.acquisition import Acquisition
-        from pydra_difusion.evaluation.regions import load_regions
+        from pydra_difusion.evaluation.regions import Regions, load_regions
 
         source = open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True)
         self.image: Image = source.image
         self.acquisition = Acquisition(source.image.affine, source.gradients)
-        self.regions: Any = load_regions(regions) if regions else None
+        self.regions: Regions = load_regions(regions) if regions else Regions({}, {}, {})
 
-    def read(self, path: Any = None) -> np.ndarray:
+    def read(self, path: PathLike | None = None) -> np.ndarray:
         """The raw scan, or a series like it, with zeros for values that are not finite."""
         image = open_companion(path, self.image) if path else self.image
         return np.nan_to_num(image.read(), copy=False, posinf=0, neginf=0)
 
 
 @contextmanager
-def measuring(runtime: Runtime) -> Iterator[int]:
-    """Within the thread budget, and without the libraries' own warnings."""
-    with limited_threads(runtime.threads) as threads, warnings.catch_warnings(action="ignore"):
+def measuring(name: str, runtime: Runtime) -> Iterator[int]:
+    """A stage within the thread budget, and without the libraries' own warnings."""
+    with (
+        stage(name, runtime),
+        limited_threads(runtime.threads) as threads,
+        warnings.catch_warnings(action="ignore"),
+    ):
         yield threads
 
 
-def attempt(measure: Callable[[], Any]) -> Any:
+def attempt(measure: Callable[[], Json]) -> Json:
     """A measure's figures, or its reason for having none."""
     try:
         return measure()
@@ -68,17 +79,24 @@ def find_regions(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, list[File]]:
-    """Find the regions not given as `masks` or `voxels`: for later tasks, and as images."""
+    """Find the regions of an evaluation that are not given.
+
+    Parameters
+    ----------
+    masks : dict of files
+        Regions given as masks, by name.
+    voxels : dict of lists
+        Regions given as one voxel's i, j, k, by name.
+    """
     from pydra_difusion.evaluation import regions
 
     subject = Subject(dwi, bval, bvec, b0_threshold)
-    wanted: dict[str, Any] = {**(masks or {}), **(voxels or {})}
+    wanted: Json = {**(masks or {}), **(voxels or {})}
     given = {name: read_region(name, value, subject.image) for name, value in wanted.items()}
-    with measuring(runtime):
+    with measuring("Finding regions", runtime):
         found = regions.find_regions(subject.read(), subject.acquisition, given)
     images = [
-        write_image(f"{name}.nii.gz", mask, subject.image.header)
-        for name, mask in found.masks.items()
+        write_image(f"{name}.nii.gz", mask, subject.image) for name, mask in found.masks.items()
     ]
     return found.save("regions.safetensors"), images
 
@@ -98,7 +116,7 @@ def measure_snr(
 
     subject = Subject(dwi, bval, bvec, b0_threshold, regions)
     given = subject.read(image), subject.acquisition, subject.regions, subject.image.slice_axis
-    with measuring(runtime):
+    with measuring("Measuring SNR", runtime):
         return write_json("snr.json", attempt(lambda: snr_and_cnr(*given)))
 
 
@@ -115,12 +133,16 @@ def measure_model_fit(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> File:
-    """R² of DTI and CSD. `blind` holds the denoiser's results without each fold in turn.
+    """R² of DTI and CSD.
 
-    They are not needed if each volume of `image` is `independent` of the others, as raw ones are.
+    Parameters
+    ----------
+    blind : list of files
+        The denoiser's results without each fold in turn.
+    independent : bool
+        Whether each volume of image owes nothing to the others, so that blind is not needed.
     """
     from pydra_difusion.evaluation.model_fit import model_fit, scored_voxels
-    from pydra_difusion.scan.nifti import open_image
 
     subject = Subject(dwi, bval, bvec, b0_threshold, regions)
     voxels = scored_voxels(subject.regions, evaluation)
@@ -132,7 +154,7 @@ def measure_model_fit(
 
     unseen = [signals(open_image(file).read()) for file in blind] if blind else None
     given = signals(subject.read()), signals(subject.read(image)), unseen
-    with measuring(runtime):
+    with measuring("Fitting models", runtime):
         found = attempt(lambda: model_fit(*given, subject.acquisition, subject.regions, evaluation))
     if independent and "unavailable" not in found:
         found["held_out_is_approximate"] = False
@@ -154,13 +176,11 @@ def map_tensor(
 
     subject, files = Subject(dwi, bval, bvec, b0_threshold, regions), list[Path]()
 
-    def measure() -> dict[str, Any]:
+    def measure() -> Json:
         shared = subject.acquisition, subject.regions["brain"]
         full, data = tensor_maps(subject.read(), *shared), subject.read(image)
         maps = tensor_maps(data, *shared)
-        files.extend(
-            write_image(f"{name}.nii.gz", m, subject.image.header) for name, m in maps.items()
-        )
+        files.extend(write_image(f"{name}.nii.gz", m, subject.image) for name, m in maps.items())
         return {
             "white_matter": attempt(
                 lambda: {n: maps[n][subject.regions["white_matter"]].mean() for n in RANGES}
@@ -170,7 +190,7 @@ def map_tensor(
             ),
         }
 
-    with measuring(runtime):
+    with measuring("Mapping the tensor", runtime):
         return write_json("tensor.json", attempt(measure)), files
 
 
@@ -191,7 +211,7 @@ def track_bundle(
 
     subject, files = Subject(dwi, bval, bvec, b0_threshold, regions), list[Path]()
 
-    def measure() -> dict[str, Any]:
+    def measure() -> Json:
         given = subject.read(image), subject.acquisition, subject.regions, evaluation, threads
         lines, seeds = tracking.track_bundle(*given)
         voxel = float(np.cbrt(subject.acquisition.voxel_size.prod()))
@@ -204,7 +224,7 @@ def track_bundle(
             figures["dipy_relative_fbc"] = fbc.dipy_relative_fbc(scored, voxel, threads).mean()
         return figures
 
-    with measuring(runtime) as threads:
+    with measuring("Tracking", runtime) as threads:
         return write_json("bundle.json", attempt(measure)), files
 
 
@@ -230,7 +250,7 @@ def compare_reference(
         subject.read(reference),
         (subject.acquisition, subject.regions),
     )
-    with measuring(runtime):
+    with measuring("Comparing with the reference", runtime):
         found = {
             "image": attempt(lambda: image_errors(data, truth, *shared, subject.image.slice_axis)),
             "tensor": attempt(lambda: tensor_errors(data, subject.read(), truth, *shared)),
@@ -238,9 +258,14 @@ def compare_reference(
     return write_json("reference.json", found)
 
 
-FindRegions = task(find_regions, "FindRegions", "regions", "images")
-MeasureSnr = task(measure_snr, "MeasureSnr", "figures")
-MeasureModelFit = task(measure_model_fit, "MeasureModelFit", "figures")
-MapTensor = task(map_tensor, "MapTensor", "figures", "maps")
-TrackBundle = task(track_bundle, "TrackBundle", "figures", "tractograms")
-CompareReference = task(compare_reference, "CompareReference", "figures")
+_FIGURES = "The figures, in JSON."
+FindRegions = task(
+    find_regions, "FindRegions", regions="The regions, for later tasks.", images="Each as a mask."
+)
+MeasureSnr = task(measure_snr, "MeasureSnr", figures=_FIGURES)
+MeasureModelFit = task(measure_model_fit, "MeasureModelFit", figures=_FIGURES)
+MapTensor = task(map_tensor, "MapTensor", figures=_FIGURES, maps="FA, MD, AD, RD and colour FA.")
+TrackBundle = task(
+    track_bundle, "TrackBundle", figures=_FIGURES, tractograms="The bundle, and the bundle cleaned."
+)
+CompareReference = task(compare_reference, "CompareReference", figures=_FIGURES)

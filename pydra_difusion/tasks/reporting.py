@@ -5,11 +5,13 @@ from pathlib import Path
 
 from fileformats.generic import File
 
+from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.files import copy, load_json, write_json, write_text
-from pydra_difusion.scan.nifti import open_image
+from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import open_scan
-from pydra_difusion.settings import B0_THRESHOLD, EvaluationSettings
-from pydra_difusion.tasks.inputs import Content, Series, task
+from pydra_difusion.settings import EvaluationSettings
+from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import task
 from pydra_difusion.version import CODE_VERSION
 
 
@@ -40,7 +42,13 @@ def report(
     b0_threshold: float = B0_THRESHOLD,
     code_version: str = CODE_VERSION,
 ) -> File:
-    """The short report of one denoising run."""
+    """The short report of one denoising run.
+
+    Parameters
+    ----------
+    denoised : file
+        The denoised series.
+    """
     from pydra_difusion.report.page import run_page
     from pydra_difusion.report.views import Viewpoint
 
@@ -72,7 +80,29 @@ def summarise(
     evaluation: EvaluationSettings = EvaluationSettings(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File, File, list[File], list[File]]:
-    """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm."""
+    """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm.
+
+    Parameters
+    ----------
+    names : list of str
+        The arms, in the order of every list below.
+    arm_planes : list of files
+        From Preview.
+    arm_snr : list of files
+        From MeasureSnr.
+    arm_model_fit : list of files
+        From MeasureModelFit.
+    arm_tensor : list of files
+        The figures of MapTensor.
+    arm_bundle : list of files
+        The figures of TrackBundle.
+    arm_errors : list of files
+        From CompareReference.
+    arm_maps : list of lists
+        The maps of MapTensor.
+    arm_tractograms : list of lists
+        The tractograms of TrackBundle.
+    """
     import attrs
 
     from pydra_difusion.archive import read_archive
@@ -130,6 +160,13 @@ def file_name(arm: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", arm.lower()).strip("-")[:60] or "arm"
 
 
-Preview = task(preview, "Preview", "planes")
-Report = task(report, "Report", "page")
-Summarise = task(summarise, "Summarise", "metrics", "table", "report", "maps", "tractograms")
+SUMMARY = {
+    "metrics": "Every figure, and the verdict, in JSON.",
+    "table": "The same figures, one a row, in TSV.",
+    "report": "The HTML report.",
+    "maps": "Each arm's DTI maps.",
+    "tractograms": "Each arm's tractograms.",
+}
+Preview = task(preview, "Preview", planes="The planes, for Summarise.")
+Report = task(report, "Report", page="The HTML report.")
+Summarise = task(summarise, "Summarise", **SUMMARY)

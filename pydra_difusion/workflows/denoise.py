@@ -2,24 +2,71 @@
 
 import math
 
+import attrs
 from fileformats.generic import File
 from pydra.compose import workflow
+from pydra.engine.node import Node
 
+from pydra_difusion.method.entry import Entry
 from pydra_difusion.method.model import load_model
-from pydra_difusion.scan.nifti import open_image
+from pydra_difusion.method.stages import run_stages
+from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.tasks.denoising import (
     EstimateNoise,
-    MergeShares,
+    MergeShards,
     Sample,
-    SampleShare,
+    SampleShard,
     Train,
     TrainShared,
 )
 from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 from pydra_difusion.version import CODE_VERSION
 
-_VOLUMES_A_SHARE, _MOST_SHARES = 8, 16
+_VOLUMES_A_SHARD, _MOST_SHARDS = 8, 16
+
+
+@attrs.frozen
+class _AsTasks:
+    """The stages of denoising, each added as tasks to the workflow that is being built."""
+
+    files: ScanFiles
+    denoiser: Entry
+    settings: Settings
+    runtime: Runtime
+
+    def estimate_noise(self) -> Node:
+        estimate = EstimateNoise(
+            **self.files._asdict(), b0_threshold=self.settings.b0_threshold, runtime=self.runtime
+        )
+        return workflow.add(estimate, name="estimate_noise")
+
+    def train(self, estimate: Node) -> File:
+        training = Train(
+            **self.files._asdict(),
+            noise=estimate.noise,
+            settings=self.settings.for_training(),
+            runtime=self.runtime,
+        )
+        return workflow.add(training, name="train").model
+
+    def sample(self, estimate: Node, model: File) -> tuple[File, File, File, File]:
+        given = dict(
+            self.files._asdict(), noise=estimate.noise, model=model, settings=self.settings
+        )
+        if self.denoiser.shardable:
+            volumes = open_image(self.files.dwi).shape[3]
+            count = min(math.ceil(volumes / _VOLUMES_A_SHARD), _MOST_SHARDS)
+            each = SampleShard(**given, shards=count, runtime=self.runtime)
+            shards = workflow.add(
+                each.split(shard=list(range(count))).combine("shard"), name="sample"
+            )
+            result = workflow.add(MergeShards(**given, shards=shards.volumes), name="merge")
+        else:
+            result = workflow.add(Sample(**given, runtime=self.runtime), name="sample")
+        return result.denoised, result.sidecar, estimate.sigma, model
 
 
 def _denoise(
@@ -32,25 +79,19 @@ def _denoise(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File, File, File]:
-    """Estimate the noise, train unless given a `model`, and sample."""
-    scan = {"dwi": dwi, "bval": bval, "bvec": bvec, "mask": mask}
-    estimate = EstimateNoise(**scan, b0_threshold=settings.b0_threshold, runtime=runtime)
-    noise = workflow.add(estimate, name="estimate_noise")
-    method = load_model(model).settings.method if model else settings.method
-    if model is None:
-        training = Train(
-            **scan, noise=noise.noise, settings=settings.for_training(), runtime=runtime
-        )
-        model = workflow.add(training, name="train").model
-    given = scan | {"noise": noise.noise, "model": model, "settings": settings}
-    if method == "paper":
-        count = min(math.ceil(open_image(dwi).shape[3] / _VOLUMES_A_SHARE), _MOST_SHARES)
-        split = SampleShare(**given, shares=count, runtime=runtime).split(share=list(range(count)))
-        shares = workflow.add(split.combine("share"), name="sample")
-        result = workflow.add(MergeShares(**given, shares=shares.volumes), name="merge")
-    else:
-        result = workflow.add(Sample(**given, runtime=runtime), name="sample")
-    return result.denoised, result.sidecar, noise.sigma, model
+    """Estimate the noise, train unless given a `model`, and sample.
+
+    Examples
+    --------
+    >>> from pydra_difusion.execution import submit
+    >>> outputs = submit(Denoise(dwi="dwi.nii.gz", settings=Settings(steps=10)), "work")
+    >>> outputs.denoised.fspath.name
+    'denoised.nii'
+    """
+    denoiser = (load_model(model).settings if model else settings).entry
+    return run_stages(
+        _AsTasks(ScanFiles(dwi, bval, bvec, mask), denoiser, settings, runtime), model
+    )
 
 
 def _train_model(
@@ -62,7 +103,15 @@ def _train_model(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> File:
-    """Train one model on scans of one protocol."""
+    """Train one model on scans of one protocol. Each list has one item a scan.
+
+    Examples
+    --------
+    >>> from pydra_difusion.execution import submit
+    >>> outputs = submit(TrainModel(dwi=["dwi.nii.gz"], settings=Settings(steps=10)), "work")
+    >>> outputs.model.fspath.name
+    'model.safetensors'
+    """
     lists = {"dwi": dwi, "bval": bval, "bvec": bvec, "mask": mask}
     scans = {name: files or [None] * len(dwi) for name, files in lists.items()}
     estimate = EstimateNoise(b0_threshold=settings.b0_threshold, runtime=runtime)
@@ -75,7 +124,5 @@ def _train_model(
     return workflow.add(training, name="train").model
 
 
-Denoise = workflow.define(
-    _denoise, outputs=["denoised", "sidecar", "sigma", "trained_model"], name="Denoise"
-)
-TrainModel = workflow.define(_train_model, outputs=["model"], name="TrainModel")
+Denoise = wired(_denoise, "Denoise", **DENOISED, **SIGMA, trained_model="The model that was used.")
+TrainModel = wired(_train_model, "TrainModel", model="The trained model.")

@@ -1,7 +1,6 @@
 """Denoising a scan, and scoring it beside the raw scan and other denoisers."""
 
 from pathlib import Path
-from typing import Any
 
 import attrs
 from fileformats.generic import File
@@ -9,13 +8,14 @@ from pydra.compose import workflow
 
 from pydra_difusion.errors import UnavailableError, refusal
 from pydra_difusion.evaluation.metrics import OURS, RAW
-from pydra_difusion.evaluation.peers import PEERS
 from pydra_difusion.method.model import load_model
+from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.arms import HideFold, RunPeer
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.reporting import Preview, Summarise, file_name
+from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
+from pydra_difusion.tasks.reporting import SUMMARY, Preview, Summarise, file_name
 from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
 
@@ -32,6 +32,45 @@ def arm_names(compare: list[str], denoised: list[str]) -> list[str]:
     return names
 
 
+def _denoise_arm(
+    dwi: Series,
+    method: str,
+    regions: Content,
+    fold: int | None = None,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    mask: Content | None = None,
+    settings: Settings = Settings(),
+    evaluation: EvaluationSettings = EvaluationSettings(),
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
+) -> File:
+    """Run one arm's denoiser.
+
+    Parameters
+    ----------
+    method : str
+        The arm: a denoiser's name, or "difusion" for the one that settings name.
+    fold : int, optional
+        A fold of directions to hide from it.
+    """
+    scan, threshold = {"dwi": dwi, "bval": bval, "bvec": bvec}, settings.b0_threshold
+    names = [] if method == OURS else [method]
+    if fold is not None:
+        hide = HideFold(**scan, fold=fold, b0_threshold=threshold, evaluation=evaluation)
+        hidden = workflow.add(hide, name="hide")
+        scan = {"dwi": hidden.shown, "bval": hidden.shown_bval, "bvec": hidden.shown_bvec}
+        names.append(f"fold {fold + 1} of {evaluation.folds}")
+    runtime = attrs.evolve(runtime, label=", ".join(filter(None, [runtime.label, *names])) or None)
+    settings = settings if method == OURS else settings.with_method(method)
+    if settings.entry.reusable or method == OURS:
+        denoise = Denoise(**scan, mask=mask, settings=settings, runtime=runtime)
+    else:
+        focus = {} if fold is None else {"regions": regions, "evaluation": evaluation}
+        denoise = RunPeer(**scan, **focus, method=method, b0_threshold=threshold, runtime=runtime)
+    return workflow.add(denoise, name="denoise").denoised
+
+
 def _score_arm(
     dwi: Series,
     method: str,
@@ -40,54 +79,35 @@ def _score_arm(
     bval: Content | None = None,
     bvec: Content | None = None,
     mask: Content | None = None,
-    model: Content | None = None,
+    ours: Content | None = None,
     reference: Content | None = None,
     settings: Settings = Settings(),
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File, File, File, File, File, list[File], list[File]]:
-    """Take every measure of one arm, running its denoiser first if its `image` is not given."""
-    scan = {"dwi": dwi, "bval": bval, "bvec": bvec, "b0_threshold": settings.b0_threshold}
-    if method in PEERS:
-        image = workflow.add(RunPeer(**scan, method=method, runtime=runtime), name="peer").denoised
-    elif method == OURS:
-        ours = Denoise(
-            dwi=dwi,
-            bval=bval,
-            bvec=bvec,
-            mask=mask,
-            model=model,
-            settings=settings,
-            runtime=runtime,
-        )
-        image = workflow.add(ours, name="denoise").denoised
-        if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
-            trained = load_model(model).settings.sampled_as(settings)
-            settings = attrs.evolve(trained, b0_threshold=settings.b0_threshold)
-    blind = None
-    if method not in (RAW, _READY_MADE) and _has_folds(scan, evaluation):
-        hide = HideFold(**scan, evaluation=evaluation).split(fold=list(range(evaluation.folds)))
-        fold = workflow.add(hide, name="hide")
-        shown = {
-            "dwi": fold.shown,
-            "bval": fold.shown_bval,
-            "bvec": fold.shown_bvec,
-            "runtime": runtime,
-        }
-        if method == OURS:
-            again = Denoise(**shown, mask=mask, settings=settings)
-        else:
-            again = RunPeer(
-                **shown,
-                method=method,
-                regions=regions,
-                evaluation=evaluation,
-                b0_threshold=settings.b0_threshold,
-            )
-        blind = workflow.add(again.combine("hide.fold"), name="blind").denoised
+    """Take every measure of one arm, running its denoiser first if its series is not given.
 
-    scored: dict[str, Any] = scan | {"image": dwi if method == RAW else image}
+    Parameters
+    ----------
+    method : str
+        The arm: "raw", "difusion", "file" for a given image, or a denoiser's name.
+    ours : file
+        The series of the arm "difusion".
+    """
+    files: dict[str, object] = {"dwi": dwi, "bval": bval, "bvec": bvec}
+    scan = files | {"b0_threshold": settings.b0_threshold}
+    image, blind = {RAW: dwi, OURS: ours, _READY_MADE: image}.get(method), None
+    if method not in (RAW, _READY_MADE):
+        given = files | {"method": method, "regions": regions, "mask": mask}
+        given |= {"settings": settings, "evaluation": evaluation, "runtime": runtime}
+        if image is None:
+            image = workflow.add(DenoiseArm(**given), name="denoise").denoised
+        if _has_folds(measures.Subject(dwi, bval, bvec, settings.b0_threshold), evaluation):
+            folds = DenoiseArm(**given).split(fold=list(range(evaluation.folds)))
+            blind = workflow.add(folds.combine("fold"), name="blind").denoised
+
+    scored = scan | {"image": image}
     planes = workflow.add(Preview(**scored)).planes
     scored |= {"regions": regions, "runtime": runtime}
     snr = workflow.add(measures.MeasureSnr(**scored))
@@ -119,9 +139,21 @@ def _evaluate(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> tuple[File, File, File, list[File], list[File], list[File], File, File, File]:
-    """Score the raw scan, our result, the peers in `compare` and the files in `others`."""
+    """Score the raw scan, our result, the denoisers in `compare` and the files in `others`.
+
+    Parameters
+    ----------
+    others : dict of files
+        Other tools' results, by name.
+    region_masks : dict of files
+        Regions given as masks, by name.
+    region_voxels : dict of lists
+        Regions given as one voxel's i, j, k, by name.
+    """
     compare, others = compare or [], others or {}
     names = arm_names(compare, list(others))
+    for name in compare:
+        require_denoiser("compare", name, here=False)
     scan = {"dwi": dwi, "bval": bval, "bvec": bvec}
     ours = workflow.add(
         Denoise(**scan, mask=mask, model=model, settings=settings, runtime=runtime), name="denoise"
@@ -136,11 +168,14 @@ def _evaluate(
     )
     regions = workflow.add(find, name="regions")
 
+    if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
+        trained = load_model(model).settings.sampled_as(settings)
+        settings = attrs.evolve(trained, b0_threshold=settings.b0_threshold)
     arm = ScoreArm(
         **scan,
         regions=regions.regions,
         mask=mask,
-        model=model,
+        ours=ours.denoised,
         reference=reference,
         settings=settings,
         evaluation=evaluation,
@@ -176,28 +211,17 @@ def _evaluate(
     )
 
 
-def _has_folds(scan: dict[str, Any], evaluation: EvaluationSettings) -> bool:
+def _has_folds(subject: measures.Subject, evaluation: EvaluationSettings) -> bool:
     from pydra_difusion.evaluation.model_fit import make_folds
 
     try:
-        return bool(make_folds(measures.Subject(**scan).acquisition, evaluation))
+        return bool(make_folds(subject.acquisition, evaluation))
     except UnavailableError:
         return False
 
 
-ScoreArm = workflow.define(_score_arm, outputs=_ARM_OUTPUTS, name="ScoreArm")
-Evaluate = workflow.define(
-    _evaluate,
-    outputs=[
-        "metrics",
-        "table",
-        "report",
-        "maps",
-        "tractograms",
-        "regions",
-        "denoised",
-        "sidecar",
-        "sigma",
-    ],
-    name="Evaluate",
+DenoiseArm = wired(_denoise_arm, "DenoiseArm", denoised=DENOISED["denoised"])
+ScoreArm = wired(_score_arm, "ScoreArm", **dict.fromkeys(_ARM_OUTPUTS, "For Summarise."))
+Evaluate = wired(
+    _evaluate, "Evaluate", **SUMMARY, regions="Each region as a mask.", **DENOISED, **SIGMA
 )

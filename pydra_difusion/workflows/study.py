@@ -5,6 +5,7 @@ from pydra.compose import workflow
 
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 from pydra_difusion.tasks.reporting import Report
 from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
@@ -48,10 +49,14 @@ def _study(
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> list[File]:
-    """Denoise or evaluate each run.
+    """Denoise or evaluate each run. Each list of files has one item a run.
 
-    `call` is new for each call, so that this workflow is always opened and each run's result,
-    cached or not, is handed over as it comes.
+    Parameters
+    ----------
+    call : str
+        New for each call, so that each run's result, cached or not, is handed over as it comes.
+    evaluate : bool
+        Whether to run the full evaluation.
     """
     each = DenoiseAndReport(settings=settings, runtime=runtime)
     if evaluate:
@@ -60,7 +65,7 @@ def _study(
     return workflow.add(each.split(tuple(runs), **runs).combine("dwi"), name="run").sidecar
 
 
-DenoiseAndReport = workflow.define(
-    _denoise_and_report, outputs=["denoised", "sidecar", "sigma", "report"], name="DenoiseAndReport"
+DenoiseAndReport = wired(
+    _denoise_and_report, "DenoiseAndReport", **DENOISED, **SIGMA, report="The HTML report."
 )
-Study = workflow.define(_study, outputs=["sidecars"], name="Study")
+Study = wired(_study, "Study", sidecars="The sidecar of each run.")

@@ -14,7 +14,7 @@ import threadpoolctl
 import torch
 
 from pydra_difusion import archive
-from pydra_difusion.method import training
+from pydra_difusion.method.training import loop
 from tests.helpers import TINY, gain_db, load, phantom, save_scan, sidecar, start, toml, wait_for
 
 
@@ -121,7 +121,7 @@ def test_a_warning_comes_once_and_stands_in_sidecar_and_report(difusion, tiny, t
 
 
 def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
-    seen, real = set(), training.training_loss
+    seen, real = set(), loop.take_step
 
     def spy(*arguments):
         seen.update(
@@ -132,7 +132,7 @@ def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
         )
         return real(*arguments)
 
-    monkeypatch.setattr(training, "training_loss", spy)
+    monkeypatch.setattr(loop, "take_step", spy)
     difusion("denoise", dwi, dwi.with_name("out.nii"), "--threads", 2, *tiny).succeeded()
     assert seen == {2}
 

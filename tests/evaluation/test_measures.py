@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from pydra_difusion import EvaluationSettings
 from pydra_difusion.errors import UnavailableError
-from pydra_difusion.evaluation import peers
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.model_fit import make_folds, model_fit, r_squared, scored_voxels
@@ -19,6 +18,7 @@ from pydra_difusion.evaluation.regions import Regions, find_regions
 from pydra_difusion.evaluation.snr import snr_and_cnr
 from pydra_difusion.evaluation.tensor_maps import ten_direction_test, tensor_maps
 from pydra_difusion.evaluation.tracking import track_bundle
+from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.gradients import fsl_to_world
 from tests.helpers import gain_db, phantom
 
@@ -213,7 +213,7 @@ def test_kspace_repeats_have_the_noise_asked_for():
 def test_patch2self_is_the_regression_of_each_volume_on_the_others(volumes):
     order = np.roll(np.arange(volumes), 2)  # a lone b0 that is not first
     data, table = phantom().noisy[..., order], phantom().gradients.select(order)
-    out = peers.run_peer("patch2self", data, table)
+    out = REGISTRY["patch2self"].load().denoise(data, table)
     others = np.c_[
         data[..., table.weighted][..., :-1].reshape(-1, volumes - 2), np.ones(data[..., 0].size)
     ]
@@ -230,7 +230,7 @@ def test_peers_denoise_and_a_focus_changes_nothing_in_it(name, tmp_path, monkeyp
     scan, focus = phantom(snr=6), np.zeros(phantom().brain.shape, bool)
     focus[12, 14, 5] = True
     whole, focused = (
-        peers.run_peer(name, scan.noisy, scan.gradients, focus=f) for f in (None, focus)
+        REGISTRY[name].load().denoise(scan.noisy, scan.gradients, focus=f) for f in (None, focus)
     )
     assert gain_db(scan, whole) > 0.5
     np.testing.assert_allclose(focused[focus], whole[focus], rtol=1e-4)

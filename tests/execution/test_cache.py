@@ -9,7 +9,7 @@ from pydra.compose import python, workflow
 
 from pydra_difusion import CODE_VERSION, DifusionError, Runtime, Settings, denoise
 from pydra_difusion.execution import submit
-from pydra_difusion.method import training
+from pydra_difusion.method.training import loop
 from pydra_difusion.workflows import Denoise
 from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, start, toml
 
@@ -65,8 +65,8 @@ def test_new_code_computes_again(run, dwi, tmp_path):
         toml(tmp_path / "a.toml", **TINY),
     ]
     assert "Training" not in start(*words, cwd=copy.parent).communicate()[1]
-    with (copy / "method" / "restore.py").open("a") as source:
-        source.write("_FAR = 3\n")
+    with (copy / "method" / "contrast.py").open("a") as source:
+        source.write("_MOST_GAIN = 1\n")
     assert "Training" in start(*words, cwd=copy.parent).communicate()[1]
 
 
@@ -84,7 +84,7 @@ def test_a_failure_that_is_put_right_succeeds_at_once(run, monkeypatch):
         raise DifusionError("broken")
 
     with monkeypatch.context() as patch:
-        patch.setattr(training, "training_loss", fail)
+        patch.setattr(loop, "take_step", fail)
         with pytest.raises(DifusionError, match=r"^broken"):
             run(seed=1)
     assert run(seed=1) == 2

@@ -155,7 +155,7 @@ def test_paper_sampling_is_split_and_merged(difusion, dwi, tmp_path):
         "denoise", dwi, tmp_path / "out.nii", "--method", "paper", *options(tmp_path, 5)
     ).succeeded()
     names = [job["JobName"].removeprefix("difusion-") for job in accounts()]
-    assert names == ["EstimateNoise", "Train", "SampleShare", "SampleShare", "MergeShares"]
+    assert names == ["EstimateNoise", "Train", "SampleShard", "SampleShard", "MergeShards"]
 
 
 def _chore(seconds: float = 0, megabytes: int = 0, divisor: int = 1) -> float:

@@ -8,18 +8,26 @@ import torch
 
 from pydra_difusion import DifusionError, DifusionWarning, InputError, Runtime, Settings, denoise
 from pydra_difusion.evaluation.kspace import kspace_repeats
-from pydra_difusion.method import denoising, paper, training
-from pydra_difusion.method.checkpoint import Checkpoints
-from pydra_difusion.method.components import find_components
-from pydra_difusion.method.device import Compute, choose_compute
-from pydra_difusion.method.noise import estimate_noise
-from pydra_difusion.method.optimiser import Optimiser
-from pydra_difusion.method.sampling import flip_average, sample
-from pydra_difusion.method.selfcheck import Witness
-from pydra_difusion.method.slabs import in_slabs
-from pydra_difusion.method.stack import Stack
-from pydra_difusion.method.twin import TwinPairs
-from pydra_difusion.method.twin_sampling import TwinSampler
+from pydra_difusion.method import pipeline
+from pydra_difusion.method.denoisers.paper.network import PaperNetwork
+from pydra_difusion.method.denoisers.paper.pairs import PaperPairs
+from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
+from pydra_difusion.method.denoisers.twin.network import TwinNetwork
+from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
+from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
+from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.diffusion.sampling import flip_average, sample
+from pydra_difusion.method.networks.weights import new_network, trained_network
+from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.prepare.components import Components, find_components
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.selfcheck import RawSlices
+from pydra_difusion.method.training import loop
+from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.method.training.device import Compute, choose_compute
+from pydra_difusion.method.training.optimiser import Optimiser
+from pydra_difusion.method.training.slabs import in_slabs
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, gain_db, phantom
 
@@ -35,17 +43,17 @@ def prepared(scan=None, data=None):
             scan.noisy if data is None else data, table.bvals, table.bvecs, None, 2, 50
         )
     )
-    return stack, estimate_noise(stack)
+    return PreparedScan(stack, estimate_noise(stack))
 
 
 def trained(settings, scan=None, checkpoints=None):
-    return denoising.train_model([lambda: prepared(scan)], settings, Runtime(), checkpoints)
+    return pipeline.train_model([lambda: prepared(scan)], settings, Runtime(), checkpoints)
 
 
 def applied(model, data=None, **sampling):
-    stack, noise = prepared(HEAD, data)
-    outcome = denoising.apply_model(stack, noise, model, Settings(**sampling), Runtime())
-    return stack.scan.data, outcome
+    scan = prepared(HEAD, data)
+    outcome = pipeline.apply_model(scan, model, Settings(**sampling), Runtime())
+    return scan.stack.scan.data, outcome
 
 
 @pytest.fixture(scope="module")
@@ -89,8 +97,8 @@ def test_csnr_changes_the_strength_steadily_both_ways(model):
 
 
 def test_without_the_stop_the_whole_chain_runs(model):
-    assert set(applied(model)[1].stopping_steps) == {300}
-    assert set(applied(model, adaptive_stop=False, t_r=2)[1].stopping_steps) == {1}
+    assert set(applied(model)[1].applied.stopping_steps) == {300}
+    assert set(applied(model, adaptive_stop=False, t_r=2)[1].applied.stopping_steps) == {1}
 
 
 def test_rician_removes_the_floor(model):
@@ -120,10 +128,10 @@ def test_paper_stops_by_csnr_and_every_ablation_changes_the_result():
     base = TINY | {"method": "paper", "t_r": 3, "p": 100, "csnr": 1}
 
     def run(**changes):
-        stack, _ = prepared()
-        return stack.scan.data, denoising.denoise_scan(
-            stack.scan, Settings(**base | changes), Runtime()
-        ).stopping_steps
+        scan = prepared()
+        return scan.stack.scan.data, pipeline.denoise_scan(
+            scan.stack.scan, Settings(**base | changes), Runtime()
+        ).applied.stopping_steps
 
     whole, steps = run()
     assert set(steps) == {1}
@@ -143,10 +151,10 @@ def test_paper_stops_by_csnr_and_every_ablation_changes_the_result():
 def test_self_check_notices_blur():
     from scipy import ndimage
 
-    stack, noise = prepared(HEAD)
-    witness = Witness(stack, noise)
-    stack.scan.data[:] = ndimage.gaussian_filter(HEAD.noisy, (1.5, 1.5, 0, 0))
-    assert "anatomy" in witness.check().warnings[0]
+    scan = prepared(HEAD)
+    raw = RawSlices(scan)
+    scan.stack.scan.data[:] = ndimage.gaussian_filter(HEAD.noisy, (1.5, 1.5, 0, 0))
+    assert "anatomy" in raw.check().warnings[0]
 
 
 def test_published_network_builds_takes_a_step_and_samples():
@@ -158,14 +166,14 @@ def test_published_network_builds_takes_a_step_and_samples():
         32,
         1e-4,
     )
-    stack, noise = prepared(phantom(6, (20, 18, 4)))
-    model = denoising.train_model([lambda: (stack, noise)], settings, Runtime())
+    scan = prepared(phantom(6, (20, 18, 4)))
+    model = pipeline.train_model([lambda: scan], settings, Runtime())
     assert round(sum(w.size for w in model.weights.values()) / 1e6, 1) == 24.5
-    start = denoising.build_network(model.settings, None, CPU).state_dict()
+    start = new_network(lambda: PaperNetwork(model.settings, CPU), 0, "cpu").state_dict()
     assert not np.array_equal(start["body.tail.2.weight"], model.weights["body.tail.2.weight"])
-    _, values, stops = next(denoising.sample_share(stack, noise, model, settings, Runtime()))
+    _, values, stops = next(pipeline.sample_shard(scan, model, settings, Runtime(), 0, 1))
     assert np.isfinite(values).all()
-    assert values.shape == stack.shape
+    assert values.shape == scan.stack.shape
     assert set(stops) <= {300, 1}
 
 
@@ -185,23 +193,20 @@ def test_batching_changes_nothing(method):
     settings = attrs.evolve(
         model.settings, eta=1, t_r=3, p=150, csnr=1.01 if method == "twin" else 0.3
     )
-    network, results = denoising._trained_network(model, CPU), []
+    results = []
     for size in (1, 3, 10):
-        stack, noise = prepared()
+        scan = prepared()
         if method == "twin":
-            TwinSampler(stack, noise, network, model.components, settings, CPU.device).run(
-                size=size
+            components = Components.from_arrays(model.extras)
+            network = trained_network(
+                lambda c=components: TwinNetwork(c, settings, CPU), model, "cpu"
             )
-            results.append(stack.scan.data)
+            TwinSampler(scan, network, components, settings, CPU.device).run(size)
+            results.append(scan.stack.scan.data)
         else:
-            results.append(
-                [
-                    v
-                    for _, v, _ in paper.sample_volumes(
-                        stack, network, settings, CPU.device, [1, 5], size
-                    )
-                ]
-            )
+            network = trained_network(lambda: PaperNetwork(settings, CPU), model, "cpu")
+            volumes = sample_volumes(scan, network, settings, CPU.device, [1, 5], size)
+            results.append([volume.values for volume in volumes])
     np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=0.02)
 
 
@@ -215,20 +220,19 @@ def test_batching_changes_nothing(method):
 )
 def test_every_tensor_follows_the_device(settings):
     meta, settings = Compute(torch.device("meta")), settings.resolved()
-    stack, noise = prepared()
-    components = find_components([(stack, noise)]) if settings.method == "twin" else None
-    pairs = (
-        TwinPairs([(stack, noise)], components, settings)
-        if components
-        else paper.PaperPairs([stack], settings)
-    )
-    network = denoising.build_network(settings, components, meta)
-    loss = training.training_loss(network, pairs, settings, 0, meta.device)
+    scan, rng = prepared(), np.random.default_rng(0)
+    if settings.method == "twin":
+        components = find_components([scan])
+        pairs, network = (
+            TwinPairs([scan], components, settings),
+            TwinNetwork(components, settings, meta),
+        )
+    else:
+        pairs, network = PaperPairs([scan], settings), PaperNetwork(settings, meta)
+    loss = fusion_loss(network.to("meta"), pairs, settings, meta.device, rng)
     loss.backward()
-    Optimiser(network, 0.01, 1, settings.preset == "published", False).step(0)
-    x, _, context, _ = (
-        a if a is None else a.to("meta") for a in pairs.draw(np.random.default_rng(0))
-    )
+    Optimiser(network, 0.01, 1, settings.recipe.optimiser, False).step(0)
+    x, _, context, _ = pairs.draw(rng).to(meta.device)
     rngs = [np.random.default_rng(0)] * len(x)
     out, _ = sample(
         lambda x_t, t, _: flip_average(network, x_t, t, 2, context), x, [2, 1], None, 1, x, rngs
@@ -258,7 +262,7 @@ def test_a_full_gpu_gets_smaller_slabs():
 
 
 def test_a_loss_that_is_not_a_number_is_an_error(monkeypatch):
-    monkeypatch.setattr(training, "training_loss", lambda *_: torch.tensor(np.nan))
+    monkeypatch.setattr(TwinNetwork, "forward", lambda _, x_t, *rest: x_t * np.nan)
     with pytest.raises(DifusionError, match="diverged at step 1"):
         denoise(phantom().noisy, **TINY)
 
@@ -267,7 +271,7 @@ def test_a_loss_that_is_not_a_number_is_an_error(monkeypatch):
 @pytest.mark.parametrize("torn", [False, True])
 def test_interrupted_training_resumes_to_the_same_bytes(tmp_path, monkeypatch, method, torn):
     settings, checkpoints = Settings(method=method, **TINY | {"steps": 48}), Checkpoints(tmp_path)
-    unbroken, steps, real = trained(settings), [], training.training_loss
+    unbroken, steps, real = trained(settings), [], loop.take_step
 
     def interrupting(*arguments):
         steps.append(arguments[3])
@@ -275,7 +279,7 @@ def test_interrupted_training_resumes_to_the_same_bytes(tmp_path, monkeypatch, m
             signal.raise_signal(signal.SIGINT)
         return real(*arguments)
 
-    monkeypatch.setattr(training, "training_loss", interrupting)
+    monkeypatch.setattr(loop, "take_step", interrupting)
     with pytest.raises(KeyboardInterrupt):
         trained(settings, checkpoints=checkpoints)
     if torn:

@@ -5,11 +5,14 @@ import pytest
 import torch
 
 from pydra_difusion import Settings
-from pydra_difusion.method import forward, paper, sampling, twin
-from pydra_difusion.method.optimiser import Optimiser, orthogonalise
-from pydra_difusion.method.rician import magnitude_variance, remove_floor
-from pydra_difusion.method.schedule import ALPHA_BAR, BETA, lambdas, run_walk
-from pydra_difusion.method.training import Pair, training_loss
+from pydra_difusion.method.denoisers.paper import sampling as paper
+from pydra_difusion.method.denoisers.twin import pairs as twin
+from pydra_difusion.method.diffusion import forward, sampling
+from pydra_difusion.method.diffusion.loss import Pair, fusion_loss
+from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, BETA, lambdas, run_walk
+from pydra_difusion.method.noise.floor import magnitude_variance, remove_floor
+from pydra_difusion.method.noise.synthesis import coloured_noise
+from pydra_difusion.method.training.optimiser import Optimiser, orthogonalise
 
 
 def full(value, count=1):
@@ -114,7 +117,7 @@ def test_training_sees_fused_images_of_the_latter_steps_only(t_c, fusion):
         def draw(self, rng):
             return Pair(full(1, 4000), full(0, 4000))
 
-        def carried(self, t):
+        def leaked_noise(self, t):
             return np.zeros(len(t))
 
     seen = {}
@@ -124,8 +127,8 @@ def test_training_sees_fused_images_of_the_latter_steps_only(t_c, fusion):
         seen["x_t"] = (x_t / level)[:, 0, 0, 0]
         return torch.full_like(x_t, 0.25)
 
-    loss = training_loss(
-        network, Constant(), Settings(t_c=t_c, fusion=fusion), 0, torch.device("cpu")
+    loss = fusion_loss(
+        network, Constant(), Settings(t_c=t_c, fusion=fusion), torch.device("cpu"), *rngs()
     )
     assert loss == pytest.approx(0.75**2)
     assert set(seen["t"].tolist()) == set(range(1, t_c + 1))
@@ -135,7 +138,7 @@ def test_training_sees_fused_images_of_the_latter_steps_only(t_c, fusion):
 def test_twin_noises_are_uncorrelated_and_of_the_scans_colour():
     colour = np.zeros((7, 7))
     colour[3, 2:5] = 0.4, 1, 0.4
-    y, n = twin.coloured_noise(colour, (2, 400, 400), np.random.default_rng(0))
+    y, n = coloured_noise(colour, (2, 400, 400), np.random.default_rng(0))
     x, x_prime = twin.split(y, n)
     assert (x * x_prime).mean() == pytest.approx(0, abs=0.03)
     assert [(n * n.roll(1, axis)).mean() for axis in (0, 1)] == pytest.approx([0, 0.4], abs=0.02)
@@ -155,7 +158,7 @@ def test_published_optimiser_is_adam():
     ours, theirs = (torch.nn.Linear(3, 2) for _ in range(2))
     theirs.load_state_dict(ours.state_dict())
     optimiser, adam = (
-        Optimiser(ours, 1e-2, 5, published=True, mixed=False),
+        Optimiser(ours, 1e-2, 5, kind="adam", mixed=False),
         torch.optim.Adam(theirs.parameters(), 1e-2),
     )
     for step in range(5):

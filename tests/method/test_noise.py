@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pydra_difusion.method.noise import estimate_noise
-from pydra_difusion.method.stack import Stack
+from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import phantom
 

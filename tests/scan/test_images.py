@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion import InputError, machine
-from pydra_difusion.scan.nifti import open_image, write_image
+from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import open_scan
 from tests.helpers import load, phantom, save, start
 
@@ -42,7 +42,7 @@ def test_every_storage_gives_the_same_values_and_is_written_as_plain_float32(tmp
     (tmp_path / name).write_bytes(gzip.compress(raw) if name.lower().endswith("gz") else raw)
     found = open_image(tmp_path / name)
     assert (found.read() == VALUES).all()
-    out = nib.load(write_image(tmp_path / "out.nii.gz", found.read(), found.header))
+    out = nib.load(write_image(tmp_path / "out.nii.gz", found.read(), found))
     assert (type(out), out.shape, out.get_data_dtype()) == (type(made), made.shape, np.dtype("f4"))
     assert (out.dataobj.get_unscaled().reshape(VALUES.shape) == VALUES).all()
 
@@ -58,7 +58,7 @@ def test_qform_sform_and_extensions_are_kept_exactly(tmp_path):
     found = open_image(tmp_path / "a.nii")
     before, after = (
         found.header,
-        nib.load(write_image(tmp_path / "b.nii", found.read(), found.header)).header,
+        nib.load(write_image(tmp_path / "b.nii", found.read(), found)).header,
     )
     for key in before:
         if key.startswith(("q", "s", "pixdim", "dim")) and not key.startswith("scl"):

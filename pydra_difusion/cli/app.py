@@ -1,0 +1,270 @@
+"""Every command. What does the work is imported late, so that ``--help`` answers at once."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import App, Group, Parameter
+
+from pydra_difusion.cli.options import (
+    Compare,
+    ExecutionOptions,
+    GeneralOptions,
+    MethodOptions,
+    SamplingOptions,
+    ScanOptions,
+    StudyOptions,
+    names_in,
+)
+from pydra_difusion.defaults import REGION_NAMES
+from pydra_difusion.version import __version__
+
+NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
+
+app = App(
+    name="difusion",
+    help="Self-supervised denoising of diffusion MRI with Di-Fusion.",
+    version=f"pydra-difusion {__version__}",
+    help_format="plaintext",
+    group_parameters=Group("Options", sort_key=0),
+    group_arguments=Group("Arguments", sort_key=-1),
+    default_parameter=Parameter(
+        negative=(),
+        allow_repeating=True,
+        json_dict=False,
+        json_list=False,
+        show_default=lambda value: None,
+    ),
+)
+app.register_install_completion_command()
+simulate = app.command(App(name="simulate", help="Make noisy data whose truth is known."))
+
+
+@app.command
+def denoise(
+    dwi: Path,
+    out: Path,
+    /,
+    *,
+    noise: Path | None = None,
+    report: Path | None = None,
+    scan: ScanOptions = ScanOptions(),
+    method: MethodOptions = MethodOptions(),
+    sampling: SamplingOptions = SamplingOptions(),
+    execution: ExecutionOptions = ExecutionOptions(),
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """Denoise one scan.
+
+    Parameters
+    ----------
+    dwi
+        A raw 4D series.
+    out
+        The result; a JSON sidecar goes beside it.
+    noise
+        Also write the noise level σ as an image.
+    report
+        Also write a short HTML report.
+    """
+    from pydra_difusion.cli.context import Context
+    from pydra_difusion.cli.denoise import run
+
+    run(Context(method, sampling, execution, general), dwi, scan, out, noise, report)
+
+
+@app.command
+def train(
+    dwi: list[Path],
+    /,
+    *,
+    out: Path,
+    scan: ScanOptions = ScanOptions(),
+    method: MethodOptions = MethodOptions(),
+    execution: ExecutionOptions = ExecutionOptions(),
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """Train one model on one scan, or on several of one protocol.
+
+    Parameters
+    ----------
+    dwi
+        Raw 4D series.
+    out
+        The .safetensors file to write.
+    """
+    from pydra_difusion.cli.context import Context
+    from pydra_difusion.cli.train import run
+
+    run(Context(method, SamplingOptions(), execution, general), dwi, scan, out)
+
+
+@app.command
+def evaluate(
+    dwi: Path,
+    /,
+    *,
+    out: Path,
+    denoised: NamedFiles = None,
+    reference: Path | None = None,
+    region: Annotated[
+        NamedFiles, Parameter(help=f"A mask, or a voxel as i,j,k, for: {', '.join(REGION_NAMES)}.")
+    ] = None,
+    noise: Path | None = None,
+    compare: Compare = None,
+    scan: ScanOptions = ScanOptions(),
+    method: MethodOptions = MethodOptions(),
+    sampling: SamplingOptions = SamplingOptions(),
+    execution: ExecutionOptions = ExecutionOptions(),
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """Denoise a scan, and measure whether that helped.
+
+    Parameters
+    ----------
+    dwi
+        A raw 4D series.
+    out
+        The folder for the report, metrics, maps and tractograms.
+    denoised
+        Another tool's result, to score too.
+    reference
+        A clean image or a repeat scan.
+    noise
+        A second place for the noise map.
+    """
+    from pydra_difusion.cli.context import Context
+    from pydra_difusion.cli.evaluate import Comparison, run
+
+    comparison = Comparison(names_in(compare), denoised or [], reference, region or [])
+    run(Context(method, sampling, execution, general), dwi, scan, out, comparison, noise)
+
+
+@app.command
+def bids(
+    bids_dir: Path,
+    out_dir: Path,
+    level: Literal["participant", "group"],
+    /,
+    *,
+    study: StudyOptions = StudyOptions(),
+    method: MethodOptions = MethodOptions(),
+    sampling: SamplingOptions = SamplingOptions(),
+    execution: ExecutionOptions = ExecutionOptions(),
+    general: GeneralOptions = GeneralOptions(),
+) -> int:
+    """Denoise a BIDS study, or sum it up.
+
+    Parameters
+    ----------
+    bids_dir
+        The top folder of the study.
+    out_dir
+        The dataset to write.
+    level
+        participant denoises each run; group sums up those that are done.
+    """
+    from pydra_difusion.cli.bids import run
+    from pydra_difusion.cli.context import Context
+
+    return run(Context(method, sampling, execution, general), bids_dir, out_dir, level, study)
+
+
+@simulate.command
+def phantom(
+    out: Path,
+    /,
+    *,
+    snr: float = 15,
+    shells: Annotated[str, Parameter(metavar="B:N,...")] = "1000:30",
+    b0s: Annotated[int, Parameter(name="--b0s")] = 2,
+    shape: tuple[int, int, int] | None = None,
+    seed: int = 0,
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """A dMRI head phantom.
+
+    Parameters
+    ----------
+    out
+        The noisy series; the truth goes beside it, as *_clean.
+    snr
+        Of white matter at b = 0 (default: 15).
+    shells
+        The b-values and their directions (default: 1000:30).
+    b0s
+        Unweighted volumes (default: 2).
+    shape
+        Voxels across the same field of view.
+    seed
+        Seeds the anatomy and the noise (default: 0).
+    """
+    from pydra_difusion.cli.simulate import simulate_phantom
+
+    simulate_phantom(out, snr, shells, b0s, shape, seed, general)
+
+
+@simulate.command
+def kspace(
+    clean: Path,
+    out: Path,
+    /,
+    *,
+    noise_level: float = 0.05,
+    repeats: int = 16,
+    coils: int = 4,
+    seed: int = 0,
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """The paper's multi-coil repeats of a clean image.
+
+    Parameters
+    ----------
+    clean
+        A clean image; of a series, the first volume.
+    out
+        The noisy series; the truth goes beside it, as *_clean.
+    noise_level
+        σ of each coil, over the image's maximum (default: 0.05).
+    repeats
+        Volumes to make (default: 16).
+    coils
+        Coils, combined by their root sum of squares (default: 4).
+    seed
+        Seeds the noise (default: 0).
+    """
+    from pydra_difusion.cli.simulate import simulate_kspace
+
+    simulate_kspace(clean, out, noise_level, repeats, coils, seed, general)
+
+
+@app.command
+def demo(
+    *,
+    out: Path = Path("difusion-demo"),
+    dataset: Literal["stanford_hardi", "sherbrooke_3shell"] | None = None,
+    method: MethodOptions = MethodOptions(),
+    sampling: SamplingOptions = SamplingOptions(),
+    execution: ExecutionOptions = ExecutionOptions(),
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """Denoise and evaluate a phantom, or a public data set.
+
+    Parameters
+    ----------
+    out
+        The folder to write (default: difusion-demo).
+    dataset
+        Fetch this through DIPY, in place of the phantom.
+    """
+    from pydra_difusion.cli.context import Context
+    from pydra_difusion.cli.demo import run
+
+    run(Context(method, sampling, execution, general), out, dataset)
+
+
+@app.command
+def doctor(*, general: GeneralOptions = GeneralOptions()) -> None:
+    """Print versions, devices, SLURM and container runtimes."""
+    from pydra_difusion.cli.doctor import run
+
+    run()

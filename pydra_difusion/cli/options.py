@@ -1,0 +1,122 @@
+"""The options that several commands have, in the groups that ``--help`` shows."""
+
+from pathlib import Path
+from typing import Annotated
+
+import attrs
+from cyclopts import Group, Parameter
+
+from pydra_difusion.defaults import CONTAINER_ENGINES, WORKERS
+from pydra_difusion.method.registry import REGISTRY
+from pydra_difusion.settings import DEVICES, METHODS, PRESETS
+
+_METHOD = Group("The method", sort_key=2)
+_SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.items())
+_STRENGTHS = ", ".join(
+    f"{entry.presets['default'].csnr:g} for {name}"
+    for name, entry in REGISTRY.items()
+    if entry.reusable
+)
+
+Compare = Annotated[
+    list[str] | None,
+    Parameter(metavar="NAME,...", help=f"Denoisers to run too: {', '.join(METHODS)}."),
+]
+
+
+def names_in(words: list[str] | None) -> list[str]:
+    """The names in the values of an option like ``--compare a,b --compare c``."""
+    return [name.strip() for word in words or () for name in word.split(",") if name.strip()]
+
+
+@Parameter(name="*", group=Group("The scan", sort_key=1))
+@attrs.frozen(kw_only=True)
+class ScanOptions:
+    bval: Path | None = None
+    """The b-values (default: found beside the image)."""
+    bvec: Path | None = None
+    """The directions, or MRtrix's four columns (default: found beside the image)."""
+    mask: Path | None = None
+    """Denoise only here; the rest comes back as it was."""
+
+
+@Parameter(name="*", group=_METHOD)
+@attrs.frozen(kw_only=True)
+class MethodOptions:
+    method: Annotated[
+        str | None,
+        Parameter(
+            choices=METHODS, show_choices=False, help=f"{_SUMMARIES}. Default: {METHODS[0]}."
+        ),
+    ] = None
+    preset: Annotated[str | None, Parameter(choices=PRESETS)] = None
+    """How much work to do."""
+    seed: int | None = None
+    """Seeds training and sampling (default: 0)."""
+    b0_threshold: float | None = None
+    """The highest b-value of a b0 (default: 50)."""
+    config: Path | None = None
+    """Settings in TOML; options win over it."""
+
+
+@Parameter(name="*", group=_METHOD)
+@attrs.frozen(kw_only=True)
+class SamplingOptions:
+    model: Path | None = None
+    """Use a model from 'difusion train', and do not train."""
+    csnr: Annotated[float | None, Parameter(help=f"Strength (default: {_STRENGTHS}).")] = None
+    rician: bool | None = None
+    """Remove the Rician noise floor."""
+
+
+@Parameter(name="*", group=Group("Where to run", sort_key=3))
+@attrs.frozen(kw_only=True)
+class ExecutionOptions:
+    work_dir: Annotated[Path | None, Parameter(alias="-w")] = None
+    """Keep the cache here (default: discard it at the end)."""
+    device: Annotated[str | None, Parameter(choices=DEVICES)] = None
+    """Where torch computes (default: auto)."""
+    threads: Annotated[int | None, Parameter(alias="--omp-nthreads")] = None
+    """Threads a job (default: all that are allowed)."""
+    nprocs: Annotated[int | None, Parameter(alias="--n_cpus")] = None
+    """Processors for all jobs together."""
+    worker: Annotated[str | None, Parameter(choices=WORKERS)] = None
+    """This process (default), parallel processes, or SLURM."""
+    container: str | None = None
+    """Run each job in this image, or .sif file."""
+    container_engine: Annotated[str | None, Parameter(choices=CONTAINER_ENGINES)] = None
+    """What runs the image (default: whichever has it)."""
+
+
+@Parameter(name="*", group=Group("General", sort_key=4))
+@attrs.frozen(kw_only=True)
+class GeneralOptions:
+    force: bool = False
+    """Replace outputs that exist."""
+    quiet: Annotated[bool, Parameter(alias="-q")] = False
+    """Print only warnings and errors."""
+    verbose: Annotated[bool, Parameter(alias="-v")] = False
+    """Show each stage with its time, the device and precision, and cache hits."""
+    debug: bool = False
+    """Show tracebacks and libraries' messages."""
+
+
+Labels = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="LABEL")]
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class StudyOptions:
+    participant_label: Annotated[Labels, Parameter(alias="--participant_label")] = None
+    """Only these participants."""
+    session_id: Annotated[Labels, Parameter(alias=("--session_id", "--session-label"))] = None
+    """Only these sessions."""
+    train_on: Labels = None
+    """Train one model a protocol on these participants, and use it for all."""
+    raw_style: bool = False
+    """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
+    evaluate: bool = False
+    """Run the full evaluation of each run."""
+    dry_run: bool = False
+    """List what would be done."""
+    compare: Compare = None

@@ -1,0 +1,110 @@
+"""What the library tells while it works. All of it goes through `logging`; nothing is printed.
+
+Progress is logged at INFO. Each stage's time, the device and cache hits are logged at DEBUG.
+A `Runtime` that is not quiet asks for these on standard error, for as long as a stage lasts.
+"""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+from pydra_difusion.errors import one_line
+
+if TYPE_CHECKING:
+    from pydra_difusion.settings import Runtime
+
+log = logging.getLogger("pydra_difusion")
+
+_STAGE = ContextVar("stage", default="Working")
+_SECONDS_ON_A_TERMINAL, _SECONDS_IN_A_LOG = 0.2, 10
+_BAR_WIDTH = 20
+
+
+class _Console(logging.Handler):
+    """On a terminal, progress overwrites its own line. Anywhere else it is whole lines."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.line_is_open = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:  # told by the caller, once, from the sidecar
+            return
+        text, stream = one_line(record.getMessage()), sys.stderr
+        start = "\r\x1b[K" if self.line_is_open else ""
+        self.line_is_open = getattr(record, "unfinished", False) and stream.isatty()
+        try:
+            stream.write(start + text + ("" if self.line_is_open else "\n"))
+            stream.flush()
+        except OSError:
+            self.handleError(record)
+
+    def close(self) -> None:
+        if self.line_is_open:
+            sys.stderr.write("\n")
+        super().close()
+
+
+@contextmanager
+def shown(runtime: Runtime) -> Iterator[None]:
+    """Send our messages to standard error, if `runtime` asks for them."""
+    already = any(isinstance(handler, _Console) for handler in log.handlers)
+    if already or (runtime.quiet and not runtime.verbose):
+        yield
+        return
+    console, level = _Console(), log.level
+    log.addHandler(console)
+    log.setLevel(logging.DEBUG if runtime.verbose else logging.INFO)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+        log.removeHandler(console)
+        console.close()
+
+
+@contextmanager
+def stage(name: str, runtime: Runtime) -> Iterator[None]:
+    """A part of the work: it names the progress inside it, and its time is logged."""
+    name = f"{name} ({runtime.label})" if runtime.label else name
+    outer, start = _STAGE.get(), time.monotonic()
+    _STAGE.set(name)
+    try:
+        with shown(runtime):
+            yield
+            log.debug("%s took %.1f s", name, time.monotonic() - start)
+    finally:
+        _STAGE.set(outer)
+
+
+class Progress:
+    """How far the current stage has come, logged at its start, at its end and now and then."""
+
+    def __init__(self, total: int, done: int = 0) -> None:
+        self.total, self.done, self.done_before = total, done, done
+        self.started = self.told = time.monotonic()
+        self.interval = _SECONDS_ON_A_TERMINAL if sys.stderr.isatty() else _SECONDS_IN_A_LOG
+        self._tell()
+
+    def advance(self, count: int = 1, note: str = "") -> None:
+        """Count `count` more as done."""
+        self.done += count
+        if self.done >= self.total or time.monotonic() - self.told >= self.interval:
+            self._tell(note)
+
+    def _tell(self, note: str = "") -> None:
+        self.told, fraction = time.monotonic(), self.done / max(self.total, 1)
+        parts = [f"{self.done}/{self.total}"]
+        if self.done > self.done_before:
+            pace = (self.told - self.started) / (self.done - self.done_before)
+            minutes, seconds = divmod(round(pace * (self.total - self.done)), 60)
+            parts.append(f"{minutes:02d}:{seconds:02d} left")
+        bar = ("#" * int(fraction * _BAR_WIDTH)).ljust(_BAR_WIDTH)
+        text = f"{_STAGE.get()} {fraction:4.0%} |{bar}| {', '.join(filter(None, [*parts, note]))}"
+        log.info("%s", text, extra={"unfinished": self.done < self.total})

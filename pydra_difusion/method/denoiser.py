@@ -1,0 +1,141 @@
+"""The one interface of all denoisers: can it take this scan, fit, and apply."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import attrs
+import numpy as np
+
+from pydra_difusion.archive import Arrays
+from pydra_difusion.machine import limited_threads
+
+if TYPE_CHECKING:
+    from pydra_difusion.method.model import Model
+    from pydra_difusion.method.prepare.prepared import PreparedScan
+    from pydra_difusion.method.training.checkpoint import Checkpoints
+    from pydra_difusion.scan.gradients import Gradients
+    from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+
+#: Gives a scan when called, so that many scans need not be in memory together.
+Loader = Callable[[], "PreparedScan"]
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """What training gave. `extras` are the arrays, besides weights, that sampling needs."""
+
+    settings: ResolvedSettings
+    weights: Arrays = attrs.field(factory=dict)
+    losses: np.ndarray = attrs.field(factory=lambda: np.zeros(0, np.float32))
+    extras: Arrays = attrs.field(factory=dict)
+
+
+@attrs.frozen(eq=False)
+class Applied:
+    """What a denoiser has to tell about one scan."""
+
+    stopping_steps: np.ndarray | None = None  # of each slice; where volumes differ, the median
+    contrast_gain: float | None = None
+
+
+class DenoisedVolume(NamedTuple):
+    """One volume's place in the series, its (slice, row, column) values and stopping steps."""
+
+    place: int
+    values: np.ndarray
+    stopping_steps: np.ndarray
+
+
+class Denoiser(ABC):
+    """A way to denoise. Its `Entry` says what is known of it without loading it."""
+
+    def obstacle(self, scan: PreparedScan) -> str | None:
+        """Why it cannot take this scan, if it cannot."""
+        return None
+
+    @abstractmethod
+    def fit(
+        self,
+        scans: Sequence[Loader],
+        settings: Settings,
+        runtime: Runtime,
+        checkpoints: Checkpoints | None,
+    ) -> Fit:
+        """Learn from scans of one protocol."""
+
+    @abstractmethod
+    def apply(
+        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+    ) -> Applied:
+        """Denoise `scan` in place."""
+
+
+class ShardableDenoiser(Denoiser):
+    """One that takes a volume at a time, so that several jobs can each take a shard of them."""
+
+    @abstractmethod
+    def sample_volumes(
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shard: slice,
+    ) -> Iterator[DenoisedVolume]:
+        """This `shard` of the volumes that it denoises. Each may be written as it comes."""
+
+    def apply(
+        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+    ) -> Applied:
+        return write_volumes(scan, self.sample_volumes(scan, model, settings, runtime, slice(None)))
+
+
+class ClassicalDenoiser(Denoiser):
+    """One that learns nothing that it could keep, and works on the series as it was stored."""
+
+    @abstractmethod
+    def denoise(
+        self,
+        data: np.ndarray,
+        table: Gradients | None,
+        threads: int = 1,
+        focus: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Finite (x, y, z, volume) `data`, denoised. Only the voxels of `focus` need be right."""
+
+    def fit(
+        self,
+        scans: Sequence[Loader],
+        settings: Settings,
+        runtime: Runtime,
+        checkpoints: Checkpoints | None,
+    ) -> Fit:
+        return Fit(settings.resolved())
+
+    def apply(
+        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+    ) -> Applied:
+
+        stack, table = scan.stack, scan.stack.scan.gradients
+        slices = range(stack.shape[0])
+        data = stack.to_image(np.stack([stack.read(index) for index in slices], 1))
+        with limited_threads(runtime.threads) as threads:
+            out = stack.from_image(
+                self.denoise(data, table and table.select(stack.volumes), threads)
+            )
+        for index in slices:
+            stack.write(index, out[:, index])
+        return Applied()
+
+
+def write_volumes(scan: PreparedScan, volumes: Iterable[DenoisedVolume]) -> Applied:
+    """Put denoised volumes, in scanner units, in their places."""
+    stopping_steps = []
+    for volume in volumes:
+        for index, plane in enumerate(volume.values):
+            scan.stack.write(index, plane[None], np.array([volume.place]))
+        stopping_steps.append(volume.stopping_steps)
+    return Applied(np.median(stopping_steps, axis=0).astype(int))

@@ -1,0 +1,1 @@
+"""One folder a denoiser. Its ``__init__`` holds its registry entries, and imports nothing heavy."""

@@ -1,0 +1,57 @@
+"""The denoisers in common use, each at its defaults. They keep no model, and have no settings."""
+
+import functools
+
+from pydra_difusion.method.entry import Citation, Entry, Preset
+
+_entry = functools.partial(
+    Entry, presets=dict.fromkeys(("fast", "default", "best"), Preset()), reusable=False
+)
+_MPPCA = Citation(
+    "veraart2016mppca",
+    "Veraart et al. (2016). Denoising of diffusion MRI using random matrix theory. NeuroImage.",
+)
+
+ENTRIES = (
+    _entry(
+        name="mppca",
+        summary="DIPY's MP-PCA",
+        implementation=f"{__name__}.denoisers:Mppca",
+        methods_text="DIPY's Marchenko-Pastur PCA (Veraart et al. 2016)",
+        citations=(_MPPCA,),
+    ),
+    _entry(
+        name="dwidenoise",
+        summary="MRtrix3's MP-PCA",
+        implementation=f"{__name__}.denoisers:Dwidenoise",
+        methods_text="MRtrix3's dwidenoise, a Marchenko-Pastur PCA (Veraart et al. 2016)",
+        citations=(_MPPCA,),
+        program=("dwidenoise", "MRtrix3"),
+    ),
+    _entry(
+        name="patch2self",
+        summary="DIPY's Patch2Self",
+        implementation=f"{__name__}.denoisers:Patch2Self",
+        methods_text="DIPY's Patch2Self (Fadnavis et al. 2020)",
+        citations=(
+            Citation(
+                "fadnavis2020patch2self",
+                "Fadnavis et al. (2020). Patch2Self: Denoising Diffusion MRI with Self-Supervised "
+                "Learning. NeurIPS.",
+            ),
+        ),
+    ),
+    _entry(
+        name="ascm",
+        summary="DIPY's adaptive soft coefficient matching",
+        implementation=f"{__name__}.denoisers:Ascm",
+        methods_text="DIPY's adaptive soft coefficient matching (Coupé et al. 2012)",
+        citations=(
+            Citation(
+                "coupe2012ascm",
+                "Coupé et al. (2012). Adaptive multiresolution non-local means filter for "
+                "three-dimensional magnetic resonance image denoising. IET Image Processing.",
+            ),
+        ),
+    ),
+)

@@ -1,0 +1,103 @@
+"""MP-PCA, Patch2Self and ASCM. DIPY is imported late, since one of the four does without it."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.errors import DifusionError, one_line
+from pydra_difusion.method.denoiser import ClassicalDenoiser
+from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.scan.formats import open_image, write_image
+from pydra_difusion.scan.gradients import Gradients
+
+Mask = np.ndarray | None
+
+
+class Mppca(ClassicalDenoiser):
+    """DIPY's MP-PCA, with a window of at least as many voxels as there are volumes."""
+
+    def denoise(
+        self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
+    ) -> np.ndarray:
+        from dipy.denoise.localpca import mppca
+
+        radius = max(2, int(np.ceil((np.cbrt(data.shape[3]) - 1) / 2)))
+        radii = np.minimum(radius, (np.array(data.shape[:3]) - 1) // 2)
+        if focus is not None:  # every window that covers a voxel has a say in it
+            focus = ndimage.maximum_filter(focus, 2 * radii + 1)
+        return np.nan_to_num(mppca(data, mask=focus, patch_radius=radii, suppress_warning=True))
+
+
+class Dwidenoise(ClassicalDenoiser):
+    """MRtrix3's MP-PCA."""
+
+    def denoise(
+        self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
+    ) -> np.ndarray:
+        require_denoiser("method", "dwidenoise")
+        with tempfile.TemporaryDirectory(dir=".") as folder:
+            out = Path(folder, "out.nii").absolute()
+            given = write_image(out.with_stem("in"), data, np.eye(4))
+            command = ["dwidenoise", "-quiet", "-nthreads", threads, given, out]
+            if focus is not None:
+                command += ["-mask", write_image(out.with_stem("mask"), focus, np.eye(4))]
+            answer = subprocess.run(
+                list(map(str, command)), capture_output=True, text=True, check=False
+            )
+            if answer.returncode:
+                raise DifusionError(
+                    one_line(f"dwidenoise failed: {answer.stderr.strip()}. Leave it out.")
+                )
+            return open_image(out).read()
+
+
+class Patch2Self(ClassicalDenoiser):
+    """DIPY's version 1, one kind of volume at a time.
+
+    Version 3 corrupts the last volumes and draws from the global generator. Version 1 is exact
+    but centres its input in place, so each volume's mean is put back.
+    """
+
+    def denoise(
+        self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
+    ) -> np.ndarray:
+        out = data.copy()
+        for kind in (table.b0, table.weighted) if table else (np.ones(data.shape[3], bool),):
+            if kind.sum() > 1:
+                voxels = data[..., kind].reshape(-1, kind.sum()).astype(float)
+                out[..., kind] = self._regress(voxels).reshape(*data.shape[:3], -1)
+        return out
+
+    def _regress(self, voxels: np.ndarray) -> np.ndarray:
+        from dipy.denoise.patch2self import patch2self
+
+        mean, (count, volumes) = voxels.mean(0), voxels.shape
+        # At radius 0 any shape will do; this one has no axis of 1 for DIPY to squeeze.
+        block = np.resize(voxels - mean, (-(-count // 4), 2, 2, volumes))
+        fitted = patch2self(block, np.full(volumes, 1000), version=1, shift_intensity=False)
+        return fitted.reshape(-1, volumes)[:count] + mean
+
+
+class Ascm(ClassicalDenoiser):
+    """DIPY's blend of a sharp and a smooth non-local mean, one volume at a time."""
+
+    def denoise(
+        self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
+    ) -> np.ndarray:
+        from dipy.denoise.adaptive_soft_matching import adaptive_soft_matching
+        from dipy.denoise.nlmeans import nlmeans
+        from dipy.denoise.noise_estimate import estimate_sigma
+
+        out = data.copy()
+        for index, sigma in enumerate(map(float, estimate_sigma(data, N=4))):
+            if sigma > 0:
+                volume = np.ascontiguousarray(data[..., index], float)
+                sharp, smooth = (
+                    nlmeans(volume, sigma, patch_radius=r, block_radius=1, num_threads=threads)
+                    for r in (1, 2)
+                )
+                out[..., index] = adaptive_soft_matching(volume, sharp, smooth, sigma)
+        return np.nan_to_num(out)

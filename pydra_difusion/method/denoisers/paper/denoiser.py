@@ -1,0 +1,60 @@
+"""The published method as a denoiser."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from pydra_difusion.messages import Progress
+from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ShardableDenoiser
+from pydra_difusion.method.denoisers.paper.network import PaperNetwork
+from pydra_difusion.method.denoisers.paper.pairs import PaperPairs, paired_volumes
+from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
+from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.model import Model
+from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.method.training.device import computing
+from pydra_difusion.method.training.loop import train
+from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+
+
+class Paper(ShardableDenoiser):
+    """Algorithms 1 and 2 of the paper. b0s pass through."""
+
+    def obstacle(self, scan: PreparedScan) -> str | None:
+        if len(paired_volumes(scan.stack)) < 2:
+            return "the paper's method needs two weighted volumes"
+        return None
+
+    def fit(
+        self,
+        scans: Sequence[Loader],
+        settings: Settings,
+        runtime: Runtime,
+        checkpoints: Checkpoints | None,
+    ) -> Fit:
+        settings = settings.resolved()
+        with computing(runtime) as compute:
+            pairs = PaperPairs((load() for load in scans), settings)
+            build = partial(PaperNetwork, settings, compute)
+            network = new_network(build, settings.seed, compute.device)
+            loss = partial(fusion_loss, network, pairs, settings, compute.device)
+            losses = train(network, loss, settings, compute, checkpoints)
+        return Fit(settings, weights_of(network), losses)
+
+    def sample_volumes(
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shard: slice,
+    ) -> Iterator[DenoisedVolume]:
+        wanted = paired_volumes(scan.stack)[shard].tolist()
+        with computing(runtime) as compute:
+            progress = Progress(len(wanted))
+            build = partial(PaperNetwork, settings, compute)
+            network = trained_network(build, model, compute.device)
+            for volume in sample_volumes(scan, network, settings, compute.device, wanted):
+                yield volume
+                progress.advance()

@@ -1,0 +1,92 @@
+"""Two measurements made from one scan and its own noise (Pang et al. 2021)."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pydra_difusion.method.diffusion.loss import Pair
+from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, lambdas
+from pydra_difusion.method.noise.synthesis import coloured_noise
+from pydra_difusion.method.prepare.components import Components
+from pydra_difusion.method.prepare.crops import Crops
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.settings import ResolvedSettings
+
+#: x' = y + A n and x = y − n / A.
+A = 0.6
+_FIELD = 256  # side of the noise field from which crops are cut
+
+
+def split(y: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
+    """x and x', whose noises are uncorrelated if `n` is drawn like the noise of `y`."""
+    return y - n / A, y + A * n
+
+
+def neighbours(index: int, slices: int) -> tuple[int, int]:
+    """The slices below and above. At an end, the only neighbour serves twice."""
+    below, above = index - 1, index + 1
+    return below if below >= 0 else above % slices, above if above < slices else max(below, 0)
+
+
+class TwinPairs:
+    """Batches of crops in the channels of `components`, each with new noise."""
+
+    def __init__(
+        self, scans: Iterable[PreparedScan], components: Components, settings: ResolvedSettings
+    ) -> None:
+        self.settings, self.components = settings, components
+        self.channels, self.valid, self.fields, tissues = [], [], [], []
+        self.independent_voxels = 0
+        rng = np.random.default_rng(settings.seed)
+        for scan in scans:
+            stack, colour = scan.stack, scan.noise.autocorrelation
+            side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
+            shape = (components.channels + 2 * components.context, side, side)
+            self.fields.append(coloured_noise(colour, shape, rng).permute(1, 2, 0).contiguous())
+            self.channels.append(components.of_scan(scan))
+            self.valid.append(torch.from_numpy(np.ascontiguousarray(stack.valid))[..., None])
+            self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
+            tissues.append(stack.tissue)
+        self.crops = Crops(tissues, settings.crop)
+
+    def draw(self, rng: np.random.Generator) -> Pair:
+        """A fresh batch."""
+        crops, noises = zip(*(self._crop(rng) for _ in range(self.settings.batch)), strict=True)
+        batch, n = (torch.stack(part).permute(0, 3, 1, 2) for part in (crops, noises))
+        y, valid, own = batch[:, :-1], batch[:, -1:], self.components.channels
+        n = n * valid
+        return Pair(*split(y[:, :own], n[:, :own]), y[:, own:] + A * n[:, own:], valid)
+
+    def leaked_noise(self, t: np.ndarray) -> np.ndarray:
+        """The regression of x's noise on xₜ's, which Fusion makes other than zero.
+
+        With e the scan's own noise, x holds e − n / A. Over √ᾱₜ, xₜ holds e, a multiple of n, and
+        ξ. All are of variance 1 but ξ. Handing the regression to the loss leaves the network to
+        learn the clean image at every t.
+        """
+        lambda_1, lambda_2 = lambdas(t) if self.settings.fusion else (0, 1)
+        multiple_of_n = lambda_2 * A - lambda_1 / A
+        xi_variance = (A + 1 / A) ** 2 if self.settings.xi == "di" else 1
+        covariance = 1 - multiple_of_n / A
+        variance = 1 + multiple_of_n**2 + (1 / ALPHA_BAR[t] - 1) * xi_variance
+        return covariance / variance
+
+    def _crop(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        scan, index, window = self.crops.draw(rng)
+        channels, field = self.channels[scan], self.fields[scan]
+        # Diffusion is the same along opposite directions, so a head mirrored on all three axes
+        # fits the same gradients. A mirror on one would turn fibres against their own shapes.
+        mirrored = rng.random() < 0.5
+        sides = neighbours(index, len(channels))[:: -1 if mirrored else 1]
+        around = [channels[side][window][..., : self.components.context] for side in sides]
+        crop = torch.cat([channels[index][window], *around, self.valid[scan][index][window]], 2)
+        rows, columns = self.crops.size
+        top, left = rng.integers(len(field) - max(rows, columns), size=2)
+        n = field[top : top + rows, left : left + columns].roll(
+            int(rng.integers(field.shape[2])), 2
+        )
+        if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
+            crop[..., self.components.channels : -1] = 0
+        return crop.flip(0, 1) if mirrored else crop, n * float(rng.choice((-1, 1)))

@@ -1,0 +1,75 @@
+"""What is known of a denoiser without loading it. Nothing here imports NumPy or torch."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
+
+import attrs
+
+if TYPE_CHECKING:
+    from pydra_difusion.method.denoiser import Denoiser
+
+
+@attrs.frozen(kw_only=True)
+class Preset:
+    """The values of the settings that a user leaves open, and how the network is trained."""
+
+    steps: int = 1
+    batch: int = 8
+    crop: int = 32
+    width: int = 16
+    depth: int = 1
+    learning_rate: float = 0.025
+    csnr: float = 1
+    t_r: int = 50
+    p: int = 10
+    flips: int = 1
+
+    network: Literal["small", "sr3"] = "small"
+    optimiser: Literal["muon", "adam"] = "muon"
+    width_multiple: int = 1  # the groups of the network's normalisation must divide its width
+
+
+@attrs.frozen
+class Citation:
+    """A publication, as a report lists it."""
+
+    key: str
+    text: str
+
+
+@attrs.frozen(kw_only=True)
+class Entry:
+    """One denoiser of the registry."""
+
+    name: str
+    #: A few words for ``--help``.
+    summary: str
+    #: ``module:Class`` of its `Denoiser`.
+    implementation: str
+    #: Completes "DWI data were denoised with".
+    methods_text: str
+    citations: tuple[Citation, ...]
+    presets: Mapping[str, Preset]
+    #: It trains a model that can be stored, and used on other scans of the protocol.
+    reusable: bool = True
+    #: Its sampling can be split over volumes, into jobs that run side by side.
+    shardable: bool = False
+    #: Its model takes all volumes together, so a scan must have the very ones it was trained on.
+    joint: bool = False
+    #: A program that must be on the PATH, and the package that has it.
+    program: tuple[str, str] | None = None
+
+    def load(self) -> Denoiser:
+        """Import the denoiser."""
+        module, _, name = self.implementation.partition(":")
+        return getattr(importlib.import_module(module), name)()
+
+
+DIFUSION = Citation(
+    "wu2025difusion",
+    "Wu, Kong, Jiang and Zhou (2025). Self-Supervised Diffusion MRI Denoising via Iterative and "
+    "Stable Refinement. ICLR.",
+)

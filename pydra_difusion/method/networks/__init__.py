@@ -1,0 +1,1 @@
+"""The small U-Net, and the published one."""

@@ -1,0 +1,40 @@
+"""Giving a network its weights, new or stored, and taking them out again."""
+
+from collections.abc import Callable
+
+import torch
+from torch import nn
+
+from pydra_difusion.archive import Arrays
+from pydra_difusion.errors import refusal
+from pydra_difusion.method.model import Model
+
+Builder = Callable[[], nn.Module]
+
+
+def new_network(build: Builder, seed: int, device: torch.device) -> nn.Module:
+    """A network whose weights follow from `seed`. torch's own generator is left untouched."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        network = build().to(device)
+    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+def trained_network(build: Builder, model: Model, device: torch.device) -> nn.Module:
+    """A network with the weights of `model`, ready to sample."""
+    try:
+        network = new_network(build, model.settings.seed, device)
+        network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
+    except RuntimeError:
+        raise no_weights(model) from None
+    return network.eval()
+
+
+def no_weights(model: Model) -> Exception:
+    """The error for a model that was never trained, or is not all there."""
+    return refusal(model.name, "holds no weights for its network", "Train it again")
+
+
+def weights_of(network: nn.Module) -> Arrays:
+    """The weights as a model keeps them."""
+    return {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}

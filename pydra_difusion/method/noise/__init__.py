@@ -1,0 +1,1 @@
+"""The noise model, its estimate, its synthesis, and the noise floor."""

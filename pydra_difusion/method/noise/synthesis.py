@@ -1,0 +1,19 @@
+"""Drawing noise like a scan's own."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pydra_difusion.method.noise.model import REACH
+
+
+def coloured_noise(
+    autocorrelation: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+) -> Tensor:
+    """Noise of variance 1, correlated along its last two axes as the scan's is."""
+    size = [max(n, 2 * REACH + 1) for n in shape[-2:]]
+    kernel = np.pad(autocorrelation, [(0, n - len(autocorrelation)) for n in size])
+    power = np.fft.fft2(np.roll(kernel, -REACH, (0, 1))).real.clip(0)
+    gain = torch.from_numpy(np.sqrt(power / power.mean())[:, : size[1] // 2 + 1]).float()
+    white = torch.from_numpy(rng.standard_normal((*shape[:-2], *size), np.float32))
+    return torch.fft.irfft2(torch.fft.rfft2(white) * gain, size)[..., : shape[-2], : shape[-1]]

@@ -1,0 +1,160 @@
+"""From scans to a model, and from a model to a checked result, whatever the denoiser."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import attrs
+
+from pydra_difusion.errors import refusal
+from pydra_difusion.machine import limited_threads, thread_budget
+from pydra_difusion.messages import stage
+from pydra_difusion.method.denoiser import (
+    Applied,
+    DenoisedVolume,
+    Denoiser,
+    Loader,
+    ShardableDenoiser,
+    write_volumes,
+)
+from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.noise.floor import remove_floor
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.selfcheck import RawSlices, SelfCheck
+from pydra_difusion.method.stages import run_stages
+from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.method.training.device import choose_compute
+from pydra_difusion.scan.series import Scan
+from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """What a run has to tell besides the image."""
+
+    settings: ResolvedSettings
+    warnings: list[str]
+    self_check: SelfCheck | None = None  # None if the scan came back unchanged
+    applied: Applied = Applied()
+
+
+def denoise_scan(
+    scan: Scan, settings: Settings, runtime: Runtime, model: Model | None = None
+) -> Outcome:
+    """Denoise `scan.data` in place, with `model` or with one trained on it."""
+    choose_compute(runtime)  # refuses an absent device before any work
+    return run_stages(_InMemory(Stack(scan), settings, runtime), model)
+
+
+@attrs.frozen
+class _InMemory:
+    stack: Stack
+    settings: Settings
+    runtime: Runtime
+
+    def estimate_noise(self) -> PreparedScan:
+        with stage("Estimating the noise", self.runtime):
+            noise = estimate_noise(self.stack, thread_budget(self.runtime.threads))
+        return PreparedScan(self.stack, noise)
+
+    def train(self, scan: PreparedScan) -> Model:
+        return train_model([lambda: scan], self.settings, self.runtime)
+
+    def sample(self, scan: PreparedScan, model: Model) -> Outcome:
+        return apply_model(scan, model, self.settings, self.runtime)
+
+
+def train_model(
+    loaders: Sequence[Loader],
+    settings: Settings,
+    runtime: Runtime,
+    checkpoints: Checkpoints | None = None,
+) -> Model:
+    """One model for the scans of one protocol. Scans that cannot be denoised teach it nothing."""
+    settings = settings.for_training()
+    denoiser = settings.entry.load()
+    usable, descriptions = [], []
+    for load in loaders:
+        scan = load()
+        descriptions.append(_untrained_model(scan, settings))
+        _require_alike(descriptions[0], descriptions[-1])
+        if not _obstacle(denoiser, scan):
+            usable.append(load)
+    warnings = [description.warnings[0] for description in descriptions]
+    model = attrs.evolve(descriptions[0], warnings=warnings)
+    if not usable:
+        return model
+    with stage("Training", runtime):
+        fit = denoiser.fit(usable, settings, runtime, checkpoints)
+    return attrs.evolve(model, **attrs.asdict(fit, recurse=False), name="model")
+
+
+def apply_model(
+    scan: PreparedScan,
+    model: Model,
+    settings: Settings,
+    runtime: Runtime,
+    shards: Iterable[DenoisedVolume] | None = None,
+) -> Outcome:
+    """Denoise in place and check the result. `shards` are the volumes, if `sample_shard` ran."""
+    chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
+    if obstacle := _obstacle(denoiser, scan):
+        notes = scan.stack.scan.notes
+        return Outcome(chosen, [*notes, f"The scan was returned unchanged: {obstacle}."])
+    raw = RawSlices(scan)
+    with stage("Sampling", runtime):
+        if shards is None:
+            applied = denoiser.apply(scan, model, chosen, runtime)
+        else:
+            applied = write_volumes(scan, shards)
+    with stage("Checking the result", runtime), limited_threads(runtime.threads):
+        check = raw.check()
+    warnings = scan.warnings + (_remove_floor(scan) if chosen.rician else [])
+    return Outcome(chosen, warnings + check.warnings, check, applied)
+
+
+def sample_shard(
+    scan: PreparedScan, model: Model, settings: Settings, runtime: Runtime, shard: int, shards: int
+) -> Iterator[DenoisedVolume]:
+    """One of `shards` equal parts of the volumes, denoised by a model that can be sharded."""
+    chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
+    assert isinstance(denoiser, ShardableDenoiser)
+    if not _obstacle(denoiser, scan):
+        with stage(f"Sampling shard {shard + 1} of {shards}", runtime):
+            part = slice(shard, None, shards)
+            yield from denoiser.sample_volumes(scan, model, chosen, runtime, part)
+
+
+def _untrained_model(scan: PreparedScan, settings: Settings) -> Model:
+    stack = scan.stack
+    volumes, name = stack.volumes.tolist(), stack.scan.name
+    return Model(settings, _protocol(stack), volumes, warnings=[scan.warnings], name=name)
+
+
+def _require_alike(first: Model, other: Model) -> None:
+    first.protocol.require_same(first.name, other.protocol, other.name)
+    if other.volumes != first.volumes:
+        cause = f"has other volumes empty than {first.name}"
+        raise refusal(other.name, cause, "Leave it out of training")
+
+
+def _protocol(stack: Stack) -> Protocol:
+    return Protocol.of(len(stack.data), stack.scan.gradients)
+
+
+def _sampling_settings(scan: PreparedScan, model: Model, settings: Settings) -> ResolvedSettings:
+    model.require_fit(scan.stack.scan.name, _protocol(scan.stack), scan.stack.volumes.tolist())
+    return model.settings.sampled_as(settings).resolved()
+
+
+def _obstacle(denoiser: Denoiser, scan: PreparedScan) -> str | None:
+    return scan.noise.failure or denoiser.obstacle(scan)
+
+
+def _remove_floor(scan: PreparedScan) -> list[str]:
+    """Remove the Rician floor in place, or say why not."""
+    if scan.stack.scan.signed:
+        return ["The Rician floor was not removed: a magnitude has no negative values."]
+    for index, sigma in enumerate(scan.noise.sigma):
+        scan.stack.write(index, remove_floor(scan.stack.read(index) / sigma) * sigma)
+    return []

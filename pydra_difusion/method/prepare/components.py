@@ -1,0 +1,101 @@
+"""Principal components over volumes, as the channels of a network."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import attrs
+import numpy as np
+import torch
+from torch import Tensor
+
+from pydra_difusion.archive import Arrays, prefixed, section
+from pydra_difusion.method.prepare.prepared import PreparedScan
+
+_FEWEST, _MOST = 32, 64
+_CONTEXT = 16
+
+
+@attrs.frozen(eq=False)
+class Components:
+    """An orthogonal basis, so noise of variance 1 in the volumes is the same in the channels."""
+
+    mean: np.ndarray  # (volume,), in units of the noise
+    basis: np.ndarray  # (volume, component), strongest first
+    variance: np.ndarray  # (component,)
+
+    @property
+    def channels(self) -> int:
+        """How many the network takes: those with a tenth of signal or more, within bounds."""
+        return int(min(len(self.mean), np.clip((self.variance > 1.1).sum(), _FEWEST, _MOST)))
+
+    @property
+    def context(self) -> int:
+        """How many of each neighbouring slice it sees."""
+        return min(self.channels, _CONTEXT)
+
+    def as_arrays(self) -> Arrays:
+        """The form in which a model keeps them."""
+        return prefixed("components", attrs.asdict(self))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        """The inverse of `as_arrays`."""
+        return cls(**section(arrays, "components"))
+
+    def of_scan(self, scan: PreparedScan) -> Tensor:
+        """A whole scan as (slice, row, column, channel)."""
+        basis = torch.tensor(self.basis[:, : self.channels])
+        channels = torch.empty(*scan.stack.shape, self.channels)
+        for index in range(len(channels)):
+            centred = scan.read(index) - self.mean[:, None, None]
+            channels[index] = torch.from_numpy(centred).permute(1, 2, 0) @ basis
+        return channels
+
+
+def find_components(scans: Iterable[PreparedScan]) -> Components:
+    """The PCA of the tissue of one or more scans of one protocol."""
+    count, sums, products = 0, np.zeros(1), np.zeros(1)
+    for scan in scans:
+        tissue = scan.stack.tissue
+        for index in np.flatnonzero(tissue.any(axis=(1, 2))).tolist():
+            values = scan.read(index, float)[:, tissue[index]]
+            count, sums = count + values.shape[1], sums + values.sum(1)
+            products = products + values @ values.T
+    mean = sums / count
+    variance, basis = np.linalg.eigh(products / count - np.outer(mean, mean))
+    variance, basis = variance[::-1], basis[:, ::-1]
+    # An eigenvector's sign is arbitrary, so its largest element is made positive.
+    basis = basis * np.sign(basis[abs(basis).argmax(0), np.arange(len(mean))])
+    return Components(*(array.astype(np.float32) for array in (mean, basis, variance)))
+
+
+def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    """A float32 copy of `array` on `device`."""
+    return torch.from_numpy(np.array(array, np.float32, order="C")).to(device)
+
+
+def transform(matrix: Tensor, images: Tensor) -> Tensor:
+    """`matrix` applied to the channels of (slice, channel, row, column) images."""
+    return (matrix @ images.flatten(2)).unflatten(2, images.shape[2:])
+
+
+class Projection:
+    """Between volumes and channels, on a device, for (slice, channel, row, column) images."""
+
+    def __init__(self, components: Components, device: torch.device) -> None:
+        channels = components.channels
+        self.mean = as_tensor(components.mean, device).reshape(1, -1, 1, 1)
+        self.basis = as_tensor(components.basis[:, :channels], device)
+        # Components beyond the network's channels are Wiener filtered.
+        rest = components.basis[:, channels:]
+        wiener = (1 - 1 / components.variance[channels:].clip(1e-6)).clip(0)
+        self.filter = as_tensor(rest * wiener @ rest.T, device) if wiener.any() else None
+
+    def to_channels(self, y: Tensor, count: int | None = None) -> Tensor:
+        """The leading `count` components of the volumes `y`, or all that the network takes."""
+        return transform(self.basis[:, :count].T, y - self.mean)
+
+    def to_volumes(self, channels: Tensor, y: Tensor) -> Tensor:
+        """The volumes of denoised `channels`, with what the other components of `y` add."""
+        out = transform(self.basis, channels) + self.mean
+        return out if self.filter is None else out + transform(self.filter, y - self.mean)

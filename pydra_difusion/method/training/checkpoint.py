@@ -1,0 +1,64 @@
+"""Training's state on disk, so that an interrupted run goes on to the same bytes.
+
+Every random draw follows from the seed and the step, so the count of steps taken is the whole
+random state.
+"""
+
+import shutil
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import attrs
+
+from pydra_difusion.archive import Arrays, read_archive, write_archive
+from pydra_difusion.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+@attrs.frozen
+class Checkpoints:
+    """The two latest states of one training run: if the newer is torn, the older serves."""
+
+    folder: Path
+
+    def save(self, step: int, state: Arrays) -> None:
+        """Keep `state`, reached after `step` steps."""
+        path = self.folder / f"step-{step:08d}.safetensors"
+        write_archive(path, "checkpoint", state, {"step": step}, FORMAT_VERSION)
+        for old in [p for p in self._files() if p < path][1:]:
+            old.unlink(missing_ok=True)
+
+    def latest(self) -> Arrays | None:
+        """The newest state that is not torn."""
+        for path in self._files():
+            with suppress(InputError):
+                return read_archive(path, "checkpoint", FORMAT_VERSION)[0]
+        return None
+
+    def clear(self) -> None:
+        """Remove the states of a run that has ended."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _files(self) -> list[Path]:
+        return sorted(self.folder.glob("step-*.safetensors"), reverse=True)
+
+
+@contextmanager
+def deferred_signals() -> Iterator[Callable[[], bool]]:
+    """Hold back SIGTERM and Ctrl-C until the block ends. Yields a test of whether one came."""
+    caught: list[int] = []
+    in_main = threading.current_thread() is threading.main_thread()
+    wanted = (signal.SIGTERM, signal.SIGINT) if in_main else ()
+    numbers = [n for n in wanted if signal.getsignal(n) not in (None, signal.SIG_IGN)]
+    before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
+    try:
+        yield lambda: bool(caught)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])

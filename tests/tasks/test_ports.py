@@ -1,0 +1,39 @@
+"""Every task, workflow, node and setting says what each of its ports or fields is."""
+
+import importlib
+import inspect
+
+import attrs
+import pytest
+from pydra.compose.base import Task
+from pydra.utils.general import get_fields
+
+from pydra_difusion import EvaluationSettings, Runtime, Settings, interfaces
+from pydra_difusion.execution import Cluster, Resources
+
+MODULES = "tasks.arms tasks.denoising tasks.measures tasks.reporting"
+MODULES += " workflows.denoise workflows.evaluate workflows.study"
+TASKS = {
+    name: value
+    for module in MODULES.split()
+    for name, value in vars(importlib.import_module(f"pydra_difusion.{module}")).items()
+    if inspect.isclass(value) and issubclass(value, Task)
+}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_every_port_of_a_task_has_help(name):
+    ports = [*get_fields(TASKS[name]), *get_fields(TASKS[name].Outputs)]
+    assert {port.name for port in ports if not port.help} <= {"function", "constructor"}
+
+
+@pytest.mark.parametrize("name", [name for name in interfaces.__all__ if name[0].isupper()])
+def test_every_trait_of_a_node_has_help(name):
+    node = getattr(interfaces, name)
+    traits = [*node.input_spec().items(), *node.output_spec().items()]
+    assert [key for key, trait in traits if not trait.desc] == []
+
+
+@pytest.mark.parametrize("kind", [Settings, EvaluationSettings, Runtime, Cluster, Resources])
+def test_every_setting_has_help(kind):
+    assert [field.name for field in attrs.fields(kind) if not field.metadata.get("help")] == []
