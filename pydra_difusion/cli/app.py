@@ -12,9 +12,9 @@ from pydra_difusion.cli.options import (
     MethodOptions,
     SamplingOptions,
     ScanOptions,
-    StudyOptions,
     names_in,
 )
+from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.defaults import REGION_NAMES
 from pydra_difusion.version import __version__
 

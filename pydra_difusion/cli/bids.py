@@ -13,8 +13,9 @@ from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.plan import Item, Plan, SharedModel, make_plan
 from pydra_difusion.cli.context import Context
 from pydra_difusion.cli.evaluate import export_evaluation
-from pydra_difusion.cli.options import StudyOptions, names_in
+from pydra_difusion.cli.options import names_in
 from pydra_difusion.cli.outputs import require_folder
+from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.cli.telling import explain, warn
 from pydra_difusion.errors import InputError, one_line, refusal
 from pydra_difusion.files import copy, load_json

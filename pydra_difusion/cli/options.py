@@ -99,24 +99,3 @@ class GeneralOptions:
     """Show each stage with its time, the device and precision, and cache hits."""
     debug: bool = False
     """Show tracebacks and libraries' messages."""
-
-
-Labels = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="LABEL")]
-
-
-@Parameter(name="*")
-@attrs.frozen(kw_only=True)
-class StudyOptions:
-    participant_label: Annotated[Labels, Parameter(alias="--participant_label")] = None
-    """Only these participants."""
-    session_id: Annotated[Labels, Parameter(alias=("--session_id", "--session-label"))] = None
-    """Only these sessions."""
-    train_on: Labels = None
-    """Train one model a protocol on these participants, and use it for all."""
-    raw_style: bool = False
-    """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
-    evaluate: bool = False
-    """Run the full evaluation of each run."""
-    dry_run: bool = False
-    """List what would be done."""
-    compare: Compare = None

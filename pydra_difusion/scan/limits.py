@@ -16,9 +16,7 @@ Shape = tuple[int, int, int, int]
 
 def checked_shape(source: object, shape: tuple[int, ...], dtype: np.dtype) -> Shape:
     """`shape` as (x, y, z, volume), if an image of that shape and type can be handled."""
-    if dtype.kind == "c":
-        raise refusal(source, "holds complex values", "Give the magnitude or the real part")
-    if dtype.kind not in "biuf":
+    if dtype.kind not in "biufc":
         raise refusal(source, f"holds {dtype} values, not intensities", "Give the DWI series")
     size = "×".join(map(str, shape))
     if len(shape) < 3 or min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1:

@@ -79,6 +79,8 @@ def scan_from_arrays(
     array = np.asarray(data)
     shape = checked_shape("data", array.shape, array.dtype)
     require_series("data", shape)
+    if array.dtype.kind == "c":
+        raise refusal("data", "holds complex values", "Give the magnitude or the real part")
     if slice_axis not in (0, 1, 2):
         raise refusal("slice_axis", f"{slice_axis!r} is not a spatial axis", "Give 0, 1 or 2")
     if bvals is None and bvecs is not None:

@@ -13,7 +13,7 @@ from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.fields import unknown
 from pydra_difusion.files import PathLike, digest, read_json
 from pydra_difusion.machine import require_memory
-from pydra_difusion.scan.formats import Image, open_image, require_same_grid
+from pydra_difusion.scan.formats import Image, on_grid_of, open_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.limits import memory_needed, require_series
 from pydra_difusion.scan.series import PHASE_CURE, Scan, checked_mask, checked_scan
@@ -73,6 +73,8 @@ def open_scan(
     image = open_image(dwi)
     if _named_as_phase(image.path):
         raise refusal(image.path, "is a phase image", PHASE_CURE)
+    if image.is_complex:
+        raise refusal(image.path, "holds complex values", "Give the magnitude or the real part")
     if not lone_volume:
         require_series(image.path, image.shape)
     gradients = None
@@ -83,8 +85,7 @@ def open_scan(
 
 def read_mask(path: PathLike, scan: Image) -> np.ndarray:
     """A mask on the grid of `scan`."""
-    image = open_image(path)
-    require_same_grid(image, scan)
+    image = on_grid_of(open_image(path), scan)
     if image.shape[3] > 1:
         raise refusal(path, f"has {image.shape[3]} volumes", "Give a 3D mask")
     return checked_mask(path, image.read(), scan.shape[:3])
@@ -106,8 +107,7 @@ def read_region(name: str, given: PathLike | list[int], scan: Image) -> np.ndarr
 
 def open_companion(path: PathLike, scan: Image) -> Image:
     """Another series of the same voxels and volumes: a denoised copy, or a reference."""
-    image = open_image(path)
-    require_same_grid(image, scan)
+    image = on_grid_of(open_image(path), scan)
     if image.shape[3] != scan.shape[3]:
         cause = f"has {image.shape[3]} volumes and {scan.path.name} has {scan.shape[3]}"
         raise refusal(path, cause, "Give a series with the same volumes in the same order")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from fileformats.generic import File
 
 from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.files import digest, fingerprint, write_json
+from pydra_difusion.files import digest, write_json
 from pydra_difusion.machine import thread_budget
 from pydra_difusion.messages import log, stage
 from pydra_difusion.scan.formats import open_image, write_image
@@ -157,13 +157,13 @@ def _train(
     scans: list[ScanFiles], noise: list[Content], settings: Settings, runtime: Runtime
 ) -> Path:
     from pydra_difusion.method.pipeline import train_model
-    from pydra_difusion.method.training.checkpoint import Checkpoints
+    from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
 
     @functools.lru_cache(maxsize=1)
     def load(index: int) -> "PreparedScan":
         return _prepare(scans[index], noise[index], settings)
 
-    key = fingerprint([scan.digests() for scan in scans], settings.for_training(), CODE_VERSION)
+    key = training_key([[scan.digests() for scan in scans], [digest(f) for f in noise]], settings)
     checkpoints = Checkpoints(Path.cwd().parent / "checkpoints" / key)  # a retry wipes this folder
     loaders = [functools.partial(load, index) for index in range(len(scans))]
     model = train_model(loaders, settings, runtime, checkpoints).save("model.safetensors")

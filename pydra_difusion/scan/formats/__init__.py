@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from pydra_difusion.files import PathLike
-from pydra_difusion.scan.formats.image import Image, require_same_grid
+from pydra_difusion.scan.formats.image import Image, on_grid_of
 from pydra_difusion.scan.formats.nifti import copy_nifti, open_nifti, write_nifti
 
-__all__ = ["Image", "copy_image", "open_image", "require_same_grid", "stem", "write_image"]
+__all__ = ["Image", "copy_image", "on_grid_of", "open_image", "stem", "write_image"]
 
 
 def open_image(path: PathLike) -> Image:

@@ -29,6 +29,11 @@ class Image(ABC):
         """The axis along which slices were acquired; the third unless the header says otherwise."""
 
     @property
+    @abstractmethod
+    def is_complex(self) -> bool:
+        """Whether its values are complex."""
+
+    @property
     def embedded_gradients(self) -> tuple[np.ndarray, np.ndarray] | None:
         """b-values and (3, volume) vectors in FSL's frame, if the header holds a table."""
         return None
@@ -43,8 +48,8 @@ class Image(ABC):
             pass
 
     def read(self) -> np.ndarray:
-        """The (x, y, z, volume) float32 array."""
-        data = np.empty(self.shape, np.float32, order="F")
+        """The (x, y, z, volume) array, as float32 or complex64."""
+        data = np.empty(self.shape, np.complex64 if self.is_complex else np.float32, order="F")
         for index, volume in enumerate(self.volumes()):
             store_volume(self.path, data, index, volume)
         return data
@@ -59,8 +64,8 @@ def store_volume(source: object, data: np.ndarray, index: int, volume: np.ndarra
         raise refusal(source, "holds values too large for float32", "Rescale it") from None
 
 
-def require_same_grid(image: Image, scan: Image) -> None:
-    """Refuse an `image` whose voxels are not those of `scan`."""
+def on_grid_of(image: Image, scan: Image) -> Image:
+    """`image`, unless its voxels are not those of `scan`."""
     cure = "Give one on the scan's own grid"
     if image.shape[:3] != scan.shape[:3]:
         cause = f"has {image.shape[:3]} voxels and {scan.path.name} has {scan.shape[:3]}"
@@ -68,3 +73,4 @@ def require_same_grid(image: Image, scan: Image) -> None:
     voxel = np.linalg.norm(scan.affine[:3, :3], axis=0).min()
     if not np.allclose(image.affine, scan.affine, rtol=0, atol=0.01 * voxel, equal_nan=True):
         raise refusal(image.path, f"lies elsewhere in space than {scan.path.name}", cure)
+    return image

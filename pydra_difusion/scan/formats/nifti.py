@@ -45,6 +45,10 @@ class NiftiImage(Image):
         axis = self.header.get_dim_info()[2]
         return 2 if axis is None else axis
 
+    @property
+    def is_complex(self) -> bool:
+        return self.header.get_data_dtype().kind == "c"
+
     def volumes(self) -> Iterator[np.ndarray]:
         dtype = self.header.get_data_dtype()
         slope, intercept = self.header.get_slope_inter()
@@ -82,9 +86,8 @@ def write_nifti(path: PathLike, data: np.ndarray, model: Image | np.ndarray) -> 
     if data.ndim == 4 and data.size == math.prod(map(int, like.get_data_shape())):
         data = data.reshape(like.get_data_shape(), order="F")
     kind = nib.Nifti2Image if isinstance(like, nib.Nifti2Header) else nib.Nifti1Image
-    image = kind(
-        data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), None, header
-    )
+    stored_as = {"b": np.uint8, "c": np.complex64}.get(data.dtype.kind, np.float32)
+    image = kind(data.astype(stored_as, copy=False), None, header)
     image.header.extensions = like.extensions
     image.set_data_dtype(image.dataobj.dtype)
     image.header["cal_min"] = image.header["cal_max"] = 0
