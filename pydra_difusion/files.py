@@ -7,9 +7,10 @@ import json
 import math
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -80,9 +81,9 @@ def load_json(path: PathLike) -> Json:
 
 def digest(path: PathLike) -> str:
     """SHA-256 of a file's content. A large file is read once for as long as it is untouched."""
-    stat = os.stat(path)
-    stamp = (stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-    compute = _digest if stat.st_size > MAX_TEXT_BYTES else _digest.__wrapped__
+    found = os.stat(path)
+    stamp = (found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+    compute = _digest if found.st_size > MAX_TEXT_BYTES else _digest.__wrapped__
     return compute(os.path.realpath(path), stamp)
 
 
@@ -131,6 +132,32 @@ def copy(source: PathLike, target: PathLike) -> Path:
     with atomic_write(target) as partial:
         shutil.copyfile(source, partial)
     return Path(target).absolute()
+
+
+def make_folder(path: Path) -> Path:
+    """Make a folder of a cache, and its parents, each of them `share`d."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        share(path)
+    return path
+
+
+def share(path: Path) -> None:
+    """If its group may write to the folder that holds `path`, let it use all of `path` too."""
+    with suppress(OSError):  # what is another user's was shared by them
+        folder, own = path.parent.stat(), path.lstat()
+        if not folder.st_mode & stat.S_IWGRP or folder.st_mode & stat.S_ISVTX:
+            return
+        if stat.S_ISLNK(own.st_mode):
+            return
+        if own.st_gid != folder.st_gid:
+            os.chown(path, -1, folder.st_gid)
+        is_folder = stat.S_ISDIR(own.st_mode)
+        rights = stat.S_IRWXG | stat.S_ISGID if is_folder else stat.S_IRGRP | stat.S_IWGRP
+        path.chmod(stat.S_IMODE(own.st_mode) | rights)
+        for inner in path.iterdir() if is_folder else ():
+            share(inner)
 
 
 def _plain(value: object) -> object:

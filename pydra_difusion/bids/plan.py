@@ -1,5 +1,6 @@
 """Deciding what a call has to do, from headers and receipts alone."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +25,7 @@ class Item:
     bvec: Path | None
     protocol: Protocol
     receipt: Receipt
+    values: int  # voxels times volumes
     model: Path | None = None
     recipe: str = ""
 
@@ -91,9 +93,8 @@ def _item(output: Output, run: Path, settings: Settings) -> Item:
     bval, bvec = (output.source.nearest(run, extension) for extension in (".bval", ".bvec"))
     source = open_scan(run, bval, bvec, b0_threshold=settings.b0_threshold, lone_volume=True)
     output.source.metadata(run)
-    return Item(
-        run, bval, bvec, Protocol.of(source.image.shape[3], source.gradients), Receipt(output, run)
-    )
+    protocol = Protocol.of(source.image.shape[3], source.gradients)
+    return Item(run, bval, bvec, protocol, Receipt(output, run), math.prod(source.image.shape))
 
 
 def _shared_models(

@@ -263,6 +263,37 @@ def demo(
 
 
 @app.command
+def cache(
+    work_dir: Path,
+    action: Literal["list", "size", "prune"] = "list",
+    /,
+    *,
+    older_than: Annotated[float, Parameter(metavar="DAYS")] = 0,
+    checkpoints: bool = False,
+    dry_run: bool = False,
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """List, size or prune a work folder, even while jobs run in it.
+
+    Parameters
+    ----------
+    work_dir
+        A folder that was given as --work-dir.
+    action
+        list shows each entry (default); size sums them up; prune removes those not in use.
+    older_than
+        Only entries that have not been used for this many days.
+    checkpoints
+        Also prune the checkpoints of unfinished training.
+    dry_run
+        Tell what prune would remove.
+    """
+    from pydra_difusion.cli.cache import run
+
+    run(work_dir, action, older_than, checkpoints, dry_run, general)
+
+
+@app.command
 def doctor(*, general: GeneralOptions = GeneralOptions()) -> None:
     """Print versions, devices, SLURM and container runtimes."""
     from pydra_difusion.cli.doctor import run

@@ -1,11 +1,10 @@
 """``difusion bids``."""
 
 import sys
-import uuid
 from pathlib import Path
 
 from filelock import FileLock
-from pydra.compose.base import Outputs
+from pydra.compose.base import Outputs, Task
 
 from pydra_difusion.bids.group import write_group
 from pydra_difusion.bids.layout import Dataset
@@ -15,6 +14,7 @@ from pydra_difusion.cli.context import Context
 from pydra_difusion.cli.evaluate import export_evaluation
 from pydra_difusion.cli.options import names_in
 from pydra_difusion.cli.outputs import require_folder
+from pydra_difusion.cli.room import Room
 from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.cli.telling import explain, warn
 from pydra_difusion.errors import InputError, one_line, refusal
@@ -22,7 +22,8 @@ from pydra_difusion.files import copy, load_json
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image
 from pydra_difusion.workflows.denoise import TrainModel
-from pydra_difusion.workflows.study import Study
+from pydra_difusion.workflows.evaluate import Evaluate
+from pydra_difusion.workflows.study import DenoiseAndReport
 
 
 def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: StudyOptions) -> int:
@@ -88,6 +89,10 @@ def _list(plan: Plan, verb: str) -> None:
 
 
 def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions) -> None:
+    compare = names_in(study.compare)
+    folds = context.config.evaluation.folds if plan.evaluation else 0
+    room = Room.of(output.root, context.execution.work_dir, 1 + len(compare), folds)
+    room.check_for_study(plan.pending, context.worker.capacity)
     output.describe()
     for path in (*plan.current, *(item.run for item in plan.pending)):
         try:
@@ -99,7 +104,7 @@ def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions
         for model in plan.models_to_train():
             _train(context, output, model, work_dir)
         if plan.pending:
-            _denoise(context, output, plan, names_in(study.compare), work_dir, done)
+            _denoise(context, output, plan, compare, room, work_dir, done)
         # A failed job's log and checkpoints are in there.
         context.keep_work = any(not isinstance(e, InputError) for e in plan.failed.values())
     context.say(
@@ -125,13 +130,23 @@ def _denoise(
     output: Output,
     plan: Plan,
     compare: list[str],
+    room: Room,
     work_dir: Path,
     done: list[Path],
 ) -> None:
     items, evaluate = plan.pending, plan.evaluation is not None
-    inputs = [
-        item.receipt.inputs() for item in items
-    ]  # now, so that a change during the run is seen later
+    inputs = {}
+
+    def make(place: int) -> Task:
+        item = items[place]
+        room.require_for_run(item)
+        inputs[place] = item.receipt.inputs()  # now, so that a change during the run is seen later
+        given = {"dwi": item.run, "bval": item.bval, "bvec": item.bvec, "model": item.model}
+        chosen = {"title": item.run.name, "settings": context.settings, "runtime": context.runtime}
+        if evaluate:
+            evaluation = context.config.evaluation
+            return Evaluate(**given, **chosen, compare=compare, evaluation=evaluation)
+        return DenoiseAndReport(**given, **chosen)
 
     def publish(place: int, result: Outputs) -> None:
         item = items[place]
@@ -148,31 +163,13 @@ def _denoise(
             copy_image(result.sigma, folder / "sigma.nii.gz"),
             *output.write_run(item.run, result.denoised, result.sidecar),
         ]
-        item.receipt.write(item.recipe, inputs[place], written, plan.evaluation)
+        item.receipt.write(item.recipe, inputs.pop(place), written, plan.evaluation)
         warn(item.run.name, load_json(result.sidecar)["warnings"])
         context.say(f"Wrote {output.image(item.run)}")
         done.append(item.run)
 
-    study = Study(
-        **_files(items),
-        model=[item.model for item in items],
-        title=[item.run.name for item in items],
-        call=uuid.uuid4().hex,
-        evaluate=evaluate,
-        compare=compare,
-        settings=context.settings,
-        evaluation=context.config.evaluation,
-        runtime=context.runtime,
-    )
-    try:
-        context.submit(study, work_dir, on_branch=publish)
-    except Exception as error:
-        failures = context.worker.ledger.failures
-        plan.failed |= {
-            item.run: failures.get(place, error)
-            for place, item in enumerate(items)
-            if item.run not in done
-        }
+    failures = context.submit_each(len(items), make, publish, work_dir)
+    plan.failed |= {items[place].run: error for place, error in failures.items()}
 
 
 def _files(items: list[Item]) -> dict[str, list[Path | None]]:

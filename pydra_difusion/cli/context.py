@@ -1,9 +1,8 @@
 """What the commands that run workflows have in common: settings, the worker and the work folder."""
 
 import os
-import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import attrs
@@ -21,6 +20,8 @@ from pydra_difusion.cli.telling import say
 from pydra_difusion.config import load_config
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.execution import Container, make_worker, submit
+from pydra_difusion.execution.eviction import remove_if_idle
+from pydra_difusion.execution.submitting import submit_each
 from pydra_difusion.files import fingerprint
 from pydra_difusion.messages import shown
 from pydra_difusion.method.model import Protocol, load_model
@@ -104,19 +105,32 @@ class Context:
         try:
             yield folder
         except InputError:
-            shutil.rmtree(folder, ignore_errors=True)
+            remove_if_idle(folder)
             raise
         if not self.keep_work:
-            shutil.rmtree(folder, ignore_errors=True)
+            remove_if_idle(folder)
 
-    def submit(
-        self, task: Task, work_dir: Path, on_branch: Callable[[int, Outputs], None] | None = None
-    ) -> Outputs:
+    def submit(self, task: Task, work_dir: Path) -> Outputs:
         """Run a workflow on the chosen worker."""
+        with self._running_in(work_dir):
+            return submit(task, work_dir, self.worker)
+
+    def submit_each(
+        self,
+        count: int,
+        make: Callable[[int], Task],
+        deliver: Callable[[int, Outputs], None],
+        work_dir: Path,
+    ) -> dict[int, Exception]:
+        """Run many workflows, and return their errors. Only the user's own cache keeps them."""
+        with self._running_in(work_dir):
+            keep = bool(self.execution.work_dir)
+            return submit_each(count, make, deliver, work_dir, self.worker, keep)
+
+    def _running_in(self, work_dir: Path) -> AbstractContextManager[None]:
         if not os.access(os.path.expanduser("~"), os.W_OK):  # as in a container
             os.environ.setdefault("MPLCONFIGDIR", str(work_dir.absolute() / "matplotlib"))
-        with shown(self.runtime):
-            return submit(task, work_dir, self.worker, on_branch)
+        return shown(self.runtime)
 
     def say(self, text: object) -> None:
         """Tell the user, unless they asked for quiet."""

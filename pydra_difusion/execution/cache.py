@@ -2,49 +2,38 @@
 
 Left alone, Pydra reports a failure again after its cause is mended, takes an interrupted job
 for a finished one, returns files that were deleted, and waits for ever on a dead host's lock.
-Whoever runs a job here holds a kernel lock on it, which ends with its process on any host; so
-whoever gets that lock knows that Pydra's own lock file is stale.
+Whoever runs a job here holds a lease on it, which ends with its process on any host; so
+whoever gets that lease knows that Pydra's own lock file is stale.
 """
 
-import asyncio
+import os
 import pickle
 import shutil
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+import uuid
+from collections.abc import Iterator
+from contextlib import chdir, suppress
 from pathlib import Path
 from typing import TypeVar
 
 import attrs
 from fileformats.core import FileSet
-from filelock import BaseFileLock, FileLock, Timeout
 from pydra.compose.base import Outputs, Task
 from pydra.engine.job import Job
 from pydra.engine.result import Result
 
+from pydra_difusion.execution.leases import Lease
+from pydra_difusion.files import share
+
 Found = TypeVar("Found")
+#: The file in a job's folder whose time tells when its result was last wanted.
+LAST_USE = "_job.pklz"
+#: How the name of a folder begins while it is being deleted.
+REMOVED = ".removed-"
 
 
-def lock(job: Job, purpose: str = "run") -> BaseFileLock:
-    """A job's kernel lock: ``run`` is held by its runner, ``claim`` by the driver that sent it."""
-    folder = job.cache_root / "locks"
-    folder.mkdir(exist_ok=True)
-    return FileLock(folder / f"{job.checksum}.{purpose}")
-
-
-@asynccontextmanager
-async def holding(wanted: BaseFileLock) -> AsyncIterator[None]:
-    """Wait for a lock without blocking the other jobs."""
-    delay = 0.05
-    while True:
-        try:
-            wanted.acquire(blocking=False)
-            break
-        except Timeout:
-            await asyncio.sleep(delay := min(2 * delay, 2))
-    try:
-        yield
-    finally:
-        wanted.release()
+def lease(job: Job, purpose: str = "run") -> Lease:
+    """A job's lease: ``run`` is held by its runner, ``claim`` by the driver that sent it."""
+    return Lease(job.cache_root, f"{job.checksum}.{purpose}")
 
 
 def values_in(value: object, kind: type[Found]) -> Iterator[Found]:
@@ -77,25 +66,43 @@ def is_finished(job: Job) -> bool:
 
 
 def mend(job: Job) -> None:
-    """Remove what a failed or dead run left. The caller holds the job's ``run`` lock."""
+    """Remove what a failed or dead run left, and mark a good result as used now.
+
+    The caller holds the job's ``run`` lease.
+    """
     for stale in (job.lockfile, Path(f"{job.cache_dir}_save.lock")):
         stale.unlink(missing_ok=True)
-    if job.cache_dir.exists() and not is_finished(job):
-        shutil.rmtree(job.cache_dir, ignore_errors=True)
+    if is_finished(job):
+        with suppress(OSError):
+            os.utime(job.cache_dir / LAST_USE)
+    else:
+        remove(job.cache_dir, job.cache_root)
 
 
 def mend_if_idle(job: Job) -> None:
     """`mend`, unless someone is running the job now."""
-    with suppress(Timeout), lock(job).acquire(blocking=False):
-        mend(job)
+    with lease(job).if_free() as free:
+        if free:
+            mend(job)
+
+
+def remove(folder: Path, root: Path) -> None:
+    """Take a folder away in one step, even one in which another user's job was killed."""
+    aside = root / f"{REMOVED}{uuid.uuid4().hex}"
+    with suppress(FileNotFoundError):
+        folder.rename(aside)
+    shutil.rmtree(aside, ignore_errors=True)
 
 
 def run_job(job: Job, rerun: bool = False) -> Result:
     """Run a job in this process, or wait for whoever is running it and take their result."""
-    with lock(job):
+    # Pydra enters the job's folder, and stays there if it cannot save the result.
+    with lease(job).held(), chdir(Path.cwd()):
         mend(job)
         try:
             return job.run(rerun=rerun)
         except BaseException:
             mend(job)  # so that nobody who waits for it takes this attempt for the result
             raise
+        finally:
+            share(job.cache_dir)

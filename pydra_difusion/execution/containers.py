@@ -18,7 +18,7 @@ from pydra_difusion.execution.demands import device_of
 from pydra_difusion.files import digest, readable
 
 _PASSED_ON = ("NO_ET", "PYDRA_HASH_CACHE", "OMP_NUM_THREADS")
-_FROM_SLURM = ("SLURM_CPUS_PER_TASK", "SLURM_MEM_PER_NODE", "SLURM_RESTART_COUNT")
+_FROM_SLURM = ("SLURM_JOB_ID", "SLURM_CPUS_PER_TASK", "SLURM_MEM_PER_NODE", "SLURM_RESTART_COUNT")
 
 
 @attrs.frozen
@@ -71,7 +71,7 @@ class Container:
             options += [*_each("--bind", mounts), *(["--nv"] if gpu else [])]
             return [self.engine, *options, self.image, *command]
         options = ["run", "--rm", "--pull=never", "--network=none", "--read-only", "--tmpfs=/tmp"]
-        options += [f"--user={os.getuid()}:{os.getgid()}", f"--workdir={root}"]
+        options += [f"--user={os.getuid()}:{os.getgid()}", f"--workdir={root}", "--uts=host"]
         if self.engine == "podman" and os.getuid():
             options.append("--userns=keep-id")
         options += _each("--env", [*_PASSED_ON, *_FROM_SLURM]) + _each("--volume", mounts)

@@ -11,7 +11,8 @@ from pydra.engine.job import Job
 
 from pydra_difusion.errors import DifusionError, InputError, one_line
 from pydra_difusion.execution.cache import run_job
-from pydra_difusion.files import load_json, write_json
+from pydra_difusion.execution.leases import release_all
+from pydra_difusion.files import load_json, make_folder, write_json
 from pydra_difusion.version import CODE_VERSION
 
 _START = "import sys; from pydra_difusion.execution.runner import main; sys.exit(main(sys.argv[1]))"
@@ -22,7 +23,7 @@ class JobFolder:
 
     def __init__(self, job: Job, rerun: bool, max_requeues: int = 0) -> None:
         self.task = type(job.task).__name__
-        self.path = job.cache_root / "jobs" / f"{self.task}-{job.uid[:12]}"
+        self.path = make_folder(self.place(job))
         self.log = self.path / "job.log"
         order = {
             "rerun": rerun,
@@ -33,6 +34,11 @@ class JobFolder:
         }
         write_json(self.path / "order.json", order)
         (self.path / "job.pkl").write_bytes(cloudpickle.dumps(job))
+
+    @staticmethod
+    def place(job: Job) -> Path:
+        """Where the folder of `job` is, or would be."""
+        return job.cache_root / "jobs" / f"{type(job.task).__name__}-{job.uid[:12]}"
 
     def command(self, python: str = sys.executable) -> list[str]:
         """The command that runs the job."""
@@ -56,11 +62,18 @@ class JobFolder:
         return self.log.read_text(errors="replace") if self.log.exists() else ""
 
 
+def _die(number: int, _: object) -> None:
+    """Dying at once keeps Pydra from recording a result; training checkpoints before this runs."""
+    try:
+        release_all()
+    finally:
+        os._exit(128 + number)
+
+
 def main(place: str) -> int:
     """Run the job in a `JobFolder`'s folder."""
     folder = Path(place)
-    # Dying at once keeps Pydra from recording a result; training checkpoints before this runs.
-    signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    signal.signal(signal.SIGTERM, _die)
     try:
         order = load_json(folder / "order.json")
         if order["code_version"] != CODE_VERSION:

@@ -76,6 +76,16 @@ class Scheduler:
             self._wait = 1.0
 
 
+def is_on_a_node(job_id: str, restarts: int) -> bool | None:
+    """Whether that start of a job is running or suspended; ``None`` if SLURM does not say."""
+    answer = _call("squeue", "-h", "-t", "all", "-O", "State:30,RestartCnt", "-j", job_id)
+    if answer.returncode:
+        return False if "Invalid job id" in answer.stderr else None
+    return answer.stdout.split() in (
+        [state, str(restarts)] for state in ("RUNNING", "SUSPENDED", "STOPPED", "COMPLETING")
+    )
+
+
 def _account(job_ids: list[str]) -> dict[str, Ending]:
     answer = _call("sacct", "-nXP", "-o", "JobIDRaw,State,ExitCode", "-j", ",".join(job_ids))
     if "disabled" in answer.stderr:

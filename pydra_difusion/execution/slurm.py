@@ -55,6 +55,7 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
         for attempts_left in range(self.cluster.max_requeues, -1, -1):
             job_id = self.scheduler.submit([*self._options(job_folder, request), str(script)])
             ending = await self.scheduler.ending(job_id)
+            cache.lease(job).forget_job(job_id)
             if await _has_result(job, ending):
                 return
             log = job_folder.log_text().lower()

@@ -4,7 +4,6 @@ import asyncio
 import os
 import shutil
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,10 +17,18 @@ from pydra_difusion.defaults import WORKERS
 from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import mend_if_idle
 from pydra_difusion.execution.containers import Container
+from pydra_difusion.execution.event_loop import own_event_loop
+from pydra_difusion.execution.eviction import discard, in_use
 from pydra_difusion.execution.slurm import SlurmWorker
-from pydra_difusion.execution.workers import CachingWorker, InlineWorker, Ledger, ProcessWorker
+from pydra_difusion.execution.workers import (
+    CachingWorker,
+    InlineWorker,
+    Ledger,
+    ProcessWorker,
+    enter_branch,
+)
 from pydra_difusion.fields import unknown
-from pydra_difusion.files import PathLike
+from pydra_difusion.files import PathLike, make_folder
 from pydra_difusion.machine import thread_budget
 from pydra_difusion.resources import Cluster
 
@@ -100,23 +107,72 @@ def submit(
     >>> submit(EstimateNoise(dwi="dwi.nii.gz"), "work").sigma.fspath.name
     'sigma.nii'
     """
-    if _in_event_loop():  # as in a notebook, whose thread cannot run a second one
-        with ThreadPoolExecutor(1) as pool:
-            return pool.submit(submit, task, work_dir, worker, on_branch).result()
-    worker = make_worker(worker) if isinstance(worker, str) else worker
-    worker.ledger = Ledger(on_branch)
-    root = Path(work_dir).resolve()
-    root = worker.container.cache_under(root) if worker.container else root
-    with _hashes_under(root), _own_event_loop():
-        Workflow.clear_cache()  # or a workflow built earlier would keep its old runtime
-        submitter = _MendingSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
+    with _driving(work_dir, worker, on_branch) as submitter:
         try:
             return submitter(task, raise_errors=True).outputs
         except Exception as error:
-            cause = next(iter(worker.ledger.failures.values()), error)
+            cause = next(iter(submitter.worker.ledger.failures.values()), error)
+    raise cause
+
+
+def submit_each(
+    count: int,
+    make: Callable[[int], Task],
+    deliver: Callable[[int, Outputs], None],
+    work_dir: PathLike,
+    worker: CachingWorker,
+    keep: bool = True,
+) -> dict[int, Exception]:
+    """Run `count` tasks, few at a time, and return the errors of those that failed, by place.
+
+    Each is made when its turn comes and forgotten once it is delivered; unless `keep`, so are its
+    files. Pydra's own split reads all inputs first, and looks at every branch whenever one ends.
+    """
+    places, failures = iter(range(count)), {}
+
+    async def run_one(place: int) -> None:
+        enter_branch(place)
+        job = Job(make(place), submitter=submitter, name="main")
+        deliver(place, (await worker.submit(job)).outputs)
+
+    async def run_in_turn() -> None:
+        for place in places:
+            try:
+                await run_one(place)
+            except Exception as error:
+                failures[place] = worker.ledger.failures.get(place, error)
+            Workflow.clear_cache()
+            used = worker.ledger.folders.pop(place, set())
+            if not keep and place not in failures:
+                discard(submitter.cache_root, used.difference(*worker.ledger.folders.values()))
+
+    async def run_all() -> None:
+        await asyncio.gather(*(run_in_turn() for _ in range(min(count, worker.capacity))))
+
+    with _driving(work_dir, worker) as submitter:
+        submitter.loop.run_until_complete(run_all())
+    return failures
+
+
+@contextmanager
+def _driving(
+    work_dir: PathLike,
+    worker: str | CachingWorker,
+    on_branch: Callable[[int, Outputs], None] | None = None,
+) -> Iterator[Submitter]:
+    """A submitter that is known to be using the cache, and whose jobs end with the block."""
+    worker = make_worker(worker) if isinstance(worker, str) else worker
+    worker.ledger = Ledger(on_branch)
+    root = Path(work_dir).resolve()
+    root.mkdir(parents=True, exist_ok=True)
+    root = make_folder(worker.container.cache_under(root)) if worker.container else root
+    with in_use(root), _hashes_under(root), own_event_loop():
+        Workflow.clear_cache()  # or a workflow built earlier would keep its old runtime
+        submitter = _MendingSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
+        try:
+            yield submitter
         finally:
             submitter.worker.close()
-    raise cause
 
 
 class _MendingSubmitter(Submitter):
@@ -129,40 +185,13 @@ class _MendingSubmitter(Submitter):
         return jobs
 
 
-def _in_event_loop() -> bool:
-    try:
-        return bool(asyncio.get_running_loop())
-    except RuntimeError:
-        return False
-
-
 @contextmanager
 def _hashes_under(root: Path) -> Iterator[None]:
     """Pydra keeps file hashes in the home folder, which a job may not have."""
     before = os.environ.get("PYDRA_HASH_CACHE")
-    os.environ["PYDRA_HASH_CACHE"] = str(root / "hashes")
+    os.environ["PYDRA_HASH_CACHE"] = str(make_folder(root / "hashes") / str(os.getuid()))
     try:
         yield
     finally:
         del os.environ["PYDRA_HASH_CACHE"]
         os.environ.update({"PYDRA_HASH_CACHE": before} if before else {})
-
-
-@contextmanager
-def _own_event_loop() -> Iterator[None]:
-    """A loop whose jobs are all told to stop, and waited for, however the block ends."""
-    loop = asyncio.new_event_loop()
-    loop.set_exception_handler(lambda *_: None)  # the ledger has what matters
-    asyncio.set_event_loop(loop)
-    try:
-        yield
-    finally:
-        while pending := asyncio.all_tasks(loop):
-            for task in pending:
-                task.cancel()
-            try:
-                loop.run_until_complete(asyncio.wait(pending))
-            except KeyboardInterrupt:  # the first one, passed up by an enclosing workflow
-                continue
-        loop.close()
-        asyncio.set_event_loop(None)

@@ -6,6 +6,7 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
+from pathlib import Path
 
 import attrs
 from pydra.compose.base import Outputs
@@ -17,7 +18,7 @@ from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import wants_gpu
 from pydra_difusion.execution.runner import JobFolder
-from pydra_difusion.files import Json
+from pydra_difusion.files import Json, share
 from pydra_difusion.messages import log
 
 #: The place in its split of each workflow that encloses the running job, outermost first.
@@ -31,11 +32,25 @@ class Ledger:
     on_branch: Callable[[int, Outputs], None] | None = None
     failures: dict[int | None, Exception] = attrs.field(factory=dict)  # each branch's first
     gates: dict[object, asyncio.Semaphore] = attrs.field(factory=dict)
+    #: The folders in the cache that each branch has used.
+    folders: dict[int | None, set[Path]] = attrs.field(factory=dict)
 
     def note(self, error: Exception) -> None:
         """Keep an error before Pydra turns it into pages of text."""
-        branch = next((place for place in _LINEAGE.get() if place is not None), None)
-        self.failures.setdefault(branch, error)
+        self.failures.setdefault(_branch(), error)
+
+    def note_use(self, job: Job) -> None:
+        """Count the job's result and its log among the running branch's folders."""
+        self.folders.setdefault(_branch(), set()).update((job.cache_dir, JobFolder.place(job)))
+
+
+def enter_branch(place: int) -> None:
+    """Make all that the calling asyncio task submits from now on one branch."""
+    _LINEAGE.set((place,))
+
+
+def _branch() -> int | None:
+    return next((place for place in _LINEAGE.get() if place is not None), None)
 
 
 class CachingWorker:
@@ -56,9 +71,12 @@ class CachingWorker:
 
     async def run(self, job: Job, rerun: bool = False) -> Result:
         """Run a task, unless its result is in the cache or about to be."""
+        self.ledger.note_use(job)
         try:
-            async with self._gate("jobs"), cache.holding(cache.lock(job, "claim")):
-                if rerun or not cache.is_finished(job):
+            async with self._gate("jobs"), cache.lease(job, "claim").awaited():
+                async with cache.lease(job).awaited():  # a job may have outlived its driver
+                    cache.mend(job)
+                if rerun or not job.cache_dir.exists():
                     await self.execute(job, rerun)
                 else:
                     log.debug("%s was found in the cache", type(job.task).__name__)
@@ -71,14 +89,16 @@ class CachingWorker:
         """Run a task or a workflow. Few branches run at once, so that results come steadily."""
         if not job.is_async:
             return await self.run(job, rerun)
+        self.ledger.note_use(job)
         outer = _LINEAGE.get()
         token = _LINEAGE.set((*outer, job.state_index))
         try:
-            async with self._gate(len(outer)), cache.holding(cache.lock(job)):
+            async with self._gate(len(outer)), cache.lease(job).awaited():
                 cache.mend(job)
                 if not rerun and job.cache_dir.exists():
                     log.debug("%s was found in the cache", type(job.task).__name__)
                 result = await job.run_async(rerun=rerun)
+                share(job.cache_dir)
                 if self.ledger.on_branch and outer == (None,) and job.state_index is not None:
                     self.ledger.on_branch(job.state_index, result.outputs)
                 return result

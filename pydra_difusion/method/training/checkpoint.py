@@ -15,7 +15,7 @@ import attrs
 
 from pydra_difusion.archive import Arrays, read_archive, write_archive
 from pydra_difusion.errors import InputError
-from pydra_difusion.files import fingerprint
+from pydra_difusion.files import fingerprint, make_folder, share
 from pydra_difusion.settings import Settings
 from pydra_difusion.version import CODE_VERSION
 
@@ -35,8 +35,9 @@ class Checkpoints:
 
     def save(self, step: int, state: Arrays) -> None:
         """Keep `state`, reached after `step` steps."""
-        path = self.folder / f"step-{step:08d}.safetensors"
+        path = make_folder(self.folder) / f"step-{step:08d}.safetensors"
         write_archive(path, "checkpoint", state, {"step": step}, FORMAT_VERSION)
+        share(path)
         for old in [p for p in self._files() if p < path][1:]:
             old.unlink(missing_ok=True)
 

@@ -1,0 +1,245 @@
+"""Who is working on what in a cache that several hosts and users share.
+
+A lease is a kernel lock and a record of its owner. Either alone would mislead: on some file
+systems ``flock`` is not seen from other hosts, and a record outlives an owner that is killed. So
+a record stands while its lock is held, or, if it names another host, while its owner keeps it
+fresh or SLURM says that its job is running.
+"""
+
+import asyncio
+import errno
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from pydra_difusion.execution.scheduler import is_on_a_node
+from pydra_difusion.files import make_folder, share
+from pydra_difusion.messages import log
+
+_HEARTBEAT = 10  # seconds between an owner's touches of its records
+_SILENCE_BEFORE_ASKING, _SILENCE_OF_THE_DEAD = 30, 120
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+
+class Owner(NamedTuple):
+    """A process that holds a lease, with its SLURM job and how often that was restarted."""
+
+    host: str = ""
+    pid: int = 0
+    job: str | None = None
+    restarts: int = 0
+    since: float = 0
+    lock: int = 0  # the inode of the lock file that it holds
+
+    @classmethod
+    def this_process(cls) -> Self:
+        """The caller, as of now."""
+        job, restarts = os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_RESTART_COUNT", 0)
+        return cls(socket.gethostname(), os.getpid(), job, int(restarts), time.time())
+
+    def __str__(self) -> str:
+        who = f"SLURM job {self.job}" if self.job else f"process {self.pid}"
+        return f"{who} on {self.host}" if self.host else "an unknown process"
+
+
+class Lease:
+    """The sole right to one named thing in the cache at `root`."""
+
+    def __init__(self, root: Path, name: str) -> None:
+        self.name = name
+        self.lock, self.record = root / "locks" / name, root / "owners" / name
+        self._descriptor: int | None = None
+        self._asked_at = -float("inf")
+
+    def owner(self) -> Owner | None:
+        """Whom the record names, dead or alive."""
+        try:
+            return Owner(**json.loads(self.record.read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, TypeError):  # it may be in the writing
+            return Owner()
+
+    def try_acquire(self) -> bool:
+        """Take the lease, unless someone who is alive has it."""
+        try:
+            kernel_knows = self._take_lock()
+        except BlockingIOError:
+            return False
+        try:
+            owner = self.owner()
+            if owner and self._is_dead(owner, kernel_knows) and self.owner() == owner:
+                self.record.unlink(missing_ok=True)
+            self._write_record()
+        except BaseException as error:
+            self._drop_lock()
+            if isinstance(error, FileExistsError):
+                return False
+            raise
+        _HELD.add(self)
+        _keep_records_fresh()
+        return True
+
+    def release(self) -> None:
+        """Give the lease up, and leave no file behind."""
+        _HELD.discard(self)
+        owner, me = self.owner(), Owner.this_process()
+        if owner and (owner.host, owner.pid) == (me.host, me.pid):
+            self.record.unlink(missing_ok=True)
+        self._drop_lock()
+
+    def forget_job(self, job_id: str) -> None:
+        """Remove the record of a SLURM job that is known to have ended."""
+        if (owner := self.owner()) and owner.job == job_id:
+            self.record.unlink(missing_ok=True)
+
+    @contextmanager
+    def if_free(self, even_if_full: bool = False) -> Iterator[bool]:
+        """Hold the lease if it can be had at once. Yields whether it was.
+
+        With `even_if_full`, for those who come to make room, it is enough that nobody has it.
+        """
+        try:
+            free = taken = self.try_acquire()
+        except OSError as error:
+            if not even_if_full or error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            free, taken = self.owner() is None, False
+        try:
+            yield free
+        finally:
+            if taken:
+                self.release()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Wait for the lease, and hold it."""
+        for delay in self._delays():
+            time.sleep(delay)
+        try:
+            yield
+        finally:
+            self.release()
+
+    @asynccontextmanager
+    async def awaited(self) -> AsyncIterator[None]:
+        """`held`, without blocking the other jobs."""
+        for delay in self._delays():
+            await asyncio.sleep(delay)
+        try:
+            yield
+        finally:
+            self.release()
+
+    def _delays(self) -> Iterator[float]:
+        """How long to sleep after each attempt, until one succeeds."""
+        delay, longest = 0.05, 2
+        while not self.try_acquire():
+            if delay < longest <= 2 * delay:
+                log.info("Waiting for %s, which is doing the same work", self.owner() or Owner())
+            yield (delay := min(2 * delay, longest))
+
+    def _take_lock(self) -> bool:
+        """Open and lock the lock file. False where the file system has no locks."""
+        while True:
+            make_folder(self.lock.parent)
+            self._descriptor = descriptor = os.open(self.lock, os.O_RDWR | os.O_CREAT, 0o666)
+            share(self.lock)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if os.path.samestat(os.fstat(descriptor), self.lock.stat()):
+                    return True
+            except OSError as error:
+                if error.errno in _NO_FLOCK:
+                    return False
+                if error.errno not in (errno.ENOENT, errno.ESTALE):
+                    os.close(descriptor)
+                    raise
+            os.close(descriptor)  # its last holder removed it between our opening and our locking
+
+    def _drop_lock(self) -> None:
+        if self._descriptor is not None:
+            if not self.record.exists():
+                with suppress(OSError):
+                    self.lock.unlink()
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _write_record(self) -> None:
+        make_folder(self.record.parent)
+        stream = self.record.open("x")
+        try:
+            with stream:
+                json.dump(Owner.this_process()._replace(lock=self._inode())._asdict(), stream)
+        except BaseException:
+            self.record.unlink()
+            raise
+        share(self.record)
+
+    def _is_dead(self, owner: Owner, kernel_knows: bool) -> bool:
+        me = Owner.this_process()
+        if kernel_knows and (owner.host, owner.lock) == (me.host, self._inode()):
+            return True
+        if owner.job and owner.job == me.job and owner.restarts < me.restarts:
+            return True
+        silence = self._silence()
+        if owner.job and silence > _SILENCE_BEFORE_ASKING:  # a suspended job is silent, too
+            if time.monotonic() - self._asked_at < _SILENCE_BEFORE_ASKING:
+                return False
+            self._asked_at = time.monotonic()
+            if (alive := is_on_a_node(owner.job, owner.restarts)) is not None:
+                return not alive
+        return silence > _SILENCE_OF_THE_DEAD
+
+    def _inode(self) -> int:
+        assert self._descriptor is not None
+        return os.fstat(self._descriptor).st_ino
+
+    def _silence(self) -> float:
+        """Seconds since the record was touched, by the file system's clock and not this host's."""
+        assert self._descriptor is not None
+        os.utime(self._descriptor)
+        try:
+            with self.record.open("rb") as stream:  # NFS looks afresh only at a file that is opened
+                touched = os.fstat(stream.fileno()).st_mtime
+        except OSError:
+            return 0
+        return os.fstat(self._descriptor).st_mtime - touched
+
+
+_HELD: set[Lease] = set()
+
+
+def release_all() -> None:
+    """For a process that is about to die without unwinding."""
+    for lease in list(_HELD):
+        lease.release()
+
+
+def _keep_records_fresh() -> None:
+    def beat() -> None:
+        while True:
+            time.sleep(_HEARTBEAT)
+            for lease in list(_HELD):
+                with suppress(OSError):
+                    os.utime(lease.record)
+
+    if all(thread.name != __name__ for thread in threading.enumerate()):
+        threading.Thread(target=beat, name=__name__, daemon=True).start()
+
+
+def live_leases(root: Path, purpose: str) -> set[str]:
+    """What is being held for `purpose` in a cache. The records of the dead are removed."""
+    alive = set()
+    for record in (root / "owners").glob(f"*.{purpose}"):
+        with Lease(root, record.name).if_free(even_if_full=True) as free:
+            if not free:
+                alive.add(record.stem)
+    return alive
