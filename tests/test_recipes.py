@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion import load_config
-from tests.helpers import ROOT
+from tests.helpers import ROOT, load
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES_WITH_EXAMPLES = [
@@ -39,6 +39,10 @@ def test_stanford_hardi(recipe, tmp_path):
     metrics = json.loads((tmp_path / "evaluation" / "metrics.json").read_text())
     assert metrics["denoising"]["settings"]["method"] == "paper"
     assert metrics["arms"]["difusion"]["model_fit"]["callosum"]["csd"]["self"]["voxels"] == 1
+    # Both boxes lie in the left hemisphere's back half, as V1 and the LGN do.
+    for name in ("seed", "target"):
+        mask = load(tmp_path / f"{name}.nii.gz")
+        assert (np.argwhere(mask).mean(0)[:2] < np.array(mask.shape[:2]) * (0.46, 0.42)).all()
 
 
 def test_simulation(recipe, tmp_path):

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from dipy.data import get_fnames
 
 from pydra_difusion.cli import main
+from pydra_difusion.evaluation.datasets import fetch_dataset
+from pydra_difusion.scan.gradients import fsl_to_voxel
 
 GRID = np.array([81, 106, 76])
 VOXELS = {"callosum": (40, 70, 38), "semiovale": (30, 76, 38)}
-# The optic radiation, in DIPY's crop of the scan: three voxels a side in V1, and the LGN.
-CROP = (15, 10, 18)
+# The optic radiation, on the full grid: three voxels a side in V1, and the LGN.
 BOXES = {
     "seed": ((25, 28, 30), (28, 31, 33)),
     "target": ((30, 37, 23), (40, 47, 33)),
@@ -53,15 +53,16 @@ if args.small:
         ]
     )
 else:
-    dwi, bval, bvec = get_fnames(name="stanford_hardi")
+    dwi, bval, along_image = fetch_dataset("stanford_hardi")
+    bvec = args.out / "fsl.bvec"  # DIPY's table is along the image's axes, and ours are FSL's
+    np.savetxt(bvec, fsl_to_voxel(nib.load(dwi).affine) @ np.loadtxt(along_image), "%.8f")
 image = nib.load(dwi)
 scale = image.shape[:3] / GRID
 
 regions = [
     f"{name}={','.join(map(str, (voxel * scale).astype(int)))}" for name, voxel in VOXELS.items()
 ]
-for name, corners in BOXES.items():
-    low, high = np.add(corners, CROP)
+for name, (low, high) in BOXES.items():
     mask = np.zeros(image.shape[:3], np.uint8)
     mask[tuple(map(slice, (low * scale).astype(int), np.ceil(high * scale).astype(int)))] = 1
     nib.save(nib.Nifti1Image(mask, image.affine), args.out / f"{name}.nii.gz")

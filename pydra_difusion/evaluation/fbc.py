@@ -121,9 +121,12 @@ def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0, threads: in
 
 
 def dipy_relative_fbc(
-    streamlines: Sequence[np.ndarray], voxel: float, threads: int = 1
+    streamlines: Sequence[np.ndarray], unit: float = 1.0, threads: int = 1
 ) -> np.ndarray:
-    """DIPY's relative FBC, to compare with published work. It changes if a bundle is moved."""
+    """DIPY's relative FBC. It changes if a bundle is moved.
+
+    `unit` is the kernel's unit of length. Published work leaves it at one millimetre.
+    """
     from dipy.denoise.enhancement_kernel import EnhancementKernel
     from dipy.tracking.fbcmeasures import FBCMeasures
 
@@ -131,7 +134,7 @@ def dipy_relative_fbc(
         Path(gettempdir(), "difusion-dipy-kernel.lock")
     ):  # DIPY caches it there, unlocked
         table = EnhancementKernel(D33, D44, TIME, verbose=False)
-    lines = [np.asarray(line, float) / voxel for line in streamlines]
+    lines = [np.asarray(line, float) / unit for line in streamlines]
     measures = FBCMeasures(lines, table, num_threads=threads)
     return np.array(measures.get_points_rfbc_thresholded(-1.0, emphasis=0.01)[2])
 

@@ -39,6 +39,7 @@ class Applied:
 
     stopping_steps: np.ndarray | None = None  # of each slice; where volumes differ, the median
     contrast_gain: float | None = None
+    notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
 
 
 class DenoisedVolume(NamedTuple):
@@ -46,7 +47,7 @@ class DenoisedVolume(NamedTuple):
 
     place: int
     values: np.ndarray
-    stopping_steps: np.ndarray
+    stopping_steps: np.ndarray  # empty if its denoiser has no chain
 
 
 class Denoiser(ABC):
@@ -90,7 +91,21 @@ class ShardableDenoiser(Denoiser):
     def apply(
         self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
     ) -> Applied:
-        return write_volumes(scan, self.sample_volumes(scan, model, settings, runtime, slice(None)))
+        volumes = self.sample_volumes(scan, model, settings, runtime, slice(None))
+        return self.merge(scan, volumes, settings)
+
+    def merge(
+        self, scan: PreparedScan, volumes: Iterable[DenoisedVolume], settings: ResolvedSettings
+    ) -> Applied:
+        """Put the denoised volumes of all shards in their places."""
+        stopping_steps = _write(scan, volumes)
+        return Applied(_median(stopping_steps), notes=self.notes(scan, settings, stopping_steps))
+
+    def notes(
+        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
+    ) -> tuple[str, ...]:
+        """What it has to tell, given the (volume, slice) `stopping_steps`."""
+        return ()
 
 
 class ClassicalDenoiser(Denoiser):
@@ -104,7 +119,7 @@ class ClassicalDenoiser(Denoiser):
         threads: int = 1,
         focus: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Finite (x, y, z, volume) `data`, denoised. Only the voxels of `focus` need be right."""
+        """Finite (x, y, slice, volume) `data`, denoised. Only `focus`'s voxels need be right."""
 
     def fit(
         self,
@@ -118,14 +133,11 @@ class ClassicalDenoiser(Denoiser):
     def apply(
         self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
     ) -> Applied:
-
         stack, table = scan.stack, scan.stack.scan.gradients
         slices = range(stack.shape[0])
-        data = stack.to_image(np.stack([stack.read(index) for index in slices], 1))
+        data = np.stack([stack.read(index) for index in slices], 1).T
         with limited_threads(runtime.threads) as threads:
-            out = stack.from_image(
-                self.denoise(data, table and table.select(stack.volumes), threads)
-            )
+            out = self.denoise(data, table and table.select(stack.volumes), threads).T
         for index in slices:
             stack.write(index, out[:, index])
         return Applied()
@@ -133,9 +145,17 @@ class ClassicalDenoiser(Denoiser):
 
 def write_volumes(scan: PreparedScan, volumes: Iterable[DenoisedVolume]) -> Applied:
     """Put denoised volumes, in scanner units, in their places."""
+    return Applied(_median(_write(scan, volumes)))
+
+
+def _write(scan: PreparedScan, volumes: Iterable[DenoisedVolume]) -> np.ndarray:
     stopping_steps = []
     for volume in volumes:
         for index, plane in enumerate(volume.values):
             scan.stack.write(index, plane[None], np.array([volume.place]))
         stopping_steps.append(volume.stopping_steps)
-    return Applied(np.median(stopping_steps, axis=0).astype(int))
+    return np.array(stopping_steps)
+
+
+def _median(stopping_steps: np.ndarray) -> np.ndarray | None:
+    return np.median(stopping_steps, axis=0).astype(int) if stopping_steps.size else None

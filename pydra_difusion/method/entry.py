@@ -29,6 +29,7 @@ class Preset:
 
     network: Literal["small", "sr3"] = "small"
     optimiser: Literal["muon", "adam"] = "muon"
+    uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
 
 
@@ -59,6 +60,8 @@ class Entry:
     shardable: bool = False
     #: Its model takes all volumes together, so a scan must have the very ones it was trained on.
     joint: bool = False
+    #: It reads the noise model, so it cannot take a scan whose noise could not be measured.
+    needs_noise: bool = True
     #: A program that must be on the PATH, and the package that has it.
     program: tuple[str, str] | None = None
 

@@ -65,15 +65,18 @@ def run_peer(
     from pydra_difusion.method.denoiser import ClassicalDenoiser
 
     subject, focus = Subject(dwi, bval, bvec, b0_threshold, regions), None
+    axis = subject.image.slice_axis
     if regions:
         focus = np.zeros(subject.image.shape[:3], bool)
         for where in scored_voxels(subject.regions, evaluation).values():
             focus[where] = True
+        focus = np.moveaxis(focus, axis, 2)
     denoiser = require_denoiser("compare", method).load()
     assert isinstance(denoiser, ClassicalDenoiser)
     with measuring(f"Running {method}", runtime) as threads:
-        data = denoiser.denoise(subject.read(), subject.acquisition.gradients, threads, focus)
-    return write_image("denoised.nii", data, subject.image)
+        data = np.moveaxis(subject.read(), axis, 2)
+        data = denoiser.denoise(data, subject.acquisition.gradients, threads, focus)
+    return write_image("denoised.nii", np.moveaxis(data, 2, axis), subject.image)
 
 
 HideFold = task(

@@ -221,7 +221,7 @@ def track_bundle(
         figures = {"seeds": seeds, "too_short": len(lines) - len(found.scored)} | found.summary()
         if evaluation.dipy_fbc:
             scored = [lines[index] for index in found.scored]
-            figures["dipy_relative_fbc"] = fbc.dipy_relative_fbc(scored, voxel, threads).mean()
+            figures["dipy_relative_fbc"] = fbc.dipy_relative_fbc(scored, threads=threads).mean()
         return figures
 
     with measuring("Tracking", runtime) as threads:

@@ -9,8 +9,9 @@ from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.files import copy, load_json, write_json, write_text
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import open_scan
-from pydra_difusion.settings import EvaluationSettings
+from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.measures import Subject, attempt, measuring
 from pydra_difusion.tasks.ports import task
 from pydra_difusion.version import CODE_VERSION
 
@@ -107,7 +108,7 @@ def summarise(
 
     from pydra_difusion.archive import read_archive
     from pydra_difusion.evaluation import metrics
-    from pydra_difusion.evaluation.regions import load_regions
+    from pydra_difusion.evaluation.orientation import check_table
     from pydra_difusion.report.page import evaluation_page
     from pydra_difusion.report.views import Viewpoint
 
@@ -134,12 +135,18 @@ def summarise(
         ]
         for kind in (arm_maps, arm_tractograms)
     )
-    found, run = load_regions(regions), load_json(sidecar)
+    subject, run = Subject(dwi, bval, bvec, b0_threshold, regions), load_json(sidecar)
+    found = subject.regions
+    with measuring("Testing the gradient table", Runtime()):
+        table = attempt(lambda: check_table(subject.read(), subject.acquisition, found))
+    if table.get("warning"):  # told wherever the run's other warnings about the scan are
+        run["warnings"].append(table["warning"])
     record = {
         "format_version": metrics.FORMAT_VERSION,
         "verdict": metrics.verdict(arms, run),
         "arms": arms,
         "regions": found.summary(),
+        "gradient_table": table,
         "evaluation": attrs.asdict(evaluation),
         "denoising": run,
     }

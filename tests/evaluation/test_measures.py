@@ -1,6 +1,7 @@
 """Each measure on a case whose answer is known."""
 
 import shutil
+from types import SimpleNamespace
 
 import attrs
 import nibabel as nib
@@ -18,9 +19,11 @@ from pydra_difusion.evaluation.regions import Regions, find_regions
 from pydra_difusion.evaluation.snr import snr_and_cnr
 from pydra_difusion.evaluation.tensor_maps import ten_direction_test, tensor_maps
 from pydra_difusion.evaluation.tracking import track_bundle
+from pydra_difusion.method.denoisers.classical.denoisers import tissue_sigma
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.gradients import fsl_to_world
-from tests.helpers import gain_db, phantom
+from pydra_difusion.tasks import measures
+from tests.helpers import gain_db, phantom, save_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SCAN = phantom(25, (40, 44, 26), snr=25)
@@ -234,3 +237,27 @@ def test_peers_denoise_and_a_focus_changes_nothing_in_it(name, tmp_path, monkeyp
     )
     assert gain_db(scan, whole) > 0.5
     np.testing.assert_allclose(focused[focus], whole[focus], rtol=1e-4)
+
+
+def test_ascm_does_no_harm_to_the_b0_of_a_coarse_scan():
+    scan = phantom(6, snr=30)
+    assert tissue_sigma(scan.noisy, scan.gradients) == pytest.approx(scan.sigma, rel=0.2)
+    out = REGISTRY["ascm"].load().denoise(scan.noisy, scan.gradients)
+    before, after = ((x - scan.clean)[scan.brain, 0].std() for x in (scan.noisy, out))
+    assert after < 1.02 * before
+
+
+def test_dipys_fbc_is_given_millimetres(tmp_path, monkeypatch):
+    scan, given = phantom(15, (32, 36, 20)), []
+
+    def spy(lines, table, num_threads):
+        given.extend(lines)
+        return SimpleNamespace(get_points_rfbc_thresholded=lambda *_, **__: (None, None, [1.0]))
+
+    monkeypatch.setattr("dipy.denoise.enhancement_kernel.EnhancementKernel", lambda *_, **__: None)
+    monkeypatch.setattr("dipy.tracking.fbcmeasures.FBCMeasures", spy)
+    monkeypatch.chdir(tmp_path)
+    dwi, settings = save_scan(tmp_path / "dwi.nii", scan), {"dipy_fbc": True, "max_seeds": 20}
+    regions, _ = measures.find_regions(dwi)
+    measures.track_bundle(dwi, dwi, regions, evaluation=EvaluationSettings(**settings))
+    assert np.linalg.norm(np.diff(given[0], axis=0), axis=1) == pytest.approx(0.5, abs=0.01)

@@ -1,10 +1,12 @@
 """The published network: an SR3-style U-Net of 24.5 M parameters."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pydra_difusion.method.networks.unet import EMBEDDING, embed_level, pad_to_multiple
+from pydra_difusion.method.networks.unet import EMBEDDING, pad_to_multiple, sinusoids
 
 _MULTIPLIERS = (1, 2, 4, 8, 8)
 _ATTENTION_LEVEL = 3
@@ -45,8 +47,11 @@ class _Residual(nn.Module):
 class SR3UNet(nn.Module):
     """One slice in, one slice out, conditioned on √ᾱ."""
 
-    def __init__(self, width: int, depth: int) -> None:
+    def __init__(
+        self, width: int, depth: int, encode: Callable[[Tensor], Tensor] = sinusoids
+    ) -> None:
         super().__init__()
+        self.encode = encode
         self.embed = nn.Sequential(
             nn.Linear(EMBEDDING, 4 * EMBEDDING), nn.SiLU(), nn.Linear(4 * EMBEDDING, EMBEDDING)
         )
@@ -73,10 +78,18 @@ class SR3UNet(nn.Module):
                 self.up.append(nn.Sequential(*grow))
         self.tail = _convolution(channels, 1)
 
+    def start_orthogonal(self) -> None:
+        """Give it the authors' starting weights: orthogonal, with no bias."""
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d | nn.Linear):
+                nn.init.orthogonal_(layer.weight)
+                if layer.bias is not None:
+                    nn.init.zeros_(layer.bias)
+
     def forward(self, images: Tensor, level: Tensor) -> Tensor:
         rows, columns = images.shape[2:]
         h, skips = pad_to_multiple(images, 2 ** (len(_MULTIPLIERS) - 1)), []
-        level = self.embed(embed_level(level))
+        level = self.embed(self.encode(level))
         for layer in self.down:
             h = layer(h, level) if isinstance(layer, _Residual) else layer(h)
             skips.append(h)

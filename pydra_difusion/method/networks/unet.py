@@ -11,8 +11,13 @@ EMBEDDING = 32
 
 def embed_level(level: Tensor) -> Tensor:
     """Sinusoids of √ᾱ, as (batch, EMBEDDING). It spans under 1% of its range, hence the 1000."""
-    exponents = torch.arange(EMBEDDING // 2, device=level.device) / (EMBEDDING // 2)
-    phase = 1000 * (1 - level.reshape(-1, 1)) * torch.exp(-math.log(1e4) * exponents)
+    return sinusoids(1000 * (1 - level))
+
+
+def sinusoids(values: Tensor) -> Tensor:
+    """The positional encoding of one number an image, as (batch, EMBEDDING)."""
+    exponents = torch.arange(EMBEDDING // 2, device=values.device) / (EMBEDDING // 2)
+    phase = values.reshape(-1, 1) * torch.exp(-math.log(1e4) * exponents)
     return torch.cat([phase.sin(), phase.cos()], 1)
 
 

@@ -1,4 +1,4 @@
-"""Random training crops, centred in tissue."""
+"""Random training crops."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,14 @@ import numpy as np
 
 
 class Crops:
-    """Draws places from the (slice, row, column) `tissues` of one or more scans."""
+    """Draws places from the (slice, row, column) `tissues` of one or more scans.
 
-    def __init__(self, tissues: Sequence[np.ndarray], size: int) -> None:
+    If `uniform`, it draws from all of each scan, empty slices too.
+    """
+
+    def __init__(self, tissues: Sequence[np.ndarray], size: int, uniform: bool = False) -> None:
         self.shapes = [tissue.shape for tissue in tissues]
-        self.sites = [np.flatnonzero(tissue).astype(np.int32) for tissue in tissues]
+        self.sites = [np.flatnonzero(tissue | uniform).astype(np.int32) for tissue in tissues]
         self.size = [min(size, *(shape[axis] for shape in self.shapes)) for axis in (1, 2)]
 
     def draw(self, rng: np.random.Generator) -> tuple[int, int, tuple[slice, ...]]:

@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,12 @@ from scipy import ndimage
 
 from pydra_difusion.errors import DifusionError, one_line
 from pydra_difusion.method.denoiser import ClassicalDenoiser
+from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.gradients import Gradients
+from pydra_difusion.scan.series import checked_scan
 
 Mask = np.ndarray | None
 
@@ -82,22 +86,30 @@ class Patch2Self(ClassicalDenoiser):
 
 
 class Ascm(ClassicalDenoiser):
-    """DIPY's blend of a sharp and a smooth non-local mean, one volume at a time."""
+    """DIPY's blend of a sharp and a smooth non-local mean, one volume at a time.
+
+    It is given our σ, since DIPY's estimate takes the edges of a coarse image for noise. The means
+    are DIPY's classic ones, whose block includes the patch: its blockwise ones blur those edges.
+    """
 
     def denoise(
         self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
     ) -> np.ndarray:
         from dipy.denoise.adaptive_soft_matching import adaptive_soft_matching
         from dipy.denoise.nlmeans import nlmeans
-        from dipy.denoise.noise_estimate import estimate_sigma
 
-        out = data.copy()
-        for index, sigma in enumerate(map(float, estimate_sigma(data, N=4))):
-            if sigma > 0:
+        out, sigma = data.copy(), tissue_sigma(data, table)
+        for index in range(data.shape[3]):
+            if sigma > 0 and data[..., index].any():
                 volume = np.ascontiguousarray(data[..., index], float)
-                sharp, smooth = (
-                    nlmeans(volume, sigma, patch_radius=r, block_radius=1, num_threads=threads)
-                    for r in (1, 2)
-                )
+                mean = partial(nlmeans, volume, sigma, method="classic", num_threads=threads)
+                sharp, smooth = (mean(patch_radius=r, block_radius=r + 1) for r in (1, 2))
                 out[..., index] = adaptive_soft_matching(volume, sharp, smooth, sigma)
         return np.nan_to_num(out)
+
+
+def tissue_sigma(data: np.ndarray, table: Gradients | None) -> float:
+    """The median σ over the tissue of (x, y, slice, volume) `data`; 0 if it has no noise."""
+    stack = Stack(checked_scan("data", data, table, None, slice_axis=2))
+    sigma = estimate_noise(stack).sigma[stack.tissue]
+    return float(np.median(sigma)) if sigma.size else 0.0

@@ -29,6 +29,7 @@ ENTRY = Entry(
             learning_rate=1e-4,
             network="sr3",
             optimiser="adam",
+            uniform_slices=True,
             width_multiple=32,
         ),
     },

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from pydra_difusion.messages import Progress
 from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ShardableDenoiser
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
@@ -36,7 +38,7 @@ class Paper(ShardableDenoiser):
         settings = settings.resolved()
         with computing(runtime) as compute:
             pairs = PaperPairs((load() for load in scans), settings)
-            build = partial(PaperNetwork, settings, compute)
+            build = partial(PaperNetwork.untrained, settings, compute)
             network = new_network(build, settings.seed, compute.device)
             loss = partial(fusion_loss, network, pairs, settings, compute.device)
             losses = train(network, loss, settings, compute, checkpoints)
@@ -53,8 +55,19 @@ class Paper(ShardableDenoiser):
         wanted = paired_volumes(scan.stack)[shard].tolist()
         with computing(runtime) as compute:
             progress = Progress(len(wanted))
-            build = partial(PaperNetwork, settings, compute)
+            build = partial(PaperNetwork.for_model, model, settings, compute)
             network = trained_network(build, model, compute.device)
             for volume in sample_volumes(scan, network, settings, compute.device, wanted):
                 yield volume
                 progress.advance()
+
+    def notes(
+        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
+    ) -> tuple[str, ...]:
+        with_tissue = stopping_steps[:, scan.stack.tissue.any(axis=(1, 2))]
+        if settings.t_c == 1 or (with_tissue < settings.t_c).any():
+            return ()
+        return (
+            f"Every slice with tissue stopped at the first step, which was already further from "
+            f"the measurement than csnr ({settings.csnr:g}), so nothing was refined.",
+        )

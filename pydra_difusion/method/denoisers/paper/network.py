@@ -1,21 +1,50 @@
 """The network F of the paper."""
 
+from typing import Self
+
+import torch
 from torch import Tensor, nn
 
+from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.sr3 import SR3UNet
-from pydra_difusion.method.networks.unet import SmallUNet
+from pydra_difusion.method.networks.unet import SmallUNet, embed_level, sinusoids
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import ResolvedSettings
 
+#: Among the weights of a published network that embeds √ᾱ itself and computes in float32.
+_MARK = "as_the_authors"
+
 
 class PaperNetwork(nn.Module):
-    """The published U-Net, or the small one as a correction to its input."""
+    """The published U-Net, or the small one as a correction to its input.
 
-    def __init__(self, settings: ResolvedSettings, compute: Compute) -> None:
+    A `former` published network, as older models hold, embeds the level as the small one does.
+    """
+
+    def __init__(self, settings: ResolvedSettings, compute: Compute, former: bool = False) -> None:
         super().__init__()
         self.compute, self.published = compute, settings.recipe.network == "sr3"
-        size = settings.width, settings.depth
-        self.body = SR3UNet(*size) if self.published else SmallUNet(1, 1, *size)
+        self.body: nn.Module
+        if not self.published:
+            self.body = SmallUNet(1, 1, settings.width, settings.depth)
+            return
+        self.body = SR3UNet(settings.width, settings.depth, embed_level if former else sinusoids)
+        if not former:
+            self.compute = Compute(compute.device, mixed=False)
+            self.register_buffer(_MARK, torch.ones(1))
+
+    @classmethod
+    def untrained(cls, settings: ResolvedSettings, compute: Compute) -> Self:
+        """A network with the weights from which training starts."""
+        network = cls(settings, compute)
+        if isinstance(network.body, SR3UNet):
+            network.body.start_orthogonal()
+        return network
+
+    @classmethod
+    def for_model(cls, model: Model, settings: ResolvedSettings, compute: Compute) -> Self:
+        """A network that the weights of `model` fit."""
+        return cls(settings, compute, former=_MARK not in model.weights)
 
     def forward(self, x_t: Tensor, level: Tensor, context: None = None) -> Tensor:
         with self.compute.autocast():

@@ -23,7 +23,8 @@ class PaperPairs:
     def __init__(self, scans: Iterable[PreparedScan], settings: ResolvedSettings) -> None:
         self.batch = settings.batch
         self.scans = [(scan.unit_range, paired_volumes(scan.stack)) for scan in scans]
-        self.crops = Crops([unit.stack.tissue for unit, _ in self.scans], settings.crop)
+        tissues = [unit.stack.tissue for unit, _ in self.scans]
+        self.crops = Crops(tissues, settings.crop, settings.recipe.uniform_slices)
 
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""

@@ -1,0 +1,100 @@
+"""Testing a gradient table against the anatomy: fibres must run on where they point.
+
+A table that is mirrored, or has its axes swapped, turns every tensor against its own tract. So
+each of the 24 ways to read the table is scored by how well a voxel's direction agrees with those
+a short way along it.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.errors import UnavailableError
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.files import Json
+from pydra_difusion.scan.gradients import fsl_to_voxel, fsl_to_world
+
+_AXES = "xyz"
+_AS_GIVEN = "x, y, z"
+_STEP = 0.1  # of the brain's length, so that it leaves a tract that it does not follow
+_FEWEST_VOXELS, _MOST_VOXELS = 100, 8000
+#: By how much another reading must be the more coherent. In a straight bundle, such as the cord,
+#: several are equally good; and a swap that keeps fibres in a wide sheet can gain a tenth by luck.
+_MIRROR_LEAD, _SWAP_LEAD, _STANDARD_ERRORS = 0.03, 0.18, 4
+
+
+def check_table(data: np.ndarray, acquisition: Acquisition, regions: Regions) -> Json:
+    """The coherence of the table as given and of its best reading, and a warning if they part."""
+    white = regions["white_matter"]
+    if white.sum() < _FEWEST_VOXELS:
+        raise UnavailableError("There is too little white matter to test the gradient table.")
+    length = (np.ptp(np.argwhere(regions["brain"]), axis=0) * acquisition.voxel_size).max()
+    scores = dict(_coherences(data, acquisition, white, _STEP * length))
+    ranked = sorted(scores, key=lambda reading: -scores[reading].mean())
+    best = next(filter(_keeps_order, ranked))
+    if _leads(scores[ranked[0]], scores[best], _SWAP_LEAD):
+        best = ranked[0]
+    elif not _leads(scores[best], scores[_AS_GIVEN], _MIRROR_LEAD):
+        best = _AS_GIVEN
+    return {
+        "coherence": float(scores[_AS_GIVEN].mean()),
+        "best_coherence": float(scores[best].mean()),
+        "best_reading": best,
+        "warning": None if best == _AS_GIVEN else _warning(best, acquisition),
+    }
+
+
+def _keeps_order(reading: str) -> bool:
+    return reading.replace("-", "") == _AS_GIVEN
+
+
+def _leads(one: np.ndarray, other: np.ndarray, share: float) -> bool:
+    lead = one - other
+    by_chance = _STANDARD_ERRORS * lead.std() / np.sqrt(len(lead))
+    return bool(lead.mean() > max(share * other.mean(), by_chance))
+
+
+def _readings() -> Iterator[tuple[str, np.ndarray]]:
+    """Each order of the table's rows with at most one negated. Negating all changes nothing."""
+    for order, negated in itertools.product(itertools.permutations(range(3)), (None, 0, 1, 2)):
+        signs = [-1 if axis == negated else 1 for axis in order]
+        name = ", ".join("-" * (axis == negated) + _AXES[axis] for axis in order)
+        yield name, np.diag(signs) @ np.eye(3)[list(order)]
+
+
+def _coherences(
+    data: np.ndarray, acquisition: Acquisition, white: np.ndarray, millimetres: float
+) -> Iterator[tuple[str, np.ndarray]]:
+    """For each reading, each voxel's squared cosine with the fibres ahead or behind, by FA².
+
+    The better of the two ends counts, so that the end of a tract is no fault.
+    """
+    fit = acquisition.fit_tensor(data[white])
+    directions = np.nan_to_num(fit.evecs[:, :, 0]) @ fsl_to_world(acquisition.affine)
+    dyads = np.einsum("vi,vj->ijv", directions, directions).reshape(9, -1)
+    dyads *= np.nan_to_num(fit.fa) ** 2
+    field = np.zeros((9, *white.shape), np.float32)
+    field[:, white] = dyads
+
+    some = slice(None, None, -(-len(directions) // _MOST_VOXELS))
+    places, directions, dyads = np.argwhere(white)[some], directions[some], dyads[:, some]
+    stride = millimetres / acquisition.voxel_size
+    for name, reading in _readings():
+        step = directions @ (fsl_to_voxel(acquisition.affine) @ reading).T * stride
+        ends = np.stack([(places + step).T, (places - step).T], 1)
+        there = [ndimage.map_coordinates(part, ends, order=1, mode="nearest") for part in field]
+        yield name, (there * dyads[:, None]).sum(0).max(0)
+
+
+def _warning(reading: str, acquisition: Acquisition) -> str:
+    fault = "mirrored" if _keeps_order(reading) else "swapped"
+    cure = "Correct the bvec file"
+    if reading == "-x, y, z" and np.linalg.det(acquisition.affine) > 0:
+        cure = "If it is along the image's own axes, as in DIPY's examples, negate its x"
+    return (
+        f"The gradient table looks {fault}: the fibres follow the anatomy better when its rows are "
+        f"read as ({reading}). Tracking and fibre directions are then wrong in every arm. {cure}."
+    )

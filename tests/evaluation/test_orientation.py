@@ -1,0 +1,62 @@
+"""A gradient table that is mirrored or swapped is noticed, and a right one is left in peace."""
+
+import json
+
+import attrs
+import numpy as np
+import pytest
+
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.orientation import check_table
+from pydra_difusion.evaluation.regions import find_regions
+from pydra_difusion.scan.source import open_scan
+from tests.helpers import DATA, needs_scans, phantom, save_scan
+
+SCAN = phantom(15, (32, 36, 20))
+
+
+def checker(data, affine, table):
+    regions = find_regions(data, Acquisition(affine, table), {})
+
+    def check(order=(0, 1, 2), signs=(1, 1, 1)):
+        changed = attrs.evolve(table, bvecs=table.bvecs[:, order] * signs)
+        return check_table(data, Acquisition(affine, changed), regions)
+
+    return check
+
+
+def test_the_phantoms_table():
+    check = checker(SCAN.noisy, SCAN.affine, SCAN.gradients)
+    assert check()["warning"] is check(signs=(-1, -1, -1))["warning"] is None
+    assert "DIPY's examples" in check(signs=(-1, 1, 1))["warning"]
+    assert "mirrored" in check(signs=(1, 1, -1))["warning"]
+    assert "swapped" in check(order=(2, 1, 0))["warning"]
+
+
+def test_an_image_stored_the_other_way_round_has_the_same_fsl_table():
+    affine = SCAN.affine @ np.diag([-1, 1, 1, 1])
+    check = checker(SCAN.noisy[::-1], affine, SCAN.gradients)
+    assert check()["warning"] is None
+    assert "mirrored" in check(signs=(-1, 1, 1))["warning"]
+
+
+@needs_scans
+def test_on_a_real_head_the_right_reading_is_named():
+    source = open_scan(DATA / "uih_16dir" / "dwi.nii.gz")
+    check = checker(source.image.read(), source.image.affine, source.gradients)
+    assert check()["warning"] is None
+    assert check(signs=(1, -1, 1))["best_reading"] == "x, -y, z"
+    assert check(order=(1, 0, 2))["best_reading"] == "y, x, z"
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+def test_evaluate_warns_on_the_terminal_and_in_its_files(difusion, tmp_path):
+    along_image = attrs.evolve(SCAN.gradients, bvecs=SCAN.gradients.bvecs * (-1, 1, 1))
+    dwi = save_scan(tmp_path / "dwi.nii", attrs.evolve(SCAN, gradients=along_image))
+    config = tmp_path / "a.toml"
+    config.write_text('method = "patch2self"\n[evaluation]\nmax_seeds = 5\nregion_voxels = 5\n')
+    answer = difusion("evaluate", dwi, "--out", tmp_path / "out", "--config", config, "-q")
+    assert "looks mirrored" in answer.succeeded().err
+    assert "looks mirrored" in (tmp_path / "out" / "report.html").read_text()
+    metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
+    assert metrics["gradient_table"]["best_reading"] == "-x, y, z"
