@@ -12,6 +12,7 @@ from functools import partial
 from cyclopts import CycloptsError
 
 from pydra_difusion.cli.app import app
+from pydra_difusion.cli.mrtrix import from_dwidenoise
 from pydra_difusion.cli.telling import explain
 from pydra_difusion.errors import InputError, one_line
 
@@ -46,7 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
     debug = "--debug" in words
     try:
+        words, notes = from_dwidenoise(words)
+        debug = "--debug" in words
         command = parse(words)
+        for note in notes:
+            print(one_line(f"difusion: note: {note}"), file=sys.stderr)
         with _stoppable(), _libraries_silenced(not debug):
             return command() or 0
     except KeyboardInterrupt as interruption:

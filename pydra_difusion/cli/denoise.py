@@ -4,10 +4,16 @@ from pathlib import Path
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
-from pydra_difusion.cli.outputs import require_image_name, require_outputs, series_bytes
+from pydra_difusion.cli.outputs import (
+    require_image_name,
+    require_outputs,
+    second_files,
+    series_bytes,
+)
 from pydra_difusion.cli.telling import warn
 from pydra_difusion.files import copy, load_json, write_json
-from pydra_difusion.scan.formats import copy_image
+from pydra_difusion.scan.export import Export
+from pydra_difusion.scan.formats import copy_image, require_fit
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.study import DenoiseAndReport
@@ -26,10 +32,15 @@ def run(
     source, sidecar = context.open(files), beside(out, ".json")
     for image in (out, noise):
         require_image_name(image)
-    outputs = [out, sidecar, noise, report]
+    export = Export.plan(out, files, source)
+    if noise:
+        require_fit(noise, source.image, is_complex=False)
+    outputs = [out, sidecar, *export.tables, noise, report]
     require_outputs(
         outputs, context.inputs(files), context.general.force, 2 * series_bytes(source.image)
     )
+    for line in second_files(context.inputs(files)):
+        context.say(line)
     given = context.workflow_inputs(files)
     task = DenoiseAndReport(**given, title=dwi.name) if report else Denoise(**given)
     with context.work_dir(out.parent, out.name) as work_dir:
@@ -37,11 +48,11 @@ def run(
         record = load_json(result.sidecar)
         record["input"]["file"] = dwi.name
         if noise:
-            copy_image(result.sigma, noise)
+            copy_image(result.sigma, noise, source.image)
         if report:
             copy(result.report, report)
-        copy_image(result.denoised, out)
+        export.write(result.denoised)
         write_json(sidecar, record)
     warn(dwi, record["warnings"])
-    for path in filter(None, (out, noise, report)):
+    for path in filter(None, (out, *export.tables, noise, report)):
         context.say(f"Wrote {path}")

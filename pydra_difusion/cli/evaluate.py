@@ -9,13 +9,19 @@ from pydra.compose.base import Outputs
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
-from pydra_difusion.cli.outputs import require_image_name, require_outputs, series_bytes
+from pydra_difusion.cli.outputs import (
+    require_image_name,
+    require_outputs,
+    second_files,
+    series_bytes,
+)
 from pydra_difusion.cli.telling import warn
 from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.metrics import load_metrics
 from pydra_difusion.files import copy
 from pydra_difusion.method.registry import require_denoiser
-from pydra_difusion.scan.formats import copy_image
+from pydra_difusion.scan.formats import copy_image, require_fit
+from pydra_difusion.scan.formats.grid import Reoriented
 from pydra_difusion.scan.source import open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
@@ -63,6 +69,9 @@ def run(
     arm_names(compare, list(others))
     for file in filter(None, (reference, *others.values())):
         open_companion(file, source.image).verify()
+    for file in others.values():  # the report draws these with their axes as stored
+        if isinstance(open_companion(file, source.image), Reoriented):
+            raise refusal(file, f"has other strides than {dwi.name}", "Give it the same ones")
     masks, voxels = {}, {}
     for name, value in _pairs("--region", comparison.region).items():
         if re.fullmatch(r"\d+,\d+,\d+", value):
@@ -71,6 +80,8 @@ def run(
             masks[name] = Path(value)
         read_region(name, voxels.get(name) or masks[name], source.image)
     require_image_name(noise)
+    if noise:
+        require_fit(noise, source.image, is_complex=False)
     outputs = [
         *(out / name for name in _FILES),
         *(p for f in _FOLDERS for p in out.glob(f"{f}/*.*")),
@@ -78,6 +89,8 @@ def run(
     ]
     inputs = [*context.inputs(files), reference, *others.values(), *masks.values()]
     require_outputs(outputs, inputs, context.general.force, 4 * series_bytes(source.image))
+    for line in second_files(inputs):
+        context.say(line)
 
     task = Evaluate(
         **context.workflow_inputs(files),
@@ -96,7 +109,7 @@ def run(
         if source.gradients:
             write_gradients(image, source.gradients)
         for path in filter(None, (out / "sigma.nii.gz", noise)):
-            copy_image(result.sigma, path)
+            copy_image(result.sigma, path, source.image)
         export_evaluation(result, out)
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])

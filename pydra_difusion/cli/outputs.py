@@ -10,13 +10,12 @@ from pathlib import Path
 
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import read_json
-from pydra_difusion.scan.formats import Image, stem
-from pydra_difusion.scan.tables import beside
+from pydra_difusion.scan.formats import ENDINGS, Image, files_read, files_written
 
 
 def require_image_name(path: Path | None) -> None:
     """Refuse a name that is not that of a NIfTI file."""
-    if path is not None and stem(path) == path:
+    if path is not None and not path.name.lower().endswith((".nii", ".nii.gz")):
         raise refusal(path, "is not a NIfTI file name", "End it in .nii or .nii.gz")
 
 
@@ -40,9 +39,13 @@ def require_folder(folder: Path, source: object | None = None, room: float = 0) 
 def require_outputs(
     outputs: Iterable[Path | None], inputs: Iterable[Path | None], force: bool, room: float = 0
 ) -> None:
-    """Refuse outputs that are inputs, each other, unwritable, or (unless `force`) already there."""
-    sources, seen = [path for path in inputs if path and path.exists()], set()
-    for path in filter(None, outputs):
+    """Refuse outputs that are inputs, each other, unwritable, or (unless `force`) already there.
+
+    An image whose header and voxels lie apart counts as both of its files.
+    """
+    sources = [file for path in inputs if path and path.exists() for file in files_read(path)]
+    seen = set()
+    for path in (file for output in outputs if output for file in files_written(output)):
         require_folder(path.parent, path, room)
         try:
             exists = path.exists()
@@ -63,6 +66,15 @@ def require_outputs(
         seen.add(path.resolve())
 
 
+def second_files(images: Iterable[Path | None]) -> list[str]:
+    """A line for each image that is read from a file which the user did not name."""
+    return [
+        f"Reading {image} together with {file}"
+        for image in filter(None, images)
+        for file in files_read(image)[1:]
+    ]
+
+
 def series_bytes(image: Image) -> int:
     """The size of an image as float32."""
     return 4 * math.prod(image.shape)
@@ -72,7 +84,5 @@ def _is_orphan_sidecar(path: Path) -> bool:
     """Our own sidecar, whose image has been deleted, is in nobody's way."""
     with suppress(InputError):
         if path.suffix == ".json" and {"format_version", "self_check"} <= read_json(path).keys():
-            return not any(
-                beside(path.with_suffix(""), end).exists() for end in (".nii", ".nii.gz")
-            )
+            return not any(path.with_name(path.stem + end).exists() for end in ENDINGS)
     return False

@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from pydra_difusion.scan.gradients import Gradients, fsl_to_world, make_gradient
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d?[,.]\d{3}(?![\d,.eE])")
+
+
+class _Given(NamedTuple):
+    """A table before it is checked, and the names of the image, the b-values and the vectors."""
+
+    bvals: np.ndarray
+    bvecs: np.ndarray | None
+    names: tuple[object, object, object]
 
 
 def beside(image: PathLike, suffix: str) -> Path:
@@ -49,9 +58,27 @@ def read_gradients(
     scan: Image, bval: PathLike | None, bvec: PathLike | None, b0_threshold: float
 ) -> Gradients | None:
     """The table given, else the one in the image's header, else the one beside it, if any."""
+    if (given := _given_table(scan, bval, bvec)) is None:
+        return None
+    return make_gradients(given.bvals, given.bvecs, scan.shape[3], b0_threshold, given.names)
+
+
+def vectors_as_given(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> np.ndarray:
+    """The (volume, 3) vectors of a table that has passed `read_gradients` and has some.
+
+    They keep their lengths, and a b0 keeps its direction, for whatever reads them next.
+    """
+    given = _given_table(scan, bval, bvec)
+    assert given is not None
+    assert given.bvecs is not None
+    vectors = given.bvecs.T if len(given.bvecs) == 3 else given.bvecs
+    return np.nan_to_num(vectors, posinf=0, neginf=0)
+
+
+def _given_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> _Given | None:
     image, volumes, affine, given_bval = scan.path, scan.shape[3], scan.affine, bval
     if not (bval or bvec) and (embedded := scan.embedded_gradients):
-        return make_gradients(*embedded, volumes, b0_threshold, (image, image, image))
+        return _Given(*embedded, (image, f"the header of {image}", f"the header of {image}"))
     bval, bvec = find_tables(image, bval, bvec)
     bvals = parse_table(bval, volumes, b_values=True) if bval else None
     bvecs = parse_table(bvec, volumes) if bvec else None
@@ -72,7 +99,7 @@ def read_gradients(
             cause = f"has {len(bvecs)} rows and {image} has {volumes} volumes"
             raise refusal(bvec, cause, "Give the table that belongs to this image")
         raise refusal(bvec, "has no b-values to go with it", "Give them with --bval")
-    return make_gradients(bvals, bvecs, volumes, b0_threshold, (image, bval, bvec))
+    return _Given(bvals, bvecs, (image, bval, bvec))
 
 
 def parse_table(path: PathLike, volumes: int, b_values: bool = False) -> np.ndarray:

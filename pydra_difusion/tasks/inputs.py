@@ -11,6 +11,7 @@ from fileformats.generic import File
 from pydra.utils.hash import register_serializer
 
 from pydra_difusion.files import digest
+from pydra_difusion.scan.formats import files_read
 from pydra_difusion.scan.tables import find_tables
 
 
@@ -22,8 +23,8 @@ class Content(File):
 
     @property
     def companions(self) -> list[Path]:
-        """Other files that are read with it."""
-        return []
+        """Other files that are read with it, such as the voxels of a detached header."""
+        return files_read(self.fspath)[1:]
 
 
 class Series(Content):
@@ -31,7 +32,8 @@ class Series(Content):
 
     @property
     def companions(self) -> list[Path]:
-        return [path for path in find_tables(self.fspath) if path and path.is_file()]
+        tables = [path for path in find_tables(self.fspath) if path and path.is_file()]
+        return [*super().companions, *tables]
 
 
 @register_serializer(Content)

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pydra_difusion import InputError
+from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.tables import read_gradients
 
 BVALS = np.array([0, 1000, 1000, 995.5, 2000])
@@ -30,7 +31,8 @@ def read(
         content = default if content is None else content
         if name:
             (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_gradients(folder / "dwi.nii.gz", volumes, affine, None, None, threshold)
+    image = write_image(folder / "dwi.nii.gz", np.zeros((1, 1, 1, volumes)), affine)
+    return read_gradients(open_image(image), None, None, threshold)
 
 
 SPELLINGS = {

@@ -7,13 +7,18 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from pydra_difusion.errors import refusal
+from pydra_difusion.scan.formats.voxels import Voxels, empty_series, store_volume
+from pydra_difusion.scan.gradients import fsl_to_world
 from pydra_difusion.scan.limits import Shape
 
 
 @attrs.frozen(eq=False)
 class Image(ABC):
-    """A file whose header has been read and found sound. No voxel has been read yet."""
+    """A file whose header has been read and found sound. No voxel has been read yet.
+
+    Its x, y and z are the axes as they are stored, from the fastest, in every format. So an array,
+    a voxel's indices and a bvec file mean the same for it as for a NIfTI copy of it.
+    """
 
     path: Path
     shape: Shape
@@ -24,9 +29,9 @@ class Image(ABC):
         """Voxel indices to world millimetres."""
 
     @property
-    @abstractmethod
     def slice_axis(self) -> int:
         """The axis along which slices were acquired; the third unless the header says otherwise."""
+        return 2
 
     @property
     @abstractmethod
@@ -34,9 +39,27 @@ class Image(ABC):
         """Whether its values are complex."""
 
     @property
+    def files(self) -> list[Path]:
+        """`path`, and the second file of a format that keeps header and voxels apart."""
+        return [self.path]
+
+    @property
+    def metadata(self) -> dict[str, str]:
+        """The header's keys and their text. A key that is repeated has a line for each time."""
+        return {}
+
+    @property
+    def scanner_table(self) -> np.ndarray | None:
+        """A row of x, y, z in scanner axes and b for each volume, if the header holds a table."""
+        return None
+
+    @property
     def embedded_gradients(self) -> tuple[np.ndarray, np.ndarray] | None:
         """b-values and (3, volume) vectors in FSL's frame, if the header holds a table."""
-        return None
+        if (table := self.scanner_table) is None:
+            return None
+        with np.errstate(all="ignore"):
+            return table[:, 3], (table[:, :3] @ fsl_to_world(self.affine)).T
 
     @abstractmethod
     def volumes(self) -> Iterator[np.ndarray]:
@@ -49,28 +72,59 @@ class Image(ABC):
 
     def read(self) -> np.ndarray:
         """The (x, y, z, volume) array, as float32 or complex64."""
-        data = np.empty(self.shape, np.complex64 if self.is_complex else np.float32, order="F")
+        data = empty_series(self.shape, self.is_complex)
         for index, volume in enumerate(self.volumes()):
             store_volume(self.path, data, index, volume)
         return data
 
 
-def store_volume(source: object, data: np.ndarray, index: int, volume: np.ndarray) -> None:
-    """Put a volume of any type into float32 `data`, unless that would overflow."""
-    try:
-        with np.errstate(over="raise", invalid="ignore"):
-            data[..., index] = volume
-    except FloatingPointError:
-        raise refusal(source, "holds values too large for float32", "Rescale it") from None
+@attrs.frozen(eq=False)
+class StoredImage(Image):
+    """An image whose voxels are one block in a file."""
+
+    voxels: Voxels
+    voxel_to_world: np.ndarray
+
+    @property
+    def affine(self) -> np.ndarray:
+        return self.voxel_to_world.copy()
+
+    @property
+    def is_complex(self) -> bool:
+        return self.voxels.dtype.kind == "c"
+
+    @property
+    def files(self) -> list[Path]:
+        return list(dict.fromkeys([self.path, self.voxels.path]))
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        return self.voxels.volumes()
+
+    def verify(self) -> None:
+        for _ in self.voxels.planes():
+            pass
+
+    def read(self) -> np.ndarray:
+        return self.voxels.read()
 
 
-def on_grid_of(image: Image, scan: Image) -> Image:
-    """`image`, unless its voxels are not those of `scan`."""
-    cure = "Give one on the scan's own grid"
-    if image.shape[:3] != scan.shape[:3]:
-        cause = f"has {image.shape[:3]} voxels and {scan.path.name} has {scan.shape[:3]}"
-        raise refusal(image.path, cause, cure)
-    voxel = np.linalg.norm(scan.affine[:3, :3], axis=0).min()
-    if not np.allclose(image.affine, scan.affine, rtol=0, atol=0.01 * voxel, equal_nan=True):
-        raise refusal(image.path, f"lies elsewhere in space than {scan.path.name}", cure)
-    return image
+#: What a new file is modelled on: an image, or only an affine.
+Template = Image | np.ndarray
+
+
+def affine_of(like: Template) -> np.ndarray:
+    """The affine that a new file gets."""
+    return like.affine if isinstance(like, Image) else np.asarray(like, float)
+
+
+def as_series(data: np.ndarray) -> np.ndarray:
+    """A volume or a series, with four axes."""
+    return data.reshape((*data.shape[:3], -1), order="F")
+
+
+def spans_space(affine: np.ndarray) -> bool:
+    """Whether an affine gives three distinct axes, and voxels of a size that can be meant."""
+    if not (abs(affine) < 1e9).all():
+        return False
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(sizes.min() > 1e-9 and abs(np.linalg.det(affine[:3, :3] / sizes)) > 1e-3)

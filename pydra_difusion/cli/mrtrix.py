@@ -1,0 +1,73 @@
+"""Reading a dwidenoise command line as one of ``difusion denoise``."""
+
+from itertools import islice
+from typing import NamedTuple
+
+from pydra_difusion.errors import refusal
+
+
+class _Option(NamedTuple):
+    values: tuple[str, ...] = ()  # what follows it
+    ours: tuple[str, ...] = ()  # our option for each value, or our flag; none if it does not apply
+
+
+_OPTIONS = {
+    "noise": _Option(("IMAGE",), ("--noise",)),
+    "mask": _Option(("IMAGE",), ("--mask",)),
+    "nthreads": _Option(("NUMBER",), ("--threads",)),
+    "fslgrad": _Option(("BVECS", "BVALS"), ("--bvec", "--bval")),
+    "grad": _Option(("FILE",), ("--bvec",)),
+    "force": _Option(ours=("--force",)),
+    "quiet": _Option(ours=("--quiet",)),
+    "info": _Option(ours=("--verbose",)),
+    "debug": _Option(ours=("--debug",)),
+    "help": _Option(ours=("--help",)),
+    "version": _Option(ours=("--version",)),
+    "extent": _Option(("WINDOW",)),
+    "estimator": _Option(("NAME",)),
+    "datatype": _Option(("TYPE",)),
+    "config": _Option(("KEY", "VALUE")),
+}
+#: Words that could be read as MRtrix's, but have a meaning of their own here.
+_OUR_OWN = ("-q", "-v", "-h", "--config", "--noise", "--mask")
+
+
+def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
+    """`words` with our options in the place of MRtrix's, and a note on each that was left out."""
+    if words[:1] != ["denoise"]:
+        return words, []
+    ours: list[str] = []
+    notes: list[str] = []
+    rest = iter(words)
+    for word in rest:
+        if word == "--":
+            return [*ours, word, *rest], notes
+        if word == "-":
+            raise refusal(word, "is MRtrix's pipe, which is not supported", "Give a file name")
+        if (name := _option_named(word)) is None:
+            ours.append(word)
+            continue
+        option = _OPTIONS[name]
+        if len(values := list(islice(rest, len(option.values)))) < len(option.values):
+            raise refusal(word, "lacks a value", f"Write -{name} {' '.join(option.values)}")
+        if name == "nthreads" and values == ["0"]:  # MRtrix's way to ask for no extra threads
+            values = ["1"]
+        if not option.ours:
+            notes.append(f"-{name} {' '.join(values)} applies only to dwidenoise, and is ignored.")
+        elif values:
+            ours += [f"{flag}={value}" for flag, value in zip(option.ours, values, strict=True)]
+        else:
+            ours += option.ours
+    return ours, notes
+
+
+def _option_named(word: str) -> str | None:
+    """MRtrix takes two dashes as well as one, and any start of a name that fits only one."""
+    if not word.startswith("-") or word in _OUR_OWN:
+        return None
+    if word.startswith("--"):
+        return word[2:] if word[2:] in _OPTIONS else None
+    names = [name for name in _OPTIONS if name.startswith(word[1:])]
+    if len(names) > 1:
+        raise refusal(word, f"could be -{' or -'.join(names)}", "Write it in full")
+    return names[0] if names else None

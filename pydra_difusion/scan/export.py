@@ -1,0 +1,53 @@
+"""Handing a denoised series over in the format that its name picks, with its gradients."""
+
+from pathlib import Path
+from typing import Self
+
+import attrs
+import numpy as np
+
+from pydra_difusion.files import PathLike
+from pydra_difusion.scan.formats import Image, copy_image, holds_table, require_fit
+from pydra_difusion.scan.formats.image import spans_space
+from pydra_difusion.scan.gradients import Gradients, fsl_to_world
+from pydra_difusion.scan.source import ScanFiles, Source
+from pydra_difusion.scan.tables import beside, vectors_as_given, write_gradients
+
+
+@attrs.frozen(eq=False)
+class Export:
+    """Where a scan's result will go. It is planned first, so that it can be checked first."""
+
+    target: Path
+    scan: Image
+    in_header: np.ndarray | None = None
+    in_files: Gradients | None = None
+
+    @classmethod
+    def plan(cls, target: PathLike, files: ScanFiles, source: Source) -> Self:
+        """The table goes into the output's header, if that can state it.
+
+        Otherwise it goes beside the output, unless the user keeps it in files and has chosen a
+        format that never holds one.
+        """
+        target, scan, gradients = Path(target), source.image, source.gradients
+        require_fit(target, scan, scan.is_complex)
+        if gradients is None or gradients.bvecs is None or not spans_space(scan.affine):
+            return cls(target, scan)
+        vectors = vectors_as_given(scan, files.bval, files.bvec)
+        table = np.column_stack([vectors @ fsl_to_world(scan.affine).T, gradients.bvals])
+        from_header = not (files.bval or files.bvec) and scan.scanner_table is not None
+        if (from_header or holds_table(target)) and not holds_table(target, table):
+            return cls(target, scan, table, attrs.evolve(gradients, bvecs=vectors))
+        return cls(target, scan, scan.scanner_table if from_header else table)
+
+    @property
+    def tables(self) -> list[Path]:
+        """The bval and bvec files that will be written."""
+        return [beside(self.target, end) for end in (".bval", ".bvec")] if self.in_files else []
+
+    def write(self, denoised: PathLike) -> Path:
+        """Convert what the workflow wrote."""
+        if self.in_files:
+            write_gradients(self.target, self.in_files)
+        return copy_image(denoised, self.target, self.scan, self.in_header)
