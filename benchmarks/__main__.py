@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import coherence, evaluation, pictures, quality, speed, study
+from benchmarks import coherence, evaluation, pictures, quality, scale, speed, study
 from benchmarks.running import DATA
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "fbc": coherence.against_dipy,
     "sharing": study.sharing_a_model,
     "planning": study.planning,
+    "scale": scale.large_studies,
     "evaluation": evaluation.real_scans,
     "pictures": pictures.draw,
 }

@@ -45,9 +45,8 @@ def available_memory() -> int:
     limits = [psutil.virtual_memory().available]
     for folder in _cgroups("memory"):
         limits += [n - used.rss for n in _numbers(folder, "memory.max", "memory.limit_in_bytes")]
-    with suppress(KeyError, ValueError):
-        if megabytes := int(os.environ["SLURM_MEM_PER_NODE"]):
-            limits.append(megabytes * 2**20 - used.rss)
+    if megabytes := _slurm_megabytes():
+        limits.append(megabytes * 2**20 - used.rss)
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         limits.append(address_space - used.vms)
     return max(0, min(limits))
@@ -58,6 +57,17 @@ def require_memory(source: object, needed: float) -> None:
     if needed > (available := available_memory()):
         cause = f"needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is free"
         raise refusal(source, cause, "Give the job more memory, or crop the image")
+
+
+def _slurm_megabytes() -> int:
+    """The memory of this SLURM job, however it was asked for; 0 if there is no limit."""
+    with suppress(KeyError, ValueError):
+        return int(os.environ["SLURM_MEM_PER_NODE"])
+    for unit in ("CPU", "GPU"):
+        with suppress(KeyError, ValueError):
+            each = int(os.environ[f"SLURM_MEM_PER_{unit}"])
+            return each * int(os.environ[f"SLURM_{unit}S_ON_NODE"])
+    return 0
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

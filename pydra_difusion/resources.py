@@ -49,7 +49,7 @@ class Cluster:
 
     max_jobs: int = integer(20, 1, 10_000, "The most jobs in the queue at once.")
     max_requeues: int = integer(3, 0, 1000, "How often a job that was cut off is tried again.")
-    poll_seconds: float = number(30, 0.1, 3600, "The longest wait between looks at the queue.")
+    poll_seconds: float = number(30, 0.1, 3600, "The time between looks at the queue.")
     gpu: Resources = attrs.field(default=Resources(), metadata={"help": "For GPU tasks."})
     cpu: Resources = attrs.field(default=Resources(), metadata={"help": "For CPU tasks."})
     tasks: dict[str, Resources] = attrs.field(factory=dict, metadata={"help": "For tasks by name."})

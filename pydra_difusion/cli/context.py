@@ -1,13 +1,15 @@
 """What the commands that run workflows have in common: settings, the worker and the work folder."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import attrs
 from pydra.compose.base import Outputs, Task
 
+from pydra_difusion.alerts import alerts_to
 from pydra_difusion.cli.options import (
     ExecutionOptions,
     GeneralOptions,
@@ -18,7 +20,7 @@ from pydra_difusion.cli.options import (
 from pydra_difusion.cli.outputs import require_folder
 from pydra_difusion.cli.telling import say
 from pydra_difusion.config import load_config
-from pydra_difusion.errors import InputError, refusal
+from pydra_difusion.errors import InputError, one_line, refusal
 from pydra_difusion.execution import Container, make_worker, submit
 from pydra_difusion.execution.eviction import remove_if_idle
 from pydra_difusion.execution.submitting import submit_each
@@ -127,10 +129,12 @@ class Context:
             keep = bool(self.execution.work_dir)
             return submit_each(count, make, deliver, work_dir, self.worker, keep)
 
-    def _running_in(self, work_dir: Path) -> AbstractContextManager[None]:
+    @contextmanager
+    def _running_in(self, work_dir: Path) -> Iterator[None]:
         if not os.access(os.path.expanduser("~"), os.W_OK):  # as in a container
             os.environ.setdefault("MPLCONFIGDIR", str(work_dir.absolute() / "matplotlib"))
-        return shown(self.runtime)
+        with shown(self.runtime), alerts_to(_alert):
+            yield
 
     def say(self, text: object) -> None:
         """Tell the user, unless they asked for quiet."""
@@ -140,6 +144,10 @@ class Context:
 def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
     """A series, with the files that the options give it."""
     return ScanFiles(dwi, **attrs.asdict(options))
+
+
+def _alert(message: str) -> None:
+    print(one_line(f"difusion: warning: {message}"), file=sys.stderr, flush=True)
 
 
 def _worker_and_threads(execution: ExecutionOptions, threads: int | None) -> tuple[str, int | None]:

@@ -13,40 +13,46 @@ from pydra_difusion.version import versions
 def run() -> None:
     """Print what this machine has."""
     found = versions() | {
-        "device": _device(),
+        **_devices(),
         "threads": str(thread_budget()),
         "memory": f"{available_memory() / 1e9:.1f} GB free",
         # sbatch would look for its controller, over DNS if it has no configuration
         "slurm": shutil.which("sbatch") or "not found",
-        **{name: _version(name, "--version") for name in CONTAINER_ENGINES},
-        **{
-            e.program[0]: _version(e.program[0], "-version") for e in REGISTRY.values() if e.program
-        },
+        **{name: _answer(name, "--version") for name in CONTAINER_ENGINES},
+        **{e.program[0]: _answer(e.program[0], "-version") for e in REGISTRY.values() if e.program},
     }
     for name, value in found.items():
         print(f"{name:15} {value}")
 
 
-def _device() -> str:
+def _devices() -> dict[str, str]:
+    """The device that ``auto`` takes, and what stands in the way of a GPU that it cannot take."""
     try:
         import torch
 
+        from pydra_difusion.method.training import gpu
         from pydra_difusion.method.training.device import choose_compute
     except (ImportError, OSError) as error:
-        return f"none: torch does not load ({error})"
-    compute = choose_compute(Runtime())
-    return (
-        f"{compute}{f' ({torch.cuda.get_device_name()})' if compute.device.type == 'cuda' else ''}"
-    )
+        return {"device": f"none: torch does not load ({error})"}
+    if not (obstacle := gpu.cuda_obstacle()):
+        return {"device": f"{choose_compute(Runtime())} ({torch.cuda.get_device_name()})"}
+    if not (gpu.has_a_gpu() or gpu.was_given_a_gpu()):
+        return {"device": str(choose_compute(Runtime()))}
+    query = "--query-gpu=name,compute_cap,driver_version", "--format=csv"
+    return {
+        "device": str(choose_compute(Runtime(device="cpu"))),
+        "gpu": f"cannot be used: {obstacle}. {gpu.cure_for(obstacle)}.",
+        "nvidia-smi": _answer("nvidia-smi", *query, lines=2),
+    }
 
 
-def _version(program: str, option: str) -> str:
+def _answer(program: str, *options: str, lines: int = 1) -> str:
     if not shutil.which(program):
         return "not found"
     try:
         answer = subprocess.run(
-            [program, option], capture_output=True, text=True, timeout=10, check=False
+            [program, *options], capture_output=True, text=True, timeout=10, check=False
         )
     except (OSError, subprocess.TimeoutExpired):
         return "found, but does not answer"
-    return (answer.stdout or answer.stderr).partition("\n")[0].strip("= ")
+    return ": ".join((answer.stdout or answer.stderr).splitlines()[:lines]).strip("= ")

@@ -7,8 +7,10 @@ whoever gets that lease knows that Pydra's own lock file is stale.
 """
 
 import os
+import pathlib
 import pickle
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import chdir, suppress
@@ -23,6 +25,9 @@ from pydra.engine.result import Result
 
 from pydra_difusion.execution.leases import Lease
 from pydra_difusion.files import share
+
+# Python 3.13 pickles paths under this name, and a job's Python need not be its driver's.
+sys.modules.setdefault("pathlib._local", pathlib)
 
 Found = TypeVar("Found")
 #: The file in a job's folder whose time tells when its result was last wanted.
@@ -65,14 +70,14 @@ def is_finished(job: Job) -> bool:
         return False
 
 
-def mend(job: Job) -> None:
+def mend(job: Job, rerun: bool = False) -> None:
     """Remove what a failed or dead run left, and mark a good result as used now.
 
-    The caller holds the job's ``run`` lease.
+    With `rerun`, no result is good. The caller holds the job's ``run`` lease.
     """
     for stale in (job.lockfile, Path(f"{job.cache_dir}_save.lock")):
         stale.unlink(missing_ok=True)
-    if is_finished(job):
+    if not rerun and is_finished(job):
         with suppress(OSError):
             os.utime(job.cache_dir / LAST_USE)
     else:
@@ -101,8 +106,10 @@ def run_job(job: Job, rerun: bool = False) -> Result:
         mend(job)
         try:
             return job.run(rerun=rerun)
-        except BaseException:
-            mend(job)  # so that nobody who waits for it takes this attempt for the result
+        except BaseException as error:
+            # Nobody may take this attempt for the result, not even one that Pydra saved before it
+            # found that an input had changed meanwhile.
+            mend(job, rerun=isinstance(error, Exception))
             raise
         finally:
             share(job.cache_dir)

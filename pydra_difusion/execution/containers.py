@@ -3,6 +3,8 @@
 import os
 import shutil
 import subprocess
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -15,10 +17,41 @@ from pydra_difusion.defaults import CONTAINER_ENGINES
 from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.execution.demands import device_of
-from pydra_difusion.files import digest, readable
+from pydra_difusion.files import digest, make_folder, readable
 
-_PASSED_ON = ("NO_ET", "PYDRA_HASH_CACHE", "OMP_NUM_THREADS")
-_FROM_SLURM = ("SLURM_JOB_ID", "SLURM_CPUS_PER_TASK", "SLURM_MEM_PER_NODE", "SLURM_RESTART_COUNT")
+#: All of the host's environment that a job sees in an image.
+_PASSED_ON = (
+    *("NO_ET", "PYDRA_HASH_CACHE", "OMP_NUM_THREADS", "SLURM_JOB_ID", "SLURM_RESTART_COUNT"),
+    *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_GPUS_ON_NODE"),
+    *("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_MEM_PER_GPU"),
+)
+
+# A job's environment and GPUs are known only on its node, so these run there, before the engine.
+_EXPORT_TO_APPTAINER = """for name in {names}; do
+  if value=$(printenv "$name"); then export "{prefix}ENV_$name=$value"; fi
+done
+exec "$@"
+"""
+# An engine sees all of a node's GPUs, and numbers them otherwise than the job does: so use UUIDs.
+_NAME_THE_GPUS = r"""gpus=$CUDA_VISIBLE_DEVICES
+case $gpus in [0-9]*)
+  uuids=$(nvidia-smi --query-gpu=uuid --format=csv,noheader --id="$gpus" | grep ^GPU- | paste -sd,)
+  gpus=${uuids:-${SLURM_JOB_GPUS:-$gpus}} ;;
+esac
+gpus=${gpus:-$SLURM_JOB_GPUS}
+if [ -z "$gpus" ] && [ -z "$SLURM_JOB_ID" ] && [ -z "${CUDA_VISIBLE_DEVICES+set}" ]; then
+  gpus=all
+fi
+engine=$1
+shift 2
+case $engine:$gpus in
+  *: | *:-1 | *:NoDevFiles) ;;
+  docker:all) set -- --gpus=all "$@" ;;
+  docker:*) set -- --gpus="\"device=$gpus\"" "$@" ;;
+  *) for gpu in $(echo "$gpus" | tr , ' '); do set -- "--device=nvidia.com/gpu=$gpu" "$@"; done ;;
+esac
+exec "$engine" run "$@"
+"""
 
 
 @attrs.frozen
@@ -53,39 +86,61 @@ class Container:
 
     def wrap(self, command: list[str], job: Job, gpu: bool) -> list[str]:
         """`command`, run in the image with the cache and the job's inputs at their own paths."""
-        root = job.cache_root
-        inputs = {
-            path
-            for files in values_in(fields_of(job.task), FileSet)
-            for path in (*files.fspaths, *getattr(files, "companions", ()))
-            if not path.is_relative_to(root)
-        }
-        for path in (root, *inputs):
-            if {":", ","} & set(str(path)):
-                raise refusal(
-                    path, "cannot be mounted with : or , in its path", "Rename or link it"
-                )
-        mounts = [f"{root}:{root}", *(f"{path.resolve()}:{path}:ro" for path in sorted(inputs))]
         if self.engine in CONTAINER_ENGINES[2:]:
-            options = ["exec", "--no-home", "--pwd", str(root), "--env", "PYTHONPATH="]
-            options += [*_each("--bind", mounts), *(["--nv"] if gpu else [])]
-            return [self.engine, *options, self.image, *command]
-        options = ["run", "--rm", "--pull=never", "--network=none", "--read-only", "--tmpfs=/tmp"]
-        options += [f"--user={os.getuid()}:{os.getgid()}", f"--workdir={root}", "--uts=host"]
-        if self.engine == "podman" and os.getuid():
-            options.append("--userns=keep-id")
-        options += _each("--env", [*_PASSED_ON, *_FROM_SLURM]) + _each("--volume", mounts)
-        if gpu:
-            options += (
-                ["--device=nvidia.com/gpu=all"] if self.engine == "podman" else ["--gpus=all"]
-            )
-            options += ["--env", "CUDA_VISIBLE_DEVICES"]
-        return [self.engine, *options, f"--entrypoint={command[0]}", self.image, *command[1:]]
+            return self._with_apptainer(command, job, gpu)
+        options = ["--rm", "--pull=never", "--network=none", "--read-only", "--tmpfs=/tmp"]
+        # SELinux would deny the mounts, and labelling them anew would alter the user's data.
+        options += ["--security-opt=label=disable", "--uts=host", f"--workdir={job.cache_root}"]
+        options += [*self._as_this_user(), *_each("--env", _PASSED_ON)]
+        options += [*_each("--volume", _mounts(job)), f"--entrypoint={command[0]}"]
+        run = [self.engine, "run", *options, self.image, *command[1:]]
+        return ["sh", "-c", _NAME_THE_GPUS, "sh", *run] if gpu else run
 
     def cache_under(self, work_dir: Path) -> Path:
         """Each image has a cache of its own, which puts its identity into every key."""
         return work_dir / f"image-{self.identity[:16]}"
 
+    def make_cache(self, work_dir: Path) -> Path:
+        """That cache, made. Its checkpoints are the work folder's, so they outlast the image."""
+        root = make_folder(self.cache_under(work_dir))
+        make_folder(work_dir / "checkpoints")
+        with suppress(FileExistsError):
+            (root / "checkpoints").symlink_to("../checkpoints")
+        return root
 
-def _each(option: str, values: list[str]) -> list[str]:
+    def _with_apptainer(self, command: list[str], job: Job, gpu: bool) -> list[str]:
+        names = " ".join([*_PASSED_ON, "CUDA_VISIBLE_DEVICES"])
+        prelude = _EXPORT_TO_APPTAINER.format(names=names, prefix=self.engine.upper())
+        options = ["--cleanenv", "--no-home", "--pwd", str(job.cache_root)]
+        options += [*_each("--bind", _mounts(job)), *(["--nv"] if gpu else [])]
+        return ["sh", "-c", prelude, "sh", self.engine, "exec", *options, self.image, *command]
+
+    def _as_this_user(self) -> list[str]:
+        user = f"--user={os.getuid()}:{os.getgid()}"
+        if self.engine == "podman" and os.getuid():  # rootless, where the groups have no numbers
+            return [user, "--userns=keep-id", "--group-add=keep-groups"]
+        return [user, *(f"--group-add={group}" for group in os.getgroups())]
+
+
+def _mounts(job: Job) -> list[str]:
+    root = job.cache_root
+    inputs = {
+        path
+        for files in values_in(fields_of(job.task), FileSet)
+        for path in (*files.fspaths, *getattr(files, "companions", ()))
+        if not path.is_relative_to(root)
+    }
+    writable = [root]
+    if (root / "checkpoints").is_symlink():
+        writable.append(root.parent / "checkpoints")
+    for path in (*writable, *inputs, *(path.resolve() for path in (*writable, *inputs))):
+        if {":", ","} & set(str(path)):
+            raise refusal(path, "cannot be mounted with : or , in its path", "Rename or copy it")
+    return [
+        *(f"{path.resolve()}:{path}" for path in writable),
+        *(f"{path.resolve()}:{path}:ro" for path in sorted(inputs)),
+    ]
+
+
+def _each(option: str, values: Iterable[str]) -> list[str]:
     return [word for value in values for word in (option, value)]

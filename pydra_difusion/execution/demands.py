@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 
+import attrs
 from fileformats.generic import File
 from pydra.compose.base import Task
 
@@ -11,8 +12,13 @@ from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.resources import GPU_TASKS, Cluster, Resources
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.limits import Shape, memory_needed
+from pydra_difusion.settings import ResolvedSettings, Settings
 
-_TRAINING_MINUTES = {"fast": 10, "default": 20, "best": 60, "published": 600}
+# Allowances on the generous side. A unit is the work of one step of twin's default preset.
+_UNIT = 8 * 32**2 * 48**2
+_SECONDS_A_STEP, _GPU_SECONDS_A_UNIT, _CORE_SECONDS_A_UNIT = 0.05, 0.002, 1.5
+_SR3_OVER_SMALL, _CPU_OVER_GPU_SAMPLING, _MOST_USEFUL_CORES = 4, 6, 8
+_LONGEST_TRAINING = 48 * 60  # minutes; few partitions allow more, and training goes on in a new job
 _ONE_COPY = (*GPU_TASKS, "EstimateNoise", "MergeShards")
 _SLOW_TASKS = ("RunPeer", "TrackBundle", "SampleShard")
 
@@ -23,8 +29,10 @@ def device_of(task: Task) -> str:
 
 
 def wants_gpu(task: Task) -> bool:
-    """Training and sampling do, unless they were told to use the CPU."""
-    return type(task).__name__ in GPU_TASKS and device_of(task) != "cpu"
+    """Training and sampling do, unless they were told to use the CPU or have no network to run."""
+    if type(task).__name__ not in GPU_TASKS or device_of(task) == "cpu":
+        return False
+    return getattr(task, "settings", Settings()).entry.reusable
 
 
 def resumes(task: Task) -> bool:
@@ -35,20 +43,38 @@ def resumes(task: Task) -> bool:
 def resources_for(task: Task, cluster: Cluster) -> Resources:
     """The defaults, under the cluster's table for the task's kind, under that for its name."""
     name, shapes = type(task).__name__, _shapes(task)
-    values = sum(math.prod(shape) for shape in shapes)
     copies = 1.25 if name in _ONE_COPY else 2.5  # measures hold two series, and float64
-    minutes = 10 + values / 1e8 * (120 if name in _SLOW_TASKS else 10)
-    if resumes(task):
-        minutes += _TRAINING_MINUTES[task.settings.preset]
     gpu = wants_gpu(task)
     default = Resources(
         gpus=int(gpu),
         cpus=getattr(getattr(task, "runtime", None), "threads", None) or (4 if gpu else 2),
         memory_gb=math.ceil((3 if gpu else 1) + copies * sum(map(memory_needed, shapes)) / 1e9),
-        minutes=math.ceil(minutes),
     )
     of_kind = default.under(cluster.gpu if gpu else cluster.cpu)
-    return of_kind.under(cluster.request_named(name))
+    request = of_kind.under(cluster.request_named(name))
+    return attrs.evolve(request, minutes=request.minutes or _minutes(task, shapes, request))
+
+
+def _minutes(task: Task, shapes: list[Shape], request: Resources) -> int:
+    name, on_gpu = type(task).__name__, bool(request.gpus) and wants_gpu(task)
+    pace = 120 if name in _SLOW_TASKS else 10  # minutes for 100 million values
+    if name in ("Sample", "SampleShard") and not on_gpu:
+        pace *= _CPU_OVER_GPU_SAMPLING
+    minutes = 10 + pace * sum(math.prod(shape) for shape in shapes) / 1e8
+    if resumes(task):
+        cores = min(request.cpus or 1, _MOST_USEFUL_CORES)
+        a_unit = _GPU_SECONDS_A_UNIT if on_gpu else _CORE_SECONDS_A_UNIT / cores
+        settings = task.settings.resolved()
+        seconds = settings.steps * (_SECONDS_A_STEP + a_unit * _units_a_step(settings, shapes))
+        minutes = min(minutes + 10 + seconds / 60, _LONGEST_TRAINING)
+    return math.ceil(minutes)
+
+
+def _units_a_step(settings: ResolvedSettings, shapes: list[Shape]) -> float:
+    largest_slice = max((math.prod(sorted(shape[:3])[1:]) for shape in shapes), default=128**2)
+    pixels = settings.batch * min(settings.crop**2, largest_slice)
+    units = pixels * settings.width**2 * settings.depth / _UNIT
+    return units * (_SR3_OVER_SMALL if settings.recipe.network == "sr3" else 1)
 
 
 def _shapes(task: Task) -> list[Shape]:

@@ -74,7 +74,9 @@ def entries(root: Path) -> Iterator[Entry]:
     """What submissions have left in a cache. Nothing else that may lie there is included."""
     for path in _named(root, _RESULT):
         yield Entry(root, path, "result" if (path / "_result.pklz").exists() else "unfinished")
-    yield from (Entry(root, p, "checkpoint") for p in _named(root / "checkpoints", _CHECKPOINTS))
+    if not _IMAGE.fullmatch(root.name):  # an image's checkpoints are its work folder's
+        for path in _named(root / "checkpoints", _CHECKPOINTS):
+            yield Entry(root, path, "checkpoint")
     yield from (Entry(root, path, "log") for path in _named(root / "jobs", _JOB))
     yield from (Entry(root, path, "debris") for path in _named(root, _DEBRIS))
 

@@ -19,7 +19,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from pydra_difusion.execution.scheduler import is_on_a_node
+from pydra_difusion.execution.slurm_commands import is_on_a_node
 from pydra_difusion.files import make_folder, share
 from pydra_difusion.messages import log
 

@@ -4,11 +4,14 @@ import os
 import signal
 import sys
 import traceback
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import cloudpickle
 from pydra.engine.job import Job
 
+from pydra_difusion.alerts import alerts, alerts_to
 from pydra_difusion.errors import DifusionError, InputError, one_line
 from pydra_difusion.execution.cache import run_job
 from pydra_difusion.execution.leases import release_all
@@ -57,9 +60,20 @@ class JobFolder:
         """An error that says `what` became of the job, and where its log is."""
         return DifusionError(one_line(f"{self.task} {what}. Log: {self.log}"))
 
+    def pass_on_alerts(self) -> None:
+        """Raise the job's alerts here, where its user is."""
+        with suppress(FileNotFoundError):
+            for message in (self.path / "alerts.txt").read_text("utf-8").splitlines():
+                alerts.warning("%s", message)
+
     def log_text(self) -> str:
         """What the job has printed."""
         return self.log.read_text(errors="replace") if self.log.exists() else ""
+
+
+def _keep_alert(folder: Path, message: str) -> None:
+    with (folder / "alerts.txt").open("a", encoding="utf-8") as kept:
+        kept.write(f"{one_line(message)}\n")
 
 
 def _die(number: int, _: object) -> None:
@@ -88,7 +102,8 @@ def main(place: str) -> int:
         job = cloudpickle.loads((folder / "job.pkl").read_bytes())
         # Pydra compares input hashes after the run, and another Python hashes code otherwise.
         _, job.task._hashes = job.task._compute_hashes()
-        run_job(job, order["rerun"])
+        with alerts_to(partial(_keep_alert, folder)):
+            run_job(job, order["rerun"])
     except Exception as error:
         traceback.print_exc()
         message = (

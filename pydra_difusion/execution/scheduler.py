@@ -1,106 +1,214 @@
-"""Talking to SLURM: submitting, cancelling, and watching all jobs with one query."""
+"""Getting jobs into SLURM's queue, and watching them all with few queries."""
 
 import asyncio
-import subprocess
-from collections import Counter
-from typing import NamedTuple
+import re
+from collections.abc import Callable
+from contextlib import suppress
 
+import attrs
+
+from pydra_difusion.alerts import alerts
 from pydra_difusion.errors import DifusionError, one_line
+from pydra_difusion.execution import slurm_commands as slurm
+from pydra_difusion.execution.slurm_commands import JobId, SlurmError, Status
 
-_ACTIVE = ("PENDING", "RUNNING", "REQUEUED", "SUSPENDED", "COMPLETING", "CONFIGURING", "RESIZING")
-_PATIENCE = 5  # polls for which accounting may lag behind the queue
+#: The ending of a job that neither the controller nor accounting can tell of.
+UNKNOWN = Status("UNKNOWN")
+
+_EARLY_LOOKS = 12  # a driver's first looks come sooner than `poll_seconds`, for short runs
+_ACCOUNTING_LAG = 300  # seconds for which accounting may be down, or behind the queue
+_SHORT_OUTAGE, _LONGEST_OUTAGE = 60, 2 * 3600
+_LONGEST_BACK_OFF = 300
+_QUEUE_IS_FULL = re.compile(r"(Max|Grp)Submit|temporarily|try again", re.IGNORECASE)
+_NO_ANSWER = re.compile(
+    r"timed out|unable to contact|zero bytes|connection (refused|reset|failure)|standby mode"
+    r"|transport endpoint|communication|unexpected (missing socket|message)",
+    re.IGNORECASE,
+)
+_NEVER_STARTS = re.compile(r"Partition(TimeLimit|Config)|PerJob|BadConstraints|[Hh]eld")
 
 
-class Ending(NamedTuple):
-    """How a job ended: SLURM's state, and the signal that killed it or 0."""
-
-    state: str
-    signal: int = 0
+@attrs.define
+class _Watched:
+    ending: asyncio.Future[Status]
+    left_its_answer: Callable[[], bool]
+    last_heard: float
+    last_queued: float
+    alerted: bool = False
 
 
 class Scheduler:
     """The jobs that one driver has in flight."""
 
-    def __init__(self, longest_wait: float) -> None:
-        self.longest_wait = longest_wait
-        self._waiting: dict[str, asyncio.Future[Ending]] = {}
-        self._unaccounted: Counter[str] = Counter()
+    def __init__(self, poll_seconds: float) -> None:
+        self.poll_seconds = poll_seconds
+        self._begin()
+
+    def _begin(self) -> None:
+        self._watched: dict[JobId, _Watched] = {}
         self._watcher: asyncio.Task[None] | None = None
-        self._wait = 1.0
+        self._submitting = asyncio.Lock()
+        self._in_doubt: list[str] | None = None  # arguments of which sbatch may have made a job
+        self._early_looks, self._early_wait = _EARLY_LOOKS, 1.0
+        self._failing_since: float | None = None
+        self._given_up: str | None = None
 
-    def submit(self, arguments: list[str]) -> str:
-        """Give a job to ``sbatch``; its id. This blocks, so that no id can be lost to Ctrl-C."""
-        answer = _call("sbatch", "--parsable", *arguments)
-        if answer.returncode:
-            cause = " ".join(answer.stderr.split())
-            raise DifusionError(
-                one_line(f"SLURM refused a job: {cause}. Check the [slurm] settings.")
-            )
-        job_id = answer.stdout.split()[-1].split(";")[0]
-        self._waiting[job_id] = asyncio.get_running_loop().create_future()
-        return job_id
+    async def run(
+        self, arguments: list[str], left_its_answer: Callable[[], bool]
+    ) -> tuple[JobId, Status]:
+        """Submit a job and wait for its end.
 
-    async def ending(self, job_id: str) -> Ending:
-        """Wait for a job to leave the queue."""
-        self._wait = 1.0
+        `left_its_answer` tells whether its result or error is on disk, for when SLURM cannot.
+        """
+        async with self._submitting:  # so that one job tries again, and not all of them
+            job = await self._submit(arguments)
+        ending = asyncio.get_running_loop().create_future()
+        self._watched[job] = _Watched(ending, left_its_answer, _now(), _now())
+        self._early_wait = 1.0
         if self._watcher is None or self._watcher.done():
             self._watcher = asyncio.create_task(self._watch())
-        return await self._waiting[job_id]
+        return job, await ending
 
     def cancel_all(self) -> None:
-        """Cancel whatever is still in flight."""
-        if self._waiting:
-            _call("scancel", *self._waiting)
-            self._waiting.clear()
+        """Cancel whatever is still in flight, and be ready for another submission."""
+        jobs = list(self._watched)
+        with suppress(SlurmError):
+            if self._in_doubt and (job := slurm.find_queued(self._in_doubt)):
+                jobs.append(job)
+        self._begin()
+        _cancel(jobs)
+
+    async def _submit(self, arguments: list[str]) -> JobId:
+        """The calls block, so that Ctrl-C cannot come between a job's birth and our knowing it."""
+        since, delay = _now(), min(2, self.poll_seconds)
+        while not self._given_up:
+            try:
+                return self._submit_once(arguments)
+            except SlurmError as error:
+                cause = str(error)
+            if not (_QUEUE_IS_FULL.search(cause) or _NO_ANSWER.search(cause)):
+                self._in_doubt = None
+                raise DifusionError(
+                    one_line(f"SLURM refused a job: {cause}. Check the [slurm] settings.")
+                )
+            if self._watched:  # our own jobs will make room
+                since = _now()
+            if _now() - since > _LONGEST_OUTAGE:
+                self._give_up(f"SLURM has taken no job for two hours: {cause}")
+                break
+            alerts.warning("SLURM takes no job for now, so it is tried again: %s.", cause)
+            await asyncio.sleep(delay)
+            delay = min(2 * delay, max(_LONGEST_BACK_OFF, self.poll_seconds))
+        raise DifusionError(self._given_up)
+
+    def _submit_once(self, arguments: list[str]) -> JobId:
+        """A controller that did not answer may yet have taken the job, so look for it first."""
+        if not (job := slurm.find_queued(arguments) if self._in_doubt else None):
+            self._in_doubt = arguments
+            try:
+                job = slurm.sbatch(arguments)
+            except SlurmError as error:
+                self._in_doubt = arguments if _NO_ANSWER.search(str(error)) else None
+                raise
+        self._in_doubt = None
+        return job
 
     async def _watch(self) -> None:
-        while self._waiting:
-            await asyncio.sleep(min(self._wait, self.longest_wait))
-            self._wait = min(1.3 * self._wait, self.longest_wait)
-            asked = list(self._waiting)
-            queue = await asyncio.to_thread(
-                _call, "squeue", "-h", "-o", "%i", "-j", ",".join(asked)
-            )
-            if queue.returncode and "Invalid job id" not in queue.stderr:
-                continue  # the controller is busy or restarting; the jobs are not affected
-            if gone := [job_id for job_id in asked if job_id not in queue.stdout.split()]:
-                self._settle(gone, await asyncio.to_thread(_account, gone))
+        try:
+            while self._watched:
+                await asyncio.sleep(self._next_wait())
+                await self._look(list(self._watched))
+        except Exception as error:  # or the jobs would be waited for without end
+            self._give_up(f"The queue could not be watched: {error!r}")
 
-    def _settle(self, gone: list[str], endings: dict[str, Ending]) -> None:
-        for job_id in gone:
-            self._unaccounted[job_id] += 1
-            if job_id in endings or self._unaccounted[job_id] > _PATIENCE:
-                future = self._waiting.pop(job_id, None)
-                if future and not future.done():
-                    future.set_result(endings.get(job_id, Ending("UNKNOWN")))
-            self._wait = 1.0
+    def _next_wait(self) -> float:
+        self._early_wait = min(2 * self._early_wait, self.poll_seconds)
+        if self._early_looks and self._early_wait < self.poll_seconds:
+            self._early_looks -= 1
+            return self._early_wait
+        return self.poll_seconds
+
+    async def _look(self, jobs: list[JobId]) -> None:
+        queued, failure = await _ask(slurm.squeue, jobs)
+        absent = [job for job in jobs if job not in queued]
+        accounted, excuse = await _ask(slurm.sacct, absent) if absent else ({}, "")
+        for job in jobs:
+            if not (watched := self._watched.get(job)):
+                continue
+            if status := queued.get(job) or accounted.get(job):
+                watched.last_heard = _now()
+            if job in queued:
+                watched.last_queued = _now()
+            if status and status.ended:
+                self._end(job, status)
+            elif job not in queued and watched.left_its_answer():
+                self._end(job, UNKNOWN)
+            elif status:
+                _alert_if_stuck(job, watched, status)
+            elif not failure and (
+                "disabled" in excuse or _now() - watched.last_heard > _ACCOUNTING_LAG
+            ):
+                self._end(job, UNKNOWN)
+        self._note_outage(failure)
+
+    def _end(self, job: JobId, status: Status) -> None:
+        if status.state in ("UNKNOWN", "PREEMPTED", "NODE_FAIL"):
+            with suppress(SlurmError):  # lest it be out of our sight, or about to be requeued
+                slurm.scancel([job])
+        if not (ending := self._watched.pop(job).ending).done():
+            ending.set_result(status)
+
+    def _note_outage(self, failure: str) -> None:
+        if not failure:
+            self._failing_since = None
+        elif self._failing_since is None:
+            self._failing_since = _now()
+        elif _now() - self._failing_since > _SHORT_OUTAGE:
+            alerts.warning("SLURM's queue cannot be read, so it is tried again: %s.", failure)
+            heard = max((watched.last_heard for watched in self._watched.values()), default=_now())
+            if _now() - heard > _LONGEST_OUTAGE:
+                self._give_up(f"SLURM's queue could not be read for two hours: {failure}")
+
+    def _give_up(self, cause: str) -> None:
+        self._given_up = one_line(f"{cause}. Run the same command again once SLURM answers.")
+        watched, self._watched = self._watched, {}
+        _cancel(list(watched))
+        for each in watched.values():
+            if not each.ending.done():
+                each.ending.set_exception(DifusionError(self._given_up))
 
 
-def is_on_a_node(job_id: str, restarts: int) -> bool | None:
-    """Whether that start of a job is running or suspended; ``None`` if SLURM does not say."""
-    answer = _call("squeue", "-h", "-t", "all", "-O", "State:30,RestartCnt", "-j", job_id)
-    if answer.returncode:
-        return False if "Invalid job id" in answer.stderr else None
-    return answer.stdout.split() in (
-        [state, str(restarts)] for state in ("RUNNING", "SUSPENDED", "STOPPED", "COMPLETING")
-    )
-
-
-def _account(job_ids: list[str]) -> dict[str, Ending]:
-    answer = _call("sacct", "-nXP", "-o", "JobIDRaw,State,ExitCode", "-j", ",".join(job_ids))
-    if "disabled" in answer.stderr:
-        return dict.fromkeys(job_ids, Ending("UNKNOWN"))
-    endings = {}
-    for line in answer.stdout.splitlines():
-        job_id, state, exit_code = line.split("|")
-        status, number = map(int, exit_code.split(":"))
-        if not state.startswith(_ACTIVE):
-            endings[job_id] = Ending(state.split()[0], number or max(status - 128, 0))
-    return endings
-
-
-def _call(*command: str) -> subprocess.CompletedProcess[str]:
+async def _ask(
+    command: Callable[[list[JobId]], dict[JobId, Status]], jobs: list[JobId]
+) -> tuple[dict[JobId, Status], str]:
+    """A command's answer, or else what it said instead."""
     try:
-        return subprocess.run(command, capture_output=True, text=True, check=False, process_group=0)
-    except OSError as error:
-        return subprocess.CompletedProcess(command, 127, "", str(error))
+        return await asyncio.to_thread(command, jobs), ""
+    except SlurmError as error:
+        return {}, str(error)
+
+
+def _alert_if_stuck(job: JobId, watched: _Watched, status: Status) -> None:
+    if watched.alerted:
+        return
+    if status.state == "PENDING" and _NEVER_STARTS.search(status.reason):
+        cure = "Check the [slurm] settings, or release it"
+        alerts.warning("SLURM job %s may never start (%s). %s.", job, status.reason, cure)
+    elif _now() - watched.last_queued > _ACCOUNTING_LAG:
+        doubt = f"is not in the queue, but accounting has it as {status.state}"
+        alerts.warning("SLURM job %s %s, so it is waited for.", job, doubt)
+    else:
+        return
+    watched.alerted = True
+
+
+def _cancel(jobs: list[JobId]) -> None:
+    try:
+        slurm.scancel(jobs)
+    except SlurmError as error:
+        numbers = " ".join(map(str, jobs))
+        alerts.warning("Jobs could not be cancelled: %s. Run: scancel %s", error, numbers)
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

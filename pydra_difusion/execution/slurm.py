@@ -3,7 +3,7 @@
 import asyncio
 import math
 import shlex
-import time
+from collections.abc import Callable, Sequence
 
 import attrs
 from pydra.engine.job import Job
@@ -14,12 +14,19 @@ from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import resources_for, resumes
 from pydra_difusion.execution.runner import JobFolder
-from pydra_difusion.execution.scheduler import Ending, Scheduler
+from pydra_difusion.execution.scheduler import UNKNOWN, Scheduler
+from pydra_difusion.execution.slurm_commands import JobId, Status
 from pydra_difusion.execution.workers import CachingWorker, Ledger
 from pydra_difusion.resources import Cluster, Resources
 
-_NOT_ITS_FAULT = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL")
+_NOT_ITS_FAULT = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL", "UNKNOWN")
 _FILE_SYSTEM_LAG = 60  # seconds for which NFS may hide a result from another host
+#: SLURM refuses each of these options of ours beside any of the user's that begins like its rivals.
+_RIVALS = {
+    "--mem": ("--mem-per-cpu", "--mem-per-gpu"),
+    "--cpus-per-task": ("--cpus-per-gpu",),
+    "--gres": ("--gpus", "-G"),
+}
 
 
 @attrs.define(slots=False)
@@ -52,19 +59,26 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
         script.write_text(
             f"#!/bin/sh\nexport OMP_NUM_THREADS={request.cpus}\nexec {shlex.join(command)}\n"
         )
+        arguments = [*self._options(job_folder, request), str(script)]
+
+        def left_its_answer() -> bool:
+            if job_folder.error():
+                return True
+            return cache.is_finished(job) and not cache.lease(job).owner()
+
         for attempts_left in range(self.cluster.max_requeues, -1, -1):
-            job_id = self.scheduler.submit([*self._options(job_folder, request), str(script)])
-            ending = await self.scheduler.ending(job_id)
-            cache.lease(job).forget_job(job_id)
-            if await _has_result(job, ending):
+            log_before = len(job_folder.log_text())
+            job_id, ending = await self.scheduler.run(arguments, left_its_answer)
+            cache.lease(job).forget_job(job_id.number)
+            if ending.state in ("COMPLETED", UNKNOWN.state):
+                await _patiently(lambda: cache.is_finished(job) or bool(job_folder.error()))
+            job_folder.pass_on_alerts()
+            if cache.is_finished(job) and not job_folder.error():
                 return
-            log = job_folder.log_text().lower()
+            log = job_folder.log_text()[log_before:].lower()
             if "exceeded job memory limit" in log or "oom-kill" in log or "oom_kill" in log:
-                ending = Ending("OUT_OF_MEMORY")
-            cut_off = ending.state == "TIMEOUT" or (ending.state == "FAILED" and ending.signal)
-            if not attempts_left or not (
-                ending.state in _NOT_ITS_FAULT or (cut_off and resumes(job.task))
-            ):
+                ending = Status("OUT_OF_MEMORY")
+            if not attempts_left or job_folder.error() or not _is_worth_repeating(job, ending):
                 raise _failure(job_folder, job_id, ending, request)
 
     def close(self) -> None:
@@ -72,7 +86,8 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
         self.scheduler.cancel_all()
 
     def _options(self, job_folder: JobFolder, request: Resources) -> list[str]:
-        return [
+        theirs = [*shlex.split(self.sbatch_args), *request.args]
+        ours = [
             f"--job-name=difusion-{job_folder.task}",
             f"--chdir={job_folder.path}",
             f"--output={str(job_folder.log).replace('%', '%%')}",
@@ -83,20 +98,30 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
             f"--time={request.minutes}",
             *([f"--gres=gpu:{request.gpus}"] if request.gpus else []),
             *([f"--partition={request.partition}"] if request.partition else []),
-            *shlex.split(self.sbatch_args),
-            *request.args,
         ]
+        return [*(option for option in ours if not _has_a_rival(option, theirs)), *theirs]
 
 
-async def _has_result(job: Job, ending: Ending) -> bool:
-    deadline = time.monotonic() + (_FILE_SYSTEM_LAG if ending.state == "COMPLETED" else 0)
-    while not (finished := cache.is_finished(job)) and time.monotonic() < deadline:
+def _has_a_rival(option: str, others: Sequence[str]) -> bool:
+    rivals = _RIVALS.get(option.partition("=")[0], ())
+    return any(other.startswith(rivals) for other in others)
+
+
+async def _patiently(arrived: Callable[[], bool]) -> None:
+    """Give what a job may have left time to show on this host."""
+    for _ in range(_FILE_SYSTEM_LAG):
+        if arrived():
+            return
         await asyncio.sleep(1)
-    return finished and ending.state in ("COMPLETED", "UNKNOWN")
+
+
+def _is_worth_repeating(job: Job, ending: Status) -> bool:
+    cut_off = ending.state == "TIMEOUT" or (ending.state == "FAILED" and ending.signal > 0)
+    return ending.state in _NOT_ITS_FAULT or (cut_off and resumes(job.task))
 
 
 def _failure(
-    job_folder: JobFolder, job_id: str, ending: Ending, request: Resources
+    job_folder: JobFolder, job_id: JobId, ending: Status, request: Resources
 ) -> DifusionError:
     table = f"[slurm.tasks.{job_folder.task}]"
     named = {
@@ -106,6 +131,8 @@ def _failure(
             f"ran out of memory at {request.memory_gb:g} GB; raise memory_gb in {table}"
         ),
     }
+    if _has_a_rival("--mem", request.args):
+        named["OUT_OF_MEMORY"] = f"ran out of memory; raise what args asks for in {table}"
     if ending.state not in named and (error := job_folder.error()):
         return error
     last = job_folder.log_text().strip().rpartition("\n")[2]

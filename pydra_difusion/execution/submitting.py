@@ -4,7 +4,7 @@ import asyncio
 import os
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from pydra.compose.base import Outputs, Task
@@ -163,12 +163,15 @@ def _driving(
     """A submitter that is known to be using the cache, and whose jobs end with the block."""
     worker = make_worker(worker) if isinstance(worker, str) else worker
     worker.ledger = Ledger(on_branch)
-    root = Path(work_dir).resolve()
-    root.mkdir(parents=True, exist_ok=True)
-    root = make_folder(worker.container.cache_under(root)) if worker.container else root
-    with in_use(root), _hashes_under(root), own_event_loop():
+    root = top = Path(work_dir).resolve()
+    top.mkdir(parents=True, exist_ok=True)
+    if worker.container:
+        root = worker.container.make_cache(top)
+    checkpoints_in_use = in_use(top) if worker.container else nullcontext()
+    with in_use(root), checkpoints_in_use, _hashes_under(root), own_event_loop():
         Workflow.clear_cache()  # or a workflow built earlier would keep its old runtime
         submitter = _MendingSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
+        submitter.caller_folder = Path.cwd()
         try:
             yield submitter
         finally:
@@ -177,6 +180,17 @@ def _driving(
 
 class _MendingSubmitter(Submitter):
     """Clears a job's failed past before Pydra can look at it and take it for the present."""
+
+    caller_folder: Path
+
+    async def expand_workflow_async(self, workflow_task: Job, rerun: bool) -> None:
+        # Pydra enters each workflow's folder, and in the end goes back to wherever the process was
+        # then: in another branch's folder, which may be gone by that time.
+        try:
+            workflow_task.task.construct()
+        finally:
+            os.chdir(self.caller_folder)
+        await super().expand_workflow_async(workflow_task, rerun)
 
     def get_runnable_tasks(self, graph: DiGraph) -> list[Job]:
         jobs = super().get_runnable_tasks(graph)

@@ -17,6 +17,7 @@ from pydra.workers.base import Worker
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import wants_gpu
+from pydra_difusion.execution.gpus import GpuPool
 from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.files import Json, share
 from pydra_difusion.messages import log
@@ -75,8 +76,8 @@ class CachingWorker:
         try:
             async with self._gate("jobs"), cache.lease(job, "claim").awaited():
                 async with cache.lease(job).awaited():  # a job may have outlived its driver
-                    cache.mend(job)
-                if rerun or not job.cache_dir.exists():
+                    cache.mend(job, rerun)
+                if not job.cache_dir.exists():
                     await self.execute(job, rerun)
                 else:
                     log.debug("%s was found in the cache", type(job.task).__name__)
@@ -141,12 +142,17 @@ class ProcessWorker(CachingWorker, Worker):
     threads: int = 1
     container: Container | None = None
     ledger: Ledger = attrs.field(factory=Ledger, init=False)
+    gpus: GpuPool = attrs.field(factory=GpuPool, init=False)
 
     @property
     def capacity(self) -> int:
         return self.jobs
 
     async def execute(self, job: Job, rerun: bool) -> None:
+        with self.gpus.least_busy(wants_gpu(job.task)) as environment:
+            await self._run_process(job, rerun, environment)
+
+    async def _run_process(self, job: Job, rerun: bool, gpu_environment: dict[str, str]) -> None:
         job_folder = JobFolder(job, rerun)
         command = job_folder.command()
         if self.container:
@@ -159,7 +165,7 @@ class ProcessWorker(CachingWorker, Worker):
                 stdout=output,
                 stderr=output,
                 cwd=job_folder.path,
-                env=os.environ | {"OMP_NUM_THREADS": str(self.threads)},
+                env=os.environ | gpu_environment | {"OMP_NUM_THREADS": str(self.threads)},
                 process_group=0,  # Ctrl-C reaches it through us, once
             )
         try:
@@ -169,6 +175,7 @@ class ProcessWorker(CachingWorker, Worker):
                 process.terminate()
             await process.wait()
             raise
+        job_folder.pass_on_alerts()
         if status in (-signal.SIGKILL, 128 + signal.SIGKILL):
             raise job_folder.failure("was killed, perhaps for want of memory; run again to go on")
         if status:

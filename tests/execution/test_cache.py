@@ -10,6 +10,7 @@ from pydra.compose import python, workflow
 from pydra_difusion import CODE_VERSION, DifusionError, Runtime, Settings, denoise
 from pydra_difusion.execution import submit
 from pydra_difusion.method.training import loop
+from pydra_difusion.tasks.inputs import Content
 from pydra_difusion.workflows import Denoise
 from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, start, toml
 
@@ -155,3 +156,15 @@ def test_denoise_nests_in_a_users_workflow(tmp_path, submitter):
         assert (
             load(file) == denoise(phantom(seed=seed).noisy, table.bvals, table.bvecs, **TINY)
         ).all()
+
+
+def _edit_input(file: Content) -> int:
+    file.fspath.write_text("edited")
+    return 1
+
+
+def test_a_result_whose_input_changed_meanwhile_is_not_kept(tmp_path):
+    (path := tmp_path / "input").write_text("first")
+    with pytest.raises(RuntimeError, match="hashes have changed"):
+        submit(python.define(_edit_input, name="Edit")(file=path), tmp_path / "work")
+    assert list(tmp_path.glob("work/python-*")) == []

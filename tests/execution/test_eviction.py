@@ -11,10 +11,11 @@ from pydra.compose import python, workflow
 
 from pydra_difusion.bids.output import Output
 from pydra_difusion.cli import main
-from pydra_difusion.execution import make_worker, submit
+from pydra_difusion.execution import Cluster, SlurmWorker, submit
 from pydra_difusion.execution.eviction import in_use, remove_if_idle
 from pydra_difusion.execution.leases import Lease
 from pydra_difusion.execution.submitting import submit_each
+from tests.execution.standin import StandIn
 from tests.helpers import jobs_in, make_bids
 
 
@@ -91,17 +92,17 @@ def test_a_work_folder_is_not_removed_under_another_driver(tmp_path):
     assert not (tmp_path / "work").exists()
 
 
-def test_equal_runs_in_flight_keep_what_they_share(tmp_path):
-    sizes, worker = [], make_worker("cf", processors=2, threads=1)
-    failures = submit_each(
-        2,
-        lambda _: PassOn(size=7),
-        lambda _, outputs: sizes.append(outputs.out.fspath.stat().st_size),
-        tmp_path,
-        worker,
-        keep=False,
-    )
-    assert (failures, sizes) == ({}, [7, 7])
+def test_runs_in_flight_together_are_freed_without_harm_to_each_other(tmp_path, monkeypatch):
+    StandIn(monkeypatch)
+    wanted, sizes, folder = [7, 7, 8, 9, 7, 10], {}, Path.cwd()
+
+    def deliver(place, outputs):
+        sizes[place] = outputs.out.fspath.stat().st_size
+        assert Path.cwd() == folder
+
+    worker = SlurmWorker(cluster=Cluster(max_jobs=3))
+    failures = submit_each(6, lambda n: PassOn(size=wanted[n]), deliver, tmp_path, worker, False)
+    assert (failures, sizes) == ({}, dict(enumerate(wanted)))
     files = {path for path in tmp_path.rglob("*") if path.is_file()}
     assert files == set(tmp_path.glob("hashes/*/*"))
 

@@ -1,12 +1,12 @@
-"""What is asked of SLURM and of container engines, without either."""
-
-from types import SimpleNamespace
+"""What is asked of SLURM, without it."""
 
 import pytest
 
-from pydra_difusion import Runtime, load_config
-from pydra_difusion.execution import Cluster, Container, demands
+from pydra_difusion import DifusionError, Runtime, Settings, load_config
+from pydra_difusion.execution import Cluster, Resources, SlurmWorker, demands, submit
+from pydra_difusion.machine import available_memory
 from pydra_difusion.tasks import EstimateNoise, Train
+from tests.execution.standin import StandIn
 from tests.helpers import toml
 
 
@@ -36,15 +36,42 @@ def test_a_larger_scan_gets_more_time_and_memory(dwi, monkeypatch):
     assert small.minutes < large.minutes
 
 
+def test_the_time_follows_the_steps_and_the_device(dwi):
+    def minutes(steps, device="auto", **request):
+        task = Train(dwi=dwi, settings=Settings(steps=steps), runtime=Runtime(device=device))
+        return demands.resources_for(task, Cluster(gpu=Resources(**request))).minutes
+
+    assert minutes(700) < 30 < 12 * 60 < minutes(10**6) < minutes(10**6, "cpu") == 48 * 60
+    assert minutes(10**4, gpus=0) > 2 * minutes(10**4)
+    assert minutes(10**6, minutes=5) == 5
+
+
+def test_a_denoiser_without_a_network_asks_for_no_gpu(dwi):
+    task = Train(dwi=dwi, settings=Settings(method="mppca"))
+    assert demands.resources_for(task, Cluster()).gpus == 0
+
+
 @pytest.mark.parametrize(
-    ("engine", "flag"),
-    [("docker", "--gpus=all"), ("podman", "--device=nvidia.com/gpu=all"), ("apptainer", "--nv")],
+    ("theirs", "ours"),
+    [
+        ("--mem-per-cpu=2G", "--mem"),
+        ("--mem-per-gpu=8G", "--mem"),
+        ("--cpus-per-gpu=2", "--cpus-per-task"),
+        ("--gpus=v100:1", "--gres"),
+    ],
 )
-def test_each_engine_gets_its_mounts_and_gpu_flag(dwi, tmp_path, engine, flag):
-    job = SimpleNamespace(cache_root=tmp_path / "work", task=EstimateNoise(dwi=dwi))
-    with_gpu, without = (
-        Container("image", engine, "id").wrap(["python", "x"], job, gpu) for gpu in (True, False)
-    )
-    assert flag in set(with_gpu) - set(without)
-    assert f"{job.cache_root}:{job.cache_root}" in without
-    assert {f"{path}:{path}:ro" for path in dwi.parent.iterdir()} <= set(without)
+def test_our_option_gives_way_to_its_rival(dwi, tmp_path, monkeypatch, theirs, ours):
+    slurm = StandIn(monkeypatch)
+    slurm.endings = ["CANCELLED"]
+    worker = SlurmWorker(cluster=Cluster(cpu=Resources(gpus=1, args=[theirs])))
+    with pytest.raises(DifusionError, match="cancelled"):
+        submit(EstimateNoise(dwi=dwi), tmp_path / "work", worker)
+    sent = {option.partition("=")[0] for option in slurm.last_options}
+    assert {"--mem", "--cpus-per-task", "--gres"} - sent == {ours}
+    assert theirs in slurm.last_options
+
+
+def test_memory_given_by_the_processor_is_known_to_the_job(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "1")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
+    assert available_memory() == 0

@@ -1,20 +1,23 @@
 """Against a real SLURM, which ``with_slurm.sh`` starts."""
 
+import asyncio
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import psutil
 import pytest
+import torch
 from pydra.compose import python
 from pydra.engine.submitter import Submitter
 
 from pydra_difusion import DifusionError
-from pydra_difusion.execution import Cluster, Resources, SlurmWorker, submit
+from pydra_difusion.execution import Cluster, Resources, SlurmWorker, slurm_commands, submit
 from tests.helpers import ROOT, TINY, make_bids, start, toml, wait_for
 
 pytestmark = pytest.mark.slurm
@@ -202,8 +205,62 @@ def test_one_query_serves_all_jobs_under_pydras_own_submitter(tmp_path, monkeypa
             0.125,
         ]
     queries = (tmp_path / "queries").read_text().splitlines()
-    assert queries[0].count(",") == 3
+    assert queries[0].split()[-1].count(",") == 3
     assert len(queries) <= time.monotonic() - began
+
+
+def test_filters_in_the_users_shell_hide_no_job_and_memory_can_be_asked_by_the_cpu(
+    tmp_path, monkeypatch
+):
+    for name in ("SQUEUE_PARTITION", "SCANCEL_PARTITION", "SQUEUE_ACCOUNT"):
+        monkeypatch.setenv(name, "gpu")
+    monkeypatch.setenv("SQUEUE_STATES", "PENDING")
+    accounts = Accounts()
+    assert submit(Chore(seconds=8), tmp_path, worker(args=["--mem-per-cpu=700M"])).out == 1
+    (job,) = accounts()
+    assert (job["State"], "mem=700M" in job["AllocTRES"]) == ("COMPLETED", True)
+
+
+def test_a_job_is_followed_on_the_cluster_that_it_was_sent_to(tmp_path):
+    with pytest.raises(DifusionError, match="ZeroDivisionError"):
+        submit(Chore(divisor=0), tmp_path, worker(args=["--clusters=difusion"]))
+    job = slurm_commands.sbatch(["-M", "difusion", "--hold", "--mem=1", "/usr/bin/ldd"])
+    assert slurm_commands.find_queued(["-M", "difusion", "/usr/bin/ldd"]) == job
+    assert slurm_commands.squeue([job])[job] == ("PENDING", 0, "JobHeldUser")
+    slurm_commands.scancel([job])
+    assert (job.cluster, slurm_commands.squeue([job])[job].state) == ("difusion", "CANCELLED")
+
+
+def test_a_limit_on_submitted_jobs_is_waited_out(tmp_path, caplog):
+    call("sacctmgr", "-i", "modify", "qos", "normal", "set", "MaxSubmitJobsPerUser=1")
+    try:
+        wait_for(lambda: "MaxSubmitJobsPU=1(" in call("scontrol", "show", "assoc_mgr"))
+        assert submit(Chore().split(divisor=[1, 2]), tmp_path, worker()).out == [1, 0.5]
+    finally:
+        call("sacctmgr", "-i", "modify", "qos", "normal", "set", "MaxSubmitJobsPerUser=-1")
+    assert "QOSMaxSubmitJobPerUserLimit" in caplog.text
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a real GPU")
+def test_a_job_that_cannot_use_its_gpu_fails_with_the_cause(difusion, dwi, tmp_path, monkeypatch):
+    monkeypatch.setenv("SHOW_PRETEND_GPU", "yes")
+    answer = difusion("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 1))
+    assert (answer.status, answer.err.count("\n")) == (1, 1)
+    assert all(words in answer.err for words in ("was given a GPU", "torch 2", "device cpu"))
+
+
+def test_ctrl_c_inside_an_event_loop_cancels_the_jobs(tmp_path):
+    def interrupt():
+        wait_for(lambda: call("squeue", "-h", "-t", "running"))
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    async def cell():
+        threading.Thread(target=interrupt).start()
+        with pytest.raises(KeyboardInterrupt):
+            submit(Chore(seconds=600), tmp_path, worker())
+
+    asyncio.run(cell())
+    wait_for(lambda: not call("squeue", "-h"), 30)
 
 
 @pytest.mark.slow
@@ -242,12 +299,11 @@ def test_training_goes_on_past_a_time_limit_and_another_task_names_it(dwi, tmp_p
     assert json.loads((tmp_path / "out.json").read_text())["settings"]["steps"] == 14_000
 
 
-def test_the_cluster_recipe(tmp_path):
+def test_the_cluster_recipe_finds_its_settings_when_it_is_a_job_itself(tmp_path):
     folders = make_bids(tmp_path / "bids", 1), tmp_path / "out", tmp_path / "work"
     environment = os.environ | {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}
-    subprocess.run(
-        [ROOT / "workflows/slurm_study.sh", *folders, "--preset", "fast", "--threads", "1"],
-        env=environment,
-        check=True,
-    )
+    recipe = [ROOT / "workflows/slurm_study.sh", *folders, "--preset", "fast", "--threads", "1"]
+    sbatch = ["sbatch", "--wait", "--mem-per-cpu=2G", "--output=log"]
+    status = subprocess.run([*sbatch, *recipe], env=environment, cwd=tmp_path).returncode
+    assert status == 0, (tmp_path / "log").read_text()
     assert "sub-01_dwi" in (tmp_path / "out/reports/group.tsv").read_text()

@@ -29,8 +29,12 @@ ip address add 127.0.0.2/8 dev lo # the resolver ignores a host that has 127.0.0
 mkdir "$place/state" "$place/spool"
 mknod "$place/gpu" c 1 3
 echo "Name=gpu File=$place/gpu" >"$place/gres.conf"
+# A job fails if it cannot use its GPU, so only a test that asks is told of the pretend one.
+# shellcheck disable=SC2016
+printf '%s\n' >"$place/prolog" '#!/bin/sh' '[ "$SHOW_PRETEND_GPU" ] || echo unset SLURM_JOB_GPUS'
+chmod +x "$place/prolog"
 
-printf '%s\n' >"$SLURM_CONF" \
+printf '%s\n' >"$SLURM_CONF" "TaskProlog=$place/prolog" \
   ClusterName=difusion SlurmUser=root "SlurmctldHost=$host(127.0.0.1)" "AuthInfo=socket=$place/munge" \
   "StateSaveLocation=$place/state" "SlurmdSpoolDir=$place/spool" MailProg=/bin/true MpiDefault=none \
   "SlurmctldPidFile=$place/controller.pid" "SlurmctldLogFile=$place/controller.log" \
@@ -41,6 +45,7 @@ printf '%s\n' >"$SLURM_CONF" \
   JobAcctGatherType=jobacct_gather/linux JobAcctGatherParams=OverMemoryKill JobAcctGatherFrequency=task=2 \
   AccountingStorageType=accounting_storage/slurmdbd AccountingStorageHost=127.0.0.1 \
   "AccountingStoragePass=$place/munge" AccountingStorageTRES=gres/gpu GresTypes=gpu \
+  AccountingStorageEnforce=limits \
   "NodeName=$host NodeAddr=127.0.0.1 CPUs=8 RealMemory=32000 Gres=gpu:1" \
   "PartitionName=cpu Nodes=ALL Default=YES" "PartitionName=gpu Nodes=ALL"
 (
@@ -60,6 +65,10 @@ mariadbd "${database[@]}" --skip-networking "--socket=$place/sql" >>"$place/data
 patiently mariadb-admin --no-defaults "--socket=$place/sql" ping
 MYSQL_UNIX_PORT=$place/sql slurmdbd
 patiently sacctmgr --noheader list cluster
+{
+  sacctmgr --immediate add cluster difusion
+  sacctmgr --immediate add user root account=root || true # SLURM may have done so by itself
+} >"$place/users.log" 2>&1
 slurmctld
 slurmd
 patiently node_is_idle

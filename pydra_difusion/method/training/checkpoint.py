@@ -16,15 +16,16 @@ import attrs
 from pydra_difusion.archive import Arrays, read_archive, write_archive
 from pydra_difusion.errors import InputError
 from pydra_difusion.files import fingerprint, make_folder, share
+from pydra_difusion.method.training.source import training_digest
 from pydra_difusion.settings import Settings
-from pydra_difusion.version import CODE_VERSION
 
 FORMAT_VERSION = 1
 
 
 def training_key(inputs: object, settings: Settings) -> str:
-    """Names one training run, from the digests of all that it reads and from its settings."""
-    return fingerprint(inputs, settings.for_training(), CODE_VERSION)
+    """Names one training run, from the digests of all that it reads, its settings and its code."""
+    settings = settings.for_training()
+    return fingerprint(inputs, settings, settings.resolved(), training_digest(settings.method))
 
 
 @attrs.frozen

@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import torch
 
+from pydra_difusion.method.training.gpu import is_out_of_memory
+
 Result = TypeVar("Result")
 
 
@@ -20,8 +22,8 @@ def in_slabs(
     while len(slices):
         try:
             result = work(slices[:size])
-        except torch.OutOfMemoryError:
-            if size == 1:
+        except RuntimeError as error:
+            if size == 1 or not is_out_of_memory(error):
                 raise
             size //= 2
         else:

@@ -1,0 +1,107 @@
+"""What a large study costs its driver, against a stand-in for SLURM that computes nothing.
+
+``python -m benchmarks.scale SCANS`` runs one size.
+"""
+
+import json
+import multiprocessing
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import attrs
+import pytest
+from pydra.engine.job import Job
+from pydra.engine.result import Result, save
+
+from pydra_difusion.bids.output import Output
+from pydra_difusion.cli import main
+from pydra_difusion.execution.cache import run_job
+from tests.execution.standin import StandIn
+from tests.helpers import TINY, make_bids, phantom, save_scan, toml
+
+_SIZES = (100, 1000, 10_000)
+_JOB_SECONDS = 300
+_HEADING = ["Scans", "Driver's memory, MB", "Queries a minute", "Scratch, MB", "Scratch files"]
+
+
+def large_studies(_: Path) -> Iterator[list[str]]:
+    """The peaks of each size, measured in a process of its own."""
+    yield _HEADING
+    for scans in _SIZES:
+        yield json.loads(subprocess.check_output([sys.executable, "-m", __name__, str(scans)]))
+
+
+class _Replay:
+    """Ends each job with a copy of what the first job of its kind computed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.first: dict[str, dict[str, Path]] = {}
+
+    def __call__(self, job: Job) -> None:
+        if (kind := type(job.task).__name__) not in self.first:
+            # In another process, so that torch does not count towards the driver's memory.
+            process = multiprocessing.get_context("fork").Process(target=run_job, args=[job])
+            process.start()
+            process.join()
+            outputs = attrs.asdict(job.result().outputs, recurse=False)
+            kept = shutil.copytree(job.cache_dir, self.folder / kind)
+            files = {port: file for port, file in outputs.items() if not port.startswith("_")}
+            self.first[kind] = {port: kept / file.fspath.name for port, file in files.items()}
+            return
+        job.cache_dir.mkdir()
+        copies = {port: shutil.copy(file, job.cache_dir) for port, file in self.first[kind].items()}
+        result = Result(cache_dir=job.cache_dir, outputs=job.task.Outputs(**copies), task=job.task)
+        save(job.cache_dir, result=result, job=job)
+
+
+def _make_study(folder: Path, scans: int) -> Path:
+    """Scans that differ in their last voxel, so that none is found in the cache."""
+    root = make_bids(folder / "bids", 0, directions=6)
+    content = save_scan(folder / "dwi.nii", phantom(6)).read_bytes()
+    for number in range(scans):
+        (place := root / f"sub-{number:05d}" / "dwi").mkdir(parents=True)
+        last = (0x3F800000 + number).to_bytes(4, "little")
+        (place / f"sub-{number:05d}_dwi.nii").write_bytes(content[:-4] + last)
+    return root
+
+
+def _measure(folder: Path, scans: int) -> list[str]:
+    patch, out = pytest.MonkeyPatch(), folder / "out"
+    slurm = StandIn(patch, _JOB_SECONDS, _Replay(folder / "first"))
+    patch.setattr(shutil, "which", lambda name: name)
+    write_run, delivered, peaks = Output.write_run, [], [(0, 0)]
+
+    def weigh_and_write(*arguments: object) -> list[Path]:
+        if len(delivered) % 20 == 0:
+            stats = [path.stat() for path in out.glob(".difusion/.difusion-work-*/**/*")]
+            sizes = {stat.st_ino: stat.st_size for stat in stats}
+            peaks.append((sum(sizes.values()), len(sizes)))
+        delivered.append(None)
+        return write_run(*arguments)
+
+    patch.setattr(Output, "write_run", weigh_and_write)
+    words = ["bids", _make_study(folder, scans), out, "participant", "--worker", "slurm"]
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
+        status = main([*map(str, words), "--config", str(toml(folder / "a.toml", **TINY)), "-q"])
+    assert (status, len(delivered), slurm.calls["sbatch"]) == (0, scans, 4 * scans), slurm.calls
+    size, files = map(max, zip(*peaks, strict=True))
+    return [
+        f"{scans:,}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6:.0f}",
+        f"{(slurm.calls['squeue'] + slurm.calls['sacct']) / (slurm.now / 60):.2f}",
+        f"{size / 1e6:.1f}",
+        str(files),
+    ]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        print(json.dumps(_measure(Path(scratch), int(sys.argv[1]))))
