@@ -21,7 +21,6 @@ from pydra_difusion.evaluation.metrics import load_metrics
 from pydra_difusion.files import copy
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image, require_fit
-from pydra_difusion.scan.formats.grid import Reoriented
 from pydra_difusion.scan.source import open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
@@ -69,9 +68,6 @@ def run(
     arm_names(compare, list(others))
     for file in filter(None, (reference, *others.values())):
         open_companion(file, source.image).verify()
-    for file in others.values():  # the report draws these with their axes as stored
-        if isinstance(open_companion(file, source.image), Reoriented):
-            raise refusal(file, f"has other strides than {dwi.name}", "Give it the same ones")
     masks, voxels = {}, {}
     for name, value in _pairs("--region", comparison.region).items():
         if re.fullmatch(r"\d+,\d+,\d+", value):

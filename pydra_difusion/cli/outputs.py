@@ -10,13 +10,13 @@ from pathlib import Path
 
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import read_json
-from pydra_difusion.scan.formats import ENDINGS, Image, files_read, files_written
+from pydra_difusion.scan.formats import ENDINGS, Image, files_read, files_written, stem
 
 
 def require_image_name(path: Path | None) -> None:
-    """Refuse a name that is not that of a NIfTI file."""
-    if path is not None and not path.name.lower().endswith((".nii", ".nii.gz")):
-        raise refusal(path, "is not a NIfTI file name", "End it in .nii or .nii.gz")
+    """Refuse a name that is not that of an image."""
+    if path is not None and stem(path) == path:
+        raise refusal(path, "does not name a format", f"End it in one of {' '.join(ENDINGS)}")
 
 
 def require_folder(folder: Path, source: object | None = None, room: float = 0) -> None:

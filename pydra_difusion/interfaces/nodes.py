@@ -16,6 +16,7 @@ from pydra_difusion.files import PathLike, copy, fingerprint, write_text
 from pydra_difusion.interfaces import specs
 from pydra_difusion.method.model import load_model
 from pydra_difusion.report.methods import BIBTEX, denoising_methods
+from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.limits import memory_needed
 from pydra_difusion.scan.source import ScanFiles
@@ -60,6 +61,12 @@ class _Node(SimpleInterface):
     def _scan(self) -> ScanFiles:
         others = map(self._file, ("bval_file", "bvec_file", "mask"))
         return ScanFiles(os.path.abspath(self.inputs.in_file), *others)
+
+    def _export(self, denoised: PathLike, name: Path) -> Path:
+        """The result as NIfTI, with a bval and a bvec if the table came from a header."""
+        files = self._scan()
+        source = files.open(self.config.settings.b0_threshold)
+        return Export.plan(f"{name}_denoised.nii.gz", files, source).write(denoised)
 
     def _run_interface(self, runtime: Bunch) -> Bunch:
         here = Path(runtime.cwd)
@@ -128,7 +135,7 @@ class DiFusion(_Node):
         result = submit(task, work_dir)
         raw, after = scan.open(config.settings.b0_threshold), open_image(result.denoised)
         return {
-            "out_file": copy_image(result.denoised, f"{name}_denoised.nii.gz"),
+            "out_file": self._export(result.denoised, name),
             "noise_image": copy_image(result.sigma, f"{name}_noise.nii.gz"),
             "sidecar": copy(result.sidecar, f"{name}_denoised.json"),
             "out_report": write_text(name.parent / self.inputs.out_report, flicker_svg(raw, after)),
@@ -172,7 +179,7 @@ class DiFusionEvaluate(_Node):
             return copy(file, f"{name}_{Path(file).name}")
 
         return {
-            "out_file": copy_image(result.denoised, f"{name}_denoised.nii.gz"),
+            "out_file": self._export(result.denoised, name),
             **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
             **{port: list(map(keep, getattr(result, port))) for port in ("maps", "tractograms")},
         }

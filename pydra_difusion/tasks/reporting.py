@@ -7,7 +7,7 @@ from fileformats.generic import File
 
 from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.files import copy, load_json, write_json, write_text
-from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.formats import on_grid_of, open_image
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.tasks.inputs import Content, Series
@@ -29,7 +29,8 @@ def preview(
     from pydra_difusion.report.views import Viewpoint
 
     view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
-    return write_archive("preview.safetensors", "preview", view.preview(open_image(image)), {})
+    planes = view.preview(on_grid_of(open_image(image), view.image))
+    return write_archive("preview.safetensors", "preview", planes, {})
 
 
 def report(

@@ -74,7 +74,7 @@ def test_nothing_is_replaced_unasked_and_an_input_never(difusion, dwi, tiny, tmp
         difusion("denoise", dwi, target, "--force", *tiny).refused("is an input")
     difusion("denoise", dwi, out, "--noise", out, "--force", *tiny).refused("two outputs")
     difusion("denoise", dwi, out / "below.nii", *tiny).refused("cannot be written")
-    difusion("denoise", dwi, tmp_path / "out.mif", *tiny).refused(".nii.gz")
+    difusion("denoise", dwi, tmp_path / "out.png", *tiny).refused(".nii.gz", ".mif")
     assert (out.read_text(), dwi.read_bytes()) == ("mine", before)
     difusion("denoise", dwi, out, "--force", *tiny).succeeded()
     out.unlink()

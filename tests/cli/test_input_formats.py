@@ -68,7 +68,7 @@ def test_train_and_evaluate_take_them(difusion, tiny, tmp_path):
     )
     turned.to_filename(tmp_path / "clean.nii")
     clean = copy_image(tmp_path / "clean.nii", tmp_path / "clean.mgz")
-    options = "--model", model, "--reference", clean
+    options = "--model", model, "--reference", clean, "--denoised", f"truth={clean}"
     difusion("evaluate", mif, "--out", out, *options, *tiny).succeeded()
     table = open_scan(out / "denoised.nii.gz").gradients
     np.testing.assert_allclose(table.bvecs, phantom().gradients.bvecs, atol=1e-6)
@@ -78,3 +78,4 @@ def test_a_node_takes_them(beside_a_scan, tmp_path):
     outputs = DiFusion(in_file=converted(tmp_path / "scan.nhdr")).run().outputs
     assert outputs.out_file == str(tmp_path / "scan_denoised.nii.gz")
     assert gain_db(phantom(), load(outputs.out_file)) > 0.5
+    assert (open_scan(outputs.out_file).gradients.bvals == phantom().gradients.bvals).all()
