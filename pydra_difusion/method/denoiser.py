@@ -98,7 +98,12 @@ class ShardableDenoiser(Denoiser):
         self, scan: PreparedScan, volumes: Iterable[DenoisedVolume], settings: ResolvedSettings
     ) -> Applied:
         """Put the denoised volumes of all shards in their places."""
-        stopping_steps = _write(scan, volumes)
+        return self.told(scan, settings, _write(scan, volumes))
+
+    def told(
+        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
+    ) -> Applied:
+        """The account of a run with these (volume, slice) `stopping_steps`."""
         return Applied(_median(stopping_steps), notes=self.notes(scan, settings, stopping_steps))
 
     def notes(

@@ -27,8 +27,9 @@ class Preset:
     p: int = 10
     flips: int = 1
 
-    network: Literal["small", "sr3"] = "small"
+    network: Literal["small", "sr3", "dncnn"] = "small"
     optimiser: Literal["muon", "adam"] = "muon"
+    passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
 

@@ -4,12 +4,13 @@ import shutil
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.fields import unknown
-from pydra_difusion.method.denoisers import classical, paper, twin
+from pydra_difusion.method.denoisers import baselines, classical, matched, paper, twin
 from pydra_difusion.method.entry import Entry
 
 #: The first is the default.
 REGISTRY: dict[str, Entry] = {
-    entry.name: entry for entry in (twin.ENTRY, paper.ENTRY, *classical.ENTRIES)
+    entry.name: entry
+    for entry in (twin.ENTRY, paper.ENTRY, matched.ENTRY, *classical.ENTRIES, *baselines.ENTRIES)
 }
 
 

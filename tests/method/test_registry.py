@@ -8,6 +8,7 @@ import pytest
 
 from pydra_difusion import Settings, denoise
 from pydra_difusion.method.denoiser import ClassicalDenoiser, ShardableDenoiser
+from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.report.methods import citations, denoising_methods
 from tests.helpers import ROOT, TINY, phantom
@@ -24,7 +25,9 @@ def test_an_entry_tells_the_truth_about_its_denoiser(name):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", REGISTRY)
+@pytest.mark.parametrize(  # the baselines need longer, and test_baselines holds them to more
+    "name", [name for name, entry in REGISTRY.items() if entry not in baselines.ENTRIES]
+)
 def test_every_denoiser_removes_noise_and_leaves_holes_alone(name, tmp_path, monkeypatch):
     if (program := REGISTRY[name].program) and not shutil.which(program[0]):
         pytest.skip(f"{program[1]} is not installed")

@@ -35,10 +35,13 @@ def di_noise(x: Tensor, x_prime: Tensor, rngs: Generators) -> Tensor:
 
 def draw_xi(kind: str, x: Tensor, x_prime: Tensor, rngs: Generators) -> Tensor:
     """The "Di-" noise, or for the ablation ``gaussian`` standard normal noise."""
-    if kind == "di":
-        return di_noise(x, x_prime, rngs)
-    noise = np.stack([rng.standard_normal(tuple(x.shape[1:]), np.float32) for rng in rngs])
-    return torch.from_numpy(noise).to(x.device)
+    return di_noise(x, x_prime, rngs) if kind == "di" else white_noise(x, rngs)
+
+
+def white_noise(like: Tensor, rngs: Generators) -> Tensor:
+    """Standard normal noise of the shape of the batch `like`."""
+    noise = np.stack([rng.standard_normal(tuple(like.shape[1:]), np.float32) for rng in rngs])
+    return torch.from_numpy(noise).to(like.device)
 
 
 def diffuse(x: Tensor, x_prime: Tensor, xi: Tensor, t: Steps, fusion: bool = True) -> Tensor:

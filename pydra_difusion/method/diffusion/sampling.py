@@ -15,7 +15,7 @@ Predict = Callable[[Tensor, int, Tensor], Tensor]
 #: Whether each of those slices is done, given `out`.
 Stop = Callable[[Tensor, Tensor], Tensor]
 
-_FLIPS = ((), (2, 3), (2,), (3,))  # the first two are all that `twin` is trained for
+FLIPS = ((), (2, 3), (2,), (3,))  # the first two are all that `twin` is trained for
 
 
 def reverse_step(
@@ -57,13 +57,21 @@ def sample(
 
 @torch.no_grad()
 def flip_average(
-    network: nn.Module, x_t: Tensor, t: int, flips: int, context: Tensor | None = None
+    network: nn.Module,
+    x_t: Tensor,
+    t: int,
+    flips: int,
+    context: Tensor | None = None,
+    of_neighbours: bool = True,
 ) -> Tensor:
-    """The network's output, averaged over mirror images of its input."""
+    """The network's output, averaged over mirror images of its input.
+
+    A `context` that is `of_neighbours` has the slice below in one half and that above in the other.
+    """
     level, total = per_image(np.sqrt(ALPHA_BAR[t]), x_t), torch.zeros_like(x_t)
-    for axes in _FLIPS[:flips]:
+    for axes in FLIPS[:flips]:
         around = None if context is None else context.flip(axes)
-        if around is not None and axes:  # mirror the slice axis too
+        if around is not None and axes and of_neighbours:  # mirror the slice axis too
             around = around.roll(around.shape[1] // 2, 1)
         total += network(x_t.flip(axes), level, around).flip(axes)
     return total / flips

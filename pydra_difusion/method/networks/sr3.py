@@ -45,17 +45,21 @@ class _Residual(nn.Module):
 
 
 class SR3UNet(nn.Module):
-    """One slice in, one slice out, conditioned on √ᾱ."""
+    """One or more slices in, one slice out, conditioned on √ᾱ."""
 
     def __init__(
-        self, width: int, depth: int, encode: Callable[[Tensor], Tensor] = sinusoids
+        self,
+        width: int,
+        depth: int,
+        encode: Callable[[Tensor], Tensor] = sinusoids,
+        inputs: int = 1,
     ) -> None:
         super().__init__()
         self.encode = encode
         self.embed = nn.Sequential(
             nn.Linear(EMBEDDING, 4 * EMBEDDING), nn.SiLU(), nn.Linear(4 * EMBEDDING, EMBEDDING)
         )
-        self.down = nn.ModuleList([nn.Conv2d(1, width, 3, padding=1)])
+        self.down = nn.ModuleList([nn.Conv2d(inputs, width, 3, padding=1)])
         skips = [width]
         for level, multiplier in enumerate(_MULTIPLIERS):
             for _ in range(depth):

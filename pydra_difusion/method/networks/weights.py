@@ -1,6 +1,7 @@
 """Giving a network its weights, new or stored, and taking them out again."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import nn
@@ -9,10 +10,10 @@ from pydra_difusion.archive import Arrays
 from pydra_difusion.errors import refusal
 from pydra_difusion.method.model import Model
 
-Builder = Callable[[], nn.Module]
+Network = TypeVar("Network", bound=nn.Module)
 
 
-def new_network(build: Builder, seed: int, device: torch.device) -> nn.Module:
+def new_network(build: Callable[[], Network], seed: int, device: torch.device) -> Network:
     """A network whose weights follow from `seed`. torch's own generator is left untouched."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
@@ -20,7 +21,7 @@ def new_network(build: Builder, seed: int, device: torch.device) -> nn.Module:
     return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
-def trained_network(build: Builder, model: Model, device: torch.device) -> nn.Module:
+def trained_network(build: Callable[[], Network], model: Model, device: torch.device) -> Network:
     """A network with the weights of `model`, ready to sample."""
     try:
         network = new_network(build, model.settings.seed, device)

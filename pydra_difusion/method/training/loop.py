@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import torch
@@ -30,6 +31,17 @@ def train(
     checkpoints: Checkpoints | None = None,
 ) -> np.ndarray:
     """Train `network` in place. Returns the loss at each step."""
+    return train_on_schedule(network, lambda _, rng: loss(rng), settings, compute, checkpoints)
+
+
+def train_on_schedule(
+    network: nn.Module,
+    loss: Callable[[float, np.random.Generator], Tensor],
+    settings: ResolvedSettings,
+    compute: Compute,
+    checkpoints: Checkpoints | None = None,
+) -> np.ndarray:
+    """`train`, with a loss that is also told what share of the steps is done."""
     steps, kind = settings.steps, settings.recipe.optimiser
     optimiser = Optimiser(network, settings.learning_rate, steps, kind, compute.mixed)
     state = {f"network.{k}": v for k, v in network.state_dict().items()} | optimiser.state
@@ -45,7 +57,9 @@ def train(
         progress = Progress(steps, len(losses))
         with guard as interrupted:
             for step in range(len(losses), steps):
-                losses.append(take_step(loss, optimiser, settings.seed, step))
+                losses.append(
+                    take_step(partial(loss, step / steps), optimiser, settings.seed, step)
+                )
                 progress.advance(note=f"loss {np.mean(losses[-20:]):.4g}")
                 stopping = interrupted()
                 if checkpoints and (stopping or (step + 1) % interval == 0):

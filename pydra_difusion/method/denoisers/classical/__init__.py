@@ -11,6 +11,11 @@ _MPPCA = Citation(
     "veraart2016mppca",
     "Veraart et al. (2016). Denoising of diffusion MRI using random matrix theory. NeuroImage.",
 )
+_PATCH2SELF = Citation(
+    "fadnavis2020patch2self",
+    "Fadnavis et al. (2020). Patch2Self: Denoising Diffusion MRI with Self-Supervised Learning. "
+    "NeurIPS.",
+)
 
 ENTRIES = (
     _entry(
@@ -31,13 +36,34 @@ ENTRIES = (
     _entry(
         name="patch2self",
         summary="DIPY's Patch2Self",
-        implementation=f"{__name__}.denoisers:Patch2Self",
+        implementation=f"{__name__}.patch2self:Patch2Self",
         methods_text="DIPY's Patch2Self (Fadnavis et al. 2020)",
+        citations=(_PATCH2SELF,),
+    ),
+    *(
+        _entry(
+            name=f"patch2self_{suffix}",
+            summary=f"Patch2Self with {change}",
+            implementation=f"{__name__}.patch2self:{implementation}",
+            methods_text=f"Patch2Self (Fadnavis et al. 2020) with {change}",
+            citations=(_PATCH2SELF,),
+        )
+        for suffix, implementation, change in (
+            ("ridge", "Ridge", "ridge regression"),
+            ("lasso", "Lasso", "the lasso"),
+            ("radius1", "RadiusOne", "patches of radius 1"),
+        )
+    ),
+    _entry(
+        name="patch2self2",
+        summary="Patch2Self on a sketch",
+        implementation=f"{__name__}.patch2self:Sketched",
+        methods_text="Patch2Self2 (Fadnavis et al. 2024), sketched by leverage scores",
         citations=(
             Citation(
-                "fadnavis2020patch2self",
-                "Fadnavis et al. (2020). Patch2Self: Denoising Diffusion MRI with Self-Supervised "
-                "Learning. NeurIPS.",
+                "fadnavis2024patch2self2",
+                "Fadnavis et al. (2024). Patch2Self2: Self-supervised Denoising on Coresets via "
+                "Matrix Sketching. CVPR.",
             ),
         ),
     ),

@@ -1,4 +1,4 @@
-"""MP-PCA, Patch2Self and ASCM. DIPY is imported late, since one of the four does without it."""
+"""MP-PCA and ASCM. DIPY is imported late, since one of the three does without it."""
 
 import subprocess
 import tempfile
@@ -58,33 +58,6 @@ class Dwidenoise(ClassicalDenoiser):
             return open_image(out).read()
 
 
-class Patch2Self(ClassicalDenoiser):
-    """DIPY's version 1, one kind of volume at a time.
-
-    Version 3 corrupts the last volumes and draws from the global generator. Version 1 is exact
-    but centres its input in place, so each volume's mean is put back.
-    """
-
-    def denoise(
-        self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
-    ) -> np.ndarray:
-        out = data.copy()
-        for kind in (table.b0, table.weighted) if table else (np.ones(data.shape[3], bool),):
-            if kind.sum() > 1:
-                voxels = data[..., kind].reshape(-1, kind.sum()).astype(float)
-                out[..., kind] = self._regress(voxels).reshape(*data.shape[:3], -1)
-        return out
-
-    def _regress(self, voxels: np.ndarray) -> np.ndarray:
-        from dipy.denoise.patch2self import patch2self
-
-        mean, (count, volumes) = voxels.mean(0), voxels.shape
-        # At radius 0 any shape will do; this one has no axis of 1 for DIPY to squeeze.
-        block = np.resize(voxels - mean, (-(-count // 4), 2, 2, volumes))
-        fitted = patch2self(block, np.full(volumes, 1000), version=1, shift_intensity=False)
-        return fitted.reshape(-1, volumes)[:count] + mean
-
-
 class Ascm(ClassicalDenoiser):
     """DIPY's blend of a sharp and a smooth non-local mean, one volume at a time.
 
@@ -104,8 +77,10 @@ class Ascm(ClassicalDenoiser):
                 volume = np.ascontiguousarray(data[..., index], float)
                 mean = partial(nlmeans, volume, sigma, method="classic", num_threads=threads)
                 sharp, smooth = (mean(patch_radius=r, block_radius=r + 1) for r in (1, 2))
-                out[..., index] = adaptive_soft_matching(volume, sharp, smooth, sigma)
-        return np.nan_to_num(out)
+                if min(volume.shape) > 1:  # a lone slice has no 3D wavelets to blend
+                    sharp = adaptive_soft_matching(volume, sharp, smooth, sigma)
+                out[..., index] = np.where(np.isfinite(sharp), sharp, volume)
+        return out
 
 
 def tissue_sigma(data: np.ndarray, table: Gradients | None) -> float:

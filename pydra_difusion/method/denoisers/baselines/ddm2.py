@@ -1,0 +1,119 @@
+"""DDM2 (Xiang et al. 2023): a regression on other volumes, state matching, and diffusion."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import attrs
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pydra_difusion.method.denoiser import Fit, Loader
+from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
+from pydra_difusion.method.denoisers.baselines.images import Batch, Images, TrainingCrops
+from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
+from pydra_difusion.method.diffusion.forward import di_noise, per_image, white_noise
+from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, T
+from pydra_difusion.method.model import Model
+from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.method.training.device import Compute, computing
+from pydra_difusion.method.training.loop import train
+from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+
+#: The share of the steps that stage 1 gets, with the small network and as published.
+_FIRST_STAGE, _PUBLISHED_FIRST_STAGE = 1 / 3, 1 / 11
+
+
+class Stages(nn.Module):
+    """The networks of stage 1 and of stage 3."""
+
+    def __init__(self, settings: ResolvedSettings, compute: Compute) -> None:
+        super().__init__()
+        self.regression = BaselineNetwork(settings, compute, inputs=2)
+        self.diffusion = BaselineNetwork(settings, compute)
+
+
+class Ddm2(Baseline):
+    """Like `paper`, it takes consecutive weighted volumes for one image. b0s pass through."""
+
+    def images(self, scan: PreparedScan) -> Images:
+        return Images(scan, paired_volumes(scan.stack))
+
+    def obstacle(self, scan: PreparedScan) -> str | None:
+        return "DDM2 needs two weighted volumes" if len(paired_volumes(scan.stack)) < 2 else None
+
+    def fit(
+        self,
+        scans: Sequence[Loader],
+        settings: Settings,
+        runtime: Runtime,
+        checkpoints: Checkpoints | None,
+    ) -> Fit:
+        chosen, losses = settings.resolved(), []
+        with computing(runtime) as compute:
+            crops = TrainingCrops([self.images(load()) for load in scans], chosen, compute.device)
+            stages = new_network(partial(Stages, chosen, compute), chosen.seed, compute.device)
+            share = _FIRST_STAGE if stages.regression.small else _PUBLISHED_FIRST_STAGE
+            first = round(share * chosen.steps)
+            for name, loss, steps in (
+                ("regression", _regression_loss, first),
+                ("diffusion", _diffusion_loss, chosen.steps - first),
+            ):
+                kept = checkpoints and attrs.evolve(checkpoints, folder=checkpoints.folder / name)
+                network, stage = stages.get_submodule(name), attrs.evolve(chosen, steps=steps or 1)
+                losses.append(train(network, partial(loss, stages, crops), stage, compute, kept))
+        return Fit(chosen, weights_of(stages), np.concatenate(losses))
+
+    def predictor(self, model: Model, settings: ResolvedSettings, compute: Compute) -> Predictor:
+        stages = trained_network(partial(Stages, settings, compute), model, compute.device)
+        return partial(_sample, stages, settings.recipe.passes)
+
+
+def matched_state(x: Tensor, y_bar: Tensor) -> np.ndarray:
+    """Stage 2: each image's step t* whose √(1 − ᾱ) is nearest to the spread of x − √ᾱ ȳ."""
+    x, y_bar = ((a - a.mean((2, 3), keepdim=True)).flatten(1).cpu().double() for a in (x, y_bar))
+    xx, xy, yy = ((a * b).mean(1, True).numpy() for a, b in ((x, x), (x, y_bar), (y_bar, y_bar)))
+    alpha_bar = ALPHA_BAR[1:]
+    spread = np.sqrt((xx - 2 * np.sqrt(alpha_bar) * xy + alpha_bar * yy).clip(0))
+    return 1 + abs(spread - np.sqrt(1 - alpha_bar)).argmin(1)
+
+
+def _regression_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generator) -> Tensor:
+    batch = crops.draw(rng)
+    error = stages.regression(batch.around, batch.sigma) - batch.y
+    return stages.regression.mean_square(error, batch.sigma)
+
+
+def _diffusion_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generator) -> Tensor:
+    batch = crops.draw(rng)
+    with torch.no_grad():
+        y_bar = stages.regression(batch.around, batch.sigma)
+    noise = di_noise(batch.y, y_bar, batch.rngs)
+    noise = noise / noise.std((2, 3), keepdim=True).clamp(min=1e-8)
+    level, ratio = _level_and_ratio(rng.integers(1, T + 1, len(y_bar)), y_bar)
+    sigma = torch.hypot(batch.sigma, ratio)
+    error = stages.diffusion(y_bar + ratio * noise, sigma, level) - batch.y
+    return stages.diffusion.mean_square(error, sigma)
+
+
+def _sample(stages: Stages, passes: int, batch: Batch) -> Tensor:
+    """Stage 3: ancestral sampling from x at t*, in at most `passes` even strides."""
+    t = matched_state(batch.y, stages.regression(batch.around, batch.sigma))
+    stride, x_t, result = -(-t // passes), batch.y.clone(), batch.y.clone()
+    while len(live := np.flatnonzero(t > 0).tolist()):
+        level, ratio = _level_and_ratio(t[live], x_t)
+        sigma = torch.hypot(batch.sigma[live], ratio)
+        result[live] = out = stages.diffusion.averaged(x_t[live], sigma, level)
+        t = (t - stride).clip(0)
+        _, next_ratio = _level_and_ratio(t[live], x_t)
+        kept, z = (next_ratio / ratio) ** 2, white_noise(out, [batch.rngs[row] for row in live])
+        x_t[live] = torch.lerp(out, x_t[live], kept) + next_ratio * (1 - kept).sqrt() * z
+    return result
+
+
+def _level_and_ratio(t: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
+    """√ᾱ, and the noise of xₜ / √ᾱ. Images are held as that quotient, which keeps their range."""
+    return per_image(ALPHA_BAR[t] ** 0.5, like), per_image((1 / ALPHA_BAR[t] - 1) ** 0.5, like)

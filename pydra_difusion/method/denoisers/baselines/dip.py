@@ -1,0 +1,88 @@
+"""Deep Image Prior (Ulyanov et al. 2018): fit a network to each image, and stop early."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pydra_difusion.method.denoiser import Fit, Loader
+from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
+from pydra_difusion.method.denoisers.baselines.images import Batch
+from pydra_difusion.method.diffusion.forward import white_noise
+from pydra_difusion.method.model import Model
+from pydra_difusion.method.networks.sr3 import SR3UNet
+from pydra_difusion.method.networks.unet import SmallUNet
+from pydra_difusion.method.networks.weights import new_network
+from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.method.training.device import Compute
+from pydra_difusion.method.training.optimiser import Optimiser
+from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+
+_CHANNELS = 16  # of the fixed input
+_GRAINS = (4, 8)  # in pixels: the small network is too shallow to smooth an input that is white
+_JITTER = 0.1
+_MEMORY, _LONGEST_MEMORY = 0.1, 100  # of the running mean: a share of the steps, and in steps
+
+
+class DeepImagePrior(Baseline):
+    """All its work is in sampling, so its model holds its settings and no weights."""
+
+    def fit(
+        self,
+        scans: Sequence[Loader],
+        settings: Settings,
+        runtime: Runtime,
+        checkpoints: Checkpoints | None,
+    ) -> Fit:
+        return Fit(settings.resolved())
+
+    def predictor(self, model: Model, settings: ResolvedSettings, compute: Compute) -> Predictor:
+        def predict(batch: Batch) -> Tensor:
+            images = zip(batch.y.split(1), batch.sigma.split(1), batch.rngs, strict=True)
+            return torch.cat([_fit_image(settings, *image) for image in images])
+
+        return predict
+
+
+@torch.enable_grad()
+def _fit_image(
+    settings: ResolvedSettings, y: Tensor, sigma: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """The running mean of the outputs, once it lies within csnr × σ of `y`, or at the last step."""
+    small, size = settings.recipe.network == "small", (settings.width, settings.depth)
+    build = (
+        partial(SmallUNet, _CHANNELS, 1, *size)
+        if small
+        else partial(SR3UNet, *size, inputs=_CHANNELS)
+    )
+    network: nn.Module = new_network(build, int(rng.integers(2**31)), y.device)
+    optimiser = Optimiser(
+        network, settings.learning_rate, settings.steps, settings.recipe.optimiser, False
+    )
+    code = _fixed_input(y, _GRAINS if small else (1,), rng)
+    mean, spread, level = y.mean(), y.std(), y.new_ones(1)
+    running, memory = (
+        mean.expand_as(y),
+        float(np.clip(_MEMORY * settings.steps, 1, _LONGEST_MEMORY)),
+    )
+    for step in range(settings.steps):
+        out = mean + spread * network(code + _JITTER * white_noise(code, [rng]), level)
+        ((out - y) / spread.clamp(min=1e-8)).square().mean().backward()
+        optimiser.step(step)
+        running = running.lerp(out.detach(), 1 / memory)
+        if settings.adaptive_stop and ((running - y) / sigma).square().mean() <= settings.csnr**2:
+            break
+    return running
+
+
+def _fixed_input(y: Tensor, grains: Sequence[int], rng: np.random.Generator) -> Tensor:
+    """Random channels of the size of `y`, an equal number for each size of grain."""
+    parts = []
+    for grain in grains:
+        shape = 1, _CHANNELS // len(grains), *(-(-side // grain) for side in y.shape[2:])
+        coarse = torch.from_numpy(rng.standard_normal(shape, np.float32))
+        parts.append(F.interpolate(coarse, y.shape[2:], mode="bicubic"))
+    return torch.cat(parts, 1).to(y.device)

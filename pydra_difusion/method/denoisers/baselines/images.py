@@ -1,0 +1,78 @@
+"""What the baselines see: single images in [−1, 1], each with the σ of its noise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pydra_difusion.method.noise.synthesis import coloured_noise
+from pydra_difusion.method.prepare.crops import Crops
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.settings import ResolvedSettings
+
+
+class Batch(NamedTuple):
+    """Images as (image, channel, row, column), with one autocorrelation and generator each."""
+
+    y: Tensor
+    sigma: Tensor
+    around: Tensor  # the same pixels of the volumes before and after
+    autocorrelations: list[np.ndarray]
+    rngs: list[np.random.Generator]
+
+    def noise(self) -> Tensor:
+        """A fresh draw of variance 1, correlated as the scan's own noise is."""
+        shape = tuple(self.y.shape[1:])
+        pairs = zip(self.autocorrelations, self.rngs, strict=True)
+        return torch.stack([coloured_noise(a, shape, rng) for a, rng in pairs]).to(self.y.device)
+
+
+class Images:
+    """The `volumes` of one scan that a baseline takes. They are counted along that list."""
+
+    def __init__(self, scan: PreparedScan, volumes: np.ndarray) -> None:
+        self.scan, self.unit, self.volumes = scan, scan.unit_range, volumes
+
+    def read(self, index: int, j: int) -> Tensor:
+        """One slice of volume `j`, its σ, and that slice of the volumes j − 1 and j + 1."""
+        volumes = self.volumes.take([j, j - 1, j + 1], mode="wrap")
+        y, before, after = self.unit.read(index, volumes)
+        sigma = 2 * self.scan.noise.spread[index] / self.unit.span[volumes[0]]
+        return torch.from_numpy(np.stack([y, sigma.astype(np.float32), before, after]))
+
+    def slice_of(self, index: int, wanted: Sequence[int], seed: int, device: torch.device) -> Batch:
+        """One slice of the `wanted` volumes. Its draws do not depend on what else is wanted."""
+        images = torch.stack([self.read(index, j) for j in wanted]).to(device)
+        rngs = [np.random.default_rng([seed, j, index]) for j in wanted]
+        return _batch(images, [self.scan.noise.autocorrelation] * len(wanted), rngs)
+
+
+class TrainingCrops:
+    """Batches of mirrored crops from the images of one or more scans."""
+
+    def __init__(
+        self, scans: list[Images], settings: ResolvedSettings, device: torch.device
+    ) -> None:
+        self.scans, self.size, self.device = scans, settings.batch, device
+        tissues = [images.scan.stack.tissue for images in scans]
+        self.crops = Crops(tissues, settings.crop, settings.recipe.uniform_slices)
+
+    def draw(self, rng: np.random.Generator) -> Batch:
+        """A fresh batch."""
+        crops, autocorrelations = [], []
+        for _ in range(self.size):
+            scan, index, window = self.crops.draw(rng)
+            images = self.scans[scan]
+            crop = images.read(index, int(rng.integers(len(images.volumes))))[:, *window]
+            crops.append(crop.flip([axis for axis in (1, 2) if rng.random() < 0.5]))
+            autocorrelations.append(images.scan.noise.autocorrelation)
+        return _batch(torch.stack(crops).to(self.device), autocorrelations, [rng] * self.size)
+
+
+def _batch(
+    images: Tensor, autocorrelations: list[np.ndarray], rngs: list[np.random.Generator]
+) -> Batch:
+    y, sigma, around = images.split([1, 1, 2], 1)
+    return Batch(y, sigma, around, autocorrelations, rngs)

@@ -1,0 +1,33 @@
+"""Noisier2Noise (Moran et al. 2020): learn to map a noisier copy to the measurement."""
+
+import numpy as np
+from torch import Tensor
+
+from pydra_difusion.method.denoisers.baselines.base import OneNetwork
+from pydra_difusion.method.denoisers.baselines.images import Batch
+from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.diffusion.forward import per_image, white_noise
+from pydra_difusion.settings import ResolvedSettings
+
+_MOST_PUBLISHED_SIGMA = 0.5
+
+
+class Noisier2Noise(OneNetwork):
+    """The small presets follow the original; `published` follows the paper of Di-Fusion.
+
+    The original adds the scan's own noise once more. The network then goes half of the way to the
+    clean image, so its step is doubled. The paper adds white noise of any size, and takes one step.
+    """
+
+    def loss(self, network: BaselineNetwork, batch: Batch, progress: float) -> Tensor:
+        y, sigma = batch.y, batch.sigma
+        if network.small:
+            added = sigma * batch.noise()
+        else:
+            sizes = np.array([rng.uniform(0, _MOST_PUBLISHED_SIGMA) for rng in batch.rngs])
+            added = per_image(sizes, y) * white_noise(y, batch.rngs)
+        return network.mean_square(network(y + added, sigma) - y, sigma)
+
+    def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
+        out = network.averaged(batch.y, batch.sigma)
+        return 2 * out - batch.y if network.small else out

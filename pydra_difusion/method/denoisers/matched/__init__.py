@@ -1,0 +1,25 @@
+"""`matched`: x' is the prediction of x's own direction from the other volumes."""
+
+import functools
+
+from pydra_difusion.method.entry import DIFUSION, Entry, Preset
+
+_preset = functools.partial(Preset, csnr=1, t_r=6, p=1000)
+
+ENTRY = Entry(
+    name="matched",
+    summary="Di-Fusion with a partner of the same direction",
+    implementation=f"{__name__}.denoiser:Matched",
+    methods_text=(
+        "the self-supervised diffusion model Di-Fusion (Wu et al., ICLR 2025), with each volume "
+        "paired with its leave-one-out prediction by spherical harmonics"
+    ),
+    citations=(DIFUSION,),
+    presets={
+        "fast": _preset(steps=300, width=16, depth=1),
+        "default": _preset(steps=1200, width=16, depth=1),
+        "best": _preset(steps=4000, width=32, depth=2, flips=2),
+    },
+    shardable=True,
+    needs_noise=False,
+)

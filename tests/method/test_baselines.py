@@ -1,0 +1,133 @@
+"""The learned baselines, and the variants of Patch2Self."""
+
+import attrs
+import numpy as np
+import pytest
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pydra_difusion import Runtime, Settings, denoise
+from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.method import pipeline
+from pydra_difusion.method.denoisers import baselines
+from pydra_difusion.method.denoisers.baselines import ddm2
+from pydra_difusion.method.denoisers.baselines.images import TrainingCrops
+from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.denoisers.classical.patch2self import Sketched
+from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
+from pydra_difusion.method.registry import REGISTRY
+from pydra_difusion.method.training import loop
+from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.method.training.device import Compute
+from tests.helpers import TINY, gain_db, phantom
+from tests.method.test_denoising import prepared
+
+NAMES = [entry.name for entry in baselines.ENTRIES]
+SMALL = phantom(3, (20, 22, 4))
+pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+
+
+@pytest.fixture(scope="module")
+def repeats():
+    whole = make_phantom({}, 6, 5, (56, 64, 12))
+    middle = {name: getattr(whole, name)[:, :, 6:7] for name in ("clean", "noisy", "brain")}
+    return attrs.evolve(whole, **middle)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_fast_gains_on_six_repeats_at_snr_5_and_leaves_holes_alone(name, repeats):
+    noisy = repeats.noisy.copy()
+    noisy[0, 0, 0, 2] = np.nan
+    out = denoise(noisy, method=name, preset="fast")
+    assert np.array_equal(np.isnan(out), np.isnan(noisy))
+    assert gain_db(repeats, out) > 3
+
+
+@pytest.mark.parametrize("name", [*NAMES, "matched"])
+def test_shards_give_what_one_process_gives(name):
+    scan = phantom(8, (20, 22, 4)) if name == "matched" else SMALL
+    settings, runtime = Settings(method=name, **TINY | {"steps": 3}), Runtime(precision="float32")
+    whole, merged = prepared(scan), prepared(scan)
+    model = pipeline.train_model([lambda: whole], settings, runtime)
+    count = 10 if name == "matched" else 2  # some of ten shards are empty
+    shards = [
+        volume
+        for shard in range(count)
+        for volume in pipeline.sample_shard(merged, model, settings, runtime, shard, count)
+    ]
+    one = pipeline.apply_model(whole, model, settings, runtime).applied
+    other = pipeline.apply_model(merged, model, settings, runtime, shards).applied
+    np.testing.assert_allclose(merged.stack.data, whole.stack.data, atol=0.1)
+    np.testing.assert_array_equal(one.stopping_steps, other.stopping_steps)
+    assert (whole.stack.scan.data != scan.noisy).any()
+
+
+@pytest.mark.parametrize(("name", "stop_at"), [("ddm2", 3), ("ddm2", 9), ("noise2score", 7)])
+def test_training_resumes_to_the_same_bytes(name, stop_at, tmp_path, monkeypatch):
+    settings, scan = Settings(method=name, **TINY), prepared(SMALL)
+    whole, take_step, taken = (
+        pipeline.train_model([lambda: scan], settings, Runtime()),
+        loop.take_step,
+        [],
+    )
+
+    def counted(*arguments):
+        taken.append(1)
+        if len(taken) == stop_at:
+            raise KeyboardInterrupt
+        return take_step(*arguments)
+
+    monkeypatch.setattr(loop, "take_step", counted)
+    with pytest.raises(KeyboardInterrupt):
+        pipeline.train_model([lambda: scan], settings, Runtime(), Checkpoints(tmp_path))
+    resumed = pipeline.train_model([lambda: scan], settings, Runtime(), Checkpoints(tmp_path))
+    assert len(taken) == settings.steps + 1
+    assert all((resumed.weights[key] == values).all() for key, values in whole.weights.items())
+
+
+@pytest.mark.parametrize("name", ["noisier2noise", "r2r", "noise2score", "neighbor2neighbor"])
+def test_the_published_loss_reaches_every_weight_on_any_device(name):
+    settings = Settings(method=name, preset="published", batch=2, depth=1).resolved()
+    denoiser, meta = settings.entry.load(), torch.device("meta")
+    with meta:
+        network = BaselineNetwork(settings, Compute(meta))
+    crops = TrainingCrops([denoiser.images(prepared(SMALL))], settings, meta)
+    denoiser.loss(network, crops.draw(np.random.default_rng(0)), 0.5).backward()
+    assert all(parameter.grad is not None for parameter in network.parameters())
+
+
+def test_published_alone_still_means_the_papers_method():
+    assert Settings(preset="published").method == "paper"
+    assert all(REGISTRY[name].presets.keys() == {"fast", "default", "published"} for name in NAMES)
+
+
+def test_state_matching_finds_the_step_of_the_noise():
+    steps, rng = np.array([100, 400, 600]), np.random.default_rng(0)
+    clean, noise = rng.normal(size=(2, 3, 1, 200, 200))
+    alpha_bar = ALPHA_BAR[steps].reshape(-1, 1, 1, 1)
+    x = alpha_bar**0.5 * 0.1 * clean + (1 - alpha_bar) ** 0.5 * noise
+    found = ddm2.matched_state(torch.tensor(x), torch.tensor(0.1 * clean))
+    assert found == pytest.approx(steps, abs=3)
+
+
+@pytest.mark.parametrize("name", [name for name in REGISTRY if name.startswith("patch2self")])
+def test_each_patch2self_denoises_a_scan(name):
+    scan = phantom(20, snr=6)
+    assert gain_db(scan, REGISTRY[name].load().denoise(scan.noisy, scan.gradients)) > 1.5
+
+
+def test_radius_1_is_the_regression_on_the_other_volumes_patches():
+    data = SMALL.noisy[..., 1:].astype(float)
+    centred = np.pad(data - data.mean((0, 1, 2)), [(1, 1)] * 3 + [(0, 0)])
+    others = sliding_window_view(centred[..., 1:], (3, 3, 3), (0, 1, 2)).reshape(-1, 54)
+    target = data[..., 0].ravel()
+    expected = others @ np.linalg.lstsq(others, target - target.mean(), rcond=None)[0]
+    out = REGISTRY["patch2self_radius1"].load().denoise(data, None)
+    np.testing.assert_allclose(out[..., 0].ravel(), expected + target.mean(), atol=0.01)
+
+
+def test_a_coreset_gives_nearly_the_whole_regression(monkeypatch):
+    scan = phantom(20, snr=6)
+    whole = REGISTRY["patch2self"].load().denoise(scan.noisy, scan.gradients)
+    monkeypatch.setattr(Sketched, "coreset", 2000)
+    assert 0 < (Sketched().denoise(scan.noisy, scan.gradients) - whole).std() < 0.15 * scan.sigma
