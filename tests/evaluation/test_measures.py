@@ -249,7 +249,7 @@ def test_ascm_does_no_harm_to_the_b0_of_a_coarse_scan():
 
 def test_ascm_keeps_a_lone_slice():
     data = phantom(6, (32, 36, 4)).noisy[:, :, 2:3]
-    assert REGISTRY["ascm"].load().denoise(data, None).mean() == pytest.approx(data.mean(), rel=0.1)
+    assert 0 < (REGISTRY["ascm"].load().denoise(data, None) - data).std() < phantom().sigma
 
 
 def test_dipys_fbc_is_given_millimetres(tmp_path, monkeypatch):

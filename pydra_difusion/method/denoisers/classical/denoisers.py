@@ -18,6 +18,7 @@ from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.series import checked_scan
 
 Mask = np.ndarray | None
+_SHORTEST_AXIS = 5
 
 
 class Mppca(ClassicalDenoiser):
@@ -72,15 +73,16 @@ class Ascm(ClassicalDenoiser):
         from dipy.denoise.nlmeans import nlmeans
 
         out, sigma = data.copy(), tissue_sigma(data, table)
+        # DIPY's wavelets go wrong on a short axis, so a thin slab is mirrored to a longer one.
+        padding = [(0, max(0, _SHORTEST_AXIS - size)) for size in data.shape[:3]]
+        unpadded = tuple(map(slice, data.shape[:3]))
         for index in range(data.shape[3]):
             if sigma > 0 and data[..., index].any():
-                volume = np.ascontiguousarray(data[..., index], float)
+                volume = np.pad(data[..., index].astype(float, order="C"), padding, "symmetric")
                 mean = partial(nlmeans, volume, sigma, method="classic", num_threads=threads)
                 sharp, smooth = (mean(patch_radius=r, block_radius=r + 1) for r in (1, 2))
-                if min(volume.shape) > 1:  # a lone slice has no 3D wavelets to blend
-                    sharp = adaptive_soft_matching(volume, sharp, smooth, sigma)
-                out[..., index] = np.where(np.isfinite(sharp), sharp, volume)
-        return out
+                out[..., index] = adaptive_soft_matching(volume, sharp, smooth, sigma)[unpadded]
+        return np.where(np.isfinite(out), out, data)
 
 
 def tissue_sigma(data: np.ndarray, table: Gradients | None) -> float:
