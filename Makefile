@@ -4,7 +4,7 @@ PINS := containers/requirements.txt tests/requirements.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
-.PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-container test-qsiprep benchmark
+.PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark
 
 install: .venv/installed
 
@@ -35,6 +35,11 @@ test-slurm: install
 test-slurm-slow: install
 	.ci/apt-install $(SLURM)
 	tests/execution/with_slurm.sh env $(PYTEST) -m 'slurm and slow'
+
+test-slurm-hosts: install
+	.ci/apt-install $(SLURM)
+	tests/execution/with_hosts.sh accounting env $(PYTEST) -m hosts tests/execution/test_hosts.py
+	tests/execution/with_hosts.sh bare env $(PYTEST) -m hosts tests/execution/test_hosts.py -k study
 
 test-container: install
 	.ci/apt-install podman buildah runc debootstrap $(SLURM)
