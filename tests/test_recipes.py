@@ -1,5 +1,6 @@
 """The small forms of the recipes, and the Python examples in the docs."""
 
+import csv
 import doctest
 import importlib
 import json
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion import load_config
+from pydra_difusion.evaluation.experiments.variations import GAUSSIAN_SAMPLING
 from tests.helpers import ROOT, load
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -52,15 +54,24 @@ def test_simulation(recipe, tmp_path):
     assert (table["twin"] > table["noisy"]).all()
 
 
-def test_ablations(recipe, tmp_path):
-    recipe("ablations.py")
-    rows = dict(row.split("\t") for row in (tmp_path / "ablations.tsv").read_text().splitlines())
-    psnr = {name: float(value) for name, value in list(rows.items())[1:]}
-    assert len(psnr) == 9
-    assert psnr["as published"] > psnr["noisy"] - 1
-    for ablation in ("no Fusion", "Gaussian noise", "all 1000 steps trained", "no adaptive stop"):
+def test_reproduce(recipe, tmp_path):
+    recipe("reproduce.py")
+    with (tmp_path / "experiments.tsv").open() as table:
+        rows = list(csv.DictReader(table, delimiter="\t"))
+    psnr, steps = (
+        {row["run"]: float(row["value"]) for row in rows if row["figure"] == figure}
+        for figure in ("PSNR", "Steps a slice")
+    )
+    assert psnr["3: noisy"] == pytest.approx(20.38, abs=0.3)
+    assert psnr["3: patch2self"] > psnr["3: noisy"]
+    assert psnr["DDPM"] == 100 > psnr["Run-Walk"] > psnr["DDIM"]
+    assert (steps["DDPM"], steps["Run-Walk"], steps["DDIM"]) == (12, 5, 3)
+    for ablation in ("no Fusion", "Gaussian noise", "T_c = 24", "no stop"):
         assert psnr[ablation] != psnr["as published"], ablation
-    assert len(list(tmp_path.glob("work/python-*/model.safetensors"))) == 4
+    assert psnr[GAUSSIAN_SAMPLING] != psnr["η = 1 and no stop"]
+    # Four of Table 1, two smaller scans, and four ways to train: all other runs share a model.
+    assert len(list(tmp_path.glob("work/python-*/model.safetensors"))) == 10
+    assert (tmp_path / "experiments.html").read_text().count("<img") == 2
 
 
 def blocks(language):
