@@ -63,6 +63,13 @@ def test_a_shell_of_too_few_directions_passes_through_and_is_named(run):
     assert "Volumes [44, 45, 46]" in applied.notes[0]
 
 
+def test_each_slice_keeps_its_mean(run):
+    tissue = (stack := prepared(SCAN).stack).to_image(stack.tissue)[:, :, 3]
+    np.testing.assert_allclose(
+        run()[0][tissue, 3].mean(0), SCAN.noisy[tissue, 3].mean(0), rtol=2e-3
+    )
+
+
 def test_a_dropout_survives_and_the_unit_does_not_matter(run):
     data = SCAN.noisy.copy()
     data[:, :, 3, 5] /= 2

@@ -109,6 +109,7 @@ def _distance(x: Tensor, where: Tensor, out: Tensor) -> Tensor:
 
 
 def _as_bright_as(x: Tensor, out: Tensor, where: Tensor) -> Tensor:
-    """`out` scaled to fit `x`. No other volume can predict a slice's drift or its dropout."""
+    """`out` scaled to fit `x`, and with its mean: no other volume predicts a drift or dropout."""
     gain = _mean(x * out, where) / _mean(out.square(), where).clamp(min=1e-12)
-    return out * gain.clamp(0, 2)
+    scaled = out * gain.clamp(0, 2)
+    return scaled + _mean(x - scaled, where)
