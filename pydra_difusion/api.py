@@ -23,6 +23,9 @@ def denoise(
     bvecs: ArrayLike | None = None,
     *,
     mask: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
+    noise_in: ArrayLike | None = None,
     model: PathLike | None = None,
     slice_axis: int = 2,
     settings: Settings | None = None,
@@ -33,13 +36,19 @@ def denoise(
     Parameters
     ----------
     data : array_like, shape (x, y, z, volume)
-        In any unit. It is not changed.
+        In any unit, and real or complex. It is not changed.
     bvals : array_like, shape (volume,), optional
         In s/mm².
     bvecs : array_like, shape (volume, 3) or (3, volume), optional
         The gradients' directions.
     mask : array_like, shape (x, y, z), optional
         Voxels outside it come back as they were.
+    phase : array_like, optional
+        The phase of a magnitude `data`, in a unit that its range shows.
+    imaginary : array_like, optional
+        The imaginary part, if `data` is the real one.
+    noise_in : array_like, shape (x, y, z[, volume]), optional
+        A map of σ, or volumes of noise alone, to use in place of the estimate.
     model : path, optional
         A file from ``difusion train``, to use in place of training on `data`.
     slice_axis : int
@@ -52,7 +61,8 @@ def denoise(
     Returns
     -------
     ndarray
-        float32, of the shape and in the unit of `data`.
+        Of the shape and in the unit of `data`: complex64 if that is complex, and else float32.
+        With a `phase` or an `imaginary` part it is a magnitude with no noise floor.
 
     Raises
     ------
@@ -75,14 +85,20 @@ def denoise(
     import numpy as np
 
     from pydra_difusion.method.model import load_model
+    from pydra_difusion.method.noise.given import GivenNoise
     from pydra_difusion.method.pipeline import denoise_scan
-    from pydra_difusion.scan.series import scan_from_arrays
+    from pydra_difusion.scan.series import scan_from_arrays, series_of
 
     of_runtime = {k: options.pop(k) for k in attrs.fields_dict(Runtime) if k in options}
     runtime = build(Runtime, of_runtime, "denoise")
     chosen = build(Settings, (attrs.asdict(settings) if settings else {}) | options, "denoise")
-    scan = scan_from_arrays(data, bvals, bvecs, mask, slice_axis, chosen.b0_threshold)
-    outcome = denoise_scan(scan, chosen, runtime, load_model(model) if model else None)
+    scan = scan_from_arrays(
+        data, bvals, bvecs, mask, slice_axis, chosen.b0_threshold, phase, imaginary
+    )
+    noise = None if noise_in is None else GivenNoise("noise_in", series_of("noise_in", noise_in))
+    prepared, outcome = denoise_scan(
+        scan, chosen, runtime, load_model(model) if model else None, noise
+    )
     for message in outcome.warnings:
         warnings.warn(message, DifusionWarning, stacklevel=2)
-    return scan.data.reshape(np.shape(data), order="F")
+    return prepared.result(np.iscomplexobj(data)).reshape(np.shape(data), order="F")

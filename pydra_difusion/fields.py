@@ -40,6 +40,11 @@ def integer(default: int | None, low: int, high: int, help: str, eq: bool = True
     return _bounded(int, default, low, high, help, eq)
 
 
+def number_or_auto(default: float, low: float, high: float, help: str) -> Field:
+    """A number in [low, high], or the word ``auto``."""
+    return _bounded(float, default, low, high, help, True, word="auto")
+
+
 def choice(default: object, valid: Sequence[str], help: str, eq: bool = True) -> Field:
     """One of a few words."""
 
@@ -85,14 +90,20 @@ def build(cls: type[Record], values: object, source: object) -> Record:
 
 
 def _bounded(
-    kind: type[float], default: float | None, low: float, high: float, help: str, eq: bool
+    kind: type[float],
+    default: float | None,
+    low: float,
+    high: float,
+    help: str,
+    eq: bool,
+    word: str | None = None,
 ) -> Field:
     what = "a whole number" if kind is int else "a number"
-    cure = f"Give {what} from {low} to {high}"
+    cure = f"Give {what} from {low} to {high}{f', or {word}' if word else ''}"
 
     def convert(value: float | None, field: attrs.Attribute) -> float | None:
-        if value is None and default is None:
-            return None
+        if (value is None and default is None) or (isinstance(value, str) and value == word):
+            return value
         if value is None or not _is_number(value):
             raise refusal(field.name, f"{value!r} is not {what}", cure)
         if not low <= value <= high:

@@ -4,7 +4,7 @@ import attrs
 
 from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.errors import refusal
-from pydra_difusion.fields import choice, flag, integer, number, text
+from pydra_difusion.fields import choice, flag, integer, number, number_or_auto, text
 from pydra_difusion.method.entry import Entry, Preset
 from pydra_difusion.method.registry import REGISTRY
 
@@ -12,7 +12,7 @@ METHODS = tuple(REGISTRY)
 PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in entry.presets))
 DEVICES = ("auto", "cpu", "cuda", "mps")
 
-_SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician")
+_SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
 
 
 def _first_method_with_preset(settings: "Settings") -> str:
@@ -28,8 +28,8 @@ class Settings:
 
     Examples
     --------
-    >>> Settings(preset="fast", csnr=0.8).resolved().steps
-    120
+    >>> Settings(method="paper").resolved().csnr
+    0.04
     """
 
     preset: str = choice("default", PRESETS, "How much work to do.")
@@ -48,6 +48,7 @@ class Settings:
     t_c: int = integer(300, 1, 1000, "T_c: the last diffusion step that is trained.")
     fusion: bool = flag(True, "False puts x' in the place of the fused image.")
     xi: str = choice("di", ("di", "gaussian"), 'ξ: the paper\'s "Di-" noise, or Gaussian noise.')
+    align: bool = flag(True, "Follow the head's motion while denoising, where that pays.")
 
     csnr: float | None = number(None, 0, 10, "Strength: the distance at which a slice stops.")
     t_r: int | None = integer(None, 1, 1000, "T_r: the step from which sampling takes every one.")
@@ -56,6 +57,7 @@ class Settings:
     adaptive_stop: bool = flag(True, "False runs the whole chain, whatever csnr is.")
     flips: int | None = integer(None, 1, 4, "Mirror images that sampling averages.")
     rician: bool = flag(False, "Remove the noise floor of a magnitude image.")
+    coils: float | str = number_or_auto(1, 1, 128, "The coils whose root sum of squares it is.")
 
     def __attrs_post_init__(self) -> None:
         if self.preset not in self.entry.presets:

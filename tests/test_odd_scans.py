@@ -167,7 +167,7 @@ def test_any_array_gives_finite_output_of_its_shape_or_a_refusal(
     )
     bvecs = None if table is None else rng.normal(size=(3, shape[3])) * rng.integers(0, 4, shape[3])
     with warnings.catch_warnings(action="ignore", category=DifusionWarning):
-        if shape[3] == 1 or dtype == "c8" or table == "short":
+        if shape[3] == 1 or table == "short":
             with pytest.raises(InputError):
                 run(data, bvals, bvecs)
             return
@@ -182,5 +182,5 @@ def test_any_array_gives_finite_output_of_its_shape_or_a_refusal(
             p=300,
             rician=seed > 6,
         )
-    assert (out.shape, out.dtype) == (shape, np.float32)
+    assert (out.shape, out.dtype) == (shape, np.complex64 if dtype == "c8" else np.float32)
     assert np.isfinite(out).all()

@@ -28,7 +28,7 @@ from pydra_difusion.files import fingerprint
 from pydra_difusion.messages import shown
 from pydra_difusion.method.model import Protocol, load_model
 from pydra_difusion.method.registry import require_denoiser
-from pydra_difusion.scan.source import ScanFiles, Source, open_scan
+from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
 from pydra_difusion.scan.tables import beside, find_tables
 
 
@@ -77,25 +77,28 @@ class Context:
         if execution.work_dir:
             require_folder(execution.work_dir)
 
-    def open(self, files: ScanFiles) -> Source:
-        """Check a scan, and that the model fits it."""
+    def open(self, files: ScanFiles, noise_in: Path | None) -> Source:
+        """Check a scan, and that the model and the user's noise fit it."""
         source = open_scan(*files, b0_threshold=self.settings.b0_threshold)
+        if noise_in:
+            open_noise(noise_in, source.image)
         if self.model:
             self.model.require_fit(files.dwi, Protocol.of(source.image.shape[3], source.gradients))
         return source
 
-    def inputs(self, *scans: ScanFiles) -> list[Path | None]:
+    def inputs(self, noise_in: Path | None, *scans: ScanFiles) -> list[Path | None]:
         """Every file that is read for these scans, and their own sidecars."""
-        found = [self.config_file, self.model_file]
+        found = [self.config_file, self.model_file, noise_in]
         for files in scans:
             found += [Path(file) for file in files if file]
-            found += [beside(files.dwi, ".json"), *find_tables(files.dwi, files.bval, files.bvec)]
+            found += [beside(image, ".json") for image in (files.dwi, files.phase) if image]
+            found += [*find_tables(files.dwi, files.bval, files.bvec)]
         return found
 
-    def workflow_inputs(self, files: ScanFiles) -> dict[str, object]:
+    def workflow_inputs(self, files: ScanFiles, noise_in: Path | None) -> dict[str, object]:
         """What the options give a workflow of one scan."""
         chosen = {"model": self.model_file, "settings": self.settings, "runtime": self.runtime}
-        return files._asdict() | chosen
+        return files._asdict() | chosen | {"noise_in": noise_in}
 
     @contextmanager
     def work_dir(self, near: Path, *identity: object) -> Iterator[Path]:
@@ -143,7 +146,9 @@ class Context:
 
 def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
     """A series, with the files that the options give it."""
-    return ScanFiles(dwi, **attrs.asdict(options))
+    return ScanFiles(
+        dwi, options.bval, options.bvec, options.mask, options.phase, options.imaginary
+    )
 
 
 def _alert(message: str) -> None:

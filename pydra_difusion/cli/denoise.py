@@ -29,7 +29,7 @@ def run(
 ) -> None:
     """Check everything, run the workflow, and copy its results out of the cache."""
     files = scan_files(dwi, scan)
-    source, sidecar = context.open(files), beside(out, ".json")
+    source, sidecar = context.open(files, scan.noise_in), beside(out, ".json")
     for image in (out, noise):
         require_image_name(image)
     export = Export.plan(out, files, source)
@@ -37,11 +37,14 @@ def run(
         require_fit(noise, source.image, is_complex=False)
     outputs = [out, sidecar, *export.tables, noise, report]
     require_outputs(
-        outputs, context.inputs(files), context.general.force, 2 * series_bytes(source.image)
+        outputs,
+        context.inputs(scan.noise_in, files),
+        context.general.force,
+        2 * series_bytes(source.image),
     )
-    for line in second_files(context.inputs(files)):
+    for line in second_files(context.inputs(scan.noise_in, files)):
         context.say(line)
-    given = context.workflow_inputs(files)
+    given = context.workflow_inputs(files, scan.noise_in)
     task = DenoiseAndReport(**given, title=dwi.name) if report else Denoise(**given)
     with context.work_dir(out.parent, out.name) as work_dir:
         result = context.submit(task, work_dir)

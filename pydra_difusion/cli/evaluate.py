@@ -61,7 +61,7 @@ def run(
         list(comparison.compare),
         comparison.reference,
     )
-    source = context.open(files)
+    source = context.open(files, scan.noise_in)
     for name in compare:
         require_denoiser("compare", name, context.runs_here)
     others = {name: Path(file) for name, file in _pairs("--denoised", comparison.denoised).items()}
@@ -83,13 +83,13 @@ def run(
         *(p for f in _FOLDERS for p in out.glob(f"{f}/*.*")),
         noise,
     ]
-    inputs = [*context.inputs(files), reference, *others.values(), *masks.values()]
+    inputs = [*context.inputs(scan.noise_in, files), reference, *others.values(), *masks.values()]
     require_outputs(outputs, inputs, context.general.force, 4 * series_bytes(source.image))
     for line in second_files(inputs):
         context.say(line)
 
     task = Evaluate(
-        **context.workflow_inputs(files),
+        **context.workflow_inputs(files, scan.noise_in),
         compare=compare,
         others=others,
         reference=reference,

@@ -1,7 +1,7 @@
 """The options that several commands have, in the groups that ``--help`` shows."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import attrs
 from cyclopts import Group, Parameter
@@ -38,6 +38,12 @@ class ScanOptions:
     """The directions, or MRtrix's four columns (default: found beside the image)."""
     mask: Path | None = None
     """Denoise only here; the rest comes back as it was."""
+    phase: Path | None = None
+    """The phase of a magnitude DWI; the result is then a magnitude with no noise floor."""
+    imaginary: Path | None = None
+    """The imaginary part, if DWI is the real one; the result is then as with --phase."""
+    noise_in: Path | None = None
+    """A map of σ, or volumes of noise alone, to use in place of the estimate."""
 
 
 @Parameter(name="*", group=_METHOD)
@@ -66,7 +72,9 @@ class SamplingOptions:
     """Use a model from 'difusion train', and do not train."""
     csnr: Annotated[float | None, Parameter(help=f"Strength (default: {_STRENGTHS}).")] = None
     rician: bool | None = None
-    """Remove the Rician noise floor."""
+    """Remove the noise floor of a magnitude."""
+    coils: Annotated[float | Literal["auto"] | None, Parameter(metavar="N|auto")] = None
+    """The coils that the magnitude is the root sum of squares of (default: 1, Rician)."""
 
 
 @Parameter(name="*", group=Group("Where to run", sort_key=3))

@@ -16,13 +16,16 @@ def run(context: Context, series: list[Path], scan: ScanOptions, out: Path) -> N
     """Check that the scans share a protocol, and train on them."""
     if not context.settings.entry.reusable:
         raise refusal("method", f"{context.settings.method} has no model", "Run 'difusion denoise'")
+    if len(series) > 1 and (scan.phase or scan.imaginary):
+        raise refusal(scan.phase or scan.imaginary, "belongs to one scan", "Give complex files")
     scans = [scan_files(dwi, scan) for dwi in series]
-    sources = [context.open(files) for files in scans]
+    sources = [context.open(files, scan.noise_in) for files in scans]
     protocols = [Protocol.of(source.image.shape[3], source.gradients) for source in sources]
     for dwi, protocol in zip(series, protocols, strict=True):
         protocols[0].require_same(series[0], protocol, dwi)
-    require_outputs([out], context.inputs(*scans), context.general.force)
+    require_outputs([out], context.inputs(scan.noise_in, *scans), context.general.force)
     ports = {port: [getattr(files, port) for files in scans] for port in scans[0]._fields}
+    ports["noise_in"] = [scan.noise_in] * len(scans)
     task = TrainModel(**ports, settings=context.settings, runtime=context.runtime)
     with context.work_dir(out.parent, out.name) as work_dir:
         model = context.submit(task, work_dir).model

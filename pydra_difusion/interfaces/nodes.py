@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import ClassVar
 
+import attrs
 from nipype.external.due import BibTeX
 from nipype.interfaces.base import Bunch, SimpleInterface, isdefined
 
@@ -18,13 +19,15 @@ from pydra_difusion.method.model import load_model
 from pydra_difusion.report.methods import BIBTEX, denoising_methods
 from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
+from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_needed
 from pydra_difusion.scan.source import ScanFiles
 
 Results = Mapping[str, Path | list[Path]]
 
 _TYPICAL_SHAPE = (128, 128, 80, 100)
-_SETTINGS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "device")
+_SCAN_PORTS = ("bval_file", "bvec_file", "mask", "phase_file", "imaginary_file", "metadata_file")
+_SETTINGS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "coils", "device")
 
 
 class _Node(SimpleInterface):
@@ -59,7 +62,7 @@ class _Node(SimpleInterface):
         return os.path.abspath(getattr(self.inputs, port)) if self._is_set(port) else None
 
     def _scan(self) -> ScanFiles:
-        others = map(self._file, ("bval_file", "bvec_file", "mask"))
+        others = map(self._file, _SCAN_PORTS)
         return ScanFiles(os.path.abspath(self.inputs.in_file), *others)
 
     def _export(self, denoised: PathLike, name: Path) -> Path:
@@ -101,7 +104,12 @@ class DiFusionTrain(_Node):
         from pydra_difusion.workflows import TrainModel
 
         config, scans = self.config, {port: [file] for port, file in self._scan()._asdict().items()}
-        task = TrainModel(**scans, settings=config.settings, runtime=config.runtime)
+        task = TrainModel(
+            **scans,
+            noise_in=[self._file("noise_in")],
+            settings=config.settings,
+            runtime=config.runtime,
+        )
         return {"model_file": copy(submit(task, work_dir).model, f"{name}_model.safetensors")}
 
 
@@ -128,12 +136,17 @@ class DiFusion(_Node):
         config, scan = self.config, self._scan()
         task = Denoise(
             **scan._asdict(),
+            noise_in=self._file("noise_in"),
             model=self._file("model_file"),
             settings=config.settings,
             runtime=config.runtime,
         )
         result = submit(task, work_dir)
         raw, after = scan.open(config.settings.b0_threshold), open_image(result.denoised)
+        raw, after = (
+            attrs.evolve(raw, image=real_valued(raw.image, raw.imaginary)),
+            real_valued(after),
+        )
         return {
             "out_file": self._export(result.denoised, name),
             "noise_image": copy_image(result.sigma, f"{name}_noise.nii.gz"),
@@ -164,6 +177,7 @@ class DiFusionEvaluate(_Node):
         config = self.config
         task = Evaluate(
             **self._scan()._asdict(),
+            noise_in=self._file("noise_in"),
             model=self._file("model_file"),
             compare=list(self.inputs.compare or ()),
             others=self._named_files("denoised_files"),

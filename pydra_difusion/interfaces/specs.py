@@ -13,10 +13,14 @@ from pydra_difusion.version import CODE_VERSION
 
 
 class TrainInputs(BaseInterfaceInputSpec):
-    in_file = File(exists=True, mandatory=True, desc="a raw 4D DWI series")
+    in_file = File(exists=True, mandatory=True, desc="a raw 4D DWI series; complex in, complex out")
     bval_file = File(exists=True, desc="b-values; found beside in_file if not given")
     bvec_file = File(exists=True, desc="directions; found beside in_file if not given")
     mask = File(exists=True, desc="denoise only here")
+    phase_file = File(exists=True, desc="the phase of a magnitude in_file")
+    imaginary_file = File(exists=True, desc="the imaginary part, if in_file is the real one")
+    metadata_file = File(exists=True, desc="its JSON sidecar; found beside in_file if not given")
+    noise_in = File(exists=True, desc="a map of σ, or volumes of noise, in place of the estimate")
     config_file = File(exists=True, desc="settings in TOML; the inputs below win over it")
     method = traits.Enum(*METHODS, desc="the denoiser")
     preset = traits.Enum(*PRESETS, desc="how much work to do")
@@ -30,7 +34,8 @@ class TrainInputs(BaseInterfaceInputSpec):
 class DenoiseInputs(TrainInputs):
     model_file = File(exists=True, desc="a trained model, to use in place of training")
     csnr = traits.Float(desc="strength")
-    rician = traits.Bool(desc="remove the Rician noise floor")
+    rician = traits.Bool(desc="remove the noise floor of a magnitude")
+    coils = traits.Either(traits.Float, "auto", desc="the coils of a root sum of squares")
 
 
 class ReportingInputs(DenoiseInputs):

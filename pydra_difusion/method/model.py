@@ -13,7 +13,7 @@ from pydra_difusion.files import PathLike, readable
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**30
 _MOST_DEGREES = 15  # tables are often rotated a little with the slab
 
@@ -65,6 +65,7 @@ class Model:
     losses: np.ndarray = attrs.field(factory=lambda: np.zeros(0, np.float32))
     warnings: list[list[str]] = attrs.field(factory=list)  # about each scan that it was given
     name: str = "model"
+    knows_levels: bool = True  # a model of format 1 took all volumes to have the same noise
 
     def require_fit(
         self, scan: object, protocol: Protocol, volumes: list[int] | None = None
@@ -90,6 +91,7 @@ class Model:
             "protocol": attrs.asdict(self.protocol),
             "volumes": self.volumes,
             "warnings": self.warnings,
+            "knows_levels": self.knows_levels,
         }
         return write_archive(path, "model", arrays, description, FORMAT_VERSION)
 
@@ -110,6 +112,7 @@ def load_model(path: PathLike) -> Model:
             arrays["losses"],
             description["warnings"],
             str(path),
+            description.get("knows_levels", False),
         )
     except (KeyError, TypeError):
         raise refusal(path, "is not a whole model", "Train it again") from None

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import attrs
 
 from pydra_difusion.errors import refusal
-from pydra_difusion.machine import limited_threads, thread_budget
+from pydra_difusion.machine import limited_threads
 from pydra_difusion.messages import stage
 from pydra_difusion.method.denoiser import (
     Applied,
@@ -13,19 +13,21 @@ from pydra_difusion.method.denoiser import (
     Denoiser,
     Loader,
     ShardableDenoiser,
-    write_volumes,
 )
 from pydra_difusion.method.model import Model, Protocol
-from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.floor import remove_floor
+from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.selfcheck import RawSlices, SelfCheck
 from pydra_difusion.method.stages import run_stages
+from pydra_difusion.method.survey import survey
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+
+_COILS_AGREE = 1.5
 
 
 @attrs.frozen(eq=False)
@@ -34,34 +36,38 @@ class Outcome:
 
     settings: ResolvedSettings
     warnings: list[str]
-    self_check: SelfCheck | None = None  # None if the scan came back unchanged
+    self_check: SelfCheck | None = None  # None if the scan's noise could not be measured
     applied: Applied = Applied()
+    computed_on: str | None = None  # the device and the precision of sampling
 
 
 def denoise_scan(
-    scan: Scan, settings: Settings, runtime: Runtime, model: Model | None = None
-) -> Outcome:
-    """Denoise `scan.data` in place, with `model` or with one trained on it."""
+    scan: Scan,
+    settings: Settings,
+    runtime: Runtime,
+    model: Model | None = None,
+    noise: GivenNoise | None = None,
+) -> tuple[PreparedScan, Outcome]:
+    """Denoise `scan` in place, with `model` or with one trained on it."""
     choose_compute(runtime)  # refuses an absent device before any work
-    return run_stages(_InMemory(Stack(scan), settings, runtime), model)
+    return run_stages(_InMemory(scan, noise, settings, runtime), model)
 
 
 @attrs.frozen
 class _InMemory:
-    stack: Stack
+    scan: Scan
+    noise: GivenNoise | None
     settings: Settings
     runtime: Runtime
 
     def estimate_noise(self) -> PreparedScan:
-        with stage("Estimating the noise", self.runtime):
-            noise = estimate_noise(self.stack, thread_budget(self.runtime.threads))
-        return PreparedScan(self.stack, noise)
+        return survey(self.scan, self.runtime, self.settings.coils, self.noise)
 
     def train(self, scan: PreparedScan) -> Model:
         return train_model([lambda: scan], self.settings, self.runtime)
 
-    def sample(self, scan: PreparedScan, model: Model) -> Outcome:
-        return apply_model(scan, model, self.settings, self.runtime)
+    def sample(self, scan: PreparedScan, model: Model) -> tuple[PreparedScan, Outcome]:
+        return scan, apply_model(scan, model, self.settings, self.runtime)
 
 
 def train_model(
@@ -78,7 +84,7 @@ def train_model(
         scan = load()
         descriptions.append(_untrained_model(scan, settings))
         _require_alike(descriptions[0], descriptions[-1])
-        if not _obstacle(denoiser, scan):
+        if not _obstacle(denoiser, scan, settings):
             usable.append(load)
     warnings = [description.warnings[0] for description in descriptions]
     model = attrs.evolve(descriptions[0], warnings=warnings)
@@ -98,19 +104,26 @@ def apply_model(
 ) -> Outcome:
     """Denoise in place and check the result. `shards` are the volumes, if `sample_shard` ran."""
     chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
-    if obstacle := _obstacle(denoiser, scan):
-        notes = scan.stack.scan.notes
+    if obstacle := _obstacle(denoiser, scan, chosen):
+        notes = scan.stack.notes
         return Outcome(chosen, [*notes, f"The scan was returned unchanged: {obstacle}."])
-    raw = RawSlices(scan)
+    raw = None if scan.noise.failure else RawSlices(scan)
     with stage("Sampling", runtime):
-        if shards is None:
-            applied = denoiser.apply(scan, model, chosen, runtime)
+        if isinstance(denoiser, ShardableDenoiser) and shards is not None:
+            applied, computed_on = denoiser.merge(scan, shards, chosen), None
         else:
-            applied = write_volumes(scan, shards)
+            known = scan if model.knows_levels else scan.with_one_level()
+            applied = denoiser.apply(known, model, chosen, runtime)
+            computed_on = str(choose_compute(runtime)) if chosen.entry.reusable else None
+    if raw is None:
+        unchecked = f"The result could not be checked: {scan.noise.failure}."
+        return Outcome(
+            chosen, [*scan.stack.notes, *applied.notes, unchecked], None, applied, computed_on
+        )
     with stage("Checking the result", runtime), limited_threads(runtime.threads):
         check = raw.check()
-    warnings = scan.warnings + (_remove_floor(scan) if chosen.rician else [])
-    return Outcome(chosen, warnings + check.warnings, check, applied)
+    warnings = [*scan.warnings, *applied.notes, *(_remove_floor(scan) if chosen.rician else [])]
+    return Outcome(chosen, warnings + check.warnings, check, applied, computed_on)
 
 
 def sample_shard(
@@ -119,7 +132,7 @@ def sample_shard(
     """One of `shards` equal parts of the volumes, denoised by a model that can be sharded."""
     chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
     assert isinstance(denoiser, ShardableDenoiser)
-    if not _obstacle(denoiser, scan):
+    if not _obstacle(denoiser, scan, chosen):
         with stage(f"Sampling shard {shard + 1} of {shards}", runtime):
             part = slice(shard, None, shards)
             yield from denoiser.sample_volumes(scan, model, chosen, runtime, part)
@@ -147,14 +160,26 @@ def _sampling_settings(scan: PreparedScan, model: Model, settings: Settings) -> 
     return model.settings.sampled_as(settings).resolved()
 
 
-def _obstacle(denoiser: Denoiser, scan: PreparedScan) -> str | None:
-    return scan.noise.failure or denoiser.obstacle(scan)
+def _obstacle(denoiser: Denoiser, scan: PreparedScan, settings: Settings) -> str | None:
+    stack = scan.stack
+    needed = settings.entry.needs_noise or len(stack.volumes) < 2 or not stack.tissue.any()
+    return (scan.noise.failure if needed else None) or denoiser.obstacle(scan)
 
 
 def _remove_floor(scan: PreparedScan) -> list[str]:
-    """Remove the Rician floor in place, or say why not."""
-    if scan.stack.scan.signed:
+    """Remove the noise floor in place, and say what casts doubt on that."""
+    noise = scan.noise
+    if scan.phase:  # which has removed it already
+        return []
+    if scan.stack.signed:
         return ["The Rician floor was not removed: a magnitude has no negative values."]
-    for index, sigma in enumerate(scan.noise.sigma):
-        scan.stack.write(index, remove_floor(scan.stack.read(index) / sigma) * sigma)
+    for index in range(scan.stack.shape[0]):
+        sigma = noise.sigma[index] * scan.levels
+        scan.stack.write(index, remove_floor(scan.stack.read(index) / sigma, noise.coils) * sigma)
+    found = noise.coils_in_air
+    if found and not 1 / _COILS_AGREE < found / noise.coils < _COILS_AGREE:
+        return [
+            f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is like "
+            f"that of {found:.1f}. Set coils to auto, or to the true number."
+        ]
     return []

@@ -5,23 +5,37 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.contrast import contrast_projector, fibrous
+from pydra_difusion.method.denoiser import Applied
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.residual import at_voxels, predictable
 
 _SLICES = 10
 #: The most that each figure may be, and what more than that means.
 LIMITS = {
     "residual_over_sigma": (1.25, "{:.2f} times the measured noise was removed"),
+    "predictable_residual": (0.25, "{:.0%} of what was removed can be told from other volumes"),
     "anatomy_in_residual": (0.25, "{:.0%} of the fine anatomy went into the residual"),
     "contrast_in_residual": (0.25, "{:.0%} of the directional contrast went into the residual"),
     "mean_drift": (0.02, "a volume's mean moved by {:.1%}"),
 }
 
 
+@attrs.frozen(eq=False, kw_only=True)
+class Guarded(Applied):
+    """What a denoiser has to tell that backs off where its checks fail."""
+
+    safe_fractions: np.ndarray  # of each volume's residual, which is all that was removed
+
+
 @attrs.frozen
 class SelfCheck:
-    """Figures of the residual. One that the scan cannot support is None."""
+    """Figures of the residual; the first two are of the worst group of volumes.
+
+    One that the scan cannot support is None.
+    """
 
     residual_over_sigma: float
+    predictable_residual: float
     anatomy_in_residual: float | None
     contrast_in_residual: float | None
     mean_drift: float
@@ -42,41 +56,52 @@ class RawSlices:
     """Keeps a few raw slices, so that a scan denoised in place can be checked afterwards."""
 
     def __init__(self, scan: PreparedScan) -> None:
-        self.scan = scan
+        self.scan, self.stack = scan, scan.stack
         self.slices = scan.stack.richest_slices(_SLICES)
-        self.raw = scan.read_slab(self.slices)
+        self.raw, self.tissue = scan.read_slab(self.slices), scan.stack.tissue[self.slices]
 
     def check(self) -> SelfCheck:
-        """Compare the stack as it is now with what it was."""
-        stack, raw, tissue = self.scan.stack, self.raw, self.scan.stack.tissue[self.slices]
-        residual, profile = (
-            raw - self.scan.read_slab(self.slices),
-            self.scan.noise_profile(self.slices),
+        """Compare the scan as it is now with what it was."""
+        residual, groups = self.raw - self.scan.read_slab(self.slices), self.stack.groups
+        energy = np.mean(at_voxels(residual, self.tissue) ** 2, 0, float)
+        with_outline = (
+            ndimage.maximum_filter(self.tissue, (1, 3, 3)) & self.stack.valid[self.slices]
         )
-        weighted = np.concatenate(stack.shells) if stack.shells else np.arange(raw.shape[1])
-        size = np.sqrt(np.mean(residual.swapaxes(0, 1)[weighted][:, tissue] ** 2, dtype=float))
+        foreseen = predictable(self.raw, residual, with_outline)
+        return SelfCheck(
+            float(np.sqrt(max(energy[group].mean() for group in groups))),
+            float(max(0, *(foreseen[group].mean() for group in groups))),
+            self._anatomy_lost(residual),
+            self._contrast_lost(residual),
+            self._mean_drift(),
+        )
+
+    def _anatomy_lost(self, residual: np.ndarray) -> float | None:
+        shells, profile = self.stack.shells, self.scan.noise_profile(self.slices)
+        weighted = np.concatenate(shells) if shells else np.arange(residual.shape[1])
 
         def fine(images: np.ndarray) -> np.ndarray:
             mean = images[:, weighted].mean(1) * profile
-            detail = mean - ndimage.gaussian_filter(mean, (0, 1.5, 1.5))
-            return (detail / profile)[tissue]
+            return ((mean - ndimage.gaussian_filter(mean, (0, 1.5, 1.5))) / profile)[self.tissue]
 
-        anatomy = _fraction_lost(fine(raw), fine(residual), tissue.sum() / len(weighted))
-        contrast = None
-        if (projector := contrast_projector(stack.shells, raw.shape[1])).any():
-            where = fibrous(raw, tissue, projector)
-            parts = [np.moveaxis(images, 1, -1)[where] @ projector for images in (raw, residual)]
-            contrast = _fraction_lost(parts[0], parts[1], where.sum() * np.trace(projector))
+        return _fraction_lost(fine(self.raw), fine(residual), self.tissue.sum() / len(weighted))
 
-        drifts = []
+    def _contrast_lost(self, residual: np.ndarray) -> float | None:
+        projector = contrast_projector(self.stack.shells, residual.shape[1])
+        if not projector.any():
+            return None
+        where = fibrous(self.raw, self.tissue, projector)
+        raw, lost = (at_voxels(images, where) @ projector for images in (self.raw, residual))
+        return _fraction_lost(raw, lost, where.sum() * np.trace(projector))
+
+    def _mean_drift(self) -> float:
+        stack, drifts = self.stack, []
         for index in stack.volumes:
-            now = stack.data[index]
+            now, before = stack.data[index], stack.means[index]
             mean = now.sum(dtype=float, where=np.isfinite(now)) / now.size
-            scale = max(
-                abs(stack.means[index]), float(self.scan.noise.spread.mean()) * stack.scan.signed
-            )
-            drifts.append(abs(mean - stack.means[index]) / scale)
-        return SelfCheck(float(size), anatomy, contrast, float(max(drifts)))
+            scale = max(abs(before), float(self.scan.noise.spread.mean()) * stack.signed)
+            drifts.append(abs(mean - before) / scale)
+        return float(max(drifts))
 
 
 def _fraction_lost(raw: np.ndarray, residual: np.ndarray, noise_energy: float) -> float | None:

@@ -7,33 +7,52 @@ from pydra_difusion.files import Json
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.pipeline import Outcome
+from pydra_difusion.method.prepare.motion import rms_displacement
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.selfcheck import Guarded
 from pydra_difusion.version import versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LOSS_POINTS = 100
 
 
 def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[str, str]) -> Json:
     """What was done to which input, and how the result checked out."""
-    stack, noise, measured = scan.stack, scan.noise, None
-    if outcome.self_check:
-        measured = {
-            "median_sigma": np.median(noise.sigma[stack.tissue]),
-            "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],
-            "slice_correlation": noise.slice_correlation,
-        }
+    applied, motion = outcome.applied, scan.noise.motion
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
     return {
         "format_version": FORMAT_VERSION,
-        "input": digests | {"shape": stack.scan.data.shape},
+        "input": digests | {"shape": scan.stack.scan.data.shape},
         "settings": attrs.asdict(outcome.settings),
         "versions": versions(),
+        "computed_on": outcome.computed_on,
         "warnings": outcome.warnings,
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
-        "noise": measured,
-        "contrast_gain": outcome.applied.contrast_gain,
-        "stopping_steps": outcome.applied.stopping_steps,
+        "backed_off": (1 - applied.safe_fractions).round(3)
+        if isinstance(applied, Guarded)
+        else None,
+        "noise": _noise(scan) if outcome.self_check else None,
+        "motion": None if motion is None else rms_displacement(scan.stack, motion).round(3),
+        "phase": scan.phase
+        and {"from": scan.stack.scan.phase_source, "smoothing": scan.phase.widths},
+        "contrast_gain": applied.contrast_gain,
+        "stopping_steps": applied.stopping_steps,
         "loss": [round(float(span.mean()), 6) for span in spans if len(span)],
+    }
+
+
+def _noise(scan: PreparedScan) -> Json:
+    noise, stack = scan.noise, scan.stack
+    median, of_volumes = np.median(noise.sigma[stack.tissue]), np.full(len(stack.data), np.nan)
+    of_volumes[stack.volumes] = median * noise.levels[stack.volumes]
+    return {
+        "median_sigma": median,
+        "volume_sigma": of_volumes,
+        "given": noise.given,
+        "lowered_by": noise.lowered_by,
+        "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],
+        "slice_correlation": noise.slice_correlation,
+        "coils": noise.coils,
+        "coils_in_air": noise.coils_in_air,
     }

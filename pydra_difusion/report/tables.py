@@ -63,6 +63,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
 }
 CHECK_NAMES = {
     "residual_over_sigma": "Size of the residual, over the noise",
+    "predictable_residual": "Part of it that other volumes predict",
     "anatomy_in_residual": "Fine anatomy in the residual",
     "contrast_in_residual": "Directional contrast in the residual",
     "mean_drift": "Largest drift of a volume's mean",
@@ -99,6 +100,7 @@ def check_table(run: Json) -> Table | None:
     rows = [
         [text, cell(run["self_check"][key], ".3f"), f"{LIMITS[key][0]:g}"]
         for key, text in CHECK_NAMES.items()
+        if key in run["self_check"]
     ]
     return Table(["Figure", "This run", "Warning above"], rows)
 

@@ -8,7 +8,8 @@ import numpy as np
 from pydra_difusion.errors import refusal
 
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
-_SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
+SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
+_MOST_DERIVED_A_SHELL = 2
 
 
 @attrs.frozen(eq=False)
@@ -27,19 +28,27 @@ class Gradients:
 
     @property
     def derived(self) -> np.ndarray:
-        """Which volumes are weighted but have no direction: a trace or ADC image."""
-        return ~self.b0 & (False if self.bvecs is None else ~self.bvecs.any(axis=1))
+        """Which volumes the table shows to be computed from others: a trace or ADC image.
+
+        They have no direction, where many others of their b-value have one. Those with no such
+        company are measurements, as in IVIM or spherical encoding.
+        """
+        derived, index = np.zeros(len(self.bvals), bool), np.flatnonzero(~self.b0)
+        for group in group_by_level(self.bvals[index], SHELL_GAP):
+            undirected = index[group][~self.weighted[index[group]]]
+            derived[undirected] = len(undirected) <= min(_MOST_DERIVED_A_SHELL, len(group) - 3)
+        return derived
 
     @property
     def weighted(self) -> np.ndarray:
         """Which volumes measure a direction."""
-        return ~self.b0 & ~self.derived
+        return ~self.b0 & (True if self.bvecs is None else self.bvecs.any(axis=1))
 
     @property
     def shells(self) -> list[np.ndarray]:
         """Indices of the weighted volumes, grouped by b-value from the lowest up."""
         index = np.flatnonzero(self.weighted)
-        return [index[group] for group in group_by_level(self.bvals[index], _SHELL_GAP)]
+        return [index[group] for group in group_by_level(self.bvals[index], SHELL_GAP)]
 
     def select(self, volumes: np.ndarray) -> Self:
         """The table of some of the volumes."""

@@ -6,11 +6,13 @@ from numpy.typing import ArrayLike
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.machine import require_memory
-from pydra_difusion.scan.formats.image import store_volume
+from pydra_difusion.scan.formats.voxels import empty_series, store_volume
 from pydra_difusion.scan.gradients import Gradients, make_gradients
-from pydra_difusion.scan.limits import checked_shape, memory_needed, require_series
+from pydra_difusion.scan.limits import Shape, checked_shape, memory_needed, require_series
+from pydra_difusion.scan.phase import looks_like_phase, to_radians
 
-PHASE_CURE = "Give the magnitude image"
+PHASE_CURE = "Give the magnitude image, and this one as its phase"
+_COPIES_WITH_PHASE = 3  # of the series, besides the one that `memory_needed` counts
 
 
 @attrs.frozen(eq=False)
@@ -18,13 +20,16 @@ class Scan:
     """An (x, y, z, volume) float32 series with what is known about it."""
 
     name: str
-    data: np.ndarray
+    data: np.ndarray  # of a complex scan, the magnitude
     gradients: Gradients | None
     mask: np.ndarray | None
     slice_axis: int
     empty: np.ndarray  # per volume: holds nothing but zeros and non-numbers
     signed: bool
     notes: tuple[str, ...]
+    is_3d: bool = False  # its sidecar says that the slices were encoded together
+    complex_data: np.ndarray | None = None
+    phase_source: str | None = None  # the unit of its phase image, or how else it had a phase
 
 
 def checked_scan(
@@ -34,7 +39,9 @@ def checked_scan(
     mask: np.ndarray | None,
     slice_axis: int,
 ) -> Scan:
-    """Look at every value once, and note what the user should know."""
+    """Look at every value once, and note what the user should know. `data` may be complex."""
+    complex_data = data if np.iscomplexobj(data) else None
+    data = data if complex_data is None else abs(data)
     notes = list(gradients.notes) if gradients else []
     empty, missing, signed = np.zeros(data.shape[3], bool), 0, False
     for index in range(data.shape[3]):
@@ -44,7 +51,7 @@ def checked_scan(
             values = values[finite]
         empty[index] = not values.any()
         signed |= bool(values.min(initial=0) < 0)
-    if not empty.all() and _is_phase(data[..., np.argmin(empty)]):
+    if not empty.all() and looks_like_phase(data[..., np.argmin(empty)]):
         raise refusal(name, "looks like a phase image", PHASE_CURE)
     if missing:
         notes.append(f"{missing} values are NaN or infinite; they were returned as they came.")
@@ -53,7 +60,51 @@ def checked_scan(
             f"Volumes {np.flatnonzero(empty).tolist()} (from 0) are empty; "
             "they were passed through unchanged."
         )
-    return Scan(str(name), data, gradients, mask, slice_axis, empty, signed, tuple(notes))
+    found = Scan(str(name), data, gradients, mask, slice_axis, empty, signed, tuple(notes))
+    if complex_data is None:
+        return found
+    return attrs.evolve(found, complex_data=complex_data, phase_source="complex values")
+
+
+def with_phase(
+    names: tuple[object, object], magnitude: np.ndarray, phase: np.ndarray, unit: object = None
+) -> tuple[np.ndarray, str]:
+    """The complex series of a `magnitude` and a `phase`, and the unit that the phase was in."""
+    if np.nanmin(magnitude, initial=0) < 0:
+        cause = f"has negative values, so it is not the magnitude of {names[1]}"
+        raise refusal(names[0], cause, "Give the magnitude, or the real and the imaginary part")
+    unit = to_radians(names[1], phase, unit)
+    if (~np.isfinite(phase) & np.isfinite(magnitude) & (magnitude != 0)).any():
+        cause = f"is not a number where {names[0]} has a value"
+        raise refusal(names[1], cause, "Convert it again, or denoise the magnitude alone")
+    joined = empty_series(magnitude.shape, True)
+    for index in range(magnitude.shape[3]):
+        with np.errstate(invalid="ignore"):
+            joined[..., index] = magnitude[..., index] * np.exp(
+                1j * np.nan_to_num(phase[..., index])
+            )
+    return joined, unit
+
+
+def from_parts(real: np.ndarray, imaginary: np.ndarray) -> tuple[np.ndarray, str]:
+    """The complex series of its two parts, and those words for the sidecar."""
+    joined = real.astype(np.complex64, order="F")
+    joined.imag = imaginary
+    return joined, "real and imaginary parts"
+
+
+def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: object) -> None:
+    """Refuse a scan that is given its phase in two ways."""
+    if is_complex + (phase is not None) + (imaginary is not None) > 1:
+        cause = "is given a phase in two ways"
+        cure = "Give complex values, a magnitude with a phase, or a real and an imaginary part"
+        raise refusal(name, cause, cure)
+
+
+def require_room(name: object, shape: Shape, has_phase: bool) -> None:
+    """Refuse a scan that, with the work on it, would not fit in memory."""
+    copies = _COPIES_WITH_PHASE if has_phase else 0
+    require_memory(name, memory_needed(shape) + 4.0 * copies * np.prod(shape, dtype=float))
 
 
 def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
@@ -61,7 +112,7 @@ def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.
     if values.shape[:3] != tuple(grid) or values.size != np.prod(grid):
         cause = f"has the shape {values.shape} and the scan's volumes have {tuple(grid)}"
         raise refusal(name, cause, "Give one 3D mask on the scan's own grid")
-    mask = values.reshape(grid) > 0
+    mask = values.reshape(grid).real > 0
     if not mask.any():
         raise refusal(name, "is an empty mask", "Give one that covers some tissue")
     return mask
@@ -74,13 +125,14 @@ def scan_from_arrays(
     mask: ArrayLike | None,
     slice_axis: int,
     b0_threshold: float,
+    phase: ArrayLike | None = None,
+    imaginary: ArrayLike | None = None,
 ) -> Scan:
-    """A scan that owns a float32 copy of `data`."""
+    """A scan that owns a copy of `data`."""
     array = np.asarray(data)
     shape = checked_shape("data", array.shape, array.dtype)
     require_series("data", shape)
-    if array.dtype.kind == "c":
-        raise refusal("data", "holds complex values", "Give the magnitude or the real part")
+    require_one_phase("data", np.iscomplexobj(array), phase, imaginary)
     if slice_axis not in (0, 1, 2):
         raise refusal("slice_axis", f"{slice_axis!r} is not a spatial axis", "Give 0, 1 or 2")
     if bvals is None and bvecs is not None:
@@ -90,11 +142,32 @@ def scan_from_arrays(
         vectors = None if bvecs is None else _numbers("bvecs", bvecs)
         gradients = make_gradients(_numbers("bvals", bvals), vectors, shape[3], b0_threshold)
     inside = None if mask is None else checked_mask("mask", _numbers("mask", mask), shape[:3])
-    require_memory("data", memory_needed(shape))
-    copy, array = np.empty(shape, np.float32, order="F"), array.reshape(shape)
+    require_room("data", shape, np.iscomplexobj(array) or not (phase is imaginary is None))
+    values, source = series_of("data", array), None
+    if phase is not None:
+        values, source = with_phase(("data", "phase"), values, _part("phase", phase, shape))
+    elif imaginary is not None:
+        values, source = from_parts(values, _part("imaginary", imaginary, shape))
+    scan = checked_scan("data", values, gradients, inside, slice_axis)
+    return attrs.evolve(scan, phase_source=source) if source else scan
+
+
+def series_of(name: str, values: ArrayLike) -> np.ndarray:
+    """A float32 or complex64 copy of an image, with four axes."""
+    array = np.asarray(values)
+    shape = checked_shape(name, array.shape, array.dtype)
+    copy, array = empty_series(shape, np.iscomplexobj(array)), array.reshape(shape)
     for index in range(shape[3]):
-        store_volume("data", copy, index, array[..., index])
-    return checked_scan("data", copy, gradients, inside, slice_axis)
+        store_volume(name, copy, index, array[..., index])
+    return copy
+
+
+def _part(name: str, values: ArrayLike, shape: Shape) -> np.ndarray:
+    part = series_of(name, values)
+    if part.shape != shape or np.iscomplexobj(part):
+        cause = f"has {part.dtype} values of the shape {part.shape}, and data has the shape {shape}"
+        raise refusal(name, cause, "Give real values, one for each of the scan's")
+    return part
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -102,15 +175,3 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray:
         return np.array(values, float)
     except (TypeError, ValueError):
         raise refusal(name, "is not an array of numbers", "Load it first") from None
-
-
-def _is_phase(volume: np.ndarray) -> bool:
-    """Whether values fill one of the ranges in which scanners store a full turn, to both ends."""
-    values = volume[np.isfinite(volume) & (volume != 0)]
-    for low, high in ((-np.pi, np.pi), (0, 2 * np.pi), (-4096, 4096), (0, 4096), (-3142, 3142)):
-        margin = 0.01 * (high - low)
-        if values.size > 200 and max(abs(values.min() - low), abs(values.max() - high)) < margin:
-            fractions = np.histogram(values, 8, (low, high))[0] / values.size
-            if fractions.min() > 0.03 and fractions[0] < 2 * fractions[-1]:
-                return True
-    return False

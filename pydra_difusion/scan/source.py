@@ -1,7 +1,5 @@
 """The one reader: a scan on disk, checked as far as headers and small files allow."""
 
-import re
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,14 +7,23 @@ import attrs
 import numpy as np
 
 from pydra_difusion.defaults import B0_THRESHOLD, REGION_NAMES
-from pydra_difusion.errors import InputError, refusal
+from pydra_difusion.errors import refusal
 from pydra_difusion.fields import unknown
-from pydra_difusion.files import PathLike, digest, read_json
-from pydra_difusion.machine import require_memory
-from pydra_difusion.scan.formats import Image, on_grid_of, open_image
+from pydra_difusion.files import PathLike, digest
+from pydra_difusion.scan.formats import Image, files_read, on_grid_of, open_image
 from pydra_difusion.scan.gradients import Gradients
-from pydra_difusion.scan.limits import memory_needed, require_series
-from pydra_difusion.scan.series import PHASE_CURE, Scan, checked_mask, checked_scan
+from pydra_difusion.scan.limits import require_series
+from pydra_difusion.scan.metadata import part_named, read_metadata, slice_axis
+from pydra_difusion.scan.series import (
+    PHASE_CURE,
+    Scan,
+    checked_mask,
+    checked_scan,
+    from_parts,
+    require_one_phase,
+    require_room,
+    with_phase,
+)
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
 
 
@@ -27,12 +34,29 @@ class Source:
     image: Image
     gradients: Gradients | None
     mask: np.ndarray | None
+    slice_axis: int = 2
+    is_3d: bool = False
+    phase: Image | None = None
+    phase_unit: object = None  # as its sidecar states it
+    imaginary: Image | None = None
+
+    @property
+    def has_phase(self) -> bool:
+        """Whether it is complex, in one file or in two."""
+        return self.image.is_complex or bool(self.phase or self.imaginary)
 
     def load(self) -> Scan:
         """Read the voxels, if they and the work on them fit in memory."""
         image = self.image
-        require_memory(image.path, memory_needed(image.shape))
-        return checked_scan(image.path, image.read(), self.gradients, self.mask, image.slice_axis)
+        require_room(image.path, image.shape, self.has_phase)
+        values, source = image.read(), None
+        if self.phase:
+            names = image.path, self.phase.path
+            values, source = with_phase(names, values, self.phase.read(), self.phase_unit)
+        elif self.imaginary:
+            values, source = from_parts(values, self.imaginary.read())
+        scan = checked_scan(image.path, values, self.gradients, self.mask, self.slice_axis)
+        return attrs.evolve(scan, is_3d=self.is_3d, phase_source=source or scan.phase_source)
 
 
 class ScanFiles(NamedTuple):
@@ -42,6 +66,9 @@ class ScanFiles(NamedTuple):
     bval: PathLike | None = None
     bvec: PathLike | None = None
     mask: PathLike | None = None
+    phase: PathLike | None = None
+    imaginary: PathLike | None = None
+    metadata: PathLike | None = None
 
     def open(self, b0_threshold: float) -> Source:
         """Check them as a pipeline must, which lets a lone volume through."""
@@ -54,11 +81,13 @@ class ScanFiles(NamedTuple):
     def digests(self) -> dict[str, str]:
         """The SHA-256 of each file that is read, under its name in the sidecar."""
         bval, bvec = find_tables(self.dwi, self.bval, self.bvec)
-        return {
-            "sha256" if port == "dwi" else f"{port}_sha256": digest(file)
-            for port, file in self._replace(bval=bval, bvec=bvec)._asdict().items()
-            if file and Path(file).is_file()
-        }
+        metadata, named = self.metadata or beside(self.dwi, ".json"), {}
+        for port, file in self._replace(bval=bval, bvec=bvec, metadata=metadata)._asdict().items():
+            if file and Path(file).is_file():
+                named["sha256" if port == "dwi" else f"{port}_sha256"] = digest(file)
+                for second in files_read(file)[1:]:
+                    named[f"{port}_second_file_sha256"] = digest(second)
+        return named
 
 
 def open_scan(
@@ -66,21 +95,41 @@ def open_scan(
     bval: PathLike | None = None,
     bvec: PathLike | None = None,
     mask: PathLike | None = None,
+    phase: PathLike | None = None,
+    imaginary: PathLike | None = None,
+    metadata: PathLike | None = None,
+    *,
     b0_threshold: float = B0_THRESHOLD,
     lone_volume: bool = False,
 ) -> Source:
-    """Check a scan's header, gradients and mask. `lone_volume` lets a 3D image through."""
+    """Check a scan's headers, gradients and mask. `lone_volume` lets a 3D image through."""
     image = open_image(dwi)
-    if _named_as_phase(image.path):
+    fields = read_metadata(image, metadata)
+    if part_named(image, fields) == "phase":
         raise refusal(image.path, "is a phase image", PHASE_CURE)
-    if image.is_complex:
-        raise refusal(image.path, "holds complex values", "Give the magnitude or the real part")
+    require_one_phase(image.path, image.is_complex, phase, imaginary)
     if not lone_volume:
         require_series(image.path, image.shape)
-    gradients = None
-    if image.shape[3] > 1:
-        gradients = read_gradients(image, bval, bvec, b0_threshold)
-    return Source(image, gradients, read_mask(mask, image) if mask else None)
+    source = Source(
+        image,
+        read_gradients(image, bval, bvec, b0_threshold) if image.shape[3] > 1 else None,
+        read_mask(mask, image) if mask else None,
+        slice_axis(image, fields),
+        is_3d=fields.get("MRAcquisitionType") == "3D",
+        imaginary=_open_part(imaginary, image) if imaginary else None,
+    )
+    if not phase:
+        return source
+    phase_image = _open_part(phase, image)
+    of_phase = read_metadata(open_image(phase))
+    if part_named(phase_image, of_phase) == "mag":
+        raise refusal(phase, "is a magnitude image", "Give the phase image")
+    return attrs.evolve(source, phase=phase_image, phase_unit=of_phase.get("Units"))
+
+
+def open_noise(path: PathLike, scan: Image) -> Image:
+    """A map of σ, or volumes of noise, on the grid of `scan`."""
+    return on_grid_of(open_image(path), scan)
 
 
 def read_mask(path: PathLike, scan: Image) -> np.ndarray:
@@ -114,9 +163,10 @@ def open_companion(path: PathLike, scan: Image) -> Image:
     return image
 
 
-def _named_as_phase(path: Path) -> bool:
-    with suppress(InputError):
-        kinds = read_json(beside(path, ".json")).get("ImageType")
-        if isinstance(kinds, list) and "PHASE" in kinds:
-            return True
-    return bool(re.search(r"(^|_)part-phase[_.]", path.name))
+def _open_part(path: PathLike, scan: Image) -> Image:
+    """The phase or the imaginary part of `scan`."""
+    part = open_companion(path, scan)
+    if part.is_complex or part.path.samefile(scan.path):
+        cause = "holds complex values" if part.is_complex else "is the scan itself"
+        raise refusal(path, cause, "Give the phase, or the imaginary part")
+    return part

@@ -12,10 +12,9 @@ from fileformats.generic import File
 
 from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.files import digest, write_json
-from pydra_difusion.machine import thread_budget
-from pydra_difusion.messages import log, stage
+from pydra_difusion.messages import log
 from pydra_difusion.scan.formats import open_image, write_image
-from pydra_difusion.scan.source import ScanFiles
+from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
@@ -34,16 +33,25 @@ def estimate_noise(
     b0_threshold: float = B0_THRESHOLD,
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
+    noise_in: Content | None = None,
+    coils: float | str = 1.0,
 ) -> tuple[File, File]:
-    """Measure a scan's noise."""
-    from pydra_difusion.method.noise import estimate
-    from pydra_difusion.method.prepare.stack import Stack
+    """Measure a scan's noise and its motion."""
+    from pydra_difusion.method.noise.given import GivenNoise
+    from pydra_difusion.method.survey import survey
 
-    with stage("Estimating the noise", runtime):
-        stack = Stack(ScanFiles(dwi, bval, bvec, mask).load(b0_threshold))
-        noise = estimate.estimate_noise(stack, thread_budget(runtime.threads))
-    sigma = write_image("sigma.nii", stack.to_image(noise.sigma), open_image(dwi))
-    return noise.save("noise.safetensors"), sigma
+    source, given = (
+        ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata).open(b0_threshold),
+        None,
+    )
+    if noise_in:
+        given = GivenNoise(noise_in, open_noise(noise_in, source.image).read())
+    scan = survey(source.load(), runtime, Settings(coils=coils).coils, given)
+    sigma = write_image("sigma.nii", scan.stack.to_image(scan.noise.sigma), source.image)
+    return scan.noise.save("noise.safetensors"), sigma
 
 
 def train(
@@ -55,9 +63,14 @@ def train(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
 ) -> File:
     """Train a model on one scan."""
-    return _train([ScanFiles(dwi, bval, bvec, mask)], [noise], settings, runtime)
+    return _train(
+        [ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)], [noise], settings, runtime
+    )
 
 
 def train_shared(
@@ -69,9 +82,13 @@ def train_shared(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: list[Series | None] | None = None,
+    imaginary: list[Content | None] | None = None,
+    metadata: list[Content | None] | None = None,
 ) -> File:
     """Train one model on several scans of one protocol. Each list has one item a scan."""
-    scans = [ScanFiles(*files) for files in zip(dwi, bval, bvec, mask, strict=True)]
+    more = (files or [None] * len(dwi) for files in (phase, imaginary, metadata))
+    scans = [ScanFiles(*files) for files in zip(dwi, bval, bvec, mask, *more, strict=True)]
     return _train(scans, noise, settings, runtime)
 
 
@@ -85,9 +102,18 @@ def sample(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
 ) -> tuple[File, File]:
     """Denoise a scan with a model, and check the result."""
-    return _finish(ScanFiles(dwi, bval, bvec, mask), noise, model, settings, runtime)
+    return _finish(
+        ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata),
+        noise,
+        model,
+        settings,
+        runtime,
+    )
 
 
 def sample_shard(
@@ -102,6 +128,9 @@ def sample_shard(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
 ) -> File:
     """Denoise one shard of a scan's volumes.
 
@@ -116,7 +145,7 @@ def sample_shard(
     from pydra_difusion.method.model import load_model
     from pydra_difusion.method.shards import save_shard
 
-    scan = _prepare(ScanFiles(dwi, bval, bvec, mask), noise, settings)
+    scan = _prepare(ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata), noise, settings)
     volumes = pipeline.sample_shard(scan, load_model(model), settings, runtime, shard, shards)
     return save_shard("shard.safetensors", volumes)
 
@@ -131,6 +160,9 @@ def merge_shards(
     mask: Content | None = None,
     settings: Settings = Settings(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
 ) -> tuple[File, File]:
     """Put the shards together, into what Sample would have given.
 
@@ -141,16 +173,16 @@ def merge_shards(
     """
     from pydra_difusion.method.shards import load_shards
 
-    files = ScanFiles(dwi, bval, bvec, mask)
+    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
     return _finish(files, noise, model, settings, Runtime(), load_shards(shards))
 
 
 def _prepare(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
     from pydra_difusion.method.noise.model import load_noise
     from pydra_difusion.method.prepare.prepared import PreparedScan
-    from pydra_difusion.method.prepare.stack import Stack
 
-    return PreparedScan(Stack(files.load(settings.b0_threshold)), load_noise(noise))
+    scan = files.load(settings.b0_threshold)
+    return PreparedScan.of(scan, load_noise(noise, scan.data.shape[3]))
 
 
 def _train(
@@ -188,7 +220,8 @@ def _finish(
     for message in outcome.warnings:
         log.warning("%s: %s", scan.stack.scan.name, message)
     sidecar = describe(outcome, scan, trained, files.digests() | {"model_sha256": digest(model)})
-    image = write_image("denoised.nii", scan.stack.scan.data, open_image(files.dwi))
+    raw = open_image(files.dwi)
+    image = write_image("denoised.nii", scan.result(raw.is_complex), raw)
     return image, write_json("denoised.json", sidecar)
 
 

@@ -12,7 +12,7 @@ from pydra.utils.hash import register_serializer
 
 from pydra_difusion.files import digest
 from pydra_difusion.scan.formats import files_read
-from pydra_difusion.scan.tables import find_tables
+from pydra_difusion.scan.tables import beside, find_tables
 
 
 class Content(File):
@@ -28,12 +28,12 @@ class Content(File):
 
 
 class Series(Content):
-    """An image, together with the gradient files beside it."""
+    """An image, together with the gradient files and the sidecar beside it."""
 
     @property
     def companions(self) -> list[Path]:
-        tables = [path for path in find_tables(self.fspath) if path and path.is_file()]
-        return [*super().companions, *tables]
+        found = (*find_tables(self.fspath), beside(self.fspath, ".json"))
+        return [*super().companions, *(path for path in found if path and path.is_file())]
 
 
 @register_serializer(Content)

@@ -9,10 +9,15 @@ from pydra.compose.base import Task
 
 #: The ports that many tasks have. The others have their help in the task's own docstring.
 COMMON_INPUTS = {
-    "dwi": "A raw 4D DWI series.",
+    "dwi": "A raw 4D DWI series. If it is complex, so is the result.",
     "bval": "Its b-values; if not given, those beside it.",
     "bvec": "Its directions, or MRtrix's four columns; if not given, those beside it.",
     "mask": "Where to denoise; the rest comes back as it was.",
+    "phase": "The phase of a magnitude dwi. The result is then a magnitude with no noise floor.",
+    "imaginary": "The imaginary part, if dwi is the real one. The result is then as with phase.",
+    "metadata": "The scan's JSON sidecar; if not given, the one beside it.",
+    "noise_in": "A map of σ, or volumes of noise alone, to use in place of the estimate.",
+    "coils": "The coils that the magnitude is the root sum of squares of, or 'auto'.",
     "noise": "The estimate from EstimateNoise.",
     "model": "A trained model.",
     "image": "The series to score, on the grid of dwi.",

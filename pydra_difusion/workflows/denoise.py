@@ -33,13 +33,18 @@ class _AsTasks:
     """The stages of denoising, each added as tasks to the workflow that is being built."""
 
     files: ScanFiles
+    noise_in: Content | None
     denoiser: Entry
     settings: Settings
     runtime: Runtime
 
     def estimate_noise(self) -> Node:
         estimate = EstimateNoise(
-            **self.files._asdict(), b0_threshold=self.settings.b0_threshold, runtime=self.runtime
+            **self.files._asdict(),
+            noise_in=self.noise_in,
+            coils=self.settings.coils,
+            b0_threshold=self.settings.b0_threshold,
+            runtime=self.runtime,
         )
         return workflow.add(estimate, name="estimate_noise")
 
@@ -78,6 +83,10 @@ def _denoise(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
+    noise_in: Content | None = None,
 ) -> tuple[File, File, File, File]:
     """Estimate the noise, train unless given a `model`, and sample.
 
@@ -90,7 +99,14 @@ def _denoise(
     """
     denoiser = (load_model(model).settings if model else settings).entry
     return run_stages(
-        _AsTasks(ScanFiles(dwi, bval, bvec, mask), denoiser, settings, runtime), model
+        _AsTasks(
+            ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata),
+            noise_in,
+            denoiser,
+            settings,
+            runtime,
+        ),
+        model,
     )
 
 
@@ -102,6 +118,10 @@ def _train_model(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: list[Series | None] | None = None,
+    imaginary: list[Content | None] | None = None,
+    metadata: list[Content | None] | None = None,
+    noise_in: list[Content | None] | None = None,
 ) -> File:
     """Train one model on scans of one protocol. Each list has one item a scan.
 
@@ -112,12 +132,13 @@ def _train_model(
     >>> outputs.model.fspath.name
     'model.safetensors'
     """
-    lists = {"dwi": dwi, "bval": bval, "bvec": bvec, "mask": mask}
-    scans = {name: files or [None] * len(dwi) for name, files in lists.items()}
-    estimate = EstimateNoise(b0_threshold=settings.b0_threshold, runtime=runtime)
-    noise = workflow.add(
-        estimate.split(tuple(scans), **scans).combine("dwi"), name="estimate_noise"
+    lists = zip(ScanFiles._fields, (dwi, bval, bvec, mask, phase, imaginary, metadata), strict=True)
+    scans = {name: files or [None] * len(dwi) for name, files in lists}
+    each = scans | {"noise_in": noise_in or [None] * len(dwi)}
+    estimate = EstimateNoise(
+        b0_threshold=settings.b0_threshold, coils=settings.coils, runtime=runtime
     )
+    noise = workflow.add(estimate.split(tuple(each), **each).combine("dwi"), name="estimate_noise")
     training = TrainShared(
         **scans, noise=noise.noise, settings=settings.for_training(), runtime=runtime
     )

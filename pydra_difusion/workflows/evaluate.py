@@ -10,14 +10,19 @@ from pydra_difusion.errors import UnavailableError, refusal
 from pydra_difusion.evaluation.metrics import OURS, RAW
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.source import ScanFiles
+from pydra_difusion.scan.tables import beside
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.arms import HideFold, RunPeer
 from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.parts import TakeMagnitude
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 from pydra_difusion.tasks.reporting import SUMMARY, Preview, Summarise, file_name
 from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
+from pydra_difusion.workflows.parts import add_real_views
 
 _READY_MADE = "file"
 _ARM_OUTPUTS = ["planes", "snr", "model_fit", "tensor", "bundle", "errors", "maps", "tractograms"]
@@ -44,6 +49,8 @@ def _denoise_arm(
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    metadata: Content | None = None,
+    noise_in: Content | None = None,
 ) -> File:
     """Run one arm's denoiser.
 
@@ -63,12 +70,21 @@ def _denoise_arm(
         names.append(f"fold {fold + 1} of {evaluation.folds}")
     runtime = attrs.evolve(runtime, label=", ".join(filter(None, [runtime.label, *names])) or None)
     settings = settings if method == OURS else settings.with_method(method)
-    if settings.entry.reusable or method == OURS:
-        denoise = Denoise(**scan, mask=mask, settings=settings, runtime=runtime)
+    is_complex = open_image(dwi).is_complex
+    if settings.entry.reusable or method == OURS or is_complex:
+        denoise = Denoise(
+            **scan,
+            mask=mask,
+            metadata=metadata,
+            noise_in=noise_in,
+            settings=settings,
+            runtime=runtime,
+        )
     else:
         focus = {} if fold is None else {"regions": regions, "evaluation": evaluation}
         denoise = RunPeer(**scan, **focus, method=method, b0_threshold=threshold, runtime=runtime)
-    return workflow.add(denoise, name="denoise").denoised
+    denoised = workflow.add(denoise, name="denoise").denoised
+    return workflow.add(TakeMagnitude(image=denoised)).magnitude if is_complex else denoised
 
 
 def _score_arm(
@@ -85,6 +101,9 @@ def _score_arm(
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    joined: Series | None = None,
+    metadata: Content | None = None,
+    noise_in: Content | None = None,
 ) -> tuple[File, File, File, File, File, File, list[File], list[File]]:
     """Take every measure of one arm, running its denoiser first if its series is not given.
 
@@ -94,6 +113,8 @@ def _score_arm(
         The arm: "raw", "difusion", "file" for a given image, or a denoiser's name.
     ours : file
         The series of the arm "difusion".
+    joined : file, optional
+        The complex scan of which dwi is the magnitude, for the denoisers that can use it.
     """
     files: dict[str, object] = {"dwi": dwi, "bval": bval, "bvec": bvec}
     scan = files | {"b0_threshold": settings.b0_threshold}
@@ -101,6 +122,9 @@ def _score_arm(
     if method not in (RAW, _READY_MADE):
         given = files | {"method": method, "regions": regions, "mask": mask}
         given |= {"settings": settings, "evaluation": evaluation, "runtime": runtime}
+        given |= {"metadata": metadata, "noise_in": noise_in}
+        if joined:
+            given["dwi"] = joined
         if image is None:
             image = workflow.add(DenoiseArm(**given), name="denoise").denoised
         if _has_folds(measures.Subject(dwi, bval, bvec, settings.b0_threshold), evaluation):
@@ -138,6 +162,10 @@ def _evaluate(
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
+    noise_in: Content | None = None,
 ) -> tuple[File, File, File, list[File], list[File], list[File], File, File, File]:
     """Score the raw scan, our result, the denoisers in `compare` and the files in `others`.
 
@@ -154,10 +182,13 @@ def _evaluate(
     names = arm_names(compare, list(others))
     for name in compare:
         require_denoiser("compare", name, here=False)
-    scan = {"dwi": dwi, "bval": bval, "bvec": bvec}
-    ours = workflow.add(
-        Denoise(**scan, mask=mask, model=model, settings=settings, runtime=runtime), name="denoise"
+    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
+    denoise = Denoise(
+        **files._asdict(), noise_in=noise_in, model=model, settings=settings, runtime=runtime
     )
+    ours = workflow.add(denoise, name="denoise")
+    real = add_real_views(files, ours.denoised, settings.b0_threshold)
+    scan = {"dwi": real.raw, "bval": bval, "bvec": bvec}
     masks = ({"brain": mask} if mask else {}) | (region_masks or {})
     find = measures.FindRegions(
         **scan,
@@ -175,7 +206,10 @@ def _evaluate(
         **scan,
         regions=regions.regions,
         mask=mask,
-        ours=ours.denoised,
+        ours=real.denoised,
+        joined=real.joined,
+        metadata=metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None),
+        noise_in=noise_in,
         reference=reference,
         settings=settings,
         evaluation=evaluation,

@@ -1,15 +1,16 @@
-"""Many runs as one Pydra split."""
+"""What a study does with each run, unless it evaluates them."""
 
 from fileformats.generic import File
 from pydra.compose import workflow
 
-from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.scan.source import ScanFiles
+from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 from pydra_difusion.tasks.reporting import Report
 from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
-from pydra_difusion.workflows.evaluate import Evaluate
+from pydra_difusion.workflows.parts import add_real_views
 
 
 def _denoise_and_report(
@@ -22,50 +23,31 @@ def _denoise_and_report(
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    phase: Series | None = None,
+    imaginary: Content | None = None,
+    metadata: Content | None = None,
+    noise_in: Content | None = None,
 ) -> tuple[File, File, File, File]:
     """`Denoise`, and its short report."""
-    scan = {"dwi": dwi, "bval": bval, "bvec": bvec}
-    run = workflow.add(
-        Denoise(**scan, mask=mask, model=model, settings=settings, runtime=runtime), name="denoise"
+    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
+    denoise = Denoise(
+        **files._asdict(), noise_in=noise_in, model=model, settings=settings, runtime=runtime
     )
-    results = {"denoised": run.denoised, "sidecar": run.sidecar, "sigma": run.sigma}
-    report = workflow.add(
-        Report(**scan, **results, title=title, b0_threshold=settings.b0_threshold)
+    run = workflow.add(denoise, name="denoise")
+    real = add_real_views(files, run.denoised, settings.b0_threshold)
+    report = Report(
+        dwi=real.raw,
+        bval=bval,
+        bvec=bvec,
+        denoised=real.denoised,
+        sidecar=run.sidecar,
+        sigma=run.sigma,
+        title=title,
+        b0_threshold=settings.b0_threshold,
     )
-    return *results.values(), report.page
-
-
-def _study(
-    dwi: list[Series],
-    bval: list[Content | None],
-    bvec: list[Content | None],
-    model: list[Content | None],
-    title: list[str],
-    call: str,
-    evaluate: bool = False,
-    compare: list[str] | None = None,
-    settings: Settings = Settings(),
-    evaluation: EvaluationSettings = EvaluationSettings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-) -> list[File]:
-    """Denoise or evaluate each run. Each list of files has one item a run.
-
-    Parameters
-    ----------
-    call : str
-        New for each call, so that each run's result, cached or not, is handed over as it comes.
-    evaluate : bool
-        Whether to run the full evaluation.
-    """
-    each = DenoiseAndReport(settings=settings, runtime=runtime)
-    if evaluate:
-        each = Evaluate(compare=compare, settings=settings, evaluation=evaluation, runtime=runtime)
-    runs = {"dwi": dwi, "bval": bval, "bvec": bvec, "model": model, "title": title}
-    return workflow.add(each.split(tuple(runs), **runs).combine("dwi"), name="run").sidecar
+    return run.denoised, run.sidecar, run.sigma, workflow.add(report).page
 
 
 DenoiseAndReport = wired(
     _denoise_and_report, "DenoiseAndReport", **DENOISED, **SIGMA, report="The HTML report."
 )
-Study = wired(_study, "Study", sidecars="The sidecar of each run.")

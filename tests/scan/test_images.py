@@ -84,7 +84,6 @@ SPOILERS = {
     "is a link": lambda p: (p.unlink(), p.symlink_to("nowhere")),
     "does not exist": lambda p: p.unlink(),
     "one volume": lambda p: save(p, phantom().noisy[..., 0]),
-    "complex": lambda p: save(p, phantom().noisy.astype("c8")),
     "phase image": lambda p: save(p, np.tile(uniform(-np.pi, np.pi), 5)[..., :13]),
     "too large for float32": lambda p: save(p, phantom().noisy.astype("f8") * 1e50),
     "limit of 4,096 volumes": lambda p: claiming(p, (10, 10, 10, 5000)),

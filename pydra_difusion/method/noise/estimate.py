@@ -1,4 +1,4 @@
-"""The level and the colour of a scan's noise, from the readings of its windows."""
+"""The noise of a scan: its level in each place and volume, and its colour."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,66 +7,144 @@ import numpy as np
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from pydra_difusion.method.noise.model import REACH, Noise
-from pydra_difusion.method.noise.windows import MANY_VOLUMES, PADDED, STRIDE, WINDOW, read_windows
+from pydra_difusion.method.noise.evidence import HARMFUL, MOST_ROUGHNESS, Evidence
+from pydra_difusion.method.noise.levels import measure_levels
+from pydra_difusion.method.noise.model import REACH, WHITE, Noise
+from pydra_difusion.method.noise.windows import PADDED, STRIDE, WINDOW, Readings, WindowReader
 from pydra_difusion.method.prepare.stack import Stack
 
+_ROUNDS_OF_LEVELS = 3
 _MOST_COMMON = 0.4  # signal that two slices have in common, over their noise
+#: A first estimate within this factor of the second opinion loses a tenth of the gain at most.
+_AGREEMENT = 1.15
+_AIR_ALLOWANCE = 1.3  # for the g-factor, when nothing but the air can be trusted
+
+# Each limit of raw noise lies between what raw noise gives, and what the usual processing does.
+_MOST_SLICE_CORRELATION = 0.18  # 0 plus what anatomy adds; linear resampling gives 0.25
+_MOST_UNEVENNESS = 2  # raw noise fills all eigenvectors alike, which gives 1
+_MOST_KURTOSIS = 4  # a Gaussian has 3, and 4.1 where σ doubles within a window
+_MOST_LOWERING = 20  # the air is then all but free of noise
+_NOT_RAW = "If the scan was denoised or resampled already, denoise the original instead."
+_NO_NOISE = "no noise could be measured in it, so it does not look raw"
 
 
-def estimate_noise(stack: Stack, threads: int = 1) -> Noise:
+def estimate_noise(stack: Stack, threads: int = 1, coils: float = 1) -> Noise:
     """Measure the noise of a scan, or say why that cannot be done."""
-    slices, thin = stack.shape[0], stack.shape[0] < 4
+    reader = WindowReader(stack, np.ones(len(stack.data), np.float32), coils)
     if len(stack.volumes) < 2:
-        return _unknown(stack, "it has fewer than two volumes of measurements")
-    if min(stack.shape[1:]) < WINDOW * (3 if thin else 1) or not stack.tissue.any():
-        return _unknown(stack, "it has too few voxels for its noise to be measured")
-    starts = np.arange(slices) if thin else np.unique(np.arange(0, slices, 2).clip(0, slices - 2))
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-        readings = list(pool.map(lambda start: read_windows(stack, start, thin), starts))
-    spread, sigma, tissue, common, unevenness, power = (
-        np.stack(field) for field in zip(*readings, strict=True)
+        return _unknown(reader, "it has fewer than two volumes of measurements")
+    if min(stack.shape[1:]) < WINDOW * (3 if reader.thin else 1) or not stack.tissue.any():
+        return _unknown(reader, "it has too few voxels for its noise to be measured")
+    with threadpool_limits(1):
+        noise = _estimate(reader, threads)
+        for _ in range(_ROUNDS_OF_LEVELS):
+            if (
+                not noise.sigma.any()
+                or ((change := measure_levels(reader, noise.sigma)) == 1).all()
+            ):
+                break
+            reader.levels[stack.volumes] *= change
+            reader.levels[stack.volumes] /= np.median(reader.levels[stack.volumes])
+            noise = _estimate(reader, threads)
+    return noise
+
+
+def _estimate(reader: WindowReader, threads: int) -> Noise:
+    """The noise, given the volumes' levels."""
+    with ThreadPoolExecutor(threads) as pool:
+        readings = Readings(*map(np.stack, zip(*pool.map(reader.read, reader.starts), strict=True)))
+    stack = reader.stack
+    if not readings.spread.any():
+        return _unknown(reader, _NO_NOISE)
+    evidence = Evidence(readings, max(1, len(reader.volumes) // 4), stack.is_magnitude)
+    noise = _first_estimate(reader, evidence)
+    noise = _with_second_opinion(noise, reader, evidence)
+    if np.median(noise.spread[stack.tissue]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
+        return _unknown(reader, _NO_NOISE)
+    return attrs.evolve(noise, notes=(*_doubts_of_rawness(noise, reader, evidence), *noise.notes))
+
+
+def _first_estimate(reader: WindowReader, evidence: Evidence) -> Noise:
+    """From all that the windows read, but for those in which anatomy joins the two slices."""
+    readings, across = evidence.readings, evidence.slice_correlation
+    across = 0 if reader.thin or across <= _MOST_SLICE_CORRELATION else across
+    common = ndimage.median_filter(readings.common, 3, mode="nearest")
+    most = (across + _MOST_COMMON) / (1 - across)
+    clean = common <= max(np.quantile(common[evidence.tissue], 0.25), most)
+    used = evidence.tissue & clean
+    # What the two slices' noise has in common is missing from their difference.
+    sigma, spread = (
+        _smooth_map(values * clean / np.sqrt(1 - across), used, reader)
+        for values in (readings.sigma, readings.spread)
     )
-    if not spread.any():
-        return _unknown(stack, "no noise could be measured in it")
-    used = (spread > 0) & (tissue >= tissue[spread > 0].max() * 0.9)
-    # With few volumes, white matter can leave no eigenvector free of signal. Other tissue serves.
-    common = ndimage.median_filter(common, 3, mode="nearest")
-    least = float(np.quantile(common[used], 0.25))
-    clean = common <= max(least, _MOST_COMMON)
-    typical, used = float(np.median(unevenness[used])), used & clean
-    centres = starts + (0 if thin else 0.5)
-    sigma_map, spread_map = (
-        _smooth_map(v * clean, used, centres, stack.shape) for v in (sigma, spread)
-    )
-    if np.median(spread[used]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
-        return _unknown(stack, "no noise could be measured in it")
-    noise = Noise(sigma_map, spread_map, _autocorrelation(power[used]), least / (1 + abs(least)))
-    return _judged(noise, typical, len(stack.volumes), thin)
+    colour = _autocorrelation(readings.power[used])
+    return Noise(sigma, spread, colour, reader.levels, across, reader.coils)
 
 
-def _judged(noise: Noise, unevenness: float, volumes: int, thin: bool) -> Noise:
-    """Raw noise is each slice's own, dies out within two voxels, and fills all eigenvectors alike.
+def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence) -> Noise:
+    """`first`, unless it holds anatomy: then no more than the finest detail and the air allow."""
+    readings, tissue = evidence.readings, reader.stack.tissue
+    gain = evidence.fine_gain * np.sqrt(1 - first.slice_correlation)
+    fine = readings.fine_spread / gain
+    if not (measured := evidence.tissue & (fine > 0)).any():
+        return first
+    second = _smooth_map(fine, measured, reader)
+    excess, in_places = np.quantile(first.spread[tissue] / second[tissue], [0.5, 0.9])
+    rough = evidence.roughness > MOST_ROUGHNESS
+    if excess <= _AGREEMENT and in_places <= HARMFUL and not rough:
+        return first
 
-    Raw scans from Siemens, Philips, Canon and UIH reach 0.11, 0.10 and 1.3 on these three counts.
-    """
-    far = np.mean([noise.autocorrelation[REACH, -2:], noise.autocorrelation[-2:, REACH]])
-    if noise.slice_correlation > 0.45 or (thin and far > 0.25):
-        failure = (
-            "its noise cannot be told from its signal; either it has too few volumes, or the noise "
-            "does not look raw (already denoised, resampled or noise-free)"
+    spread, failure, notes = np.minimum(first.spread, second), None, []
+    if rough or excess > HARMFUL:  # then the finest detail holds some anatomy too
+        spread = spread.clip(None, evidence.quietest(fine))
+        if evidence.air is not None:
+            in_air = np.median(readings.sigma[evidence.air]) / np.sqrt(1 - first.slice_correlation)
+            spread = spread.clip(None, _AIR_ALLOWANCE * in_air)
+        elif evidence.fine_roughness > MOST_ROUGHNESS:
+            failure = (
+                "its noise cannot be told from its signal, and it has no air to measure it in; "
+                "either it has too few volumes for so little noise, or it does not look raw"
+            )
+    spread = spread.clip(1e-30).astype(np.float32)
+    lowered_by = float(np.median(first.spread[tissue] / spread[tissue]))
+    if lowered_by > HARMFUL:
+        notes.append(
+            f"The first estimate of the noise held anatomy, and was {lowered_by:.1f} times what "
+            "the air and the finest detail allow. The lower was used, so some noise may remain."
         )
-        return attrs.evolve(noise, looks_raw=False, failure=failure)
-    most_common = 0.18 if volumes >= MANY_VOLUMES else 0.4  # with few, anatomy adds to it
+    lags = np.arange(-REACH, REACH + 1)
+    colour = np.outer(*(correlation ** (lags**2) for correlation in evidence.in_plane_correlation))
     return attrs.evolve(
-        noise,
-        looks_raw=bool(noise.slice_correlation <= most_common and far <= 0.2 and unevenness <= 2),
+        first,
+        sigma=first.sigma * (spread / first.spread),
+        spread=spread,
+        autocorrelation=colour,
+        lowered_by=lowered_by,
+        notes=tuple(notes),
+        failure=failure,
     )
 
 
-def _unknown(stack: Stack, failure: str) -> Noise:
-    nothing = np.zeros(stack.shape, np.float32)
-    return Noise(nothing, nothing, np.pad([[1.0]], REACH), 0.0, failure=failure)
+def _doubts_of_rawness(noise: Noise, reader: WindowReader, evidence: Evidence) -> list[str]:
+    """Raw noise shows as such in the air or in the quietest tissue, whatever the head did."""
+    readings, stack = evidence.readings, reader.stack
+    if (
+        evidence.least(readings.unevenness) > _MOST_UNEVENNESS
+        or evidence.least(readings.kurtosis) > _MOST_KURTOSIS
+        or noise.lowered_by > _MOST_LOWERING
+    ):
+        return [f"The noise does not look raw. {_NOT_RAW}"]
+    if noise.slice_correlation and not stack.scan.is_3d:
+        return [
+            f"Neighbouring slices' noise is correlated ({noise.slice_correlation:.2f}), which was "
+            f"allowed for. Unless this is a 3D acquisition, it does not look raw. {_NOT_RAW}"
+        ]
+    return []
+
+
+def _unknown(reader: WindowReader, failure: str) -> Noise:
+    nothing = np.zeros(reader.stack.shape, np.float32)
+    return Noise(nothing, nothing, WHITE, reader.levels, coils=reader.coils, failure=failure)
 
 
 def _autocorrelation(power: np.ndarray) -> np.ndarray:
@@ -77,16 +155,18 @@ def _autocorrelation(power: np.ndarray) -> np.ndarray:
     return covariance / covariance[REACH, REACH]
 
 
-def _smooth_map(
-    values: np.ndarray, tissue: np.ndarray, centres: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
+def _smooth_map(values: np.ndarray, tissue: np.ndarray, reader: WindowReader) -> np.ndarray:
+    """The windows' `values` at every voxel. Where one is 0, the nearest other stands in."""
     nearest = ndimage.distance_transform_edt(
         values == 0, return_distances=False, return_indices=True
     )
     grid = ndimage.median_filter(values[tuple(nearest)], 3, mode="nearest")
     grid = ndimage.gaussian_filter(grid, 0.7, mode="nearest").clip(np.median(values[tissue]) / 5)
-    in_plane = [np.arange(n) * STRIDE + (WINDOW - 1) / 2 for n in grid.shape[1:]]
-    for size, known in zip(shape, (centres, *in_plane), strict=True):
+    centres = [
+        reader.starts + (0 if reader.thin else 0.5),
+        *(np.arange(n) * STRIDE + (WINDOW - 1) / 2 for n in grid.shape[1:]),
+    ]
+    for size, known in zip(reader.stack.shape, centres, strict=True):
         weights = [np.interp(np.arange(size), known, one) for one in np.eye(len(known))]
         grid = np.tensordot(grid, weights, (0, 0))
     return grid.astype(np.float32)

@@ -1,19 +1,40 @@
-"""Moments of the Rician distribution, in units of σ."""
+"""Moments of a magnitude, in units of σ: Rician for one coil, non-central χ for several."""
+
+import functools
 
 import numpy as np
 from scipy import special
 
-_SIGNAL = np.linspace(0, 40, 4001)
-_Q = _SIGNAL**2 / 4
-_MEAN = np.sqrt(np.pi / 2) * ((1 + 2 * _Q) * special.i0e(_Q) + 2 * _Q * special.i1e(_Q))
-_VARIANCE = 2 + _SIGNAL**2 - _MEAN**2
+_SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
 
 
-def magnitude_variance(mean: np.ndarray) -> np.ndarray:
-    """The variance of a magnitude with this mean: 0.43 in air, 1 in bright tissue."""
-    return np.interp(mean, _MEAN, _VARIANCE)
+@functools.cache
+def _moments(coils: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance at each `_SIGNAL` (Koay and Basser 2006)."""
+    floor = np.sqrt(2) * special.poch(coils, 0.5)
+    mean = floor * special.hyp1f1(-0.5, coils, -(_SIGNAL**2) / 2)
+    return mean, 2 * coils + _SIGNAL**2 - mean**2
 
 
-def remove_floor(mean: np.ndarray) -> np.ndarray:
-    """The signal whose magnitude has this mean; 0 at or below the floor of 1.25."""
-    return np.sqrt((mean**2 - 2 + magnitude_variance(mean)).clip(0))
+def magnitude_variance(mean: np.ndarray, coils: float = 1) -> np.ndarray:
+    """The variance of a magnitude with this mean: 0.43 to 0.5 in air, 1 in bright tissue."""
+    return np.interp(mean, *_moments(coils))
+
+
+def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
+    """The signal whose magnitude has this mean; 0 at or below the floor, 1.25 for one coil."""
+    return np.sqrt((mean**2 - 2 * coils + magnitude_variance(mean, coils)).clip(0))
+
+
+def gaussian_sigma(
+    spread: np.ndarray, means: np.ndarray, weights: np.ndarray, coils: float
+) -> np.ndarray:
+    """The σ under each `spread` of magnitudes, by Koay and Basser's fixed point.
+
+    Each spread is of a mixture of volumes, with these (..., volume) `means` and `weights`.
+    """
+    sigma = spread
+    for _ in range(8):
+        variance = magnitude_variance(means / sigma[..., None], coils)
+        sigma = spread / np.sqrt((weights * variance).sum(-1))
+    return sigma

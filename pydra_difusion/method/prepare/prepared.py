@@ -3,24 +3,48 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pydra_difusion.errors import refusal
 from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.prepare.alignment import HoleFiller, align, unalign
+from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.prepare.unit_range import UnitRange
+from pydra_difusion.scan.series import Scan
 
 
 class PreparedScan:
     """`read` and `write` are in units of the noise, `unit_range` in [−1, 1], `stack` as stored."""
 
-    def __init__(self, stack: Stack, noise: Noise) -> None:
-        self.stack, self.noise = stack, noise
+    def __init__(self, stack: Stack, noise: Noise, phase: Phase | None = None) -> None:
+        self.stack, self.noise, self.phase = stack, noise, phase
+        self.levels = noise.levels[stack.volumes, None, None]
+
+    @classmethod
+    def of(cls, scan: Scan, noise: Noise) -> "PreparedScan":
+        """A scan that was read again, prepared as it was when its `noise` was measured."""
+        stack, has_phase = Stack(scan), scan.complex_data is not None
+        fits = noise.sigma.shape == stack.shape and len(noise.levels) == len(stack.data)
+        if not fits or (not noise.failure and has_phase != bool(noise.of_magnitude)):
+            cause = "is not the scan that the noise was estimated for"
+            raise refusal(scan.name, cause, "Give every task the same files, the phase included")
+        phase = Phase(stack, noise.of_magnitude) if has_phase and noise.of_magnitude else None
+        return cls(stack, noise, phase)
+
+    def result(self, as_complex: bool) -> np.ndarray:
+        """The (x, y, z, volume) series to hand over. This ends the work on the scan."""
+        if self.phase:
+            return self.phase.put_back(as_complex)
+        scan = self.stack.scan
+        return scan.complex_data if as_complex and scan.complex_data is not None else scan.data
 
     @property
     def warnings(self) -> list[str]:
         """What the user should know about the scan and its noise."""
-        return [*self.stack.scan.notes, *self.noise.warnings]
+        return [*self.stack.notes, *self.noise.warnings]
 
     @cached_property
     def unit_range(self) -> UnitRange:
@@ -29,7 +53,7 @@ class PreparedScan:
 
     def read(self, index: int, dtype: DTypeLike = np.float32) -> np.ndarray:
         """One slice of the measurements as (volume, row, column), with noise of variance 1."""
-        return self.stack.read(index) / self.noise.spread[index].astype(dtype)
+        return self.stack.read(index) / (self.noise.spread[index] * self.levels).astype(dtype)
 
     def read_slab(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """Several slices, as (slice, volume, row, column)."""
@@ -37,8 +61,38 @@ class PreparedScan:
 
     def write(self, index: int, values: np.ndarray) -> None:
         """The inverse of `read`."""
-        self.stack.write(index, values * self.noise.spread[index])
+        self.stack.write(index, values * (self.noise.spread[index] * self.levels))
 
     def noise_profile(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""
         return self.noise.spread[slab].astype(float)
+
+    def aligned(self) -> "PreparedScan":
+        """A copy with the head in one place in all volumes; or this scan, if it is so already."""
+        stack, motion = self.stack, self.noise.motion
+        if motion is None:
+            return self
+        data, fill = np.zeros(stack.data.shape, np.float32), HoleFiller(stack.valid)
+        for volume in stack.volumes:
+            data[volume] = align(fill(stack.data[volume]), motion[volume])
+        for index, holes in enumerate(fill.holes):
+            data[stack.volumes, index] = np.where(
+                holes, stack.read(index), data[stack.volumes, index]
+            )
+        return PreparedScan(stack.with_data(data), attrs.evolve(self.noise, motion=None))
+
+    def unalign(self, removed: np.ndarray) -> None:
+        """Move what was `removed` from each volume of `aligned` to that volume's own place."""
+        assert self.noise.motion is not None
+        for volume in self.stack.volumes:
+            removed[volume] = unalign(removed[volume] * self.stack.valid, self.noise.motion[volume])
+
+    def with_one_level(self) -> "PreparedScan":
+        """As models of format 1 knew a scan: one noise level for all volumes, and none aligned."""
+        noise, mean = self.noise, np.float32(np.mean(self.levels**-2) ** -0.5)
+        maps = {
+            "spread": noise.spread * mean,
+            "sigma": noise.sigma * mean,
+            "levels": noise.levels**0,
+        }
+        return PreparedScan(self.stack, attrs.evolve(noise, **maps, motion=None), self.phase)

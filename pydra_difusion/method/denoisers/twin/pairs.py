@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pydra_difusion.method.diffusion.loss import Pair
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, lambdas
-from pydra_difusion.method.noise.synthesis import coloured_noise
+from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import Crops
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -38,7 +38,7 @@ class TwinPairs:
     ) -> None:
         self.settings, self.components = settings, components
         self.channels, self.valid, self.fields, tissues = [], [], [], []
-        self.independent_voxels = 0
+        self.independent_voxels, self.slice_correlations = 0, []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
@@ -48,6 +48,7 @@ class TwinPairs:
             self.channels.append(components.of_scan(scan))
             self.valid.append(torch.from_numpy(np.ascontiguousarray(stack.valid))[..., None])
             self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
+            self.slice_correlations.append(scan.noise.slice_correlation)
             tissues.append(stack.tissue)
         self.crops = Crops(tissues, settings.crop)
 
@@ -80,13 +81,16 @@ class TwinPairs:
         # fits the same gradients. A mirror on one would turn fibres against their own shapes.
         mirrored = rng.random() < 0.5
         sides = neighbours(index, len(channels))[:: -1 if mirrored else 1]
-        around = [channels[side][window][..., : self.components.context] for side in sides]
-        crop = torch.cat([channels[index][window], *around, self.valid[scan][index][window]], 2)
+        beside = [channels[side][window][..., : self.components.context] for side in sides]
+        crop = torch.cat([channels[index][window], *beside, self.valid[scan][index][window]], 2)
         rows, columns = self.crops.size
         top, left = rng.integers(len(field) - max(rows, columns), size=2)
         n = field[top : top + rows, left : left + columns].roll(
             int(rng.integers(field.shape[2])), 2
         )
+        if correlation := self.slice_correlations[scan]:
+            own, around = n.permute(2, 0, 1)[None].tensor_split([self.components.channels], 1)
+            n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -1] = 0
         return crop.flip(0, 1) if mirrored else crop, n * float(rng.choice((-1, 1)))

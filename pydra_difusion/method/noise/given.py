@@ -1,0 +1,81 @@
+"""The user's own noise: a map of σ, or volumes that hold nothing but noise."""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.errors import refusal
+from pydra_difusion.method.noise.evidence import HARMFUL
+from pydra_difusion.method.noise.floor import magnitude_variance
+from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.prepare.stack import Stack
+
+_VALUES_A_SIGMA = 600  # averaged for each σ, which is then good to 3%
+_MOST_VOLUMES = 32
+
+
+class GivenNoise(NamedTuple):
+    """An (x, y, z, volume) image on the scan's grid, and its name."""
+
+    name: object
+    values: np.ndarray
+
+
+def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
+    """`measured`, with the user's σ in the place of its own. Its colour and levels stay."""
+    sigma = _sigma_of(given, stack, measured.coils)
+    spread = sigma * np.sqrt(_variance_of_stored(sigma, measured, stack))
+    notes = [] if measured.lowered_by > 1 else list(measured.notes)
+    if not measured.failure:
+        most = measured.sigma[stack.tissue] * measured.lowered_by
+        if (ratio := np.median(sigma[stack.tissue] / most)) > HARMFUL:
+            cause = f"gives {ratio:.1f} times the noise that the scan can hold, which would harm it"
+            cure = "Give the σ of each real channel in the scan's own units, or leave it out"
+            raise refusal(given.name, cause, cure)
+        if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
+            notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
+    maps = {"sigma": sigma.astype(np.float32), "spread": spread.astype(np.float32)}
+    return attrs.evolve(measured, **maps, lowered_by=1, notes=tuple(notes), failure=None, given=True)  # type: ignore[arg-type]
+
+
+def _sigma_of(given: GivenNoise, stack: Stack, coils: float) -> np.ndarray:
+    if given.values.shape[:3] != stack.scan.data.shape[:3]:
+        cause = f"has {given.values.shape[:3]} voxels and the scan has {stack.scan.data.shape[:3]}"
+        raise refusal(given.name, cause, "Give one on the scan's own grid")
+    values = stack.from_image(given.values)
+    values = np.where(np.isfinite(values), values, 0)
+    known = np.asarray(values.any(0))
+    if known[stack.tissue].mean() < 0.5:
+        raise refusal(given.name, "is 0 in most of the tissue", "Give a map that covers the scan")
+    if _is_map(values, known):
+        sigma = values[0]
+    else:  # by the mean square, of which each real channel has a share of σ²
+        is_real = not np.iscomplexobj(values) and values.min() < 0
+        channels = 1 if is_real else 2 if np.iscomplexobj(values) else 2 * coils
+        side = int(np.cbrt(_VALUES_A_SIGMA / (len(values) * channels))) | 1
+        power = np.mean(abs(values).astype(float) ** 2, 0) / channels
+        total, count = (ndimage.uniform_filter(a, side + 2) for a in (power, known.astype(float)))
+        sigma = np.sqrt(total.clip(0) / count.clip(1e-6))
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return sigma[tuple(nearest)]
+
+
+def _is_map(values: np.ndarray, known: np.ndarray) -> bool:
+    """One volume is a map unless it is as grainy as noise, whose neighbours differ by a half."""
+    if len(values) > 1 or np.iscomplexobj(values) or values.min() < 0:
+        return False
+    both = known[..., 1:] & known[..., :-1]
+    grain = np.median(abs(np.diff(values[0]))[both]) if both.any() else 0
+    return bool(grain < 0.12 * np.median(values[0][known]))
+
+
+def _variance_of_stored(sigma: np.ndarray, measured: Noise, stack: Stack) -> np.ndarray | float:
+    """That of a magnitude is less than σ² near the floor. The darkest group of volumes counts."""
+    if not stack.is_magnitude:
+        return 1.0
+    darkest = stack.volumes[stack.groups[-1][:_MOST_VOLUMES]]
+    mean = sum(np.nan_to_num(stack.data[v], posinf=0) / measured.levels[v] for v in darkest)
+    variance = magnitude_variance(mean / len(darkest) / sigma, measured.coils)
+    return ndimage.uniform_filter(variance, 5)

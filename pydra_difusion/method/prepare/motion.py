@@ -1,0 +1,143 @@
+"""Measuring each volume's motion and eddy distortion, and whether it pays to follow them.
+
+Each volume is registered to the mean of the volumes of its b-value by Gauss-Newton steps. Part of
+what that finds is only the contrast of the fibres, so it is used only if it makes the series
+simpler: aligning keeps the noise as it is, so any fall in the series' entropy is signal.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.method.prepare.alignment import HoleFiller, align, displacement, interpolate
+from pydra_difusion.method.prepare.stack import Stack
+
+_SAMPLES, _FEWEST_SAMPLES = 6000, 500  # voxels
+_SMOOTHING = 0.7  # voxels
+_STEPS = 4
+_FEWEST_SLICES = 6  # for motion across them
+_SMALL = 0.5  # voxels; below this, a displacement is its first-order term
+_MOST_DISPLACEMENT = 6.0  # voxels; a fit beyond this has gone astray
+_LEAST_SAVING = 0.04  # in the mean log variance of the principal components
+
+
+def estimate_motion(stack: Stack) -> np.ndarray | None:
+    """(volume, axis, 4) for the whole series, or None if aligning would gain nothing."""
+    around_tissue = stack.valid & ndimage.maximum_filter(stack.tissue, 3)
+    if stack.shape[0] >= _FEWEST_SLICES:
+        around_tissue[[0, -1]] = False
+    places = np.argwhere(around_tissue).T
+    if places.shape[1] < max(_FEWEST_SAMPLES, 4 * len(stack.volumes)):
+        return None
+    chosen = np.unique(np.linspace(0, places.shape[1] - 1, _SAMPLES).astype(int))
+    registration = _Registration(stack, places[:, chosen])
+    registration.improve()
+    if registration.largest < _SMALL and registration.first_order_saving() < _LEAST_SAVING / 2:
+        return None
+    registration.improve()
+    return registration.motion if registration.saving() > _LEAST_SAVING else None
+
+
+def rms_displacement(stack: Stack, motion: np.ndarray) -> np.ndarray:
+    """How far each volume's tissue has moved, in voxels."""
+    places = np.argwhere(stack.tissue)[:: max(1, int(stack.tissue.sum()) // _SAMPLES)].T
+    return np.array([_rms(displacement(each, places, stack.shape)) for each in motion])
+
+
+class _Registration:
+    """The motion found so far, from some (axis, voxel) `places`."""
+
+    def __init__(self, stack: Stack, places: np.ndarray) -> None:
+        self.stack, self.places, self.fill = stack, places, HoleFiller(stack.valid)
+        self.motion = np.zeros((len(stack.data), 3, 4))
+        self.samples = stack.data[:, *places]
+        self.slopes: dict[int, np.ndarray] = {}  # of each volume's reference, as (axis, voxel)
+        # Nothing stretches a volume across its slices, and few slices show no motion across them.
+        self.free = np.ones((3, 4), bool)
+        self.free[0] = self.free[:, 1] = stack.shape[0] >= _FEWEST_SLICES
+        self.free[0, 1] = False
+        centred = places - (np.array(stack.shape)[:, None] - 1) / 2
+        self.monomials = np.vstack([np.ones(places.shape[1]), centred])
+
+    @property
+    def largest(self) -> float:
+        """The displacement of the volume that moved most."""
+        return max(_rms(self._displacement(each)) for each in self.motion)
+
+    def improve(self) -> None:
+        """Register each volume to the mean of its group, as that is aligned by now."""
+        for volumes in (self.stack.volumes[group] for group in self.stack.groups if len(group) > 1):
+            mean = np.zeros(self.stack.shape, np.float32)
+            for volume in volumes:
+                image, motion = self._image(volume), self.motion[volume]
+                mean += (interpolate(image, motion) if motion.any() else image) / len(volumes)
+            self.slopes |= dict.fromkeys(volumes.tolist(), self._slopes(mean))
+            design = self._design(_smoothed(mean))
+            for volume in volumes:
+                self._fit(_smoothed(self._image(volume)), design, self.motion[volume])
+            self.motion[volumes] -= self.motion[volumes].mean(0)
+
+    def saving(self) -> float:
+        """By how much aligning lowers the entropy of the series."""
+        return self._saving(
+            align(self._image(volume), self.motion[volume])[*self.places]
+            for volume in self.stack.volumes
+        )
+
+    def first_order_saving(self) -> float:
+        """The same for small motion, at a small part of the cost."""
+
+        def aligned() -> Iterator[np.ndarray]:
+            for volume in self.stack.volumes.tolist():
+                change = self.slopes.get(volume, 0) * self._displacement(self.motion[volume])
+                yield self.samples[volume] + change.sum(0)
+
+        return self._saving(aligned())
+
+    def _saving(self, aligned: Iterable[np.ndarray]) -> float:
+        before, after = (
+            np.log(np.linalg.eigvalsh(np.cov(samples)).clip(1e-300)).mean()
+            for samples in (self.samples[self.stack.volumes], list(aligned))
+        )
+        return float(before - after)
+
+    def _image(self, volume: int) -> np.ndarray:
+        return self.fill(self.stack.data[volume])
+
+    def _displacement(self, motion: np.ndarray) -> np.ndarray:
+        return motion @ self.monomials
+
+    def _slopes(self, image: np.ndarray) -> np.ndarray:
+        kernel = [-0.5, 0, 0.5]
+        return np.array([ndimage.correlate1d(image, kernel, a)[*self.places] for a in range(3)])
+
+    def _design(self, reference: np.ndarray) -> np.ndarray:
+        """(voxel, column): the reference itself, a constant, and its change with each parameter."""
+        changes = (self._slopes(reference)[:, None] * self.monomials)[self.free]
+        unit = abs(reference[*self.places]).mean()
+        return np.column_stack([reference[*self.places] / unit, self.monomials[0], *changes / unit])
+
+    def _fit(self, image: np.ndarray, design: np.ndarray, motion: np.ndarray) -> None:
+        """Improve `motion` in place. Voxels that fit badly, like tracts or dropouts, count less."""
+        weights = np.ones(len(design))
+        for _ in range(_STEPS):
+            moved = self.places + self._displacement(motion)
+            values = ndimage.map_coordinates(image, moved, float, order=1, mode="nearest")
+            weighted = design.T * weights
+            solution = np.linalg.lstsq(weighted @ design, weighted @ values, rcond=None)[0]
+            if not solution[0] > 0:
+                break
+            residual = values - design @ solution
+            weights = 1 / (1 + (residual / (2 * np.median(abs(residual)) + 1e-100)) ** 2)
+            motion[self.free] -= solution[2:] / solution[0]
+        if not _rms(self._displacement(motion)) < _MOST_DISPLACEMENT:
+            motion[:] = 0
+
+
+def _smoothed(image: np.ndarray) -> np.ndarray:
+    return ndimage.gaussian_filter(image, _SMOOTHING, truncate=3)
+
+
+def _rms(displacements: np.ndarray) -> float:
+    return float(np.sqrt((displacements**2).sum(0).mean()))

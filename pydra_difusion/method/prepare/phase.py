@@ -1,0 +1,103 @@
+"""Taking the phase out of a complex scan, which leaves real values with no noise floor.
+
+Each voxel is turned by the phase of its neighbourhood, less its own noise: a phase that had seen
+that noise would bring the floor back. Where the phase is too rough to follow, or the signal stands
+far above the noise, the magnitude serves instead, so no signal is lost to a wrong phase.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.method.noise.model import REACH, Noise
+from pydra_difusion.method.prepare.stack import Stack
+
+_WIDTHS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # of the neighbourhood, in voxels
+_SLICES, _VOLUMES = 3, 12  # on which each group's width is chosen
+_BRIGHT = (3.0, 5.0)  # magnitudes, in σ, between which the magnitude takes over
+_ASTRAY = (2.0, 3.0)  # the same for the local energy of the imaginary part, which noise puts at 1
+
+
+class Phase:
+    """A complex scan's smooth phase. Making it turns the stack's values into real ones."""
+
+    def __init__(self, stack: Stack, of_magnitude: Noise) -> None:
+        assert stack.scan.complex_data is not None
+        self.stack, self.noise = stack, of_magnitude
+        self.complex_data = stack.from_image(stack.scan.complex_data)
+        self.widths = [self._best_width(group) for group in stack.groups]
+        for index in range(stack.shape[0]):
+            z = self._read(index)
+            real = _real_part(z * self._smooth(z).conj()) * self._sigma(index)
+            old = stack.data[stack.volumes, index]
+            stack.data[stack.volumes, index] = np.where(np.isfinite(old) & (old != 0), real, old)
+        stack.take_as_signed()
+
+    def put_back(self, as_complex: bool) -> np.ndarray:
+        """The stack as a magnitude or with the smooth phase, in the scan's order of axes.
+
+        Whatever the stack does not write, such as what lies outside the mask, is as it came.
+        """
+        stack, volumes = self.stack, self.stack.volumes
+        for index in range(stack.shape[0]):
+            raw, real = self.complex_data[volumes, index], stack.data[volumes, index]
+            written = stack.writable(index, abs(raw))
+            if as_complex:
+                with np.errstate(invalid="ignore"):
+                    turned = real * self._smooth(self._read(index))
+                self.complex_data[volumes, index] = np.where(written, turned, raw)
+            else:
+                stack.data[volumes, index] = np.where(written, real.clip(0), abs(raw))
+        return stack.to_image(self.complex_data if as_complex else stack.data)
+
+    def _sigma(self, index: int) -> np.ndarray:
+        return self.noise.sigma[index] * self.noise.levels[self.stack.volumes, None, None]
+
+    def _read(self, index: int) -> np.ndarray:
+        """One slice's finite (volume, row, column) values, in units of σ."""
+        values = self.complex_data[self.stack.volumes, index]
+        return np.where(np.isfinite(values), values, 0) / self._sigma(index)
+
+    def _smooth(self, z: np.ndarray) -> np.ndarray:
+        smooth = np.empty_like(z)
+        for group, width in zip(self.stack.groups, self.widths, strict=True):
+            smooth[group] = smooth_phase(z[group], width, self.noise.autocorrelation)
+        return smooth
+
+    def _best_width(self, group: np.ndarray) -> float:
+        """The one that leaves most in the real part. A voxel's own noise has no say in that."""
+        group, kept = group[:: -(-len(group) // _VOLUMES)], np.zeros(len(_WIDTHS))
+        for index in self.stack.richest_slices(_SLICES):
+            z = self._read(index)[group]
+            for place, width in enumerate(_WIDTHS):
+                turned = z * smooth_phase(z, width, self.noise.autocorrelation).conj()
+                kept[place] += turned.real[:, self.stack.tissue[index]].sum(dtype=float)
+        return _WIDTHS[int(kept.argmax())]
+
+
+def smooth_phase(z: np.ndarray, width: float, autocorrelation: np.ndarray) -> np.ndarray:
+    """e^(iφ) of each voxel's neighbourhood in (volume, row, column) `z`, free of its own noise."""
+    ramp = _ramp(z)  # a steep one would cancel in the blur
+    flat, impulse = z * ramp.conj(), np.pad([[[1.0]]], ((0, 0), (REACH, REACH), (REACH, REACH)))
+    # The neighbours carry some of a voxel's own noise too, and exactly that much is taken off.
+    own = float((_blur(impulse, width) * autocorrelation).sum())
+    around = (_blur(flat, width) - own * flat) * ramp
+    return np.divide(around, abs(around), out=np.ones_like(around), where=around != 0)
+
+
+def _ramp(z: np.ndarray) -> np.ndarray:
+    """e^(iφ) of each volume's mean slope of phase."""
+    down = np.angle((z[:, 1:] * z[:, :-1].conj()).sum((1, 2)))[:, None, None]
+    across = np.angle((z[:, :, 1:] * z[:, :, :-1].conj()).sum((1, 2)))[:, None, None]
+    rows, columns = np.ogrid[: z.shape[1], : z.shape[2]]
+    return np.exp(1j * down * rows).astype(z.dtype) * np.exp(1j * across * columns).astype(z.dtype)
+
+
+def _real_part(turned: np.ndarray) -> np.ndarray:
+    """The real part of values in units of σ, or where that would lose signal their magnitude."""
+    magnitude, astray = abs(turned), _blur(turned.imag**2, 1.2)
+    weight = np.maximum(np.interp(magnitude, _BRIGHT, (0, 1)), np.interp(astray, _ASTRAY, (0, 1)))
+    return turned.real + weight * (np.sqrt((magnitude**2 - 1).clip(0)) - turned.real)
+
+
+def _blur(images: np.ndarray, width: float) -> np.ndarray:
+    return ndimage.gaussian_filter(images, (0, width, width), mode="constant", truncate=3)
