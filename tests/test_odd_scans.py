@@ -92,7 +92,9 @@ def test_550_volumes_are_denoised():
         np.ones((20, 20, 6, 5)),
         np.zeros((20, 20, 6, 5)),
         SCAN.noisy[:3, :3],
-        phantom(12, (56, 64, 36), snr=1e3).noisy[..., :2],
+        (phantom(12, (56, 64, 36), snr=1e3).noisy * phantom(12, (56, 64, 36)).brain[..., None])[
+            ..., :2
+        ],
     ],
 )
 def test_a_scan_whose_noise_cannot_be_told_comes_back_unchanged(data):

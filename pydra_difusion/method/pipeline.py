@@ -15,6 +15,7 @@ from pydra_difusion.method.denoiser import (
     ShardableDenoiser,
 )
 from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.method.noise.air import coils_agree
 from pydra_difusion.method.noise.floor import remove_floor
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -26,8 +27,6 @@ from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
-
-_COILS_AGREE = 1.5
 
 
 @attrs.frozen(eq=False)
@@ -175,9 +174,10 @@ def _remove_floor(scan: PreparedScan) -> list[str]:
         return ["The Rician floor was not removed: a magnitude has no negative values."]
     for index in range(scan.stack.shape[0]):
         sigma = noise.sigma[index] * scan.levels
-        scan.stack.write(index, remove_floor(scan.stack.read(index) / sigma, noise.coils) * sigma)
+        mean = scan.stack.read(index) + noise.truncation
+        scan.stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma)
     found = noise.coils_in_air
-    if found and not 1 / _COILS_AGREE < found / noise.coils < _COILS_AGREE:
+    if found and not coils_agree(found, noise.coils):
         return [
             f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is like "
             f"that of {found:.1f}. Set coils to auto, or to the true number."

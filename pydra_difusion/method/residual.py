@@ -12,7 +12,7 @@ def at_voxels(images: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 def predictable(raw: np.ndarray, residual: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """The fraction of each volume's `residual` that the other volumes of `raw` predict.
+    """The variance of each volume's `residual` that the other volumes of `raw` predict.
 
     Their noise is their own, so they cannot predict this volume's: whatever they do predict is
     signal. The regression is fitted on half of the voxels and scored on the other half. Both
@@ -38,4 +38,4 @@ def predictable(raw: np.ndarray, residual: np.ndarray, where: np.ndarray) -> np.
         )
         # The two fits' errors are independent, so their product holds only what is really there.
         explained[volume] = first_fit @ (grams[0] + grams[1])[block] @ second_fit
-    return explained / (targets**2).sum(0).clip(1e-12)
+    return explained / len(targets)

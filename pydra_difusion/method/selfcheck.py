@@ -13,7 +13,7 @@ _SLICES = 10
 #: The most that each figure may be, and what more than that means.
 LIMITS = {
     "residual_over_sigma": (1.25, "{:.2f} times the measured noise was removed"),
-    "predictable_residual": (0.25, "{:.0%} of what was removed can be told from other volumes"),
+    "predictable_residual": (0.25, "signal of {:.2f} times the noise's variance was removed"),
     "anatomy_in_residual": (0.25, "{:.0%} of the fine anatomy went into the residual"),
     "contrast_in_residual": (0.25, "{:.0%} of the directional contrast went into the residual"),
     "mean_drift": (0.02, "a volume's mean moved by {:.1%}"),

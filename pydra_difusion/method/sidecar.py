@@ -53,6 +53,7 @@ def _noise(scan: PreparedScan) -> Json:
         "lowered_by": noise.lowered_by,
         "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],
         "slice_correlation": noise.slice_correlation,
+        "truncation": noise.truncation,
         "coils": noise.coils,
         "coils_in_air": noise.coils_in_air,
     }

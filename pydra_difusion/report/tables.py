@@ -63,7 +63,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
 }
 CHECK_NAMES = {
     "residual_over_sigma": "Size of the residual, over the noise",
-    "predictable_residual": "Part of it that other volumes predict",
+    "predictable_residual": "What other volumes predict of it, over the noise's variance",
     "anatomy_in_residual": "Fine anatomy in the residual",
     "contrast_in_residual": "Directional contrast in the residual",
     "mean_drift": "Largest drift of a volume's mean",

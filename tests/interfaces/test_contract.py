@@ -77,7 +77,10 @@ def test_the_same_bytes_and_warnings(form, dwi):
 
 @pytest.mark.parametrize(
     ("data", "cause"),
-    [(phantom().noisy[..., :9], "13 b-values"), (np.random.default_rng(0).uniform(-np.pi, np.pi, (24, 28, 10, 13)), "phase image")],
+    [
+        (phantom().noisy[..., :9], "13 b-values"),
+        (np.random.default_rng(0).uniform(-np.pi, np.pi, (24, 28, 10, 13)), "phase image"),
+    ],
 )
 def test_the_same_refusals(form, dwi, data, cause):
     for each in (function, form):

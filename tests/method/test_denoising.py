@@ -128,7 +128,9 @@ def test_paper_stops_by_csnr_and_every_ablation_changes_the_result():
     base = TINY | {"method": "paper", "t_r": 3, "p": 100, "csnr": 1}
 
     def run(**changes):
-        scan, outcome = pipeline.denoise_scan(prepared().stack.scan, Settings(**base | changes), Runtime())
+        scan, outcome = pipeline.denoise_scan(
+            prepared().stack.scan, Settings(**base | changes), Runtime()
+        )
         return scan.result(False), outcome.applied.stopping_steps
 
     whole, steps = run()
@@ -200,7 +202,9 @@ def test_batching_changes_nothing(method):
                 lambda c=components: TwinNetwork(c, settings, CPU), model, "cpu"
             )
             sampler = TwinSampler(scan, network, components, settings, CPU.device)
-            results.append([estimate.out.numpy() * phantom().sigma for estimate in sampler.slices(size)])
+            results.append(
+                [estimate.out.numpy() * phantom().sigma for estimate in sampler.slices(size)]
+            )
         else:
             network = trained_network(lambda: PaperNetwork(settings, CPU), model, "cpu")
             volumes = sample_volumes(scan, network, settings, CPU.device, [1, 5], size)

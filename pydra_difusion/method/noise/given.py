@@ -37,7 +37,9 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
         if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
             notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
     maps = {"sigma": sigma.astype(np.float32), "spread": spread.astype(np.float32)}
-    return attrs.evolve(measured, **maps, lowered_by=1, notes=tuple(notes), failure=None, given=True)  # type: ignore[arg-type]
+    return attrs.evolve(
+        measured, **maps, lowered_by=1, notes=tuple(notes), failure=None, given=True
+    )
 
 
 def _sigma_of(given: GivenNoise, stack: Stack, coils: float) -> np.ndarray:

@@ -24,6 +24,7 @@ class Noise:
     slice_correlation: float = 0  # 0 unless the noise was found to have some
     coils: float = 1  # whose root sum of squares the magnitude is
     coils_in_air: float | None = None
+    truncation: float = 0  # the mean loss of values whose fraction the scanner cut off
     given: bool = False  # σ is the user's own
     lowered_by: float = 1  # the first estimate of σ over this one
     #: (volume, axis, 4): each volume's displacement, if following the head's motion pays.

@@ -157,7 +157,7 @@ class Stack:
         self.data[volumes, index] = np.where(self.writable(index, old), values, old)
 
     def writable(self, index: int, stored: np.ndarray) -> np.ndarray:
-        """Which of one slice's `stored` (volume, row, column) values are measurements to replace."""
+        """Which of one slice's `stored` (volume, row, column) values are to be replaced."""
         measured = stored != 0
         if self.clipped:
             measured |= self.valid[index] & ndimage.maximum_filter(measured, (1, 3, 3))

@@ -25,8 +25,7 @@ def safe_fractions(
     for group in groups:
         energy = np.mean(residual[:, group] ** 2, dtype=float)
         if energy > 0:
-            noise = min(1, noise_removed[group].mean())
-            bound = min(noise / energy, 1 - predictable[group].mean())
+            bound = min(1, noise_removed[group].mean(), energy - predictable[group].mean()) / energy
             fractions[group] = max(bound, 0) if bound < _NEAR_ENOUGH else 1
     return fractions
 
