@@ -148,11 +148,6 @@ class ClassicalDenoiser(Denoiser):
         return Applied()
 
 
-def write_volumes(scan: PreparedScan, volumes: Iterable[DenoisedVolume]) -> Applied:
-    """Put denoised volumes, in scanner units, in their places."""
-    return Applied(_median(_write(scan, volumes)))
-
-
 def _write(scan: PreparedScan, volumes: Iterable[DenoisedVolume]) -> np.ndarray:
     stopping_steps = []
     for volume in volumes:

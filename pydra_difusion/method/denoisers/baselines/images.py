@@ -39,7 +39,8 @@ class Images:
         """One slice of volume `j`, its σ, and that slice of the volumes j − 1 and j + 1."""
         volumes = self.volumes.take([j, j - 1, j + 1], mode="wrap")
         y, before, after = self.unit.read(index, volumes)
-        sigma = 2 * self.scan.noise.spread[index] / self.unit.span[volumes[0]]
+        noise, volume = self.scan.noise, volumes[0]
+        sigma = 2 * noise.spread[index] * noise.levels[volume] / self.unit.span[volume]
         return torch.from_numpy(np.stack([y, sigma.astype(np.float32), before, after]))
 
     def slice_of(self, index: int, wanted: Sequence[int], seed: int, device: torch.device) -> Batch:
