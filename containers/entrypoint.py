@@ -1,4 +1,4 @@
-#!/opt/difusion/bin/python -I
+#!/opt/difusion/bin/python
 """The image's entry point: ``difusion``, which here also takes a BIDS app's bare arguments."""
 
 import sys

@@ -178,8 +178,10 @@ class Lease:
         try:
             with stream:
                 json.dump(Owner.this_process()._replace(lock=self._inode())._asdict(), stream)
-        except BaseException:
+        except BaseException as error:
             self.record.unlink()
+            if isinstance(error, OSError):
+                error.filename = str(self.record.parents[1])  # a failed write names no file
             raise
         share(self.record)
 

@@ -1,6 +1,7 @@
 """Against the real image, which ``containers/check.sh`` builds."""
 
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import pytest
 from pydra.compose import python
 
 from pydra_difusion.execution import Container, make_worker, submit
-from tests.helpers import gain_db, jobs_in, load, phantom, sidecar
+from pydra_difusion.files import load_json
+from tests.helpers import ROOT, gain_db, jobs_in, load, make_bids, phantom, sidecar
 
 pytestmark = pytest.mark.container
 IMAGE = os.environ.get("DIFUSION_TEST_IMAGE", "")
@@ -47,6 +49,33 @@ def test_any_user_can_denoise_and_evaluate_with_no_home_no_network_and_a_read_on
     assert (tmp_path / "out.nii").stat().st_uid == 54321
     assert gain_db(phantom(), load(tmp_path / "out.nii")) > 1
     assert inside(*run, "evaluate", dwi, "--out", tmp_path / "evaluation", *tiny) == ""
+
+
+def test_the_image_is_a_bids_app_with_mrtrix3_under_podman_and_apptainers_runscript(tiny, tmp_path):
+    study, out = make_bids(tmp_path / "bids", 1, directions=6), tmp_path / "out"
+    run = ["--user=0", "--tmpfs=/tmp", f"--volume={tmp_path}:{tmp_path}"]
+    inside(*run, IMAGE, study, out, "participant", "--compare", "dwidenoise", *tiny)
+    assert "dwidenoise" in load_json(out / "reports/sub-01_dwi/metrics.json")["arms"]
+
+    definition = (ROOT / "containers/difusion.def").read_text()
+    script = "".join(re.findall(r"%(?:environment|runscript)\n([^%]*)", definition))
+    shell = ["--env=PYTHONHOME=/the/hosts", "--entrypoint=sh", IMAGE, "-c", script, "sh"]
+    inside(*run, *shell, study, out, "group")
+    assert "sub-01_dwi" in (out / "reports/group.tsv").read_text()
+
+
+def test_a_job_has_its_users_groups(tmp_path):
+    def groups() -> list[int]:
+        import os
+
+        return os.getgroups()
+
+    before, worker = os.getgroups(), make_worker(container=Container.find(IMAGE))
+    os.setgroups([4242])
+    try:
+        assert 4242 in submit(python.define(groups, name="Groups")(), tmp_path, worker).out
+    finally:
+        os.setgroups(before)
 
 
 def test_a_job_runs_inside_the_image_and_has_a_cache_of_its_own(difusion, dwi, tiny, tmp_path):

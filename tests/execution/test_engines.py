@@ -2,7 +2,9 @@
 
 import os
 import pickle
+import re
 import runpy
+import shutil
 import subprocess
 from pathlib import PosixPath
 from types import SimpleNamespace
@@ -115,3 +117,15 @@ def test_a_path_pickled_by_python_3_13_opens():
 def test_the_images_entry_point_takes_a_bids_apps_arguments_and_any_command(given, added):
     with_command = runpy.run_path(ROOT / "containers" / "entrypoint.py")["with_command"]
     assert with_command(given.split()) == ["bids"] * added + given.split()
+
+
+@pytest.mark.parametrize(("cuda", "index"), [(None, "/cu126"), ("13.0.1", "/cu130")])
+def test_the_image_takes_the_build_of_torch_for_its_cuda(tmp_path, cuda, index):
+    (tmp_path / "pip").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "pip").chmod(0o755)
+    cuda = cuda or re.search(r"ARG CUDA=(.+)", (ROOT / "Dockerfile").read_text())[1]
+    script = shutil.copy(ROOT / "containers/install.sh", tmp_path)
+    (tmp_path / "requirements.txt").write_text("numpy==2\ntorch==2.1\n")
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": tmp_path}
+    said = subprocess.check_output([script, cuda, "source"], env=environment, text=True)
+    assert said.splitlines()[0].endswith(f"{index} torch==2.1")
