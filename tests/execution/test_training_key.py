@@ -39,21 +39,19 @@ def test_all_code_that_training_enters_is_in_its_key(method, dwi, tmp_path, monk
     finally:
         sys.settrace(before)
     ours = {Path(name) for name in entered if Path(name).is_relative_to(PACKAGE)}
-    assert PACKAGE / "method/training/loop.py" in ours
+    assert Path(inspect.getfile(settings.entry.load().fit)) in ours
     neutral = {PACKAGE / f"{name}.py" for name in NEUTRAL}
-    assert ours - set(source.training_files(method)) - neutral == set()
+    assert ours - set(source.training_files()) - neutral == set()
 
 
 @pytest.mark.parametrize(
     ("file", "addition", "kept"),
     [
         ("version.py", "__version__ = '9'", True),
-        ("report/page.py", "X = 1", True),
         ("method/denoisers/twin/sampling.py", "X = 1", True),
-        ("method/denoisers/paper/pairs.py", "X = 1", True),
         ("method/training/loop.py", '# A comment.\n"""And a docstring."""', True),
         ("method/training/optimiser.py", "_MOMENTUM = 0.8", False),
-        ("method/denoisers/twin/pairs.py", "X = 1", False),
+        ("method/denoisers/baselines/base.py", "X = 1", False),
         ("method/prepare/a_new_step.py", "X = 1", False),
         ("scan/series.py", "X = 1", False),
     ],
@@ -65,5 +63,5 @@ def test_a_release_changes_the_key_only_if_it_may_change_training(
     copy = shutil.copytree(PACKAGE, tmp_path / "new", ignore=shutil.ignore_patterns("*.pyc"))
     with (copy / file).open("a") as code:
         code.write(f"{addition}\n")
-    monkeypatch.setattr(checkpoint, "training_digest", lambda m: source.training_digest(m, copy))
+    monkeypatch.setattr(checkpoint, "training_digest", lambda: source.training_digest(copy))
     assert (checkpoint.training_key("scan", Settings()) == before) == kept

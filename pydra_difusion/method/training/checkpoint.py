@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 def training_key(inputs: object, settings: Settings) -> str:
     """Names one training run, from the digests of all that it reads, its settings and its code."""
     settings = settings.for_training()
-    return fingerprint(inputs, settings, settings.resolved(), training_digest(settings.method))
+    return fingerprint(inputs, settings, settings.resolved(), training_digest())
 
 
 @attrs.frozen

@@ -1,4 +1,4 @@
-"""A digest of the code that training runs, and of no other.
+"""A digest of the code that training may run.
 
 It takes in all of `method` and `scan` but for what is listed here, so a new module counts unless
 someone says otherwise. A test traces training, and fails if it enters code that is left out.
@@ -13,23 +13,16 @@ _MAY_TRAIN = ("method/**/*.py", "scan/**/*.py", "tasks/denoising.py", "defaults.
 _AFTER_TRAINING = ("sampling.py", "restore.py", "selfcheck.py", "shards.py", "sidecar.py")
 
 
-def training_files(method: str, package: Path = _PACKAGE) -> list[Path]:
-    """The source files on which the training of `method` may depend."""
-    others = {
-        path
-        for folder in (package / "method" / "denoisers").glob("*/")
-        if folder.name != method
-        for path in folder.rglob("*.py")
-        if path.name != "__init__.py"  # the registry reads every entry
-    }
-    files = {path for pattern in _MAY_TRAIN for path in package.glob(pattern)} - others
+def training_files(package: Path = _PACKAGE) -> list[Path]:
+    """The source files on which training may depend. Denoisers borrow from each other."""
+    files = {path for pattern in _MAY_TRAIN for path in package.glob(pattern)}
     return sorted(path for path in files if path.name not in _AFTER_TRAINING)
 
 
-def training_digest(method: str, package: Path = _PACKAGE) -> str:
+def training_digest(package: Path = _PACKAGE) -> str:
     """Changes with what those files do, and not with their comments, docstrings or layout."""
     digest = hashlib.sha256()
-    for path in training_files(method, package):
+    for path in training_files(package):
         code = ast.unparse(_WithoutDocstrings().visit(ast.parse(path.read_bytes())))
         digest.update(f"{path.relative_to(package).as_posix()}\0{code}\0".encode())
     return digest.hexdigest()
