@@ -8,7 +8,7 @@ import numpy as np
 from pydra_difusion.bids.output import Output
 from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.metrics import load_metrics, lookup, tsv
-from pydra_difusion.files import Json, read_json, write_text
+from pydra_difusion.files import Json, read_json, read_text, write_text
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
 
@@ -21,7 +21,27 @@ _FIGURES = {
     "mean_drift": ("Mean drift", 0.0, 0.004),
     "held_out_r2_raw": ("Held-out R², raw", 0.0, 0.01),
     "held_out_r2_denoised": ("Held-out R², denoised", 0.0, 0.01),
+    "backed_off": ("Most backed off", 0.0, 1.0),
+    "motion": ("Most motion, voxels", 0.0, 0.15),
 }
+_FROM_SELF_CHECK = (
+    "residual_over_sigma",
+    "anatomy_in_residual",
+    "contrast_in_residual",
+    "mean_drift",
+)
+#: Those of the table. A new one goes at the end, where it moves no other.
+_COLUMNS = [
+    "run",
+    "median_sigma",
+    *_FROM_SELF_CHECK,
+    "held_out_r2_raw",
+    "held_out_r2_denoised",
+    "outliers",
+    "notes",
+    "backed_off",
+    "motion",
+]
 _FEWEST_RUNS, _OUTLYING = 5, 3.5
 
 
@@ -33,12 +53,34 @@ class Row:
     figures: Json
     notes: list[str]
     link: str | None = None
+    failed: bool = False
     outliers: list[str] = attrs.field(factory=list)
 
     @property
     def flagged(self) -> bool:
         """Whether the run needs a look."""
-        return bool(self.notes or self.outliers)
+        return bool(self.notes or self.outliers or self.figures["backed_off"])
+
+    def cells(self) -> list[object]:
+        """Its line of the table."""
+        words = {
+            "run": self.name,
+            "outliers": ",".join(self.outliers),
+            "notes": " ".join(self.notes),
+        }
+        return [words[key] or None if key in words else self.figures[key] for key in _COLUMNS]
+
+    @property
+    def urgency(self) -> tuple[float, ...]:
+        """What the page is sorted by, from the greatest down."""
+        return (
+            self.failed,
+            self.link is None,
+            self.figures["backed_off"] or 0,
+            self.flagged,
+            self.figures["motion"] or 0,
+            "median_sigma" in self.outliers,
+        )
 
 
 def outlying(values: np.ndarray, relative: float = 0, absolute: float = 0) -> np.ndarray:
@@ -72,13 +114,9 @@ def write_group(output: Output, runs: list[Path]) -> tuple[Path, Path]:
         panel.scatter(range(len(rows)), values, 12, np.where(far, COLOURS[5], COLOURS[1]))
         panel.set(xticks=[], xlabel="runs")
         panel.set_title(title, fontsize=10)
-    lines = (
-        [r.name, *r.figures.values(), ",".join(r.outliers) or None, " ".join(r.notes) or None]
-        for r in rows
-    )
-    table = write_text(
-        output.reports / "group.tsv", tsv(["run", *_FIGURES, "outliers", "notes"], lines)
-    )
+    lines = (row.cells() for row in rows)
+    table = write_text(output.reports / "group.tsv", tsv(_COLUMNS, lines))
+    rows.sort(key=lambda row: row.urgency, reverse=True)
     page = render(
         "group.html", title="Denoising across the study", rows=rows, columns=columns, figure=figure
     )
@@ -87,10 +125,16 @@ def write_group(output: Output, runs: list[Path]) -> tuple[Path, Path]:
 
 def _row(output: Output, run: Path) -> Row:
     name, figures = stem(run).name, dict.fromkeys(_FIGURES)
+    if (failure := output.failure(run)).exists():
+        return Row(name, figures, [f"Failed: {read_text(failure)}"], failed=True)
     if not (sidecar := beside(output.image(run), ".json")).exists():
         return Row(name, figures, ["Not denoised."])
     record = read_json(sidecar)["Denoising"]
-    figures |= (record["self_check"] or {}) | {"median_sigma": lookup(record, "noise.median_sigma")}
+    figures |= {key: (record["self_check"] or {}).get(key) for key in _FROM_SELF_CHECK}
+    figures["median_sigma"] = lookup(record, "noise.median_sigma")
+    for key in ("backed_off", "motion"):
+        if key in record and record["self_check"]:  # version 1 has neither; null means none
+            figures[key] = max(filter(None, record[key] or ()), default=0.0)
     if (path := output.report_folder(run) / "metrics.json").exists():
         arms = load_metrics(path)["arms"]
         for arm, key in (("raw", "held_out_r2_raw"), ("difusion", "held_out_r2_denoised")):

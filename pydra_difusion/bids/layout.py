@@ -3,29 +3,25 @@
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from pydra_difusion.bids.bidsignore import BidsIgnore
+from pydra_difusion.bids.names import IMAGES, parse_name
+from pydra_difusion.bids.runs import Parts, acquisition, pair_up
 from pydra_difusion.errors import refusal
 from pydra_difusion.files import Json, read_json
-
-IMAGES = (".nii", ".nii.gz")
-
-
-def parse_name(path: Path) -> tuple[dict[str, str], str, str]:
-    """A BIDS file name's entities, suffix and extension."""
-    stem, dot, extension = path.name.partition(".")
-    *pairs, suffix = stem.split("_")
-    return dict(pair.partition("-")[::2] for pair in pairs), suffix, dot + extension
 
 
 class Dataset:
     """PyBIDS's index of the files that denoising, and QSIPrep after it, need."""
 
-    def __init__(self, root: Path, participants: Sequence[str] = ()) -> None:
+    def __init__(
+        self, root: Path, participants: Sequence[str] = (), ignore: Collection[str] = ()
+    ) -> None:
         from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-        self.root = root.resolve()
+        self.root, self.ignore = root.resolve(), ignore
         if not (self.root / "dataset_description.json").is_file():
             raise refusal(
                 root, "has no dataset_description.json", "Give the top folder of a BIDS dataset"
@@ -50,30 +46,75 @@ class Dataset:
         )
         with warnings.catch_warnings(action="ignore"):
             read_json(self.root / "dataset_description.json")
-            files = BIDSLayout(self.root, validate=False, indexer=indexer).get(
-                return_type="filename"
+            self._layout = BIDSLayout(
+                self.root, validate=False, indexer=indexer, config=["bids", "derivatives"]
             )
+            files = self._layout.get(return_type="filename")
         self.folders: dict[Path, list[Path]] = defaultdict(list)
         for path in sorted(map(Path, files)):
             self.folders[path.parent].append(path)
+        self.bidsignore = BidsIgnore(self.root)
+        #: The parts of each run, under the image that names it.
+        self.parts: dict[Path, Parts] = {}
+        for folder in (folder for folder in self.folders if folder.name == "dwi"):
+            series = [path for path in self._images(folder, "dwi") if path not in self.bidsignore]
+            # BIDS has no noRF for DWI yet, so a valid study must list it in .bidsignore.
+            self.parts.update(pair_up(series, self._images(folder, "noRF"), ignore))
+
+    def dwi_images(
+        self, participants: Sequence[str] = (), sessions: Sequence[str] = ()
+    ) -> list[Path]:
+        """Every image in a dwi folder, of all participants and sessions unless some are named."""
+        found = []
+        for folder in (folder for folder in self.folders if folder.name == "dwi"):
+            names = set(folder.relative_to(self.root).parts)
+            if all(
+                not labels or names & {f"{key}-{label}" for label in labels}
+                for key, labels in (("sub", participants), ("ses", sessions))
+            ):
+                found += self._images(folder)
+        return found
 
     def runs(self, participants: Sequence[str] = (), sessions: Sequence[str] = ()) -> list[Path]:
-        """The magnitude DWI series, of all participants and sessions unless some are named."""
-        found = []
-        for path in (
-            p for folder, paths in self.folders.items() if folder.name == "dwi" for p in paths
-        ):
-            entities, suffix, extension = parse_name(path)
-            if (
-                (suffix == "dwi" and extension in IMAGES and entities.get("part") != "phase")
-                and (not participants or entities.get("sub") in participants)
-                and (not sessions or entities.get("ses") in sessions)
-            ):
-                found.append(path)
-        return found
+        """Those of `dwi_images` that name a run."""
+        return [path for path in self.dwi_images(participants, sessions) if path in self.parts]
+
+    def run_of(self, image: Path) -> Path | None:
+        """The run that a DWI series is a part of, whether or not that part is read."""
+        if image in self.parts:
+            return image
+        series = self._images(image.parent, "dwi")
+        runs = (p for p in series if p in self.parts and acquisition(p) == acquisition(image))
+        return next(runs, None) if image in series else None
+
+    def matching(self, filter_file: Path) -> set[Path]:
+        """The files that the ``dwi`` query of a PyBIDS filter file selects."""
+        from bids.layout import Query
+
+        query = read_json(filter_file).get("dwi")
+        if not isinstance(query, dict):
+            cure = """Write one like {"dwi": {"session": "1"}}, or leave the file out"""
+            raise refusal(filter_file, 'has no "dwi" query', cure)
+        known = {name for config in self._layout.config.values() for name in config.entities}
+        filters = {}
+        for key, given in query.items():
+            if key not in (*known, "regex_search"):
+                cure = "Use PyBIDS's names, such as session, acquisition, direction and run"
+                raise refusal(filter_file, f"filters by {key!r}, which is not an entity", cure)
+            values = [
+                Query.NONE if value is None else Query.ANY if value == "*" else value
+                for value in (given if isinstance(given, list) else [given])
+            ]
+            if not all(isinstance(value, str | int | Query) for value in values):
+                cure = 'Give a label, a list of labels, "*" for any, or null for none'
+                raise refusal(filter_file, f"gives {key} the value {given!r}", cure)
+            filters[key] = values[0] if len(values) == 1 else values
+        found = self._layout.get(return_type="filename", invalid_filters="allow", **filters)
+        return set(map(Path, found))
 
     def inherited(self, image: Path, extension: str) -> list[Path]:
         """The files of this extension that apply to `image`, from the most general down."""
+        # PyBIDS's get_bval and get_bvec can return the table of another acquisition.
         entities, suffix, _ = parse_name(image)
         found = []
         for folder in reversed(image.parents):
@@ -96,11 +137,25 @@ class Dataset:
         """An image's JSON fields, merged from the top down."""
         return {k: v for path in self.inherited(image, ".json") for k, v in read_json(path).items()}
 
-    def supporting_images(self, run: Path) -> list[Path]:
-        """The anatomy, field maps and single-band references of a run's participant."""
-        participant = self.root / run.relative_to(self.root).parts[0]
-        folders = [*participant.glob("*/"), *participant.glob("ses-*/*/")]
-        images = (p for f in folders for p in self.folders.get(f, ()) if p.name.endswith(IMAGES))
+    def sources(self, run: Path) -> list[Path]:
+        """The images and gradient files that a run is made from."""
+        tables = [self.nearest(run, extension) for extension in (".bval", ".bvec")]
+        return [*self.parts[run].paths, *filter(None, tables)]
+
+    def participant_of(self, path: Path) -> str:
+        """The name of the ``sub-`` folder that a file lies in."""
+        return path.relative_to(self.root).parts[0]
+
+    def supporting_images(self, participant: str) -> list[Path]:
+        """The anatomy, field maps and single-band references in a participant's folder."""
+        top = self.root / participant
         return [
-            p for p in images if p.parent.name in ("anat", "fmap") or parse_name(p)[1] == "sbref"
+            path
+            for folder in (*top.glob("*/"), *top.glob("ses-*/*/"))
+            for path in self._images(folder, None if folder.name in ("anat", "fmap") else "sbref")
+            if path not in self.bidsignore
         ]
+
+    def _images(self, folder: Path, suffix: str | None = None) -> list[Path]:
+        images = (path for path in self.folders.get(folder, ()) if path.name.endswith(IMAGES))
+        return [path for path in images if suffix in (None, parse_name(path)[1])]

@@ -1,18 +1,37 @@
 """The dataset that a study is written to. Every file appears at once, so calls can share it."""
 
-import os
 from pathlib import Path
 
-from pydra_difusion.bids.layout import Dataset, parse_name
+from filelock import FileLock
+
+from pydra_difusion.bids.layout import Dataset
+from pydra_difusion.bids.names import build_name, parse_name, without
 from pydra_difusion.errors import refusal
-from pydra_difusion.files import PathLike, copy, load_json, read_json, write_json, write_text
+from pydra_difusion.files import (
+    Json,
+    PathLike,
+    copy,
+    digest,
+    load_json,
+    read_json,
+    read_text,
+    write_json,
+    write_text,
+)
 from pydra_difusion.scan.formats import copy_image, stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.version import __version__
 
 _GENERATOR = "pydra-difusion"
 # The schema has no rule for the gradient files of a derivative, though every reader expects them.
-_IGNORED = "reports\nmodels\n*_desc-denoised_dwi.bval\n*_desc-denoised_dwi.bvec\n"
+_IGNORED = (
+    "reports",
+    "models",
+    "*_desc-denoised_dwi.bval",
+    "*_desc-denoised_dwi.bvec",
+    "*Denoised_dwi.bval",
+    "*Denoised_dwi.bvec",
+)
 _README = """Diffusion MRI denoised by pydra-difusion. No other correction has been applied.
 The reports folder has a page and a noise map for each run, and each sidecar's Denoising field
 has the settings and the self-check.
@@ -52,65 +71,89 @@ class Output:
                 root, "holds participants that difusion did not write", "Choose another folder"
             )
 
+    def lock(self, name: str) -> FileLock:
+        """For what several calls may want to write at the same time."""
+        self.private.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.private / f"{name}.lock")
+
     def describe(self) -> None:
-        """Write the files at the top of the dataset, where they are missing."""
-        name = read_json(self.source.root / "dataset_description.json").get("Name", "DWI")
+        """Write the files at the top of the dataset, or add this version and source to them."""
+        path, ignore_file = self.root / "dataset_description.json", self.root / ".bidsignore"
+        with self.lock("dataset"):
+            kept = read_json(path) if path.exists() else {}
+            if (description := self._description(kept)) != kept:
+                write_json(path, description)
+            lines = read_text(ignore_file).splitlines() if ignore_file.exists() else []
+            if missing := [line for line in _IGNORED if line not in lines]:
+                write_text(ignore_file, "\n".join([*lines, *missing, ""]))
+            if not (self.root / "README").exists():
+                write_text(self.root / "README", _README)
+
+    def _description(self, kept: Json) -> Json:
+        theirs = read_json(self.source.root / "dataset_description.json")
+        address = self.source.root.as_uri()
+        source = {"URL": address} | ({"DOI": doi} if (doi := theirs.get("DatasetDOI")) else {})
         description = {
-            "Name": f"{name}, denoised",
+            "Name": f"{theirs.get('Name', 'DWI')}, denoised",
             "BIDSVersion": "1.10.0",
             "DatasetType": "raw" if self.raw_style else "derivative",
-            "GeneratedBy": [{"Name": _GENERATOR, "Version": __version__}],
-            "DatasetLinks": {"raw": self.source.root.as_uri()},
-        }
-        if not (self.root / "dataset_description.json").exists():
-            write_json(self.root / "dataset_description.json", description)
-        for file, text in (("README", _README), (".bidsignore", _IGNORED)):
-            if not (self.root / file).exists():
-                write_text(self.root / file, text)
+        } | kept
+        description["DatasetLinks"] = kept.get("DatasetLinks", {}) | {"raw": address}
+        generator = {"Name": _GENERATOR, "Version": __version__}
+        for key, entry in (("GeneratedBy", generator), ("SourceDatasets", source)):
+            if not any(entry.items() <= earlier.items() for earlier in kept.get(key, [])):
+                description[key] = [entry, *kept.get(key, [])]
+        return description
 
     def image(self, run: Path) -> Path:
-        """Where a run's denoised series goes."""
+        """Where a run's denoised series goes. Two parts give a magnitude, and are named so."""
         entities, _, _ = parse_name(run)
+        if self.source.parts[run].imaginary and "part" in entities:
+            entities["part"] = "mag"
         if not self.raw_style:
-            entities = {k: v for k, v in entities.items() if k != "desc"} | {"desc": "denoised"}
-        name = "_".join(f"{key}-{value}" for key, value in entities.items())
-        return self._mirror(run).with_name(f"{name}_dwi.nii.gz")
+            label = f"{entities['desc']}Denoised" if "desc" in entities else "denoised"
+            entities = without(entities, "desc") | {"desc": label}
+        return self.mirror(run).with_name(build_name(entities, "dwi", ".nii.gz"))
 
     def report_folder(self, run: Path) -> Path:
         """Where a run's report, noise map and evaluation go."""
         return self.reports / stem(run).name
 
-    def write_run(self, run: Path, denoised: PathLike, sidecar: PathLike) -> list[Path]:
+    def failure(self, run: Path) -> Path:
+        """The file that says why a run failed, for as long as it has not been done since."""
+        return self.private / "failures" / f"{stem(run).name}.txt"
+
+    def write_metadata(self, run: Path) -> Path | None:
+        """All that a run inherits as one file, for the workflows."""
+        if not (fields := self.source.metadata(run)):
+            return None
+        return write_json(self.private / "metadata" / f"{stem(run).name}.json", fields)
+
+    def write_run(
+        self, run: Path, denoised: PathLike, sidecar: PathLike, model: Path | None = None
+    ) -> list[Path]:
         """Write a run's series, gradients and sidecar."""
-        image = copy_image(denoised, self.image(run))
+        image, root = copy_image(denoised, self.image(run)), self.source.root
+        sources = [f"bids:raw:{p.relative_to(root).as_posix()}" for p in self.source.sources(run)]
+        if model:
+            sources.append(f"bids::models/{self._keep_model(model).name}")
         fields = self.source.metadata(run) | {
             "SkullStripped": False,
             "Description": "Denoised with Di-Fusion; no other correction.",
-            "Sources": [f"bids:raw:{run.relative_to(self.source.root).as_posix()}"],
+            "Sources": sources,
             "Denoising": load_json(sidecar),
         }
-        return [
-            image,
-            write_json(beside(image, ".json"), fields),
-            *self._copy_gradients(run, image),
-        ]
+        return [image, write_json(beside(image, ".json"), fields), *self.copy_gradients(run, image)]
 
-    def write_support(self, run: Path) -> list[Path]:
-        """For a raw-style dataset, copy what QSIPrep needs besides the DWI."""
-        written = []
-        for path in self.source.supporting_images(run) if self.raw_style else ():
-            target, stat = self._mirror(path), path.stat()
-            if not target.exists() or (target.stat().st_size, target.stat().st_mtime_ns) != (
-                stat.st_size,
-                stat.st_mtime_ns,
-            ):
-                os.utime(copy(path, target), ns=(stat.st_atime_ns, stat.st_mtime_ns))
-            written += [target, *self._copy_gradients(path, target)]
-            if fields := self.source.metadata(path):
-                written.append(write_json(beside(target, ".json"), fields))
-        return written
+    def _keep_model(self, model: Path) -> Path:
+        """A model from elsewhere is copied in, so that `Sources` can name it."""
+        if model.resolve().parent == self.root / "models":
+            return model.resolve()
+        kept = self.root / "models" / f"model-{digest(model)[:12]}.safetensors"
+        return kept if kept.exists() else copy(model, kept)
 
-    def _copy_gradients(self, source: Path, target: Path) -> list[Path]:
+    def copy_gradients(self, source: Path, target: Path) -> list[Path]:
+        """Put the gradient files that apply to `source` beside `target`."""
         tables = {
             extension: self.source.nearest(source, extension) for extension in (".bval", ".bvec")
         }
@@ -118,5 +161,6 @@ class Output:
             copy(table, beside(target, extension)) for extension, table in tables.items() if table
         ]
 
-    def _mirror(self, path: Path) -> Path:
+    def mirror(self, path: Path) -> Path:
+        """The place in this dataset that `path` has in the source."""
         return self.root / path.relative_to(self.source.root)

@@ -1,6 +1,7 @@
 """Deciding what a call has to do, from headers and receipts alone."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,10 +9,13 @@ import attrs
 
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.receipts import Receipt
+from pydra_difusion.bids.runs import Parts
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import digest, fingerprint
 from pydra_difusion.method.model import Model, Protocol
-from pydra_difusion.scan.source import open_scan
+from pydra_difusion.scan.limits import Shape, memory_needed
+from pydra_difusion.scan.series import _COPIES_WITH_PHASE
+from pydra_difusion.scan.source import open_noise, open_scan
 from pydra_difusion.settings import Settings
 from pydra_difusion.version import CODE_VERSION
 
@@ -21,13 +25,30 @@ class Item:
     """One run that can be read."""
 
     run: Path
+    parts: Parts
     bval: Path | None
     bvec: Path | None
     protocol: Protocol
     receipt: Receipt
-    values: int  # voxels times volumes
+    shape: Shape
     model: Path | None = None
     recipe: str = ""
+
+    @property
+    def values(self) -> int:
+        """Voxels times volumes."""
+        return math.prod(self.shape)
+
+    @property
+    def memory(self) -> float:
+        """Bytes that denoising it takes."""
+        copies = _COPIES_WITH_PHASE if self.parts.phase or self.parts.imaginary else 0
+        return memory_needed(self.shape) + 4.0 * copies * self.values
+
+    def ports(self, output: Output) -> dict[str, Path | None]:
+        """Its files, as the workflows take them."""
+        tables = {"bval": self.bval, "bvec": self.bvec}
+        return attrs.asdict(self.parts) | tables | {"metadata": output.write_metadata(self.run)}
 
 
 @attrs.frozen
@@ -68,8 +89,12 @@ def make_plan(
     plan = Plan(fingerprint(evaluation) if evaluation else None)
     if train_on:
         plan.models = _shared_models(output, train_on, settings, image)
+    rivals = _rivals(output)
     for run in runs:
         try:
+            if run in rivals:
+                cause = f"would be written to the same place as {rivals[run]}"
+                raise refusal(run, cause, "Remove one of them, or list it in .bidsignore")
             item = _item(output, run, settings)
             if model:
                 model.require_fit(run, item.protocol)
@@ -89,12 +114,40 @@ def make_plan(
     return plan
 
 
+def _rivals(output: Output) -> dict[Path, Path]:
+    """For each run whose output or report another run would replace, that other run.
+
+    Runs that this call leaves out count too, and so do names that differ only in case.
+    """
+    claims = defaultdict(list)
+    for run in output.source.parts:
+        for place in (output.image(run), output.report_folder(run)):
+            claims[str(place).casefold()].append(run)
+    return {
+        run: other for runs in claims.values() for run in runs for other in runs if other != run
+    }
+
+
 def _item(output: Output, run: Path, settings: Settings) -> Item:
+    parts = output.source.parts[run]
+    if parts.imaginary and "phase" in output.source.ignore:
+        cause = "has an imaginary part and no magnitude, so its phase cannot be ignored"
+        raise refusal(run, cause, "Leave --ignore phase out, or add its part-mag")
     bval, bvec = (output.source.nearest(run, extension) for extension in (".bval", ".bvec"))
-    source = open_scan(run, bval, bvec, b0_threshold=settings.b0_threshold, lone_volume=True)
+    source = open_scan(
+        parts.dwi,
+        bval,
+        bvec,
+        phase=parts.phase,
+        imaginary=parts.imaginary,
+        b0_threshold=settings.b0_threshold,
+        lone_volume=True,
+    )
+    if parts.noise_in:
+        open_noise(parts.noise_in, source.image)
     output.source.metadata(run)
     protocol = Protocol.of(source.image.shape[3], source.gradients)
-    return Item(run, bval, bvec, protocol, Receipt(output, run), math.prod(source.image.shape))
+    return Item(run, parts, bval, bvec, protocol, Receipt(output, run), source.image.shape)
 
 
 def _shared_models(
@@ -114,9 +167,8 @@ def _shared_models(
             group.append(item)
     models = []
     for group in groups:
-        digests = [
-            digest(file) for item in group for file in (item.run, item.bval, item.bvec) if file
-        ]
-        name = fingerprint(digests, settings.for_training(), CODE_VERSION, image)[:12]
+        digests = [digest(file) for item in group for file in output.source.sources(item.run)]
+        fields = [output.source.metadata(item.run) for item in group]
+        name = fingerprint(digests, fields, settings.for_training(), CODE_VERSION, image)[:12]
         models.append(SharedModel(output.root / "models" / f"model-{name}.safetensors", group))
     return models

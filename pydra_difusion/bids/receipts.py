@@ -62,8 +62,9 @@ class Receipt:
 
     def _sources(self) -> dict[str, Path]:
         source = self.output.source
-        tables = [source.nearest(self.run, extension) for extension in (".bval", ".bvec")]
-        paths = [self.run, *filter(None, tables), *source.inherited(self.run, ".json")]
+        images = (self.run, *source.parts[self.run].paths)
+        sidecars = [path for image in images for path in source.inherited(image, ".json")]
+        paths = [*source.sources(self.run), *sidecars]
         return {str(path.relative_to(source.root)): path for path in paths}
 
 

@@ -1,8 +1,9 @@
-"""Whether the disks have room for a study."""
+"""Whether the disks and the memory have room for a study."""
 
 from __future__ import annotations
 
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 _BYTES_A_VALUE = 4  # float32, which gzip hardly shrinks
 _SMALL_FILES = 1e6  # a run's model, noise map and report
+_UNITS = {"K": 1e3, "M": 1e6, "": 1e6, "G": 1e9, "T": 1e12}
 
 
 def in_units(size: float) -> str:
@@ -25,6 +27,14 @@ def in_units(size: float) -> str:
         if (size := size / 1000) < 1000 or unit == "TB":
             break
     return f"{size:.1f} {unit}"
+
+
+def memory_limit(text: str) -> float:
+    """The bytes that ``--mem`` allows. As in other BIDS apps, a bare number is megabytes."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([KMGT])B?)?", text.strip().upper())
+    if not found or not float(found[1]):
+        raise refusal("--mem", f"{text!r} is not a size", "Give megabytes, or a size like 16G")
+    return float(found[1]) * _UNITS[found[2] or ""]
 
 
 @attrs.frozen

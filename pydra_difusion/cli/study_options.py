@@ -1,6 +1,7 @@
 """The options of ``difusion bids``."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 import attrs
 from cyclopts import Parameter
@@ -17,6 +18,14 @@ class StudyOptions:
     """Only these participants."""
     session_id: Annotated[Labels, Parameter(alias=("--session_id", "--session-label"))] = None
     """Only these sessions."""
+    bids_filter_file: Annotated[Path | None, Parameter(alias="--bids_filter_file")] = None
+    """Only the runs that the "dwi" query of this PyBIDS filter file selects."""
+    ignore: Annotated[list[Literal["phase", "noRF"]] | None, Parameter(consume_multiple=1)] = None
+    """Denoise the magnitude alone (phase), or estimate the noise though a run has it (noRF)."""
+    skip_bids_validation: Annotated[bool, Parameter(alias="--skip_bids_validation")] = False
+    """Do not check the names of the DWI files."""
+    mem: Annotated[str | None, Parameter(alias=("--mem-mb", "--mem_mb"), metavar="SIZE")] = None
+    """Memory for all jobs together: megabytes, or a size like 16G."""
     train_on: Labels = None
     """Train one model a protocol on these participants, and use it for all."""
     raw_style: bool = False

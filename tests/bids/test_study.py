@@ -1,15 +1,12 @@
 import csv
 import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from pydra_difusion.bids.group import outlying
 from pydra_difusion.bids.layout import Dataset
+from tests.bids.studies import validate
 from tests.helpers import gain_db, load, make_bids, phantom, save, save_scan, sidecar, start
 
 
@@ -63,7 +60,7 @@ def test_a_second_call_does_only_what_is_missing_or_changed(bids, study, tmp_pat
         assert gain_db(phantom(seed=number), load(result(tmp_path, number))) > 1
     fields = sidecar(result(tmp_path, 1))
     assert (fields["EchoTime"], fields["SkullStripped"]) == (0.09, False)
-    assert fields["Sources"] == ["bids:raw:sub-01/dwi/sub-01_dwi.nii.gz"]
+    assert fields["Sources"][0] == "bids:raw:sub-01/dwi/sub-01_dwi.nii.gz"
     assert (tmp_path / "out/reports/sub-01_dwi/report.html").exists()
 
     first = stamps(tmp_path)
@@ -97,21 +94,16 @@ def test_calls_share_a_folder_and_a_model(study, tiny, tmp_path):
     assert [(call.communicate(timeout=200)[1], call.returncode) for call in calls] == [("", 0)] * 2
     models = [sidecar(result(tmp_path, n))["Denoising"]["input"]["model_sha256"] for n in (1, 2, 3)]
     assert models[0] == models[1] != models[2]  # the third is of another protocol
-    assert len(list(tmp_path.glob("out/models/*"))) == 1
+    (model,) = tmp_path.glob("out/models/*")
+    assert sidecar(result(tmp_path, 2))["Sources"][-1] == f"bids::models/{model.name}"
 
 
 @pytest.mark.parametrize("style", [[], ["--raw-style"]])
 def test_the_official_validator_finds_no_error(bids, tmp_path, style):
-    bids("--participant-label", "01", "02", *style).succeeded()
+    bids("--participant-label", "01", "02", "--train-on", "01", *style).succeeded()
     bids(level="group").succeeded()
-    validator = Path(sys.executable).with_name("bids-validator-deno")
-    environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
-    answer = subprocess.run(
-        [validator, tmp_path / "out", "--json"], capture_output=True, env=environment
-    )
-    found = json.loads(answer.stdout)
-    assert [issue for issue in found["issues"]["issues"] if issue["severity"] == "error"] == []
-    assert sorted(found["summary"]["subjects"]) == ["01", "02"]
+    errors, summary = validate(tmp_path / "out")
+    assert (errors, sorted(summary["subjects"])) == ([], ["01", "02"])
     assert (tmp_path / "out/sub-01/anat/sub-01_T1w.nii.gz").exists() == bool(style)
     assert (tmp_path / "out/sub-01/dwi/sub-01_dwi.bvec").exists() == bool(style)
 

@@ -1,0 +1,23 @@
+"""BIDS file names."""
+
+from pathlib import Path
+
+IMAGES = (".nii", ".nii.gz")
+
+
+def parse_name(path: Path) -> tuple[dict[str, str], str, str]:
+    """A BIDS file name's entities, suffix and extension."""
+    # PyBIDS's parser cannot give a name back: it drops the entities that it does not know.
+    stem, dot, extension = path.name.partition(".")
+    *pairs, suffix = stem.split("_")
+    return dict(pair.partition("-")[::2] for pair in pairs), suffix, dot + extension
+
+
+def build_name(entities: dict[str, str], suffix: str, extension: str) -> str:
+    """The reverse of `parse_name`."""
+    return "_".join([*(f"{key}-{value}" for key, value in entities.items()), suffix]) + extension
+
+
+def without(entities: dict[str, str], *keys: str) -> dict[str, str]:
+    """The other entities."""
+    return {key: value for key, value in entities.items() if key not in keys}

@@ -1,0 +1,198 @@
+"""Nothing of a study is dropped, overwritten or taken for what it is not."""
+
+import csv
+import json
+import re
+import shutil
+
+import pytest
+
+from pydra_difusion.bids.bidsignore import BidsIgnore
+from pydra_difusion.bids.layout import Dataset
+from pydra_difusion.cli import main
+from pydra_difusion.execution.workers import ProcessWorker
+from pydra_difusion.version import __version__
+from tests.bids.studies import AP, FIELD_MAPS, PA, PHASE, SNR, make_whole_study, put, validate
+from tests.helpers import ROOT, TINY, load, make_bids, phantom, sidecar, toml
+
+AP_OUT = f"{AP}.gz"
+PAIR_OUT = "ses-2/dwi/sub-01_ses-2_dir-AP_part-mag_dwi.nii.gz"
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return make_whole_study(tmp_path_factory.mktemp("whole") / "bids")
+
+
+def denoise(study, name, *options):
+    config, out = toml(study.parent / "a.toml", **TINY), study.parent / name
+    words = ["bids", study, out, "participant", "--config", config, "-w", study.parent / "work"]
+    assert main([*map(str, words), "--participant-label", "01", "-q", *options]) == 0
+    return out
+
+
+@pytest.fixture(scope="module")
+def raw(study):
+    return denoise(study, "raw", "--raw-style")
+
+
+@pytest.fixture
+def planned(difusion, study, tmp_path):
+    return lambda *options, root=study: difusion(
+        "bids", root, tmp_path / "out", "participant", "--dry-run", *options
+    )
+
+
+def test_the_official_validator_finds_no_error_in_either_style(study, raw):
+    for out in (raw, denoise(study, "derivative")):
+        errors, summary = validate(out)
+        assert (errors, sorted(summary["sessions"])) == ([], ["1", "2"])
+
+
+def test_every_reference_names_a_file_of_the_output(raw):
+    first, second = (sidecar(raw / "sub-01" / name)["IntendedFor"] for name in FIELD_MAPS)
+    assert (first, second) == ([AP_OUT], [f"bids::sub-01/{PAIR_OUT}"])
+    assert sorted(raw.glob("sub-*/*/dwi/*_dwi.nii*")) == [
+        raw / "sub-01" / name for name in (AP_OUT, PA, PAIR_OUT)
+    ]
+    assert (raw / "participants.tsv").read_text() == "participant_id\tage\nsub-01\t31\n"
+    scans = (raw / "sub-01/ses-1/sub-01_ses-1_scans.tsv").read_text().split()[2::2]
+    assert [f"ses-1/{name}" for name in scans] == [AP_OUT, PA]
+    assert (raw / "sub-01" / PA.replace("_dwi.", "_sbref.")).exists()
+    assert not any(path.is_symlink() for path in raw.rglob("*"))
+
+
+def test_a_field_map_gains_its_run_when_a_later_call_adds_it(study):
+    out = denoise(study, "by-session", "--raw-style", "--session-id", "1")
+    assert sidecar(out / "sub-01" / FIELD_MAPS[1])["IntendedFor"] == []
+    described = out / "dataset_description.json"
+    earlier = {"GeneratedBy": [{"Name": "pydra-difusion", "Version": "0.0.1"}], "License": "CC0"}
+    described.write_text(json.dumps(json.loads(described.read_text()) | earlier))
+    denoise(study, "by-session", "--raw-style", "--session-id", "2")
+    assert [len(sidecar(out / "sub-01" / name)["IntendedFor"]) for name in FIELD_MAPS] == [1, 1]
+    description = json.loads(described.read_text())
+    assert [entry["Version"] for entry in description["GeneratedBy"]] == [__version__, "0.0.1"]
+    assert description["SourceDatasets"] == [{"URL": study.as_uri()}]
+    assert description["License"] == "CC0"
+
+
+@pytest.mark.parametrize("name", [AP_OUT, PAIR_OUT])
+def test_two_parts_give_the_true_magnitude(raw, name):
+    truth, out = phantom(snr=SNR), load(raw / "sub-01" / name)
+    assert out[truth.brain].mean() == pytest.approx(truth.clean[truth.brain].mean(), rel=0.03)
+    assert sidecar(raw / "sub-01" / name)["Denoising"]["phase"]
+
+
+def test_sources_and_the_noise_run(raw):
+    names = [f"sub-01/{AP}", f"sub-01/{PHASE}", "dwi.bval", "dwi.bvec"]
+    assert sidecar(raw / "sub-01" / AP_OUT)["Sources"] == [f"bids:raw:{name}" for name in names]
+    first, second = (sidecar(raw / "sub-01" / n)["Denoising"]["noise"] for n in (AP_OUT, PA))
+    assert (first["given"], second["given"]) == (False, True)
+    assert second["median_sigma"] == pytest.approx(phantom(snr=SNR).sigma, rel=0.05)
+
+
+def test_the_phase_and_the_noise_run_can_be_ignored(study, planned):
+    parts = Dataset(study, ignore=["phase", "noRF"]).parts
+    assert [len(parts[study / "sub-01" / name].paths) for name in (AP, PA)] == [1, 1]
+    answer = planned("--ignore", "phase", "noRF")
+    assert "3 to do" in answer.out
+    assert "part-real_dwi.nii: has an imaginary part and no magnitude" in answer.err
+
+
+def test_no_two_runs_share_a_name(difusion, tiny, tmp_path):
+    study, out = make_bids(tmp_path / "bids", 2), tmp_path / "out"
+    (study / "dwi.json").write_text('{"SliceEncodingDirection": "z"}')
+    first = study / "sub-01/dwi/sub-01_dwi.nii.gz"
+    shutil.copy(first, first.with_name("sub-01_desc-a_dwi.nii.gz"))
+    put(study / "sub-02/dwi/sub-02_dwi.nii", phantom().noisy)
+    err = difusion("bids", study, out, "participant", *tiny).err
+    assert err.count("SliceEncodingDirection 'z'") == 2  # an inherited field counts
+    (study / "dwi.json").unlink()
+    answer = difusion("bids", study, out, "participant", *tiny)
+    assert (answer.status, answer.err.count("the same place as")) == (2, 2)
+    assert sorted(path.name for path in out.glob("sub-*/dwi/*.nii.gz")) == [
+        "sub-01_desc-aDenoised_dwi.nii.gz",
+        "sub-01_desc-denoised_dwi.nii.gz",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "listed"),
+    [
+        ("sub-01", True),
+        ("/dwi", False),
+        ("dwi/", True),
+        ("*.nii/", False),
+        ("sub-01/*.nii", False),
+        ("sub-*/**/*_dwi.nii", True),
+        ("sub-01/**", True),
+        ("*.nii\n!*_dwi.nii", False),
+        ("dwi\n!*_dwi.nii", True),
+        ("\ufeff*_dwi.nii \r\n", True),
+        ("#*", False),
+    ],
+)
+def test_bidsignore_reads_as_gitignore_does(tmp_path, text, listed):
+    (tmp_path / ".bidsignore").write_bytes(text.encode())
+    assert (tmp_path / "sub-01/ses-1/dwi/sub-01_dwi.nii" in BidsIgnore(tmp_path)) == listed
+
+
+def test_names_are_checked_unless_that_is_skipped(planned, tmp_path):
+    study = make_bids(tmp_path / "bids", 1)
+    for name in ("sub-01_dwi_AP.nii", "sub-02_dwi.nii", "sub-01_acq-b_part-imag_dwi.nii"):
+        put(study / "sub-01/dwi" / name, phantom().noisy)
+    answer = planned(root=study)
+    assert (answer.status, answer.err.count("--skip-bids-validation")) == (2, 2)
+    assert "part-imag_dwi.nii: is left out" in answer.err
+    assert "2 to do" in planned("--skip-bids-validation", root=study).out
+
+
+def test_a_filter_file(planned, tmp_path):
+    def filtered(**query):
+        (tmp_path / "f.json").write_text(json.dumps({"dwi": query, "t1w": {"session": "9"}}))
+        return planned("--bids-filter-file", tmp_path / "f.json")
+
+    assert "2 to do" in filtered(session="1", direction="*").out
+    assert "2 to do" in filtered(direction=[None, "PA"], suffix="dwi").out
+    assert "4 to do" in filtered(run=None).out
+    filtered(ses="1").refused("'ses'")
+    filtered(run="first").refused("no DWI run")
+    filtered(session={}).refused("session")
+
+
+def test_mem_limits_the_jobs_and_refuses_what_cannot_fit(planned, monkeypatch):
+    worker = ProcessWorker(jobs=4)
+    monkeypatch.setattr("pydra_difusion.cli.context.make_worker", lambda *_, **__: worker)
+    planned("--mem", "1.2GB").succeeded()
+    assert worker.jobs == 2
+    assert planned("--mem", "100").err.count("Raise --mem") == 4
+    planned("--mem", "plenty").refused("16G")
+
+
+def test_the_group_page_starts_with_the_runs_that_need_a_look(difusion, raw, tmp_path):
+    study, out = make_bids(tmp_path / "bids", 5), tmp_path / "out"
+    (study / "sub-05/dwi/sub-05_dwi.nii.gz").write_text("torn")
+    assert difusion("bids", study, out, "participant", "--participant-label", "05").status == 2
+    record = sidecar(raw / "sub-01" / PA)["Denoising"]
+    record |= {"warnings": [], "backed_off": None, "motion": None}
+    version_1 = {key: record[key] for key in record.keys() - {"backed_off", "motion"}}
+    records = [version_1, record, record | {"motion": [0, 2]}, record | {"backed_off": [0, 0.4]}]
+    for number, content in enumerate(records, 1):
+        path = out / f"sub-0{number}/dwi/sub-0{number}_desc-denoised_dwi.json"
+        path.parent.mkdir(parents=True)
+        path.write_text(json.dumps({"Denoising": content}))
+    difusion("bids", study, out, "group").succeeded()
+    page = (out / "reports/group.html").read_text()
+    assert re.findall(r'scope="row">.*?sub-0(\d)', page) == list("54312")
+    with (out / "reports/group.tsv").open() as table:
+        rows = list(csv.DictReader(table, delimiter="\t"))
+    assert [row["motion"] for row in rows] == ["n/a", "0.0", "2", "0.0", "n/a"]
+    assert rows[4]["notes"].startswith("Failed: ")
+
+
+def test_the_boutiques_descriptor_keeps_up_with_the_command(difusion, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    descriptor = json.loads((ROOT / "pydra_difusion/bids/boutiques.json").read_text())
+    flags = {entry.get("command-line-flag") for entry in descriptor["inputs"]} - {None}
+    assert flags <= set(re.findall(r"--[\w-]+", difusion("bids", "--help").out))
+    assert descriptor["tool-version"] == __version__
