@@ -114,7 +114,7 @@ class Dataset:
 
     def inherited(self, image: Path, extension: str) -> list[Path]:
         """The files of this extension that apply to `image`, from the most general down."""
-        # PyBIDS's get_bval and get_bvec can return the table of another acquisition.
+        # By hand, since receipts need each sidecar that applies, and the index has no metadata.
         entities, suffix, _ = parse_name(image)
         found = []
         for folder in reversed(image.parents):
