@@ -1,5 +1,6 @@
 """Nipype interfaces, each around one Pydra workflow."""
 
+import math
 import os
 import shutil
 from collections.abc import Mapping
@@ -15,13 +16,18 @@ from pydra_difusion.config import Config, load_config
 from pydra_difusion.errors import InputError
 from pydra_difusion.files import PathLike, copy, fingerprint, write_text
 from pydra_difusion.interfaces import specs
+from pydra_difusion.interfaces.citations import bibtex, with_keys
+from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import load_model
-from pydra_difusion.report.methods import BIBTEX, denoising_methods
+from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_needed
+from pydra_difusion.scan.series import _COPIES_WITH_PHASE
 from pydra_difusion.scan.source import ScanFiles
+from pydra_difusion.settings import Settings
+from pydra_difusion.version import __version__
 
 Results = Mapping[str, Path | list[Path]]
 
@@ -31,15 +37,19 @@ _SETTINGS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "coil
 
 
 class _Node(SimpleInterface):
-    _references: ClassVar = [{"entry": BibTeX(BIBTEX), "tags": ["method"]}]
+    _references: ClassVar = [{"entry": BibTeX(bibtex(DIFUSION)), "tags": ["method"]}]
+    _version = __version__
 
     @staticmethod
-    def memory_gb(dwi_file: PathLike | None = None) -> float:
+    def memory_gb(dwi_file: PathLike | None = None, has_phase: bool = False) -> float:
         """A node's ``mem_gb``, for this scan if it can be read, or else for a large typical one."""
         shape = _TYPICAL_SHAPE
         with suppress(InputError):
-            shape = open_image(dwi_file).shape if dwi_file else shape
-        return round(0.5 + 1.25 * memory_needed(shape) / 1e9, 1)
+            if dwi_file:
+                image = open_image(dwi_file)
+                shape, has_phase = image.shape, has_phase or image.is_complex
+        for_phase = 4.0 * _COPIES_WITH_PHASE * math.prod(shape) if has_phase else 0
+        return round(0.5 + 1.25 * (memory_needed(shape) + for_phase) / 1e9, 1)
 
     @property
     def config(self) -> Config:
@@ -48,12 +58,23 @@ class _Node(SimpleInterface):
         return load_config(self._file("config_file"), **given, threads=self.inputs.num_threads)
 
     @property
-    def methods_text(self) -> str:
-        """How the node will denoise. With a model, the method and the preset are the model's."""
-        settings = self.config.settings
+    def settings(self) -> Settings:
+        """Those that will apply. With a model, the method and the preset are the model's."""
         if model := self._file("model_file"):
-            settings = load_model(model).settings.sampled_as(settings)
-        return denoising_methods(settings.method, settings.preset, settings.rician)
+            return load_model(model).settings.sampled_as(self.config.settings)
+        return self.config.settings
+
+    @property
+    def methods_text(self) -> str:
+        """How the node will denoise, in Markdown that cites as ``[@key]``."""
+        settings = self.settings
+        text = denoising_methods(settings.method, settings.preset, settings.rician)
+        return with_keys(text, settings.method)
+
+    @property
+    def bibtex(self) -> str:
+        """The entries that `methods_text` cites."""
+        return "".join(f"{bibtex(cited)}\n" for cited in self.settings.entry.citations)
 
     def _is_set(self, port: str) -> bool:
         return hasattr(self.inputs, port) and isdefined(getattr(self.inputs, port))

@@ -1,19 +1,31 @@
 """Putting `DiFusion` into a workflow that QSIPrep has built."""
 
 import re
+import sys
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from nipype.pipeline import engine as pe
 
+from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.errors import refusal
 from pydra_difusion.interfaces.nodes import DiFusion
+from pydra_difusion.messages import log
 
-_CURE = "Build it with --denoise-method patch2self"
-_THEIR_SENTENCE = re.compile(
-    r"DWI data were denoised with (Patch2Self.*?regression|Marchenko.*?voxels( \(chosen "
-    r"automatically\))?)\. ",
-    re.DOTALL,
-)
+_CURE = "Build it with --denoise-method dwidenoise"
+_TAKEN = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
+#: The nodes that may follow the denoiser, and the keys that their sentences cite.
+_LATER_STEPS = {"degibbser": ("@mrdegibbs", "@pfgibbs"), "biascorr": ("@n4",)}
+_COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data. "
+
+
+class _Link(NamedTuple):
+    """A connection, in the order of ``Workflow.connect``'s arguments."""
+
+    source: pe.Node
+    output: str
+    target: pe.Node
+    port: str
 
 
 def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
@@ -22,9 +34,9 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     Parameters
     ----------
     workflow : Workflow
-        Built for ``patch2self``, or for ``dwidenoise`` on magnitudes.
+        Built for any denoiser. With ``patch2self``, QSIPrep leaves the phase unused.
     **inputs
-        Those of `DiFusion`.
+        Those of `DiFusion`. The b0 threshold is QSIPrep's, unless they set another.
 
     Returns
     -------
@@ -37,33 +49,96 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     Traceback (most recent call last):
     pydra_difusion.errors.InputError: empty: has no denoiser to replace. ...
     """
-    found = list(_denoisers(workflow))
+    nodes = list(_nodes(workflow))
+    found = [
+        (parent, node)
+        for parent, node in nodes
+        if node.name == "denoiser" and not isinstance(node.interface, DiFusion)
+    ]
     if not found:
         raise refusal(workflow.name, "has no denoiser to replace", _CURE)
-    for parent, _ in found:
-        if not _THEIR_SENTENCE.search(parent.__desc__ or "") or parent.get_node("gradient_table"):
-            raise refusal(parent.name, "has a denoiser whose inputs Di-Fusion cannot take", _CURE)
     for parent, node in found:
-        # The node itself stays, with its connections and the configuration that QSIPrep gave it.
-        threads, node._interface = node.n_procs, DiFusion(**inputs)
-        node.n_procs = threads
-        sink = parent.get_node(f"ds_report_{parent.name}_denoising")
-        node._mem_gb = DiFusion.memory_gb(sink.inputs.source_file[0] if sink else None)
-        connected = {
-            port
-            for *_, edge in parent._graph.in_edges(node, data=True)
-            for _, port in edge["connect"]
-        }
-        for port in sorted({"bval_file", "bvec_file"} - connected):
-            parent.connect(parent.get_node("inputnode"), port, node, port)
-        text = _THEIR_SENTENCE.sub(node.interface.methods_text, parent.__desc__)
-        parent.__desc__ = re.sub("After (Patch2Self|MP-PCA), ", "After denoising, ", text)
+        _require_known_ports(parent, node)
+    inputs = _their_b0_threshold(DiFusion(**inputs)) | inputs
+    for parent, node in found:
+        _replace(parent, node, DiFusion(**inputs))
+    method = DiFusion(**inputs).settings.method
+    for _, node in nodes:  # the summary at the top of QSIPrep's report
+        if "denoise_method" in node.inputs.trait_names():
+            node.inputs.denoise_method = f"pydra-difusion ({method})"
     return len(found)
 
 
-def _denoisers(workflow: pe.Workflow) -> Iterator[tuple[pe.Workflow, pe.Node]]:
+def _nodes(workflow: pe.Workflow) -> Iterator[tuple[pe.Workflow, pe.Node]]:
+    """Each node at any depth, after the workflow that holds it."""
     for node in workflow._graph.nodes:
         if isinstance(node, pe.Workflow):
-            yield from _denoisers(node)
-        elif node.name == "denoiser" and not isinstance(node.interface, DiFusion):
+            yield from _nodes(node)
+        else:
             yield workflow, node
+
+
+def _links(parent: pe.Workflow, node: pe.Node) -> list[_Link]:
+    """The connections into and out of `node`. Nipype has no public way to list them."""
+    return [
+        _Link(source, output, target, port)
+        for source, target, edge in parent._graph.edges(data=True)
+        if node in (source, target)
+        for output, port in edge["connect"]
+    ]
+
+
+def _require_known_ports(parent: pe.Workflow, node: pe.Node) -> None:
+    links = _links(parent, node)
+    fed = {link.port for link in links if link.target is node}
+    read = {str(link.output) for link in links if link.source is node}
+    strange = (fed - {*_TAKEN, "grad_file"}) | (read - set(DiFusion.output_spec().trait_names()))
+    if strange:
+        cause = f"has a denoiser with ports that Di-Fusion lacks ({', '.join(sorted(strange))})"
+        raise refusal(parent.name, cause, _CURE)
+    if "in_file" not in fed or not parent.get_node("inputnode"):
+        raise refusal(parent.name, "is not QSIPrep's denoising workflow", _CURE)
+
+
+def _their_b0_threshold(ours: DiFusion) -> dict[str, object]:
+    """QSIPrep's, as an input, unless a settings file has chosen one."""
+    config = sys.modules.get("qsiprep.config")
+    theirs = config.workflow.b0_threshold if config else None
+    if theirs is None or ours.config.settings.b0_threshold != B0_THRESHOLD:
+        return {}
+    return {"b0_threshold": theirs}
+
+
+def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> None:
+    links, inputnode = _links(parent, old), parent.get_node("inputnode")
+    has_phase = any(link.output == "dwi_phase_file" for link in _links(parent, inputnode))
+    sink = parent.get_node(f"ds_report_{parent.name}_denoising")
+    memory = DiFusion.memory_gb(sink.inputs.source_file[0] if sink else None, has_phase)
+    new = pe.Node(interface, name=old.name, n_procs=old.n_procs, mem_gb=memory)
+    new.config, new.plugin_args = old.config, old.plugin_args
+
+    # The gradients come from the bval and bvec, so a table that was made for `old` alone goes too.
+    tables = [link.source for link in links if link.target is old and link.port == "grad_file"]
+    parent.remove_nodes([old, *(t for t in tables if parent._graph.out_degree(t) == 1)])
+    fed = {port: (inputnode, port) for port in ("bval_file", "bvec_file")}
+    for link in links:
+        if link.source is old:
+            parent.connect(new, link.output, link.target, link.port)
+        elif link.port in _TAKEN:
+            fed[link.port] = link.source, link.output
+    for port, (source, output) in fed.items():
+        parent.connect(source, output, new, port)
+    ours = interface.methods_text + (_COMPLEX if has_phase else "")
+    parent.__desc__ = f"\n\n{ours}{_text_of_later_steps(parent)}"
+
+
+def _text_of_later_steps(parent: pe.Workflow) -> str:
+    """QSIPrep's sentences on the steps that the graph has after the denoiser."""
+    keys = [key for name, cited in _LATER_STEPS.items() if parent.get_node(name) for key in cited]
+    sentences = re.split(r"(?<=\. )(?=[A-Z])", getattr(parent, "__desc__", None) or "")
+    for place, sentence in enumerate(sentences):
+        if any(key in sentence for key in keys):
+            return re.sub(r"^After [^,]+, ", "After denoising, ", "".join(sentences[place:]))
+    if keys:
+        log.warning("%s: the methods text now lacks the steps after denoising.", parent.name)
+    return ""

@@ -11,6 +11,10 @@ _INPUTS = {
     "bval_file": "bval_file",
     "bvec_file": "bvec_file",
     "mask_file": "mask",
+    "phase_file": "phase_file",
+    "imaginary_file": "imaginary_file",
+    "metadata_file": "metadata_file",
+    "noise_in": "noise_in",
 }
 _OUTPUTS = {
     "out_file": "dwi_file",
@@ -54,8 +58,9 @@ def init_difusion_wf(
     Returns
     -------
     Workflow
-        Its ``inputnode`` takes dwi_file, and optionally bval_file, bvec_file and mask_file. Its
-        ``outputnode`` gives dwi_file, noise_image, confounds, report and sidecar.
+        Its ``inputnode`` takes dwi_file, and optionally bval_file, bvec_file, mask_file,
+        phase_file, imaginary_file, metadata_file and noise_in. Its ``outputnode`` gives dwi_file,
+        noise_image, confounds, report and sidecar.
 
     Examples
     --------
@@ -68,10 +73,13 @@ def init_difusion_wf(
         DiFusion(**inputs),
         name="denoiser",
         n_procs=omp_nthreads,
-        mem_gb=DiFusion.memory_gb(dwi_file),
+        mem_gb=DiFusion.memory_gb(dwi_file, "phase_file" in inputs or "imaginary_file" in inputs),
     )
     if dwi_file:
         inputnode.inputs.dwi_file = str(dwi_file)
+    for field, port in _INPUTS.items():  # else the connection would replace it with nothing
+        if port in inputs and not (dwi_file and field == "dwi_file"):
+            setattr(inputnode.inputs, field, inputs[port])
     workflow = DescribedWorkflow(name=name)
     workflow.connect(
         [

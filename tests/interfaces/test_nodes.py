@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,9 +7,18 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from nipype import config
 from nipype.pipeline import engine as pe
 
-from pydra_difusion.interfaces import DiFusion, DiFusionEvaluate, init_difusion_wf
+from pydra_difusion import __version__
+from pydra_difusion.interfaces import (
+    DiFusion,
+    DiFusionEvaluate,
+    DiFusionSample,
+    DiFusionTrain,
+    init_difusion_wf,
+)
+from pydra_difusion.settings import METHODS
 from tests.helpers import TINY, gain_db, load, phantom, save_scan, toml
 
 MULTIPROC = """
@@ -55,6 +65,29 @@ def test_memory_citation_and_methods_are_declared(dwi):
     )
     assert "preset fast" in init_difusion_wf(preset="fast").visit_desc()
     assert DiFusion._references[0]["tags"] == ["method"]
+
+
+@pytest.mark.parametrize("kind", [DiFusion, DiFusionTrain, DiFusionSample, DiFusionEvaluate])
+def test_a_node_has_a_version_and_describes_each_port(kind, monkeypatch):
+    monkeypatch.setitem(config._config["execution"], "stop_on_unknown_version", "true")
+    assert kind().version == __version__
+    for spec in (kind.input_spec(), kind.output_spec()):
+        assert [name for name, trait in spec.items() if not trait.desc] == []
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_key_that_is_cited_has_bibtex_with_whole_names(method):
+    node = DiFusion(method=method)
+    keys = re.findall(r"\[@(\w+)\]", node.methods_text)
+    assert keys == re.findall(r"@\w+\{(\w+),", node.bibtex) != []
+    for authors in re.findall(r"author = \{(.*)\}", node.bibtex):
+        assert all(", " in name for name in authors.split(" and "))
+
+
+def test_the_workflow_passes_on_the_files_that_it_is_given(dwi):
+    inputs = init_difusion_wf(phase_file=dwi, mask=dwi).inputs.inputnode
+    assert inputs.phase_file == inputs.mask_file == dwi
+    assert DiFusion.memory_gb(has_phase=True) > DiFusion.memory_gb()
 
 
 def test_the_evaluation_node(tmp_path, monkeypatch):
