@@ -81,8 +81,9 @@ class Support:
             self.warnings[image] = (
                 f"its IntendedFor names {entry!r}, which is not in the study, so that is left out."
             )
-        target = named and self._counterpart(named)
-        return target and scheme + target.relative_to(self.output.mirror(base)).as_posix()
+        if not (target := named and self._counterpart(named)):
+            return None
+        return scheme + target.relative_to(self.output.mirror(base)).as_posix()
 
     def _write_table(self, path: Path) -> None:
         """Keep the rows whose participant, session or file is in the output, as named there."""
@@ -90,7 +91,8 @@ class Support:
         keys = [key for key in ("filename", "participant_id", "session_id") if key in header]
         if not keys:
             return self._copy(path)
-        column, table, kept = header.index(keys[0]), self.output.mirror(path), []
+        column, table = header.index(keys[0]), self.output.mirror(path)
+        kept: list[list[str]] = []
         for row in (row for row in rows if len(row) > column and row[column]):
             if keys[0] == "filename":
                 named = _image_named(path.parent, row[column])

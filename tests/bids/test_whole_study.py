@@ -190,9 +190,11 @@ def test_the_group_page_starts_with_the_runs_that_need_a_look(difusion, raw, tmp
     assert rows[4]["notes"].startswith("Failed: ")
 
 
-def test_the_boutiques_descriptor_keeps_up_with_the_command(difusion, monkeypatch):
+def test_the_boutiques_descriptor_keeps_up_with_the_command(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
+    with pytest.raises(SystemExit):
+        main(["bids", "--help"])
     descriptor = json.loads((ROOT / "pydra_difusion/bids/boutiques.json").read_text())
     flags = {entry.get("command-line-flag") for entry in descriptor["inputs"]} - {None}
-    assert flags <= set(re.findall(r"--[\w-]+", difusion("bids", "--help").out))
+    assert flags <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
     assert descriptor["tool-version"] == __version__
