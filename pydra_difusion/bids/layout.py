@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from functools import partial
 from pathlib import Path
 
 from pydra_difusion.bids.bidsignore import BidsIgnore
@@ -96,9 +97,13 @@ class Dataset:
             cure = """Write one like {"dwi": {"session": "1"}}, or leave the file out"""
             raise refusal(filter_file, 'has no "dwi" query', cure)
         known = {name for config in self._layout.config.values() for name in config.entities}
-        filters = {}
+        search = {"regex_search": bool(query.pop("regex_search", False))}
+        select = partial(
+            self._layout.get, return_type="filename", invalid_filters="allow", **search
+        )
+        found = set(select())
         for key, given in query.items():
-            if key not in (*known, "regex_search"):
+            if key not in known:
                 cure = "Use PyBIDS's names, such as session, acquisition, direction and run"
                 raise refusal(filter_file, f"filters by {key!r}, which is not an entity", cure)
             values = [
@@ -108,8 +113,8 @@ class Dataset:
             if not all(isinstance(value, str | int | Query) for value in values):
                 cure = 'Give a label, a list of labels, "*" for any, or null for none'
                 raise refusal(filter_file, f"gives {key} the value {given!r}", cure)
-            filters[key] = values[0] if len(values) == 1 else values
-        found = self._layout.get(return_type="filename", invalid_filters="allow", **filters)
+            # One value at a time, since PyBIDS 0.15 takes a Query in a list for a label.
+            found &= {path for value in values for path in select(**{key: value})}
         return set(map(Path, found))
 
     def inherited(self, image: Path, extension: str) -> list[Path]:
