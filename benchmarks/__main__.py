@@ -4,13 +4,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import coherence, evaluation, pictures, quality, scale, speed, study
+from benchmarks import coherence, evaluation, pictures, quality, repairs, scale, speed, study
 from benchmarks.running import DATA
 
 PARTS = {
     "quality": quality.compare,
     "peers": quality.compare_peers,
     "presets": quality.compare_presets,
+    "repairs": repairs.ablate,
     "speed": speed.on_retest,
     "hardi": speed.on_hardi,
     "growth": speed.growth,

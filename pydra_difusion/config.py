@@ -43,8 +43,9 @@ def load_config(path: PathLike | None = None, **overrides: object) -> Config:
     >>> load_config(preset="fast").settings.preset
     'fast'
     """
+    text = read_text(path) if path else ""
     try:
-        content = tomllib.loads(read_text(path)) if path else {}
+        content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         cure = 'Write each line as key = value, with words in "quotes"'
         raise refusal(path, f"is not valid TOML ({error})", cure) from None

@@ -91,3 +91,8 @@ def test_any_file_gives_usable_settings_or_one_line(tmp_path, content):
         assert None not in attrs.astuple(load_config(tmp_path / "a.toml").settings.resolved())
     except InputError as error:
         assert str(error).isprintable()  # noqa: PT017
+
+
+def test_a_missing_file_is_not_called_invalid(tmp_path):
+    with pytest.raises(InputError, match=r"a\.toml: does not exist\. Check the path\.$"):
+        load_config(tmp_path / "a.toml")

@@ -178,6 +178,9 @@ def phantom(
     shells: Annotated[str, Parameter(metavar="B:N,...")] = "1000:30",
     b0s: Annotated[int, Parameter(name="--b0s")] = 2,
     shape: tuple[int, int, int] | None = None,
+    motion: float = 0,
+    coils: int = 1,
+    phase: bool = False,
     seed: int = 0,
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
@@ -195,12 +198,18 @@ def phantom(
         Unweighted volumes (default: 2).
     shape
         Voxels across the same field of view.
+    motion
+        How far the head moves and eddy currents shear it, in voxels (default: 0).
+    coils
+        Coils, combined by their root sum of squares (default: 1).
+    phase
+        Make a complex scan; its phase goes beside it, as *_phase.
     seed
         Seeds the anatomy and the noise (default: 0).
     """
-    from pydra_difusion.cli.simulate import simulate_phantom
+    from pydra_difusion.cli.simulate import Acquisition, simulate_phantom
 
-    simulate_phantom(out, snr, shells, b0s, shape, seed, general)
+    simulate_phantom(out, snr, shells, b0s, shape, seed, Acquisition(motion, coils, phase), general)
 
 
 @simulate.command

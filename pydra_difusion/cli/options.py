@@ -7,6 +7,7 @@ import attrs
 from cyclopts import Group, Parameter
 
 from pydra_difusion.defaults import CONTAINER_ENGINES, WORKERS
+from pydra_difusion.method.entry import DIFUSION, Preset
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import DEVICES, METHODS, PRESETS
 
@@ -15,7 +16,7 @@ _SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.it
 _STRENGTHS = ", ".join(
     f"{entry.presets['default'].csnr:g} for {name}"
     for name, entry in REGISTRY.items()
-    if entry.reusable
+    if entry.presets["default"].csnr != Preset().csnr or DIFUSION in entry.citations
 )
 
 Compare = Annotated[
@@ -86,7 +87,7 @@ class ExecutionOptions:
     """Where torch computes (default: auto)."""
     threads: Annotated[int | None, Parameter(alias="--omp-nthreads")] = None
     """Threads a job (default: all that are allowed)."""
-    nprocs: Annotated[int | None, Parameter(alias="--n_cpus")] = None
+    nprocs: Annotated[int | None, Parameter(alias=("--n_cpus", "--n-cpus", "--nthreads"))] = None
     """Processors for all jobs together."""
     worker: Annotated[str | None, Parameter(choices=WORKERS)] = None
     """This process (default), parallel processes, or SLURM."""

@@ -2,7 +2,9 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from pydra_difusion.cli.options import GeneralOptions
@@ -11,6 +13,7 @@ from pydra_difusion.cli.telling import say
 from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.phantom import SHAPE, Phantom, make_phantom
+from pydra_difusion.evaluation.scanner import complex_series, from_coils, moved
 from pydra_difusion.machine import require_memory
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.limits import checked_shape, memory_needed
@@ -18,12 +21,21 @@ from pydra_difusion.scan.tables import beside, write_gradients
 
 _RANGES = {
     "snr": (0.1, 1e9),
+    "motion": (0, 5),
     "b0s": (0, 1000),
     "noise_level": (0, 10),
     "repeats": (2, 4096),
     "coils": (1, 128),
     "seed": (0, 2**32 - 1),
 }
+
+
+class Acquisition(NamedTuple):
+    """How the phantom is scanned."""
+
+    motion: float
+    coils: int
+    phase: bool
 
 
 def simulate_phantom(
@@ -33,17 +45,33 @@ def simulate_phantom(
     b0s: int,
     shape: tuple[int, int, int] | None,
     seed: int,
+    acquisition: Acquisition,
     general: GeneralOptions,
 ) -> None:
     """Write a noisy head phantom and its truth."""
-    _require_in_range(snr=snr, b0s=b0s, seed=seed)
+    _require_in_range(
+        snr=snr, b0s=b0s, seed=seed, motion=acquisition.motion, coils=acquisition.coils
+    )
+    if acquisition.phase and acquisition.coils > 1:
+        raise refusal("--phase", "a root sum of squares has none", "Leave it or --coils out")
     require_image_name(out)
     if not re.fullmatch(r"\d{1,5}:\d{1,4}(,\d{1,5}:\d{1,4})*", shells):
         raise refusal("--shells", f"{shells!r} cannot be read", "Write it like 1000:30,2000:60")
     counts = {float(b): int(n) for b, n in (shell.split(":") for shell in shells.split(","))}
     _require_room((*(shape or SHAPE), b0s + sum(counts.values())))
-    require_outputs(phantom_files(out), [], general.force)
-    write_phantom(out, make_phantom(counts, b0s, snr, shape or SHAPE, seed))
+    phase_file = _companion(out, "phase") if acquisition.phase else None
+    require_outputs([*phantom_files(out), phase_file], [], general.force)
+    phantom = make_phantom(counts, b0s, snr, shape or SHAPE, seed)
+    if acquisition.motion:
+        phantom = moved(phantom, acquisition.motion, seed)
+    if acquisition.coils > 1:
+        phantom = from_coils(phantom, acquisition.coils, seed)
+    if phase_file:
+        series = complex_series(phantom, seed=seed)
+        phantom = attrs.evolve(phantom, noisy=abs(series))
+        write_image(phase_file, np.angle(series), phantom.affine)
+        say(f"Wrote {phase_file}", general)
+    write_phantom(out, phantom)
     say(f"Wrote {out}, and its truth {truth_of(out)}", general)
 
 
@@ -71,7 +99,11 @@ def simulate_kspace(
 
 def truth_of(path: Path) -> Path:
     """Where the clean series goes."""
-    return beside(path, f"_clean{path.name[len(stem(path).name) :]}")
+    return _companion(path, "clean")
+
+
+def _companion(path: Path, word: str) -> Path:
+    return beside(path, f"_{word}{path.name[len(stem(path).name) :]}")
 
 
 def phantom_files(path: Path) -> list[Path]:

@@ -5,6 +5,8 @@ signal. Arrays are (slice, volume, row, column) in units of the noise, and each 
 on its own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,18 +29,23 @@ def blur(images: Tensor, width: float) -> Tensor:
     return matrix(images.shape[-2]) @ images @ matrix(images.shape[-1]).T
 
 
+class Missing(NamedTuple):
+    """What is still missing from an estimate, and what is known of its slice."""
+
+    residual: Tensor  # 0 where nothing was measured
+    out: Tensor
+    valid: Tensor
+    tissue: Tensor
+    autocorrelation: np.ndarray
+
+
 def restore(
     y: Tensor, out: Tensor, valid: Tensor, tissue: Tensor, autocorrelation: np.ndarray
 ) -> Tensor:
     """`out`, with those parts of the residual y − out that noise does not explain."""
-    out = out + _detail((y - out) * valid, out * valid)
-    out = out + _patches((y - out) * valid, autocorrelation)
-    out = out + _outliers((y - out) * valid)
-    out = out + _spots((y - out) * valid, tissue)
-    out = out + _floor((y - out) * valid)
-    # Each slice of each volume keeps its mean in tissue and in air, for two values' noise.
-    residual, air = y - out, valid - tissue
-    return out + tissue * mean_over(residual, tissue) + air * mean_over(residual, air)
+    for repair in REPAIRS.values():
+        out = out + repair(Missing((y - out) * valid, out, valid, tissue, autocorrelation))
+    return out
 
 
 def mean_over(images: Tensor, mask: Tensor) -> Tensor:
@@ -48,43 +55,50 @@ def mean_over(images: Tensor, mask: Tensor) -> Tensor:
     )
 
 
-def _spots(residual: Tensor, tissue: Tensor) -> Tensor:
+def _slice_means(missing: Missing) -> Tensor:
+    """Each slice of each volume keeps its mean in tissue and in air, for two values' noise."""
+    tissue, air = missing.tissue, missing.valid - missing.tissue
+    return tissue * mean_over(missing.residual, tissue) + air * mean_over(missing.residual, air)
+
+
+def _spots(missing: Missing) -> Tensor:
     """Spots that lost far more from all volumes together than the rest of their slice did."""
-    common = residual.mean(1, keepdim=True)
+    common, tissue = missing.residual.mean(1, keepdim=True), missing.tissue
     square = blur(common, 0.7).square()
     return tissue * common * _belief(square / mean_over(square, tissue).clamp(min=1e-12))
 
 
-def _floor(residual: Tensor) -> Tensor:
+def _floor(missing: Missing) -> Tensor:
     """What all volumes lost alike over a neighbourhood.
 
     Near the Rician floor, brighter means noisier. The network learnt that on noisier images than
     it is now given, so it reads dark tissue a little low.
     """
-    return blur(residual.mean(1, keepdim=True), 1.0)
+    return blur(missing.residual.mean(1, keepdim=True), 1.0)
 
 
-def _detail(residual: Tensor, out: Tensor) -> Tensor:
+def _detail(missing: Missing) -> Tensor:
     """Where a voxel stands far out from its neighbours, it stands as far as was measured."""
+    residual, out = missing.residual, missing.out * missing.valid
     detail = out - blur(out, 1.5)
     energy = detail.square().sum(1, keepdim=True)
     overlap = (residual * detail).sum(1, keepdim=True)
     return detail * (overlap * energy / (energy.square() + _FAR**4))
 
 
-def _patches(residual: Tensor, autocorrelation: np.ndarray, width: float = 2.0) -> Tensor:
+def _patches(missing: Missing, width: float = 2.0) -> Tensor:
     """Patches of one volume whose residual has one sign for too long."""
     kernel = np.exp(-0.5 * (np.arange(-4 * REACH, 4 * REACH + 1) / width) ** 2)
     overlap = np.correlate(kernel, kernel, "same")[3 * REACH : 5 * REACH + 1] / kernel.sum() ** 2
-    variance = max(float(overlap @ autocorrelation @ overlap), overlap[REACH] ** 2)
-    smooth = blur(residual, width)
+    variance = max(float(overlap @ missing.autocorrelation @ overlap), overlap[REACH] ** 2)
+    smooth = blur(missing.residual, width)
     return smooth * _belief(smooth.square() / variance)
 
 
-def _outliers(residual: Tensor) -> Tensor:
+def _outliers(missing: Missing) -> Tensor:
     """Single values, and whole voxels, whose residual is too large."""
-    square = residual.square()
-    volumes = residual.shape[1]
+    residual = missing.residual
+    square, volumes = residual.square(), residual.shape[1]
     # Wilson and Hilferty's normal score of a chi-square
     score = (square.mean(1, keepdim=True) ** (1 / 3) - 1 + 2 / (9 * volumes)) * (
         4.5 * volumes
@@ -96,3 +110,14 @@ def _belief(squared_score: Tensor) -> Tensor:
     """0 up to four standard deviations, one half at about five, and 1 from six."""
     low, high = (_SIGNIFICANT - 1) ** 2, (_SIGNIFICANT + 1) ** 2
     return ((squared_score - low) / (high - low)).clamp_(0, 1)
+
+
+#: In the order in which they are made. docs/method.md has what each earns.
+REPAIRS = {
+    "detail": _detail,
+    "patches": _patches,
+    "outliers": _outliers,
+    "spots": _spots,
+    "floor": _floor,
+    "slice means": _slice_means,
+}

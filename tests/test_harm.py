@@ -1,0 +1,240 @@
+"""Ordinary scans on which a denoiser can do harm, or do nothing, without a word."""
+
+import json
+import warnings
+
+import attrs
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage, stats
+
+from pydra_difusion import DifusionWarning, InputError, Runtime, Settings, denoise
+from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.scanner import from_coils, moved
+from pydra_difusion.method import pipeline
+from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.survey import survey
+from pydra_difusion.scan.series import scan_from_arrays
+from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
+
+SHAPE = (36, 40, 12)
+SMALL = {"steps": 30, "width": 16, "batch": 4, "crop": 16, "flips": 1}
+SCAN = phantom(12, SHAPE, b0s=2)
+pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+
+
+def run(scan, data=None, **options):
+    table = scan.gradients
+    return denoise(
+        scan.noisy if data is None else data, table.bvals, table.bvecs, **SMALL | options
+    )
+
+
+def surveyed(scan, data=None):
+    data, table = scan.noisy if data is None else data, scan.gradients
+    return survey(scan_from_arrays(data, table.bvals, table.bvecs, None, 2, 50), Runtime())
+
+
+def left(scan, raw, out, volumes=...):
+    """The RMS error after over that before, against the mean of endless magnitudes."""
+    grid = np.linspace(0, 30, 121)
+    floor = np.interp(scan.clean / scan.sigma, grid, stats.rice.mean(grid) - grid, right=0)
+    truth = scan.clean + scan.sigma * floor
+    after, before = (np.mean((x - truth)[scan.brain][:, volumes] ** 2) for x in (out, raw))
+    return np.sqrt(after / before)
+
+
+@settings(max_examples=8)
+@given(
+    directions=st.sampled_from([1, 3, 6, 20]),
+    b=st.sampled_from([700, 2500]),
+    b0s=st.integers(1, 3),
+    snr=st.sampled_from([5, 20, 60, 400]),
+    gain=st.sampled_from([1, 0.4, 3]),
+    motion=st.sampled_from([0, 0.4, 1.2]),
+    stripped=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_no_group_of_volumes_ends_worse_than_raw(
+    directions, b, b0s, snr, gain, motion, stripped, seed
+):
+    scan = make_phantom({b: directions}, b0s, snr, SHAPE, seed)
+    scan = moved(scan, motion, seed) if motion else scan
+    second_run = np.arange(b0s + directions) >= (b0s + directions) // 2
+    scale = np.where(second_run, gain, 1) * (scan.brain[..., None] if stripped else 1)
+    out = run(scan, scan.noisy * scale) / np.where(second_run, gain, 1)
+    for group in (scan.gradients.b0, ~scan.gradients.b0, second_run, ~second_run):
+        assert left(scan, scan.noisy, out, group) <= 1.001
+
+
+@pytest.mark.parametrize(("snr", "most"), [(100, 1), (10, 0.78)])
+def test_three_directions(snr, most):
+    scan = phantom(3, SHAPE, snr=snr)
+    assert left(scan, scan.noisy, run(scan)) <= most
+
+
+def test_anatomy_in_the_first_estimate_is_caught_and_told():
+    scan = phantom(3, SHAPE, snr=100)
+    noise = (prepared := surveyed(scan)).noise
+    assert np.median(noise.sigma[prepared.stack.tissue]) < 1.35 * scan.sigma
+    assert f"{noise.lowered_by:.1f} times" in noise.warnings[0]
+
+
+def test_a_shell_averaged_on_the_scanner_has_a_level_of_its_own():
+    scan = make_phantom({500: 12, 1500: 6}, 2, 16, SHAPE)
+    raw, high = scan.noisy.copy(), scan.gradients.bvals > 1000
+    raw[..., high] = np.mean([from_coils(scan, 1, n).noisy[..., high] for n in range(9)], 0)
+    assert surveyed(scan, raw).noise.levels == pytest.approx(np.where(high, 1 / 3, 1), rel=0.2)
+    assert left(scan, raw, run(scan, raw), high) <= 0.85
+
+
+@pytest.mark.parametrize("rician", [False, True])
+def test_runs_joined_on_two_scales_come_out_as_on_one(rician):
+    scale = np.where(np.arange(14) >= 7, 2, 1)
+    plain, joined = (run(SCAN, SCAN.noisy * s, rician=rician) / s for s in (1, scale))
+    assert np.std((joined - plain)[SCAN.brain]) < 0.1 * SCAN.sigma
+    assert joined[SCAN.brain].mean(0) == pytest.approx(plain[SCAN.brain].mean(0), rel=0.01)
+
+
+def test_volumes_of_one_level_are_given_exactly_one():
+    assert (surveyed(SCAN).noise.levels == 1).all()
+
+
+LOGS = np.log(SCAN.noisy)
+DERIVED = {
+    "trace": np.exp(LOGS[..., 2:].mean(3)),
+    "mean": SCAN.noisy[..., 2:].mean(3),
+    "copy": SCAN.noisy[..., 0],
+    "adc": (1000 * (LOGS[..., 0] - LOGS[..., 2:].mean(3))).clip(0, 4095),
+}
+
+
+@pytest.mark.parametrize("stored", [np.float32, np.round])
+@pytest.mark.parametrize("kind", DERIVED)
+def test_a_computed_volume_is_found_wherever_it_stands(kind, stored):
+    for place in (1, 14):
+        data = stored(np.insert(SCAN.noisy, place, DERIVED[kind], 3))
+        stack = Stack(scan_from_arrays(data, None, None, None, 2, 50))
+        assert np.setdiff1d(range(15), stack.volumes).tolist() == [place]
+
+
+def test_an_adc_map_with_no_table_passes_through_and_changes_nothing():
+    with pytest.warns(DifusionWarning, match=r"Volumes \[14\].*computed"):
+        out = denoise(np.insert(SCAN.noisy, 14, DERIVED["adc"], 3), **TINY)
+    assert (out[..., 14] == DERIVED["adc"]).all()
+    assert (out[..., :14] == denoise(SCAN.noisy, **TINY)).all()
+
+
+def test_volumes_that_all_have_zero_vectors_are_measurements():
+    scan = make_phantom({200: 6, 600: 6, 1000: 6}, 2, 15, SHAPE)
+    out = denoise(scan.noisy, scan.gradients.bvals, np.zeros((20, 3)), **SMALL)
+    assert left(scan, scan.noisy, out, scan.gradients.weighted) <= 0.6
+
+
+def test_real_values_stored_clipped_keep_their_mean():
+    scan = make_phantom({3000: 12}, 2, 8, SHAPE)
+    raw = np.random.default_rng(0).normal(scan.clean, scan.sigma).clip(0).round()
+    dark = scan.brain & (scan.clean[..., 2:].mean(3) < 0.7 * scan.sigma)
+    assert abs((run(scan, raw) - raw)[dark][:, 2:].mean()) < 0.05 * scan.sigma
+
+
+@pytest.mark.parametrize("fill", [1, -1024])
+def test_a_filled_background_is_unchanged(fill):
+    raw = np.where(SCAN.brain[..., None], SCAN.noisy, fill)
+    out = run(SCAN, raw, **TINY)
+    assert (out[~SCAN.brain] == fill).all()
+    assert left(SCAN, raw, out) < 0.85
+
+
+def test_the_sidecar_tells_the_slice_axis_and_enters_the_cache_key(difusion, dwi, tiny, tmp_path):
+    options = ["-w", tmp_path / "work", "--force", *tiny]
+    difusion("denoise", dwi, tmp_path / "a.nii", *options).succeeded()
+    save(dwi, np.moveaxis(phantom().noisy, 2, 0))
+    difusion("denoise", dwi, tmp_path / "b.nii", *options).succeeded()
+    dwi.with_name("dwi.json").write_text(json.dumps({"SliceEncodingDirection": "i-"}))
+    difusion("denoise", dwi, tmp_path / "b.nii", *options).succeeded()
+    assert np.moveaxis(load(tmp_path / "b.nii"), 0, 2) == pytest.approx(
+        load(tmp_path / "a.nii"), abs=0.5
+    )
+    dwi.with_name("dwi.json").write_text(json.dumps({"SliceEncodingDirection": "x"}))
+    difusion("denoise", dwi, tmp_path / "b.nii", *options).refused(dwi, "SliceEncodingDirection")
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [moved(phantom(16, SHAPE), 1.5), phantom(16, (48, 54, 8), snr=60)],
+    ids=["moved", "thick"],
+)
+def test_raw_noise_is_not_doubted(scan):
+    assert surveyed(scan).warnings == []
+
+
+def test_noise_that_slices_share_is_measured_and_removed():
+    noise = np.random.default_rng(0).normal(size=(2, *SCAN.clean.shape))
+    noise = ndimage.gaussian_filter(noise, (0, 0.6, 0.6, 0.6, 0), mode="wrap")
+    real, imaginary = noise * SCAN.sigma / noise.std()
+    raw = np.hypot(SCAN.clean + real, imaginary)
+    prepared = surveyed(SCAN, raw)
+    assert prepared.noise.slice_correlation == pytest.approx(0.45, abs=0.08)
+    assert "3D acquisition" in prepared.warnings[0]
+    assert survey(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
+    assert left(SCAN, raw, run(SCAN, raw)) < 0.8
+
+
+def test_motion_is_followed_and_a_dropout_and_a_spike_survive():
+    still = phantom(16, SHAPE, snr=25)
+    scan = moved(still, 1)
+    assert surveyed(still).noise.motion is None
+    dropout, spike = np.zeros((2, *scan.clean.shape), bool)
+    dropout[:, :, 6, 5], spike[20, 14, 4, 9] = scan.brain[:, :, 6], True
+    raw = scan.noisy + scan.clean * (2 * spike - 0.5 * dropout)
+    followed, ignored = (run(scan, raw, align=align) for align in (True, False))
+    others = np.setdiff1d(range(17), [5, 9])
+    assert left(scan, raw, followed, others) < 0.9 * left(scan, raw, ignored, others)
+    for where in (dropout, spike):
+        kept = (followed - scan.clean)[where].mean() / (raw - scan.clean)[where].mean()
+        assert kept == pytest.approx(1, abs=0.05)
+
+
+def test_a_network_that_fails_its_check_is_backed_off_and_that_is_told():
+    scan, chosen = surveyed(SCAN), Settings(**TINY)
+    model = pipeline.train_model([lambda: scan], chosen, Runtime())
+    model.weights["body.tail.bias"][:14] -= 6  # shuts every gate, which removes the anatomy
+    outcome = pipeline.apply_model(scan, model, chosen, Runtime())
+    assert outcome.applied.safe_fractions.max() < 0.6
+    assert any("backed off toward the raw scan, by up to" in text for text in outcome.warnings)
+    assert left(SCAN, SCAN.noisy, scan.result(False)) <= 1
+
+
+class TestTheUsersNoise:
+    def test_a_map_takes_the_place_of_the_estimate(self, difusion, dwi, tiny, tmp_path):
+        given = save(tmp_path / "in.nii", np.full(phantom().brain.shape, 60, "f4"))
+        out, sigma = tmp_path / "out.nii", tmp_path / "sigma.nii"
+        difusion("denoise", dwi, out, "--noise-in", given, "--noise", sigma, *tiny).succeeded()
+        assert (load(sigma) == 60).all()
+        assert sidecar(out)["noise"]["given"]
+        assert sidecar(out)["noise"]["volume_sigma"] == [60] * 13
+        difusion("denoise", dwi, given, "--noise-in", given, "--force").refused("is an input")
+        other = save_scan(tmp_path / "other.nii", SCAN)
+        difusion("denoise", other, tmp_path / "b.nii", "--noise-in", given).refused(given, "grid")
+
+    @pytest.mark.parametrize("kind", [np.abs, np.real, np.asarray])
+    @pytest.mark.parametrize("count", [1, 3])
+    def test_volumes_of_noise_give_what_the_true_map_gives(self, kind, count):
+        noise = np.random.default_rng(0).normal(0, SCAN.sigma, (*SHAPE, count, 2)) @ [1, 1j]
+        by_map, by_volumes = (
+            run(SCAN, noise_in=given, **TINY) for given in (np.full(SHAPE, SCAN.sigma), kind(noise))
+        )
+        assert np.std((by_volumes - by_map)[SCAN.brain]) < 0.1 * SCAN.sigma
+
+    def test_one_that_would_do_harm_is_refused(self):
+        with pytest.raises(InputError, match=r"noise_in: gives [\d.]+ times the noise"):
+            run(SCAN, noise_in=np.full(SHAPE, 3 * SCAN.sigma))
+
+    def test_it_lets_a_scan_be_denoised_whose_noise_cannot_be_measured(self):
+        part = np.s_[10:26, 10:26, 5:7]
+        with warnings.catch_warnings(action="error"):
+            out = denoise(SCAN.noisy[part], noise_in=np.full((16, 16, 2), SCAN.sigma), **SMALL)
+        assert np.std(out - SCAN.clean[part]) < 0.8 * SCAN.sigma
