@@ -11,6 +11,7 @@ from pydra_difusion.method.registry import REGISTRY
 METHODS = tuple(REGISTRY)
 PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in entry.presets))
 DEVICES = ("auto", "cpu", "cuda", "mps")
+BVEC_AXES = ("fsl", "image")
 
 _SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
 
@@ -144,6 +145,7 @@ class EvaluationSettings:
     seed_density: int = integer(2, 1, 10, "Tracking seeds along each side of a voxel.")
     max_seeds: int = integer(2000, 1, 1_000_000, "The most tracking seeds.")
     dipy_fbc: bool = flag(False, "Also give DIPY's own FBC, which is slow.")
+    bvec_axes: str = choice("fsl", BVEC_AXES, "The bvec file's axes: FSL's, or the image's own.")
 
 
 @attrs.frozen(kw_only=True)

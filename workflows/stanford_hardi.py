@@ -15,7 +15,6 @@ import numpy as np
 
 from pydra_difusion.cli import main
 from pydra_difusion.evaluation.datasets import fetch_dataset
-from pydra_difusion.scan.gradients import fsl_to_voxel
 
 GRID = np.array([81, 106, 76])
 VOXELS = {"callosum": (40, 70, 38), "semiovale": (30, 76, 38)}
@@ -26,7 +25,7 @@ BOXES = {
 }
 SETTINGS = (
     'preset = "published"\ncsnr = 0.04\n[evaluation]\nseed_density = 6\nmax_seeds = 5832\n'
-    "dipy_fbc = true\n"
+    'dipy_fbc = true\nbvec_axes = "image"\n'
 )
 SMALL = 'method = "paper"\npreset = "fast"\nsteps = 10\n[evaluation]\nregion_voxels = 20\n'
 
@@ -53,9 +52,7 @@ if args.small:
         ]
     )
 else:
-    dwi, bval, along_image = fetch_dataset("stanford_hardi")
-    bvec = args.out / "fsl.bvec"  # DIPY's table is along the image's axes, and ours are FSL's
-    np.savetxt(bvec, fsl_to_voxel(nib.load(dwi).affine) @ np.loadtxt(along_image), "%.8f")
+    dwi, bval, bvec = fetch_dataset("stanford_hardi")
 image = nib.load(dwi)
 scale = image.shape[:3] / GRID
 

@@ -16,6 +16,7 @@ from pydra_difusion.cli.options import (
 )
 from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.defaults import REGION_NAMES
+from pydra_difusion.settings import BVEC_AXES
 from pydra_difusion.version import __version__
 
 NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
@@ -111,6 +112,7 @@ def evaluate(
     ] = None,
     noise: Path | None = None,
     compare: Compare = None,
+    bvec_axes: Annotated[str | None, Parameter(choices=BVEC_AXES)] = None,
     scan: ScanOptions = ScanOptions(),
     method: MethodOptions = MethodOptions(),
     sampling: SamplingOptions = SamplingOptions(),
@@ -131,12 +133,14 @@ def evaluate(
         A clean image or a repeat scan.
     noise
         A second place for the noise map.
+    bvec_axes
+        Read the bvec file by FSL's rule (default), or along the image's axes as DIPY does.
     """
     from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.evaluate import Comparison, run
 
     comparison = Comparison(names_in(compare), denoised or [], reference, region or [])
-    run(Context(method, sampling, execution, general), dwi, scan, out, comparison, noise)
+    run(Context(method, sampling, execution, general), dwi, scan, out, comparison, noise, bvec_axes)
 
 
 @app.command

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import attrs
 from pydra.compose.base import Outputs
 
 from pydra_difusion.cli.context import Context, scan_files
@@ -23,6 +24,7 @@ from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image, require_fit
 from pydra_difusion.scan.source import open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
+from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
 
 _FILES = (
@@ -54,6 +56,7 @@ def run(
     out: Path,
     comparison: Comparison,
     noise: Path | None = None,
+    bvec_axes: str | None = None,
 ) -> None:
     """Check everything, run the workflow, and copy its results out of the cache."""
     files, compare, reference = (
@@ -62,6 +65,10 @@ def run(
         comparison.reference,
     )
     source = context.open(files, scan.noise_in)
+    evaluation = context.config.evaluation
+    evaluation = attrs.evolve(evaluation, bvec_axes=bvec_axes or evaluation.bvec_axes)
+    if evaluation.bvec_axes == "image":
+        require_bvec_file(dwi, scan.bval, scan.bvec)
     for name in compare:
         require_denoiser("compare", name, context.runs_here)
     others = {name: Path(file) for name, file in _pairs("--denoised", comparison.denoised).items()}
@@ -96,7 +103,7 @@ def run(
         region_masks=masks,
         region_voxels=voxels,
         title=dwi.name,
-        evaluation=context.config.evaluation,
+        evaluation=evaluation,
     )
     with context.work_dir(out) as work_dir:
         result = context.submit(task, work_dir)

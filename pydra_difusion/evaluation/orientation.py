@@ -24,10 +24,19 @@ _FEWEST_VOXELS, _MOST_VOXELS = 100, 8000
 #: By how much another reading must be the more coherent. In a straight bundle, such as the cord,
 #: several are equally good; and a swap that keeps fibres in a wide sheet can gain a tenth by luck.
 _MIRROR_LEAD, _SWAP_LEAD, _STANDARD_ERRORS = 0.03, 0.18, 4
+_OTHER_CONVENTION = {
+    "fsl": "If it is along the image's own axes, as in DIPY's examples, give --bvec-axes image",
+    "image": "If it follows FSL's rule, give --bvec-axes fsl",
+}
 
 
-def check_table(data: np.ndarray, acquisition: Acquisition, regions: Regions) -> Json:
-    """The coherence of the table as given and of its best reading, and a warning if they part."""
+def check_table(
+    data: np.ndarray, acquisition: Acquisition, regions: Regions, bvec_axes: str = "fsl"
+) -> Json:
+    """The coherence of the table as given and of its best reading, and a warning if they part.
+
+    `bvec_axes` is how the table was read from its file, which the warning's advice depends on.
+    """
     white = regions["white_matter"]
     if white.sum() < _FEWEST_VOXELS:
         raise UnavailableError("There is too little white matter to test the gradient table.")
@@ -43,7 +52,7 @@ def check_table(data: np.ndarray, acquisition: Acquisition, regions: Regions) ->
         "coherence": float(scores[_AS_GIVEN].mean()),
         "best_coherence": float(scores[best].mean()),
         "best_reading": best,
-        "warning": None if best == _AS_GIVEN else _warning(best, acquisition),
+        "warning": None if best == _AS_GIVEN else _warning(best, acquisition, bvec_axes),
     }
 
 
@@ -89,11 +98,11 @@ def _coherences(
         yield name, (there * dyads[:, None]).sum(0).max(0)
 
 
-def _warning(reading: str, acquisition: Acquisition) -> str:
+def _warning(reading: str, acquisition: Acquisition, bvec_axes: str) -> str:
     fault = "mirrored" if _keeps_order(reading) else "swapped"
     cure = "Correct the bvec file"
     if reading == "-x, y, z" and np.linalg.det(acquisition.affine) > 0:
-        cure = "If it is along the image's own axes, as in DIPY's examples, negate its x"
+        cure = _OTHER_CONVENTION[bvec_axes]
     return (
         f"The gradient table looks {fault}: the fibres follow the anatomy better when its rows are "
         f"read as ({reading}). Tracking and fibre directions are then wrong in every arm. {cure}."

@@ -139,7 +139,8 @@ def summarise(
     subject, run = Subject(dwi, bval, bvec, b0_threshold, regions), load_json(sidecar)
     found = subject.regions
     with measuring("Testing the gradient table", Runtime()):
-        table = attempt(lambda: check_table(subject.read(), subject.acquisition, found))
+        given = subject.read(), subject.acquisition, found, evaluation.bvec_axes
+        table = attempt(lambda: check_table(*given))
     if table.get("warning"):  # told wherever the run's other warnings about the scan are
         run["warnings"].append(table["warning"])
     record = {

@@ -16,6 +16,7 @@ from pydra_difusion.scan.tables import beside
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.arms import HideFold, RunPeer
+from pydra_difusion.tasks.axes import RestateTable, require_bvec_file
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.parts import TakeMagnitude
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
@@ -189,6 +190,10 @@ def _evaluate(
     ours = workflow.add(denoise, name="denoise")
     real = add_real_views(files, ours.denoised, settings.b0_threshold)
     scan = {"dwi": real.raw, "bval": bval, "bvec": bvec}
+    if evaluation.bvec_axes == "image":  # denoising is the same for a mirrored table
+        require_bvec_file(dwi, bval, bvec)
+        table = workflow.add(RestateTable(**scan, b0_threshold=settings.b0_threshold))
+        scan |= {"bval": table.fsl_bval, "bvec": table.fsl_bvec}
     masks = ({"brain": mask} if mask else {}) | (region_masks or {})
     find = measures.FindRegions(
         **scan,

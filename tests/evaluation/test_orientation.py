@@ -50,13 +50,29 @@ def test_on_a_real_head_the_right_reading_is_named():
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
-def test_evaluate_warns_on_the_terminal_and_in_its_files(difusion, tmp_path):
+def test_evaluate_warns_of_a_table_along_the_image_until_it_is_told(difusion, tmp_path):
     along_image = attrs.evolve(SCAN.gradients, bvecs=SCAN.gradients.bvecs * (-1, 1, 1))
     dwi = save_scan(tmp_path / "dwi.nii", attrs.evolve(SCAN, gradients=along_image))
     config = tmp_path / "a.toml"
     config.write_text('method = "patch2self"\n[evaluation]\nmax_seeds = 5\nregion_voxels = 5\n')
-    answer = difusion("evaluate", dwi, "--out", tmp_path / "out", "--config", config, "-q")
+    words = "evaluate", dwi, "--config", config, "-q", "--work-dir", tmp_path / "work"
+    answer = difusion(*words, "--out", tmp_path / "out")
     assert "looks mirrored" in answer.succeeded().err
     assert "looks mirrored" in (tmp_path / "out" / "report.html").read_text()
     metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
     assert metrics["gradient_table"]["best_reading"] == "-x, y, z"
+
+    told = difusion(*words, "--out", tmp_path / "told", "--bvec-axes", "image")
+    assert "looks mirrored" not in told.succeeded().err
+    after = json.loads((tmp_path / "told" / "metrics.json").read_text())
+    assert after["gradient_table"]["coherence"] == pytest.approx(
+        metrics["gradient_table"]["best_coherence"], rel=0.01
+    )
+    assert after["evaluation"]["bvec_axes"] == "image"
+
+
+def test_a_table_that_settles_its_own_axes_cannot_be_given_others(difusion, tmp_path):
+    dwi, table = save_scan(tmp_path / "dwi.nii", SCAN), tmp_path / "grad.b"
+    np.savetxt(table, np.c_[SCAN.gradients.bvecs, SCAN.gradients.bvals])
+    answer = difusion("evaluate", dwi, "--bvec", table, "--bvec-axes", "image", "--out", tmp_path)
+    answer.refused(table, "MRtrix")

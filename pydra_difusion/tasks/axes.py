@@ -1,0 +1,49 @@
+"""A bvec file along the image's own axes, restated by FSL's rule, which the measures follow."""
+
+import attrs
+from fileformats.generic import File
+
+from pydra_difusion.defaults import B0_THRESHOLD
+from pydra_difusion.errors import refusal
+from pydra_difusion.files import PathLike
+from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.gradients import fsl_to_voxel
+from pydra_difusion.scan.source import open_scan
+from pydra_difusion.scan.tables import find_tables, parse_table, write_gradients
+from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import task
+from pydra_difusion.version import CODE_VERSION
+
+
+def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | None) -> None:
+    """Refuse a scan with no directions, or whose table settles its own axes."""
+    image, cure = open_image(dwi), "Leave bvec_axes out"
+    if not (bval or bvec) and image.embedded_gradients:
+        raise refusal(dwi, "has its directions in its header, which settles their axes", cure)
+    _, found = find_tables(dwi, bval, bvec)
+    if found is None:
+        raise refusal(dwi, "has no bvec file to read along its axes", cure)
+    if parse_table(found, image.shape[3]).shape == (image.shape[3], 4):
+        raise refusal(found, "is MRtrix's table, which is along the scanner's axes", cure)
+
+
+def restate_table(
+    dwi: Series,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    code_version: str = CODE_VERSION,
+) -> tuple[File, File]:
+    """FSL's bval and bvec for a table that lies along the image's axes."""
+    source = open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True)
+    table = source.gradients
+    assert table is not None
+    assert table.bvecs is not None
+    restated = attrs.evolve(table, bvecs=table.bvecs @ fsl_to_voxel(source.image.affine))
+    bvals, bvecs = write_gradients("fsl.nii", restated)
+    return bvals, bvecs
+
+
+RestateTable = task(
+    restate_table, "RestateTable", fsl_bval="The b-values.", fsl_bvec="The directions, as FSL's."
+)
