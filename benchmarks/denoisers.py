@@ -28,7 +28,7 @@ from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.series import scan_from_arrays
 
-_FIRST_STEPS = 5
+_CUT_OFF = (1, 2, 3, 4, 5, None)
 
 
 def real_slab() -> cases.Case:
@@ -59,9 +59,9 @@ def judged(case: cases.Case, model: Model, settings: Settings) -> dict[str, floa
 
 
 def gain_by_step(case: cases.Case, model: Model) -> Iterator[float]:
-    """The gain of a chain that is cut off after one step, two steps and so on."""
+    """The gain of a chain that is cut off after one step, two steps and so on, and never."""
     method = model.settings.method
-    for count in range(1, _FIRST_STEPS + 1):
+    for count in _CUT_OFF:
         with mock.patch(
             f"pydra_difusion.method.denoisers.{method}.sampling.run_walk",
             lambda *given, count=count: run_walk(*given)[:count],
@@ -76,7 +76,7 @@ if __name__ == "__main__":
         for name in sys.argv[1:] or REGISTRY:
             settings, scan = Settings(method=name), prepared(case)
             model = pipeline.train_model([lambda scan=scan: scan], settings, Runtime())
-            figures = [f"{key} {value:.2f}" for key, value in judged(case, model, settings).items()]
+            figures = [f"{key} {value:.3f}" for key, value in judged(case, model, settings).items()]
             if title == "real repeat" and DIFUSION in settings.entry.citations:
                 figures.append(f"by step {np.round(list(gain_by_step(case, model)), 2)}")
             print(title, name, *figures, sep="\t", flush=True)
