@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pydra_difusion import EvaluationSettings
+from pydra_difusion import EvaluationSettings, denoise
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.model_fit import make_folds, model_fit, r_squared, scored_voxels
 from pydra_difusion.evaluation.reference import image_errors, tensor_errors
 from pydra_difusion.evaluation.regions import Regions, find_regions
+from pydra_difusion.evaluation.scanner import complex_series
 from pydra_difusion.evaluation.snr import snr_and_cnr
 from pydra_difusion.evaluation.tensor_maps import ten_direction_test, tensor_maps
 from pydra_difusion.evaluation.tracking import track_bundle
@@ -24,6 +25,7 @@ from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.gradients import fsl_to_world
 from pydra_difusion.tasks import measures
 from tests.helpers import gain_db, phantom, save_scan
+from tests.method.test_denoising import prepared
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SCAN = phantom(25, (40, 44, 26), snr=25)
@@ -241,10 +243,21 @@ def test_peers_denoise_and_a_focus_changes_nothing_in_it(name, tmp_path, monkeyp
 
 def test_ascm_does_no_harm_to_the_b0_of_a_coarse_scan():
     scan = phantom(6, snr=30)
-    assert tissue_sigma(scan.noisy, scan.gradients) == pytest.approx(scan.sigma, rel=0.2)
+    assert tissue_sigma(prepared(scan).stack) == pytest.approx(scan.sigma, rel=0.2)
     out = REGISTRY["ascm"].load().denoise(scan.noisy, scan.gradients)
     before, after = ((x - scan.clean)[scan.brain, 0].std() for x in (scan.noisy, out))
     assert after < 1.02 * before
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+@pytest.mark.parametrize("has_phase", [True, False])
+def test_ascm_removes_the_floor_once(has_phase):
+    scan = phantom(6, (24, 28, 6), snr=5)
+    data, table = complex_series(scan) if has_phase else scan.noisy, scan.gradients
+    out = denoise(data, table.bvals, table.bvecs, method="ascm", rician=not has_phase)
+    deep = ndimage.binary_erosion(scan.brain, np.ones((5, 5, 1)))  # it blurs the edge
+    bias = (abs(out) - scan.clean)[deep][:, table.weighted].mean()
+    assert abs(bias) < 0.1 * scan.sigma
 
 
 def test_ascm_keeps_a_lone_slice():

@@ -9,16 +9,20 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.errors import DifusionError, one_line
-from pydra_difusion.method.denoiser import ClassicalDenoiser
+from pydra_difusion.method.denoiser import Applied, ClassicalDenoiser
+from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.series import checked_scan
+from pydra_difusion.settings import ResolvedSettings, Runtime
 
 Mask = np.ndarray | None
 _SHORTEST_AXIS = 5
+_LIFT = 1000  # in units of σ
 
 
 class Mppca(ClassicalDenoiser):
@@ -64,7 +68,17 @@ class Ascm(ClassicalDenoiser):
 
     It is given our σ, since DIPY's estimate takes the edges of a coarse image for noise. The means
     are DIPY's classic ones, whose block includes the patch: its blockwise ones blur those edges.
+    They remove a Rician floor, unless the data are signed or the floor is removed afterwards.
     """
+
+    def __init__(self, rician: bool = True) -> None:
+        self.rician = rician
+
+    def apply(
+        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+    ) -> Applied:
+        suited = Ascm(rician=not (scan.stack.signed or settings.rician))
+        return ClassicalDenoiser.apply(suited, scan, model, settings, runtime)
 
     def denoise(
         self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
@@ -72,21 +86,30 @@ class Ascm(ClassicalDenoiser):
         from dipy.denoise.adaptive_soft_matching import adaptive_soft_matching
         from dipy.denoise.nlmeans import nlmeans
 
-        out, sigma = data.copy(), tissue_sigma(data, table)
+        stack = Stack(checked_scan("data", data, table, None, slice_axis=2))
+        out, sigma, rician = data.copy(), tissue_sigma(stack), self.rician and not stack.signed
+        # DIPY averages squares, which has no floor and keeps the sign only far above zero.
+        lift = 0 if rician else _LIFT * sigma - min(float(data.min()), 0)
         # DIPY's wavelets go wrong on a short axis, so a thin slab is mirrored to a longer one.
         padding = [(0, max(0, _SHORTEST_AXIS - size)) for size in data.shape[:3]]
         unpadded = tuple(map(slice, data.shape[:3]))
         for index in range(data.shape[3]):
             if sigma > 0 and data[..., index].any():
                 volume = np.pad(data[..., index].astype(float, order="C"), padding, "symmetric")
-                mean = partial(nlmeans, volume, sigma, method="classic", num_threads=threads)
-                sharp, smooth = (mean(patch_radius=r, block_radius=r + 1) for r in (1, 2))
+                mean = partial(
+                    nlmeans,
+                    volume + lift,
+                    sigma,
+                    rician=rician,
+                    method="classic",
+                    num_threads=threads,
+                )
+                sharp, smooth = (mean(patch_radius=r, block_radius=r + 1) - lift for r in (1, 2))
                 out[..., index] = adaptive_soft_matching(volume, sharp, smooth, sigma)[unpadded]
         return np.where(np.isfinite(out), out, data)
 
 
-def tissue_sigma(data: np.ndarray, table: Gradients | None) -> float:
-    """The median σ over the tissue of (x, y, slice, volume) `data`; 0 if it has no noise."""
-    stack = Stack(checked_scan("data", data, table, None, slice_axis=2))
+def tissue_sigma(stack: Stack) -> float:
+    """The median σ over the tissue; 0 if there is no noise."""
     sigma = estimate_noise(stack).sigma[stack.tissue]
     return float(np.median(sigma)) if sigma.size else 0.0
