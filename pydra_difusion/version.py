@@ -6,12 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 
 __version__ = "0.1.0"
+_SOURCES = (".py", ".html", ".js", ".css")
 
 
 def _source_digest() -> str:
     root = Path(__file__).parent
     digest = hashlib.sha256()
-    for path in sorted(p for p in root.rglob("*.*") if p.suffix in (".py", ".html")):
+    for path in sorted(p for p in root.rglob("*.*") if p.suffix in _SOURCES):
         digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -1,19 +1,26 @@
-"""The HTML pages. Each is one file that needs no network and no script."""
+"""The HTML pages. Each is one file that needs no network, and can be read without scripts."""
 
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jinja2
+import numpy as np
 
 from pydra_difusion.evaluation.metrics import lookup, self_verdict
-from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.files import Json
 from pydra_difusion.report import methods, pictures, plots, tables
 from pydra_difusion.report.canvas import data_uri
+from pydra_difusion.report.viewer import panel
 from pydra_difusion.report.views import Preview, Viewpoint
-from pydra_difusion.scan.formats import Image
 from pydra_difusion.version import CODE_VERSION
+
+if TYPE_CHECKING:  # it loads DIPY, which the short report does without
+    from pydra_difusion.evaluation.regions import Regions
+
+#: Each arm's still planes and its part of the viewer's data, from `Contents.arm`.
+Shown = Mapping[str, tuple[Preview, Json]]
 
 
 def render(template: str, **values: object) -> str:
@@ -29,27 +36,25 @@ def render(template: str, **values: object) -> str:
         return pages.get_template(template).render(version=CODE_VERSION, **values)
 
 
-def run_page(
-    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: Json
-) -> str:
+def run_page(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> str:
     """The short report of one run."""
     return render(
-        "run.html", verdict=self_verdict(run), **_about_run(title, view, previews, sigma, run)
+        "run.html", verdict=self_verdict(run), **_about_run(title, view, shown, sigma, run)
     )
 
 
 def evaluation_page(
     title: str,
     view: Viewpoint,
-    previews: Mapping[str, Preview],
-    sigma: Image,
+    shown: Shown,
+    sigma: np.ndarray,
     record: Json,
-    regions: Regions,
+    regions: "Regions",
     bundles: Mapping[str, Path],
 ) -> str:
     """The full report."""
     arms = record["arms"]
-    values = _about_run(title, view, previews, sigma, record["denoising"])
+    values = _about_run(title, view, shown, sigma, record["denoising"])
     values["methods"] += methods.evaluation_methods(record["evaluation"])
     values["citations"] = [
         *methods.citations([record["denoising"]["settings"]["method"], *arms]),
@@ -73,14 +78,15 @@ def evaluation_page(
     )
 
 
-def _about_run(
-    title: str, view: Viewpoint, previews: Mapping[str, Preview], sigma: Image, run: Json
-) -> Json:
+def _about_run(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> Json:
     settings = run["settings"]
+    previews = {name: stills for name, (stills, _) in shown.items()}
+    packed = {name: data for name, (_, data) in shown.items()}
     return {
         "title": title,
         "run": run,
         "volume": view.volume,
+        "viewer": panel.describe(view, previews, packed, run),
         "check": tables.check_table(run),
         "methods": methods.denoising_methods(
             settings["method"], settings["preset"], settings["rician"]
@@ -90,7 +96,7 @@ def _about_run(
             "planes": pictures.before_and_after(view, previews),
             "residuals": pictures.residuals(view, previews),
             "colour_fa": pictures.colour_fa(view, previews),
-            "sigma": pictures.noise_map(view, sigma.read()[..., 0]),
+            "sigma": pictures.noise_map(view, sigma),
             "loss": plots.loss_curve(run),
             "stops": plots.stopping_steps(run),
         },

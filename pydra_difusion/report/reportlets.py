@@ -4,7 +4,7 @@ import numpy as np
 
 from pydra_difusion.report.canvas import data_uri, show
 from pydra_difusion.report.pictures import brightest, panels_for
-from pydra_difusion.report.views import Viewpoint
+from pydra_difusion.report.views import Viewpoint, Volumes
 from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.source import Source
 
@@ -12,7 +12,7 @@ from pydra_difusion.scan.source import Source
 def flicker_svg(source: Source, after: Image) -> str:
     """The before and after reportlet of NiPreps: two layers, of which the upper blinks."""
     view, layers = Viewpoint(source), []
-    raw, denoised = (view.preview(image, tensor=False) for image in (source.image, after))
+    raw, denoised = view.preview(view.raw), view.preview(Volumes(after))
     for preview, title, layer, kind in (
         (raw, "Raw", "moving-image", "background-svg"),
         (denoised, "Denoised", "fixed-image", "foreground-svg"),

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 from fileformats.generic import File
 
 from pydra_difusion.defaults import B0_THRESHOLD
@@ -19,18 +20,36 @@ from pydra_difusion.version import CODE_VERSION
 def preview(
     dwi: Series,
     image: Content,
+    ours: Content,
+    sidecar: Content,
+    sigma: Content,
+    is_ours: bool,
+    arms: int,
     bval: Content | None = None,
     bvec: Content | None = None,
     b0_threshold: float = B0_THRESHOLD,
     code_version: str = CODE_VERSION,
 ) -> File:
-    """The few planes of `image` that a report shows."""
+    """What a report shows of `image`: a few still planes, and its part of the viewer.
+
+    Parameters
+    ----------
+    ours : file
+        The series of the arm "difusion", which decides where the viewer looks.
+    is_ours : bool
+        Whether image is that arm.
+    arms : int
+        How many arms share the page.
+    """
     from pydra_difusion.archive import write_archive
-    from pydra_difusion.report.views import Viewpoint
+    from pydra_difusion.report.viewer import Contents
+    from pydra_difusion.report.views import Viewpoint, Volumes
 
     view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
-    planes = view.preview(on_grid_of(open_image(image), view.image))
-    return write_archive("preview.safetensors", "preview", planes, {})
+    base = Volumes(open_image(ours))
+    contents = Contents(view, base, _noise_map(sigma), load_json(sidecar), arms)
+    series = base if is_ours else Volumes(on_grid_of(open_image(image), view.image))
+    return write_archive("preview.safetensors", "preview", *contents.arm(series))
 
 
 def report(
@@ -52,13 +71,14 @@ def report(
         The denoised series.
     """
     from pydra_difusion.report.page import run_page
-    from pydra_difusion.report.views import Viewpoint
+    from pydra_difusion.report.viewer import Contents
+    from pydra_difusion.report.views import Viewpoint, Volumes
 
     view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
-    previews = {"raw": view.preview(view.image), "difusion": view.preview(open_image(denoised))}
-    return write_text(
-        "report.html", run_page(title, view, previews, open_image(sigma), load_json(sidecar))
-    )
+    ours, noise, run = Volumes(open_image(denoised)), _noise_map(sigma), load_json(sidecar)
+    contents = Contents(view, ours, noise, run, arms=2)
+    shown = {"raw": contents.arm(view.raw), "difusion": contents.arm(ours)}
+    return write_text("report.html", run_page(title, view, shown, noise, run))
 
 
 def summarise(
@@ -124,7 +144,7 @@ def summarise(
         name: {key: load_json(files[i]) for key, files in measures.items()}
         for i, name in enumerate(names)
     }
-    previews = {name: read_archive(arm_planes[i], "preview")[0] for i, name in enumerate(names)}
+    shown = {name: read_archive(arm_planes[i], "preview") for i, name in enumerate(names)}
     bundles = {
         name: Path(files[0]) for name, files in zip(names, arm_tractograms, strict=True) if files
     }
@@ -153,7 +173,7 @@ def summarise(
         "denoising": run,
     }
     view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
-    page = evaluation_page(title, view, previews, open_image(sigma), record, found, bundles)
+    page = evaluation_page(title, view, shown, _noise_map(sigma), record, found, bundles)
     record["arms"] = {name: metrics.without_detail(measures) for name, measures in arms.items()}
     return (
         write_json("metrics.json", record),
@@ -162,6 +182,10 @@ def summarise(
         maps,
         tractograms,
     )
+
+
+def _noise_map(sigma: Content) -> np.ndarray:
+    return open_image(sigma).read()[..., 0]
 
 
 def file_name(arm: str) -> str:
@@ -176,6 +200,6 @@ SUMMARY = {
     "maps": "Each arm's DTI maps.",
     "tractograms": "Each arm's tractograms.",
 }
-Preview = task(preview, "Preview", planes="The planes, for Summarise.")
+Preview = task(preview, "Preview", planes="The planes and the viewer's data, for Summarise.")
 Report = task(report, "Report", page="The HTML report.")
 Summarise = task(summarise, "Summarise", **SUMMARY)

@@ -92,6 +92,9 @@ def _score_arm(
     dwi: Series,
     method: str,
     regions: Content,
+    sidecar: Content,
+    sigma: Content,
+    arms: int,
     image: Content | None = None,
     bval: Content | None = None,
     bvec: Content | None = None,
@@ -112,6 +115,8 @@ def _score_arm(
     ----------
     method : str
         The arm: "raw", "difusion", "file" for a given image, or a denoiser's name.
+    arms : int
+        How many arms share the report.
     ours : file
         The series of the arm "difusion".
     joined : file, optional
@@ -133,7 +138,8 @@ def _score_arm(
             blind = workflow.add(folds.combine("fold"), name="blind").denoised
 
     scored = scan | {"image": image}
-    planes = workflow.add(Preview(**scored)).planes
+    run = {"ours": ours, "sidecar": sidecar, "sigma": sigma}
+    planes = workflow.add(Preview(**scored, **run, is_ours=method == OURS, arms=arms)).planes
     scored |= {"regions": regions, "runtime": runtime}
     snr = workflow.add(measures.MeasureSnr(**scored))
     fit = measures.MeasureModelFit(
@@ -212,6 +218,9 @@ def _evaluate(
         regions=regions.regions,
         mask=mask,
         ours=real.denoised,
+        sidecar=ours.sidecar,
+        sigma=ours.sigma,
+        arms=len(names),
         joined=real.joined,
         metadata=metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None),
         noise_in=noise_in,

@@ -2,20 +2,17 @@
 
 import csv
 import json
-import os
-import shutil
-import subprocess
 import urllib.error
 from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 import pytest
-from lxml import html
 
 from pydra_difusion.cli import main
 from pydra_difusion.evaluation.metrics import lookup, verdict
 from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, toml
+from tests.report.reading import place
 
 SCAN = phantom(15, (32, 36, 20))
 HOSTILE = '<script>alert("x")</script> $\\frac$'
@@ -122,43 +119,29 @@ def test_files_and_figures(run):
         len(whole.streamlines) * arms["difusion"]["bundle"]["share_kept"]
     )
 
-    # The new arms took six tasks each, four runs of the peer, and a new summary.
+    # The new arms took six tasks each, four runs of the peer, and a new summary. They left less
+    # room in the viewer for the first two.
     assert run.before.items() <= run.after.items()
-    assert len(run.after) - len(run.before) == 3 * 6 + 4 + 1
+    assert len(run.after) - len(run.before) == 3 * 6 + 4 + 1 + 2
 
 
-def test_the_page_in_a_browser(run, tmp_path):
-    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not installed")
-    probe = (
-        "<script>onload = () => document.body.dataset.widths = [...document.images].map(i => "
-        "i.naturalWidth)</script>"
-    )
-    text = (run.out / "report.html").read_text()
-    (tmp_path / "page.html").write_text(text.replace("</body>", f"{probe}</body>"))
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-    ]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path}/profile"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    shown = subprocess.run(
-        [browser, *flags, "--dump-dom", (tmp_path / "page.html").as_uri()],
-        capture_output=True,
-        timeout=90,
-    )
-    page = html.fromstring(shown.stdout.decode())
-    widths = [int(width) for width in page.body.get("data-widths").split(",")]
+def test_the_page_in_a_browser(run, open_page):
+    page = open_page(run.out / "report.html")
+    widths = page.eval_on_selector_all("body > img", "all => all.map(i => i.naturalWidth)")
     assert len(widths) == 10
     assert min(widths) > 200
-    assert all(link.startswith("data:") for link in page.xpath("//@src | //@href"))
-    assert len(page.xpath("//script")) == 1
-    assert page.xpath("//h1/text()") == ["<b>scan.nii.gz"]
-    assert "helped" in page.xpath("//h1/following-sibling::*[1][@id='verdict']")[0].text_content()
-    assert page.xpath("//*[@id='arms']//tbody//th/text()") == list(run.metrics["arms"])
+    assert page.locator("script").count() == 2  # the viewer and its data
+    assert page.inner_text("h1") == "<b>scan.nii.gz"
+    assert "helped" in page.inner_text("h1 + #verdict")
+    assert page.locator("#arms tbody th").all_text_contents() == list(run.metrics["arms"])
+
+    page.select_option("#left", run.name)
+    page.select_option("#right", "@sum")
+    volume, voxel, values = place(page)
+    truth = [(SCAN.noisy / 2 + SCAN.clean / 2)[*voxel, volume], SCAN.clean[*voxel, volume]]
+    assert values == pytest.approx(truth, abs=SCAN.sigma / 2)
+    assert page.inner_text("#image-caption") == f"Image: {run.name} | @sum"
+    assert page.locator("#map img:visible").get_attribute("alt").startswith("What @sum removed")
 
 
 def test_what_six_directions_cannot_support_is_told_and_the_rest_goes_on(difusion, tiny, tmp_path):

@@ -1,0 +1,39 @@
+import shutil
+
+import pytest
+
+from tests.report.reading import settle
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+
+
+@pytest.fixture
+def open_page(browser):
+    """Open a report offline. An error in its script, or any request, fails the test."""
+    faults, pages = [], []
+
+    def open_(path, scripts=True):
+        page = browser.new_page(
+            java_script_enabled=scripts, offline=True, viewport={"width": 1200, "height": 1600}
+        )
+        pages.append(page)
+        page.on("pageerror", faults.append)
+        page.on("dialog", faults.append)
+        page.on("request", lambda r: r.url == path.as_uri() or faults.append(r.url))
+        page.goto(path.as_uri())
+        if scripts:
+            settle(page)
+        return page
+
+    yield open_
+    for page in pages:
+        page.close()
+    assert not faults
