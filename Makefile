@@ -4,7 +4,7 @@ PINS := containers/requirements.txt tests/requirements.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
-.PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark
+.PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data
 
 install: .venv/installed
 
@@ -56,6 +56,9 @@ test-container: install
 test-qsiprep: .venv-qsiprep/installed
 	OMP_NUM_THREADS=1 .venv-qsiprep/bin/pytest --numprocesses 2 -m 'not scans' -k 'not validator' \
 		tests/interfaces tests/scan tests/bids
+
+data: install
+	$(BIN)/python -m benchmarks.fetch $(SCANS)
 
 benchmark: install
 	.ci/apt-install mrtrix3 time

@@ -1,11 +1,12 @@
 """Runs the parts named, or all, and writes their tables to benchmarks/results."""
 
 import argparse
+import sys
 import tempfile
 from pathlib import Path
 
 from benchmarks import coherence, evaluation, pictures, quality, repairs, scale, speed, study
-from benchmarks.running import DATA
+from benchmarks.scans import MissingScanError
 
 PARTS = {
     "quality": quality.compare,
@@ -28,12 +29,17 @@ parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
 parts = parser.parse_args().parts or list(PARTS)
 if unknown := set(parts) - set(PARTS):
     parser.error(f"no such part: {', '.join(unknown)}")
-if not DATA.is_dir():
-    parser.error(f"the real scans are not in {DATA}; point DIFUSION_DATA at them")
 (results := Path(__file__).with_name("results")).mkdir(exist_ok=True)
 for part in parts:
-    with tempfile.TemporaryDirectory() as folder, (results / f"{part}.md").open("w", 1) as table:
-        for number, row in enumerate(PARTS[part](Path(folder))):
-            line = f"| {' | '.join(row)} |" + ("" if number else f"\n{'|---' * len(row)}|")
-            print(line, flush=True)
-            print(line, file=table)
+    with tempfile.TemporaryDirectory() as folder:
+        lines = []
+        try:
+            for number, row in enumerate(PARTS[part](Path(folder))):
+                lines.append(
+                    f"| {' | '.join(row)} |" + ("" if number else f"\n{'|---' * len(row)}|")
+                )
+                print(lines[-1], flush=True)
+                if number:
+                    (results / f"{part}.md").write_text("\n".join(lines) + "\n")
+        except MissingScanError as error:
+            print(f"Left out the rest of {part}: {error}", file=sys.stderr)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from benchmarks.running import DATA, DIFUSION, RETEST, Rows, timed
+from benchmarks.scans import fetched
 from pydra_difusion.evaluation.metrics import load_metrics, lookup
 from pydra_difusion.report.tables import cell
 
@@ -19,7 +20,7 @@ _COLUMNS = {
 def real_scans(folder: Path) -> Rows:
     """With the ``fast`` preset, since each scan is denoised four times."""
     yield ["Scan", "Arm", *_COLUMNS]
-    for dwi in (RETEST, DATA / "philips_32dir" / "dwi.nii.gz"):
+    for dwi in map(fetched, (RETEST, DATA / "philips_32dir" / "dwi.nii.gz")):
         out = folder / dwi.parent.name
         timed(
             [

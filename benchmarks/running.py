@@ -4,21 +4,22 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from benchmarks.scans import DATA, MissingScanError, fetched
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import write_gradients
 
 ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("DIFUSION_DATA", ROOT.parent / "shared" / "data"))
 RETEST = DATA / "trio_retest" / "run1.nii.gz"
 DIFUSION = [sys.executable, "-m", "pydra_difusion"]
+Made = TypeVar("Made")
 Rows = Iterator[Sequence[str]]
 
 _MPPCA = (
@@ -66,8 +67,19 @@ def write_scan(path: Path, data: np.ndarray, table: Gradients) -> Path:
 
 def read_scan(path: Path) -> tuple[np.ndarray, Gradients]:
     """The inverse of `write_scan`."""
-    source = open_scan(path)
+    source = open_scan(fetched(path))
     return source.image.read(), source.gradients
+
+
+def available(makers: Mapping[str, Callable[[], Made]]) -> Iterator[tuple[str, Made]]:
+    """Each name and its case, less those whose public scan has not been fetched."""
+    for name, make in makers.items():
+        try:
+            made = make()
+        except MissingScanError as error:
+            print(f"Left out {name}: {error}", file=sys.stderr)
+        else:
+            yield name, made
 
 
 def denoised(arm: str, data: np.ndarray, table: Gradients, folder: Path) -> np.ndarray:

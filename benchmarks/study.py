@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from benchmarks.cases import known, retest
-from benchmarks.running import DIFUSION, Rows, command, timed, write_scan
+from benchmarks.running import DIFUSION, Rows, available, command, timed, write_scan
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.scan.formats import open_image
 
@@ -14,10 +14,11 @@ def sharing_a_model(folder: Path) -> Rows:
     """A scan denoised by its own model, and by one trained on other scans of its protocol."""
     yield ["Scan", "Model", "Gain, dB", "Contrast kept", "Seconds"]
     others = [known(make_phantom(seed=seed)) for seed in (11, 12)]
-    for name, case, teachers in (
-        ("real repeat", retest(), [retest(2)]),
-        ("another phantom, SNR 12 for 15", known(make_phantom(snr=12, seed=13)), others),
-    ):
+    cases = {
+        "real repeat": lambda: (retest(), [retest(2)]),
+        "another phantom, SNR 12 for 15": lambda: (known(make_phantom(snr=12, seed=13)), others),
+    }
+    for name, (case, teachers) in available(cases):
         dwi, out, model = (
             write_scan(folder / "dwi.nii", case.data, case.table),
             folder / "out.nii",

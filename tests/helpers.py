@@ -11,13 +11,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks import scans
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.scan.tables import beside, write_gradients
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT.parent / "shared" / "data"
+DATA = scans.DATA
 needs_scans = pytest.mark.skipif(
-    not DATA.is_dir(), reason="the real scans in ../shared/data are absent"
+    bool(scans.absent()), reason=f"the public scans are not all in {DATA}; `make data` fetches them"
 )
 
 #: Enough training to denoise a little, in a fraction of a second.
