@@ -4,7 +4,7 @@ PINS := containers/requirements.txt tests/requirements.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
-.PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data
+.PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data weights
 
 install: .venv/installed
 
@@ -63,3 +63,6 @@ data: install
 benchmark: install
 	.ci/apt-install mrtrix3 time
 	$(BIN)/python -m benchmarks $(PARTS)
+
+weights: install
+	$(BIN)/python -m pretraining

@@ -20,4 +20,5 @@ def with_command(words: list[str]) -> list[str]:
 
 
 if __name__ == "__main__":
-    sys.exit(main(with_command(sys.argv[1:])))
+    sys.argv[1:] = with_command(sys.argv[1:])
+    sys.exit(main())

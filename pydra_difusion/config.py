@@ -1,6 +1,7 @@
 """Settings files: TOML with `Settings` and `Runtime` at the top, and tables for the rest."""
 
 import tomllib
+from pathlib import Path
 
 import attrs
 
@@ -8,9 +9,9 @@ from pydra_difusion.errors import refusal
 from pydra_difusion.fields import Record, build, unknown
 from pydra_difusion.files import PathLike, read_text
 from pydra_difusion.resources import Cluster, read_cluster
-from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
 
-FORMAT_VERSION = 1  # also that of a file that names none
+FORMAT_VERSION = 2  # also that of a file that names none
 
 
 @attrs.frozen
@@ -49,9 +50,14 @@ def load_config(path: PathLike | None = None, **overrides: object) -> Config:
     except (ValueError, RecursionError) as error:
         cure = 'Write each line as key = value, with words in "quotes"'
         raise refusal(path, f"is not valid TOML ({error})", cure) from None
-    if (version := content.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    version = content.pop("format_version", FORMAT_VERSION)
+    if version == 1:  # which knew no starting weights
+        content.setdefault("init", "random")
+    elif version != FORMAT_VERSION:
         cause = f"has the format_version {version!r}, and this release reads {FORMAT_VERSION}"
         raise refusal(path, cause, "Upgrade pydra-difusion")
+    if path and isinstance(init := content.get("init"), str) and init not in STARTS:
+        content["init"] = Path(path).parent / init
     names = [*attrs.fields_dict(Settings), *attrs.fields_dict(Runtime), "evaluation", "slurm"]
     for source, keys in ((path, content), ("options", overrides)):
         for key in keys:

@@ -3,13 +3,17 @@
 import difflib
 import math
 import numbers
+import os
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import attrs
 
 from pydra_difusion.errors import InputError, refusal
+from pydra_difusion.files import digest, readable
 
 #: What ``attrs.field`` gives: it stands in for a value of whatever type the field is declared as.
 Field: TypeAlias = Any
@@ -73,6 +77,23 @@ def text(default: str | None, help: str, eq: bool = True) -> Field:
             raise refusal(field.name, f"{value!r} is not one line of text", "Put it in quotes")
 
     return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
+
+
+def word_or_file(default: str, words: Sequence[str], help: str) -> Field:
+    """One of a few words, or a file. That is kept as ``path@digest``, so its content is hashed."""
+
+    def convert(value: object, field: attrs.Attribute) -> str:
+        if not isinstance(value, str | os.PathLike):
+            raise refusal(field.name, f"{value!r} is not a word or a file", "Put it in quotes")
+        if value in words or re.search(r"@[0-9a-f]{16}$", str(value)):
+            return str(value)
+        path = Path(value)
+        if not os.path.lexists(path) and path.name.isalpha():
+            raise unknown(field.name, "a file or a choice", path.name, words)
+        return f"{readable(path).absolute()}@{digest(path)[:16]}"
+
+    converter = attrs.Converter(convert, takes_field=True)
+    return attrs.field(default=default, converter=converter, metadata={"help": help})
 
 
 def build(cls: type[Record], values: object, source: object) -> Record:

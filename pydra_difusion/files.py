@@ -20,6 +20,7 @@ PathLike = str | os.PathLike[str]
 #: A JSON object, as it is read or about to be written.
 Json = dict[str, Any]
 MAX_TEXT_BYTES = 2**20
+_MAX_TABLE_BYTES = 2**26  # a large study's participants, or a sidecar with every slice's header
 
 
 def readable(path: PathLike) -> Path:
@@ -40,12 +41,12 @@ def readable(path: PathLike) -> Path:
 
 def read_text(path: PathLike) -> str:
     """A small text file, however it was encoded, with plain line ends."""
+    limit = _MAX_TABLE_BYTES if Path(path).suffix in (".tsv", ".json") else MAX_TEXT_BYTES
     with readable(path).open("rb") as stream:
-        raw = stream.read(MAX_TEXT_BYTES + 1)
-    if len(raw) > MAX_TEXT_BYTES:
-        raise refusal(
-            path, "is over the 1 MB limit for a text file", "Check that it is the right file"
-        )
+        raw = stream.read(limit + 1)
+    if len(raw) > limit:
+        cause = f"is over the {limit // 2**20} MB limit for a text file"
+        raise refusal(path, cause, "Check that it is the right file")
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -1,10 +1,12 @@
 """What a run is asked to do (`Settings`), and what it may use to do it (`Runtime`)."""
 
+from pathlib import Path
+
 import attrs
 
 from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.errors import refusal
-from pydra_difusion.fields import choice, flag, integer, number, number_or_auto, text
+from pydra_difusion.fields import choice, flag, integer, number, number_or_auto, text, word_or_file
 from pydra_difusion.method.entry import Entry, Preset
 from pydra_difusion.method.registry import REGISTRY
 
@@ -13,6 +15,7 @@ PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in en
 DEVICES = ("auto", "cpu", "cuda", "mps")
 BVEC_AXES = ("fsl", "image")
 
+STARTS = ("shipped", "random")
 _SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
 
 
@@ -29,8 +32,8 @@ class Settings:
 
     Examples
     --------
-    >>> Settings(method="paper").resolved().csnr
-    0.04
+    >>> Settings(preset="best").resolved().depth
+    2
     """
 
     preset: str = choice("default", PRESETS, "How much work to do.")
@@ -40,7 +43,7 @@ class Settings:
     seed: int = integer(0, 0, 2**32 - 1, "Seeds training and sampling.")
     b0_threshold: float = number(B0_THRESHOLD, 0, 1000, "The highest b-value of a b0, in s/mm².")
 
-    steps: int | None = integer(None, 1, 10_000_000, "Steps of training.")
+    steps: int | None = integer(None, 0, 10_000_000, "The most steps of training.")
     batch: int | None = integer(None, 1, 1024, "Crops in each step.")
     crop: int | None = integer(None, 8, 4096, "The side of a crop, in voxels.")
     width: int | None = integer(None, 4, 256, "Channels of the network's first level.")
@@ -50,6 +53,10 @@ class Settings:
     fusion: bool = flag(True, "False puts x' in the place of the fused image.")
     xi: str = choice("di", ("di", "gaussian"), 'ξ: the paper\'s "Di-" noise, or Gaussian noise.')
     align: bool = flag(True, "Follow the head's motion while denoising, where that pays.")
+    init: str = word_or_file(
+        "shipped", STARTS, "The weights to start from: shipped, random, or a model's file."
+    )
+    stage_1: float = number(1, 0.001, 100, "How many times as long DDM2's first stage is trained.")
 
     csnr: float | None = number(None, 0, 10, "Strength: the distance at which a slice stops.")
     t_r: int | None = integer(None, 1, 1000, "T_r: the step from which sampling takes every one.")
@@ -70,6 +77,26 @@ class Settings:
             raise refusal("width", cause, f"Use a multiple of {groups}")
         if self.t_r is not None and self.t_r > self.t_c:
             raise refusal("t_r", f"{self.t_r} is beyond t_c", f"The nearest is {self.t_c}")
+        if self.init_file and not self.entry.start_width:
+            raise refusal("init", f"{self.method} takes no starting weights", "Leave init out")
+        if self.steps == 0 and not self.has_start:
+            cure = "Give 1 or more, or start from weights"
+            raise refusal("steps", "0 would leave the network untrained", cure)
+
+    @property
+    def init_file(self) -> Path | None:
+        """The model to start from, if `init` names one."""
+        return None if self.init in STARTS else Path(self.init.rpartition("@")[0])
+
+    @property
+    def has_start(self) -> bool:
+        """Whether training starts from weights. A network narrower than the shipped ones cannot."""
+        shipped = self.entry.start_width
+        if not shipped or self.init == "random":
+            return False
+        return (
+            bool(self.init_file) or (self.width or self.entry.presets[self.preset].width) >= shipped
+        )
 
     @property
     def entry(self) -> Entry:
@@ -79,7 +106,8 @@ class Settings:
     @property
     def recipe(self) -> Preset:
         """The preset's values for the method."""
-        return self.entry.presets[self.preset]
+        preset = self.entry.presets[self.preset]
+        return preset if self.has_start else preset.from_nothing or preset
 
     def resolved(self) -> "ResolvedSettings":
         """These settings with every ``None`` replaced by the preset's value."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 __version__ = "0.1.0"
-_SOURCES = (".py", ".html", ".js", ".css")
+_SOURCES = (".py", ".html", ".js", ".css", ".safetensors")
 
 
 def _source_digest() -> str:

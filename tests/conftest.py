@@ -67,4 +67,6 @@ def beside_a_scan(tmp_path, monkeypatch):
     save_scan(tmp_path / "dwi.nii.gz")
     for entry in REGISTRY.values():
         for name, preset in entry.presets.items():
-            monkeypatch.setitem(entry.presets, name, attrs.evolve(preset, **TINY, depth=1))
+            monkeypatch.setitem(
+                entry.presets, name, attrs.evolve(preset.from_nothing or preset, **TINY, depth=1)
+            )

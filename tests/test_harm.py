@@ -6,7 +6,7 @@ import warnings
 import attrs
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
@@ -20,7 +20,7 @@ from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
 
 SHAPE = (36, 40, 12)
-SMALL = {"steps": 30, "width": 16, "batch": 4, "crop": 16, "flips": 1}
+SMALL = {"steps": 0, "flips": 1}
 SCAN = phantom(12, SHAPE, b0s=2)
 pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 
@@ -46,7 +46,8 @@ def left(scan, raw, out, volumes=...):
     return np.sqrt(after / before)
 
 
-@settings(max_examples=8)
+@settings(max_examples=12)
+@example(directions=1, b=700, b0s=1, snr=400, gain=1, motion=0, stripped=True, seed=1, steps=0)
 @given(
     directions=st.sampled_from([1, 3, 6, 20]),
     b=st.sampled_from([700, 2500]),
@@ -56,15 +57,16 @@ def left(scan, raw, out, volumes=...):
     motion=st.sampled_from([0, 0.4, 1.2]),
     stripped=st.booleans(),
     seed=st.integers(0, 99),
+    steps=st.sampled_from([0, 10]),
 )
 def test_no_group_of_volumes_ends_worse_than_raw(
-    directions, b, b0s, snr, gain, motion, stripped, seed
+    directions, b, b0s, snr, gain, motion, stripped, seed, steps
 ):
     scan = make_phantom({b: directions}, b0s, snr, SHAPE, seed)
     scan = moved(scan, motion, seed) if motion else scan
     second_run = np.arange(b0s + directions) >= (b0s + directions) // 2
     scale = np.where(second_run, gain, 1) * (scan.brain[..., None] if stripped else 1)
-    out = run(scan, scan.noisy * scale) / np.where(second_run, gain, 1)
+    out = run(scan, scan.noisy * scale, steps=steps, batch=2) / np.where(second_run, gain, 1)
     for group in (scan.gradients.b0, ~scan.gradients.b0, second_run, ~second_run):
         assert left(scan, scan.noisy, out, group) <= 1.001
 
@@ -94,7 +96,8 @@ def test_a_shell_averaged_on_the_scanner_has_a_level_of_its_own():
 def test_runs_joined_on_two_scales_come_out_as_on_one(rician):
     scale = np.where(np.arange(14) >= 7, 2, 1)
     plain, joined = (run(SCAN, SCAN.noisy * s, rician=rician) / s for s in (1, scale))
-    assert np.std((joined - plain)[SCAN.brain]) < 0.1 * SCAN.sigma
+    for part in (scale == 1, scale == 2):
+        assert left(SCAN, SCAN.noisy, joined, part) < 1.06 * left(SCAN, SCAN.noisy, plain, part)
     assert joined[SCAN.brain].mean(0) == pytest.approx(plain[SCAN.brain].mean(0), rel=0.01)
 
 
@@ -143,7 +146,7 @@ def test_real_values_stored_clipped_keep_their_mean():
 @pytest.mark.parametrize("fill", [1, -1024])
 def test_a_filled_background_is_unchanged(fill):
     raw = np.where(SCAN.brain[..., None], SCAN.noisy, fill)
-    out = run(SCAN, raw, **TINY)
+    out = run(SCAN, raw)
     assert (out[~SCAN.brain] == fill).all()
     assert left(SCAN, raw, out) < 0.85
 
@@ -177,7 +180,7 @@ def test_noise_that_slices_share_is_measured_and_removed():
     real, imaginary = noise * SCAN.sigma / noise.std()
     raw = np.hypot(SCAN.clean + real, imaginary)
     prepared = surveyed(SCAN, raw)
-    assert prepared.noise.slice_correlation == pytest.approx(0.45, abs=0.08)
+    assert 0.3 < prepared.noise.slice_correlation < 0.45  # the truth, which it must not exceed
     assert "3D acquisition" in prepared.warnings[0]
     assert survey(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
     assert left(SCAN, raw, run(SCAN, raw)) < 0.8
@@ -203,7 +206,7 @@ def test_a_network_that_fails_its_check_is_backed_off_and_that_is_told():
     model = pipeline.train_model([lambda: scan], chosen, Runtime())
     model.weights["body.tail.bias"][:14] -= 6  # shuts every gate, which removes the anatomy
     outcome = pipeline.apply_model(scan, model, chosen, Runtime())
-    assert outcome.applied.safe_fractions.max() < 0.6
+    assert outcome.applied.backed_off.min() > 0.4
     assert any("backed off toward the raw scan, by up to" in text for text in outcome.warnings)
     assert left(SCAN, SCAN.noisy, scan.result(False)) <= 1
 

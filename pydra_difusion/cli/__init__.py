@@ -15,6 +15,7 @@ from pydra_difusion.cli.app import app
 from pydra_difusion.cli.mrtrix import from_dwidenoise
 from pydra_difusion.cli.telling import explain
 from pydra_difusion.errors import InputError, one_line
+from pydra_difusion.process import tune_own_process
 
 __all__ = ["main"]
 
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     Wrote head.nii, and its truth head_clean.nii
     0
     """
+    if argv is None:
+        tune_own_process()
     words = sys.argv[1:] if argv is None else list(argv)
     debug = "--debug" in words
     try:

@@ -88,7 +88,7 @@ class Context:
 
     def inputs(self, noise_in: Path | None, *scans: ScanFiles) -> list[Path | None]:
         """Every file that is read for these scans, and their own sidecars."""
-        found = [self.config_file, self.model_file, noise_in]
+        found = [self.config_file, self.model_file, self.settings.init_file, noise_in]
         for files in scans:
             found += [Path(file) for file in files if file]
             found += [beside(image, ".json") for image in (files.dwi, files.phase) if image]

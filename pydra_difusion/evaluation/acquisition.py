@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
-from dipy.reconst.dti import TensorFit, TensorModel
+from dipy.reconst.dti import TensorFit, TensorModel, eig_from_lo_tri
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
@@ -77,7 +77,8 @@ class Acquisition:
     def fit_tensor(self, signals: np.ndarray, volumes: np.ndarray | None = None) -> TensorFit:
         """DIPY's tensor fit of (voxel, volume) `signals`, in scanner axes."""
         volumes = self.tensor_volumes if volumes is None else volumes
-        return TensorModel(self.gtab(volumes)).fit(positive(signals[:, volumes]))
+        model = TensorModel(self.gtab(volumes), fit_method=_weighted_least_squares)
+        return model.fit(positive(signals[:, volumes]))
 
     def order(self, volumes: np.ndarray, most: int = _MOST_ORDER) -> int:
         """The highest order of spherical harmonics that the directions of `volumes` determine."""
@@ -93,6 +94,21 @@ class Acquisition:
         gtab, signals = self.gtab(volumes, world), positive(single_fibre[:, volumes])[:, None, None]
         response, _ = response_from_mask_ssst(gtab, signals, np.ones(signals.shape[:3]))
         return ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=order)
+
+
+def _weighted_least_squares(
+    design: np.ndarray, signals: np.ndarray, **_: object
+) -> tuple[np.ndarray, None]:
+    """DIPY's WLS fit, by the normal equations. Its own takes a pseudo-inverse in every voxel."""
+    # In an orthonormal basis of the design's columns, the equations are well conditioned.
+    basis, sizes, axes = np.linalg.svd(design, full_matrices=False)
+    rank = int((sizes > 1e-12 * sizes[0]).sum())
+    basis, logs = basis[:, :rank], np.log(signals)
+    weights = np.exp(2 * logs @ basis @ basis.T)
+    normal = weights @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    found = np.linalg.solve(normal.reshape(-1, rank, rank), ((weights * logs) @ basis)[..., None])
+    tensors = found[..., 0] / sizes[:rank] @ axes[:rank]
+    return eig_from_lo_tri(tensors, min_diffusivity=1e-6 / -design.min()), None
 
 
 def count_directions(bvecs: np.ndarray) -> int:

@@ -1,6 +1,7 @@
 """The regions in which measures are taken, found once on the raw scan."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from dipy.segment.mask import median_otsu
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from pydra_difusion.archive import read_archive, write_archive
+from pydra_difusion.archive import prefixed, read_archive, section, write_archive
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.tensor_maps import maps_of
 from pydra_difusion.files import Json, PathLike
 
 _SMALLEST_HEAD = 70  # mm, across and front to back
@@ -27,6 +29,8 @@ class Regions:
     masks: dict[str, np.ndarray]
     reasons: dict[str, str]
     notes: dict[str, str]
+    #: The raw scan's DTI maps, if finding the regions took them, so that no arm fits them again.
+    raw_maps: dict[str, np.ndarray] = attrs.field(factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.masks:
@@ -47,15 +51,17 @@ class Regions:
 
     def save(self, path: PathLike) -> Path:
         """Store the regions for later tasks."""
+        arrays = self.masks | prefixed("raw", self.raw_maps)
         return write_archive(
-            path, "regions", self.masks, {"reasons": self.reasons, "notes": self.notes}
+            path, "regions", arrays, {"reasons": self.reasons, "notes": self.notes}
         )
 
 
 def load_regions(path: PathLike) -> Regions:
     """The inverse of `Regions.save`."""
-    masks, description = read_archive(path, "regions")
-    return Regions(masks, **description)
+    arrays, description = read_archive(path, "regions")
+    masks = {name: array for name, array in arrays.items() if not name.startswith("raw.")}
+    return Regions(masks, **description, raw_maps=section(arrays, "raw"))
 
 
 def find_regions(
@@ -83,6 +89,8 @@ def find_regions(
         except UnavailableError as error:
             regions.reasons[name] = str(error)
     regions.notes.update(dict.fromkeys(given, "Given by the user."))
+    with suppress(UnavailableError):
+        regions.raw_maps.update(maps_of(finder.tensor, regions["brain"]))
     return regions
 
 

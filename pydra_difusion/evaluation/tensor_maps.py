@@ -1,6 +1,7 @@
 """DTI maps, and the paper's test of how well ten directions reproduce them."""
 
 import numpy as np
+from dipy.reconst.dti import TensorFit
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
@@ -16,7 +17,11 @@ def tensor_maps(
     data: np.ndarray, acquisition: Acquisition, brain: np.ndarray, volumes: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """FA, MD, AD, RD, and colour FA with red, green and blue along the scanner's axes."""
-    fit = acquisition.fit_tensor(data[brain], volumes)
+    return maps_of(acquisition.fit_tensor(data[brain], volumes), brain)
+
+
+def maps_of(fit: TensorFit, brain: np.ndarray) -> dict[str, np.ndarray]:
+    """The same, of a `fit` of the voxels of `brain`."""
     values = {name: getattr(fit, name) for name in RANGES}
     values["colour_fa"] = fit.fa[:, None] * abs(fit.evecs[:, :, 0])
     maps = {name: np.zeros(brain.shape + v.shape[1:], np.float32) for name, v in values.items()}

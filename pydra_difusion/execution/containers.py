@@ -16,7 +16,7 @@ from pydra.engine.job import Job
 from pydra_difusion.defaults import CONTAINER_ENGINES
 from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import fields_of, values_in
-from pydra_difusion.execution.demands import device_of
+from pydra_difusion.execution.demands import device_of, resumes
 from pydra_difusion.files import digest, make_folder, readable
 
 #: All of the host's environment that a job sees in an image.
@@ -130,6 +130,8 @@ def _mounts(job: Job) -> list[str]:
         for path in (*files.fspaths, *getattr(files, "companions", ()))
         if not path.is_relative_to(root)
     }
+    if resumes(job.task) and job.task.settings.init_file:
+        inputs.add(job.task.settings.init_file)
     writable = [root]
     if (root / "checkpoints").is_symlink():
         writable.append(root.parent / "checkpoints")

@@ -18,7 +18,10 @@ from pydra_difusion.execution.leases import release_all
 from pydra_difusion.files import load_json, make_folder, write_json
 from pydra_difusion.version import CODE_VERSION
 
-_START = "import sys; from pydra_difusion.execution.runner import main; sys.exit(main(sys.argv[1]))"
+_START = (
+    "import sys; from pydra_difusion.process import tune_own_process; tune_own_process(); "
+    "from pydra_difusion.execution.runner import main; sys.exit(main(sys.argv[1]))"
+)
 
 
 class JobFolder:

@@ -31,6 +31,8 @@ class Fit:
     weights: Arrays = attrs.field(factory=dict)
     losses: np.ndarray = attrs.field(factory=lambda: np.zeros(0, np.float32))
     extras: Arrays = attrs.field(factory=dict)
+    start_sha256: str | None = None
+    kept_step: int | None = None
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +42,8 @@ class Applied:
     stopping_steps: np.ndarray | None = None  # of each slice; where volumes differ, the median
     contrast_gain: float | None = None
     notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
+    #: The part of each volume's residual that was given back, by a denoiser that checks itself.
+    backed_off: np.ndarray | None = None
 
 
 class DenoisedVolume(NamedTuple):

@@ -32,6 +32,7 @@ class Preset:
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
+    from_nothing: Preset | None = None  # what takes its place where no starting weights are used
 
 
 @attrs.frozen
@@ -63,6 +64,8 @@ class Entry:
     joint: bool = False
     #: It reads the noise model, so it cannot take a scan whose noise could not be measured.
     needs_noise: bool = True
+    #: The width of the starting weights that are shipped for it, if any are.
+    start_width: int | None = None
     #: A program that must be on the PATH, and the package that has it.
     program: tuple[str, str] | None = None
 

@@ -65,6 +65,8 @@ class Model:
     losses: np.ndarray = attrs.field(factory=lambda: np.zeros(0, np.float32))
     warnings: list[list[str]] = attrs.field(factory=list)  # about each scan that it was given
     name: str = "model"
+    start_sha256: str | None = None  # of the weights that training started from
+    kept_step: int | None = None  # whose weights did best on the places that were held out
     knows_levels: bool = True  # a model of format 1 took all volumes to have the same noise
 
     def require_fit(
@@ -91,6 +93,8 @@ class Model:
             "protocol": attrs.asdict(self.protocol),
             "volumes": self.volumes,
             "warnings": self.warnings,
+            "start_sha256": self.start_sha256,
+            "kept_step": self.kept_step,
             "knows_levels": self.knows_levels,
         }
         return write_archive(path, "model", arrays, description, FORMAT_VERSION)
@@ -112,6 +116,8 @@ def load_model(path: PathLike) -> Model:
             arrays["losses"],
             description["warnings"],
             str(path),
+            description.get("start_sha256"),
+            description.get("kept_step"),
             description.get("knows_levels", False),
         )
     except (KeyError, TypeError):

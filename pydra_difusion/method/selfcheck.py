@@ -5,7 +5,6 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.contrast import contrast_projector, fibrous
-from pydra_difusion.method.denoiser import Applied
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.residual import at_voxels, predictable
 
@@ -18,13 +17,6 @@ LIMITS = {
     "contrast_in_residual": (0.25, "{:.0%} of the directional contrast went into the residual"),
     "mean_drift": (0.02, "a volume's mean moved by {:.1%}"),
 }
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Guarded(Applied):
-    """What a denoiser has to tell that backs off where its checks fail."""
-
-    safe_fractions: np.ndarray  # of each volume's residual, which is all that was removed
 
 
 @attrs.frozen

@@ -9,7 +9,6 @@ from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.pipeline import Outcome
 from pydra_difusion.method.prepare.motion import rms_displacement
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.selfcheck import Guarded
 from pydra_difusion.version import versions
 
 FORMAT_VERSION = 2
@@ -29,15 +28,16 @@ def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[s
         "warnings": outcome.warnings,
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
-        "backed_off": (1 - applied.safe_fractions).round(3)
-        if isinstance(applied, Guarded)
-        else None,
+        "backed_off": None if applied.backed_off is None else applied.backed_off.round(3),
         "noise": _noise(scan) if outcome.self_check else None,
         "motion": None if motion is None else rms_displacement(scan.stack, motion).round(3),
         "phase": scan.phase
         and {"from": scan.stack.scan.phase_source, "smoothing": scan.phase.widths},
         "contrast_gain": applied.contrast_gain,
         "stopping_steps": applied.stopping_steps,
+        "start_sha256": model.start_sha256,
+        "steps_taken": len(model.losses),
+        "kept_step": model.kept_step,
         "loss": [round(float(span.mean()), 6) for span in spans if len(span)],
     }
 

@@ -178,8 +178,9 @@ def map_tensor(
 
     def measure() -> Json:
         shared = subject.acquisition, subject.regions["brain"]
-        full, data = tensor_maps(subject.read(), *shared), subject.read(image)
-        maps = tensor_maps(data, *shared)
+        full = subject.regions.raw_maps or tensor_maps(subject.read(), *shared)
+        data = subject.read(image)
+        maps = full if Path(image).samefile(dwi) else tensor_maps(data, *shared)
         files.extend(write_image(f"{name}.nii.gz", m, subject.image) for name, m in maps.items())
         return {
             "white_matter": attempt(

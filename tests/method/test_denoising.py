@@ -264,7 +264,8 @@ def test_a_full_gpu_gets_smaller_slabs():
 
 
 def test_a_loss_that_is_not_a_number_is_an_error(monkeypatch):
-    monkeypatch.setattr(TwinNetwork, "forward", lambda _, x_t, *rest: x_t * np.nan)
+    forward = TwinNetwork.forward
+    monkeypatch.setattr(TwinNetwork, "forward", lambda *given: forward(*given) * np.nan)
     with pytest.raises(DifusionError, match="diverged at step 1"):
         denoise(phantom().noisy, **TINY)
 

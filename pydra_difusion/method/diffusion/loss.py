@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.diffusion.forward import diffuse, draw_xi, per_image
+from pydra_difusion.method.diffusion.forward import diffuse, draw_xi, per_image_each
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
 from pydra_difusion.settings import Settings
 
@@ -47,7 +47,12 @@ def fusion_loss(
     t = rng.integers(1, settings.t_c + 1, len(x))
     xi = draw_xi(settings.xi, x, x_prime, [rng] * len(x))
     x_t = diffuse(x, x_prime, xi, t, settings.fusion)
-    level, leaked = per_image(np.sqrt(ALPHA_BAR[t]), x), per_image(pairing.leaked_noise(t), x)
+    level, leaked = per_image_each([np.sqrt(ALPHA_BAR[t]), pairing.leaked_noise(t)], x)
     out = torch.lerp(network(x_t, level, context), x_t / level, leaked)
+    return squared_error(x, out, weight)
+
+
+def squared_error(x: Tensor, out: Tensor, weight: Tensor | None) -> Tensor:
+    """The mean of (x − out)² over the voxels that have `weight`."""
     error = (x - out).square()
-    return error.mean() if weight is None else (error * weight).mean() / weight.mean()
+    return error.mean() if weight is None else (error * weight).mean() / weight.mean().clamp(1e-6)

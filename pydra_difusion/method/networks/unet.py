@@ -63,9 +63,10 @@ class SmallUNet(nn.Module):
         for parameter in (*self.tail.parameters(), self.level.weight):
             nn.init.zeros_(parameter)
 
-    def forward(self, images: Tensor, level: Tensor) -> Tensor:
+    def forward(self, images: Tensor, level: Tensor, bias: Tensor | float = 0) -> Tensor:
+        """`bias` is (batch, width): what else is known of each image as a whole."""
         rows, columns = images.shape[2:]
         h = self.head(pad_to_multiple(images, 2).contiguous(memory_format=torch.channels_last))
-        h = self.encode(h + self.level(embed_level(level))[:, :, None, None])
+        h = self.encode(h + (self.level(embed_level(level)) + bias)[:, :, None, None])
         h = h + F.interpolate(self.up(self.middle(self.down(h))), scale_factor=2.0)
         return self.tail(self.decode(h))[:, :, :rows, :columns]

@@ -90,12 +90,11 @@ def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence)
         return first
     second = _smooth_map(fine, measured, reader)
     excess, in_places = np.quantile(first.spread[tissue] / second[tissue], [0.5, 0.9])
-    rough = evidence.roughness > MOST_ROUGHNESS
-    if excess <= _AGREEMENT and in_places <= HARMFUL and not rough:
+    if excess <= _AGREEMENT and in_places <= HARMFUL and not evidence.holds_anatomy:
         return first
 
     spread, failure, notes = np.minimum(first.spread, second), None, []
-    if rough or excess > HARMFUL:  # then the finest detail holds some anatomy too
+    if evidence.holds_anatomy or excess > HARMFUL:  # then the finest detail holds some anatomy too
         spread = spread.clip(None, evidence.quietest(fine))
         if evidence.air is not None:
             in_air = np.median(readings.sigma[evidence.air]) / np.sqrt(1 - first.slice_correlation)

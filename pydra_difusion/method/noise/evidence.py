@@ -16,6 +16,7 @@ HARMFUL = np.sqrt(2)
 MOST_ROUGHNESS = np.log(HARMFUL) / 1.28
 
 _FEWEST_AIR_WINDOWS = 30
+_MOST_SHARED = 1.5  # over what two slices do not share: noise correlated by 0.6
 _QUIETEST = 0.1  # of the tissue
 _MAGNITUDE_CORRELATION = 0.93  # in air, that of a magnitude over the square of the noise's own
 _MAD = 0.6745  # the median absolute value of a standard normal
@@ -56,13 +57,20 @@ class Evidence:
         return self._roughness(self.readings.fine_spread, FINE_VALUES)
 
     @cached_property
+    def holds_anatomy(self) -> bool:
+        """Whether the readings are rough, or two slices share more in them than noise can."""
+        shared = np.median(self.readings.common[self.tissue]) > _MOST_SHARED
+        return bool(shared) or self.roughness > MOST_ROUGHNESS
+
+    @cached_property
     def colour_is_known(self) -> bool:
         """With no air to show it, the noise's colour cannot be told from smooth anatomy.
 
         Anatomy then shows in that the coarse part of the readings is rougher than the fine part.
         """
         coarse_only = self.roughness**2 - self.fine_roughness**2
-        return self.air is not None or coarse_only <= (MOST_ROUGHNESS / 2) ** 2
+        plain = coarse_only <= (MOST_ROUGHNESS / 2) ** 2 and not self.holds_anatomy
+        return self.air is not None or plain
 
     @cached_property
     def slice_correlation(self) -> float:

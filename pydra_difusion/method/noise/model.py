@@ -35,6 +35,12 @@ class Noise:
     failure: str | None = None  # why the noise could not be told from the signal
 
     @property
+    def colour(self) -> list[float]:
+        """The correlation with the next row, the next column and the next slice."""
+        in_plane = self.autocorrelation[[REACH + 1, REACH], [REACH, REACH + 1]]
+        return [*in_plane.tolist(), self.slice_correlation]
+
+    @property
     def warnings(self) -> list[str]:
         """What the user should know about the noise."""
         if self.failure:

@@ -12,7 +12,7 @@ from pydra_difusion.archive import Arrays, prefixed, section
 from pydra_difusion.method.prepare.prepared import PreparedScan
 
 _FEWEST, _MOST = 32, 64
-_CONTEXT = 16
+CONTEXT = 16
 
 
 @attrs.frozen(eq=False)
@@ -23,6 +23,16 @@ class Components:
     basis: np.ndarray  # (volume, component), strongest first
     variance: np.ndarray  # (component,)
 
+    @classmethod
+    def of_moments(cls, count: int, sums: np.ndarray, products: np.ndarray) -> Self:
+        """The PCA of `count` voxels, from the `sums` of their volumes and of their `products`."""
+        mean = sums / count
+        variance, basis = np.linalg.eigh(products / count - np.outer(mean, mean))
+        variance, basis = variance[::-1], basis[:, ::-1]
+        # An eigenvector's sign is arbitrary, so its largest element is made positive.
+        basis = basis * np.sign(basis[abs(basis).argmax(0), np.arange(len(mean))])
+        return cls(*(array.astype(np.float32) for array in (mean, basis, variance)))
+
     @property
     def channels(self) -> int:
         """How many the network takes: those with a tenth of signal or more, within bounds."""
@@ -31,7 +41,7 @@ class Components:
     @property
     def context(self) -> int:
         """How many of each neighbouring slice it sees."""
-        return min(self.channels, _CONTEXT)
+        return min(self.channels, CONTEXT)
 
     def as_arrays(self) -> Arrays:
         """The form in which a model keeps them."""
@@ -61,12 +71,7 @@ def find_components(scans: Iterable[PreparedScan]) -> Components:
             values = scan.read(index, float)[:, tissue[index]]
             count, sums = count + values.shape[1], sums + values.sum(1)
             products = products + values @ values.T
-    mean = sums / count
-    variance, basis = np.linalg.eigh(products / count - np.outer(mean, mean))
-    variance, basis = variance[::-1], basis[:, ::-1]
-    # An eigenvector's sign is arbitrary, so its largest element is made positive.
-    basis = basis * np.sign(basis[abs(basis).argmax(0), np.arange(len(mean))])
-    return Components(*(array.astype(np.float32) for array in (mean, basis, variance)))
+    return Components.of_moments(count, sums, products)
 
 
 def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:

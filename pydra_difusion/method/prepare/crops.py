@@ -1,8 +1,13 @@
-"""Random training crops."""
+"""Random training crops, and the places that training leaves out."""
 
 from collections.abc import Sequence
 
 import numpy as np
+
+#: A scan, one of its slices, and the rows and columns of a crop.
+Place = tuple[int, int, tuple[slice, ...]]
+
+_BLOCK, _MOST_BLOCKS, _MOST_HELD_OUT = 8, 96, 0.08
 
 
 class Crops:
@@ -16,12 +21,35 @@ class Crops:
         self.sites = [np.flatnonzero(tissue | uniform).astype(np.int32) for tissue in tissues]
         self.size = [min(size, *(shape[axis] for shape in self.shapes)) for axis in (1, 2)]
 
-    def draw(self, rng: np.random.Generator) -> tuple[int, int, tuple[slice, ...]]:
-        """A scan, one of its slices, and the rows and columns of a crop."""
+    def draw(self, rng: np.random.Generator) -> Place:
+        """A crop about a random voxel."""
         scan = int(rng.integers(len(self.sites)))
         index, *centre = np.unravel_index(rng.choice(self.sites[scan]), self.shapes[scan])
-        window = []
-        for middle, size, side in zip(centre, self.size, self.shapes[scan][1:], strict=True):
-            start = min(max(int(middle) - size // 2, 0), side - size)
-            window.append(slice(start, start + size))
-        return scan, int(index), tuple(window)
+        return scan, int(index), _window(centre, self.size, self.shapes[scan][1:])
+
+
+def hold_out(
+    tissues: Sequence[np.ndarray], rng: np.random.Generator
+) -> tuple[list[Place], list[np.ndarray]]:
+    """Crops about small random blocks of tissue, and each scan's mask of those blocks.
+
+    They are blocks, since neighbouring voxels share noise. A very small scan has none to spare.
+    """
+    crops = Crops(tissues, 2 * _BLOCK)
+    count = min(int(_MOST_HELD_OUT * sum(map(len, crops.sites)) / _BLOCK**2), _MOST_BLOCKS)
+    places, masks = [crops.draw(rng) for _ in range(count)], [np.zeros_like(t) for t in tissues]
+    for scan, index, window in places:
+        centre = [(side.start + side.stop) // 2 for side in window]
+        block = _window(centre, [min(size, _BLOCK) for size in crops.size], masks[scan].shape[1:])
+        masks[scan][index][block] = True
+    return places, masks
+
+
+def _window(
+    centre: Sequence[int | np.integer], size: Sequence[int], shape: Sequence[int]
+) -> tuple[slice, ...]:
+    window = []
+    for middle, length, side in zip(centre, size, shape, strict=True):
+        start = min(max(int(middle) - length // 2, 0), side - length)
+        window.append(slice(start, start + length))
+    return tuple(window)

@@ -68,3 +68,10 @@ def _device_files() -> list[Path]:
 
 def _hidden() -> bool:
     return os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
+
+
+def has_room(device: torch.device, size: int) -> bool:
+    """Whether `size` bytes of data would leave a GPU at least as much to work in."""
+    if device.type == "mps":
+        return 2 * size < torch.mps.recommended_max_memory()
+    return device.type != "cuda" or 2 * size < torch.cuda.mem_get_info(device)[0]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
+import attrs
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -14,13 +15,15 @@ from pydra_difusion.messages import Progress, log
 from pydra_difusion.method.training.checkpoint import Checkpoints, deferred_signals
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
+from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings
 
 #: The loss of one batch, given the generator from which all of that step's draws are made.
 Loss = Callable[[np.random.Generator], Tensor]
 
 _CHECKPOINTS = 12
-_MOST_STEPS_UNSAVED = 1000
+_FEWEST_STEPS_UNSAVED, _MOST_STEPS_UNSAVED = 10, 1000
+_STEPS_UNREAD = 25
 
 
 def train(
@@ -29,9 +32,12 @@ def train(
     settings: ResolvedSettings,
     compute: Compute,
     checkpoints: Checkpoints | None = None,
+    stopping: EarlyStopping | None = None,
 ) -> np.ndarray:
-    """Train `network` in place. Returns the loss at each step."""
-    return train_on_schedule(network, lambda _, rng: loss(rng), settings, compute, checkpoints)
+    """Train `network` in place. Returns the loss at each step that was taken."""
+    return train_on_schedule(
+        network, lambda _, rng: loss(rng), settings, compute, checkpoints, stopping
+    )
 
 
 def train_on_schedule(
@@ -40,44 +46,79 @@ def train_on_schedule(
     settings: ResolvedSettings,
     compute: Compute,
     checkpoints: Checkpoints | None = None,
+    stopping: EarlyStopping | None = None,
 ) -> np.ndarray:
     """`train`, with a loss that is also told what share of the steps is done."""
     steps, kind = settings.steps, settings.recipe.optimiser
     optimiser = Optimiser(network, settings.learning_rate, steps, kind, compute.mixed)
     state = {f"network.{k}": v for k, v in network.state_dict().items()} | optimiser.state
-    losses: list[float] = []
+    state |= stopping.state if stopping else {}
+    losses = _Losses()
     if checkpoints and (saved := checkpoints.latest()):
-        losses = saved.pop("losses").tolist()
-        for name, tensor in state.items():
-            tensor.copy_(torch.from_numpy(saved[name]))
+        losses = _Losses(saved.pop("losses").tolist())
+        for name, array in saved.items():
+            state[name].copy_(torch.from_numpy(array))
         log.info("Resuming training from step %d of %d", len(losses), steps)
-    interval = min(max(1, steps // _CHECKPOINTS), _MOST_STEPS_UNSAVED)
-    while len(losses) < steps:  # goes round again only if a signal's handler let us live
+    interval = min(max(_FEWEST_STEPS_UNSAVED, steps // _CHECKPOINTS), _MOST_STEPS_UNSAVED)
+
+    def unfinished() -> bool:
+        return len(losses) < steps and not (stopping and stopping.done)
+
+    while unfinished():  # goes round again only if a signal's handler let us live
         guard = deferred_signals() if checkpoints else nullcontext(bool)
-        progress = Progress(steps, len(losses))
+        progress, signalled = Progress(steps, len(losses)), False
         with guard as interrupted:
-            for step in range(len(losses), steps):
-                losses.append(
-                    take_step(partial(loss, step / steps), optimiser, settings.seed, step)
-                )
-                progress.advance(note=f"loss {np.mean(losses[-20:]):.4g}")
-                stopping = interrupted()
-                if checkpoints and (stopping or (step + 1) % interval == 0):
-                    arrays = {name: tensor.cpu().numpy() for name, tensor in state.items()}
-                    checkpoints.save(step + 1, arrays | {"losses": np.array(losses)})
+            while unfinished() and not signalled:
+                step = len(losses)
+                losses.add(take_step(partial(loss, step / steps), optimiser, settings.seed, step))
                 if stopping:
-                    break
-    return np.array(losses, np.float32)
+                    stopping.follow(step + 1)
+                progress.advance(1 if unfinished() else steps - step, losses.note)
+                signalled = interrupted()
+                if checkpoints and (signalled or (step + 1) % interval == 0):
+                    arrays = {name: tensor.cpu().numpy() for name, tensor in state.items()}
+                    checkpoints.save(step + 1, arrays | {"losses": np.array(losses.read())})
+    found = np.array(losses.read(), np.float32)
+    if stopping:
+        stopping.keep_best()
+    return found
 
 
-def take_step(loss: Loss, optimiser: Optimiser, seed: int, step: int) -> float:
+def take_step(loss: Loss, optimiser: Optimiser, seed: int, step: int) -> Tensor:
     """Learn from one batch, and return its loss. Its draws follow from `seed` and `step` alone."""
     batch_loss = loss(np.random.default_rng([seed, step]))
-    if not math.isfinite(value := batch_loss.item()):
-        raise DifusionError(
-            f"Training diverged at step {step + 1}: the loss is not a number. "
-            "Lower learning_rate in the settings, or set precision to float32."
-        )
     batch_loss.backward()
     optimiser.step(step)
-    return value
+    return batch_loss.detach()
+
+
+@attrs.define
+class _Losses:
+    """Each step's loss. They are read from the device in groups, since reading makes it wait."""
+
+    known: list[float] = attrs.field(factory=list)
+    unread: list[Tensor] = attrs.field(factory=list)
+
+    def __len__(self) -> int:
+        return len(self.known) + len(self.unread)
+
+    @property
+    def note(self) -> str:
+        return f"loss {np.mean(self.known[-_STEPS_UNREAD:]):.4g}" if self.known else ""
+
+    def add(self, loss: Tensor) -> None:
+        self.unread.append(loss)
+        if len(self.unread) == _STEPS_UNREAD:
+            self.read()
+
+    def read(self) -> list[float]:
+        values = torch.stack(self.unread).cpu().tolist() if self.unread else []
+        self.unread.clear()
+        for value in values:
+            if not math.isfinite(value):
+                raise DifusionError(
+                    f"Training diverged at step {len(self) + 1}: the loss is not a number. "
+                    "Lower learning_rate in the settings, or set precision to float32."
+                )
+            self.known.append(value)
+        return self.known

@@ -27,7 +27,7 @@ class Optimiser:
     """``adam`` is plain Adam at a fixed rate; ``muon`` is warmed up and cooled down."""
 
     def __init__(self, network: nn.Module, rate: float, steps: int, kind: str, mixed: bool) -> None:
-        self.parameters = dict(network.named_parameters())
+        self.parameters = {k: v for k, v in network.named_parameters() if v.requires_grad}
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}

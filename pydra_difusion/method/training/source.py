@@ -25,6 +25,8 @@ def training_digest(package: Path = _PACKAGE) -> str:
     for path in training_files(package):
         code = ast.unparse(_WithoutDocstrings().visit(ast.parse(path.read_bytes())))
         digest.update(f"{path.relative_to(package).as_posix()}\0{code}\0".encode())
+    for path in sorted(package.glob("method/**/*.safetensors")):  # starting weights
+        digest.update(path.read_bytes())
     return digest.hexdigest()
 
 

@@ -4,7 +4,8 @@ import functools
 
 from pydra_difusion.method.entry import DIFUSION, Citation, Entry, Preset
 
-_preset = functools.partial(Preset, csnr=1, t_r=20, p=140)
+START_WIDTH = 48
+_preset = functools.partial(Preset, width=START_WIDTH, flips=2, csnr=1, t_r=20, p=140)
 
 ENTRY = Entry(
     name="twin",
@@ -24,9 +25,22 @@ ENTRY = Entry(
         ),
     ),
     presets={
-        "fast": _preset(steps=120, width=32, depth=1, flips=1, batch=6),
-        "default": _preset(steps=700, width=48, depth=1, flips=2),
-        "best": _preset(steps=2000, width=64, depth=2, flips=2),
+        "fast": _preset(
+            steps=20,
+            batch=6,
+            flips=1,
+            learning_rate=0.006,
+            from_nothing=_preset(steps=120, width=32, flips=1, batch=6),
+        ),
+        "default": _preset(steps=300, learning_rate=0.008, from_nothing=_preset(steps=700)),
+        "best": _preset(
+            steps=2000,
+            width=64,
+            depth=2,
+            learning_rate=0.008,
+            from_nothing=_preset(steps=2000, width=64, depth=2),
+        ),
     },
     joint=True,
+    start_width=START_WIDTH,
 )

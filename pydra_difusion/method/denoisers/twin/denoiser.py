@@ -5,14 +5,22 @@ from functools import lru_cache, partial
 
 import attrs
 import numpy as np
+import torch
+from torch import nn
 
+from pydra_difusion.archive import Arrays
+from pydra_difusion.errors import refusal
 from pydra_difusion.method.denoiser import Applied, Denoiser, Fit, Loader
+from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
 from pydra_difusion.method.denoisers.twin.finishing import calibrate, finish, in_own_places
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
-from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.denoisers.twin.start import Start, load_start
+from pydra_difusion.method.diffusion.forward import per_image
+from pydra_difusion.method.diffusion.loss import fusion_loss, squared_error
 from pydra_difusion.method.diffusion.sampling import require_finite
+from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import (
     new_network,
@@ -22,13 +30,11 @@ from pydra_difusion.method.networks.weights import (
 )
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.selfcheck import Guarded
 from pydra_difusion.method.training.checkpoint import Checkpoints
-from pydra_difusion.method.training.device import computing
+from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import train
+from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
-
-_MOST_EPOCHS, _FEWEST_STEPS = 150, 60
 
 
 class Twin(Denoiser):
@@ -41,20 +47,31 @@ class Twin(Denoiser):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
+        start = load_start(settings) if settings.has_start else None
+        chosen, colours = _large_enough(settings, start), []
+
         @lru_cache(maxsize=1)
         def aligned(load: Loader) -> PreparedScan:
-            return _aligned(load(), settings)
+            scan = load()
+            colours.append(scan.noise.colour)
+            return _aligned(scan, chosen)
 
         with computing(runtime) as compute:
             components = find_components(map(aligned, scans))
-            pairs = TwinPairs(map(aligned, scans), components, settings.resolved())
-            aligned.cache_clear()
-            settings = _within_epochs(settings, pairs.independent_voxels)
-            build = partial(TwinNetwork, components, settings, compute)
-            network = new_network(build, settings.seed, compute.device)
-            loss = partial(fusion_loss, network, pairs, settings, compute.device)
-            losses = train(network, loss, settings, compute, checkpoints)
-        return Fit(settings, weights_of(network), losses, components.as_arrays())
+            extras = components.as_arrays()
+            if start:
+                extras["colour"] = np.array(colours, np.float32).mean(0)
+            build = partial(build_network, extras, chosen, compute)
+            network = new_network(build, chosen.seed, compute.device)
+            if start and isinstance(network, AdaptiveNetwork):
+                start.graft(network)
+            losses, kept_step = np.zeros(0, np.float32), 0
+            if chosen.steps:
+                pairs = TwinPairs(map(aligned, scans), components, chosen)
+                aligned.cache_clear()
+                losses, kept_step = _train(network, pairs, chosen, compute, checkpoints)
+        sha256 = start.sha256 if start else None
+        return Fit(chosen, weights_of(network), losses, extras, sha256, kept_step)
 
     def apply(
         self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
@@ -64,7 +81,7 @@ class Twin(Denoiser):
         except TypeError:
             raise no_weights(model) from None
         with computing(runtime) as compute:
-            build = partial(TwinNetwork, components, settings, compute)
+            build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
             aligned = _aligned(scan, settings)
             sampler = TwinSampler(aligned, network, components, settings, compute.device)
@@ -76,21 +93,54 @@ class Twin(Denoiser):
                 values = finish(scan, estimate, calibration, strength)
                 scan.write(estimate.place, require_finite(values))
                 steps.append(estimate.stopping_step)
-        fractions = np.ones(len(scan.stack.data))
-        fractions[scan.stack.volumes] = calibration.safe_fractions
-        return Guarded(
-            np.array(steps), calibration.contrast_gain, calibration.notes, safe_fractions=fractions
+        backed_off = np.zeros(len(scan.stack.data))
+        backed_off[scan.stack.volumes] = 1 - calibration.safe_fractions
+        return Applied(np.array(steps), calibration.contrast_gain, calibration.notes, backed_off)
+
+
+def build_network(extras: Arrays, settings: ResolvedSettings, compute: Compute) -> nn.Module:
+    """The network of a model with these `extras`. One that had starting weights has a colour."""
+    components = Components.from_arrays(extras)
+    if "colour" not in extras:
+        return TwinNetwork(components, settings, compute)
+    variance = components.variance[: components.channels]
+    scan = Description(*(torch.tensor(part)[None] for part in (variance, extras["colour"], [0.0])))
+    return AdaptiveNetwork(scan, settings.width, settings.depth, compute)
+
+
+def _train(
+    network: nn.Module,
+    pairs: TwinPairs,
+    settings: ResolvedSettings,
+    compute: Compute,
+    checkpoints: Checkpoints | None,
+) -> tuple[np.ndarray, int]:
+    """Each step's loss, and the step whose weights were kept."""
+    pairs.keep_on(compute.device)
+    stopping = None
+    if pairs.held_out:
+        x, x_prime, context, weight = pairs.held_out_pair().to(compute.device)
+        level = per_image(ALPHA_BAR[settings.t_c] ** 0.5, x)
+        stopping = EarlyStopping(
+            network,
+            lambda judged: squared_error(x, judged(level * x_prime, level, context), weight),
+            settings.steps,
         )
+    loss = partial(fusion_loss, network, pairs, settings, compute.device)
+    losses = train(network, loss, settings, compute, checkpoints, stopping)
+    return losses, stopping.best_step if stopping else len(losses)
 
 
 def _aligned(scan: PreparedScan, settings: Settings) -> PreparedScan:
     return scan.aligned() if settings.align else scan
 
 
-def _within_epochs(settings: Settings, voxels: int) -> ResolvedSettings:
-    """Fewer steps than the preset's for a small scan, whose noise would else be memorised."""
+def _large_enough(settings: Settings, start: Start | None) -> ResolvedSettings:
+    """The settings, with a network that has room for the starting weights."""
     chosen = settings.resolved()
-    if settings.steps is not None:
-        return chosen
-    enough = max(_FEWEST_STEPS, _MOST_EPOCHS * voxels // (chosen.batch * chosen.crop**2))
-    return attrs.evolve(chosen, steps=min(chosen.steps, enough))
+    for name, needed in ({"width": start.width, "depth": start.depth} if start else {}).items():
+        if (asked := getattr(settings, name)) and asked < needed:
+            cause = f"has a {name} of {needed}, which is more than {asked}"
+            raise refusal(settings.init_file, cause, f"Leave {name} out of the settings")
+        chosen = attrs.evolve(chosen, **{name: max(needed, getattr(chosen, name))})
+    return chosen

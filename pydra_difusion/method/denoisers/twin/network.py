@@ -1,4 +1,4 @@
-"""The network of `twin`."""
+"""The network that `twin` trains from nothing."""
 
 import torch
 from torch import Tensor, nn

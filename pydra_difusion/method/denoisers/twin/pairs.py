@@ -10,12 +10,14 @@ from pydra_difusion.method.diffusion.loss import Pair
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.prepare.components import Components
-from pydra_difusion.method.prepare.crops import Crops
+from pydra_difusion.method.prepare.crops import Crops, Place, hold_out
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.training.gpu import has_room
 from pydra_difusion.settings import ResolvedSettings
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
+TRAINING_VARIANCE = 1 + A**2  # of the noise of x'
 _FIELD = 256  # side of the noise field from which crops are cut
 
 
@@ -31,14 +33,17 @@ def neighbours(index: int, slices: int) -> tuple[int, int]:
 
 
 class TwinPairs:
-    """Batches of crops in the channels of `components`, each with new noise."""
+    """Batches of crops in the channels of `components`, each with new noise.
+
+    A few blocks of each scan are `held_out`: the network sees them, but is never taught by them.
+    """
 
     def __init__(
         self, scans: Iterable[PreparedScan], components: Components, settings: ResolvedSettings
     ) -> None:
         self.settings, self.components = settings, components
-        self.channels, self.valid, self.fields, tissues = [], [], [], []
-        self.independent_voxels, self.slice_correlations = 0, []
+        self.channels, self.fields, self.slice_correlations = [], [], []
+        tissues, valids = [], []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
@@ -46,19 +51,34 @@ class TwinPairs:
             shape = (components.channels + 2 * components.context, side, side)
             self.fields.append(coloured_noise(colour, shape, rng).permute(1, 2, 0).contiguous())
             self.channels.append(components.of_scan(scan))
-            self.valid.append(torch.from_numpy(np.ascontiguousarray(stack.valid))[..., None])
-            self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
             self.slice_correlations.append(scan.noise.slice_correlation)
             tissues.append(stack.tissue)
+            valids.append(stack.valid)
         self.crops = Crops(tissues, settings.crop)
+        self.held_out, hidden = hold_out(tissues, rng)
+        #: (slice, row, column, 2): the voxels that were measured, and those of them that teach.
+        self.masks = [
+            torch.from_numpy(np.stack([valid, valid & ~blocks], -1))
+            for valid, blocks in zip(valids, hidden, strict=True)
+        ]
+
+    def keep_on(self, device: torch.device) -> None:
+        """Move the scans to `device`, so that no step waits for them, unless they would fill it."""
+        parts = self.channels, self.fields, self.masks
+        if has_room(device, sum(tensor.nbytes for part in parts for tensor in part)):
+            for part in parts:
+                part[:] = [tensor.to(device) for tensor in part]
 
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""
-        crops, noises = zip(*(self._crop(rng) for _ in range(self.settings.batch)), strict=True)
-        batch, n = (torch.stack(part).permute(0, 3, 1, 2) for part in (crops, noises))
-        y, valid, own = batch[:, :-1], batch[:, -1:], self.components.channels
-        n = n * valid
-        return Pair(*split(y[:, :own], n[:, :own]), y[:, own:] + A * n[:, own:], valid)
+        return self._pair(
+            [self._cut(self.crops.draw(rng), rng) for _ in range(self.settings.batch)]
+        )
+
+    def held_out_pair(self) -> Pair:
+        """The one batch by which training is judged; only its held-out voxels count."""
+        rng = np.random.default_rng(self.settings.seed)
+        return self._pair([self._cut(place, rng) for place in self.held_out], taught=False)
 
     def leaked_noise(self, t: np.ndarray) -> np.ndarray:
         """The regression of x's noise on xₜ's, which Fusion makes other than zero.
@@ -74,16 +94,26 @@ class TwinPairs:
         variance = 1 + multiple_of_n**2 + (1 / ALPHA_BAR[t] - 1) * xi_variance
         return covariance / variance
 
-    def _crop(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        scan, index, window = self.crops.draw(rng)
+    def _pair(self, cuts: list[tuple[Tensor, Tensor]], taught: bool = True) -> Pair:
+        batch, n = (torch.stack(part).permute(0, 3, 1, 2) for part in zip(*cuts, strict=True))
+        y, valid, teaching = batch.tensor_split([-2, -1], 1)
+        n, own = n * valid, self.components.channels
+        context = y[:, own:] + A * n[:, own:]
+        return Pair(
+            *split(y[:, :own], n[:, :own]), context, teaching if taught else valid - teaching
+        )
+
+    def _cut(self, place: Place, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """A crop with its context and masks, and noise for it, as (row, column, channel)."""
+        scan, index, window = place
         channels, field = self.channels[scan], self.fields[scan]
         # Diffusion is the same along opposite directions, so a head mirrored on all three axes
         # fits the same gradients. A mirror on one would turn fibres against their own shapes.
         mirrored = rng.random() < 0.5
         sides = neighbours(index, len(channels))[:: -1 if mirrored else 1]
         beside = [channels[side][window][..., : self.components.context] for side in sides]
-        crop = torch.cat([channels[index][window], *beside, self.valid[scan][index][window]], 2)
-        rows, columns = self.crops.size
+        crop = torch.cat([channels[index][window], *beside, self.masks[scan][index][window]], 2)
+        rows, columns = crop.shape[:2]
         top, left = rng.integers(len(field) - max(rows, columns), size=2)
         n = field[top : top + rows, left : left + columns].roll(
             int(rng.integers(field.shape[2])), 2
@@ -92,5 +122,5 @@ class TwinPairs:
             own, around = n.permute(2, 0, 1)[None].tensor_split([self.components.channels], 1)
             n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
-            crop[..., self.components.channels : -1] = 0
+            crop[..., self.components.channels : -2] = 0
         return crop.flip(0, 1) if mirrored else crop, n * float(rng.choice((-1, 1)))

@@ -14,6 +14,7 @@ from torch import Tensor
 from pydra_difusion.method.noise.model import REACH
 
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values
+_MOST_ENERGY = 1.15  # of the noise, given the error of its estimate
 _FAR = 2 * _SIGNIFICANT  # over all volumes together
 
 
@@ -106,6 +107,14 @@ def _outliers(missing: Missing) -> Tensor:
     return residual * torch.maximum(_belief(square), _belief(score.clamp(min=0).square()))
 
 
+def _excess(missing: Missing) -> Tensor:
+    """A slice of one volume that lost far more energy than its noise has gets the excess back."""
+    energy = mean_over(missing.residual.square(), missing.tissue)
+    values = missing.tissue.sum() / float((missing.autocorrelation**2).sum())
+    most = _MOST_ENERGY + _SIGNIFICANT * (2 / values.clamp(min=1)).sqrt()
+    return missing.residual * (1 - most / energy).clamp(min=0)
+
+
 def _belief(squared_score: Tensor) -> Tensor:
     """0 up to four standard deviations, one half at about five, and 1 from six."""
     low, high = (_SIGNIFICANT - 1) ** 2, (_SIGNIFICANT + 1) ** 2
@@ -118,6 +127,7 @@ REPAIRS = {
     "patches": _patches,
     "outliers": _outliers,
     "spots": _spots,
+    "excess": _excess,
     "floor": _floor,
     "slice means": _slice_means,
 }

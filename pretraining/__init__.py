@@ -1,0 +1,1 @@
+"""Making the starting weights of `twin`, from simulations alone: ``make weights``."""

@@ -1,0 +1,102 @@
+"""The network of the starting weights. It is told of its scan, so that one body fits any.
+
+Principal components differ from scan to scan, but how alike two voxels are does not depend on
+them. So the network is shown each voxel's distance from its ten neighbours, and answers with a
+kernel that all leading components share: a learnt kind of non-local means.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pydra_difusion.method.denoisers.twin.pairs import TRAINING_VARIANCE
+from pydra_difusion.method.networks.unet import SmallUNet
+from pydra_difusion.method.prepare.components import CONTEXT
+from pydra_difusion.method.training.device import Compute
+
+_IN_PLANE = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
+_NEIGHBOURS = len(_IN_PLANE) + 2
+_ABSENT = 0.3  # the variance that stands for a component that the scan lacks
+
+
+class Description(NamedTuple):
+    """What the network is told of a scan, each as (batch, value)."""
+
+    variance: Tensor  # of each channel
+    colour: Tensor  # the noise's correlation with the next row, column and slice
+    excess: Tensor  # the variance of the noise that was added to the scan's own
+
+    def summary(self) -> Tensor:
+        """All of it in a fixed number of values, each of about size 1."""
+        spectrum = self.variance[:, :CONTEXT].clamp(min=_ABSENT)
+        spectrum = F.pad(spectrum, (0, CONTEXT - spectrum.shape[1]), value=_ABSENT)
+        return torch.cat([spectrum.log() / 2, 3 * self.colour, 3 * self.excess], 1)
+
+
+def layout(channels: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The sizes of the groups of inputs, and of outputs, of the body of such a network.
+
+    In go the channels, those of the slices below and above, and the distances to the neighbours.
+    Out come the gates, the offsets, the pulls and the kernel.
+    """
+    leading = min(channels, CONTEXT)
+    return (channels, leading, leading, _NEIGHBOURS), (channels, channels, leading, _NEIGHBOURS)
+
+
+class AdaptiveNetwork(nn.Module):
+    """out = (input + pull × Σ kernel × (neighbour − input)) × gate + offset."""
+
+    variance: Tensor
+    colour: Tensor
+
+    def __init__(self, scan: Description, width: int, depth: int, compute: Compute) -> None:
+        super().__init__()
+        self.compute = compute
+        self.register_buffer("variance", scan.variance, persistent=False)
+        self.register_buffer("colour", scan.colour, persistent=False)
+        self.inputs, self.outputs = layout(scan.variance.shape[1])
+        self.body = SmallUNet(sum(self.inputs), sum(self.outputs), width, depth)
+        told = scan.summary().shape[1]
+        self.told = nn.Sequential(nn.Linear(told, 32), nn.SiLU(), nn.Linear(32, width))
+
+    def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
+        # Training pairs are noisier than the scan. Told so, it does not smooth the scan as much.
+        excess = self.colour.new_full((1, 1), (TRAINING_VARIANCE - 1) * self.training)
+        scan = Description(self.variance, self.colour, excess)
+        return self.denoise(x_t / level, level, context, scan)
+
+    def denoise(self, x: Tensor, level: Tensor, context: Tensor, scan: Description) -> Tensor:
+        """The estimate of the channels `x`, given the leading ones of the slices either side."""
+        x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x, context))
+        variance, noise = scan.variance[:, None, None], 1 + scan.excess[:, None, None]
+        leading, odds = self.inputs[1], (variance - 1).clamp(min=0.02) / noise
+        # The fourth root evens the channels out without hiding how far each stands above the noise.
+        scale = torch.minimum(variance.clamp(min=1) ** -0.25, 8 * variance.clamp(min=1) ** -0.5)
+        trust = (odds / (odds + 1) * scale * (variance > 0))[..., :leading]
+        differences = _differences(x[..., :leading], context)
+        distances = _distances(differences, trust / trust.sum(-1, keepdim=True) / (2 * noise))
+        seen = torch.cat([x * scale, context * scale[..., :leading].tile(2), distances], -1)
+        with self.compute.autocast():
+            found = self.body(seen.permute(0, 3, 1, 2), level, self.told(scan.summary()))
+        gate, offset, pull, kernel = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
+        towards = (differences * ((kernel + 1) / _NEIGHBOURS)[..., None]).sum(-2)
+        towards = towards * torch.sigmoid(pull - odds[..., :leading].log() / 2)
+        x = x + F.pad(towards, (0, x.shape[-1] - leading))
+        return torch.addcmul(offset, x, torch.sigmoid(gate + odds.log())).permute(0, 3, 1, 2)
+
+
+def _differences(x: Tensor, context: Tensor) -> Tensor:
+    """Each neighbour less the voxel itself, as (batch, row, column, neighbour, channel)."""
+    rows, columns = x.shape[1:3]
+    padded = torch.cat([x[:, :1], x, x[:, -1:]], 1)
+    padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
+    around = [padded[:, row : row + rows, column : column + columns] for row, column in _IN_PLANE]
+    return torch.stack([*around, *context.chunk(2, -1)], 3).sub_(x[..., None, :])
+
+
+def _distances(differences: Tensor, weights: Tensor) -> Tensor:
+    """The logarithm of the weighted sum of the squared `differences` over their channels."""
+    squares = differences.square().flatten(1, 3) @ weights[:, 0].mT
+    return squares.reshape(differences.shape[:4]).add_(0.25).log_()

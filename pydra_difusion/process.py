@@ -1,0 +1,27 @@
+"""Tuning a process that is ours alone: the command's, or a job's. Importing changes nothing."""
+
+import atexit
+import ctypes
+import gc
+import os
+from contextlib import suppress
+
+#: An idle thread spins before it sleeps, by default for milliseconds. On shared cores that starves
+#: the very thread that it waits for. These spans still bridge the gap between two operations.
+_SHORT_SPINS = {"GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "16"}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
+
+
+def tune_own_process() -> None:
+    """Call before NumPy and torch are loaded. What the user has set is left alone."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        for name, value in _SHORT_SPINS.items():
+            os.environ.setdefault(name, value)
+    # Loading torch makes a million lasting objects, which the collector would walk again and again.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    # A network's layers would else each get fresh pages from the system, and give them back.
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)

@@ -1,0 +1,141 @@
+"""Starting weights, and the places by which training is stopped."""
+
+import json
+
+import attrs
+import numpy as np
+import pytest
+import torch
+
+from pydra_difusion import InputError, Runtime, Settings, denoise, load_config
+from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.files import digest
+from pydra_difusion.method import pipeline
+from pydra_difusion.method.denoisers.twin import start
+from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
+from pydra_difusion.method.prepare.components import find_components
+from pydra_difusion.method.training.stopping import EarlyStopping
+from tests.helpers import TINY, gain_db, load, phantom, sidecar, toml
+from tests.method.test_denoising import HEAD, applied, prepared, trained
+
+pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+EXACT = Runtime(precision="float32")
+
+
+def untrained(scan, data=None, **options):
+    table = scan.gradients
+    data = scan.noisy if data is None else data
+    return denoise(data, table.bvals, table.bvecs, steps=0, flips=1, precision="float32", **options)
+
+
+def test_the_shipped_weights_are_small():
+    assert start.SHIPPED.stat().st_size < 2e6
+
+
+@pytest.mark.parametrize(
+    ("shells", "least"), [({1000: 2}, 2), ({1000: 20}, 7), ({700: 30, 2000: 50}, 6)], ids=str
+)
+def test_with_no_training_they_denoise_any_protocol(shells, least):
+    scan = make_phantom(shells, 1, 15, (36, 40, 10))
+    assert gain_db(scan, untrained(scan)) > least
+
+
+def test_they_draw_nothing_in_an_empty_bottle():
+    raw = np.random.default_rng(0).normal(500, 20, (40, 40, 8, 20))
+    assert np.std(denoise(raw, steps=0) - 500) < 0.15 * 20
+
+
+def test_a_larger_network_starts_as_the_same_function():
+    assert untrained(phantom(), width=56, depth=2) == pytest.approx(untrained(phantom()), abs=0.05)
+
+
+@pytest.mark.parametrize("init", ["shipped", "random"])
+def test_a_model_as_the_start_gives_what_the_model_gives(init, tmp_path):
+    model = trained(Settings(init=init, steps=4, batch=2, crop=16)).save(tmp_path / "m")
+    assert untrained(phantom(), init=model) == pytest.approx(
+        untrained(phantom(), model=model), abs=0.05
+    )
+
+
+def test_a_model_of_another_protocol_is_a_start_and_enters_the_cache_key(difusion, dwi, tmp_path):
+    file, out = tmp_path / "other.safetensors", tmp_path / "out.nii"
+    options = ["--init", file, "--config", toml(tmp_path / "a.toml", steps=2, batch=2)]
+    results = []
+    for seed in (0, 1):
+        trained(Settings(steps=2, batch=2, seed=seed), phantom(20)).save(file)
+        difusion("denoise", dwi, out, "-w", tmp_path / "work", "--force", *options).succeeded()
+        assert sidecar(out)["start_sha256"] == digest(file)
+        results.append(load(out))
+    assert (results[0] != results[1]).any()
+    assert gain_db(phantom(), results[1]) > 4
+    difusion("denoise", dwi, out, "--force", "--init", "radnom").refused("'random'")
+    difusion("denoise", dwi, out, "--force", "--init", dwi).refused(dwi, "not a difusion model")
+
+
+def test_what_cannot_be_a_start_is_refused(tmp_path):
+    paper = trained(Settings(method="paper", **TINY)).save(tmp_path / "paper.safetensors")
+    twin = trained(Settings(**TINY)).save(tmp_path / "twin.safetensors")
+    named = Settings(init=twin)
+    for settings, cause in [
+        ({"init": paper}, "is a paper model"),
+        ({"init": twin, "method": "paper"}, "takes no starting weights"),
+        ({"init": twin, "width": 4}, "has a width of 8"),
+        ({"init": "random", "steps": 0}, "untrained"),
+        ({"width": 8, "steps": 0}, "untrained"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            trained(Settings(**settings))
+    trained(Settings(**TINY, seed=1)).save(twin)
+    with pytest.raises(InputError, match="has changed"):
+        trained(named)
+
+
+def test_the_record_names_the_weights(difusion, dwi, tmp_path):
+    out = tmp_path / "out.nii"
+    difusion("denoise", dwi, out, "--config", toml(tmp_path / "a.toml", steps=0)).succeeded()
+    assert (sidecar(out)["start_sha256"], sidecar(out)["steps_taken"]) == (digest(start.SHIPPED), 0)
+
+
+def test_settings_of_version_1_train_from_nothing_as_they_did(tmp_path):
+    settings = load_config(toml(tmp_path / "a.toml", format_version=1)).settings.resolved()
+    assert (settings.has_start, settings.steps, settings.learning_rate) == (False, 700, 0.025)
+    assert load_config(toml(tmp_path / "a.toml", seed=1)).settings.has_start
+
+
+def test_a_start_in_a_settings_file_is_found_beside_it(tmp_path):
+    (tmp_path / "m.safetensors").write_text(json.dumps("any content"))
+    settings = load_config(toml(tmp_path / "a.toml", init="m.safetensors")).settings
+    assert attrs.evolve(settings, seed=1).init_file == tmp_path / "m.safetensors"
+
+
+def test_held_out_voxels_never_teach():
+    scan = prepared(HEAD)
+    pairs = TwinPairs([scan], find_components([scan]), Settings().resolved())
+    measured, teaching = pairs.masks[0].numpy().transpose(3, 0, 1, 2)
+    assert 0.03 < (measured & ~teaching).sum() / scan.stack.tissue.sum() < 0.09
+    pairs.channels[0][..., 0] = torch.from_numpy(1e6 * (measured & ~teaching))
+    taught, judged = pairs.draw(np.random.default_rng(0)), pairs.held_out_pair()
+    assert (taught.x[:, :1] * taught.weight).max() < 10 < taught.x.max()
+    assert judged.x[:, :1][judged.weight > 0].min() > 1e5
+
+
+def test_training_stops_once_the_held_out_loss_has_turned_and_keeps_the_best():
+    network = torch.nn.Linear(1, 1, bias=False)
+    network.weight.data.zero_()
+    stopping = EarlyStopping(network, lambda judged: (judged.weight.sum() - 50) ** 2, 200)
+    step = 0
+    while not stopping.done:
+        network.weight.data.fill_(step := step + 1)
+        stopping.follow(step)
+    stopping.keep_best()
+    assert (step, stopping.best_step) == (120, 60)
+    assert network.weight.item() == pytest.approx(51, abs=0.5)
+
+
+def test_training_that_does_harm_is_undone():
+    harmful, none = (
+        pipeline.train_model([lambda: prepared(HEAD)], Settings(batch=1, **options), EXACT)
+        for options in ({"steps": 20, "learning_rate": 0.5}, {"steps": 0})
+    )
+    assert harmful.kept_step == 0
+    assert (applied(harmful)[0] == applied(none)[0]).all()
