@@ -69,9 +69,15 @@ def test_reproduce(recipe, tmp_path):
     for ablation in ("no Fusion", "Gaussian noise", "T_c = 24", "no stop"):
         assert psnr[ablation] != psnr["as published"], ablation
     assert psnr[GAUSSIAN_SAMPLING] != psnr["η = 1 and no stop"]
-    # Four of Table 1, two smaller scans, and four ways to train: all other runs share a model.
-    assert len(list(tmp_path.glob("work/python-*/model.safetensors"))) == 10
-    assert (tmp_path / "experiments.html").read_text().count("<img") == 2
+    assert psnr["stage 1 × 1"] == psnr["ddm2"]
+    assert psnr["paper"] == psnr["as published"] == psnr["T_c = 12"]
+    fit = {(row["run"], row["figure"]): row["value"] for row in rows if row["table"] == "Model fit"}
+    assert fit["ddm2", "Paper's CSD, callosum"] == "0.863"
+    maps = [row for row in rows if row["table"] == "DTI maps: PSNR" and row["figure"] == "FA"]
+    assert len({float(row["value"]) for row in maps}) == 3
+    # Four of Table 1, two smaller scans, four ways to train `paper` and two to train DDM2.
+    assert len(list(tmp_path.glob("work/python-*/model.safetensors"))) == 12
+    assert (tmp_path / "experiments.html").read_text().count("<img") >= 12
 
 
 def blocks(language):

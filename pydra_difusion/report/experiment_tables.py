@@ -1,100 +1,116 @@
 """The tables of the paper's experiments."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pydra_difusion.evaluation.experiments import scores, simulation, variations
-from pydra_difusion.evaluation.experiments.plan import NOISY, Plan, RunName
-from pydra_difusion.files import PathLike, load_json
-from pydra_difusion.report.tables import Table
+from pydra_difusion.evaluation.experiments import simulation
+from pydra_difusion.evaluation.experiments.plan import Plan, Result, RunName
+from pydra_difusion.evaluation.experiments.published import NOISY
+from pydra_difusion.evaluation.metrics import Arms, lookup, tsv
+from pydra_difusion.report.tables import Table, cell
 from pydra_difusion.scan.formats import open_image
 
-_ABOUT_TABLE_1 = (
-    "PSNR (dB) and SSIM (%) follow the authors: each series is scaled from its minimum to its "
-    "maximum, and air counts. The last column is of the tissue alone, unscaled. The paper's "
-    "figures are of fastMRI, and its Patch2Self saw two repeats where ours sees all."
-)
+#: A run's figures by the heading of their column.
+Figures = Mapping[str, Mapping[str, float | None]]
+
+_STYLES = {"PSNR": ".2f", "SSIM": ".1f", "Steps a slice": ".1f", "Streamlines": ".0f"}
+_R_SQUARED = {
+    f"{model.upper()}, {region}": f"model_fit.{region}.{model}.self.r2"
+    for model in ("csd", "dti")
+    for region in ("callosum", "semiovale")
+}
+_BUNDLE = {
+    "Streamlines": "bundle.streamlines",
+    "Relative FBC": "bundle.relative_fbc",
+    "Share kept": "bundle.share_kept",
+}
 
 
-class Result(NamedTuple):
-    """The files that one run gave."""
-
-    denoised: PathLike
-    sidecar: PathLike
-
-
-class Section(NamedTuple):
-    """One experiment."""
-
-    title: str
-    text: str
-    table: Table
-
-
-def sections(plan: Plan, results: Mapping[RunName, Result], tissue: np.ndarray) -> list[Section]:
-    """Every table, with what it shows."""
-    subsets, groups = variations.subsets(plan.table), plan.groups
-    whole, *_ = subsets.values()
-    truth, against = plan.reference, "Figures are against the reference, over the tissue."
-    if truth is None:
-        truth = plan.data
-        against = "Figures are against the raw scan, so they show drift and not quality."
-
-    def scored(
-        names: Iterable[str], reference: np.ndarray = truth, shown: np.ndarray = whole
-    ) -> Table:
-        given = plan.data[..., shown], reference[..., shown], plan.table.select(shown), tissue
-        rows = []
-        for name in names:
-            out = open_image(results[name].denoised).read()
-            found = scores.compare(out[..., np.isin(subsets.get(name, whole), shown)], *given)
-            steps = scores.steps_taken(load_json(results[name].sidecar))
-            figures = f"{found['psnr']:.2f}", f"{found['ssim']:.1f}", f"{found['kept']:.3f}"
-            rows.append([name, *figures, f"{steps:.1f}"])
-        return Table(["Run", "PSNR", "SSIM", "Contrast kept", "Steps a slice"], rows)
-
-    strengths = scored(groups["csnr"])
-    strengths.header.append("Paper's seconds a slice")
-    for row in strengths.rows:
-        row.append(f"{variations.published_seconds()[row[0]]:g}")
-    ddpm = open_image(results[variations.DDPM].denoised).read()
-    samplers = scored(groups["samplers"], ddpm)
-    for row in (samplers.header, *samplers.rows):
-        del row[3]  # the contrast kept means nothing against a result that may have lost it
-    spread = f" ± is the standard deviation over {plan.rounds} seeds." * (plan.rounds > 1)
-    return [
-        Section("Table 1: simulated repeats", _ABOUT_TABLE_1 + spread, _table_1(plan, results)),
-        Section("Ablations", against, scored([*groups["ablations"], variations.GAUSSIAN_SAMPLING])),
-        Section(
-            "Samplers",
-            "Figures are against DDPM's result. A PSNR of 100 stands for the same image.",
-            samplers,
-        ),
-        Section(
-            "T_c", f"Training is longer in proportion to T_c. {against}", scored(groups["t_c"])
-        ),
-        Section("CSNR and sampling time", f"Time follows the count of steps. {against}", strengths),
-        Section(
-            "Mixed b-values and fewer volumes",
-            f"Each run is scored on the volumes of the last. {against}",
-            scored(subsets, shown=list(subsets.values())[-1]),
-        ),
-    ]
+def table_of(
+    figures: Figures, theirs: Mapping[str, Sequence[float]] | None = None, style: str = ".3f"
+) -> Table:
+    """One row a run. With `theirs`, each column is followed by the paper's."""
+    names = list(next(iter(figures.values())))
+    header = [each for name in names for each in (name, f"Paper's {name}")[: 2 if theirs else 1]]
+    rows = []
+    for run, found in figures.items():
+        rows.append([run])
+        for place, name in enumerate(names):
+            values = [found[name]]
+            if theirs:
+                values.append(theirs[run][place] if run in theirs else None)
+            rows[-1] += [cell(value, _STYLES.get(name, style)) for value in values]
+    return Table(["Run", *header], rows)
 
 
-def _table_1(plan: Plan, results: Mapping[RunName, Result]) -> Table:
+def joined(*parts: Figures) -> Figures:
+    """The columns of all `parts`, for the runs of the first."""
+    return {run: {k: v for part in parts for k, v in part[run].items()} for run in parts[0]}
+
+
+def r_squared(arms: Arms) -> Figures:
+    """R² against each run's own values, as the paper takes it."""
+    return _looked_up(arms, _R_SQUARED)
+
+
+def ten_directions(arms: Arms, figure: str) -> Figures:
+    """The ``psnr`` or the ``ssim`` of each DTI map."""
+    maps = "fa", "md", "rd", "ad"
+    return _looked_up(arms, {m.upper(): f"tensor.ten_directions.{m}.{figure}" for m in maps})
+
+
+def bundles(arms: Arms) -> Figures:
+    """The count and the coherence of the streamlines."""
+    return _looked_up(arms, _BUNDLE)
+
+
+def rise_of_snr(arms: Arms) -> Figures:
+    """SNR and CNR of scaled slices, less the raw scan's."""
+    found = _looked_up(arms, {name.upper(): f"snr.{name}_scaled.mean" for name in ("snr", "cnr")})
+
+    def rise(after: float | None, before: float | None) -> float | None:
+        return None if after is None or before is None else after - before
+
+    return {
+        run: {name: rise(value, found[NOISY][name]) for name, value in figures.items()}
+        for run, figures in found.items()
+        if run != NOISY
+    }
+
+
+def _looked_up(arms: Arms, paths: Mapping[str, str]) -> Figures:
+    return {run: {name: lookup(arm, p) for name, p in paths.items()} for run, arm in arms.items()}
+
+
+def table_1(plan: Plan, results: Mapping[RunName, Result]) -> Table:
+    """Each method at each level of noise, as the mean ± the standard deviation of the rounds."""
     rows = []
     for level in plan.levels:
-        for method, published in plan.table_1.items():
-            files: list[PathLike] = [plan.repeats_file(level)]
+        for method, theirs in plan.published.table_1.items():
+            files = [plan.repeats_file(level)]
             if method != NOISY:
                 files = [results[level, method, seed].denoised for seed in range(plan.rounds)]
             found = np.array([simulation.score(open_image(f).read(), plan.clean) for f in files])
             ours = [f"{x.mean():.2f}" + f" ± {x.std():.2f}" * (len(x) > 1) for x in found.T]
-            psnr, ssim = (f"{value:.2f}" for value in published[level])
+            psnr, ssim = (f"{value:.2f}" for value in theirs[level])
             rows.append([f"{level + 1}: {method}", ours[0], psnr, ours[1], ssim, ours[2]])
     return Table(
         ["Level", "PSNR", "Paper's PSNR", "SSIM", "Paper's SSIM", "PSNR over tissue"], rows
     )
+
+
+def as_tsv(tables: Iterable[tuple[str, Table]]) -> str:
+    """Every figure of the titled `tables`, one a row."""
+
+    def numbers(text: str) -> list[float | None]:
+        value, _, spread = text.partition(" ± ")
+        return [None if each in ("", "n/a") else float(each) for each in (value, spread)]
+
+    cells = [
+        (title, run, column, *numbers(text))
+        for title, table in tables
+        for run, *texts in table.rows
+        for column, text in zip(table.header[1:], texts, strict=True)
+    ]
+    return tsv(("table", "run", "figure", "value", "sd"), cells)

@@ -96,6 +96,12 @@ def test_the_published_loss_reaches_every_weight_on_any_device(name):
     assert all(parameter.grad is not None for parameter in network.parameters())
 
 
+def test_ddm2s_first_stage_can_be_lengthened_alone():
+    scan = prepared(SMALL)
+    settings = Settings(method="ddm2", stage_1=2.5, **TINY | {"steps": 6})
+    assert len(pipeline.train_model([lambda: scan], settings, Runtime()).losses) == 5 + 4
+
+
 def test_published_alone_still_means_the_papers_method():
     assert Settings(preset="published").method == "paper"
     assert all(REGISTRY[name].presets.keys() == {"fast", "default", "published"} for name in NAMES)

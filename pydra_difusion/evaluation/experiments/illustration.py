@@ -1,5 +1,6 @@
 """What the paper's figures of ξ, Fusion, b_x and d_x show, for one volume of a scan."""
 
+import time
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ class Illustration(NamedTuple):
     b_x: np.ndarray  # of each slice
     steps: list[int]
     d_x: dict[int, np.ndarray]  # after each of the steps, by slice
+    seconds_a_step: float  # for one slice
 
 
 def illustrate(stack: Stack, model: Model, runtime: Runtime) -> Illustration:
@@ -49,12 +51,16 @@ def illustrate(stack: Stack, model: Model, runtime: Runtime) -> Illustration:
     with computing(runtime) as compute:
         build = partial(PaperNetwork.for_model, model, settings, compute)
         network = trained_network(build, model, compute.device)
+        start = time.perf_counter()
         sample(
             lambda x_t, t, _: flip_average(network, x_t, t, settings.flips).clamp(-1, 1),
             diffuse(x, x_prime, xi, settings.t_c)[shown].to(compute.device),
             steps,
             record,
         )
+        seconds = (time.perf_counter() - start) / len(steps) / len(shown)
     fused = {t: np.tensordot(lambdas(t), pair[middle], 1) for t in _FUSION_STEPS}
     d_x = dict(zip(shown, np.transpose(distances), strict=True))
-    return Illustration(xi.numpy().ravel(), fused, brain_coefficient(x).numpy(), steps, d_x)
+    return Illustration(
+        xi.numpy().ravel(), fused, brain_coefficient(x).numpy(), steps, d_x, seconds
+    )

@@ -10,17 +10,22 @@ from pydra_difusion.scan.gradients import Gradients
 
 
 def compare(
-    out: np.ndarray, raw: np.ndarray, reference: np.ndarray, table: Gradients, tissue: np.ndarray
+    out: np.ndarray,
+    raw: np.ndarray,
+    reference: np.ndarray,
+    table: Gradients,
+    tissue: np.ndarray,
+    axis: int,
 ) -> dict[str, float]:
     """PSNR, SSIM and the directional contrast kept, over the tissue of the weighted volumes."""
-    weighted, slices = np.flatnonzero(table.weighted), slices_with(tissue)
+    weighted, slices = np.flatnonzero(table.weighted), slices_with(tissue, axis)
     peak = float(reference[tissue][:, weighted].max())
-    ssim = [per_slice(out[..., v], reference[..., v], peak, slices)[1] for v in weighted]
+    ssim = [per_slice(out[..., v], reference[..., v], peak, slices, axis)[1] for v in weighted]
     contrast = reference[tissue] @ contrast_projector(table.shells, len(table.bvals)).astype(float)
     return {
-        "psnr": psnr(out[tissue][:, weighted], reference[tissue][:, weighted], peak),
-        "ssim": 100 * float(np.mean(ssim)),
-        "kept": (out[tissue] * contrast).sum() / (raw[tissue] * contrast).sum(),
+        "PSNR": psnr(out[tissue][:, weighted], reference[tissue][:, weighted], peak),
+        "SSIM": 100 * float(np.mean(ssim)),
+        "Contrast kept": (out[tissue] * contrast).sum() / (raw[tissue] * contrast).sum(),
     }
 
 

@@ -5,20 +5,12 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from pydra_difusion.evaluation.experiments.published import SECONDS
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 
 AS_PUBLISHED, DDPM, ALL_VOLUMES = "as published", "DDPM", "all volumes"
 GAUSSIAN_SAMPLING = "Gaussian noise in sampling alone, η = 1 and no stop"
-#: CSNR, and the paper's seconds a slice with Run-Walk and with DDPM, on an RTX 3090.
-PUBLISHED_SECONDS = {
-    0.04: (0.0395, 0.327),
-    0.045: (0.115, 0.739),
-    0.05: (0.626, 2.01),
-    0.055: (1.08, 5.48),
-    0.06: (1.11, 6.97),
-    1: (1.18, 11.5),
-}
 
 
 def ablations(base: Settings) -> dict[str, Settings]:
@@ -40,11 +32,12 @@ def samplers(base: Settings) -> dict[str, Settings]:
 
 
 def last_steps(base: Settings, values: Sequence[int]) -> dict[str, Settings]:
-    """Other T_c, trained for longer in proportion. For 1000 the paper rounds that to 3.5 times."""
+    """Each T_c, trained for longer in proportion. For 1000 the paper rounds that to 3.5 times."""
     steps, found = base.resolved().steps, {}
-    for t_c in values:
+    for t_c in sorted({base.t_c, *values}):
         factor = 3.5 if t_c == 1000 else t_c / base.t_c
-        found[f"T_c = {t_c}"] = attrs.evolve(base, t_c=t_c, steps=max(1, round(factor * steps)))
+        other = attrs.evolve(base, t_c=t_c, steps=max(1, round(factor * steps)))
+        found[f"T_c = {t_c}"] = base if t_c == base.t_c else other
     return found
 
 
@@ -61,7 +54,7 @@ def published_seconds() -> dict[str, float]:
     """The paper's time for each of `strengths` that it ran."""
     return {
         _strength_name(csnr, sampler): seconds
-        for csnr, both in PUBLISHED_SECONDS.items()
+        for csnr, both in SECONDS.items()
         for sampler, seconds in zip(("Run-Walk", DDPM), both, strict=True)
     }
 
@@ -70,9 +63,19 @@ def _strength_name(csnr: float, sampler: str) -> str:
     return f"CSNR {csnr:g}, {sampler}"
 
 
+def first_stages(ddm2: Settings, values: Sequence[float]) -> dict[str, Settings]:
+    """DDM2 with its first stage trained for these multiples of the preset's steps."""
+    return {f"stage 1 × {value:g}": attrs.evolve(ddm2, stage_1=value) for value in values}
+
+
+def largest_shell(table: Gradients) -> np.ndarray:
+    """The volumes of the shell with most directions; of equals, the highest."""
+    return max(reversed(table.shells), key=len)
+
+
 def subsets(table: Gradients) -> dict[str, np.ndarray]:
     """The volumes of ever smaller scans. Each holds all those of the next."""
-    shell, found = max(reversed(table.shells), key=len), {ALL_VOLUMES: np.arange(len(table.bvals))}
+    shell, found = largest_shell(table), {ALL_VOLUMES: np.arange(len(table.bvals))}
     if len(table.shells) > 1:
         found["the largest shell"] = shell
     if (few := max(3, len(shell) // 5)) < len(shell):

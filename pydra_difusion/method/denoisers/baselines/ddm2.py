@@ -59,7 +59,7 @@ class Ddm2(Baseline):
             share = _FIRST_STAGE if stages.regression.small else _PUBLISHED_FIRST_STAGE
             first = round(share * chosen.steps)
             for name, loss, steps in (
-                ("regression", _regression_loss, first),
+                ("regression", _regression_loss, round(chosen.stage_1 * first)),
                 ("diffusion", _diffusion_loss, chosen.steps - first),
             ):
                 kept = checkpoints and attrs.evolve(checkpoints, folder=checkpoints.folder / name)
