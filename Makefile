@@ -2,14 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 PINS := containers/requirements.txt tests/requirements.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
+# TORCH=cpu, cu126 and so on takes that build of PyTorch. The default on Linux brings CUDA.
+TORCH_INDEX ?= https://download.pytorch.org/whl
+TORCH_PIN := $(shell grep '^torch==' containers/requirements.txt)
+install-torch = $(if $(TORCH),$(1)/bin/pip install --quiet --no-deps --index-url $(TORCH_INDEX)/$(TORCH) $(TORCH_PIN))
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
 .PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data weights
+.PHONY: docs screenshots test-examples
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml $(PINS)
 	$(PYTHON) -m venv .venv
+	$(call install-torch,.venv)
 	$(BIN)/pip install --quiet $(addprefix --requirement ,$(PINS)) --editable .
 	touch $@
 
@@ -24,6 +30,19 @@ lint: install
 
 test: install
 	$(PYTEST) --numprocesses 2 --dist worksteal
+
+.venv/docs-installed: docs/requirements.txt | .venv/installed
+	$(BIN)/pip install --quiet --requirement $<
+	touch $@
+
+docs: install .venv/docs-installed
+	$(BIN)/mkdocs build
+
+screenshots: install
+	$(BIN)/python -m manual.screenshots
+
+test-examples: install
+	$(PYTEST) --numprocesses 2 --dist worksteal -m examples tests/test_examples.py
 
 test-scans: install
 	$(BIN)/pytest -m scans
@@ -49,7 +68,8 @@ test-container: install
 
 .venv-qsiprep/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-qsiprep
-	.venv-qsiprep/bin/pip install --quiet qsiprep==26.1.1 torch==2.13.0 hypothesis --editable .
+	$(call install-torch,.venv-qsiprep)
+	.venv-qsiprep/bin/pip install --quiet qsiprep==26.1.1 $(TORCH_PIN) hypothesis --editable .
 	touch $@
 
 # Besides QSIPrep's own workflow, the tests that lean hardest on numpy, nibabel and PyBIDS.

@@ -1,23 +1,18 @@
-"""The small forms of the recipes, and the Python examples in the docs."""
+"""The small forms of the recipes, and the examples in the docstrings."""
 
 import csv
 import doctest
 import importlib
 import json
-import re
 import runpy
 import sys
-import tomllib
 
-import attrs
 import numpy as np
 import pytest
 
-from pydra_difusion import load_config
 from pydra_difusion.evaluation.experiments.variations import GAUSSIAN_SAMPLING
 from tests.helpers import ROOT, load
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES_WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("pydra_difusion/**/*.py"))
@@ -80,48 +75,8 @@ def test_reproduce(recipe, tmp_path):
     assert (tmp_path / "experiments.html").read_text().count("<img") >= 12
 
 
-def blocks(language):
-    found = [
-        (page.stem, re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
-        for page in PAGES
-    ]
-    return [pytest.param(texts, id=name) for name, texts in found if texts]
-
-
-#: What each page's Python examples print, in order.
-PRINTED = {
-    "nipype": [r"dwi_denoised\.nii\.gz .*dwi_noise\.nii\.gz", "Di-Fusion.*preset fast"],
-    "usage": [r"\(24, 28, 10, 13\) float32"],
-    "pydra": [r"denoised\.nii .*denoised\.json .*sigma\.nii .*model\.safetensors", r"fa\.nii\.gz"],
-}
-
-
-@pytest.mark.usefixtures("beside_a_scan")
-@pytest.mark.parametrize("examples", blocks("python"))
-def test_python_examples_run_each_on_its_own(examples, request, capsys):
-    for example, printed in zip(examples, PRINTED[request.node.callspec.id], strict=True):
-        exec(example, {"__name__": "example"})
-        assert re.search(printed, capsys.readouterr().out)
-
-
 @pytest.mark.usefixtures("beside_a_scan")
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
 def test_docstring_examples_run(module):
     found = doctest.testmod(importlib.import_module(module), optionflags=doctest.ELLIPSIS)
     assert found.attempted > found.failed == 0
-
-
-def holds(config, written):
-    """Whether every value that was written is in the config, wherever its key belongs."""
-    known = config | config.get("settings", {}) | config.get("runtime", {})
-    return all(
-        holds(known[key], value) if isinstance(value, dict) else np.array_equal(known[key], value)
-        for key, value in written.items()
-    )
-
-
-@pytest.mark.parametrize("examples", blocks("toml"))
-def test_settings_examples_are_valid(examples, tmp_path):
-    for example in examples:
-        (tmp_path / "a.toml").write_text(example)
-        assert holds(attrs.asdict(load_config(tmp_path / "a.toml")), tomllib.loads(example))

@@ -1,0 +1,27 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.ref }}
+  cancel-in-progress: true
+
+jobs:
+  all:
+    runs-on: ubuntu-latest
+    timeout-minutes: 120
+    container:
+      # .ci/run needs Debian and root. Its SLURM and image tests make namespaces of their own.
+      image: python:3.11-bookworm
+      options: --privileged
+    env:
+      TORCH: cpu
+    steps:
+      - uses: actions/checkout@v4
+      - run: .ci/run
