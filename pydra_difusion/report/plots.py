@@ -20,9 +20,8 @@ def loss_curve(run: Json) -> Figure | None:
     if not run["loss"]:
         return None
     figure, ((axes,),) = grid(1, 1, (4.6, 2.6))
-    axes.plot(
-        np.linspace(1, run["settings"]["steps"], len(run["loss"])), run["loss"], color=COLOURS[1]
-    )
+    steps = run.get("steps_taken", run["settings"]["steps"])
+    axes.plot(np.linspace(1, steps, len(run["loss"])), run["loss"], color=COLOURS[1])
     axes.set(xlabel="step", ylabel="loss")
     return figure
 

@@ -10,6 +10,7 @@ import pytest
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.tensor_maps import tensor_maps
+from pydra_difusion.report.plots import loss_curve
 from pydra_difusion.report.viewer import contents
 from pydra_difusion.report.viewer.packing import pack
 from pydra_difusion.report.viewer.pieces import plan_pieces
@@ -183,3 +184,8 @@ def test_the_plan_for_a_scan_of_hcp_size_fits(arms):
 def test_values_that_cannot_be_compressed_are_rounded_until_they_fit(scale):
     values = scale * np.random.default_rng(0).standard_cauchy(200_000).astype(np.float32)
     assert 2.5 < 6 * len(pack(values, scale / 1000, 3.2)["data"]) / values.size < 3.21
+
+
+def test_the_loss_is_plotted_over_the_steps_that_were_taken():
+    figure = loss_curve({"loss": [3, 2, 1], "steps_taken": 90, "settings": {"steps": 300}})
+    assert figure.axes[0].lines[0].get_xdata()[-1] == 90
