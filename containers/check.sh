@@ -1,15 +1,28 @@
 #!/usr/bin/env bash
 # Builds the Dockerfile on a Debian base made here, with no registry, and runs a command with
-# DIFUSION_TEST_IMAGE set. Needs root. Podman's storage is a temporary one, in a form that also
-# works inside another container.
+# DIFUSION_TEST_IMAGE set. Needs root. Podman's storage is a temporary one.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 place=$(mktemp -d)
-trap 'umount -q "$place/images/vfs" || true; rm -rf --one-file-system "$place"' EXIT
+trap 'umount -qRl "$place" "$place/images/$driver" || true; rm -rf --one-file-system "$place"' EXIT
+
+# The build writes and deletes 7 GB of small files, which takes some disks many minutes.
+if [ "$(awk '/^MemAvailable/ {print $2}' /proc/meminfo)" -gt 14000000 ]; then
+  mount -t tmpfs -o size=12G,mode=700 images "$place" 2>/dev/null || true
+fi
+
+# vfs copies the whole image for each container, but works where overlays do not, as in a container.
+driver=vfs
+mkdir "$place"/{lower,upper,work,merged}
+if mount -t overlay -o "lowerdir=$place/lower,upperdir=$place/upper,workdir=$place/work" \
+  overlay "$place/merged" 2>/dev/null; then
+  umount "$place/merged"
+  driver=overlay
+fi
 
 export CONTAINERS_STORAGE_CONF=$place/storage.conf CONTAINERS_CONF=$place/containers.conf
-printf '[storage]\ndriver = "vfs"\ngraphroot = "%s/images"\nrunroot = "%s/run"\n' "$place" "$place" \
-  >"$CONTAINERS_STORAGE_CONF"
+printf '%s\n' >"$CONTAINERS_STORAGE_CONF" \
+  '[storage]' "driver = \"$driver\"" "graphroot = \"$place/images\"" "runroot = \"$place/run\""
 printf '%s\n' >"$CONTAINERS_CONF" \
   '[engine]' 'runtime = "runc"' 'events_logger = "file"' 'cgroup_manager = "cgroupfs"' "tmp_dir = \"$place/tmp\"" \
   '[containers]' 'netns = "none"' 'default_ulimits = ["nproc=1024:1024", "nofile=1024:1024"]'
@@ -21,7 +34,8 @@ debootstrap --variant=minbase --include=ca-certificates bookworm "$place/root" $
 tar -C "$place/root" -c . | podman import --quiet - localhost/debian:local
 
 export DIFUSION_TEST_IMAGE=localhost/pydra-difusion:test
-ENGINE=buildah BASE_IMAGE=localhost/debian:local TAG=$DIFUSION_TEST_IMAGE containers/build-cpu.sh \
-  --isolation chroot --network host --pull-never --secret "id=ca,src=${PIP_CERT:-/dev/null}" \
+TMPDIR=$place ENGINE=buildah BASE_IMAGE=localhost/debian:local TAG=$DIFUSION_TEST_IMAGE \
+  containers/build-cpu.sh --isolation chroot --network host --pull-never \
+  --secret "id=ca,src=${PIP_CERT:-/dev/null}" \
   >"$place/build.log" 2>&1 || { tail -n 40 "$place/build.log"; exit 1; }
 "$@"

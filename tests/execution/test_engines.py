@@ -119,13 +119,25 @@ def test_the_images_entry_point_takes_a_bids_apps_arguments_and_any_command(give
     assert with_command(given.split()) == ["bids"] * added + given.split()
 
 
-@pytest.mark.parametrize(("cuda", "index"), [(None, "/cu126"), ("13.0.1", "/cu130")])
-def test_the_image_takes_the_build_of_torch_for_its_cuda(tmp_path, cuda, index):
-    (tmp_path / "pip").write_text('#!/bin/sh\necho "$@"\n')
+@pytest.mark.parametrize(
+    ("cuda", "wheel", "torch"),
+    [
+        (None, False, "torch==2.7.1"),
+        ("13.0.1", False, "torch==2.13"),
+        ("11.8.0", True, "wheels/torch-2.whl"),
+        ("11.8.0", False, None),
+    ],
+)
+def test_the_image_takes_the_build_of_torch_for_its_cuda(tmp_path, cuda, wheel, torch):
+    (tmp_path / "pip").write_text('#!/bin/sh\necho "$2"; cat "$4"\n')
     (tmp_path / "pip").chmod(0o755)
     cuda = cuda or re.search(r"ARG CUDA=(.+)", (ROOT / "Dockerfile").read_text())[1]
     script = shutil.copy(ROOT / "containers/install.sh", tmp_path)
-    (tmp_path / "requirements.txt").write_text("numpy==2\ntorch==2.1\n")
+    (tmp_path / "requirements.txt").write_text("numpy==2\ntorch==2.13\n")
+    if wheel:
+        (tmp_path / "wheels").mkdir()
+        (tmp_path / torch).touch()
     environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": tmp_path}
-    said = subprocess.check_output([script, cuda, "source"], env=environment, text=True)
-    assert said.splitlines()[0].endswith(f"{index} torch==2.1")
+    said = subprocess.run([script, cuda, "source"], env=environment, capture_output=True, text=True)
+    installed = said.stdout.removeprefix(f"{tmp_path}/").split()
+    assert (said.returncode, installed) == ((0, [torch, "numpy==2"]) if torch else (2, []))
