@@ -151,6 +151,12 @@ class Dataset:
         """The name of the ``sub-`` folder that a file lies in."""
         return path.relative_to(self.root).parts[0]
 
+    def runs_of(self, participant: str) -> list[Path]:
+        """The runs in a participant's folder, found without a look at any other."""
+        top = self.root / participant
+        folders = (top / "dwi", *top.glob("ses-*/dwi"))
+        return [path for folder in folders for path in self._images(folder) if path in self.parts]
+
     def supporting_images(self, participant: str) -> list[Path]:
         """The anatomy, field maps and single-band references in a participant's folder."""
         top = self.root / participant

@@ -18,6 +18,7 @@ from pydra_difusion.files import (
     write_json,
     write_text,
 )
+from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.formats import copy_image, stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.version import __version__
@@ -137,11 +138,12 @@ class Output:
         sources = [f"bids:raw:{p.relative_to(root).as_posix()}" for p in self.source.sources(run)]
         if model:
             sources.append(f"bids::models/{self._keep_model(model).name}")
+        record = load_json(sidecar)
         fields = self.source.metadata(run) | {
             "SkullStripped": False,
-            "Description": "Denoised with Di-Fusion; no other correction.",
+            "Description": _what_was_done(record),
             "Sources": sources,
-            "Denoising": load_json(sidecar),
+            "Denoising": record,
         }
         return [image, write_json(beside(image, ".json"), fields), *self.copy_gradients(run, image)]
 
@@ -164,3 +166,11 @@ class Output:
     def mirror(self, path: Path) -> Path:
         """The place in this dataset that `path` has in the source."""
         return self.root / path.relative_to(self.source.root)
+
+
+def _what_was_done(record: Json) -> str:
+    if any("returned unchanged" in warning for warning in record["warnings"]):
+        return "Not denoised; the warnings under Denoising say why."
+    settings = record["settings"]
+    how = denoising_methods(settings["method"], settings["preset"], settings["rician"])
+    return f"{how}No other correction was applied."

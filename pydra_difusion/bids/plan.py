@@ -13,6 +13,8 @@ from pydra_difusion.bids.runs import Parts
 from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.files import digest, fingerprint
 from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.scan.formats import open_image, stem, write_image
+from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import Shape, memory_needed
 from pydra_difusion.scan.series import _COPIES_WITH_PHASE
 from pydra_difusion.scan.source import open_noise, open_scan
@@ -45,10 +47,19 @@ class Item:
         copies = _COPIES_WITH_PHASE if self.parts.phase or self.parts.imaginary else 0
         return memory_needed(self.shape) + 4.0 * copies * self.values
 
-    def ports(self, output: Output) -> dict[str, Path | None]:
-        """Its files, as the workflows take them."""
-        tables = {"bval": self.bval, "bvec": self.bvec}
-        return attrs.asdict(self.parts) | tables | {"metadata": output.write_metadata(self.run)}
+    def ports(self, output: Output, scratch: Path) -> dict[str, Path | None]:
+        """Its files, as the workflows take them. One may have to be made, in `scratch`."""
+        parts, tables = self.parts, {"bval": self.bval, "bvec": self.bvec}
+        if parts.imaginary and "phase" in output.source.ignore:
+            real = open_image(parts.dwi)
+            values = real_valued(real, open_image(parts.imaginary)).read()
+            magnitude = write_image(self.magnitude(scratch), values, real)
+            parts = Parts(magnitude, noise_in=parts.noise_in)
+        return attrs.asdict(parts) | tables | {"metadata": output.write_metadata(self.run)}
+
+    def magnitude(self, scratch: Path) -> Path:
+        """Where a real and an imaginary part wait as one image, if their phase is ignored."""
+        return scratch / f"{stem(self.run).name}.nii"
 
 
 @attrs.frozen
@@ -130,9 +141,6 @@ def _rivals(output: Output) -> dict[Path, Path]:
 
 def _item(output: Output, run: Path, settings: Settings) -> Item:
     parts = output.source.parts[run]
-    if parts.imaginary and "phase" in output.source.ignore:
-        cause = "has an imaginary part and no magnitude, so its phase cannot be ignored"
-        raise refusal(run, cause, "Leave --ignore phase out, or add its part-mag")
     bval, bvec = (output.source.nearest(run, extension) for extension in (".bval", ".bvec"))
     source = open_scan(
         parts.dwi,

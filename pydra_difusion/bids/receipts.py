@@ -48,8 +48,8 @@ class Receipt:
                 kept["recipe"] == recipe
                 and evaluation in (None, kept["evaluation"])
                 and kept["inputs"].keys() == sources.keys()
-                and all(
-                    (self.output.root / name).stat().st_size == size
+                and all(  # a sidecar's IntendedFor grows as later calls add runs
+                    (self.output.root / name).stat().st_size == size or name.endswith("_dwi.json")
                     for name, size in kept["outputs"].items()
                 )
                 and all(

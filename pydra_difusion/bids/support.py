@@ -1,17 +1,18 @@
-"""What a raw-style dataset holds besides the DWI, with every reference naming a file in it."""
+"""What a raw-style dataset holds besides the DWI, and references that name files of the output."""
 
 import os
 from collections.abc import Callable
 from pathlib import Path
 
-from pydra_difusion.bids.names import IMAGES
+from pydra_difusion.bids.names import IMAGES, parse_name
 from pydra_difusion.bids.output import Output
 from pydra_difusion.errors import InputError
-from pydra_difusion.files import copy, read_text, readable, write_json, write_text
+from pydra_difusion.files import Json, copy, read_json, read_text, readable, write_json, write_text
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
 
 _COPIED = ("participants.json", "sessions.json", "scans.json", "LICENSE")
+_KEY_COLUMNS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
 
 
 class Support:
@@ -24,17 +25,11 @@ class Support:
 
     def write_participant(self, name: str) -> None:
         """Bring the folder `name` into line with the runs that it has by now."""
-        if not self.output.raw_style:
-            return
-        folder, images = self.source.root / name, self.source.supporting_images(name)
         with self.output.lock(name):
-            for path in images:
-                self._attempt(self._copy_image, path)
-            for path in images:
-                self._attempt(self._write_sidecar, path)
-            for pattern in ("*_sessions.tsv", "*_scans.tsv", "ses-*/*_scans.tsv"):
-                for path in folder.glob(pattern):
-                    self._attempt(self._write_table, path)
+            if self.output.raw_style:
+                self._copy_participant(name)
+            for run in self.source.runs_of(name):
+                self._attempt(self._redirect_run, run)
 
     def write_top(self) -> None:
         """Write the table of the participants that the dataset has by now."""
@@ -53,6 +48,16 @@ class Support:
         except (OSError, InputError) as error:
             self.failed.setdefault(path, error)
 
+    def _copy_participant(self, name: str) -> None:
+        images = self.source.supporting_images(name)
+        for path in images:
+            self._attempt(self._copy_image, path)
+        for path in images:
+            self._attempt(self._write_sidecar, path)
+        for pattern in ("*_sessions.tsv", "*_scans.tsv", "ses-*/*_scans.tsv"):
+            for path in (self.source.root / name).glob(pattern):
+                self._attempt(self._write_table, path)
+
     def _copy(self, path: Path) -> None:
         target, stat = self.output.mirror(path), readable(path).stat()
         if not target.exists() or _stamp(target.stat()) != _stamp(stat):
@@ -64,13 +69,28 @@ class Support:
 
     def _write_sidecar(self, image: Path) -> None:
         fields, target = self.source.metadata(image), self.output.mirror(image)
-        if "IntendedFor" in fields:
-            given = fields["IntendedFor"]
-            entries = given if isinstance(given, list) else [given]
-            renamed = (self._intended_for(image, str(entry)) for entry in entries)
-            fields["IntendedFor"] = list(dict.fromkeys(filter(None, renamed)))
         if fields and target.exists():
-            write_json(beside(target, ".json"), fields)
+            for sidecar in self.source.inherited(image, ".json"):
+                self._check_encoding(sidecar)
+            write_json(beside(target, ".json"), fields | self._references(image))
+
+    def _redirect_run(self, run: Path) -> None:
+        """A run with the reverse phase encoding may be intended for others, like a field map."""
+        sidecar = beside(self.output.image(run), ".json")
+        if not sidecar.exists():
+            return
+        for inherited in self.source.inherited(run, ".json"):
+            self._check_encoding(inherited)
+        if "IntendedFor" in (fields := read_json(sidecar)):
+            write_json(sidecar, fields | self._references(run))
+
+    def _references(self, image: Path) -> Json:
+        """An image's IntendedFor, if it has one, in the names of the output."""
+        if (given := self.source.metadata(image).get("IntendedFor")) is None:
+            return {}
+        entries = given if isinstance(given, list) else [given]
+        renamed = (self._intended_for(image, str(entry)) for entry in entries)
+        return {"IntendedFor": list(dict.fromkeys(filter(None, renamed)))}
 
     def _intended_for(self, image: Path, entry: str) -> str | None:
         """An entry in the form that it had: a BIDS URI, or a path from the participant's folder."""
@@ -87,14 +107,18 @@ class Support:
 
     def _write_table(self, path: Path) -> None:
         """Keep the rows whose participant, session or file is in the output, as named there."""
-        header, *rows = [line.split("\t") for line in read_text(path).splitlines()] or [[]]
-        keys = [key for key in ("filename", "participant_id", "session_id") if key in header]
-        if not keys:
+        header, *rows = [line.split("\t") for line in read_text(path).split("\n")]
+        key, names = _KEY_COLUMNS[parse_name(path)[1]], list(map(_bare, header))
+        if key not in names:
+            self.warnings[path] = f"has no {key} column, so it is copied with all its rows."
             return self._copy(path)
-        column, table = header.index(keys[0]), self.output.mirror(path)
+        self._check_encoding(path)
+        column, table = names.index(key), self.output.mirror(path)
+        header[column] = key
         kept: list[list[str]] = []
-        for row in (row for row in rows if len(row) > column and row[column]):
-            if keys[0] == "filename":
+        for row in (row for row in rows if len(row) > column and _bare(row[column])):
+            row[column] = _bare(row[column])
+            if key == "filename":
                 named = _image_named(path.parent, row[column])
                 if not (target := named and self._counterpart(named)):
                     continue
@@ -108,7 +132,15 @@ class Support:
             write_text(table, "".join("\t".join(row) + "\n" for row in (header, *kept)))
             if os.path.lexists(columns := path.with_suffix(".json")):
                 self._copy(columns)
+        elif key == "participant_id" and any(self.output.root.glob("sub-*")):
+            self.warnings[path] = "names none of the output's sub-* folders, so it is left out."
         return None
+
+    def _check_encoding(self, path: Path) -> None:
+        """`read_text` takes any legacy code page for Latin-1, which may garble a name."""
+        raw = path.read_bytes()
+        if b"\0" not in raw and raw.decode(errors="ignore").encode() != raw:
+            self.warnings[path] = "is not in UTF-8, as BIDS asks, so it was read as Latin-1."
 
     def _counterpart(self, image: Path) -> Path | None:
         """What an image of the source has become, if it is in the output."""
@@ -124,6 +156,11 @@ def _image_named(folder: Path, entry: str) -> Path | None:
         return None
     candidates = (path, *(Path(f"{stem(path)}{extension}") for extension in IMAGES))
     return next(filter(os.path.lexists, candidates), None)
+
+
+def _bare(cell: str) -> str:
+    """Without the spaces and quotes that a spreadsheet may add."""
+    return cell.strip().strip('"')
 
 
 def _stamp(stat: os.stat_result) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pydra.compose.base import Outputs, Task
 
@@ -136,11 +137,14 @@ def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions
     for name in sorted(set(map(output.source.participant_of, plan.current))):
         support.write_participant(name)
     done: list[Path] = []
-    with context.work_dir(output.private, study.participant_label, study.session_id) as work_dir:
+    with (
+        context.work_dir(output.private, study.participant_label, study.session_id) as work_dir,
+        TemporaryDirectory(prefix="inputs-", dir=output.private) as scratch,
+    ):
         for model in plan.models_to_train():
-            _train(context, output, model, work_dir)
+            _train(context, output, model, work_dir, Path(scratch))
         if plan.pending:
-            _denoise(context, support, plan, compare, room, work_dir, done)
+            done = _denoise(context, support, plan, compare, room, work_dir, Path(scratch))
         # A failed job's log and checkpoints are in there.
         context.keep_work = any(not isinstance(e, InputError) for e in plan.failed.values())
     support.write_top()
@@ -156,10 +160,12 @@ def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions
     )
 
 
-def _train(context: Context, output: Output, model: SharedModel, work_dir: Path) -> None:
+def _train(
+    context: Context, output: Output, model: SharedModel, work_dir: Path, scratch: Path
+) -> None:
     with output.lock(model.path.stem):  # other calls may want the same model
         if not model.path.exists():
-            scans = [item.ports(output) for item in model.training_runs]
+            scans = [item.ports(output, scratch) for item in model.training_runs]
             lists = {port: [scan[port] for scan in scans] for port in scans[0]}
             task = TrainModel(**lists, settings=context.settings, runtime=context.runtime)
             copy(context.submit(task, work_dir).model, model.path)
@@ -173,16 +179,17 @@ def _denoise(
     compare: list[str],
     room: Room,
     work_dir: Path,
-    done: list[Path],
-) -> None:
+    scratch: Path,
+) -> list[Path]:
+    """Do the pending runs, and return those that were written."""
     output, items, evaluate = support.output, plan.pending, plan.evaluation is not None
-    inputs = {}
+    inputs, done = {}, []
 
     def make(place: int) -> Task:
         item = items[place]
         room.require_for_run(item)
         inputs[place] = item.receipt.inputs()  # now, so that a change during the run is seen later
-        given = item.ports(output) | {"model": item.model}
+        given = item.ports(output, scratch) | {"model": item.model}
         chosen = {"title": item.run.name, "settings": context.settings, "runtime": context.runtime}
         if evaluate:
             evaluation = context.config.evaluation
@@ -191,6 +198,7 @@ def _denoise(
 
     def publish(place: int, result: Outputs) -> None:
         item = items[place]
+        item.magnitude(scratch).unlink(missing_ok=True)
         item.receipt.path.unlink(missing_ok=True)
         folder = output.report_folder(item.run)
         for name in ("metrics.json", "metrics.tsv"):  # they would describe an earlier result
@@ -212,3 +220,4 @@ def _denoise(
 
     failures = context.submit_each(len(items), make, publish, work_dir)
     plan.failed |= {items[place].run: error for place, error in failures.items()}
+    return done

@@ -62,7 +62,7 @@ def make_whole_study(root):
     b0, reverse = abs(first[..., 0]), {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04}
     put(folder / AP, abs(first))
     put(folder / PHASE, np.angle(first), Units="rad")
-    put(folder / PA, abs(complex_scan(3)), **reverse)
+    put(folder / PA, abs(complex_scan(3)), **reverse, IntendedFor=[AP, REAL])
     put(folder / PA.replace("_dwi.", "_noRF."), abs(noise((*b0.shape, 3), 4)))
     put(folder / PA.replace("_dwi.", "_sbref."), b0, **reverse)
     put(folder / REAL, second.real)
@@ -93,5 +93,6 @@ def validate(root):
     validator = Path(sys.executable).with_name("bids-validator-deno")
     environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
     answer = subprocess.run([validator, root, "--json"], capture_output=True, env=environment)
+    assert answer.stdout, answer.stderr
     found = json.loads(answer.stdout)
     return [i for i in found["issues"]["issues"] if i["severity"] == "error"], found["summary"]

@@ -129,6 +129,12 @@ def test_group_marks_the_noisy_run_and_the_missing_one(difusion, tiny, tmp_path)
     assert 'class="outlier"' in (tmp_path / "out/reports/group.html").read_text()
 
 
+def test_a_run_that_passes_through_is_not_described_as_denoised(bids, study, tmp_path):
+    save_scan(study / "sub-01/dwi/sub-01_dwi.nii.gz", phantom(0))
+    bids("--participant-label", "01").succeeded()
+    assert sidecar(result(tmp_path, 1))["Description"].startswith("Not denoised")
+
+
 def test_outliers():
     assert outlying(np.array([1, 1.1, 0.9, 1, np.nan, 5])).tolist() == [False] * 5 + [True]
     assert not outlying(np.array([1, 1, 9])).any()

@@ -9,10 +9,22 @@ import pytest
 
 from pydra_difusion.bids.bidsignore import BidsIgnore
 from pydra_difusion.bids.layout import Dataset
+from pydra_difusion.bids.output import Output
+from pydra_difusion.bids.support import Support
 from pydra_difusion.cli import main
 from pydra_difusion.execution.workers import ProcessWorker
 from pydra_difusion.version import __version__
-from tests.bids.studies import AP, FIELD_MAPS, PA, PHASE, SNR, make_whole_study, put, validate
+from tests.bids.studies import (
+    AP,
+    FIELD_MAPS,
+    PA,
+    PHASE,
+    SNR,
+    complex_scan,
+    make_whole_study,
+    put,
+    validate,
+)
 from tests.helpers import ROOT, TINY, load, make_bids, phantom, sidecar, toml
 
 AP_OUT = f"{AP}.gz"
@@ -52,6 +64,7 @@ def test_the_official_validator_finds_no_error_in_either_style(study, raw):
 def test_every_reference_names_a_file_of_the_output(raw):
     first, second = (sidecar(raw / "sub-01" / name)["IntendedFor"] for name in FIELD_MAPS)
     assert (first, second) == ([AP_OUT], [f"bids::sub-01/{PAIR_OUT}"])
+    assert sidecar(raw / "sub-01" / PA)["IntendedFor"] == [AP_OUT, PAIR_OUT]
     assert sorted(raw.glob("sub-*/*/dwi/*_dwi.nii*")) == [
         raw / "sub-01" / name for name in (AP_OUT, PA, PAIR_OUT)
     ]
@@ -62,7 +75,7 @@ def test_every_reference_names_a_file_of_the_output(raw):
     assert not any(path.is_symlink() for path in raw.rglob("*"))
 
 
-def test_a_field_map_gains_its_run_when_a_later_call_adds_it(study):
+def test_a_field_map_gains_its_run_when_a_later_call_adds_it(difusion, study):
     out = denoise(study, "by-session", "--raw-style", "--session-id", "1")
     assert sidecar(out / "sub-01" / FIELD_MAPS[1])["IntendedFor"] == []
     described = out / "dataset_description.json"
@@ -70,10 +83,36 @@ def test_a_field_map_gains_its_run_when_a_later_call_adds_it(study):
     described.write_text(json.dumps(json.loads(described.read_text()) | earlier))
     denoise(study, "by-session", "--raw-style", "--session-id", "2")
     assert [len(sidecar(out / "sub-01" / name)["IntendedFor"]) for name in FIELD_MAPS] == [1, 1]
+    assert sidecar(out / "sub-01" / PA)["IntendedFor"] == [AP_OUT, PAIR_OUT]
+    again = "--raw-style", "--dry-run", "--config", study.parent / "a.toml"
+    assert "3 up to date" in difusion("bids", study, out, "participant", *again).out
     description = json.loads(described.read_text())
     assert [entry["Version"] for entry in description["GeneratedBy"]] == [__version__, "0.0.1"]
     assert description["SourceDatasets"] == [{"URL": study.as_uri()}]
     assert description["License"] == "CC0"
+
+
+@pytest.mark.parametrize(
+    ("given", "written", "warning"),
+    [
+        (
+            b'"participant_id"\ta\r\n sub-01 \t1\r\nsub-02\t2',
+            "participant_id\ta\nsub-01\t1\n",
+            None,
+        ),
+        (b"participant_id\ta\nsub-01\t\xe9", "participant_id\ta\nsub-01\té\n", "Latin-1"),
+        (b"participant_id,a\nsub-02,2", "participant_id,a\nsub-02,2", "all its rows"),
+        (b"participant_id\ta\n01\t1", None, "names none"),
+    ],
+)
+def test_a_table_from_a_spreadsheet_is_read_or_named(tmp_path, given, written, warning):
+    study, table = make_bids(tmp_path / "bids", 0), tmp_path / "out/participants.tsv"
+    (study / table.name).write_bytes(given)
+    support = Support(Output(table.parent, Dataset(study), raw_style=True))
+    (table.parent / "sub-01").mkdir(parents=True)
+    support.write_top()
+    assert (table.read_text("utf-8") if table.exists() else None) == written
+    assert [warning in said for said in support.warnings.values()] == [True] * bool(warning)
 
 
 @pytest.mark.parametrize("name", [AP_OUT, PAIR_OUT])
@@ -91,12 +130,16 @@ def test_sources_and_the_noise_run(raw):
     assert second["median_sigma"] == pytest.approx(phantom(snr=SNR).sigma, rel=0.05)
 
 
-def test_the_phase_and_the_noise_run_can_be_ignored(study, planned):
+def test_the_phase_and_the_noise_run_can_be_ignored(study):
     parts = Dataset(study, ignore=["phase", "noRF"]).parts
     assert [len(parts[study / "sub-01" / name].paths) for name in (AP, PA)] == [1, 1]
-    answer = planned("--ignore", "phase", "noRF")
-    assert "3 to do" in answer.out
-    assert "part-real_dwi.nii: has an imaginary part and no magnitude" in answer.err
+    options = "--raw-style", "--session-id", "2", "--method", "mppca", "--ignore", "phase", "noRF"
+    out = denoise(study, "magnitudes", *options)
+    denoised, fields = load(out / "sub-01" / PAIR_OUT), sidecar(out / "sub-01" / PAIR_OUT)
+    assert denoised.mean() == pytest.approx(abs(complex_scan(2)).mean(), rel=0.01)  # floor and all
+    assert not fields["Denoising"]["phase"]
+    assert ("PCA" in fields["Description"], "Di-Fusion" in fields["Description"]) == (True, False)
+    assert list(out.glob(".difusion/**/*.nii")) == []
 
 
 def test_no_two_runs_share_a_name(difusion, tiny, tmp_path):
@@ -167,6 +210,11 @@ def test_mem_limits_the_jobs_and_refuses_what_cannot_fit(planned, monkeypatch):
     assert worker.jobs == 2
     assert planned("--mem", "100").err.count("Raise --mem") == 4
     planned("--mem", "plenty").refused("16G")
+
+
+@pytest.mark.parametrize("flag", ["--nthreads", "--n-cpus"])
+def test_other_bids_apps_names_for_the_processors(planned, flag):
+    planned(flag, 0).refused("--nprocs", "out of range")
 
 
 def test_the_group_page_starts_with_the_runs_that_need_a_look(difusion, raw, tmp_path):
