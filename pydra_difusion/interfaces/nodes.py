@@ -33,7 +33,10 @@ Results = Mapping[str, Path | list[Path]]
 
 _TYPICAL_SHAPE = (128, 128, 80, 100)
 _SCAN_PORTS = ("bval_file", "bvec_file", "mask", "phase_file", "imaginary_file", "metadata_file")
-_SETTINGS = ("method", "preset", "seed", "b0_threshold", "csnr", "rician", "coils", "device")
+_SETTINGS = (
+    *("method", "preset", "init", "seed", "b0_threshold"),
+    *("csnr", "rician", "coils", "device"),
+)
 
 
 class _Node(SimpleInterface):

@@ -8,7 +8,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from pydra_difusion.settings import DEVICES, METHODS, PRESETS
+from pydra_difusion.settings import DEVICES, METHODS, PRESETS, STARTS
 from pydra_difusion.version import CODE_VERSION
 
 
@@ -24,6 +24,9 @@ class TrainInputs(BaseInterfaceInputSpec):
     config_file = File(exists=True, desc="settings in TOML; the inputs below win over it")
     method = traits.Enum(*METHODS, desc="the denoiser")
     preset = traits.Enum(*PRESETS, desc="how much work to do")
+    init = traits.Either(
+        traits.Enum(*STARTS), File(exists=True), desc="the weights that training starts from"
+    )
     seed = traits.Int(desc="seeds training and sampling")
     b0_threshold = traits.Float(desc="the highest b-value of a b0")
     device = traits.Enum(*DEVICES, nohash=True, desc="where torch computes")

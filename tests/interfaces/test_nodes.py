@@ -58,6 +58,16 @@ def test_threads_follow_n_procs_and_stay_out_of_the_hash(dwi):
     assert one.inputs.get_hashval() == four.inputs.get_hashval()
 
 
+def test_a_file_of_starting_weights_enters_the_hash(dwi, tmp_path):
+    (weights := tmp_path / "start.safetensors").write_text("one")
+    node = DiFusion(in_file=dwi, init=weights)
+    before = node.inputs.get_hashval("content")
+    weights.write_text("another")
+    assert node.inputs.get_hashval("content") != before
+    assert node.settings.init_file == weights
+    assert DiFusion(init="random").settings.init == "random"
+
+
 def test_memory_citation_and_methods_are_declared(dwi):
     assert (
         init_difusion_wf(dwi_file=dwi).get_node("denoiser").mem_gb
