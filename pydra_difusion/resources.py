@@ -11,6 +11,7 @@ GPU_TASKS = ("Train", "TrainShared", "Sample", "SampleShard")
 CPU_TASKS = (
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
+    *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian"),
 )
 _FORMER_NAMES = {"SampleShard": "SampleShare", "MergeShards": "MergeShares"}
 

@@ -2,22 +2,27 @@
 
 import importlib
 import inspect
+import pkgutil
 
 import attrs
 import pytest
 from pydra.compose.base import Task
 from pydra.utils.general import get_fields
 
-from pydra_difusion import EvaluationSettings, Runtime, Settings, interfaces
+from pydra_difusion import EvaluationSettings, Runtime, Settings, interfaces, tasks, workflows
 from pydra_difusion.execution import Cluster, Resources
+from pydra_difusion.resources import CPU_TASKS, GPU_TASKS
 
-MODULES = "tasks.arms tasks.denoising tasks.measures tasks.reporting"
-MODULES += " workflows.denoise workflows.evaluate workflows.study"
+MODULES = [
+    module.name
+    for package in (tasks, workflows)
+    for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")
+]
 TASKS = {
     name: value
-    for module in MODULES.split()
-    for name, value in vars(importlib.import_module(f"pydra_difusion.{module}")).items()
-    if inspect.isclass(value) and issubclass(value, Task)
+    for module in MODULES
+    for name, value in vars(importlib.import_module(module)).items()
+    if inspect.isclass(value) and issubclass(value, Task) and value is not Task
 }
 
 
@@ -25,6 +30,11 @@ TASKS = {
 def test_every_port_of_a_task_has_help(name):
     ports = [*get_fields(TASKS[name]), *get_fields(TASKS[name].Outputs)]
     assert {port.name for port in ports if not port.help} <= {"function", "constructor"}
+
+
+def test_the_clusters_settings_know_every_task():
+    jobs = {name for name, task in TASKS.items() if task.__module__.startswith(tasks.__name__)}
+    assert jobs == {*CPU_TASKS, *GPU_TASKS}
 
 
 @pytest.mark.parametrize("name", [name for name in interfaces.__all__ if name[0].isupper()])
