@@ -103,7 +103,7 @@ def test_two_runs_on_one_folder_train_once(dwi, tmp_path):
         "-w",
         tmp_path / "work",
         "--config",
-        toml(tmp_path / "a.toml", **TINY | {"steps": 150}),
+        toml(tmp_path / "a.toml", **TINY | {"steps": 60}),
     ]
     runs = [
         start("denoise", dwi, tmp_path / f"{csnr}.nii", "--csnr", csnr, *options)

@@ -1,6 +1,7 @@
 """GPUs that cannot be used, or must be shared. torch's answers are stood in for."""
 
 import os
+import re
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from pydra_difusion.execution import make_worker, submit
 from pydra_difusion.method.training import gpu
 from pydra_difusion.method.training.device import choose_compute, computing
 from pydra_difusion.method.training.slabs import in_slabs
+from tests.helpers import sidecar
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 12020)"
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device"
@@ -48,6 +50,7 @@ def test_elsewhere_auto_warns_once_and_doctor_explains(cause, difusion, dwi, tin
     (line,) = difusion("denoise", dwi, tmp_path / "out.nii", *tiny).succeeded().err.splitlines()
     assert line.startswith("difusion: warning: The GPU cannot be used")
     assert cause in line
+    assert re.fullmatch("cpu in (bfloat16|float32)", sidecar(tmp_path / "out.nii")["computed_on"])
     assert cause in difusion("doctor").succeeded().out
 
 

@@ -3,12 +3,12 @@
 import os
 import signal
 import subprocess
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import pytest
 
+from tests.execution.freezing import PATIENCE, STEPS, freeze_in_mid_training
 from tests.execution.test_slurm import call
 from tests.helpers import COMMAND, TINY, make_bids, toml, wait_for
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.hosts
 
 CLUSTER = Path(os.environ.get("DIFUSION_TEST_CLUSTER", "."))
 WORK = CLUSTER / "work"
-SCANS, STEPS, PATIENCE = 12, 60, 1200
+SCANS = 12
 # The one licence lets one scan train at a time, so that a new checkpoint is known to be that job's.
 TABLES = """
 [slurm]
@@ -40,38 +40,9 @@ def launch(log, *words):
         return subprocess.Popen(list(map(str, words)), stdout=output, stderr=output)
 
 
-def unfinished_training():
-    """The runs that have a checkpoint, but not their last one."""
-    last = f"step-{STEPS:08d}.safetensors"
-    folders = {path.parent for path in WORK.glob("checkpoints/*/step-*")}
-    return {folder for folder in folders if not (folder / last).exists()}
-
-
-def freeze_in_mid_training(driver, is_trainer):
-    """Stop a process between its first checkpoint and its last, however slow this test is."""
-    earlier = unfinished_training()
-
-    def catch():
-        assert driver.poll() is None, "the driver has ended"
-        for process in psutil.process_iter() if unfinished_training() - earlier else ():
-            with suppress(psutil.NoSuchProcess):
-                if is_trainer(process):
-                    process.suspend()
-                    if unfinished_training() - earlier:
-                        return process
-                    process.resume()
-        return None
-
-    return wait_for(catch, PATIENCE)
-
-
 def frozen_job(driver):
     """The id and the node of a training job that has been stopped."""
-
-    def is_training_job(process):
-        return "/jobs/Train-" in "".join(process.cmdline()[-1:]) and "-c" in process.cmdline()
-
-    environment = freeze_in_mid_training(driver, is_training_job).environ()
+    environment = freeze_in_mid_training(driver, WORK).environ()
     return environment["SLURM_JOB_ID"], environment["SLURMD_NODENAME"]
 
 
@@ -131,7 +102,7 @@ def test_a_driver_waits_for_another_whose_locks_it_cannot_see(dwi, options, tmp_
     words = [*COMMAND, "denoise", *options, "--seed", 1, "-w", WORK, dwi]
     logs = [tmp_path / "first.log", tmp_path / "second.log"]
     first = launch(logs[0], *words, tmp_path / "first.nii")
-    frozen = freeze_in_mid_training(first, lambda process: process.pid == first.pid)
+    frozen = freeze_in_mid_training(first, WORK, lambda process: process.pid == first.pid)
     second = launch(logs[1], "srun", "--mem=4G", *words, tmp_path / "second.nii")
     wait_for(lambda: f"Waiting for process {first.pid} on login" in logs[1].read_text())
     frozen.resume()

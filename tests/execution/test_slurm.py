@@ -10,14 +10,13 @@ import sys
 import threading
 import time
 
-import psutil
 import pytest
-import torch
 from pydra.compose import python
 from pydra.engine.submitter import Submitter
 
 from pydra_difusion import DifusionError
 from pydra_difusion.execution import Cluster, Resources, SlurmWorker, slurm_commands, submit
+from tests.execution.freezing import STEPS, freeze_in_mid_training
 from tests.helpers import ROOT, TINY, make_bids, start, toml, wait_for
 
 pytestmark = pytest.mark.slurm
@@ -32,6 +31,7 @@ cpus = 1
 [slurm.cpu]
 cpus = 1
 """
+WORK = "work 'é' $x %j"
 
 
 def call(*command):
@@ -62,7 +62,7 @@ def options(tmp_path, steps, tables=CLUSTER):
         "--threads",
         1,
         "-w",
-        tmp_path / "work 'é' $x %j",
+        tmp_path / WORK,
         "--worker",
         "slurm",
     ]
@@ -86,17 +86,16 @@ def finish(process, seconds=600):
 def test_a_study_survives_a_kill_uses_the_gpu_for_training_only_and_repeats_from_the_cache(
     difusion, tmp_path
 ):
-    study, accounts = make_bids(tmp_path / "bids", directions=6), Accounts()
-    words = ["bids", study, tmp_path / "out", "participant", "--evaluate", *options(tmp_path, 400)]
+    study, accounts = make_bids(tmp_path / "bids", 2, directions=6), Accounts()
+    one_trainer = '[slurm.tasks.Train]\nargs = ["--dependency=singleton"]\n'
+    chosen = options(tmp_path, STEPS, f"{CLUSTER}{one_trainer}[evaluation]\nfolds = 2")
+    words = ["bids", study, tmp_path / "out", "participant", "--evaluate", *chosen]
     driver = start(*words)
-    job_id = training_job(tmp_path)
-    assert len(call("squeue", "-h").splitlines()) <= 3
-    for process in psutil.process_iter(["environ", "cmdline"]):
-        if (process.info["environ"] or {}).get("SLURM_JOB_ID") == job_id and "-c" in process.info[
-            "cmdline"
-        ]:
-            process.kill()
-    status, err = finish(driver)
+    trainer = freeze_in_mid_training(driver, tmp_path / WORK)
+    job_id = trainer.environ()["SLURM_JOB_ID"]
+    assert len(call("squeue", "-h", "-t", "pending,running").splitlines()) <= 3
+    trainer.kill()
+    status, err = finish(driver, 1200)
     assert status == 0, err
     assert logs(tmp_path).count("Resuming training") == 1
 
@@ -110,11 +109,9 @@ def test_a_study_survives_a_kill_uses_the_gpu_for_training_only_and_repeats_from
     accounts = Accounts()
     difusion(*words, "--force").succeeded()
     assert accounts() == []
-    difusion(
-        "bids", study, tmp_path / "local", "participant", *options(tmp_path, 400)[:4]
-    ).succeeded()
+    difusion("bids", study, tmp_path / "local", "participant", *chosen[:4]).succeeded()
     images = list((tmp_path / "local").glob("sub-*/dwi/*.nii.gz"))
-    assert len(images) == 3
+    assert len(images) == 2
     for image in images:
         assert (
             image.read_bytes()
@@ -137,7 +134,7 @@ def test_ctrl_c_cancels_the_jobs(dwi, tmp_path):
     training_job(tmp_path)
     driver.send_signal(signal.SIGINT)
     assert finish(driver)[0] == 130
-    wait_for(lambda: not call("squeue", "-h"), 15)
+    wait_for(lambda: not call("squeue", "-h"))
 
 
 def test_bad_input_in_a_job_and_a_bad_partition_are_one_line(difusion, dwi, tmp_path):
@@ -241,7 +238,7 @@ def test_a_limit_on_submitted_jobs_is_waited_out(tmp_path, caplog):
     assert "QOSMaxSubmitJobPerUserLimit" in caplog.text
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a real GPU")
+@pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="there may be a real GPU")
 def test_a_job_that_cannot_use_its_gpu_fails_with_the_cause(difusion, dwi, tmp_path, monkeypatch):
     monkeypatch.setenv("SHOW_PRETEND_GPU", "yes")
     answer = difusion("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 1))
@@ -260,7 +257,7 @@ def test_ctrl_c_inside_an_event_loop_cancels_the_jobs(tmp_path):
             submit(Chore(seconds=600), tmp_path, worker())
 
     asyncio.run(cell())
-    wait_for(lambda: not call("squeue", "-h"), 30)
+    wait_for(lambda: not call("squeue", "-h"))
 
 
 @pytest.mark.slow
