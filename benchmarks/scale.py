@@ -1,6 +1,7 @@
 """What a large study costs its driver, against a stand-in for SLURM that computes nothing.
 
-``python -m benchmarks.scale SCANS`` runs one size.
+``python -m benchmarks.scale SCANS [JOBS]`` runs one size. With 1 for JOBS, a single task takes the
+place of each scan's workflow of four, which leaves out most of Pydra's work.
 """
 
 import json
@@ -17,25 +18,38 @@ from pathlib import Path
 
 import attrs
 import pytest
+from fileformats.generic import File
 from pydra.engine.job import Job
 from pydra.engine.result import Result, save
 
 from pydra_difusion.bids.output import Output
 from pydra_difusion.cli import main
 from pydra_difusion.execution.cache import run_job
+from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
 from tests.execution.standin import StandIn
-from tests.helpers import TINY, make_bids, phantom, save_scan, toml
+from tests.helpers import COMMAND, TINY, make_bids, phantom, save_scan, toml
 
-_SIZES = (100, 1000, 10_000)
+_SIZES = ((100, 4), (1000, 4), (100, 1), (10_000, 1))
 _JOB_SECONDS = 300
-_HEADING = ["Scans", "Driver's memory, MB", "Queries a minute", "Scratch, MB", "Scratch files"]
+_HEADING = ["Scans", "Jobs a scan", "Driver's memory, MB", "Queries a minute"]
+_HEADING += ["Scratch, MB", "Scratch files"]
 
 
 def large_studies(_: Path) -> Iterator[list[str]]:
     """The peaks of each size, measured in a process of its own."""
     yield _HEADING
-    for scans in _SIZES:
-        yield json.loads(subprocess.check_output([sys.executable, "-m", __name__, str(scans)]))
+    for size in _SIZES:
+        yield json.loads(subprocess.check_output([sys.executable, "-m", __name__, *map(str, size)]))
+
+
+def _whole_run(
+    dwi: Series, bval: Content, bvec: Content, metadata: Content
+) -> tuple[File, File, File, File]:
+    raise AssertionError("the stand-in ends this job with copies")
+
+
+WholeRun = task(_whole_run, "WholeRun", **DENOISED, **SIGMA, report="The HTML report.")
 
 
 class _Replay:
@@ -73,9 +87,25 @@ def _make_study(folder: Path, scans: int) -> Path:
     return root
 
 
-def _measure(folder: Path, scans: int) -> list[str]:
-    patch, out = pytest.MonkeyPatch(), folder / "out"
-    slurm = StandIn(patch, _JOB_SECONDS, _Replay(folder / "first"))
+def _denoise_one(folder: Path, config: Path) -> dict[str, Path]:
+    """A real result for the scan that the study is made of, by the ports of `WholeRun`."""
+    names = {"denoised": "out.nii", "sidecar": "out.json", "sigma": "s.nii", "report": "out.html"}
+    words = ["denoise", "dwi.nii", "out.nii", "--noise", "s.nii", "--report", "out.html", "-q"]
+    subprocess.run([*COMMAND, *words, "--config", config], cwd=folder, check=True)
+    return {port: folder / name for port, name in names.items()}
+
+
+def measure(folder: Path, scans: int, jobs: int = 4) -> list[str]:
+    """One row of the table."""
+    patch, out, replay = pytest.MonkeyPatch(), folder / "out", _Replay(folder / "first")
+    study, config = _make_study(folder, scans), toml(folder / "a.toml", **TINY)
+    if jobs == 1:
+        replay.first["WholeRun"], ports = _denoise_one(folder, config), ("dwi", "bval", "bvec")
+        patch.setattr(
+            "pydra_difusion.cli.bids.DenoiseAndReport",
+            lambda metadata, **given: WholeRun(**{p: given[p] for p in ports}, metadata=metadata),
+        )
+    slurm = StandIn(patch, _JOB_SECONDS, replay)
     patch.setattr(shutil, "which", lambda name: name)
     write_run, delivered, peaks = Output.write_run, [], [(0, 0)]
 
@@ -88,13 +118,14 @@ def _measure(folder: Path, scans: int) -> list[str]:
         return write_run(*arguments)
 
     patch.setattr(Output, "write_run", weigh_and_write)
-    words = ["bids", _make_study(folder, scans), out, "participant", "--worker", "slurm"]
+    words = ["bids", study, out, "participant", "--worker", "slurm", "--config", config, "-q"]
     with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
-        status = main([*map(str, words), "--config", str(toml(folder / "a.toml", **TINY)), "-q"])
-    assert (status, len(delivered), slurm.calls["sbatch"]) == (0, scans, 4 * scans), slurm.calls
+        status = main(list(map(str, words)))
+    assert (status, len(delivered), slurm.calls["sbatch"]) == (0, scans, jobs * scans), slurm.calls
     size, files = map(max, zip(*peaks, strict=True))
     return [
         f"{scans:,}",
+        str(jobs),
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6:.0f}",
         f"{(slurm.calls['squeue'] + slurm.calls['sacct']) / (slurm.now / 60):.2f}",
         f"{size / 1e6:.1f}",
@@ -103,5 +134,7 @@ def _measure(folder: Path, scans: int) -> list[str]:
 
 
 if __name__ == "__main__":
+    from benchmarks import scale  # so that its task is pickled by name, like the real ones
+
     with tempfile.TemporaryDirectory() as scratch:
-        print(json.dumps(_measure(Path(scratch), int(sys.argv[1]))))
+        print(json.dumps(scale.measure(Path(scratch), *map(int, sys.argv[1:]))))
