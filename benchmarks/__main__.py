@@ -5,12 +5,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import coherence, evaluation, pictures, quality, repairs, scale, speed, study
+from benchmarks import coherence, evaluation, pictures, quality, repairs, scale, speed, start, study
 from benchmarks.scans import MissingScanError
 
 PARTS = {
     "quality": quality.compare,
     "peers": quality.compare_peers,
+    "seeds": quality.over_seeds,
+    "start": start.against_random,
+    "work": start.more_work,
     "presets": quality.compare_presets,
     "repairs": repairs.ablate,
     "speed": speed.on_retest,

@@ -11,6 +11,7 @@ from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.evaluation.reference import tensor_errors
 from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.scan.gradients import Gradients
 
 
@@ -155,7 +156,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "two shells": lambda: known(make_phantom({1000: 30, 2500: 60}, 6, 20, seed=3)),
     "uneven, correlated noise": coil,
     "SNR 200": lambda: known(make_phantom(snr=200, seed=6)),
+    "moving head": lambda: known(moved(make_phantom(seed=9), 0.6)),
     "rare signal": rare,
+    "Philips, 32 directions": lambda: hidden("philips_32dir"),
     "Canon, 12 directions": lambda: hidden("canon_12dir"),
     "spinal cord": lambda: hidden("cord_30dir"),
 }

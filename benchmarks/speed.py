@@ -1,16 +1,19 @@
 """Time and memory, as whole processes beside dwidenoise. Run these on an idle machine."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
 from benchmarks.cases import known
-from benchmarks.running import RETEST, Cost, Rows, command, read_scan, timed, write_scan
+from benchmarks.running import DIFUSION, RETEST, Cost, Rows, command, read_scan, timed, write_scan
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.formats import open_image, write_image
 
 _HEADER = ["Run", "Time over dwidenoise's", "Seconds", "Peak memory, GB"]
+_AVX2 = {"ONEDNN_MAX_CPU_ISA": "AVX2"}  # which has no bfloat16
+_TIMED_SHARE = 0.02
 
 
 def _row(name: str, cost: Cost, peer: Cost) -> list[str]:
@@ -25,37 +28,47 @@ def _row(name: str, cost: Cost, peer: Cost) -> list[str]:
 def on_retest(folder: Path) -> Rows:
     """The real scan of 21 volumes."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
-    peer = min(timed(command("dwidenoise", dwi, out)) for _ in range(2))
-    cache = f"--work-dir {folder / 'work'}"
+
+    def best_of_two(arm: str, **environment: str) -> Cost:
+        return min(timed(command(arm, dwi, out), **environment) for _ in range(2))
+
+    peer, cache = best_of_two("dwidenoise"), f"--work-dir {folder / 'work'}"
     yield _HEADER
     yield _row("dwidenoise", peer, peer)
-    yield _row(
-        "`--preset fast`", min(timed(command("--preset fast", dwi, out)) for _ in range(2)), peer
-    )
-    for name, arm in (
-        ("default", cache),
-        ("default, again from the cache", cache),
-        ("`--method paper`", "--method paper"),
-    ):
-        yield _row(name, timed(command(arm, dwi, out)), peer)
-    yield _row(
-        "default, held to AVX2 (no bfloat16)",
-        timed(command("", dwi, out), ONEDNN_MAX_CPU_ISA="AVX2"),
-        peer,
-    )
+    yield _row("`--preset fast`", best_of_two("--preset fast"), peer)
+    yield _row("the same, held to AVX2", best_of_two("--preset fast", **_AVX2), peer)
+    yield _row("default", timed(command(cache, dwi, out)), peer)
+    yield _row("the same, held to AVX2", timed(command("", dwi, out), **_AVX2), peer)
+    yield _row("the same, again from the cache", timed(command(cache, dwi, out)), peer)
+    with ThreadPoolExecutor(2) as pool:
+        both = pool.map(timed, [command("", dwi, folder / f"{n}.nii") for n in range(2)])
+        yield _row("two defaults at once", max(both), peer)
+    evaluate = ["evaluate", RETEST, "--preset", "fast", "--out", folder / "evaluation"]
+    yield _row("`evaluate --preset fast`", timed([*DIFUSION, *evaluate]), peer)
+    yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
+    yield _row("DIPY MP-PCA", timed(command("mppca", dwi, out)), peer)
 
 
 def on_hardi(folder: Path) -> Rows:
-    """A phantom of the size of Stanford HARDI."""
+    """A phantom of the size of Stanford HARDI.
+
+    dwidenoise does the same work in each voxel, so it is timed in a mask of a few, and scaled.
+    """
     case = known(make_phantom({2000: 150}, 10, 20, (81, 106, 76), seed=7))
-    dwi, costs = write_scan(folder / "dwi.nii", case.data, case.table), {}
-    arms = {"default": "", "dwidenoise": "dwidenoise"}
-    for name, arm in arms.items():
-        costs[name] = timed(command(arm, dwi, folder / f"{name}.nii"))
+    dwi, out = write_scan(folder / "dwi.nii", case.data, case.table), folder / "out.nii"
+    some = np.random.default_rng(0).random(case.data.shape[:3]) < _TIMED_SHARE
+    idle, part = (
+        timed([*command("dwidenoise", dwi, out), "-mask", mask])
+        for mask in (
+            write_image(folder / f"mask{n}.nii", some * n, open_image(dwi)) for n in range(2)
+        )
+    )
+    peer = Cost(idle.seconds + (part.seconds - idle.seconds) / some.mean(), part.gigabytes)
     yield [*_HEADER, "Gain, dB"]
-    for name in reversed(arms):
-        gain = case.judge(open_image(folder / f"{name}.nii").read())["gain, dB"]
-        yield [*_row(name, costs[name], costs["dwidenoise"]), f"{gain:.1f}"]
+    yield [*_row("dwidenoise", peer, peer), ""]
+    for name, environment in (("default", {}), ("the same, held to AVX2", _AVX2)):
+        cost = timed(command("", dwi, out), **environment)
+        yield [*_row(name, cost, peer), f"{case.judge(open_image(out).read())['gain, dB']:.1f}"]
 
 
 def growth(folder: Path) -> Rows:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
+from pydra_difusion.evaluation.deconvolution import deconvolve
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.files import Json
@@ -111,7 +112,7 @@ def _predict(
             csd = acquisition.csd_model(source["response"], shown, acquisition.order(shown))
             unit = abs(source["response"][:, shown]).mean(dtype=float) or 1
             try:
-                coefficients = csd.fit(signals[:, shown] / unit).shm_coeff
+                coefficients = deconvolve(csd, signals[:, shown] / unit)
                 guess = unit * csd.predict(coefficients, gtab=hidden, S0=csd.response_scaling)
             except np.linalg.LinAlgError:  # a response with no direction can predict only the mean
                 guess = signals[:, np.setdiff1d(shell, fold)].mean(1, keepdims=True)

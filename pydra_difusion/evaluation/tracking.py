@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
+from pydra_difusion.evaluation.deconvolution import deconvolve
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.settings import EvaluationSettings
 
@@ -45,8 +46,7 @@ def track_bundle(
     unit = abs(single_fibre[:, volumes]).mean(dtype=float) or 1
     harmonics = np.zeros((*brain.shape, (order + 1) * (order + 2) // 2))
     try:
-        if reachable.any():
-            harmonics[reachable] = csd.fit(data[reachable][:, volumes] / unit).shm_coeff
+        harmonics[reachable] = deconvolve(csd, data[reachable][:, volumes] / unit, threads)
     except np.linalg.LinAlgError:
         raise UnavailableError("The series has too little directional contrast for CSD.") from None
 

@@ -5,6 +5,7 @@ signal. Arrays are (slice, volume, row, column) in units of the noise, and each 
 on its own.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,16 @@ _FAR = 2 * _SIGNIFICANT  # over all volumes together
 
 def blur(images: Tensor, width: float) -> Tensor:
     """Gaussian blur in plane; `width` is its standard deviation in voxels."""
+    down, across = (_blurring(size, width, images.device) for size in images.shape[-2:])
+    return down @ images @ across.T
 
-    def matrix(size: int) -> Tensor:
-        places = torch.arange(size, device=images.device)
-        distance = (places[:, None] - places).abs() / width
-        weights = torch.exp(-0.5 * distance.clamp(max=4) ** 2) * (distance < 4)
-        return weights / weights.sum(1, keepdim=True)
 
-    return matrix(images.shape[-2]) @ images @ matrix(images.shape[-1]).T
+@lru_cache(maxsize=16)
+def _blurring(size: int, width: float, device: torch.device) -> Tensor:
+    places = torch.arange(size, device=device)
+    distance = (places[:, None] - places).abs() / width
+    weights = torch.exp(-0.5 * distance.clamp(max=4) ** 2) * (distance < 4)
+    return weights / weights.sum(1, keepdim=True)
 
 
 class Missing(NamedTuple):

@@ -1,0 +1,49 @@
+"""Constrained spherical deconvolution (Tournier et al. 2007) of many voxels at once.
+
+It gives what DIPY's model gives, which fits one voxel at a time in Python.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+from threadpoolctl import threadpool_limits
+
+_VOXELS_A_BATCH = 512
+_SMOOTH = 15  # the harmonics up to order 4, from which the first constraints are taken
+_RIDGE = 1e-5  # for more harmonics than directions
+
+
+def deconvolve(
+    model: ConstrainedSphericalDeconvModel, signals: np.ndarray, threads: int = 1
+) -> np.ndarray:
+    """The (voxel, harmonic) fibre orientation distributions of (voxel, volume) `signals`."""
+    weighted = signals[:, ~model.gtab.b0s_mask].astype(float)
+    batches = np.array_split(weighted, len(weighted) // _VOXELS_A_BATCH + 1)
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        return np.concatenate(list(pool.map(partial(_deconvolve, model), batches)))
+
+
+def _deconvolve(model: ConstrainedSphericalDeconvModel, weighted: np.ndarray) -> np.ndarray:
+    convolution, sphere = model.B_dwi * model.R.diagonal(), model.B_reg
+    normal, size = convolution.T @ convolution, sphere.shape[1]
+    if np.linalg.matrix_rank(convolution) < size:
+        normal = normal + _RIDGE * np.eye(size)
+    projected = weighted @ convolution
+    harmonics = np.linalg.solve(normal, projected.T).T
+    least = model.tau * sphere[0, 0] * harmonics[:, :1]
+    penalised = harmonics[:, :_SMOOTH] @ sphere[:, :_SMOOTH].T < least
+    penalised |= ~penalised.any(1, keepdims=True) & (harmonics @ sphere.T < least)
+
+    # Each round pulls the small lobes to zero, until a voxel's set of them stays the same.
+    penalties = (sphere[:, :, None] * sphere[:, None]).reshape(len(sphere), -1)
+    moving = np.flatnonzero(penalised.any(1))
+    for _ in range(model.convergence):
+        if not len(moving):
+            break
+        matrices = normal + (penalised[moving].astype(float) @ penalties).reshape(-1, size, size)
+        harmonics[moving] = np.linalg.solve(matrices, projected[moving, :, None])[..., 0]
+        before, penalised[moving] = penalised[moving], harmonics[moving] @ sphere.T < least[moving]
+        moving = moving[(before != penalised[moving]).any(1)]
+    return harmonics
