@@ -12,7 +12,7 @@ from pretraining.anatomy import SHAPE
 from pretraining.scans import CHANNELS, Simulated, simulate
 from pydra_difusion.method.denoisers.twin import START_WIDTH
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
-from pydra_difusion.method.denoisers.twin.pairs import TRAINING_VARIANCE
+from pydra_difusion.method.denoisers.twin.pairs import A
 from pydra_difusion.method.denoisers.twin.start import SHIPPED, save_start
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
 from pydra_difusion.method.networks.weights import new_network
@@ -33,7 +33,7 @@ def crop(scan: Simulated, rng: np.random.Generator) -> tuple[Tensor, Tensor, Des
     mirrored = [axis for axis in range(3) if rng.random() < 0.5]
     noisy, clean = scan.noisy[place].flip(mirrored), scan.clean[place].flip(mirrored)
     # Half of the crops are as noisy as the pairs on which a scan will go on to train it.
-    excess = float(rng.random() < 0.5) * (TRAINING_VARIANCE - 1)
+    excess = float(rng.random() < 0.5) * A**2
     noisy = torch.lerp(clean, noisy, (1 + excess) ** 0.5)
     below, above = noisy[::2, ..., :CONTEXT] * (rng.random() > 0.02)  # a lone slice has neither
     seen = torch.cat(

@@ -107,7 +107,7 @@ class Settings:
     def recipe(self) -> Preset:
         """The preset's values for the method."""
         preset = self.entry.presets[self.preset]
-        return preset if self.has_start else preset.from_nothing or preset
+        return preset if self.has_start and not self.init_file else preset.from_nothing or preset
 
     def resolved(self) -> "ResolvedSettings":
         """These settings with every ``None`` replaced by the preset's value."""

@@ -10,7 +10,7 @@ from pydra_difusion import denoise, load_config
 from pydra_difusion.cli import parse
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
 from pydra_difusion.execution import Cluster, Resources
-from pydra_difusion.files import load_json
+from pydra_difusion.files import digest, load_json
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.pipeline import train_model
 from pydra_difusion.method.training.checkpoint import Checkpoints
@@ -19,7 +19,7 @@ from tests import surface
 from tests.helpers import ROOT, load, phantom
 from tests.method.test_denoising import prepared
 
-V1 = ROOT / "tests" / "formats" / "v1"
+V1, V2 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2"))
 RELEASED = json.loads((V1 / "surface.json").read_text())
 FLAGS = json.loads((V1 / "flags.json").read_text())
 POSITIONAL = {
@@ -120,3 +120,23 @@ def test_metrics_and_sidecar_open():
         load_metrics(V1 / "metrics.json")["arms"]
     )
     assert len(check_table(load_json(V1 / "sidecar.json")).rows) == 4
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+def test_a_model_of_version_2_gives_what_it_gave():
+    table, model = phantom().gradients, V2 / "twin.safetensors"
+    out = denoise(phantom().noisy, table.bvals, table.bvecs, model=model, precision="float32")
+    assert out[:, :, 5, 3] == pytest.approx(
+        load(V2 / "twin_slice.nii.gz")[..., 0], abs=0.05 * phantom().sigma
+    )
+    assert load_model(model).start_sha256 == digest(V1 / "twin.safetensors")
+
+
+def test_settings_and_a_sidecar_of_version_2_open_whole():
+    settings, record = load_config(V2 / "settings.toml").settings, load_json(V2 / "sidecar.json")
+    assert (settings.init_file.name, settings.coils, settings.align) == (
+        "twin.safetensors",
+        "auto",
+        False,
+    )
+    assert (record["format_version"], len(check_table(record).rows)) == (2, 5)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+_UNDONE = 0.6
 _MOST_GAIN = 1.1  # beyond this the estimate is more likely wrong than the network
 
 
@@ -36,7 +37,7 @@ def stein_correction(
     the probing noise `n`. By Stein's lemma it tells how much of ⟨out, y⟩ is noise, not signal.
     Only patterns that hold more signal than noise count, so a small error in σ matters little.
 
-    Half of the shrinkage is undone. The added error grows with the square of the correction, and
+    Not all of the shrinkage is undone. The added error grows with the square of the correction, and
     the estimate runs high on real scans, where it takes pulsation and motion for signal.
     """
     contrast = (y @ projector).astype(float)
@@ -45,5 +46,5 @@ def stein_correction(
     patterns = patterns[:, strong]
     signal = len(y) * (variance[strong] - 1).sum()
     kept = ((out @ patterns) * (y @ patterns) - (response @ patterns) * (n @ patterns)).sum()
-    gain = float(np.clip(1 + (signal / kept - 1) / 2, 1, _MOST_GAIN)) if kept > 0 else 1.0
+    gain = float(np.clip(1 + _UNDONE * (signal / kept - 1), 1, _MOST_GAIN)) if kept > 0 else 1.0
     return gain, patterns @ patterns.T

@@ -32,7 +32,7 @@ class Preset:
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
-    from_nothing: Preset | None = None  # what takes its place where no starting weights are used
+    from_nothing: Preset | None = None  # what takes its place without the shipped weights
 
 
 @attrs.frozen

@@ -195,9 +195,11 @@ def _train(
     def load(index: int) -> "PreparedScan":
         return _prepare(scans[index], noise[index], settings)
 
+    loaders = [functools.partial(load, index) for index in range(len(scans))]
+    if not settings.resolved().steps:
+        return train_model(loaders, settings, runtime).save("model.safetensors")
     key = training_key([[scan.digests() for scan in scans], [digest(f) for f in noise]], settings)
     checkpoints = Checkpoints(Path.cwd().parent / "checkpoints" / key)  # a retry wipes this folder
-    loaders = [functools.partial(load, index) for index in range(len(scans))]
     model = train_model(loaders, settings, runtime, checkpoints).save("model.safetensors")
     checkpoints.clear()
     return model

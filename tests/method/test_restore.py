@@ -38,8 +38,8 @@ def test_what_noise_cannot_explain_comes_back(where, size):
     assert restored(lost)[where].mean() == pytest.approx(size, rel=0.15)
 
 
-@pytest.mark.parametrize(("shrunk", "gain"), [(1, 1), (0.9, 1 + (1 / 0.9 - 1) / 2), (0.5, 1.1)])
-def test_stein_undoes_half_of_a_known_shrinkage_up_to_a_bound(shrunk, gain):
+@pytest.mark.parametrize(("shrunk", "gain"), [(1, 1), (0.9, 1 + 0.6 * (1 / 0.9 - 1)), (0.5, 1.1)])
+def test_stein_undoes_most_of_a_known_shrinkage_up_to_a_bound(shrunk, gain):
     rng, projector = np.random.default_rng(0), contrast_projector([np.arange(1, 11)], 11)
     pattern = projector @ rng.normal(size=11)
     y = np.outer(rng.normal(0, 2, 50_000), pattern) + rng.normal(size=(50_000, 11))

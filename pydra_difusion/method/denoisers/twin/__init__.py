@@ -6,6 +6,7 @@ from pydra_difusion.method.entry import DIFUSION, Citation, Entry, Preset
 
 START_WIDTH = 48
 _preset = functools.partial(Preset, width=START_WIDTH, flips=2, csnr=1, t_r=20, p=140)
+_SMALL = _preset(steps=120, width=32, flips=1, batch=6)
 
 ENTRY = Entry(
     name="twin",
@@ -25,21 +26,9 @@ ENTRY = Entry(
         ),
     ),
     presets={
-        "fast": _preset(
-            steps=20,
-            batch=6,
-            flips=1,
-            learning_rate=0.006,
-            from_nothing=_preset(steps=120, width=32, flips=1, batch=6),
-        ),
-        "default": _preset(steps=300, learning_rate=0.008, from_nothing=_preset(steps=700)),
-        "best": _preset(
-            steps=2000,
-            width=64,
-            depth=2,
-            learning_rate=0.008,
-            from_nothing=_preset(steps=2000, width=64, depth=2),
-        ),
+        "fast": _preset(steps=0, batch=6, flips=1, from_nothing=_SMALL),
+        "default": _preset(steps=320, from_nothing=_preset(steps=700)),
+        "best": _preset(steps=2000, width=64, depth=2),
     },
     joint=True,
     start_width=START_WIDTH,

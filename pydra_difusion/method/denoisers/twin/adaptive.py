@@ -11,7 +11,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pydra_difusion.method.denoisers.twin.pairs import TRAINING_VARIANCE
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.prepare.components import CONTEXT
 from pydra_difusion.method.training.device import Compute
@@ -26,7 +25,7 @@ class Description(NamedTuple):
 
     variance: Tensor  # of each channel
     colour: Tensor  # the noise's correlation with the next row, column and slice
-    excess: Tensor  # the variance of the noise that was added to the scan's own
+    excess: Tensor  # the noise's variance less 1, which only the making of the weights varies
 
     def summary(self) -> Tensor:
         """All of it in a fixed number of values, each of about size 1."""
@@ -62,9 +61,7 @@ class AdaptiveNetwork(nn.Module):
         self.told = nn.Sequential(nn.Linear(told, 32), nn.SiLU(), nn.Linear(32, width))
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
-        # Training pairs are noisier than the scan. Told so, it does not smooth the scan as much.
-        excess = self.colour.new_full((1, 1), (TRAINING_VARIANCE - 1) * self.training)
-        scan = Description(self.variance, self.colour, excess)
+        scan = Description(self.variance, self.colour, self.colour.new_zeros(1, 1))
         return self.denoise(x_t / level, level, context, scan)
 
     def denoise(self, x: Tensor, level: Tensor, context: Tensor, scan: Description) -> Tensor:

@@ -37,6 +37,9 @@ from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
 
+_MOST_EPOCHS, _FEWEST_STEPS = 150, 60
+
+
 class Twin(Denoiser):
     """Di-Fusion's engine on Recorrupted-to-Recorrupted pairs of principal components."""
 
@@ -69,6 +72,8 @@ class Twin(Denoiser):
             if chosen.steps:
                 pairs = TwinPairs(map(aligned, scans), components, chosen)
                 aligned.cache_clear()
+                if settings.steps is None:
+                    chosen = _within_epochs(chosen, pairs.independent_voxels)
                 losses, kept_step = _train(network, pairs, chosen, compute, checkpoints)
         sha256 = start.sha256 if start else None
         return Fit(chosen, weights_of(network), losses, extras, sha256, kept_step)
@@ -133,6 +138,12 @@ def _train(
 
 def _aligned(scan: PreparedScan, settings: Settings) -> PreparedScan:
     return scan.aligned() if settings.align else scan
+
+
+def _within_epochs(settings: ResolvedSettings, voxels: int) -> ResolvedSettings:
+    """Fewer steps for a small scan, which has little to teach and few places to hold out."""
+    enough = max(_FEWEST_STEPS, _MOST_EPOCHS * voxels // (settings.batch * settings.crop**2))
+    return attrs.evolve(settings, steps=min(settings.steps, enough))
 
 
 def _large_enough(settings: Settings, start: Start | None) -> ResolvedSettings:

@@ -1,5 +1,6 @@
 """Two measurements made from one scan and its own noise (Pang et al. 2021)."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -17,7 +18,6 @@ from pydra_difusion.settings import ResolvedSettings
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
-TRAINING_VARIANCE = 1 + A**2  # of the noise of x'
 _FIELD = 256  # side of the noise field from which crops are cut
 
 
@@ -43,7 +43,7 @@ class TwinPairs:
     ) -> None:
         self.settings, self.components = settings, components
         self.channels, self.fields, self.slice_correlations = [], [], []
-        tissues, valids = [], []
+        self.independent_voxels, tissues, valids = 0, [], []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
@@ -52,6 +52,7 @@ class TwinPairs:
             self.fields.append(coloured_noise(colour, shape, rng).permute(1, 2, 0).contiguous())
             self.channels.append(components.of_scan(scan))
             self.slice_correlations.append(scan.noise.slice_correlation)
+            self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
             tissues.append(stack.tissue)
             valids.append(stack.valid)
         self.crops = Crops(tissues, settings.crop)
@@ -71,9 +72,12 @@ class TwinPairs:
 
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""
-        return self._pair(
-            [self._cut(self.crops.draw(rng), rng) for _ in range(self.settings.batch)]
-        )
+        batch, antithetic = self.settings.batch, self.settings.has_start
+        count = math.ceil(batch / 2) if antithetic else batch
+        cuts = [self._cut(self.crops.draw(rng), rng) for _ in range(count)]
+        if antithetic:  # with n and −n, most of the target's added noise cancels in the gradient
+            cuts += [(crop, -n) for crop, n in cuts]
+        return self._pair(cuts[:batch])
 
     def held_out_pair(self) -> Pair:
         """The one batch by which training is judged; only its held-out voxels count."""

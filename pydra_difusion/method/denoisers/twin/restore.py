@@ -16,7 +16,6 @@ from pydra_difusion.method.noise.model import REACH
 
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values
 _MOST_ENERGY = 1.15  # of the noise, given the error of its estimate
-_FAR = 2 * _SIGNIFICANT  # over all volumes together
 
 
 def blur(images: Tensor, width: float) -> Tensor:
@@ -37,7 +36,6 @@ class Missing(NamedTuple):
     """What is still missing from an estimate, and what is known of its slice."""
 
     residual: Tensor  # 0 where nothing was measured
-    out: Tensor
     valid: Tensor
     tissue: Tensor
     autocorrelation: np.ndarray
@@ -48,7 +46,7 @@ def restore(
 ) -> Tensor:
     """`out`, with those parts of the residual y − out that noise does not explain."""
     for repair in REPAIRS.values():
-        out = out + repair(Missing((y - out) * valid, out, valid, tissue, autocorrelation))
+        out = out + repair(Missing((y - out) * valid, valid, tissue, autocorrelation))
     return out
 
 
@@ -65,13 +63,6 @@ def _slice_means(missing: Missing) -> Tensor:
     return tissue * mean_over(missing.residual, tissue) + air * mean_over(missing.residual, air)
 
 
-def _spots(missing: Missing) -> Tensor:
-    """Spots that lost far more from all volumes together than the rest of their slice did."""
-    common, tissue = missing.residual.mean(1, keepdim=True), missing.tissue
-    square = blur(common, 0.7).square()
-    return tissue * common * _belief(square / mean_over(square, tissue).clamp(min=1e-12))
-
-
 def _floor(missing: Missing) -> Tensor:
     """What all volumes lost alike over a neighbourhood.
 
@@ -79,15 +70,6 @@ def _floor(missing: Missing) -> Tensor:
     it is now given, so it reads dark tissue a little low.
     """
     return blur(missing.residual.mean(1, keepdim=True), 1.0)
-
-
-def _detail(missing: Missing) -> Tensor:
-    """Where a voxel stands far out from its neighbours, it stands as far as was measured."""
-    residual, out = missing.residual, missing.out * missing.valid
-    detail = out - blur(out, 1.5)
-    energy = detail.square().sum(1, keepdim=True)
-    overlap = (residual * detail).sum(1, keepdim=True)
-    return detail * (overlap * energy / (energy.square() + _FAR**4))
 
 
 def _patches(missing: Missing, width: float = 2.0) -> Tensor:
@@ -126,10 +108,8 @@ def _belief(squared_score: Tensor) -> Tensor:
 
 #: In the order in which they are made. docs/method.md has what each earns.
 REPAIRS = {
-    "detail": _detail,
     "patches": _patches,
     "outliers": _outliers,
-    "spots": _spots,
     "excess": _excess,
     "floor": _floor,
     "slice means": _slice_means,
