@@ -15,7 +15,7 @@ PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in en
 DEVICES = ("auto", "cpu", "cuda", "mps")
 BVEC_AXES = ("fsl", "image")
 
-STARTS = ("shipped", "random")
+STARTS = ("auto", "shipped", "random")
 _SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
 
 
@@ -54,7 +54,7 @@ class Settings:
     xi: str = choice("di", ("di", "gaussian"), 'ξ: the paper\'s "Di-" noise, or Gaussian noise.')
     align: bool = flag(True, "Follow the head's motion while denoising, where that pays.")
     init: str = word_or_file(
-        "shipped", STARTS, "The weights to start from: shipped, random, or a model's file."
+        "auto", STARTS, "The weights to start from: auto, shipped, random, or a model's file."
     )
     stage_1: float = number(1, 0.001, 100, "How many times as long DDM2's first stage is trained.")
 

@@ -58,8 +58,8 @@ class MethodOptions:
     ] = None
     preset: Annotated[str | None, Parameter(choices=PRESETS)] = None
     """How much work to do."""
-    init: Annotated[str | None, Parameter(metavar="shipped|random|FILE")] = None
-    """The weights that training starts from; FILE is a model of any protocol (default: shipped)."""
+    init: Annotated[str | None, Parameter(metavar="auto|shipped|random|FILE")] = None
+    """The weights that training starts from; FILE is a model of any protocol (default: auto)."""
     seed: int | None = None
     """Seeds training and sampling (default: 0)."""
     b0_threshold: float | None = None

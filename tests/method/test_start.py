@@ -45,6 +45,16 @@ def test_they_draw_nothing_in_an_empty_bottle():
     assert np.std(denoise(raw, steps=0) - 500) < 0.15 * 20
 
 
+def test_a_scan_with_much_signal_is_trained_from_nothing_unless_told_otherwise():
+    def start_of(snr, **options):
+        model = trained(Settings(steps=1, batch=1, **options), phantom(20, snr=snr))
+        return model.settings.init, model.start_sha256
+
+    shipped = "shipped", digest(start.SHIPPED)
+    assert start_of(15) == start_of(300, init="shipped") == shipped
+    assert start_of(300) == ("random", None)
+
+
 def test_a_larger_network_starts_as_the_same_function():
     assert untrained(phantom(), width=56, depth=2) == pytest.approx(untrained(phantom()), abs=0.05)
 

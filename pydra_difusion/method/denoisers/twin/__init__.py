@@ -27,7 +27,7 @@ ENTRY = Entry(
     ),
     presets={
         "fast": _preset(steps=0, batch=6, flips=1, from_nothing=_SMALL),
-        "default": _preset(steps=320, from_nothing=_preset(steps=700)),
+        "default": _preset(steps=380, from_nothing=_preset(steps=700)),
         "best": _preset(steps=2000, width=64, depth=2),
     },
     joint=True,

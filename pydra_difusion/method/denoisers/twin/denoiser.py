@@ -16,7 +16,7 @@ from pydra_difusion.method.denoisers.twin.finishing import calibrate, finish, in
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
-from pydra_difusion.method.denoisers.twin.start import Start, load_start
+from pydra_difusion.method.denoisers.twin.start import Start, load_start, suits_shipped
 from pydra_difusion.method.diffusion.forward import per_image
 from pydra_difusion.method.diffusion.loss import fusion_loss, squared_error
 from pydra_difusion.method.diffusion.sampling import require_finite
@@ -50,18 +50,20 @@ class Twin(Denoiser):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
-        start = load_start(settings) if settings.has_start else None
-        chosen, colours = _large_enough(settings, start), []
+        start, colours = load_start(settings) if settings.has_start else None, []
 
         @lru_cache(maxsize=1)
         def aligned(load: Loader) -> PreparedScan:
             scan = load()
             colours.append(scan.noise.colour)
-            return _aligned(scan, chosen)
+            return _aligned(scan, settings)
 
         with computing(runtime) as compute:
             components = find_components(map(aligned, scans))
-            extras = components.as_arrays()
+            if settings.init == "auto":
+                start = start if settings.steps == 0 or suits_shipped(components) else None
+                settings = attrs.evolve(settings, init="shipped" if start else "random")
+            chosen, extras = _large_enough(settings, start), components.as_arrays()
             if start:
                 extras["colour"] = np.array(colours, np.float32).mean(0)
             build = partial(build_network, extras, chosen, compute)

@@ -15,6 +15,7 @@ from torch import Tensor
 from pydra_difusion.method.noise.model import REACH
 
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values
+_FAR = 2 * _SIGNIFICANT  # over all volumes together
 _MOST_ENERGY = 1.15  # of the noise, given the error of its estimate
 
 
@@ -36,6 +37,7 @@ class Missing(NamedTuple):
     """What is still missing from an estimate, and what is known of its slice."""
 
     residual: Tensor  # 0 where nothing was measured
+    out: Tensor
     valid: Tensor
     tissue: Tensor
     autocorrelation: np.ndarray
@@ -46,7 +48,7 @@ def restore(
 ) -> Tensor:
     """`out`, with those parts of the residual y − out that noise does not explain."""
     for repair in REPAIRS.values():
-        out = out + repair(Missing((y - out) * valid, valid, tissue, autocorrelation))
+        out = out + repair(Missing((y - out) * valid, out, valid, tissue, autocorrelation))
     return out
 
 
@@ -70,6 +72,15 @@ def _floor(missing: Missing) -> Tensor:
     it is now given, so it reads dark tissue a little low.
     """
     return blur(missing.residual.mean(1, keepdim=True), 1.0)
+
+
+def _detail(missing: Missing) -> Tensor:
+    """Where a voxel stands far out from its neighbours, it stands as far as was measured."""
+    residual, out = missing.residual, missing.out * missing.valid
+    detail = out - blur(out, 1.5)
+    energy = detail.square().sum(1, keepdim=True)
+    overlap = (residual * detail).sum(1, keepdim=True)
+    return detail * (overlap * energy / (energy.square() + _FAR**4))
 
 
 def _patches(missing: Missing, width: float = 2.0) -> Tensor:
@@ -108,6 +119,7 @@ def _belief(squared_score: Tensor) -> Tensor:
 
 #: In the order in which they are made. docs/method.md has what each earns.
 REPAIRS = {
+    "detail": _detail,
     "patches": _patches,
     "outliers": _outliers,
     "excess": _excess,

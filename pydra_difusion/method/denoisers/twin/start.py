@@ -19,6 +19,7 @@ from pydra_difusion.settings import Settings
 SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 1
 _KIND = "starting weights"
+_MOST_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
 _SHUT = -12  # the bias of a sigmoid that lets nothing through
 
 
@@ -77,6 +78,15 @@ def load_start(settings: Settings) -> Start:
     if not model.weights:
         raise no_weights(model)
     return Start(model.weights, Components.from_arrays(model.extras).channels, sha256)
+
+
+def suits_shipped(components: Components) -> bool:
+    """Whether the shipped weights are a better start than none for a scan of these `components`.
+
+    They know how images look, which counts while few components stand above the noise. Where many
+    do, it counts more how those depend on each other, and that is learnt sooner from nothing.
+    """
+    return bool(np.log(components.variance[: components.channels].clip(1)).sum() < _MOST_SIGNAL)
 
 
 def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
