@@ -160,8 +160,8 @@ def test_with_no_air_the_coils_cannot_be_counted():
 def test_the_floor_of_many_coils_is_removed_and_a_wrong_count_is_told():
     scan = from_coils(phantom(12, (36, 40, 10), snr=12), 8)
     with pytest.warns(DifusionWarning, match=r"air is like that of [78]\.\d"):
-        rician = denoise(scan.noisy, scan.gradients.bvals, rician=True, **TINY)
-    out = denoise(scan.noisy, scan.gradients.bvals, rician=True, coils=8, **TINY)
+        rician = denoise(scan.noisy, scan.gradients.bvals, rician=True, preset="fast")
+    out = denoise(scan.noisy, scan.gradients.bvals, rician=True, coils=8, preset="fast")
     assert abs(bias(out, scan.brain, scan)) < 0.1 < 0.9 < bias(rician, scan.brain, scan)
 
 

@@ -46,14 +46,11 @@ def task(function: Callable[..., object], name: str, /, **outputs: str) -> type[
     It is pickled by that name, not as bytecode, so a job can run under an image's own Python.
     (As a decorator, ``python.define`` would also give it an unstable hash.)
     """
-    defined = _define(python, function, name, outputs)
-    defined.__module__ = defined.Outputs.__module__ = function.__module__
-    defined.Outputs.__qualname__ = f"{name}.Outputs"
-    return defined
+    return _define(python, function, name, outputs)
 
 
 def wired(constructor: Callable[..., object], name: str, /, **outputs: str) -> type[Task]:
-    """A Pydra workflow with these `outputs` and their help."""
+    """A Pydra workflow with these `outputs` and their help. It too is pickled by `name`."""
     return _define(workflow, constructor, name, outputs)
 
 
@@ -66,4 +63,7 @@ def _define(
         if port in COMMON_INPUTS and f"\n    {port} :" not in (function.__doc__ or "")
     }
     ports = {port: kind.out(help=text) for port, text in outputs.items()}
-    return kind.define(function, inputs=inputs, outputs=ports, name=name)
+    defined = kind.define(function, inputs=inputs, outputs=ports, name=name)
+    defined.__module__ = defined.Outputs.__module__ = function.__module__
+    defined.Outputs.__qualname__ = f"{name}.Outputs"
+    return defined

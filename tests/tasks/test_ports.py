@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pickle
 import pkgutil
 
 import attrs
@@ -30,6 +31,11 @@ TASKS = {
 def test_every_port_of_a_task_has_help(name):
     ports = [*get_fields(TASKS[name]), *get_fields(TASKS[name].Outputs)]
     assert {port.name for port in ports if not port.help} <= {"function", "constructor"}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_a_task_is_pickled_by_name(name):
+    assert pickle.loads(pickle.dumps(TASKS[name].Outputs)) is TASKS[name].Outputs
 
 
 def test_the_clusters_settings_know_every_task():

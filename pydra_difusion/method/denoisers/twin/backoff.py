@@ -26,7 +26,8 @@ def safe_fractions(
         energy = np.mean(residual[:, group] ** 2, dtype=float)
         if energy > 0:
             bound = min(1, noise_removed[group].mean(), energy - predictable[group].mean()) / energy
-            fractions[group] = max(bound, 0) if bound < _NEAR_ENOUGH else 1
+            if bound < _NEAR_ENOUGH:  # a trifle of gain is not worth the risk of a wrong σ
+                fractions[group] = bound if max(bound, 0) ** 2 * energy > _TRIFLE else 0
     return fractions
 
 

@@ -12,7 +12,7 @@ from pydra_difusion.archive import Arrays
 from pydra_difusion.errors import refusal
 from pydra_difusion.method.denoiser import Applied, Denoiser, Fit, Loader
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
-from pydra_difusion.method.denoisers.twin.finishing import calibrate, finish, in_own_places
+from pydra_difusion.method.denoisers.twin.finishing import calibrate, finished
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
@@ -92,14 +92,11 @@ class Twin(Denoiser):
             network = trained_network(build, model, compute.device)
             aligned = _aligned(scan, settings)
             sampler = TwinSampler(aligned, network, components, settings, compute.device)
-            calibration, estimates = calibrate(sampler), sampler.slices()
-            if aligned is not scan:
-                estimates = in_own_places(scan, aligned, estimates, compute.device)
+            calibration = calibrate(sampler)
             strength, steps = min(settings.csnr, 1) if settings.adaptive_stop else 1, []
-            for estimate in estimates:
-                values = finish(scan, estimate, calibration, strength)
-                scan.write(estimate.place, require_finite(values))
-                steps.append(estimate.stopping_step)
+            for place, _, out, step in finished(scan, sampler, calibration, strength):
+                scan.write(place, require_finite(out[0].cpu().numpy()))
+                steps.append(step)
         backed_off = np.zeros(len(scan.stack.data))
         backed_off[scan.stack.volumes] = 1 - calibration.safe_fractions
         return Applied(np.array(steps), calibration.contrast_gain, calibration.notes, backed_off)

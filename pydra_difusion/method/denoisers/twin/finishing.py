@@ -53,24 +53,37 @@ def calibrate(sampler: TwinSampler) -> Calibration:
     )
 
 
-def finish(
-    scan: PreparedScan, estimate: Estimate, calibration: Calibration, strength: float
-) -> np.ndarray:
-    """One slice's (volume, row, column) result, with that `strength` of its residual removed."""
-    y, device = estimate.y, estimate.y.device
-    out = _restored(scan, estimate.place, y, estimate.out)
-    tissue = as_tensor(scan.stack.tissue[estimate.place], device)
-    contrast = transform(as_tensor(calibration.contrast_patterns, device), out)
+def finished(
+    scan: PreparedScan, sampler: TwinSampler, calibration: Calibration, strength: float
+) -> Iterator[Estimate]:
+    """Each slice's result, with that `strength` of its residual removed.
+
+    The `sampler` runs on `scan`, or on an aligned copy that is then used up.
+    """
+    estimates, aligned = sampler.slices(), sampler.scan
+    if aligned is not scan:  # in the volumes' own places, motion would pass for contrast
+        estimates = (_with_contrast(aligned, each, calibration) for each in estimates)
+        estimates = _in_own_places(scan, aligned, estimates, sampler.device)
+    fractions = as_tensor(strength * calibration.safe_fractions[:, None, None], sampler.device)
+    for estimate in estimates:
+        estimate = estimate._replace(out=_restored(scan, estimate.place, estimate.y, estimate.out))
+        if aligned is scan:
+            estimate = _with_contrast(scan, estimate, calibration)
+        yield estimate._replace(out=torch.lerp(estimate.y, estimate.out, fractions))
+
+
+def _with_contrast(scan: PreparedScan, estimate: Estimate, calibration: Calibration) -> Estimate:
+    out = estimate.out
+    tissue = as_tensor(scan.stack.tissue[estimate.place], out.device)
+    contrast = transform(as_tensor(calibration.contrast_patterns, out.device), out)
     contrast -= mean_over(contrast, tissue)  # so that no volume's brightness moves
-    out += (calibration.contrast_gain - 1) * contrast * tissue
-    fractions = as_tensor(strength * calibration.safe_fractions[:, None, None], device)
-    return torch.lerp(y, out, fractions)[0].cpu().numpy()
+    return estimate._replace(out=out + (calibration.contrast_gain - 1) * contrast * tissue)
 
 
-def in_own_places(
+def _in_own_places(
     scan: PreparedScan, aligned: PreparedScan, estimates: Iterable[Estimate], device: torch.device
 ) -> Iterator[Estimate]:
-    """The `estimates` of an `aligned` copy, as estimates of `scan`. The copy is used up.
+    """The `estimates` of an `aligned` copy, as estimates of `scan`.
 
     Only what was removed is moved back, so the scan itself is never interpolated.
     """
