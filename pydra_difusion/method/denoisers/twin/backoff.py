@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 _NEAR_ENOUGH = 0.9  # a residual this close to the best size loses 1% of the gain
-_TRIFLE = 0.1  # of the variance of the noise
+_TRIFLE, _WORTH_TELLING = 0.1, 0.25  # of the variance of the noise
 
 
 def safe_fractions(
@@ -34,9 +34,9 @@ def safe_fractions(
 def backing_off_note(
     residual: np.ndarray, fractions: np.ndarray, volumes: np.ndarray
 ) -> tuple[str, ...]:
-    """A sentence, if more than a trifle of the (voxel, volume) `residual` was given back."""
+    """A sentence, if much of the (voxel, volume) `residual` was given back."""
     given_back = np.mean((residual * (1 - fractions)) ** 2, 0)
-    if not (told := given_back > _TRIFLE).any():
+    if not (told := given_back > _WORTH_TELLING).any():
         return ()
     return (
         f"The network failed its check on volumes {volumes[told].tolist()} (from 0), so the result "

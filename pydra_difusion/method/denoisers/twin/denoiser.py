@@ -36,7 +36,6 @@ from pydra_difusion.method.training.loop import train
 from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
-
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60
 
 
