@@ -55,7 +55,7 @@ def commands() -> str:
     """The ``--help`` of every command."""
     parts = []
     for words in sorted(_command_names(app), key=len):
-        app.help_print(words, console=Console(file=(text := io.StringIO()), width=84))
+        app.help_print(words, console=Console(file=(text := io.StringIO()), width=76))
         parts.append(f"## `difusion {' '.join(words)}`\n\n```text\n{text.getvalue().strip()}\n```")
     return "\n\n".join(parts)
 
