@@ -69,6 +69,8 @@ def _denoise_arm(
         hidden = workflow.add(hide, name="hide")
         scan = {"dwi": hidden.shown, "bval": hidden.shown_bval, "bvec": hidden.shown_bvec}
         names.append(f"fold {fold + 1} of {evaluation.folds}")
+        if settings.init_file:  # that model may have seen the hidden volumes
+            settings = attrs.evolve(settings, init="auto", steps=settings.steps or None)
     runtime = attrs.evolve(runtime, label=", ".join(filter(None, [runtime.label, *names])) or None)
     settings = settings if method == OURS else settings.with_method(method)
     is_complex = open_image(dwi).is_complex

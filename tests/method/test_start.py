@@ -15,6 +15,7 @@ from pydra_difusion.method.denoisers.twin import start
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.stopping import EarlyStopping
+from pydra_difusion.workflows.evaluate import DenoiseArm
 from tests.helpers import TINY, gain_db, load, phantom, sidecar, toml
 from tests.method.test_denoising import HEAD, applied, prepared, trained
 
@@ -149,3 +150,13 @@ def test_training_that_does_harm_is_undone():
     )
     assert harmful.kept_step == 0
     assert (applied(harmful)[0] == applied(none)[0]).all()
+
+
+def test_a_fold_never_starts_from_a_model_that_may_have_seen_it(dwi, tmp_path):
+    settings = Settings(init=trained(Settings(**TINY)).save(tmp_path / "m.safetensors"), steps=0)
+
+    def start_of(**fold):
+        arm = DenoiseArm(dwi=dwi, method="difusion", regions=dwi, settings=settings, **fold)
+        return arm.construct()["denoise"].inputs.settings.init
+
+    assert (start_of(), start_of(fold=0)) == (settings.init, "auto")
