@@ -109,7 +109,7 @@ def test_the_official_validator_finds_no_error(bids, tmp_path, style):
 
 
 def test_group_marks_the_noisy_run_and_the_missing_one(difusion, tiny, tmp_path):
-    study = make_bids(tmp_path / "many", 7)
+    study = make_bids(tmp_path / "many", 6)
     save(study / "sub-04/dwi/sub-04_dwi.nii.gz", phantom(snr=7).noisy)
     difusion("bids", study, tmp_path / "out", "group").refused("participant level")
     difusion(
@@ -118,14 +118,14 @@ def test_group_marks_the_noisy_run_and_the_missing_one(difusion, tiny, tmp_path)
         tmp_path / "out",
         "participant",
         "--participant-label",
-        *[f"0{n}" for n in range(1, 7)],
+        *[f"0{n}" for n in range(1, 6)],
         *tiny,
     ).succeeded()
     difusion("bids", study, tmp_path / "out", "group").succeeded()
     with (tmp_path / "out/reports/group.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
     assert [row["run"] for row in rows if "median_sigma" in row["outliers"]] == ["sub-04_dwi"]
-    assert rows[6]["notes"] == "Not denoised."
+    assert rows[5]["notes"] == "Not denoised."
     assert 'class="outlier"' in (tmp_path / "out/reports/group.html").read_text()
 
 

@@ -69,8 +69,8 @@ def options(tmp_path, steps, tables=CLUSTER):
 
 
 def training_job(tmp_path):
-    """The id of the training job, once it has a checkpoint."""
-    wait_for(lambda: list(tmp_path.glob("work*/checkpoints/*/step-*")))
+    """The id of the training job, once it is taking steps."""
+    wait_for(lambda: "loss" in logs(tmp_path), 600)
     return call("squeue", "-h", "-n", "difusion-Train", "-t", "running", "-o", "%i").split()[0]
 
 
@@ -265,6 +265,7 @@ def test_requeues_resume_and_are_bounded(dwi, tmp_path):
     tables = CLUSTER.replace("max_jobs", "max_requeues = 1\nmax_jobs")
     driver = start("denoise", dwi, tmp_path / "out.nii", *options(tmp_path, 12_000, tables))
     job_id = training_job(tmp_path)
+    wait_for(lambda: list(tmp_path.glob("work*/checkpoints/*/step-*")), 600)
 
     def requeue():
         call("scontrol", "requeue", job_id)
