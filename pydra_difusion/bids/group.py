@@ -58,8 +58,8 @@ class Row:
 
     @property
     def flagged(self) -> bool:
-        """Whether the run needs a look."""
-        return bool(self.notes or self.outliers or self.figures["backed_off"])
+        """Whether the run needs a look. One that was backed off by much has a warning."""
+        return bool(self.notes or self.outliers)
 
     def cells(self) -> list[object]:
         """Its line of the table."""
@@ -76,7 +76,7 @@ class Row:
         return (
             self.failed,
             self.link is None,
-            self.figures["backed_off"] or 0,
+            (self.flagged and self.figures["backed_off"]) or 0,
             self.flagged,
             self.figures["motion"] or 0,
             "median_sigma" in self.outliers,

@@ -224,7 +224,8 @@ def test_the_group_page_starts_with_the_runs_that_need_a_look(difusion, raw, tmp
     record = sidecar(raw / "sub-01" / PA)["Denoising"]
     record |= {"warnings": [], "backed_off": None, "motion": None}
     version_1 = {key: record[key] for key in record.keys() - {"backed_off", "motion"}}
-    records = [version_1, record, record | {"motion": [0, 2]}, record | {"backed_off": [0, 0.4]}]
+    much, trifle = {"backed_off": [0, 0.4], "warnings": ["Backed off."]}, {"backed_off": [0.05]}
+    records = [version_1, record | trifle, record | {"motion": [0, 2]}, record | much]
     for number, content in enumerate(records, 1):
         path = out / f"sub-0{number}/dwi/sub-0{number}_desc-denoised_dwi.json"
         path.parent.mkdir(parents=True)
@@ -232,6 +233,7 @@ def test_the_group_page_starts_with_the_runs_that_need_a_look(difusion, raw, tmp
     difusion("bids", study, out, "group").succeeded()
     page = (out / "reports/group.html").read_text()
     assert re.findall(r'scope="row">.*?sub-0(\d)', page) == list("54312")
+    assert "of which 2 need a look" in page
     with (out / "reports/group.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
     assert [row["motion"] for row in rows] == ["n/a", "0.0", "2", "0.0", "n/a"]
