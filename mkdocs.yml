@@ -55,6 +55,8 @@ nav:
       - bids.md
       - clusters.md
       - method.md
+      - noise.md
+      - weights.md
       - denoisers.md
       - benchmarks.md
   - Reference:

@@ -56,6 +56,11 @@ def test_a_scan_with_much_signal_is_trained_from_nothing_unless_told_otherwise()
     assert start_of(300) == ("random", None)
 
 
+@pytest.mark.parametrize(("colour", "suits"), [([0.2, 0.6, 0], True), ([0.64, 0.64, 0], False)])
+def test_a_scan_stored_at_twice_its_resolution_does_not_suit_them(colour, suits):
+    assert start.suits_shipped(find_components([prepared()]), np.array(colour)) == suits
+
+
 def test_a_larger_network_starts_as_the_same_function():
     assert untrained(phantom(), width=56, depth=2) == pytest.approx(untrained(phantom()), abs=0.05)
 

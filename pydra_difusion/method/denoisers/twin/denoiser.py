@@ -59,12 +59,13 @@ class Twin(Denoiser):
 
         with computing(runtime) as compute:
             components = find_components(map(aligned, scans))
+            colour = np.array(colours, np.float32).mean(0)
             if settings.init == "auto":
-                start = start if settings.steps == 0 or suits_shipped(components) else None
+                start = start if settings.steps == 0 or suits_shipped(components, colour) else None
                 settings = attrs.evolve(settings, init="shipped" if start else "random")
             chosen, extras = _large_enough(settings, start), components.as_arrays()
             if start:
-                extras["colour"] = np.array(colours, np.float32).mean(0)
+                extras["colour"] = colour
             build = partial(build_network, extras, chosen, compute)
             network = new_network(build, chosen.seed, compute.device)
             if start and isinstance(network, AdaptiveNetwork):

@@ -20,6 +20,7 @@ SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 1
 _KIND = "starting weights"
 _MOST_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
+_MOST_CORRELATION = 0.55  # of neighbours' noise; zero filling to twice the size gives 0.64
 _SHUT = -12  # the bias of a sigmoid that lets nothing through
 
 
@@ -80,13 +81,15 @@ def load_start(settings: Settings) -> Start:
     return Start(model.weights, Components.from_arrays(model.extras).channels, sha256)
 
 
-def suits_shipped(components: Components) -> bool:
-    """Whether the shipped weights are a better start than none for a scan of these `components`.
+def suits_shipped(components: Components, colour: np.ndarray) -> bool:
+    """Whether the shipped weights are a better start than none, given the noise's `colour`.
 
     They know how images look, which counts while few components stand above the noise. Where many
-    do, it counts more how those depend on each other, and that is learnt sooner from nothing.
+    do, it counts more how those depend on each other, and that is learnt sooner from nothing. Nor
+    do images that were stored at about twice their resolution look as the weights expect.
     """
-    return bool(np.log(components.variance[: components.channels].clip(1)).sum() < _MOST_SIGNAL)
+    signal = np.log(components.variance[: components.channels].clip(1)).sum()
+    return bool(signal < _MOST_SIGNAL and colour[:2].min() < _MOST_CORRELATION)
 
 
 def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
