@@ -32,8 +32,8 @@ class Settings:
 
     Examples
     --------
-    >>> Settings(preset="best").resolved().depth
-    2
+    >>> Settings(preset="best").resolved().t_r
+    20
     """
 
     preset: str = choice("default", PRESETS, "How much work to do.")

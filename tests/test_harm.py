@@ -6,7 +6,7 @@ import warnings
 import attrs
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
@@ -46,8 +46,12 @@ def left(scan, raw, out, volumes=...):
     return np.sqrt(after / before)
 
 
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
+@example(directions=1, b=700, b0s=1, snr=60, gain=3, motion=0, stripped=False, seed=0, steps=0)
 @example(directions=1, b=700, b0s=1, snr=400, gain=1, motion=0, stripped=True, seed=1, steps=0)
+@example(directions=3, b=700, b0s=2, snr=400, gain=0.4, motion=0, stripped=False, seed=0, steps=0)
+@example(directions=20, b=700, b0s=1, snr=60, gain=3, motion=1.2, stripped=False, seed=9, steps=0)
+@example(directions=20, b=700, b0s=1, snr=60, gain=1, motion=1.2, stripped=True, seed=94, steps=0)
 @given(
     directions=st.sampled_from([1, 3, 6, 20]),
     b=st.sampled_from([700, 2500]),

@@ -60,7 +60,7 @@ def test_a_trace_volume_passes_through(plain):
 def test_odd_shapes_are_denoised_to_the_last_voxel(part):
     data = SCAN.noisy[part]
     out = run(data, None, None)
-    assert (out[-1, -1, -1] != data[-1, -1, -1]).all()
+    assert (out[-1, -1, -1, 1:] != data[-1, -1, -1, 1:]).all()  # a lone b0 may be backed off
     assert (
         gain_db(
             attrs.evolve(

@@ -24,7 +24,7 @@ from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_needed
-from pydra_difusion.scan.series import _COPIES_WITH_PHASE
+from pydra_difusion.scan.series import COPIES_WITH_PHASE
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
 from pydra_difusion.version import __version__
@@ -51,7 +51,7 @@ class _Node(SimpleInterface):
             if dwi_file:
                 image = open_image(dwi_file)
                 shape, has_phase = image.shape, has_phase or image.is_complex
-        for_phase = 4.0 * _COPIES_WITH_PHASE * math.prod(shape) if has_phase else 0
+        for_phase = 4.0 * COPIES_WITH_PHASE * math.prod(shape) if has_phase else 0
         return round(0.5 + 1.25 * (memory_needed(shape) + for_phase) / 1e9, 1)
 
     @property

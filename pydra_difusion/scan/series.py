@@ -12,7 +12,7 @@ from pydra_difusion.scan.limits import Shape, checked_shape, memory_needed, requ
 from pydra_difusion.scan.phase import looks_like_phase, to_radians
 
 PHASE_CURE = "Give the magnitude image, and this one as its phase"
-_COPIES_WITH_PHASE = 3  # of the series, besides the one that `memory_needed` counts
+COPIES_WITH_PHASE = 3  # of the series, besides the one that `memory_needed` counts
 
 
 @attrs.frozen(eq=False)
@@ -103,7 +103,7 @@ def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: 
 
 def require_room(name: object, shape: Shape, has_phase: bool) -> None:
     """Refuse a scan that, with the work on it, would not fit in memory."""
-    copies = _COPIES_WITH_PHASE if has_phase else 0
+    copies = COPIES_WITH_PHASE if has_phase else 0
     require_memory(name, memory_needed(shape) + 4.0 * copies * np.prod(shape, dtype=float))
 
 

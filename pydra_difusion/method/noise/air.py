@@ -30,7 +30,7 @@ def measure_air(stack: Stack, levels: np.ndarray) -> Air:
     """
     if not stack.is_magnitude:
         return Air(None, obstacle="it is not a magnitude image")
-    air = _darkest(stack)
+    air = darkest(stack)
     if len(stack.groups) == 1:  # then nothing below would tell dark tissue from air
         air &= ~stack.bright
     if air.sum() * len(stack.volumes) < _FEWEST_VALUES:
@@ -59,7 +59,7 @@ def truncation(stack: Stack) -> float:
     """
     if not stack.is_magnitude or stack.clipped:
         return 0.0
-    values, counts = np.unique(stack.sample(_darkest(stack), _SAMPLES), return_counts=True)
+    values, counts = np.unique(stack.sample(darkest(stack), _SAMPLES), return_counts=True)
     values, counts = (array[values > 0][: len(_LOWEST_STEPS)] for array in (values, counts))
     if len(values) < len(_LOWEST_STEPS) or not np.allclose(values, values[0] * _LOWEST_STEPS):
         return 0.0
@@ -72,7 +72,7 @@ def truncation(stack: Stack) -> float:
     return float(values[0]) / 2 if cut_off else 0.0
 
 
-def _darkest(stack: Stack) -> np.ndarray:
+def darkest(stack: Stack) -> np.ndarray:
     """Air is darker than scalp and ghosts. Each voxel is judged by a ring of others around it."""
     wide, narrow = (n**2 * ndimage.uniform_filter(stack.mean_image, (1, n, n)) for n in (5, 3))
     ring, away_from_holes = wide - narrow, ndimage.minimum_filter(stack.valid, (1, 5, 5))

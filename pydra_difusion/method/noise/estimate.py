@@ -8,7 +8,7 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from pydra_difusion.method.noise.evidence import HARMFUL, MOST_ROUGHNESS, Evidence
-from pydra_difusion.method.noise.levels import measure_levels
+from pydra_difusion.method.noise.levels import lowering, measure_levels
 from pydra_difusion.method.noise.model import REACH, WHITE, Noise
 from pydra_difusion.method.noise.windows import PADDED, STRIDE, WINDOW, Readings, WindowReader
 from pydra_difusion.method.prepare.stack import Stack
@@ -46,6 +46,7 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float = 1) -> Noise:
             reader.levels[stack.volumes] *= change
             reader.levels[stack.volumes] /= np.median(reader.levels[stack.volumes])
             noise = _estimate(reader, threads)
+    noise.levels[stack.volumes] *= lowering(stack, noise.levels)
     return noise
 
 

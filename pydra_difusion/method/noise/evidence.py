@@ -17,6 +17,7 @@ MOST_ROUGHNESS = np.log(HARMFUL) / 1.28
 
 _FEWEST_AIR_WINDOWS = 30
 _MOST_SHARED = 1.5  # over what two slices do not share: noise correlated by 0.6
+_MOST_UNEVEN = 1.5  # noise alone gives 1
 _QUIETEST = 0.1  # of the tissue
 _MAGNITUDE_CORRELATION = 0.93  # in air, that of a magnitude over the square of the noise's own
 _MAD = 0.6745  # the median absolute value of a standard normal
@@ -58,7 +59,13 @@ class Evidence:
 
     @cached_property
     def holds_anatomy(self) -> bool:
-        """Whether the readings are rough, or two slices share more in them than noise can."""
+        """Whether the readings are rough, or two slices share more in them than noise can.
+
+        With no air to check them by, it is enough that the next eigenvectors hold far more: the
+        signal, such as that of a moving head, has then not died away by the weakest.
+        """
+        if self.air is None and np.median(self.readings.unevenness[self.tissue]) > _MOST_UNEVEN:
+            return True
         shared = np.median(self.readings.common[self.tissue]) > _MOST_SHARED
         return bool(shared) or self.roughness > MOST_ROUGHNESS
 

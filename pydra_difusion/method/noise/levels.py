@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from pydra_difusion.method.noise.air import darkest
 from pydra_difusion.method.noise.floor import magnitude_variance
 from pydra_difusion.method.noise.windows import (
     FINE_VALUES,
@@ -23,12 +24,13 @@ from pydra_difusion.method.noise.windows import (
     project,
     slice_difference,
 )
+from pydra_difusion.method.prepare.stack import Stack
 
 _MOST_PAIRS, _WINDOWS_A_PAIR = 8, 120
-_FEWEST_WINDOWS = 20
+_FEWEST_WINDOWS, _FEWEST_CELLS = 20, 100
 _MODEL_ERROR = 0.03  # of a log level: leaking anatomy, and a floor that is not quite χ
 _NEGLIGIBLE = 0.1  # a level this far off loses under 5% of the gain
-_FEWEST_NOISIER = 3
+_FEWEST_NOISIER, _FEW_VOLUMES = 3, 9
 
 
 def measure_levels(reader: WindowReader, sigma: np.ndarray) -> np.ndarray:
@@ -53,6 +55,25 @@ def measure_levels(reader: WindowReader, sigma: np.ndarray) -> np.ndarray:
         return np.ones(count)
     between = np.mean(logs**2)
     return np.exp(logs * np.maximum(between, logs**2) / (np.maximum(between, logs**2) + error**2))
+
+
+def lowering(stack: Stack, levels: np.ndarray) -> np.ndarray:
+    """Factors of at most 1 for those `levels` that a volume's own finest detail cannot bear.
+
+    The weak eigenvectors hardly hold a lone b0, or any volume of a few, so `measure_levels` cannot
+    see theirs. Here the volumes are compared where the scan is darkest.
+    """
+    cells = darkest(stack)[:, 1:, 1:]
+    slices = np.argsort(cells.sum((1, 2)))[-_MOST_PAIRS:]
+    if cells[slices].sum() < _FEWEST_CELLS:
+        return np.ones(len(stack.volumes))
+    images = np.stack([stack.read(index) for index in slices], 1)
+    detail = abs(np.diff(np.diff(images, axis=3), axis=2))[:, cells[slices]].mean(1, float)
+    detail = detail / levels[stack.volumes] if detail.all() else np.ones(len(detail))
+    # Among many, a noisy volume must not lower the rest, nor the floor those of a high shell.
+    quantile, least = (1, 0.8) if len(detail) <= _FEW_VOLUMES else (0.75, 0.62)
+    ratios = detail / np.quantile(detail, quantile)
+    return np.where(ratios < least, ratios, 1)
 
 
 def _equations(
