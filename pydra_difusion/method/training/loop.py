@@ -22,7 +22,7 @@ from pydra_difusion.settings import ResolvedSettings
 Loss = Callable[[np.random.Generator], Tensor]
 
 _CHECKPOINTS = 12
-_FEWEST_STEPS_UNSAVED, _MOST_STEPS_UNSAVED = 10, 1000
+_MOST_STEPS_UNSAVED = 1000
 _STEPS_UNREAD = 25
 
 
@@ -59,7 +59,7 @@ def train_on_schedule(
         for name, array in saved.items():
             state[name].copy_(torch.from_numpy(array))
         log.info("Resuming training from step %d of %d", len(losses), steps)
-    interval = min(max(_FEWEST_STEPS_UNSAVED, steps // _CHECKPOINTS), _MOST_STEPS_UNSAVED)
+    interval = min(max(1, steps // _CHECKPOINTS), _MOST_STEPS_UNSAVED)
 
     def unfinished() -> bool:
         return len(losses) < steps and not (stopping and stopping.done)
