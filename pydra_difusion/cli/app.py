@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
+import attrs
 from cyclopts import App, Group, Parameter
 
 from pydra_difusion.cli.options import (
@@ -262,6 +263,8 @@ def demo(
 ) -> None:
     """Denoise and evaluate a phantom, or a public data set.
 
+    The phantom takes the preset fast, unless --preset, --config or --model is given.
+
     Parameters
     ----------
     out
@@ -272,6 +275,8 @@ def demo(
     from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.demo import run
 
+    if not (dataset or method.preset or method.config or sampling.model):
+        method = attrs.evolve(method, preset="fast")
     run(Context(method, sampling, execution, general), out, dataset)
 
 

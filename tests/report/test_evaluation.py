@@ -228,6 +228,19 @@ def test_demo(difusion, tiny, tmp_path, monkeypatch):
     assert after < before
 
 
+@pytest.mark.parametrize(
+    ("options", "preset"),
+    [((), "fast"), (("--preset", "best"), "best"), (("--dataset", "stanford_hardi"), "default")],
+)
+def test_the_demo_of_a_phantom_is_fast_unless_told(difusion, monkeypatch, options, preset):
+    asked = []
+    monkeypatch.setattr(
+        "pydra_difusion.cli.demo.run", lambda context, *_: asked.append(context.settings.preset)
+    )
+    difusion("demo", *options).succeeded()
+    assert asked == [preset]
+
+
 def test_demo_says_when_it_is_offline(difusion, tmp_path, monkeypatch):
     def offline(name):
         raise urllib.error.URLError("no route")
