@@ -43,6 +43,7 @@ def on_retest(folder: Path) -> Rows:
     with ThreadPoolExecutor(2) as pool:
         both = pool.map(timed, [command("", dwi, folder / f"{n}.nii") for n in range(2)])
         yield _row("two defaults at once", max(both), peer)
+    yield _row("`--method matched`", timed(command("--method matched", dwi, out)), peer)
     evaluate = ["evaluate", RETEST, "--preset", "fast", "--out", folder / "evaluation"]
     yield _row("`evaluate --preset fast`", timed([*DIFUSION, *evaluate]), peer)
     yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)

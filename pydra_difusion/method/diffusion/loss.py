@@ -1,10 +1,11 @@
 """The training objective."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pydra_difusion.method.diffusion.forward import diffuse, draw_xi, per_image_each
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
@@ -36,7 +37,7 @@ class Pairing(Protocol):
 
 
 def fusion_loss(
-    network: nn.Module,
+    network: Callable[..., Tensor],
     pairing: Pairing,
     settings: Settings,
     device: torch.device,
