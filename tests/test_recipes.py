@@ -66,6 +66,8 @@ def test_reproduce(recipe, tmp_path):
     assert psnr[GAUSSIAN_SAMPLING] != psnr["η = 1 and no stop"]
     assert psnr["stage 1 × 1"] == psnr["ddm2"]
     assert psnr["paper"] == psnr["as published"] == psnr["T_c = 12"]
+    beside_the_raw_scan = {row["table"] for row in rows if row["run"] == "noisy"}
+    assert {"T_c", "CSNR and sampling time", "DDM2's first stage"} <= beside_the_raw_scan
     fit = {(row["run"], row["figure"]): row["value"] for row in rows if row["table"] == "Model fit"}
     assert fit["ddm2", "Paper's CSD, callosum"] == "0.863"
     maps = [row for row in rows if row["table"] == "DTI maps: PSNR" and row["figure"] == "FA"]

@@ -131,8 +131,7 @@ class Findings:
 
     def _ablations(self) -> Iterator[Section]:
         names = [*self.plan.groups["ablations"], variations.GAUSSIAN_SAMPLING]
-        steps = self._steps(names) | {NOISY: {"Steps a slice": 0}}
-        table = tables.table_of(tables.joined(self._scored([NOISY, *names]), steps))
+        table = tables.table_of(tables.joined(self._scored([NOISY, *names]), self._steps(names)))
         yield Section("Ablations", f"{self._against} {_BELOW}", table, [self._gallery(names)])
 
     def _samplers(self) -> Iterator[Section]:
@@ -151,13 +150,12 @@ class Findings:
 
     def _t_c(self) -> Iterator[Section]:
         names = list(self.plan.groups["t_c"])
+        r_squared = tables.r_squared(self._arms([NOISY, *names]))
         yield Section(
             "T_c",
             f"Training is longer in proportion to T_c. {self._against} The last four columns are "
             "R² against each run's own values.",
-            tables.table_of(
-                tables.joined(self._scored(names), tables.r_squared(self._arms(names)))
-            ),
+            tables.table_of(tables.joined(self._scored([NOISY, *names]), r_squared)),
             [self._gallery(names)],
         )
 
@@ -169,13 +167,13 @@ class Findings:
                 "Seconds a slice": each * steps[name]["Steps a slice"],
                 "Paper's seconds": theirs.get(name),
             }
-            for name in names
+            for name in steps
         }
         yield Section(
             "CSNR and sampling time",
             f"The seconds are the steps times the {1000 * each:.1f} ms that one took on the "
             f"machine that made this page; the paper's are of an RTX 3090. {self._against}",
-            tables.table_of(tables.joined(self._scored(names), steps, seconds)),
+            tables.table_of(tables.joined(self._scored(steps), steps, seconds)),
             [self._gallery(names[: len(self.plan.csnr)])],
         )
 
@@ -184,18 +182,19 @@ class Findings:
         yield Section(
             "Mixed b-values and fewer volumes",
             f"Each run is scored on the volumes of the last. {self._against}",
-            tables.table_of(self._scored(subsets, shown=list(subsets.values())[-1])),
+            tables.table_of(self._scored([NOISY, *subsets], shown=list(subsets.values())[-1])),
             [self._gallery(subsets)],
         )
 
     def _stage_1(self) -> Iterator[Section]:
         names = list(self.plan.groups["stage_1"])
         rises = tables.rise_of_snr(self._arms([NOISY, *names]))
+        rises = {NOISY: dict.fromkeys(rises[names[0]]), **rises}
         yield Section(
             "DDM2's first stage",
             f"Only that stage's training is shortened. {self._against} SNR and CNR are the rise "
             "over the raw scan's.",
-            tables.table_of(tables.joined(self._scored(names), rises)),
+            tables.table_of(tables.joined(self._scored([NOISY, *names]), rises)),
             [self._gallery(names)],
         )
 
@@ -246,7 +245,8 @@ class Findings:
 
     def _steps(self, names: Iterable[str]) -> dict[str, dict[str, float]]:
         sidecars = {name: load_json(self.results[name].sidecar) for name in names}
-        return {name: {"Steps a slice": scores.steps_taken(run)} for name, run in sidecars.items()}
+        steps = {NOISY: 0} | {name: scores.steps_taken(run) for name, run in sidecars.items()}
+        return {name: {"Steps a slice": count} for name, count in steps.items()}
 
     def _gallery(self, names: Iterable[str]) -> Figure:
         volume = variations.largest_shell(self.plan.table)[:1]  # which every smaller scan holds
