@@ -100,7 +100,8 @@ def test_models_give_what_they_gave(method):
 def test_a_checkpoint_resumes(tmp_path):
     shutil.copy(V1 / "step-00000012.safetensors", tmp_path)
     config, stored = load_config(V1 / "settings.toml"), Checkpoints(tmp_path).latest()["losses"]
-    model = train_model([prepared], config.settings, config.runtime, Checkpoints(tmp_path))
+    scan = prepared().as_in_format_1()
+    model = train_model([lambda: scan], config.settings, config.runtime, Checkpoints(tmp_path))
     assert model.losses[:12].tolist() == stored.tolist()
     assert model.losses == pytest.approx(load_model(V1 / "twin.safetensors").losses, rel=0.01)
 

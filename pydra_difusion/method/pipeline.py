@@ -111,7 +111,7 @@ def apply_model(
         if isinstance(denoiser, ShardableDenoiser) and shards is not None:
             applied, computed_on = denoiser.merge(scan, shards, chosen), None
         else:
-            known = scan if model.knows_levels else scan.with_one_level()
+            known = scan if model.knows_levels else scan.as_in_format_1()
             applied = denoiser.apply(known, model, chosen, runtime)
             computed_on = str(choose_compute(runtime)) if chosen.entry.reusable else None
     if raw is None:

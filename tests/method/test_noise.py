@@ -46,3 +46,12 @@ def test_zeros_stay_out_of_the_estimate():
 def test_resampled_noise_does_not_look_raw():
     noise, _ = measure(ndimage.shift(phantom(20, SHAPE).noisy, (0.3, 0.4, 0.3, 0), order=1))
     assert "does not look raw" in noise.warnings[0]
+
+
+@pytest.mark.parametrize("slices", [30, 3])
+def test_the_air_does_not_lower_the_spread_in_the_rim_of_the_tissue(slices):
+    scan = phantom(30, (*SHAPE[:2], slices))
+    noise, stack = measure(scan.noisy)
+    rim = scan.brain & ~ndimage.binary_erosion(scan.brain, np.ones((5, 5, 1)))
+    in_units = (scan.noisy - scan.clean) / stack.to_image(noise.spread)[..., None]
+    assert in_units[rim].std() == pytest.approx(1, abs=0.12)

@@ -56,6 +56,14 @@ def test_a_scan_with_much_signal_is_trained_from_nothing_unless_told_otherwise()
     assert start_of(300) == ("random", None)
 
 
+def test_a_scan_too_small_to_judge_its_training_keeps_the_shipped_weights():
+    scan = phantom(20, (48, 54, 3))
+    model = trained(Settings(), scan)
+    assert (model.settings.init, model.settings.steps) == ("shipped", 0)
+    assert trained(Settings(steps=2), scan).settings.steps == 2
+    assert trained(Settings(init="random", width=8, batch=1, crop=16), scan).settings.steps > 0
+
+
 @pytest.mark.parametrize(("colour", "suits"), [([0.2, 0.6, 0], True), ([0.64, 0.64, 0], False)])
 def test_a_scan_stored_at_twice_its_resolution_does_not_suit_them(colour, suits):
     assert start.suits_shipped(find_components([prepared()]), np.array(colour)) == suits

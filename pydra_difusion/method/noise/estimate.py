@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from pydra_difusion.method.noise.evidence import HARMFUL, MOST_ROUGHNESS, Evidence
 from pydra_difusion.method.noise.levels import lowering, measure_levels
 from pydra_difusion.method.noise.model import REACH, WHITE, Noise
+from pydra_difusion.method.noise.spread import spread_under
 from pydra_difusion.method.noise.windows import PADDED, STRIDE, WINDOW, Readings, WindowReader
 from pydra_difusion.method.prepare.stack import Stack
 
@@ -92,7 +93,8 @@ def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence)
     second = _smooth_map(fine, measured, reader)
     excess, in_places = np.quantile(first.spread[tissue] / second[tissue], [0.5, 0.9])
     if excess <= _AGREEMENT and in_places <= HARMFUL and not evidence.holds_anatomy:
-        return first
+        spread = spread_under(first.sigma, first, reader.stack)
+        return attrs.evolve(first, spread=spread, smooth_spread=first.spread)
 
     spread, failure, notes = np.minimum(first.spread, second), None, []
     if evidence.holds_anatomy or excess > HARMFUL:  # then the finest detail holds some anatomy too

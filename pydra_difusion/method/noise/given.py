@@ -8,12 +8,11 @@ from scipy import ndimage
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.method.noise.evidence import HARMFUL
-from pydra_difusion.method.noise.floor import magnitude_variance
 from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.noise.spread import spread_under
 from pydra_difusion.method.prepare.stack import Stack
 
 _VALUES_A_SIGMA = 600  # averaged for each σ, which is then good to 3%
-_MOST_VOLUMES = 32
 
 
 class GivenNoise(NamedTuple):
@@ -26,7 +25,6 @@ class GivenNoise(NamedTuple):
 def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
     """`measured`, with the user's σ in the place of its own. Its colour and levels stay."""
     sigma = _sigma_of(given, stack, measured.coils)
-    spread = sigma * np.sqrt(_variance_of_stored(sigma, measured, stack))
     notes = [] if measured.lowered_by > 1 else list(measured.notes)
     if not measured.failure:
         most = measured.sigma[stack.tissue] * measured.lowered_by
@@ -36,9 +34,15 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
             raise refusal(given.name, cause, cure)
         if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
             notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
-    maps = {"sigma": sigma.astype(np.float32), "spread": spread.astype(np.float32)}
     return attrs.evolve(
-        measured, **maps, lowered_by=1, notes=tuple(notes), failure=None, given=True
+        measured,
+        sigma=sigma.astype(np.float32),
+        spread=spread_under(sigma, measured, stack),
+        smooth_spread=None,
+        lowered_by=1,
+        notes=tuple(notes),
+        failure=None,
+        given=True,
     )
 
 
@@ -71,13 +75,3 @@ def _is_map(values: np.ndarray, known: np.ndarray) -> bool:
     both = known[..., 1:] & known[..., :-1]
     grain = np.median(abs(np.diff(values[0]))[both]) if both.any() else 0
     return bool(grain < 0.12 * np.median(values[0][known]))
-
-
-def _variance_of_stored(sigma: np.ndarray, measured: Noise, stack: Stack) -> np.ndarray | float:
-    """That of a magnitude is less than σ² near the floor. The darkest group of volumes counts."""
-    if not stack.is_magnitude:
-        return 1.0
-    darkest = stack.volumes[stack.groups[-1][:_MOST_VOLUMES]]
-    mean = sum(np.nan_to_num(stack.data[v], posinf=0) / measured.levels[v] for v in darkest)
-    variance = magnitude_variance(mean / len(darkest) / sigma, measured.coils)
-    return ndimage.uniform_filter(variance, 5)

@@ -32,6 +32,8 @@ class Noise:
     #: Of a complex scan, the noise that its magnitude showed, by which its phase is taken out.
     of_magnitude: "Noise | None" = None
     notes: tuple[str, ...] = ()
+    #: The spread as it was read in windows, if `spread` follows each voxel's brightness instead.
+    smooth_spread: np.ndarray | None = None
     failure: str | None = None  # why the noise could not be told from the signal
 
     @property

@@ -87,11 +87,12 @@ class PreparedScan:
         for volume in self.stack.volumes:
             removed[volume] = unalign(removed[volume] * self.stack.valid, self.noise.motion[volume])
 
-    def with_one_level(self) -> "PreparedScan":
-        """As models of format 1 knew a scan: one noise level for all volumes, and none aligned."""
+    def as_in_format_1(self) -> "PreparedScan":
+        """As those models knew a scan: one smooth map of noise for all volumes, none aligned."""
         noise, mean = self.noise, np.float32(np.mean(self.levels**-2) ** -0.5)
+        spread = noise.spread if noise.smooth_spread is None else noise.smooth_spread
         maps = {
-            "spread": noise.spread * mean,
+            "spread": spread * mean,
             "sigma": noise.sigma * mean,
             "levels": noise.levels**0,
         }

@@ -33,10 +33,12 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import train
+from pydra_difusion.method.training.sharing import shared_out
 from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60
+_FEWEST_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
 
 
 class Twin(Denoiser):
@@ -75,7 +77,8 @@ class Twin(Denoiser):
                 pairs = TwinPairs(map(aligned, scans), components, chosen)
                 aligned.cache_clear()
                 if settings.steps is None:
-                    chosen = _within_epochs(chosen, pairs.independent_voxels)
+                    chosen = _fitted_to_size(chosen, pairs)
+            if chosen.steps:
                 losses, kept_step = _train(network, pairs, chosen, compute, checkpoints)
         sha256 = start.sha256 if start else None
         return Fit(chosen, weights_of(network), losses, extras, sha256, kept_step)
@@ -130,8 +133,9 @@ def _train(
             lambda judged: squared_error(x, judged(level * x_prime, level, context), weight),
             settings.steps,
         )
-    loss = partial(fusion_loss, network, pairs, settings, compute.device)
-    losses = train(network, loss, settings, compute, checkpoints, stopping)
+    with shared_out(network, compute.device) as shared:
+        loss = partial(fusion_loss, shared, pairs, settings, compute.device)
+        losses = train(network, loss, settings, compute, checkpoints, stopping)
     return losses, stopping.best_step if stopping else len(losses)
 
 
@@ -139,10 +143,15 @@ def _aligned(scan: PreparedScan, settings: Settings) -> PreparedScan:
     return scan.aligned() if settings.align else scan
 
 
-def _within_epochs(settings: ResolvedSettings, voxels: int) -> ResolvedSettings:
-    """Fewer steps for a small scan, which has little to teach and few places to hold out."""
-    enough = max(_FEWEST_STEPS, _MOST_EPOCHS * voxels // (settings.batch * settings.crop**2))
-    return attrs.evolve(settings, steps=min(settings.steps, enough))
+def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:
+    """Fewer steps for a small scan, which has little to teach and few places to hold out.
+
+    With too few to tell whether training helps, the shipped weights are left as they are.
+    """
+    if settings.init == "shipped" and len(pairs.held_out) < _FEWEST_HELD_OUT:
+        return attrs.evolve(settings, steps=0)
+    enough = _MOST_EPOCHS * pairs.independent_voxels // (settings.batch * settings.crop**2)
+    return attrs.evolve(settings, steps=min(settings.steps, max(_FEWEST_STEPS, enough)))
 
 
 def _large_enough(settings: Settings, start: Start | None) -> ResolvedSettings:
