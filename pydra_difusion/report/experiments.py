@@ -108,7 +108,9 @@ class Findings:
         )
         yield Section(
             "DTI maps: PSNR",
-            "Maps from each run's first ten directions, against those of all the raw data.",
+            "Maps from each run's first ten directions, against those of all the raw data. "
+            "That yardstick is noisy and favours a run that leaves the noise in: with few "
+            "directions, even the truth can score below the raw scan.",
             tables.table_of(
                 tables.ten_directions(arms, "psnr"), self.plan.published.map_psnr, ".2f"
             ),
