@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -38,6 +39,21 @@ def call(*command):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
+def accounted_jobs():
+    header, *lines = call(
+        "sacct", "-XP", "-S", "now-1days", "-o", "JobID,JobName,State,AllocTRES,Partition"
+    ).splitlines()
+    return [dict(zip(header.split("|"), line.split("|"), strict=True)) for line in lines]
+
+
+def accounting_has_caught_up():
+    """It lags the controller by seconds. `scontrol`, unlike `squeue`, obeys no test's filters."""
+    known = re.findall(
+        r"^JobId=(\d+) .*? JobState=(\w+)", call("scontrol", "-o", "show", "job"), re.M
+    )
+    return set(known) <= {(job["JobID"], job["State"].split()[0]) for job in accounted_jobs()}
+
+
 class Accounts:
     """The jobs submitted since this object was made."""
 
@@ -46,12 +62,8 @@ class Accounts:
         self.old = {job["JobID"] for job in self()}
 
     def __call__(self):
-        time.sleep(1)  # accounting lags
-        header, *lines = call(
-            "sacct", "-XP", "-S", "now-1days", "-o", "JobID,JobName,State,AllocTRES,Partition"
-        ).splitlines()
-        jobs = (dict(zip(header.split("|"), line.split("|"), strict=True)) for line in lines)
-        return [job for job in jobs if job["JobID"] not in self.old]
+        wait_for(accounting_has_caught_up)
+        return [job for job in accounted_jobs() if job["JobID"] not in self.old]
 
 
 def options(tmp_path, steps, tables=CLUSTER):
