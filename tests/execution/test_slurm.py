@@ -58,8 +58,8 @@ class Accounts:
     """The jobs submitted since this object was made."""
 
     def __init__(self):
-        self.old = set()
-        self.old = {job["JobID"] for job in self()}
+        wait_for(accounting_has_caught_up)
+        self.old = {job["JobID"] for job in accounted_jobs()}
 
     def __call__(self):
         wait_for(accounting_has_caught_up)
