@@ -51,8 +51,8 @@ def load_config(path: PathLike | None = None, **overrides: object) -> Config:
         cure = 'Write each line as key = value, with words in "quotes"'
         raise refusal(path, f"is not valid TOML ({error})", cure) from None
     version = content.pop("format_version", FORMAT_VERSION)
-    if version == 1:  # which knew no starting weights
-        content.setdefault("init", "random")
+    if version == 1:  # which knew no starting weights, and one network
+        content = {"init": "random", "twin_network": "unet"} | content
     elif version != FORMAT_VERSION:
         cause = f"has the format_version {version!r}, and this release reads {FORMAT_VERSION}"
         raise refusal(path, cause, "Upgrade pydra-difusion")

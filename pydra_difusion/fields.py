@@ -53,7 +53,7 @@ def choice(default: object, valid: Sequence[str], help: str, eq: bool = True) ->
     """One of a few words."""
 
     def check(_: object, field: attrs.Attribute, value: object) -> None:
-        if value not in valid:
+        if value not in valid and not (value is None and default is None):
             raise unknown(field.name, "a choice", value, valid)
 
     return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})

@@ -16,6 +16,8 @@ DEVICES = ("auto", "cpu", "cuda", "mps")
 BVEC_AXES = ("fsl", "image")
 
 STARTS = ("auto", "shipped", "random")
+#: The networks that each choice of `twin_network` stands for.
+TWIN_NETWORKS = {"unet": ("unet",), "flat": ("flat",), "both": ("unet", "flat")}
 _SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
 
 
@@ -56,6 +58,9 @@ class Settings:
     init: str = word_or_file(
         "auto", STARTS, "The weights to start from: auto, shipped, random, or a model's file."
     )
+    twin_network: str | None = choice(
+        None, tuple(TWIN_NETWORKS), "That of twin: unet, flat, or both for a blend of the two."
+    )
     stage_1: float = number(1, 0.001, 100, "How many times as long DDM2's first stage is trained.")
 
     csnr: float | None = number(None, 0, 10, "Strength: the distance at which a slice stops.")
@@ -90,13 +95,12 @@ class Settings:
 
     @property
     def has_start(self) -> bool:
-        """Whether training starts from weights. A network narrower than the shipped ones cannot."""
+        """Whether training starts from weights. The shipped ones need a U-Net of their width."""
         shipped = self.entry.start_width
         if not shipped or self.init == "random":
             return False
-        return (
-            bool(self.init_file) or (self.width or self.entry.presets[self.preset].width) >= shipped
-        )
+        width = self.width or self.entry.presets[self.preset].width
+        return bool(self.init_file) or (width >= shipped and self.twin_network != "flat")
 
     @property
     def entry(self) -> Entry:
@@ -107,7 +111,10 @@ class Settings:
     def recipe(self) -> Preset:
         """The preset's values for the method."""
         preset = self.entry.presets[self.preset]
-        return preset if self.has_start and not self.init_file else preset.from_nothing or preset
+        if self.has_start and not self.init_file:
+            return preset
+        other = preset.unet_from_nothing if self.twin_network == "unet" else preset.from_nothing
+        return other or preset
 
     def resolved(self) -> "ResolvedSettings":
         """These settings with every ``None`` replaced by the preset's value."""
@@ -146,6 +153,7 @@ class ResolvedSettings(Settings):
     width: int
     depth: int
     learning_rate: float
+    twin_network: str
     csnr: float
     t_r: int
     p: int

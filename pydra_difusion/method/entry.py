@@ -22,6 +22,7 @@ class Preset:
     width: int = 16
     depth: int = 1
     learning_rate: float = 0.025
+    twin_network: str = "unet"
     csnr: float = 1
     t_r: int = 50
     p: int = 10
@@ -33,6 +34,7 @@ class Preset:
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
     from_nothing: Preset | None = None  # what takes its place without the shipped weights
+    unet_from_nothing: Preset | None = None  # likewise, if `twin` is held to its U-Net
 
 
 @attrs.frozen

@@ -108,7 +108,7 @@ def load_model(path: PathLike) -> Model:
     try:
         extras = {k: v for k, v in arrays.items() if k.split(".")[0] not in ("network", "losses")}
         return Model(
-            build(Settings, description["settings"], path),
+            build(Settings, {"twin_network": "unet"} | description["settings"], path),
             Protocol(**description["protocol"]),
             description["volumes"],
             section(arrays, "network"),

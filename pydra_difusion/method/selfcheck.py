@@ -59,7 +59,7 @@ class RawSlices:
         with_outline = (
             ndimage.maximum_filter(self.tissue, (1, 3, 3)) & self.stack.valid[self.slices]
         )
-        foreseen = predictable(self.raw, residual, with_outline)
+        foreseen = predictable(self.raw, at_voxels(residual, with_outline), with_outline)
         return SelfCheck(
             float(np.sqrt(max(energy[group].mean() for group in groups))),
             float(max(0, *(foreseen[group].mean() for group in groups))),

@@ -9,6 +9,7 @@ from pydra_difusion.method.noise.air import Air, coils_agree, measure_air, trunc
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.given import GivenNoise, with_given_noise
 from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.parallel import working
 from pydra_difusion.method.prepare.motion import estimate_motion
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -30,8 +31,12 @@ def survey(
             phase = Phase(stack, noise)
             noise = attrs.evolve(_noise(stack, threads, 1, given), of_magnitude=noise)
     if not noise.failure:
-        with stage("Measuring the motion", runtime), limited_threads(1):
-            noise = attrs.evolve(noise, motion=estimate_motion(stack))
+        with (
+            stage("Measuring the motion", runtime),
+            limited_threads(1),
+            working(threads) as workers,
+        ):
+            noise = attrs.evolve(noise, motion=estimate_motion(stack, workers))
     return PreparedScan(stack, noise, phase)
 
 

@@ -15,7 +15,7 @@ import threadpoolctl
 import torch
 
 from pydra_difusion import archive
-from pydra_difusion.method.networks.unet import SmallUNet
+from pydra_difusion.method.networks.flat import FlatNet
 from tests.helpers import TINY, gain_db, load, phantom, save_scan, sidecar, start, toml, wait_for
 
 
@@ -122,20 +122,21 @@ def test_a_warning_comes_once_and_stands_in_sidecar_and_report(difusion, tiny, t
 
 
 def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
-    training, judging, real = set(), [], SmallUNet.forward
+    training, judging, real = set(), [], FlatNet.forward
 
     def spy(*arguments):
         if torch.is_grad_enabled():
             training.add((threading.get_ident(), torch.get_num_threads()))
         else:
             pools = threadpoolctl.threadpool_info()
-            judging.append({torch.get_num_threads(), *(pool["num_threads"] for pool in pools)})
+            judging.append((threading.get_ident(), max(pool["num_threads"] for pool in pools)))
         return real(*arguments)
 
-    monkeypatch.setattr(SmallUNet, "forward", spy)
+    monkeypatch.setattr(FlatNet, "forward", spy)
     difusion("denoise", dwi, dwi.with_name("out.nii"), "--threads", 2, *tiny).succeeded()
     assert [threads for _, threads in training] == [1, 1]
-    assert judging[-1] == {2}
+    assert {threads for _, threads in judging} == {1}
+    assert len({thread for thread, _ in judging[-8:]}) <= 2
 
 
 def test_a_full_disk_leaves_no_partial_file_and_the_next_run_goes_on(

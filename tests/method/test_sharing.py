@@ -1,11 +1,17 @@
-"""Threads that each take a share of the batch."""
+"""Threads that each take a share of the work."""
 
+import time
+
+import numpy as np
 import pytest
 import torch
 
-from pydra_difusion import Runtime
+from pydra_difusion import Runtime, denoise
+from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.parallel import working
 from pydra_difusion.method.training.device import computing
-from pydra_difusion.method.training.sharing import shared_out
+from pydra_difusion.method.training.sharing import shared_out, torch_workers
 
 
 class Network(torch.nn.Conv2d):
@@ -27,7 +33,31 @@ def test_shares_give_the_output_and_gradient_of_the_whole_batch(batch):
     whole = learn(network, None)
     with computing(Runtime(device="cpu")) as compute:
         torch.set_num_threads(3)
-        with shared_out(network, compute.device) as shared:
-            in_shares = learn(shared, 1)
+        with torch_workers(compute.device) as workers:
+            in_shares = learn(shared_out(network, workers), 1)
         assert torch.get_num_threads() == 3
     torch.testing.assert_close(in_shares, whole)
+
+
+def test_workers_answer_in_order_and_take_up_little_ahead():
+    taken = []
+
+    def slow_at_first(item):
+        time.sleep(0.05 * (item == 0))
+        return -item
+
+    with working(2) as workers:
+        answers = workers.map(slow_at_first, (taken.append(n) or n for n in range(9)))
+        assert (next(answers), taken) == (0, [0, 1, 2])
+        assert list(answers) == [-n for n in range(1, 9)]
+
+
+@pytest.mark.parametrize("voxels", [0, 1])
+def test_slices_that_are_written_in_place_are_no_context_to_other_threads(voxels):
+    scan = make_phantom({1000: 8}, 1, 15, (70, 72, 14))
+    scan = moved(scan, voxels) if voxels else scan
+    one, several = (
+        denoise(scan.noisy, scan.gradients.bvals, steps=0, precision="float32", threads=threads)
+        for threads in (1, 5)
+    )
+    np.testing.assert_allclose(several, one, atol=0.002 * scan.sigma)

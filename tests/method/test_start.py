@@ -12,6 +12,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.files import digest
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.twin import start
+from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.stopping import EarlyStopping
@@ -73,12 +74,33 @@ def test_a_larger_network_starts_as_the_same_function():
     assert untrained(phantom(), width=56, depth=2) == pytest.approx(untrained(phantom()), abs=0.05)
 
 
-@pytest.mark.parametrize("init", ["shipped", "random"])
-def test_a_model_as_the_start_gives_what_the_model_gives(init, tmp_path):
-    model = trained(Settings(init=init, steps=4, batch=2, crop=16)).save(tmp_path / "m")
-    assert untrained(phantom(), init=model) == pytest.approx(
+@pytest.mark.parametrize(
+    ("init", "network"),
+    [("shipped", "unet"), ("shipped", "both"), ("random", "unet"), ("random", "flat")],
+)
+def test_a_model_as_the_start_gives_what_the_model_gives(init, network, tmp_path):
+    settings = Settings(init=init, twin_network=network, steps=4, batch=2)
+    model = trained(settings).save(tmp_path / "m")
+    assert untrained(phantom(), init=model, width=70, depth=2) == pytest.approx(
         untrained(phantom(), model=model), abs=0.05
     )
+
+
+def test_a_blend_takes_the_share_that_comes_nearest():
+    blend = Blend({"first": torch.nn.Identity(), "second": torch.nn.Tanh()})
+    x, counted = torch.linspace(-3, 3, 20), torch.arange(20) < 15
+    for share, taken in ((0.3, 0.3), (-1, 0), (2, 1)):
+        blend.weigh(torch.lerp(x, x.tanh(), share) + 9 * ~counted, counted, x)
+        torch.testing.assert_close(blend(x), torch.lerp(x, x.tanh(), taken))
+
+
+def test_a_network_that_has_learnt_little_does_not_spoil_the_blend():
+    both, alone = (
+        pipeline.train_model([lambda: prepared(HEAD)], Settings(batch=2, **options), EXACT)
+        for options in ({"steps": 3, "preset": "best"}, {"steps": 0, "preset": "best"})
+    )
+    assert (both.settings.twin_network, alone.settings.twin_network) == ("both", "unet")
+    assert gain_db(HEAD, applied(both)[0]) > gain_db(HEAD, applied(alone)[0]) - 0.1
 
 
 def test_a_model_of_another_protocol_is_a_start_and_enters_the_cache_key(difusion, dwi, tmp_path):
@@ -104,6 +126,8 @@ def test_what_cannot_be_a_start_is_refused(tmp_path):
         ({"init": paper}, "is a paper model"),
         ({"init": twin, "method": "paper"}, "takes no starting weights"),
         ({"init": twin, "width": 4}, "has a width of 8"),
+        ({"init": twin, "twin_network": "unet"}, "has the twin_network flat"),
+        ({"twin_network": "flat", "steps": 0}, "untrained"),
         ({"init": "random", "steps": 0}, "untrained"),
         ({"width": 8, "steps": 0}, "untrained"),
     ]:
@@ -123,6 +147,7 @@ def test_the_record_names_the_weights(difusion, dwi, tmp_path):
 def test_settings_of_version_1_train_from_nothing_as_they_did(tmp_path):
     settings = load_config(toml(tmp_path / "a.toml", format_version=1)).settings.resolved()
     assert (settings.has_start, settings.steps, settings.learning_rate) == (False, 700, 0.025)
+    assert (settings.twin_network, settings.batch, settings.crop) == ("unet", 8, 32)
     assert load_config(toml(tmp_path / "a.toml", seed=1)).settings.has_start
 
 

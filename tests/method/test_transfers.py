@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pydra_difusion import Settings
-from pydra_difusion.method.denoisers.twin.denoiser import build_network
+from pydra_difusion.method.denoisers.twin.building import build_network
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.diffusion.loss import fusion_loss
 from pydra_difusion.method.prepare.components import find_components

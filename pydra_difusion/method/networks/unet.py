@@ -27,6 +27,17 @@ def pad_to_multiple(images: Tensor, multiple: int) -> Tensor:
     return F.pad(images, (0, columns, 0, rows), "replicate") if rows or columns else images
 
 
+class Pointwise(nn.Conv2d):
+    """A 1×1 convolution as one product of matrices, which a CPU does faster on many channels."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        pixels = images.permute(0, 2, 3, 1)
+        return F.linear(pixels, self.weight.flatten(1), self.bias).permute(0, 3, 1, 2)
+
+
 class GatedBlock(nn.Module):
     """A residual block in which each pixel decides how much of its neighbourhood to take in.
 
@@ -36,8 +47,8 @@ class GatedBlock(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.spatial = nn.Conv2d(width, width, 3, padding=1)
-        self.gate = nn.Conv2d(width, width, 1)
-        self.mix = nn.Conv2d(width, width, 1)
+        self.gate = Pointwise(width, width)
+        self.mix = Pointwise(width, width)
 
     def forward(self, h: Tensor) -> Tensor:
         return h + self.mix(self.spatial(h) * torch.sigmoid(self.gate(h)))
@@ -52,14 +63,14 @@ class SmallUNet(nn.Module):
         def blocks(channels: int) -> nn.Module:
             return nn.Sequential(*(GatedBlock(channels) for _ in range(depth)))
 
-        self.head = nn.Conv2d(inputs, width, 1)
+        self.head = Pointwise(inputs, width)
         self.level = nn.Linear(EMBEDDING, width, bias=False)
         self.encode = blocks(width)
         self.down = nn.Conv2d(width, 2 * width, 2, stride=2)
         self.middle = blocks(2 * width)
-        self.up = nn.Conv2d(2 * width, width, 1)
+        self.up = Pointwise(2 * width, width)
         self.decode = blocks(width)
-        self.tail = nn.Conv2d(width, outputs, 1)
+        self.tail = Pointwise(width, outputs)
         for parameter in (*self.tail.parameters(), self.level.weight):
             nn.init.zeros_(parameter)
 

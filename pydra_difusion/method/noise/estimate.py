@@ -1,7 +1,5 @@
 """The noise of a scan: its level in each place and volume, and its colour."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import attrs
 import numpy as np
 from scipy import ndimage
@@ -12,6 +10,7 @@ from pydra_difusion.method.noise.levels import lowering, measure_levels
 from pydra_difusion.method.noise.model import REACH, WHITE, Noise
 from pydra_difusion.method.noise.spread import spread_under
 from pydra_difusion.method.noise.windows import PADDED, STRIDE, WINDOW, Readings, WindowReader
+from pydra_difusion.method.parallel import Workers, working
 from pydra_difusion.method.prepare.stack import Stack
 
 _ROUNDS_OF_LEVELS = 3
@@ -36,25 +35,24 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float = 1) -> Noise:
         return _unknown(reader, "it has fewer than two volumes of measurements")
     if min(stack.shape[1:]) < WINDOW * (3 if reader.thin else 1) or not stack.tissue.any():
         return _unknown(reader, "it has too few voxels for its noise to be measured")
-    with threadpool_limits(1):
-        noise = _estimate(reader, threads)
+    with threadpool_limits(1), working(threads) as workers:
+        noise = _estimate(reader, workers)
         for _ in range(_ROUNDS_OF_LEVELS):
             if (
                 not noise.sigma.any()
-                or ((change := measure_levels(reader, noise.sigma)) == 1).all()
+                or ((change := measure_levels(reader, noise.sigma, workers)) == 1).all()
             ):
                 break
             reader.levels[stack.volumes] *= change
             reader.levels[stack.volumes] /= np.median(reader.levels[stack.volumes])
-            noise = _estimate(reader, threads)
+            noise = _estimate(reader, workers)
     noise.levels[stack.volumes] *= lowering(stack, noise.levels)
     return noise
 
 
-def _estimate(reader: WindowReader, threads: int) -> Noise:
+def _estimate(reader: WindowReader, workers: Workers) -> Noise:
     """The noise, given the volumes' levels."""
-    with ThreadPoolExecutor(threads) as pool:
-        readings = Readings(*map(np.stack, zip(*pool.map(reader.read, reader.starts), strict=True)))
+    readings = Readings(*map(np.stack, zip(*workers.map(reader.read, reader.starts), strict=True)))
     stack = reader.stack
     if not readings.spread.any():
         return _unknown(reader, _NO_NOISE)

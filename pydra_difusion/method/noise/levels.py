@@ -7,6 +7,7 @@ apart, since each has faults of its own, and a level is believed only as far as 
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from pydra_difusion.method.noise.windows import (
     project,
     slice_difference,
 )
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.stack import Stack
 
 _MOST_PAIRS, _WINDOWS_A_PAIR = 8, 120
@@ -33,7 +35,7 @@ _NEGLIGIBLE = 0.1  # a level this far off loses under 5% of the gain
 _FEWEST_NOISIER, _FEW_VOLUMES = 3, 9
 
 
-def measure_levels(reader: WindowReader, sigma: np.ndarray) -> np.ndarray:
+def measure_levels(reader: WindowReader, sigma: np.ndarray, workers: Workers) -> np.ndarray:
     """The factors by which the levels of `reader` are off, for its stack's volumes.
 
     They are all exactly 1 if the data cannot tell them apart.
@@ -41,8 +43,8 @@ def measure_levels(reader: WindowReader, sigma: np.ndarray) -> np.ndarray:
     count = len(reader.stack.volumes)
     parts = math.ceil(count / MOST_VOLUMES)
     variances, errors = np.ones((2, count)), np.full((2, count), np.inf)
-    for part in range(parts):
-        equations = _equations(reader, sigma, reader.stack.volumes[part::parts])
+    chosen = (reader.stack.volumes[part::parts] for part in range(parts))
+    for part, equations in enumerate(workers.map(partial(_equations, reader, sigma), chosen)):
         for kind, (design, observed) in enumerate(equations):
             if len(design) >= _FEWEST_WINDOWS:
                 variances[kind, part::parts], errors[kind, part::parts] = _solve(design, observed)

@@ -6,10 +6,12 @@ simpler: aligning keeps the noise as it is, so any fall in the series' entropy i
 """
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.alignment import HoleFiller, align, displacement, interpolate
 from pydra_difusion.method.prepare.stack import Stack
 
@@ -22,7 +24,7 @@ _MOST_DISPLACEMENT = 6.0  # voxels; a fit beyond this has gone astray
 _LEAST_SAVING = 0.04  # in the mean log variance of the principal components
 
 
-def estimate_motion(stack: Stack) -> np.ndarray | None:
+def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
     """(volume, axis, 4) for the whole series, or None if aligning would gain nothing."""
     around_tissue = stack.valid & ndimage.maximum_filter(stack.tissue, 3)
     if stack.shape[0] >= _FEWEST_SLICES:
@@ -31,7 +33,7 @@ def estimate_motion(stack: Stack) -> np.ndarray | None:
     if places.shape[1] < max(_FEWEST_SAMPLES, 4 * len(stack.volumes)):
         return None
     chosen = np.unique(np.linspace(0, places.shape[1] - 1, _SAMPLES).astype(int))
-    registration = _Registration(stack, places[:, chosen])
+    registration = _Registration(stack, places[:, chosen], workers)
     registration.improve()
     if registration.largest < _SMALL and registration.first_order_saving() < _LEAST_SAVING / 2:
         return None
@@ -48,7 +50,8 @@ def rms_displacement(stack: Stack, motion: np.ndarray) -> np.ndarray:
 class _Registration:
     """The motion found so far, from some (axis, voxel) `places`."""
 
-    def __init__(self, stack: Stack, places: np.ndarray) -> None:
+    def __init__(self, stack: Stack, places: np.ndarray, workers: Workers) -> None:
+        self.workers = workers
         self.stack, self.places, self.fill = stack, places, HoleFiller(stack.valid)
         self.motion = np.zeros((len(stack.data), 3, 4))
         self.samples = stack.data[:, *places]
@@ -69,21 +72,20 @@ class _Registration:
         """Register each volume to the mean of its group, as that is aligned by now."""
         for volumes in (self.stack.volumes[group] for group in self.stack.groups if len(group) > 1):
             mean = np.zeros(self.stack.shape, np.float32)
-            for volume in volumes:
-                image, motion = self._image(volume), self.motion[volume]
-                mean += (interpolate(image, motion) if motion.any() else image) / len(volumes)
+            for image in self.workers.map(self._interpolated, volumes):
+                mean += image / len(volumes)
             self.slopes |= dict.fromkeys(volumes.tolist(), self._slopes(mean))
             design = self._design(_smoothed(mean))
-            for volume in volumes:
-                self._fit(_smoothed(self._image(volume)), design, self.motion[volume])
-            self.motion[volumes] -= self.motion[volumes].mean(0)
+            fitted = np.array(list(self.workers.map(partial(self._fitted, design), volumes)))
+            self.motion[volumes] = fitted - fitted.mean(0)
 
     def saving(self) -> float:
         """By how much aligning lowers the entropy of the series."""
-        return self._saving(
-            align(self._image(volume), self.motion[volume])[*self.places]
-            for volume in self.stack.volumes
-        )
+
+        def aligned(volume: int) -> np.ndarray:
+            return align(self._image(volume), self.motion[volume])[*self.places]
+
+        return self._saving(self.workers.map(aligned, self.stack.volumes))
 
     def first_order_saving(self) -> float:
         """The same for small motion, at a small part of the cost."""
@@ -105,6 +107,10 @@ class _Registration:
     def _image(self, volume: int) -> np.ndarray:
         return self.fill(self.stack.data[volume])
 
+    def _interpolated(self, volume: int) -> np.ndarray:
+        image, motion = self._image(volume), self.motion[volume]
+        return interpolate(image, motion) if motion.any() else image
+
     def _displacement(self, motion: np.ndarray) -> np.ndarray:
         return motion @ self.monomials
 
@@ -118,8 +124,9 @@ class _Registration:
         unit = abs(reference[*self.places]).mean()
         return np.column_stack([reference[*self.places] / unit, self.monomials[0], *changes / unit])
 
-    def _fit(self, image: np.ndarray, design: np.ndarray, motion: np.ndarray) -> None:
-        """Improve `motion` in place. Voxels that fit badly, like tracts or dropouts, count less."""
+    def _fitted(self, design: np.ndarray, volume: int) -> np.ndarray:
+        """A volume's better motion. Voxels that fit badly, like tracts or dropouts, count less."""
+        image, motion = _smoothed(self._image(volume)), self.motion[volume].copy()
         weights = np.ones(len(design))
         for _ in range(_STEPS):
             moved = self.places + self._displacement(motion)
@@ -131,8 +138,8 @@ class _Registration:
             residual = values - design @ solution
             weights = 1 / (1 + (residual / (2 * np.median(abs(residual)) + 1e-100)) ** 2)
             motion[self.free] -= solution[2:] / solution[0]
-        if not _rms(self._displacement(motion)) < _MOST_DISPLACEMENT:
-            motion[:] = 0
+        astray = not _rms(self._displacement(motion)) < _MOST_DISPLACEMENT
+        return np.zeros_like(motion) if astray else motion
 
 
 def _smoothed(image: np.ndarray) -> np.ndarray:

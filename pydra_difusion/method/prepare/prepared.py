@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.alignment import HoleFiller, align, unalign
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
@@ -67,25 +68,30 @@ class PreparedScan:
         """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""
         return self.noise.spread[slab].astype(float)
 
-    def aligned(self) -> "PreparedScan":
+    def aligned(self, workers: Workers) -> "PreparedScan":
         """A copy with the head in one place in all volumes; or this scan, if it is so already."""
         stack, motion = self.stack, self.noise.motion
         if motion is None:
             return self
         data, fill = np.zeros(stack.data.shape, np.float32), HoleFiller(stack.valid)
-        for volume in stack.volumes:
-            data[volume] = align(fill(stack.data[volume]), motion[volume])
+        moved = workers.map(lambda at: align(fill(stack.data[at]), motion[at]), stack.volumes)
+        for volume, image in zip(stack.volumes, moved, strict=True):
+            data[volume] = image
         for index, holes in enumerate(fill.holes):
             data[stack.volumes, index] = np.where(
                 holes, stack.read(index), data[stack.volumes, index]
             )
         return PreparedScan(stack.with_data(data), attrs.evolve(self.noise, motion=None))
 
-    def unalign(self, removed: np.ndarray) -> None:
+    def unalign(self, removed: np.ndarray, workers: Workers) -> None:
         """Move what was `removed` from each volume of `aligned` to that volume's own place."""
-        assert self.noise.motion is not None
-        for volume in self.stack.volumes:
-            removed[volume] = unalign(removed[volume] * self.stack.valid, self.noise.motion[volume])
+        stack, motion = self.stack, self.noise.motion
+        assert motion is not None
+        moved = workers.map(
+            lambda at: unalign(removed[at] * stack.valid, motion[at]), stack.volumes
+        )
+        for volume, image in zip(stack.volumes, moved, strict=True):
+            removed[volume] = image
 
     def as_in_format_1(self) -> "PreparedScan":
         """As those models knew a scan: one smooth map of noise for all volumes, none aligned."""

@@ -7,6 +7,8 @@ its Muon takes no convolution and always computes in bfloat16, which some CPUs o
 import torch
 from torch import Tensor, nn
 
+from pydra_difusion.method.parallel import Workers
+
 _ADAM_FRACTION = 0.12  # of Muon's rate, for the parameters that Muon does not take
 _MOMENTUM, _WEIGHT_DECAY = 0.9, 0.03
 _WARM_UP, _COOL_DOWN = 0.05, 0.7  # fractions of the run
@@ -26,10 +28,18 @@ def orthogonalise(matrix: Tensor, dtype: torch.dtype) -> Tensor:
 class Optimiser:
     """``adam`` is plain Adam at a fixed rate; ``muon`` is warmed up and cooled down."""
 
-    def __init__(self, network: nn.Module, rate: float, steps: int, kind: str, mixed: bool) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        rate: float,
+        steps: int,
+        kind: str,
+        mixed: bool,
+        workers: Workers = Workers(),
+    ) -> None:
         self.parameters = {k: v for k, v in network.named_parameters() if v.requires_grad}
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
-        self.dtype = torch.bfloat16 if mixed else torch.float32
+        self.dtype, self.workers = torch.bfloat16 if mixed else torch.float32, workers
         self.state: dict[str, Tensor] = {}
         for name, parameter in self.parameters.items():
             self.state[f"mean.{name}"] = torch.zeros_like(parameter)
@@ -39,30 +49,40 @@ class Optimiser:
     @torch.no_grad()
     def step(self, index: int) -> None:
         """Apply and clear the gradients of step `index`, counted from 0."""
-        rate, beta_2 = self.rate, 0.999
+        rate = self.rate
         if not self.plain_adam:
             nn.utils.clip_grad_norm_(self.parameters.values(), 1.0)
             warm, cool = (
                 (index + 1) / (_WARM_UP * self.steps),
                 (1 - index / self.steps) / _COOL_DOWN,
             )
-            rate, beta_2 = rate * min(warm, cool, 1), 0.99
+            rate *= min(warm, cool, 1)
+        for_muon = []
         for name, parameter in self.parameters.items():
             gradient, parameter.grad = parameter.grad, None
             assert gradient is not None
             mean = self.state[f"mean.{name}"].lerp_(gradient, 1 - _MOMENTUM)
-            if (square := self.state.get(f"square.{name}")) is not None:
-                square.lerp_(gradient.square(), 1 - beta_2)
-                spread = (square / (1 - beta_2 ** (index + 1))).sqrt_().add_(1e-8)
-                size = (
-                    rate
-                    * (1 if self.plain_adam else _ADAM_FRACTION)
-                    / (1 - _MOMENTUM ** (index + 1))
-                )
-                parameter.addcdiv_(mean, spread, value=-size)
+            if (square := self.state.get(f"square.{name}")) is None:
+                for_muon.append((parameter, gradient.lerp(mean, _MOMENTUM).flatten(1)))
             else:
-                update = orthogonalise(gradient.lerp(mean, _MOMENTUM).flatten(1), self.dtype)
-                size = rate * max(1, update.shape[0] / update.shape[1]) ** 0.5
-                parameter.mul_(1 - rate * _WEIGHT_DECAY).sub_(
-                    update.reshape(parameter.shape), alpha=size
-                )
+                self._adam(parameter, gradient, mean, square, rate, index + 1)
+        updates = self.workers.map(lambda each: orthogonalise(each[1], self.dtype), for_muon)
+        for (parameter, _), update in zip(for_muon, updates, strict=True):
+            size = rate * max(1, update.shape[0] / update.shape[1]) ** 0.5
+            parameter.mul_(1 - rate * _WEIGHT_DECAY).sub_(
+                update.reshape(parameter.shape), alpha=size
+            )
+
+    def _adam(
+        self,
+        parameter: Tensor,
+        gradient: Tensor,
+        mean: Tensor,
+        square: Tensor,
+        rate: float,
+        taken: int,
+    ) -> None:
+        beta_2, fraction = (0.999, 1) if self.plain_adam else (0.99, _ADAM_FRACTION)
+        square.lerp_(gradient.square(), 1 - beta_2)
+        spread = (square / (1 - beta_2**taken)).sqrt_().add_(1e-8)
+        parameter.addcdiv_(mean, spread, value=-rate * fraction / (1 - _MOMENTUM**taken))

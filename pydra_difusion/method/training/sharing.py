@@ -1,56 +1,67 @@
-"""Sharing a batch out among threads, each of which computes its own images alone.
+"""Sharing torch's work out among threads, each of which computes its own images alone.
 
 Torch's own threads meet at every operation, and in a convolution's backward pass they spin until
 all have come. On cores that other work uses too, most of the time then goes in waiting. These
-threads meet twice a step, and sleep while they wait.
+threads meet a few times a step, and sleep while they wait.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
+
+from pydra_difusion.method.parallel import Workers, working
 
 
 @contextmanager
-def shared_out(network: nn.Module, device: torch.device) -> Iterator[Callable[..., Tensor]]:
-    """`network`, for training on the threads that torch has been given.
-
-    It must treat each image on its own and draw nothing at random. Its inputs get no gradient.
-    """
+def torch_workers(device: torch.device, most: int | None = None) -> Iterator[Workers]:
+    """Workers that divide torch's threads between them. A GPU is fed by the caller alone."""
     threads = torch.get_num_threads()
-    if device.type != "cpu" or threads == 1:
-        yield network
+    count = min(threads, most or threads) if device.type == "cpu" else 1
+    if count == 1:
+        yield Workers()
         return
-    torch.set_num_threads(1)
+    limit = partial(torch.set_num_threads, threads // count)
     try:
-        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            yield partial(_in_shares, network, pool, threads)
+        with threadpool_limits(1, "blas"), working(count, limit) as workers:
+            limit()
+            yield workers
     finally:
         torch.set_num_threads(threads)
 
 
-def _in_shares(network: nn.Module, pool: Executor, threads: int, *inputs: Tensor) -> Tensor:
-    outputs = list(pool.map(network, *(batch.chunk(threads) for batch in inputs)))
-    return _Joined.apply(pool, outputs, *network.parameters())
+def shared_out(network: nn.Module, workers: Workers) -> Callable[..., Tensor]:
+    """`network`, for training, with a share of the batch for each worker.
+
+    It must treat each image on its own and draw nothing at random. Its inputs get no gradient.
+    """
+    return partial(_in_shares, network, workers) if workers.count > 1 else network
+
+
+def _in_shares(network: nn.Module, workers: Workers, *inputs: Tensor) -> Tensor:
+    shares = zip(*(batch.chunk(workers.count) for batch in inputs), strict=True)
+    outputs = list(workers.map(lambda share: network(*share), shares))
+    return _Joined.apply(workers, outputs, *network.parameters())
 
 
 class _Joined(torch.autograd.Function):
     """The shares' outputs as one batch, whose gradient is shared out in the same way."""
 
     @staticmethod
-    def forward(ctx: Any, pool: Executor, outputs: Sequence[Tensor], *weights: Tensor) -> Tensor:
-        ctx.pool, ctx.outputs, ctx.weights = pool, outputs, weights
+    def forward(ctx: Any, workers: Workers, outputs: Sequence[Tensor], *weights: Tensor) -> Tensor:
+        ctx.workers, ctx.outputs, ctx.weights = workers, outputs, weights
         return torch.cat(list(outputs))
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        def of_share(output: Tensor, its_gradient: Tensor) -> tuple[Tensor, ...]:
+        def of_share(share: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+            output, its_gradient = share
             return torch.autograd.grad(output, ctx.weights, its_gradient)
 
-        shares = gradient.split([len(output) for output in ctx.outputs])
-        found = zip(*ctx.pool.map(of_share, ctx.outputs, shares), strict=True)
-        return None, None, *(sum(rest, first) for first, *rest in found)
+        gradients = gradient.split([len(output) for output in ctx.outputs])
+        found = ctx.workers.map(of_share, zip(ctx.outputs, gradients, strict=True))
+        return None, None, *(sum(rest, first) for first, *rest in zip(*found, strict=True))

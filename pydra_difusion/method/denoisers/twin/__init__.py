@@ -5,8 +5,9 @@ import functools
 from pydra_difusion.method.entry import DIFUSION, Citation, Entry, Preset
 
 START_WIDTH = 48
-_preset = functools.partial(Preset, width=START_WIDTH, flips=2, csnr=1, t_r=20, p=140)
-_SMALL = _preset(steps=120, width=32, flips=1, batch=6)
+_unet = functools.partial(Preset, width=START_WIDTH, flips=2, csnr=1, t_r=20, p=140)
+_tuned = functools.partial(_unet, batch=16, crop=16)
+_flat = functools.partial(_tuned, twin_network="flat", width=64)
 
 ENTRY = Entry(
     name="twin",
@@ -26,9 +27,22 @@ ENTRY = Entry(
         ),
     ),
     presets={
-        "fast": _preset(steps=0, batch=6, flips=1, from_nothing=_SMALL),
-        "default": _preset(steps=380, from_nothing=_preset(steps=700)),
-        "best": _preset(steps=2000, width=64, depth=2),
+        "fast": _tuned(
+            steps=0,
+            flips=1,
+            from_nothing=_flat(steps=120, batch=12, flips=1),
+            unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
+        ),
+        "default": _tuned(
+            steps=400, from_nothing=_flat(steps=500), unet_from_nothing=_unet(steps=700)
+        ),
+        "best": _tuned(
+            steps=1500,
+            twin_network="both",
+            width=64,
+            crop=20,
+            unet_from_nothing=_unet(steps=2000, width=64, depth=2),
+        ),
     },
     joint=True,
     start_width=START_WIDTH,

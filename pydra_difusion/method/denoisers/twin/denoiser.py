@@ -6,39 +6,43 @@ from functools import lru_cache, partial
 import attrs
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from pydra_difusion.archive import Arrays
-from pydra_difusion.errors import refusal
 from pydra_difusion.method.denoiser import Applied, Denoiser, Fit, Loader
-from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
+from pydra_difusion.method.denoisers.twin.blend import Blend
+from pydra_difusion.method.denoisers.twin.building import (
+    build_network,
+    members_of,
+    started_network,
+    with_room_for,
+)
 from pydra_difusion.method.denoisers.twin.finishing import calibrate, finished
-from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
-from pydra_difusion.method.denoisers.twin.start import Start, load_start, suits_shipped
+from pydra_difusion.method.denoisers.twin.start import load_start, suits_shipped
 from pydra_difusion.method.diffusion.forward import per_image
 from pydra_difusion.method.diffusion.loss import fusion_loss, squared_error
 from pydra_difusion.method.diffusion.sampling import require_finite
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import (
-    new_network,
     no_weights,
     trained_network,
     weights_of,
 )
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import train
-from pydra_difusion.method.training.sharing import shared_out
+from pydra_difusion.method.training.sharing import shared_out, torch_workers
 from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60
 _FEWEST_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
+_MOST_SLABS = 4  # that are sampled at a time, since each takes its own memory
 
 
 class Twin(Denoiser):
@@ -57,29 +61,28 @@ class Twin(Denoiser):
         def aligned(load: Loader) -> PreparedScan:
             scan = load()
             colours.append(scan.noise.colour)
-            return _aligned(scan, settings)
+            return _aligned(scan, settings, workers)
 
-        with computing(runtime) as compute:
+        with computing(runtime) as compute, torch_workers(compute.device) as workers:
             components = find_components(map(aligned, scans))
             colour = np.array(colours, np.float32).mean(0)
             if settings.init == "auto":
                 start = start if settings.steps == 0 or suits_shipped(components, colour) else None
                 settings = attrs.evolve(settings, init="shipped" if start else "random")
-            chosen, extras = _large_enough(settings, start), components.as_arrays()
-            if start:
+            chosen, extras = with_room_for(start, settings), components.as_arrays()
+            if start and "unet" in start.networks:
                 extras["colour"] = colour
-            build = partial(build_network, extras, chosen, compute)
-            network = new_network(build, chosen.seed, compute.device)
-            if start and isinstance(network, AdaptiveNetwork):
-                start.graft(network)
-            losses, kept_step = np.zeros(0, np.float32), 0
             if chosen.steps:
                 pairs = TwinPairs(map(aligned, scans), components, chosen)
                 aligned.cache_clear()
                 if settings.steps is None:
                     chosen = _fitted_to_size(chosen, pairs)
+            if start and not chosen.steps:  # an untrained network must not join the start
+                chosen = attrs.evolve(chosen, twin_network=start.kind)
+            network = started_network(extras, chosen, compute, start)
+            losses, kept_step = np.zeros(0, np.float32), 0
             if chosen.steps:
-                losses, kept_step = _train(network, pairs, chosen, compute, checkpoints)
+                losses, kept_step = _train(network, pairs, chosen, compute, workers, checkpoints)
         sha256 = start.sha256 if start else None
         return Fit(chosen, weights_of(network), losses, extras, sha256, kept_step)
 
@@ -90,11 +93,11 @@ class Twin(Denoiser):
             components = Components.from_arrays(model.extras)
         except TypeError:
             raise no_weights(model) from None
-        with computing(runtime) as compute:
+        with computing(runtime) as compute, torch_workers(compute.device, _MOST_SLABS) as workers:
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
-            aligned = _aligned(scan, settings)
-            sampler = TwinSampler(aligned, network, components, settings, compute.device)
+            aligned = _aligned(scan, settings, workers)
+            sampler = TwinSampler(aligned, network, components, settings, compute.device, workers)
             calibration = calibrate(sampler)
             strength, steps = min(settings.csnr, 1) if settings.adaptive_stop else 1, []
             for place, _, out, step in finished(scan, sampler, calibration, strength):
@@ -105,21 +108,12 @@ class Twin(Denoiser):
         return Applied(np.array(steps), calibration.contrast_gain, calibration.notes, backed_off)
 
 
-def build_network(extras: Arrays, settings: ResolvedSettings, compute: Compute) -> nn.Module:
-    """The network of a model with these `extras`. One that had starting weights has a colour."""
-    components = Components.from_arrays(extras)
-    if "colour" not in extras:
-        return TwinNetwork(components, settings, compute)
-    variance = components.variance[: components.channels]
-    scan = Description(*(torch.tensor(part)[None] for part in (variance, extras["colour"], [0.0])))
-    return AdaptiveNetwork(scan, settings.width, settings.depth, compute)
-
-
 def _train(
     network: nn.Module,
     pairs: TwinPairs,
     settings: ResolvedSettings,
     compute: Compute,
+    workers: Workers,
     checkpoints: Checkpoints | None,
 ) -> tuple[np.ndarray, int]:
     """Each step's loss, and the step whose weights were kept."""
@@ -128,19 +122,25 @@ def _train(
     if pairs.held_out:
         x, x_prime, context, weight = pairs.held_out_pair().to(compute.device)
         level = per_image(ALPHA_BAR[settings.t_c] ** 0.5, x)
-        stopping = EarlyStopping(
-            network,
-            lambda judged: squared_error(x, judged(level * x_prime, level, context), weight),
-            settings.steps,
-        )
-    with shared_out(network, compute.device) as shared:
-        loss = partial(fusion_loss, shared, pairs, settings, compute.device)
-        losses = train(network, loss, settings, compute, checkpoints, stopping)
+        inputs = level * x_prime, level, context
+
+        def held_out_loss(judged: nn.Module) -> Tensor:
+            forward = partial(judged.weigh, x, weight) if isinstance(judged, Blend) else judged
+            return squared_error(x, forward(*inputs), weight)
+
+        stopping = EarlyStopping(network, held_out_loss, settings.steps)
+    members = [shared_out(member, workers) for member in members_of(network, settings).values()]
+
+    def loss(rng: np.random.Generator) -> Tensor:
+        each = [fusion_loss(member, pairs, settings, compute.device, rng) for member in members]
+        return torch.stack(each).mean()
+
+    losses = train(network, loss, settings, compute, checkpoints, stopping, workers)
     return losses, stopping.best_step if stopping else len(losses)
 
 
-def _aligned(scan: PreparedScan, settings: Settings) -> PreparedScan:
-    return scan.aligned() if settings.align else scan
+def _aligned(scan: PreparedScan, settings: Settings, workers: Workers) -> PreparedScan:
+    return scan.aligned(workers) if settings.align else scan
 
 
 def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:
@@ -152,14 +152,3 @@ def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSet
         return attrs.evolve(settings, steps=0)
     enough = _MOST_EPOCHS * pairs.independent_voxels // (settings.batch * settings.crop**2)
     return attrs.evolve(settings, steps=min(settings.steps, max(_FEWEST_STEPS, enough)))
-
-
-def _large_enough(settings: Settings, start: Start | None) -> ResolvedSettings:
-    """The settings, with a network that has room for the starting weights."""
-    chosen = settings.resolved()
-    for name, needed in ({"width": start.width, "depth": start.depth} if start else {}).items():
-        if (asked := getattr(settings, name)) and asked < needed:
-            cause = f"has a {name} of {needed}, which is more than {asked}"
-            raise refusal(settings.init_file, cause, f"Leave {name} out of the settings")
-        chosen = attrs.evolve(chosen, **{name: max(needed, getattr(chosen, name))})
-    return chosen

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from pydra_difusion.method.networks.flat import FlatNet
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import ResolvedSettings
+
+_BODIES = {"unet": SmallUNet, "flat": FlatNet}
 
 
 class TwinNetwork(nn.Module):
@@ -16,24 +19,24 @@ class TwinNetwork(nn.Module):
     wiener: Tensor
 
     def __init__(
-        self, components: Components, settings: ResolvedSettings, compute: Compute
+        self, kind: str, components: Components, settings: ResolvedSettings, compute: Compute
     ) -> None:
         super().__init__()
         self.compute = compute
-        variance = torch.tensor(components.variance[: components.channels]).reshape(1, -1, 1, 1)
-        around = variance[:, : components.context]
-        seen = torch.cat([variance, around, around], 1).clamp(min=1)
+        channels, leading = components.channels, components.context
+        self.inputs, self.outputs = (channels, leading, leading), (channels, channels)
+        variance = torch.tensor(components.variance[:channels])
+        seen = torch.cat([variance[:count] for count in self.inputs]).clamp(min=1)
         # The fourth root evens the channels out without hiding how far each stands above the noise.
         self.register_buffer("scale", torch.minimum(seen**-0.25, 8 * seen**-0.5), persistent=False)
         self.register_buffer("wiener", (variance - 1).clamp(min=0.02).log(), persistent=False)
-        self.body = SmallUNet(
-            seen.shape[1], 2 * components.channels, settings.width, settings.depth
-        )
+        body = _BODIES[kind]
+        self.body = body(sum(self.inputs), sum(self.outputs), settings.width, settings.depth)
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
-        x = x_t / level
+        x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x_t / level, context))
+        seen = torch.cat([x, context], -1) * self.scale
         with self.compute.autocast():
-            gate, offset = (
-                self.body(torch.cat([x, context], 1) * self.scale, level).float().chunk(2, 1)
-            )
-        return x * torch.sigmoid(gate + self.wiener) + offset
+            found = self.body(seen.permute(0, 3, 1, 2), level)
+        gate, offset = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
+        return torch.addcmul(offset, x, torch.sigmoid(gate + self.wiener)).permute(0, 3, 1, 2)

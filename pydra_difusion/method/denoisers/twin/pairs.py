@@ -72,7 +72,8 @@ class TwinPairs:
 
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""
-        batch, antithetic = self.settings.batch, self.settings.has_start
+        settings = self.settings  # a U-Net from nothing draws as it did for checkpoints of format 1
+        batch, antithetic = settings.batch, settings.has_start or settings.twin_network != "unet"
         count = math.ceil(batch / 2) if antithetic else batch
         cuts = [self._cut(self.crops.draw(rng), rng) for _ in range(count)]
         if antithetic:  # with n and −n, most of the target's added noise cancels in the gradient

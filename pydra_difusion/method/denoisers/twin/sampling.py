@@ -13,12 +13,14 @@ from pydra_difusion.method.diffusion.forward import draw_xi
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, sample
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, run_walk
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components, Projection, as_tensor, transform
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.slabs import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings
 
 PROBE_SIZE = 0.25  # of the noise
+_VALUES_A_PIXEL = 4  # of its many channels, as against those of a network for one volume
 
 
 class Estimate(NamedTuple):
@@ -28,6 +30,14 @@ class Estimate(NamedTuple):
     y: Tensor
     out: Tensor
     stopping_step: int
+
+
+class Probe(NamedTuple):
+    """A slice, and a little more noise to add to it and to its context."""
+
+    place: int
+    noise: Tensor
+    context_noise: Tensor | None  # if it shares any of the slice's
 
 
 def relative_stop(y: Tensor, tissue: Tensor, csnr: float) -> Stop:
@@ -56,9 +66,11 @@ class TwinSampler:
         components: Components,
         settings: ResolvedSettings,
         device: torch.device,
+        workers: Workers = Workers(),
     ) -> None:
         self.scan, self.network, self.settings, self.device = scan, network, settings, device
         self.context, self.projection = components.context, Projection(components, device)
+        self.workers = workers
 
     def slices(self, size: int | None = None) -> Iterator[Estimate]:
         """The estimate of each slice in turn, made `size` at a time.
@@ -66,29 +78,40 @@ class TwinSampler:
         A slice is given only once no other needs it as context, so it may be written in place.
         """
         slices, rows, columns = self.scan.stack.shape
-        size = size or slab_size(rows * columns, self.device)
+        size = size or slab_size(rows * columns * _VALUES_A_PIXEL, self.device)
         progress, waiting = Progress(slices), list[Estimate]()
-        for slab, estimates in in_slabs(self._denoise, range(slices), size):
+        for estimates in self._slabs(range(slices), size):
             *ready, last = *waiting, *estimates
             yield from ready
             waiting = [last]
-            progress.advance(len(slab))
+            progress.advance(len(estimates))
         yield from waiting
 
+    def draw_probe(self, place: int, rng: np.random.Generator) -> Probe:
+        """New noise for one slice."""
+        plane = self.scan.stack.shape[1:]
+        n = self._noise((1, len(self.scan.stack.volumes), *plane), rng)
+        if not (correlation := self.scan.noise.slice_correlation):
+            return Probe(place, n, None)
+        around = self._noise((1, 2 * self.context, *plane), rng)
+        own = transform(self.projection.basis.T, n)
+        return Probe(place, n, across_slices(own, around, correlation))
+
     @torch.no_grad()
-    def probe(self, index: int, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """A slice without and with a little more noise, their first steps, and that noise."""
-        y, context, t = self._read([index]), self._context([index]), self.settings.t_c
-        n = self._noise(y.shape, rng)
-        both, contexts = torch.cat([y, y + PROBE_SIZE * n]), context.repeat(2, 1, 1, 1)
-        if correlation := self.scan.noise.slice_correlation:
-            own = transform(self.projection.basis.T, n)
-            contexts[1:] += PROBE_SIZE * across_slices(
-                own, self._noise(context.shape, rng), correlation
-            )
-        x_t = self.projection.to_channels(both) * ALPHA_BAR[t] ** 0.5
-        cleaned = flip_average(self.network, x_t, t, 1, contexts)
-        return both, self.projection.to_volumes(cleaned, both), n
+    def first_steps(self, probe: Probe) -> Iterator[tuple[Tensor, Tensor]]:
+        """The slice and its first step: as it is, and then with the probe's noise."""
+        y, context, t = self._read([probe.place]), self._context([probe.place]), self.settings.t_c
+        around = 0 if probe.context_noise is None else probe.context_noise
+        for size in (0, PROBE_SIZE):
+            noisy = y + size * probe.noise
+            x_t = self.projection.to_channels(noisy) * ALPHA_BAR[t] ** 0.5
+            cleaned = flip_average(self.network, x_t, t, 1, context + size * around)
+            yield noisy, self.projection.to_volumes(cleaned, noisy)
+
+    def _slabs(self, slices: range, size: int) -> Iterator[list[Estimate]]:
+        if self.workers.count == 1:
+            return (estimates for _, estimates in in_slabs(self._denoise, slices, size))
+        return self.workers.map(self._denoise, (slices[at : at + size] for at in slices[::size]))
 
     @torch.no_grad()
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pydra_difusion.archive import Arrays, read_archive, write_archive
+from pydra_difusion.archive import Arrays, read_archive, section, write_archive
 from pydra_difusion.errors import refusal
 from pydra_difusion.files import digest
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, layout
+from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.networks.weights import no_weights, weights_of
 from pydra_difusion.method.prepare.components import Components
-from pydra_difusion.settings import Settings
+from pydra_difusion.settings import TWIN_NETWORKS, Settings
 
 SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 1
@@ -26,42 +27,50 @@ _SHUT = -12  # the bias of a sigmoid that lets nothing through
 
 @attrs.frozen(eq=False)
 class Start:
-    """The weights of a network that had so many `channels`, and the digest of their file."""
+    """The weights of each kind of network in a file, the `channels` they had, and its digest."""
 
-    weights: Arrays
+    networks: dict[str, Arrays]
     channels: int
     sha256: str
+    share: float | None = None  # of a blend
+
+    @property
+    def kind(self) -> str:
+        """What it holds, as a choice of ``twin_network``."""
+        return "both" if len(self.networks) > 1 else next(iter(self.networks))
 
     @property
     def width(self) -> int:
         """Of the network's first level."""
-        return len(self.weights["body.head.bias"])
+        return max(len(weights["body.head.bias"]) for weights in self.networks.values())
 
     @property
     def depth(self) -> int:
         """The blocks in each of its levels."""
-        return len({name.split(".")[2] for name in self.weights if ".encode." in name})
+        names = [name for weights in self.networks.values() for name in weights]
+        return len({name.split(".")[2] for name in names if ".encode." in name})
 
     @torch.no_grad()
-    def graft(self, network: AdaptiveNetwork) -> None:
-        """Make a `network` of any channels, and at least this size, compute what these weights do.
+    def graft(self, kind: str, network: AdaptiveNetwork | TwinNetwork) -> None:
+        """Make a `network` of any channels, and at least this size, compute what its `kind` does.
 
         What it has beyond them keeps its random values, but has no say until training gives it one.
         """
-        inputs, outputs = layout(self.channels)
+        weights, (inputs, outputs) = self.networks[kind], layout(self.channels)
         for name, target in network.state_dict().items():
-            if name not in self.weights:
+            if name not in weights:
                 if ".mix." in name or name.startswith("told.2"):  # the last layer of a branch
                     target.zero_()
                 continue
-            source = torch.tensor(self.weights[name])
+            source = torch.tensor(weights[name])
             if name == "body.head.weight":
                 source = _regroup(source, 1, inputs, network.inputs)
-            elif name.startswith("body.tail"):
+            elif name.startswith(("body.tail", "body.answer")):
                 source = _regroup(source, 0, outputs, network.outputs)
             target[: len(source)] = 0
             target[tuple(map(slice, source.shape))] = source
-        if "told.0.weight" not in self.weights:  # it was trained without the pull of neighbours
+        if isinstance(network, AdaptiveNetwork) and "told.0.weight" not in weights:
+            # It was trained without the pull of neighbours.
             network.body.tail.state_dict()["bias"].split(network.outputs)[2].fill_(_SHUT)
 
 
@@ -69,7 +78,7 @@ def load_start(settings: Settings) -> Start:
     """The weights that `settings` name."""
     if not (path := settings.init_file):
         weights, description = read_archive(SHIPPED, _KIND, FORMAT_VERSION)
-        return Start(weights, description["channels"], digest(SHIPPED))
+        return Start({"unet": weights}, description["channels"], digest(SHIPPED))
     model = load_model(path)
     if not settings.init.endswith((sha256 := digest(path))[:16]):
         raise refusal(path, "has changed since it was named as init", "Name it again")
@@ -78,7 +87,12 @@ def load_start(settings: Settings) -> Start:
         raise refusal(path, cause, f"Start from a {settings.method} model, or leave init out")
     if not model.weights:
         raise no_weights(model)
-    return Start(model.weights, Components.from_arrays(model.extras).channels, sha256)
+    channels = Components.from_arrays(model.extras).channels
+    kinds = TWIN_NETWORKS[model.settings.resolved().twin_network]
+    networks = {kind: section(model.weights, f"members.{kind}") or model.weights for kind in kinds}
+    return Start(
+        networks, channels, sha256, float(model.weights["share"]) if len(kinds) > 1 else None
+    )
 
 
 def suits_shipped(components: Components, colour: np.ndarray) -> bool:
@@ -100,9 +114,12 @@ def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
 
 
 def _regroup(weights: Tensor, axis: int, old: tuple[int, ...], new: tuple[int, ...]) -> Tensor:
-    """`weights` with each group along `axis` cut or padded, from its `old` size to its `new`."""
+    """`weights` with each group along `axis` cut or padded, from its `old` size to its `new`.
+
+    A `TwinNetwork` lacks the last groups of the layout.
+    """
     groups = weights.movedim(axis, 0).tensor_split(np.cumsum(old[:-1]).tolist())
     resized = [weights.new_zeros(size, *groups[0].shape[1:]) for size in new]
-    for group, target in zip(groups, resized, strict=True):
+    for group, target in zip(groups, resized, strict=False):
         target[: len(group)] = group[: len(target)]
     return torch.cat(resized).movedim(0, axis)
