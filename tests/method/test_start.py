@@ -65,9 +65,12 @@ def test_a_scan_too_small_to_judge_its_training_keeps_the_shipped_weights():
     assert trained(Settings(init="random", width=8, batch=1, crop=16), scan).settings.steps > 0
 
 
-@pytest.mark.parametrize(("colour", "suits"), [([0.2, 0.6, 0], True), ([0.64, 0.64, 0], False)])
-def test_a_scan_stored_at_twice_its_resolution_does_not_suit_them(colour, suits):
-    assert start.suits_shipped(find_components([prepared()]), np.array(colour)) == suits
+@pytest.mark.parametrize(
+    ("colour", "init"), [([0.2, 0.6, 0], "shipped"), ([0.64, 0.64, 0], "random")]
+)
+def test_a_scan_stored_at_twice_its_resolution_gets_a_unet_from_nothing(colour, init):
+    chosen = start.choose_start(Settings(), find_components([prepared()]), np.array(colour))
+    assert (chosen.init, chosen.resolved().twin_network) == (init, "unet")
 
 
 def test_a_larger_network_starts_as_the_same_function():
@@ -90,7 +93,7 @@ def test_a_blend_takes_the_share_that_comes_nearest():
     blend = Blend({"first": torch.nn.Identity(), "second": torch.nn.Tanh()})
     x, counted = torch.linspace(-3, 3, 20), torch.arange(20) < 15
     for share, taken in ((0.3, 0.3), (-1, 0), (2, 1)):
-        blend.weigh(torch.lerp(x, x.tanh(), share) + 9 * ~counted, counted, x)
+        blend.weigh([x, x.tanh()], torch.lerp(x, x.tanh(), share) + 9 * ~counted, counted)
         torch.testing.assert_close(blend(x), torch.lerp(x, x.tanh(), taken))
 
 
@@ -162,10 +165,10 @@ def test_held_out_voxels_never_teach():
     pairs = TwinPairs([scan], find_components([scan]), Settings().resolved())
     measured, teaching = pairs.masks[0].numpy().transpose(3, 0, 1, 2)
     assert 0.03 < (measured & ~teaching).sum() / scan.stack.tissue.sum() < 0.09
-    pairs.channels[0][..., 0] = torch.from_numpy(1e6 * (measured & ~teaching))
+    pairs.channels[0][..., 0] = torch.from_numpy(1e4 * (measured & ~teaching))
     taught, judged = pairs.draw(np.random.default_rng(0)), pairs.held_out_pair()
     assert (taught.x[:, :1] * taught.weight).max() < 10 < taught.x.max()
-    assert judged.x[:, :1][judged.weight > 0].min() > 1e5
+    assert judged.x[:, :1][judged.weight > 0].min() > 1e3
 
 
 def test_training_stops_once_the_held_out_loss_has_turned_and_keeps_the_best():

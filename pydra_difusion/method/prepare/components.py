@@ -1,6 +1,7 @@
 """Principal components over volumes, as the channels of a network."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Self
 
 import attrs
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.archive import Arrays, prefixed, section
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
 
 _FEWEST, _MOST = 32, 64
 CONTEXT = 16
+_MOST_IN_HALF = 100**2  # the variance up to which float16 rounds far below the noise
 
 
 @attrs.frozen(eq=False)
@@ -52,26 +55,38 @@ class Components:
         """The inverse of `as_arrays`."""
         return cls(**section(arrays, "components"))
 
-    def of_scan(self, scan: PreparedScan) -> Tensor:
-        """A whole scan as (slice, row, column, channel)."""
+    def of_scan(self, scan: PreparedScan, workers: Workers) -> Tensor:
+        """A whole scan as (slice, row, column, channel), in half precision if that will do."""
         basis = torch.tensor(self.basis[:, : self.channels])
-        channels = torch.empty(*scan.stack.shape, self.channels)
-        for index in range(len(channels)):
+        dtype = torch.float16 if self.variance[0] < _MOST_IN_HALF else torch.float32
+        channels, most = (
+            torch.empty(*scan.stack.shape, self.channels, dtype=dtype),
+            torch.finfo(dtype).max,
+        )
+
+        def projected(index: int) -> Tensor:
             centred = scan.read(index) - self.mean[:, None, None]
-            channels[index] = torch.from_numpy(centred).permute(1, 2, 0) @ basis
+            return (torch.from_numpy(centred).permute(1, 2, 0) @ basis).clamp_(-most, most)
+
+        for index, values in enumerate(workers.map(projected, range(len(channels)))):
+            channels[index] = values
         return channels
 
 
-def find_components(scans: Iterable[PreparedScan]) -> Components:
+def find_components(scans: Iterable[PreparedScan], workers: Workers = Workers()) -> Components:
     """The PCA of the tissue of one or more scans of one protocol."""
     count, sums, products = 0, np.zeros(1), np.zeros(1)
     for scan in scans:
-        tissue = scan.stack.tissue
-        for index in np.flatnonzero(tissue.any(axis=(1, 2))).tolist():
-            values = scan.read(index, float)[:, tissue[index]]
-            count, sums = count + values.shape[1], sums + values.sum(1)
-            products = products + values @ values.T
+        count += int(scan.stack.tissue.sum())
+        slices = np.flatnonzero(scan.stack.tissue.any(axis=(1, 2))).tolist()
+        for its_sums, its_products in workers.map(partial(_moments, scan), slices):
+            sums, products = sums + its_sums, products + its_products
     return Components.of_moments(count, sums, products)
+
+
+def _moments(scan: PreparedScan, index: int) -> tuple[np.ndarray, np.ndarray]:
+    values = scan.read(index)[:, scan.stack.tissue[index]].astype(float)
+    return values.sum(1), values @ values.T
 
 
 def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:

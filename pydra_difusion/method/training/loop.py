@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from pydra_difusion.errors import DifusionError
 from pydra_difusion.messages import Progress, log
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.training.checkpoint import Checkpoints, deferred_signals
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
@@ -34,11 +33,10 @@ def train(
     compute: Compute,
     checkpoints: Checkpoints | None = None,
     stopping: EarlyStopping | None = None,
-    workers: Workers = Workers(),
 ) -> np.ndarray:
     """Train `network` in place. Returns the loss at each step that was taken."""
     return train_on_schedule(
-        network, lambda _, rng: loss(rng), settings, compute, checkpoints, stopping, workers
+        network, lambda _, rng: loss(rng), settings, compute, checkpoints, stopping
     )
 
 
@@ -49,11 +47,10 @@ def train_on_schedule(
     compute: Compute,
     checkpoints: Checkpoints | None = None,
     stopping: EarlyStopping | None = None,
-    workers: Workers = Workers(),
 ) -> np.ndarray:
     """`train`, with a loss that is also told what share of the steps is done."""
     steps, kind = settings.steps, settings.recipe.optimiser
-    optimiser = Optimiser(network, settings.learning_rate, steps, kind, compute.mixed, workers)
+    optimiser = Optimiser(network, settings.learning_rate, steps, kind, compute.mixed)
     state = {f"network.{k}": v for k, v in network.state_dict().items()} | optimiser.state
     state |= stopping.state if stopping else {}
     losses = _Losses()

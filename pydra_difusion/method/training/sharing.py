@@ -42,6 +42,12 @@ def shared_out(network: nn.Module, workers: Workers) -> Callable[..., Tensor]:
     return partial(_in_shares, network, workers) if workers.count > 1 else network
 
 
+def in_parts(network: nn.Module, workers: Workers, size: int, *inputs: Tensor) -> Tensor:
+    """The output for a large batch, without gradients, from parts of `size` images."""
+    parts = zip(*(batch.split(size) for batch in inputs), strict=True)
+    return torch.cat(list(workers.map(torch.no_grad()(lambda part: network(*part)), parts)))
+
+
 def _in_shares(network: nn.Module, workers: Workers, *inputs: Tensor) -> Tensor:
     shares = zip(*(batch.chunk(workers.count) for batch in inputs), strict=True)
     outputs = list(workers.map(lambda share: network(*share), shares))

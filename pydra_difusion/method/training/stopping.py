@@ -24,6 +24,8 @@ class EarlyStopping:
     ) -> None:
         self.network, self.held_out_loss, self.steps = network, held_out_loss, steps
         self.average, self.best = copy.deepcopy(network), copy.deepcopy(network)
+        self.followed: list[Tensor] = list(network.parameters())
+        self.averaged: list[Tensor] = list(self.average.parameters())
         self.between = max(math.ceil(steps / _CHECKS), _FEWEST_STEPS_BETWEEN)
         #: The loss at the start and at each check, which is infinite until it is made.
         self.losses = torch.full((math.ceil(steps / self.between) + 1,), math.inf)
@@ -50,8 +52,7 @@ class EarlyStopping:
     def follow(self, step: int) -> None:
         """Take in the network as it is after `step` steps."""
         rate = 1 / min(step, max(1, _MEMORY * self.steps))
-        for mean, now in zip(self.average.parameters(), self.network.parameters(), strict=True):
-            mean.lerp_(now, rate)
+        torch._foreach_lerp_(self.averaged, self.followed, rate)
         if step % self.between == 0 or step == self.steps:
             if (loss := self._judge()) < self.losses.min():
                 self.best.load_state_dict(self.average.state_dict())

@@ -1,6 +1,6 @@
 """The mean of two unlike networks, whose errors partly cancel."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -20,10 +20,9 @@ class Blend(nn.Module):
         first, second = (member(*inputs) for member in self.members.values())
         return torch.lerp(first, second, self.share)
 
-    @torch.no_grad()
-    def weigh(self, target: Tensor, weight: Tensor, *inputs: Tensor) -> Tensor:
-        """Take the share that brings the result nearest to `target`, and give that result."""
-        first, second = (member(*inputs) for member in self.members.values())
+    def weigh(self, outputs: Sequence[Tensor], target: Tensor, weight: Tensor) -> Tensor:
+        """Take the share that brings the members' `outputs` nearest to `target`, and mix them."""
+        first, second = outputs
         apart = (second - first) * weight
         best = (apart * (target - first)).sum() / (apart * (second - first)).sum().clamp(min=1e-12)
         self.share.copy_(best.clamp(0, 1))

@@ -19,7 +19,7 @@ from pydra_difusion.method.denoisers.twin.building import (
 from pydra_difusion.method.denoisers.twin.finishing import calibrate, finished
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
-from pydra_difusion.method.denoisers.twin.start import load_start, suits_shipped
+from pydra_difusion.method.denoisers.twin.start import choose_start, load_start
 from pydra_difusion.method.diffusion.forward import per_image
 from pydra_difusion.method.diffusion.loss import fusion_loss, squared_error
 from pydra_difusion.method.diffusion.sampling import require_finite
@@ -36,7 +36,7 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import train
-from pydra_difusion.method.training.sharing import shared_out, torch_workers
+from pydra_difusion.method.training.sharing import in_parts, shared_out, torch_workers
 from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
@@ -64,16 +64,16 @@ class Twin(Denoiser):
             return _aligned(scan, settings, workers)
 
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
-            components = find_components(map(aligned, scans))
+            components = find_components(map(aligned, scans), workers)
             colour = np.array(colours, np.float32).mean(0)
             if settings.init == "auto":
-                start = start if settings.steps == 0 or suits_shipped(components, colour) else None
-                settings = attrs.evolve(settings, init="shipped" if start else "random")
+                settings = choose_start(settings, components, colour)
+                start = start if settings.has_start else None
             chosen, extras = with_room_for(start, settings), components.as_arrays()
             if start and "unet" in start.networks:
                 extras["colour"] = colour
             if chosen.steps:
-                pairs = TwinPairs(map(aligned, scans), components, chosen)
+                pairs = TwinPairs(map(aligned, scans), components, chosen, workers)
                 aligned.cache_clear()
                 if settings.steps is None:
                     chosen = _fitted_to_size(chosen, pairs)
@@ -121,12 +121,16 @@ def _train(
     stopping = None
     if pairs.held_out:
         x, x_prime, context, weight = pairs.held_out_pair().to(compute.device)
-        level = per_image(ALPHA_BAR[settings.t_c] ** 0.5, x)
+        assert context is not None
+        assert weight is not None
+        level = per_image(np.full(len(x), ALPHA_BAR[settings.t_c] ** 0.5), x)
         inputs = level * x_prime, level, context
 
         def held_out_loss(judged: nn.Module) -> Tensor:
-            forward = partial(judged.weigh, x, weight) if isinstance(judged, Blend) else judged
-            return squared_error(x, forward(*inputs), weight)
+            members = members_of(judged, settings).values()
+            outs = [in_parts(member, workers, settings.batch, *inputs) for member in members]
+            out = judged.weigh(outs, x, weight) if isinstance(judged, Blend) else outs[0]
+            return squared_error(x, out, weight)
 
         stopping = EarlyStopping(network, held_out_loss, settings.steps)
     members = [shared_out(member, workers) for member in members_of(network, settings).values()]
@@ -135,7 +139,7 @@ def _train(
         each = [fusion_loss(member, pairs, settings, compute.device, rng) for member in members]
         return torch.stack(each).mean()
 
-    losses = train(network, loss, settings, compute, checkpoints, stopping, workers)
+    losses = train(network, loss, settings, compute, checkpoints, stopping)
     return losses, stopping.best_step if stopping else len(losses)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from pydra_difusion.method.diffusion.loss import Pair
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import Crops, Place, hold_out
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -23,13 +24,26 @@ _FIELD = 256  # side of the noise field from which crops are cut
 
 def split(y: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
     """x and x', whose noises are uncorrelated if `n` is drawn like the noise of `y`."""
-    return y - n / A, y + A * n
+    return torch.sub(y, n, alpha=1 / A), torch.add(y, n, alpha=A)
 
 
 def neighbours(index: int, slices: int) -> tuple[int, int]:
     """The slices below and above. At an end, the only neighbour serves twice."""
     below, above = index - 1, index + 1
     return below if below >= 0 else above % slices, above if above < slices else max(below, 0)
+
+
+def _stacked(cuts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    crops, n = zip(*cuts, strict=True)
+    return torch.stack(crops).float(), torch.stack(n)
+
+
+def _noise_field(colour: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor:
+    """Noise of this (channel, row, column) `shape`, with its channels last."""
+    field = torch.empty(*shape[1:], shape[0])
+    for part in field.split(8, 2):  # all at once would take several times the memory
+        part.copy_(coloured_noise(colour, (part.shape[2], *shape[1:]), rng).permute(1, 2, 0))
+    return field
 
 
 class TwinPairs:
@@ -39,9 +53,13 @@ class TwinPairs:
     """
 
     def __init__(
-        self, scans: Iterable[PreparedScan], components: Components, settings: ResolvedSettings
+        self,
+        scans: Iterable[PreparedScan],
+        components: Components,
+        settings: ResolvedSettings,
+        workers: Workers = Workers(),
     ) -> None:
-        self.settings, self.components = settings, components
+        self.settings, self.components, self.context = settings, components, components.context
         self.channels, self.fields, self.slice_correlations = [], [], []
         self.independent_voxels, tissues, valids = 0, [], []
         rng = np.random.default_rng(settings.seed)
@@ -49,8 +67,8 @@ class TwinPairs:
             stack, colour = scan.stack, scan.noise.autocorrelation
             side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
             shape = (components.channels + 2 * components.context, side, side)
-            self.fields.append(coloured_noise(colour, shape, rng).permute(1, 2, 0).contiguous())
-            self.channels.append(components.of_scan(scan))
+            self.fields.append(_noise_field(colour, shape, rng))
+            self.channels.append(components.of_scan(scan, workers))
             self.slice_correlations.append(scan.noise.slice_correlation)
             self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
             tissues.append(stack.tissue)
@@ -76,14 +94,17 @@ class TwinPairs:
         batch, antithetic = settings.batch, settings.has_start or settings.twin_network != "unet"
         count = math.ceil(batch / 2) if antithetic else batch
         cuts = [self._cut(self.crops.draw(rng), rng) for _ in range(count)]
+        crops, n = _stacked(cuts)
         if antithetic:  # with n and −n, most of the target's added noise cancels in the gradient
-            cuts += [(crop, -n) for crop, n in cuts]
-        return self._pair(cuts[:batch])
+            crops, n = torch.cat([crops, crops])[:batch], torch.cat([n, -n])[:batch]
+        return self._pair(crops, n)
 
     def held_out_pair(self) -> Pair:
         """The one batch by which training is judged; only its held-out voxels count."""
         rng = np.random.default_rng(self.settings.seed)
-        return self._pair([self._cut(place, rng) for place in self.held_out], taught=False)
+        return self._pair(
+            *_stacked([self._cut(place, rng) for place in self.held_out]), taught=False
+        )
 
     def leaked_noise(self, t: np.ndarray) -> np.ndarray:
         """The regression of x's noise on xₜ's, which Fusion makes other than zero.
@@ -99,14 +120,16 @@ class TwinPairs:
         variance = 1 + multiple_of_n**2 + (1 / ALPHA_BAR[t] - 1) * xi_variance
         return covariance / variance
 
-    def _pair(self, cuts: list[tuple[Tensor, Tensor]], taught: bool = True) -> Pair:
-        batch, n = (torch.stack(part).permute(0, 3, 1, 2) for part in zip(*cuts, strict=True))
-        y, valid, teaching = batch.tensor_split([-2, -1], 1)
+    def _pair(self, crops: Tensor, n: Tensor, taught: bool = True) -> Pair:
+        y, valid, teaching = crops.tensor_split([-2, -1], 3)
         n, own = n * valid, self.components.channels
-        context = y[:, own:] + A * n[:, own:]
-        return Pair(
-            *split(y[:, :own], n[:, :own]), context, teaching if taught else valid - teaching
+        context = torch.add(y[..., own:], n[..., own:], alpha=A)
+        parts = (
+            *split(y[..., :own], n[..., :own]),
+            context,
+            teaching if taught else valid - teaching,
         )
+        return Pair(*(part.permute(0, 3, 1, 2) for part in parts))
 
     def _cut(self, place: Place, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A crop with its context and masks, and noise for it, as (row, column, channel)."""
@@ -116,8 +139,8 @@ class TwinPairs:
         # fits the same gradients. A mirror on one would turn fibres against their own shapes.
         mirrored = rng.random() < 0.5
         sides = neighbours(index, len(channels))[:: -1 if mirrored else 1]
-        beside = [channels[side][window][..., : self.components.context] for side in sides]
-        crop = torch.cat([channels[index][window], *beside, self.masks[scan][index][window]], 2)
+        beside = [channels[side, *window, : self.context] for side in sides]
+        crop = torch.cat([channels[index, *window], *beside, self.masks[scan][index, *window]], 2)
         rows, columns = crop.shape[:2]
         top, left = rng.integers(len(field) - max(rows, columns), size=2)
         n = field[top : top + rows, left : left + columns].roll(
@@ -128,4 +151,4 @@ class TwinPairs:
             n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -2] = 0
-        return crop.flip(0, 1) if mirrored else crop, n * float(rng.choice((-1, 1)))
+        return crop.flip(0, 1) if mirrored else crop, n if rng.integers(2) else n.neg_()

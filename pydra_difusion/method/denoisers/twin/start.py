@@ -95,15 +95,22 @@ def load_start(settings: Settings) -> Start:
     )
 
 
-def suits_shipped(components: Components, colour: np.ndarray) -> bool:
-    """Whether the shipped weights are a better start than none, given the noise's `colour`.
+def choose_start(settings: Settings, components: Components, colour: np.ndarray) -> Settings:
+    """`settings` with ``init = "auto"`` decided for a scan whose noise has this `colour`.
 
-    They know how images look, which counts while few components stand above the noise. Where many
-    do, it counts more how those depend on each other, and that is learnt sooner from nothing. Nor
-    do images that were stored at about twice their resolution look as the weights expect.
+    The shipped weights know how images look, which counts while few components stand above the
+    noise. Where many do, it counts more how those depend on each other, and that is learnt sooner
+    from nothing. Nor do images that were stored at about twice their resolution look as the weights
+    expect. Their noise is so smooth that it takes the U-Net's wider view.
     """
     signal = np.log(components.variance[: components.channels].clip(1)).sum()
-    return bool(signal < _MOST_SIGNAL and colour[:2].min() < _MOST_CORRELATION)
+    smooth = colour[:2].min() >= _MOST_CORRELATION
+    if settings.has_start and (settings.steps == 0 or (signal < _MOST_SIGNAL and not smooth)):
+        return attrs.evolve(settings, init="shipped")
+    settings = attrs.evolve(settings, init="random")
+    if smooth and settings.twin_network is None and settings.recipe.twin_network == "flat":
+        return attrs.evolve(settings, twin_network="unet")
+    return settings
 
 
 def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
