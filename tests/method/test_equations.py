@@ -172,6 +172,6 @@ def test_published_optimiser_is_adam():
 
 def test_orthogonalising_evens_out_singular_values():
     values = torch.linalg.svdvals(
-        orthogonalise(torch.diag(torch.tensor([1, 0.2, 0.02])), torch.float32)
+        orthogonalise(torch.diag(torch.tensor([1, 0.2, 0.02]))[None], torch.float32)[0]
     )
     assert 0.6 < values.min() < values.max() < 1.25

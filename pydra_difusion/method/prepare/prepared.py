@@ -5,7 +5,6 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from numpy.typing import DTypeLike
 
 from pydra_difusion.errors import refusal
 from pydra_difusion.method.noise.model import Noise
@@ -52,9 +51,11 @@ class PreparedScan:
         """The scaling of the published methods."""
         return UnitRange(self.stack)
 
-    def read(self, index: int, dtype: DTypeLike = np.float32) -> np.ndarray:
+    def read(self, index: int) -> np.ndarray:
         """One slice of the measurements as (volume, row, column), with noise of variance 1."""
-        return self.stack.read(index) / (self.noise.spread[index] * self.levels).astype(dtype)
+        values = self.stack.read(index)
+        values /= self.noise.spread[index] * self.levels
+        return values
 
     def read_slab(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """Several slices, as (slice, volume, row, column)."""

@@ -34,7 +34,7 @@ ENTRY = Entry(
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
-            steps=400, from_nothing=_flat(steps=300, flips=1), unet_from_nothing=_unet(steps=700)
+            steps=340, from_nothing=_flat(steps=300, flips=1), unet_from_nothing=_unet(steps=700)
         ),
         "best": _tuned(
             steps=1500,

@@ -54,9 +54,7 @@ def restore(
 
 def mean_over(images: Tensor, mask: Tensor) -> Tensor:
     """Each image's mean inside `mask`, or 0 where that is empty."""
-    return (images * mask).sum((-2, -1), keepdim=True) / mask.sum((-2, -1), keepdim=True).clamp(
-        min=1
-    )
+    return (images.flatten(-2) @ mask.flatten() / mask.sum().clamp(min=1))[..., None, None]
 
 
 def _slice_means(missing: Missing) -> Tensor:

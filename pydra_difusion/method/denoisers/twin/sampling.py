@@ -1,6 +1,7 @@
 """Running a `twin` network over a scan, slab by slab."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,13 @@ from pydra_difusion.method.diffusion.sampling import Stop, flip_average, sample
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, run_walk
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.components import Components, Projection, as_tensor, transform
+from pydra_difusion.method.prepare.components import (
+    CONTEXT,
+    Components,
+    Projection,
+    as_tensor,
+    transform,
+)
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.slabs import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings
@@ -56,6 +63,12 @@ def relative_stop(y: Tensor, tissue: Tensor, csnr: float) -> Stop:
     return stop
 
 
+def _leading(scan: PreparedScan, projection: Projection, index: int) -> Tensor:
+    """What the slices either side see of a slice."""
+    y = torch.from_numpy(scan.read(index))[None].to(projection.mean.device)
+    return projection.to_channels(y, CONTEXT)
+
+
 class TwinSampler:
     """Runs the network over one scan. Images inside it are in units of the noise."""
 
@@ -71,6 +84,7 @@ class TwinSampler:
         self.scan, self.network, self.settings, self.device = scan, network, settings, device
         self.context, self.projection = components.context, Projection(components, device)
         self.workers = workers
+        self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
     def slices(self, size: int | None = None) -> Iterator[Estimate]:
         """The estimate of each slice in turn, made `size` at a time.
@@ -138,15 +152,12 @@ class TwinSampler:
         return list(map(Estimate, slab, y.split(1), out.split(1), stopped))
 
     def _read(self, slab: Sequence[int]) -> Tensor:
-        return as_tensor(self.scan.read_slab(slab), self.device)
+        return torch.from_numpy(self.scan.read_slab(slab)).to(self.device)
 
     def _context(self, slab: Sequence[int]) -> Tensor:
         slices = self.scan.stack.shape[0]
-        sides = [neighbours(index, slices) for index in slab]
-        needed, places = np.unique(sides, return_inverse=True)
-        leading = self.projection.to_channels(self._read(needed.tolist()), self.context)
-        context = leading[places.ravel().tolist()].reshape(len(slab), -1, *leading.shape[2:])
-        return context * (slices > 1)
+        leading = [self._leading(side) for index in slab for side in neighbours(int(index), slices)]
+        return torch.cat(leading).reshape(len(slab), -1, *self.scan.stack.shape[1:]) * (slices > 1)
 
     def _noise(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
         return coloured_noise(self.scan.noise.autocorrelation, tuple(shape), rng).to(self.device)
