@@ -89,7 +89,7 @@ def presets() -> str:
     for method, entry in REGISTRY.items():
         for preset in entry.presets if entry.reusable else ():
             chosen = Settings(method=method, preset=preset).resolved()
-            rows.append([f"`{method}`", f"`{preset}`", *(f"{getattr(chosen, k):g}" for k in keys)])
+            rows.append([f"`{method}`", f"`{preset}`", *(str(getattr(chosen, k)) for k in keys)])
     return _table(["Method", "Preset", *(f"`{key}`" for key in keys)], rows)
 
 

@@ -14,10 +14,11 @@ from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.limits import Shape, memory_needed
 from pydra_difusion.settings import ResolvedSettings, Settings
 
-# Allowances on the generous side. A unit is the work of one step of twin's default preset.
+# Allowances on the generous side. A unit is the work of a step on 8 crops of 32² at width 48.
 _UNIT = 8 * 32**2 * 48**2
 _SECONDS_A_STEP, _GPU_SECONDS_A_UNIT, _CORE_SECONDS_A_UNIT = 0.05, 0.002, 1.5
 _SR3_OVER_SMALL, _CPU_OVER_GPU_SAMPLING, _MOST_USEFUL_CORES = 4, 6, 8
+_BLEND_OVER_ONE = 3
 _LONGEST_TRAINING = 48 * 60  # minutes; few partitions allow more, and training goes on in a new job
 _ONE_COPY = (*GPU_TASKS, "EstimateNoise", "MergeShards")
 _SLOW_TASKS = ("RunPeer", "TrackBundle", "SampleShard")
@@ -74,6 +75,7 @@ def _units_a_step(settings: ResolvedSettings, shapes: list[Shape]) -> float:
     largest_slice = max((math.prod(sorted(shape[:3])[1:]) for shape in shapes), default=128**2)
     pixels = settings.batch * min(settings.crop**2, largest_slice)
     units = pixels * settings.width**2 * settings.depth / _UNIT
+    units *= _BLEND_OVER_ONE if settings.twin_network == "both" else 1
     return units * (_SR3_OVER_SMALL if settings.recipe.network == "sr3" else 1)
 
 

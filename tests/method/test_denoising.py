@@ -199,7 +199,7 @@ def test_batching_changes_nothing(method):
         if method == "twin":
             components = Components.from_arrays(model.extras)
             network = trained_network(
-                lambda c=components: TwinNetwork("flat", c, settings, CPU), model, "cpu"
+                lambda c=components: TwinNetwork("flat", c, settings.width, 1, CPU), model, "cpu"
             )
             sampler = TwinSampler(scan, network, components, settings, CPU.device)
             results.append(
@@ -227,7 +227,7 @@ def test_every_tensor_follows_the_device(settings):
         components = find_components([scan])
         pairs, network = (
             TwinPairs([scan], components, settings),
-            TwinNetwork("flat", components, settings, meta),
+            TwinNetwork("flat", components, 8, 1, meta),
         )
     else:
         pairs, network = PaperPairs([scan], settings), PaperNetwork(settings, meta)

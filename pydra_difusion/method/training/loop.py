@@ -49,8 +49,10 @@ def train_on_schedule(
     stopping: EarlyStopping | None = None,
 ) -> np.ndarray:
     """`train`, with a loss that is also told what share of the steps is done."""
-    steps, kind = settings.steps, settings.recipe.optimiser
-    optimiser = Optimiser(network, settings.learning_rate, steps, kind, compute.mixed)
+    steps, recipe = settings.steps, settings.recipe
+    optimiser = Optimiser(
+        network, settings.learning_rate, steps, recipe.optimiser, compute.mixed, recipe.weight_decay
+    )
     state = {f"network.{k}": v for k, v in network.state_dict().items()} | optimiser.state
     state |= stopping.state if stopping else {}
     losses = _Losses()

@@ -9,8 +9,10 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
+from pydra_difusion.method.entry import Preset
+
 _ADAM_FRACTION = 0.12  # of Muon's rate, for the parameters that Muon does not take
-_MOMENTUM, _WEIGHT_DECAY = 0.9, 0.03
+_MOMENTUM = 0.9
 _WARM_UP, _COOL_DOWN = 0.05, 0.7  # fractions of the run
 
 
@@ -31,9 +33,18 @@ class Optimiser:
     Parameters are updated in groups, since most are so small that a call costs more than its work.
     """
 
-    def __init__(self, network: nn.Module, rate: float, steps: int, kind: str, mixed: bool) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        rate: float,
+        steps: int,
+        kind: str,
+        mixed: bool,
+        weight_decay: float = Preset().weight_decay,
+    ) -> None:
         self.parameters = {k: v for k, v in network.named_parameters() if v.requires_grad}
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
+        self.weight_decay = weight_decay
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
         self.for_adam, self.for_muon = list[str](), defaultdict[torch.Size, list[str]](list)
@@ -76,7 +87,7 @@ class Optimiser:
         ahead = torch.stack(torch._foreach_lerp(gradients, means, _MOMENTUM))
         updates = orthogonalise(ahead.flatten(2), self.dtype)
         size = rate * max(1, updates.shape[1] / updates.shape[2]) ** 0.5
-        torch._foreach_mul_(parameters, 1 - rate * _WEIGHT_DECAY)
+        torch._foreach_mul_(parameters, 1 - rate * self.weight_decay)
         torch._foreach_sub_(parameters, updates.reshape(ahead.shape).unbind(), alpha=size)
 
     def _take_gradients(self, names: list[str]) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:

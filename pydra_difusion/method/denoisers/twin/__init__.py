@@ -34,13 +34,15 @@ ENTRY = Entry(
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
-            steps=340, from_nothing=_flat(steps=300, flips=1), unet_from_nothing=_unet(steps=700)
+            steps=380, from_nothing=_flat(steps=300, flips=1), unet_from_nothing=_unet(steps=700)
         ),
         "best": _tuned(
-            steps=1500,
+            steps=1800,
             twin_network="both",
             width=64,
-            crop=20,
+            batch=12,
+            crop=24,
+            weight_decay=0.1,
             unet_from_nothing=_unet(steps=2000, width=64, depth=2),
         ),
     },

@@ -19,6 +19,7 @@ from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import TWIN_NETWORKS, ResolvedSettings, Settings
 
 Member = AdaptiveNetwork | TwinNetwork
+_DEEPER_IN_A_BLEND = 4  # the flat network, so that it sees as far as the U-Net
 
 
 def build_network(extras: Arrays, settings: ResolvedSettings, compute: Compute) -> nn.Module:
@@ -31,7 +32,8 @@ def build_network(extras: Arrays, settings: ResolvedSettings, compute: Compute) 
 def _member(kind: str, extras: Arrays, settings: ResolvedSettings, compute: Compute) -> Member:
     components = Components.from_arrays(extras)
     if kind != "unet" or "colour" not in extras:
-        return TwinNetwork(kind, components, settings, compute)
+        deeper = _DEEPER_IN_A_BLEND if (kind, settings.twin_network) == ("flat", "both") else 1
+        return TwinNetwork(kind, components, settings.width, deeper * settings.depth, compute)
     variance = components.variance[: components.channels]
     scan = Description(*(torch.tensor(part)[None] for part in (variance, extras["colour"], [0.0])))
     return AdaptiveNetwork(scan, settings.width, settings.depth, compute)

@@ -7,7 +7,6 @@ from pydra_difusion.method.networks.flat import FlatNet
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.training.device import Compute
-from pydra_difusion.settings import ResolvedSettings
 
 _BODIES = {"unet": SmallUNet, "flat": FlatNet}
 
@@ -19,7 +18,7 @@ class TwinNetwork(nn.Module):
     wiener: Tensor
 
     def __init__(
-        self, kind: str, components: Components, settings: ResolvedSettings, compute: Compute
+        self, kind: str, components: Components, width: int, depth: int, compute: Compute
     ) -> None:
         super().__init__()
         self.compute = compute
@@ -31,7 +30,7 @@ class TwinNetwork(nn.Module):
         self.register_buffer("scale", torch.minimum(seen**-0.25, 8 * seen**-0.5), persistent=False)
         self.register_buffer("wiener", (variance - 1).clamp(min=0.02).log(), persistent=False)
         body = _BODIES[kind]
-        self.body = body(sum(self.inputs), sum(self.outputs), settings.width, settings.depth)
+        self.body = body(sum(self.inputs), sum(self.outputs), width, depth)
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
         x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x_t / level, context))

@@ -10,6 +10,7 @@ from torch import Tensor
 from pydra_difusion.archive import Arrays, read_archive, section, write_archive
 from pydra_difusion.errors import refusal
 from pydra_difusion.files import digest
+from pydra_difusion.method.denoisers.twin import START_WIDTH
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, layout
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.model import load_model
@@ -27,10 +28,12 @@ _SHUT = -12  # the bias of a sigmoid that lets nothing through
 
 @attrs.frozen(eq=False)
 class Start:
-    """The weights of each kind of network in a file, the `channels` they had, and its digest."""
+    """The weights of each kind of network in a file, their size, and its digest."""
 
     networks: dict[str, Arrays]
     channels: int
+    width: int
+    depth: int
     sha256: str
     share: float | None = None  # of a blend
 
@@ -38,17 +41,6 @@ class Start:
     def kind(self) -> str:
         """What it holds, as a choice of ``twin_network``."""
         return "both" if len(self.networks) > 1 else next(iter(self.networks))
-
-    @property
-    def width(self) -> int:
-        """Of the network's first level."""
-        return max(len(weights["body.head.bias"]) for weights in self.networks.values())
-
-    @property
-    def depth(self) -> int:
-        """The blocks in each of its levels."""
-        names = [name for weights in self.networks.values() for name in weights]
-        return len({name.split(".")[2] for name in names if ".encode." in name})
 
     @torch.no_grad()
     def graft(self, kind: str, network: AdaptiveNetwork | TwinNetwork) -> None:
@@ -78,7 +70,7 @@ def load_start(settings: Settings) -> Start:
     """The weights that `settings` name."""
     if not (path := settings.init_file):
         weights, description = read_archive(SHIPPED, _KIND, FORMAT_VERSION)
-        return Start({"unet": weights}, description["channels"], digest(SHIPPED))
+        return Start({"unet": weights}, description["channels"], START_WIDTH, 1, digest(SHIPPED))
     model = load_model(path)
     if not settings.init.endswith((sha256 := digest(path))[:16]):
         raise refusal(path, "has changed since it was named as init", "Name it again")
@@ -88,11 +80,11 @@ def load_start(settings: Settings) -> Start:
     if not model.weights:
         raise no_weights(model)
     channels = Components.from_arrays(model.extras).channels
-    kinds = TWIN_NETWORKS[model.settings.resolved().twin_network]
+    made = model.settings.resolved()
+    kinds = TWIN_NETWORKS[made.twin_network]
     networks = {kind: section(model.weights, f"members.{kind}") or model.weights for kind in kinds}
-    return Start(
-        networks, channels, sha256, float(model.weights["share"]) if len(kinds) > 1 else None
-    )
+    share = float(model.weights["share"]) if len(kinds) > 1 else None
+    return Start(networks, channels, made.width, made.depth, sha256, share)
 
 
 def choose_start(settings: Settings, components: Components, colour: np.ndarray) -> Settings:
