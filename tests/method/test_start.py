@@ -111,7 +111,7 @@ def test_a_model_of_another_protocol_is_a_start_and_enters_the_cache_key(difusio
     options = ["--init", file, "--config", toml(tmp_path / "a.toml", steps=2, batch=2)]
     results = []
     for seed in (0, 1):
-        trained(Settings(steps=2, batch=2, seed=seed), phantom(20)).save(file)
+        trained(Settings(steps=4, learning_rate=0.002, seed=seed), phantom(20)).save(file)
         difusion("denoise", dwi, out, "-w", tmp_path / "work", "--force", *options).succeeded()
         assert sidecar(out)["start_sha256"] == digest(file)
         results.append(load(out))

@@ -42,7 +42,9 @@ class Optimiser:
         mixed: bool,
         weight_decay: float = Preset().weight_decay,
     ) -> None:
-        self.parameters = {k: v for k, v in network.named_parameters() if v.requires_grad}
+        self.parameters: dict[str, Tensor] = {
+            k: v for k, v in network.named_parameters() if v.requires_grad
+        }
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
         self.weight_decay = weight_decay
         self.dtype = torch.bfloat16 if mixed else torch.float32

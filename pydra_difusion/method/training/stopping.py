@@ -23,13 +23,14 @@ class EarlyStopping:
         self, network: nn.Module, held_out_loss: Callable[[nn.Module], Tensor], steps: int
     ) -> None:
         self.network, self.held_out_loss, self.steps = network, held_out_loss, steps
-        self.average, self.best = copy.deepcopy(network), copy.deepcopy(network)
+        self.average = copy.deepcopy(network)
         self.followed: list[Tensor] = list(network.parameters())
         self.averaged: list[Tensor] = list(self.average.parameters())
         self.between = max(math.ceil(steps / _CHECKS), _FEWEST_STEPS_BETWEEN)
         #: The loss at the start and at each check, which is infinite until it is made.
         self.losses = torch.full((math.ceil(steps / self.between) + 1,), math.inf)
         self.losses[0] = self._judge()
+        self.best = copy.deepcopy(self.average)  # as judged, which sets a blend's share
 
     @property
     def state(self) -> dict[str, Tensor]:

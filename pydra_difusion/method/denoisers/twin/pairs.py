@@ -133,14 +133,16 @@ class TwinPairs:
 
     def _cut(self, place: Place, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A crop with its context and masks, and noise for it, as (row, column, channel)."""
-        scan, index, window = place
+        scan, index, (down, across) = place
         channels, field = self.channels[scan], self.fields[scan]
         # Diffusion is the same along opposite directions, so a head mirrored on all three axes
         # fits the same gradients. A mirror on one would turn fibres against their own shapes.
         mirrored = rng.random() < 0.5
         sides = neighbours(index, len(channels))[:: -1 if mirrored else 1]
-        beside = [channels[side, *window, : self.context] for side in sides]
-        crop = torch.cat([channels[index, *window], *beside, self.masks[scan][index, *window]], 2)
+        beside = [channels[side, down, across, : self.context] for side in sides]
+        crop = torch.cat(
+            [channels[index, down, across], *beside, self.masks[scan][index, down, across]], 2
+        )
         rows, columns = crop.shape[:2]
         top, left = rng.integers(len(field) - max(rows, columns), size=2)
         n = field[top : top + rows, left : left + columns].roll(
