@@ -190,6 +190,19 @@ def test_noise_that_slices_share_is_measured_and_removed():
     assert left(SCAN, raw, run(SCAN, raw)) < 0.8
 
 
+def test_a_jump_of_several_voxels_in_two_volumes_is_found():
+    still = phantom(16, SHAPE, snr=25)
+    raw = still.noisy.copy()
+    raw[..., -2:] = np.roll(raw[..., -2:], 2, 1)
+    shifts = surveyed(still, raw).noise.motion[:, 1, 0]
+    assert shifts[-2:] - np.median(shifts) == pytest.approx(2, abs=0.2)
+
+
+def test_contrast_that_looks_like_motion_costs_no_trial_alignment(monkeypatch):
+    monkeypatch.setattr("pydra_difusion.method.prepare.motion.align", None)
+    assert surveyed(make_phantom({3000: 60}, 3, 20, SHAPE, 7)).noise.motion is None
+
+
 def test_motion_is_followed_and_a_dropout_and_a_spike_survive():
     still = phantom(16, SHAPE, snr=25)
     scan = moved(still, 1)
@@ -208,7 +221,7 @@ def test_motion_is_followed_and_a_dropout_and_a_spike_survive():
 def test_a_network_that_fails_its_check_is_backed_off_and_that_is_told():
     scan, chosen = surveyed(SCAN), Settings(**TINY)
     model = pipeline.train_model([lambda: scan], chosen, Runtime())
-    model.weights["body.tail.bias"][:14] -= 6  # shuts every gate, which removes the anatomy
+    model.weights["body.answer.bias"][:14] -= 6  # shuts every gate, which removes the anatomy
     outcome = pipeline.apply_model(scan, model, chosen, Runtime())
     assert outcome.applied.backed_off.min() > 0.4
     assert any("backed off toward the raw scan, by up to" in text for text in outcome.warnings)

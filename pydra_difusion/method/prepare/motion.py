@@ -5,7 +5,7 @@ what that finds is only the contrast of the fibres, so it is used only if it mak
 simpler: aligning keeps the noise as it is, so any fall in the series' entropy is signal.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,6 @@ _SAMPLES, _FEWEST_SAMPLES = 6000, 500  # voxels
 _SMOOTHING = 0.7  # voxels
 _STEPS = 4
 _FEWEST_SLICES = 6  # for motion across them
-_SMALL = 0.5  # voxels; below this, a displacement is its first-order term
 _MOST_DISPLACEMENT = 6.0  # voxels; a fit beyond this has gone astray
 _LEAST_SAVING = 0.04  # in the mean log variance of the principal components
 
@@ -35,7 +34,7 @@ def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
     chosen = np.unique(np.linspace(0, places.shape[1] - 1, _SAMPLES).astype(int))
     registration = _Registration(stack, places[:, chosen], workers)
     registration.improve()
-    if registration.largest < _SMALL and registration.first_order_saving() < _LEAST_SAVING / 2:
+    if registration.rough_saving() < _LEAST_SAVING / 2:
         return None
     registration.improve()
     return registration.motion if registration.saving() > _LEAST_SAVING else None
@@ -63,11 +62,6 @@ class _Registration:
         centred = places - (np.array(stack.shape)[:, None] - 1) / 2
         self.monomials = np.vstack([np.ones(places.shape[1]), centred])
 
-    @property
-    def largest(self) -> float:
-        """The displacement of the volume that moved most."""
-        return max(_rms(self._displacement(each)) for each in self.motion)
-
     def improve(self) -> None:
         """Register each volume to the mean of its group, as that is aligned by now."""
         for volumes in (self.stack.volumes[group] for group in self.stack.groups if len(group) > 1):
@@ -87,15 +81,16 @@ class _Registration:
 
         return self._saving(self.workers.map(aligned, self.stack.volumes))
 
-    def first_order_saving(self) -> float:
-        """The same for small motion, at a small part of the cost."""
+    def rough_saving(self) -> float:
+        """The same at a small part of the cost: by whole voxels, and the rest to first order."""
+        last = np.array(self.stack.shape)[:, None] - 1
 
-        def aligned() -> Iterator[np.ndarray]:
-            for volume in self.stack.volumes.tolist():
-                change = self.slopes.get(volume, 0) * self._displacement(self.motion[volume])
-                yield self.samples[volume] + change.sum(0)
+        def aligned(volume: int) -> np.ndarray:
+            rest, whole = np.modf(self._displacement(self.motion[volume]))
+            stepped = (self.places + whole.astype(int)).clip(0, last)
+            return self._image(volume)[*stepped] + (self.slopes.get(volume, 0) * rest).sum(0)
 
-        return self._saving(aligned())
+        return self._saving(self.workers.map(aligned, self.stack.volumes.tolist()))
 
     def _saving(self, aligned: Iterable[np.ndarray]) -> float:
         before, after = (
