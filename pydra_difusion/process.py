@@ -9,7 +9,7 @@ from contextlib import suppress
 #: An idle thread spins before it sleeps, by default for milliseconds. On shared cores that starves
 #: the very thread that it waits for. These spans still bridge the gap between two operations.
 _SHORT_SPINS = {"GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "16"}
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt
 
 
 def tune_own_process() -> None:
@@ -25,3 +25,4 @@ def tune_own_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+        mallopt(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the next

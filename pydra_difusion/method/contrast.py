@@ -22,7 +22,7 @@ def fibrous(y: np.ndarray, tissue: np.ndarray, projector: np.ndarray) -> np.ndar
 
     Each voxel is judged by a ring of others two away, so that its own noise has no say.
     """
-    energy = (np.tensordot(projector, y, (1, 1)) ** 2).sum(0) * tissue
+    energy = np.stack([(np.tensordot(projector, each, 1) ** 2).sum(0) for each in y]) * tissue
     ring = np.pad(np.zeros((1, 3, 3)), ((0, 0), (1, 1), (1, 1)), constant_values=1)
     around = ndimage.correlate(energy, ring, mode="constant")
     return tissue & (around >= np.quantile(around[tissue], 2 / 3))
