@@ -6,8 +6,8 @@ from pydra_difusion.method.entry import DIFUSION, Citation, Entry, Preset
 
 START_WIDTH = 48
 _unet = functools.partial(Preset, width=START_WIDTH, flips=2, csnr=1, t_r=20, p=140)
-_tuned = functools.partial(_unet, batch=16, crop=16)
-_flat = functools.partial(_tuned, twin_network="flat", width=64)
+_tuned = functools.partial(_unet, batch=10, crop=20)
+_flat = functools.partial(_unet, twin_network="flat", width=64, batch=16, crop=16)
 
 ENTRY = Entry(
     name="twin",
@@ -34,7 +34,9 @@ ENTRY = Entry(
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
-            steps=380, from_nothing=_flat(steps=300, flips=1), unet_from_nothing=_unet(steps=700)
+            steps=380,
+            from_nothing=_flat(steps=300, flips=1),
+            unet_from_nothing=_unet(steps=700),
         ),
         "best": _tuned(
             steps=1800,
