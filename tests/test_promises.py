@@ -20,8 +20,6 @@ from tests.helpers import ROOT, load, phantom
 from tests.method.test_denoising import prepared
 
 V1, V2 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2"))
-RELEASED = json.loads((V1 / "surface.json").read_text())
-FLAGS = json.loads((V1 / "flags.json").read_text())
 POSITIONAL = {
     "denoise": "in.nii out.nii",
     "train": "a.nii b.nii --out m",
@@ -29,12 +27,21 @@ POSITIONAL = {
     "bids": "in out participant",
     "simulate phantom": "out.nii",
     "simulate kspace": "in.nii out.nii",
+    "cache": "folder",
 }
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_names_arguments_and_ports_remain(name):
-    then, now = RELEASED[name], surface.surface()[name]
+def of_every_release(file):
+    return [
+        pytest.param(name, entry, id=f"{release.name} {name}")
+        for release in (V1, V2)
+        for name, entry in json.loads((release / file).read_text()).items()
+    ]
+
+
+@pytest.mark.parametrize(("name", "then"), of_every_release("surface.json"))
+def test_released_names_arguments_and_ports_remain(name, then):
+    now = surface.surface()[name]
     assert set(then["outputs"]) <= set(now["outputs"])
     assert {key: now["arguments"].get(key) for key in then["arguments"]} == then["arguments"]
     before, after = (
@@ -51,9 +58,9 @@ def given(command, *words):
     return call.args, call.keywords
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_released_flag_is_taken_once_or_twice(command):
-    for flag, values in FLAGS[command].items():
+@pytest.mark.parametrize(("command", "flags"), of_every_release("flags.json"))
+def test_every_released_flag_is_taken_once_or_twice(command, flags):
+    for flag, values in flags.items():
         words = [flag, *values.split()]
         assert given(command) not in (given(command, *words), given(command, *words, *words)), flag
 
@@ -82,18 +89,20 @@ def test_requests_under_a_tasks_former_name_still_apply():
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
-@pytest.mark.parametrize("method", ["twin", "paper"])
-def test_models_give_what_they_gave(method):
+@pytest.mark.parametrize(
+    ("release", "name"), [(V1, "twin"), (V1, "paper"), (V2, "twin"), (V2, "blend")]
+)
+def test_models_give_what_they_gave(release, name):
     table = phantom().gradients
     out = denoise(
         phantom().noisy,
         table.bvals,
         table.bvecs,
-        model=V1 / f"{method}.safetensors",
+        model=release / f"{name}.safetensors",
         precision="float32",
     )
     assert out[:, :, 5, 3] == pytest.approx(
-        load(V1 / f"{method}_slice.nii.gz")[..., 0], abs=0.05 * phantom().sigma
+        load(release / f"{name}_slice.nii.gz")[..., 0], abs=0.05 * phantom().sigma
     )
 
 
@@ -123,14 +132,8 @@ def test_metrics_and_sidecar_open():
     assert len(check_table(load_json(V1 / "sidecar.json")).rows) == 4
 
 
-@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
-def test_a_model_of_version_2_gives_what_it_gave():
-    table, model = phantom().gradients, V2 / "twin.safetensors"
-    out = denoise(phantom().noisy, table.bvals, table.bvecs, model=model, precision="float32")
-    assert out[:, :, 5, 3] == pytest.approx(
-        load(V2 / "twin_slice.nii.gz")[..., 0], abs=0.05 * phantom().sigma
-    )
-    assert load_model(model).start_sha256 == digest(V1 / "twin.safetensors")
+def test_a_model_of_version_2_names_its_start():
+    assert load_model(V2 / "twin.safetensors").start_sha256 == digest(V1 / "twin.safetensors")
 
 
 def test_settings_and_a_sidecar_of_version_2_open_whole():
