@@ -14,12 +14,13 @@ from pydra_difusion.scan.formats import open_image, write_image
 _HEADER = ["Run", "Time over dwidenoise's", "Seconds", "Peak memory, GB"]
 _AVX2 = {"ONEDNN_MAX_CPU_ISA": "AVX2"}  # which has no bfloat16
 _TIMED_SHARE = 0.02
+_ROUNDS = 5
 
 
 def _row(name: str, cost: Cost, peer: Cost) -> list[str]:
     return [
         name,
-        f"{cost.seconds / peer.seconds:.2g}",
+        f"{cost.seconds / peer.seconds:#.2g}".rstrip("."),
         f"{cost.seconds:.1f}",
         f"{cost.gigabytes:.2f}",
     ]
@@ -29,17 +30,24 @@ def on_retest(folder: Path) -> Rows:
     """The real scan of 21 volumes."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
 
-    def best_of_two(arm: str, **environment: str) -> Cost:
-        return min(timed(command(arm, dwi, out), **environment) for _ in range(2))
-
-    peer, cache = best_of_two("dwidenoise"), f"--work-dir {folder / 'work'}"
+    runs = {
+        "dwidenoise": ("dwidenoise", {}),
+        "`--preset fast`": ("--preset fast", {}),
+        "`--preset fast`, held to AVX2": ("--preset fast", _AVX2),
+        "default": ("", {}),
+        "default, held to AVX2": ("", _AVX2),
+    }
+    rounds = [  # in turn, so that a slow spell of the machine falls on all alike
+        [timed(command(arm, dwi, out), **environment) for arm, environment in runs.values()]
+        for _ in range(_ROUNDS)
+    ]
+    medians = [sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True)]
+    peer, cached = medians[0], command(f"--work-dir {folder / 'work'}", dwi, out)
     yield _HEADER
-    yield _row("dwidenoise", peer, peer)
-    yield _row("`--preset fast`", best_of_two("--preset fast"), peer)
-    yield _row("the same, held to AVX2", best_of_two("--preset fast", **_AVX2), peer)
-    yield _row("default", timed(command(cache, dwi, out)), peer)
-    yield _row("the same, held to AVX2", timed(command("", dwi, out), **_AVX2), peer)
-    yield _row("the same, again from the cache", timed(command(cache, dwi, out)), peer)
+    for name, cost in zip(runs, medians, strict=True):
+        yield _row(name, cost, peer)
+    timed(cached)
+    yield _row("default, again from the cache", timed(cached), peer)
     with ThreadPoolExecutor(2) as pool:
         both = pool.map(timed, [command("", dwi, folder / f"{n}.nii") for n in range(2)])
         yield _row("two defaults at once", max(both), peer)
