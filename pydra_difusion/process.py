@@ -1,4 +1,4 @@
-"""Tuning a process that is ours alone: the command's, or a job's. Importing changes nothing."""
+"""The process's threads and heap. Importing changes nothing."""
 
 import atexit
 import ctypes
@@ -13,7 +13,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's ma
 
 
 def tune_own_process() -> None:
-    """Call before NumPy and torch are loaded. What the user has set is left alone."""
+    """For a process that is ours alone, the command's or a job's, before NumPy and torch load.
+
+    What the user has set is left alone.
+    """
     if "OMP_WAIT_POLICY" not in os.environ:
         for name, value in _SHORT_SPINS.items():
             os.environ.setdefault(name, value)
@@ -26,3 +29,12 @@ def tune_own_process() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
         mallopt(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the next
+
+
+def release_free_memory() -> None:
+    """Give the system back the gaps that one stage leaves in the heap, which the next may not fit.
+
+    This changes no setting, so it is safe in any process.
+    """
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

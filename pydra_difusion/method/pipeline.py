@@ -25,6 +25,7 @@ from pydra_difusion.method.stages import run_stages
 from pydra_difusion.method.survey import survey
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
+from pydra_difusion.process import release_free_memory
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
@@ -120,6 +121,7 @@ def apply_model(
             chosen, [*scan.stack.notes, *applied.notes, unchecked], None, applied, computed_on
         )
     with stage("Checking the result", runtime), limited_threads(runtime.threads):
+        release_free_memory()
         check = raw.check()
     warnings = [*scan.warnings, *applied.notes, *(_remove_floor(scan) if chosen.rician else [])]
     return Outcome(chosen, warnings + check.warnings, check, applied, computed_on)

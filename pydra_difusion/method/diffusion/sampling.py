@@ -68,12 +68,13 @@ def flip_average(
 
     A `context` that is `of_neighbours` has the slice below in one half and that above in the other.
     """
-    level, total = per_image(np.sqrt(ALPHA_BAR[t]), x_t), torch.zeros_like(x_t)
-    for axes in FLIPS[:flips]:
+    level = per_image(np.sqrt(ALPHA_BAR[t]), x_t)
+    total = network(x_t, level, context)
+    for axes in FLIPS[:flips][1:]:
         around = None if context is None else context.flip(axes)
-        if around is not None and axes and of_neighbours:  # mirror the slice axis too
+        if around is not None and of_neighbours:  # mirror the slice axis too
             around = around.roll(around.shape[1] // 2, 1)
-        total += network(x_t.flip(axes), level, around).flip(axes)
+        total = total + network(x_t.flip(axes), level, around).flip(axes)
     return total / flips
 
 

@@ -7,9 +7,8 @@ import attrs
 import numpy as np
 
 from pydra_difusion.errors import refusal
+from pydra_difusion.method.noise.floor import magnitude_variance
 from pydra_difusion.method.noise.model import Noise
-from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.alignment import HoleFiller, align, unalign
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.prepare.unit_range import UnitRange
@@ -69,30 +68,21 @@ class PreparedScan:
         """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""
         return self.noise.spread[slab].astype(float)
 
-    def aligned(self, workers: Workers) -> "PreparedScan":
-        """A copy with the head in one place in all volumes; or this scan, if it is so already."""
-        stack, motion = self.stack, self.noise.motion
-        if motion is None:
-            return self
-        data, fill = np.zeros(stack.data.shape, np.float32), HoleFiller(stack.valid)
-        moved = workers.map(lambda at: align(fill(stack.data[at]), motion[at]), stack.volumes)
-        for volume, image in zip(stack.volumes, moved, strict=True):
-            data[volume] = image
-        for index, holes in enumerate(fill.holes):
-            data[stack.volumes, index] = np.where(
-                holes, stack.read(index), data[stack.volumes, index]
-            )
-        return PreparedScan(stack.with_data(data), attrs.evolve(self.noise, motion=None))
+    def noise_energy(self, values: np.ndarray, slab: np.ndarray) -> np.ndarray:
+        """The variance of each volume's noise in the (voxel, volume) `values` of a slab's tissue.
 
-    def unalign(self, removed: np.ndarray, workers: Workers) -> None:
-        """Move what was `removed` from each volume of `aligned` to that volume's own place."""
-        stack, motion = self.stack, self.noise.motion
-        assert motion is not None
-        moved = workers.map(
-            lambda at: unalign(removed[at] * stack.valid, motion[at]), stack.volumes
-        )
-        for volume, image in zip(stack.volumes, moved, strict=True):
-            removed[volume] = image
+        It is 1 in the darkest group of volumes. If that lies near a magnitude's floor, which
+        narrows the noise, it is more in the brighter ones.
+        """
+        stack, energy = self.stack, np.ones(values.shape[1], np.float32)
+        if stack.is_magnitude:
+            tissue = stack.tissue[slab]
+            narrowing = self.noise.spread[slab][tissue] / self.noise.sigma[slab][tissue]
+            for group in stack.groups[:-1]:
+                mean = values[:, group].mean(1) * narrowing
+                variance = magnitude_variance(mean, self.noise.coils) / narrowing**2
+                energy[group] = max(1, variance.mean())
+        return energy
 
     def as_in_format_1(self) -> "PreparedScan":
         """As those models knew a scan: one smooth map of noise for all volumes, none aligned."""

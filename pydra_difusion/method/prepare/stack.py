@@ -4,9 +4,6 @@ Reading gives finite copies. Writing leaves alone every value that was not measu
 the mask, so those come back as they came.
 """
 
-import copy
-from typing import Self
-
 import numpy as np
 from scipy import ndimage
 
@@ -83,12 +80,6 @@ class Stack:
         for index in self.volumes:
             volume = self.data[index]
             self.means[index] = volume.sum(dtype=float, where=np.isfinite(volume)) / volume.size
-
-    def with_data(self, data: np.ndarray) -> Self:
-        """The same voxels and volumes, holding finite `data` in place of the scan's."""
-        other = copy.copy(self)
-        other.data, other._complete = data, np.ones_like(self._complete)
-        return other
 
     def sample(self, where: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
         """(voxel, volume) values of up to `count` voxels, spread evenly through `where`."""

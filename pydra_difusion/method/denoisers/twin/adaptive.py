@@ -78,7 +78,7 @@ class AdaptiveNetwork(nn.Module):
         with self.compute.autocast():
             found = self.body(seen.permute(0, 3, 1, 2), level, self.told(scan.summary()))
         gate, offset, pull, kernel = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
-        towards = (differences * ((kernel + 1) / _NEIGHBOURS)[..., None]).sum(-2)
+        towards = differences.mul_(((kernel + 1) / _NEIGHBOURS)[..., None]).sum(-2)
         towards = towards * torch.sigmoid(pull - odds[..., :leading].log() / 2)
         x = x + F.pad(towards, (0, x.shape[-1] - leading))
         return torch.addcmul(offset, x, torch.sigmoid(gate + odds.log())).permute(0, 3, 1, 2)

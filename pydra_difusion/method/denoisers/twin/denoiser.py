@@ -31,6 +31,7 @@ from pydra_difusion.method.networks.weights import (
     weights_of,
 )
 from pydra_difusion.method.parallel import Workers
+from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
@@ -144,7 +145,7 @@ def _train(
 
 
 def _aligned(scan: PreparedScan, settings: Settings, workers: Workers) -> PreparedScan:
-    return scan.aligned(workers) if settings.align else scan
+    return AlignedScan(scan, workers) if settings.align and scan.noise.motion is not None else scan
 
 
 def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:

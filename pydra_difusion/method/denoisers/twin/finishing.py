@@ -11,12 +11,15 @@ from torch import Tensor
 from pydra_difusion.method.contrast import contrast_projector, fibrous, stein_correction
 from pydra_difusion.method.denoisers.twin.backoff import backing_off_note, safe_fractions
 from pydra_difusion.method.denoisers.twin.restore import mean_over, restore
-from pydra_difusion.method.denoisers.twin.sampling import PROBE_SIZE, Estimate, Probe, TwinSampler
+from pydra_difusion.method.denoisers.twin.sampling import Estimate, Probe, TwinSampler
+from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import as_tensor, transform
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.residual import at_voxels, predictable
+from pydra_difusion.process import release_free_memory
 
 _PROBE_SLICES = 8
+_PROBE_SIZE = 0.25  # of the noise
 
 
 @attrs.frozen(eq=False)
@@ -31,36 +34,50 @@ class Calibration:
 
 def calibrate(sampler: TwinSampler) -> Calibration:
     """Probe the sampler on a few slices of its scan."""
-    stack = sampler.scan.stack
-    rng, slices = np.random.default_rng(sampler.settings.seed), stack.richest_slices(_PROBE_SLICES)
-    raw, tissue = sampler.scan.read_slab(slices), stack.tissue[slices]
-    found = np.empty((4, tissue.sum(), len(stack.volumes)), np.float32)
-    probes = (sampler.draw_probe(index, rng) for index in slices)
-    answers = sampler.workers.map(partial(_answer, sampler), probes)
-    for end, answer in zip(tissue.sum((1, 2)).cumsum(), answers, strict=True):
-        found[:, end - answer.shape[1] : end] = answer
-    y, out, n, response = found
+    scan, stack = sampler.scan, sampler.scan.stack
+    slices = stack.richest_slices(_PROBE_SLICES)
+    release_free_memory()
+    y, out, n, response = _answers(sampler, slices)
+    release_free_memory()
+    raw, tissue = scan.read_slab(slices), stack.tissue[slices]
 
     gain, patterns = 1.0, contrast_projector(stack.shells, len(stack.volumes))
     if patterns.any():
         where = fibrous(raw, tissue, patterns)[tissue]
         gain, patterns = stein_correction(y[where], out[where], n[where], response[where], patterns)
-    noise_removed, residual = (n * (n - response)).sum(0) / (n**2).sum(0), y - out
+    noise_removed = (n * (n - response)).sum(0) / (n**2).sum(0)
+    residual = (y - out) / np.sqrt(scan.noise_energy(y, slices))
     foreseen = predictable(raw, residual, tissue)
     fractions = safe_fractions(residual, noise_removed, foreseen, stack.groups)
     notes = backing_off_note(residual, fractions, stack.volumes)
     return Calibration(gain, patterns, fractions, notes)
 
 
+def _answers(sampler: TwinSampler, slices: np.ndarray) -> np.ndarray:
+    """The `_answer` of each of these slices, as (4, voxel, volume)."""
+    stack, rng = sampler.scan.stack, np.random.default_rng(sampler.settings.seed)
+    voxels = stack.tissue[slices].sum((1, 2))
+    found = np.empty((4, voxels.sum(), len(stack.volumes)), np.float32)
+    probes = (sampler.draw_probe(index, rng) for index in slices)
+    answers = sampler.workers.map(partial(_answer, sampler), probes)
+    for end, answer in zip(voxels.cumsum(), answers, strict=True):
+        found[:, end - answer.shape[1] : end] = answer
+    return found
+
+
 def _answer(sampler: TwinSampler, probe: Probe) -> np.ndarray:
     """In one slice's tissue: y, its estimate, the probe's noise, and the response to that."""
     scan, place = sampler.scan, probe.place
-    (y, out), (_, probed) = (
-        (noisy, _restored(scan, place, noisy, step)) for noisy, step in sampler.first_steps(probe)
-    )
-    images = y, out, probe.noise, (probed - out) / PROBE_SIZE
-    tissue = scan.stack.tissue[[place]]
-    return np.stack([at_voxels(image.cpu().numpy(), tissue) for image in images])
+
+    def in_tissue(images: Tensor) -> np.ndarray:
+        return at_voxels(images.cpu().numpy(), scan.stack.tissue[[place]])
+
+    def with_noise(size: float) -> tuple[np.ndarray, np.ndarray]:
+        noisy, step = sampler.first_step(probe, size)
+        return in_tissue(noisy), in_tissue(_restored(scan, place, noisy, step))
+
+    (y, out), (_, probed) = with_noise(0), with_noise(_PROBE_SIZE)
+    return np.stack([y, out, in_tissue(probe.noise), (probed - out) / _PROBE_SIZE])
 
 
 def finished(
@@ -68,12 +85,12 @@ def finished(
 ) -> Iterator[Estimate]:
     """Each slice's result, with that `strength` of its residual removed.
 
-    The `sampler` runs on `scan`, or on an aligned copy that is then used up.
+    The `sampler` runs on `scan`, or on its aligned form, which is then used up.
     """
     estimates, aligned, workers = sampler.slices(), sampler.scan, sampler.workers
-    if aligned is not scan:  # in the volumes' own places, motion would pass for contrast
+    if isinstance(aligned, AlignedScan):  # in their own places, motion would pass for contrast
         estimates = (_with_contrast(aligned, each, calibration) for each in estimates)
-        estimates = _in_own_places(scan, sampler, estimates)
+        estimates = _in_own_places(scan, aligned, estimates, sampler.device)
     fractions = as_tensor(strength * calibration.safe_fractions[:, None, None], sampler.device)
 
     def finish(estimate: Estimate) -> Estimate:
@@ -96,20 +113,21 @@ def _with_contrast(scan: PreparedScan, estimate: Estimate, calibration: Calibrat
 
 
 def _in_own_places(
-    scan: PreparedScan, sampler: TwinSampler, estimates: Iterable[Estimate]
+    scan: PreparedScan, aligned: AlignedScan, estimates: Iterable[Estimate], device: torch.device
 ) -> Iterator[Estimate]:
-    """The `estimates` of the sampler's aligned copy, as estimates of `scan`.
+    """The `estimates` of `aligned`, as estimates of `scan`.
 
     Only what was removed is moved back, so the scan itself is never interpolated.
     """
-    removed, volumes, steps = sampler.scan.stack.data, scan.stack.volumes, []
-    for place, y, out, step in estimates:
-        removed[volumes, place] = (y - out)[0].cpu().numpy()
-        steps.append(step)
-    scan.unalign(removed, sampler.workers)
-    for place, step in enumerate(steps):
-        y = as_tensor(scan.read_slab([place]), sampler.device)
-        yield Estimate(place, y, y - as_tensor(removed[volumes, place], y.device), step)
+    steps = []
+
+    def removed_from(estimate: Estimate) -> Tensor:
+        steps.append(estimate.stopping_step)
+        return (estimate.y - estimate.out)[0]
+
+    for place, removed in enumerate(aligned.moved_back(map(removed_from, estimates))):
+        y = as_tensor(scan.read_slab([place]), device)
+        yield Estimate(place, y, y - removed.to(device), steps[place])
 
 
 def _restored(scan: PreparedScan, index: int, y: Tensor, out: Tensor) -> Tensor:

@@ -26,7 +26,6 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.slabs import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings
 
-PROBE_SIZE = 0.25  # of the noise
 _VALUES_A_PIXEL = 4  # of its many channels, as against those of a network for one volume
 
 
@@ -112,15 +111,15 @@ class TwinSampler:
         return Probe(place, n, across_slices(own, around, correlation))
 
     @torch.no_grad()
-    def first_steps(self, probe: Probe) -> Iterator[tuple[Tensor, Tensor]]:
-        """The slice and its first step: as it is, and then with the probe's noise."""
-        y, context, t = self._read([probe.place]), self._context([probe.place]), self.settings.t_c
-        around = 0 if probe.context_noise is None else probe.context_noise
-        for size in (0, PROBE_SIZE):
-            noisy = y + size * probe.noise
-            x_t = self.projection.to_channels(noisy) * ALPHA_BAR[t] ** 0.5
-            cleaned = flip_average(self.network, x_t, t, 1, context + size * around)
-            yield noisy, self.projection.to_volumes(cleaned, noisy)
+    def first_step(self, probe: Probe, size: float) -> tuple[Tensor, Tensor]:
+        """The slice with `size` times the probe's noise added, and its first step."""
+        noisy, t = self._read([probe.place]).add_(probe.noise, alpha=size), self.settings.t_c
+        context = self._context([probe.place])
+        if probe.context_noise is not None:
+            context += size * probe.context_noise
+        x_t = self.projection.to_channels(noisy) * ALPHA_BAR[t] ** 0.5
+        cleaned = flip_average(self.network, x_t, t, 1, context)
+        return noisy, self.projection.to_volumes(cleaned, noisy)
 
     def _slabs(self, slices: range, size: int) -> Iterator[list[Estimate]]:
         if self.workers.count == 1:
