@@ -29,3 +29,13 @@ def test_whose_thread_policy_is_changed(program, environment, expected):
         text=True,
     )
     assert answer.stdout.strip() == expected
+
+
+def test_no_scan_outlives_the_job_that_first_imports_torch(dwi):
+    words = ["denoise", str(dwi), str(dwi.with_name("out.nii")), "--preset", "fast", "--quiet"]
+    program = (
+        "import gc; gc.disable(); from pydra_difusion.cli import main; "
+        f"print(main({words}), sum(type(o).__name__ == 'Scan' for o in gc.get_objects()))"
+    )
+    answer = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert answer.stdout.split() == ["0", "0"], answer.stderr

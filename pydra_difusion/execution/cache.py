@@ -6,6 +6,7 @@ Whoever runs a job here holds a lease on it, which ends with its process on any 
 whoever gets that lease knows that Pydra's own lock file is stale.
 """
 
+import gc
 import os
 import pathlib
 import pickle
@@ -113,3 +114,4 @@ def run_job(job: Job, rerun: bool = False) -> Result:
             raise
         finally:
             share(job.cache_dir)
+            gc.collect(0)  # importing torch leaves a cycle that holds the job's frames and scan
