@@ -7,7 +7,17 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.cases import known
-from benchmarks.running import DIFUSION, RETEST, Cost, Rows, command, read_scan, timed, write_scan
+from benchmarks.running import (
+    DATA,
+    DIFUSION,
+    RETEST,
+    Cost,
+    Rows,
+    command,
+    read_scan,
+    timed,
+    write_scan,
+)
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.scan.formats import open_image, write_image
 
@@ -80,19 +90,29 @@ def on_hardi(folder: Path) -> Rows:
         yield [*_row(name, cost, peer), f"{case.judge(open_image(out).read())['gain, dB']:.1f}"]
 
 
-def growth(folder: Path) -> Rows:
-    """The default on the real scan, on ten of it stacked, and on a phantom of HCP's size."""
-    data, table = read_scan(RETEST)
-    scans = {"real scan": write_scan(folder / "one.nii", data, table)}
-    scans["ten times it"] = write_scan(folder / "ten.nii", np.tile(data, (1, 1, 10, 1)), table)
+def _of_hcp_size(path: Path, voxels: float) -> Path:
+    """A coarse phantom on a fine grid, whose head shifts by about so many `voxels`."""
     coarse = make_phantom({1000: 90, 2000: 90, 3000: 90}, 18, 20, (49, 58, 49))
     large, rng = np.empty((145, 174, 145, 288), np.float32, order="F"), np.random.default_rng(0)
-    for index in range(288):
+    for index, shift in enumerate(np.random.default_rng(1).normal(0, voxels, (288, 3))):
         clean = coarse.clean[..., index].repeat(3, 0).repeat(3, 1).repeat(3, 2)[:145, :, :145]
+        clean = np.roll(clean, shift.round().astype(int), (0, 1, 2))
         real, imaginary = coarse.sigma * rng.standard_normal((2, *clean.shape), np.float32)
         large[..., index] = np.hypot(clean + real, imaginary)
-    scans["HCP's size"] = write_scan(folder / "hcp.nii", large, coarse.gradients)
-    del large
+    return write_scan(path, large, coarse.gradients)
+
+
+def growth(folder: Path) -> Rows:
+    """The default on larger and larger scans, still and moving."""
+    data, table = read_scan(RETEST)
+    philips = read_scan(DATA / "philips_32dir" / "dwi.nii.gz")
+    scans = {
+        "real scan": write_scan(folder / "one.nii", data, table),
+        "ten times it": write_scan(folder / "ten.nii", np.tile(data, (1, 1, 10, 1)), table),
+        "Philips, moving": write_scan(folder / "philips.nii", *philips),
+        "HCP's size": _of_hcp_size(folder / "still.nii", 0),
+        "HCP's size, moving": _of_hcp_size(folder / "moving.nii", 1),
+    }
     yield ["Scan", "Shape", "Data, GB", "Seconds", "Peak memory, GB"]
     for name, dwi in scans.items():
         shape, cost = nib.load(dwi).shape, timed(command("", dwi, folder / "out.nii"))

@@ -25,6 +25,7 @@ from pydra_difusion.execution.workers import ProcessWorker
 from pydra_difusion.files import copy, load_json, write_text
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image
+from pydra_difusion.scan.limits import memory_for_motion
 from pydra_difusion.workflows.denoise import TrainModel
 from pydra_difusion.workflows.evaluate import Evaluate
 from pydra_difusion.workflows.study import DenoiseAndReport
@@ -111,7 +112,8 @@ def _fit_in_memory(context: Context, plan: Plan, memory: float) -> None:
             plan.failed[item.run] = refusal(item.run, cause, "Raise --mem, or crop the image")
     plan.pending = [item for item in plan.pending if item.run not in plan.failed]
     if plan.pending and isinstance(worker := context.worker, ProcessWorker):
-        worker.jobs = min(worker.jobs, int(memory // max(item.memory for item in plan.pending)))
+        most = max(item.memory + memory_for_motion(item.shape) for item in plan.pending)
+        worker.jobs = min(worker.jobs, max(1, int(memory // most)))
 
 
 def _list(plan: Plan, verb: str) -> None:

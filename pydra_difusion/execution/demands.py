@@ -11,7 +11,7 @@ from pydra_difusion.errors import InputError
 from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.resources import GPU_TASKS, Cluster, Resources
 from pydra_difusion.scan.formats import open_image
-from pydra_difusion.scan.limits import Shape, memory_needed
+from pydra_difusion.scan.limits import Shape, memory_for_motion, memory_needed
 from pydra_difusion.settings import ResolvedSettings, Settings
 
 # Allowances on the generous side. A unit is the work of a step on 8 crops of 32² at width 48.
@@ -45,11 +45,12 @@ def resources_for(task: Task, cluster: Cluster) -> Resources:
     """The defaults, under the cluster's table for the task's kind, under that for its name."""
     name, shapes = type(task).__name__, _shapes(task)
     copies = 1.25 if name in _ONE_COPY else 2.5  # measures hold two series, and float64
+    memory = sum(copies * memory_needed(shape) + memory_for_motion(shape) for shape in shapes)
     gpu = wants_gpu(task)
     default = Resources(
         gpus=int(gpu),
         cpus=getattr(getattr(task, "runtime", None), "threads", None) or (4 if gpu else 2),
-        memory_gb=math.ceil((3 if gpu else 1) + copies * sum(map(memory_needed, shapes)) / 1e9),
+        memory_gb=math.ceil((3 if gpu else 1) + memory / 1e9),
     )
     of_kind = default.under(cluster.gpu if gpu else cluster.cpu)
     request = of_kind.under(cluster.request_named(name))

@@ -46,3 +46,8 @@ def memory_needed(shape: Shape) -> float:
     voxels, volumes = math.prod(shape[:3]), shape[3]
     slab = 60 * shape[0] * shape[1] * max(volumes, 100)
     return 4.0 * voxels * (volumes + min(volumes, 64) + 16) + slab + 0.5e9
+
+
+def memory_for_motion(shape: Shape) -> float:
+    """Bytes more, if the head turns out to have moved. They are asked for, but never required."""
+    return 2.0 * math.prod(shape)

@@ -32,7 +32,7 @@ def test_a_larger_scan_gets_more_time_and_memory(dwi, monkeypatch):
     small = demands.resources_for(Train(dwi=dwi), Cluster())
     monkeypatch.setattr(demands, "_shapes", lambda _: [(145, 174, 145, 288)])
     large = demands.resources_for(Train(dwi=dwi), Cluster())
-    assert small.memory_gb < 8 < large.memory_gb
+    assert small.memory_gb < 8 < 10 < large.memory_gb  # it peaks at 9 GB if the head moved
     assert small.minutes < large.minutes
 
 

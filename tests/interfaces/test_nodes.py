@@ -100,6 +100,11 @@ def test_the_workflow_passes_on_the_files_that_it_is_given(dwi):
     assert DiFusion.memory_gb(has_phase=True) > DiFusion.memory_gb()
 
 
+def test_the_declared_memory_covers_the_measured_peak_of_a_large_moving_scan(monkeypatch):
+    monkeypatch.setattr("pydra_difusion.interfaces.nodes._TYPICAL_SHAPE", (145, 174, 145, 288))
+    assert 9 < DiFusion.memory_gb() < 12
+
+
 def test_the_evaluation_node(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     dwi = save_scan(tmp_path / "a.nii", phantom(6))
