@@ -9,8 +9,10 @@ import torch
 from pydra_difusion import Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.parallel import working
 from pydra_difusion.method.training.device import computing
+from pydra_difusion.method.training.optimiser import Optimiser
 from pydra_difusion.method.training.sharing import shared_out, torch_workers
 
 
@@ -37,6 +39,20 @@ def test_shares_give_the_output_and_gradient_of_the_whole_batch(batch):
             in_shares = learn(shared_out(network, workers), 1)
         assert torch.get_num_threads() == 3
     torch.testing.assert_close(in_shares, whole)
+
+
+def test_muon_takes_the_same_step_on_any_number_of_workers():
+    def stepped(count):
+        torch.manual_seed(0)
+        network = SmallUNet(3, 3, 8, 1)
+        for parameter in network.parameters():
+            parameter.grad = torch.randn_like(parameter)
+        with working(count) as workers:
+            Optimiser(network, 0.01, 10, "muon", False, workers=workers).step(0)
+        return network.state_dict()
+
+    for count in (2, 16):
+        torch.testing.assert_close(stepped(count), stepped(1))
 
 
 def test_workers_answer_in_order_and_take_up_little_ahead():

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from pydra_difusion.errors import DifusionError
 from pydra_difusion.messages import Progress, log
+from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.training.checkpoint import Checkpoints, deferred_signals
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
@@ -33,10 +34,11 @@ def train(
     compute: Compute,
     checkpoints: Checkpoints | None = None,
     stopping: EarlyStopping | None = None,
+    workers: Workers = Workers(),
 ) -> np.ndarray:
     """Train `network` in place. Returns the loss at each step that was taken."""
     return train_on_schedule(
-        network, lambda _, rng: loss(rng), settings, compute, checkpoints, stopping
+        network, lambda _, rng: loss(rng), settings, compute, checkpoints, stopping, workers
     )
 
 
@@ -47,11 +49,18 @@ def train_on_schedule(
     compute: Compute,
     checkpoints: Checkpoints | None = None,
     stopping: EarlyStopping | None = None,
+    workers: Workers = Workers(),
 ) -> np.ndarray:
     """`train`, with a loss that is also told what share of the steps is done."""
     steps, recipe = settings.steps, settings.recipe
     optimiser = Optimiser(
-        network, settings.learning_rate, steps, recipe.optimiser, compute.mixed, recipe.weight_decay
+        network,
+        settings.learning_rate,
+        steps,
+        recipe.optimiser,
+        compute.mixed,
+        recipe.weight_decay,
+        workers,
     )
     state = {f"network.{k}": v for k, v in network.state_dict().items()} | optimiser.state
     state |= stopping.state if stopping else {}

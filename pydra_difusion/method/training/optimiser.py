@@ -5,11 +5,13 @@ its Muon takes no convolution and always computes in bfloat16, which some CPUs o
 """
 
 from collections import defaultdict
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.entry import Preset
+from pydra_difusion.method.parallel import Workers
 
 _ADAM_FRACTION = 0.12  # of Muon's rate, for the parameters that Muon does not take
 _MOMENTUM = 0.9
@@ -27,6 +29,15 @@ def orthogonalise(matrices: Tensor, dtype: torch.dtype) -> Tensor:
     return (x.mT if tall else x).float()
 
 
+def _even_lots(kernels: dict[torch.Size, list[str]], count: int) -> list[list[list[str]]]:
+    """The names of each shape's kernels, dealt into `count` lots that take about as long."""
+    costs = {shape: len(names) * shape.numel() * shape[0] for shape, names in kernels.items()}
+    lots: list[list[torch.Size]] = [[] for _ in range(count)]
+    for shape in sorted(costs, key=lambda shape: -costs[shape]):
+        min(lots, key=lambda lot: sum(costs[each] for each in lot)).append(shape)
+    return [[kernels[shape] for shape in lot] for lot in lots if lot]
+
+
 class Optimiser:
     """``adam`` is plain Adam at a fixed rate; ``muon`` is warmed up and cooled down.
 
@@ -41,12 +52,13 @@ class Optimiser:
         kind: str,
         mixed: bool,
         weight_decay: float = Preset().weight_decay,
+        workers: Workers = Workers(),
     ) -> None:
         self.parameters: dict[str, Tensor] = {
             k: v for k, v in network.named_parameters() if v.requires_grad
         }
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
-        self.weight_decay = weight_decay
+        self.weight_decay, self.workers = weight_decay, workers
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
         self.for_adam, self.for_muon = list[str](), defaultdict[torch.Size, list[str]](list)
@@ -57,6 +69,7 @@ class Optimiser:
                 self.for_adam.append(name)
             else:
                 self.for_muon[parameter.shape].append(name)
+        self.lots = _even_lots(self.for_muon, workers.count)
 
     @torch.no_grad()
     def step(self, index: int) -> None:
@@ -70,7 +83,12 @@ class Optimiser:
             )
             rate *= min(warm, cool, 1)
         self._adam(self.for_adam, rate, index + 1)
-        for names in self.for_muon.values():
+        for _ in self.workers.map(partial(self._muon_on_lot, rate), self.lots):
+            pass
+
+    @torch.no_grad()  # which holds for one thread only
+    def _muon_on_lot(self, rate: float, lot: list[list[str]]) -> None:
+        for names in lot:
             self._muon(names, rate)
 
     def _adam(self, names: list[str], rate: float, taken: int) -> None:

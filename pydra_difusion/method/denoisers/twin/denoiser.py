@@ -140,7 +140,7 @@ def _train(
         each = [fusion_loss(member, pairs, settings, compute.device, rng) for member in members]
         return torch.stack(each).mean()
 
-    losses = train(network, loss, settings, compute, checkpoints, stopping)
+    losses = train(network, loss, settings, compute, checkpoints, stopping, workers)
     return losses, stopping.best_step if stopping else len(losses)
 
 
