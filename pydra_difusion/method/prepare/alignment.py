@@ -98,20 +98,12 @@ def _stretch(volume: np.ndarray, axis: int, slope: float, inverse: bool = False)
     size = volume.shape[axis]
     if abs(slope) * size / 2 < _NEGLIGIBLE:
         return volume
-    matrix = _stretching(size, float(slope))
-    matrix = matrix.T if inverse else matrix
-    if axis == 0:
-        return np.tensordot(matrix, volume, 1)
-    return matrix @ volume if axis == 1 else volume @ matrix.T
-
-
-def _stretching(size: int, slope: float) -> np.ndarray:
-    """The orthogonal matrix that is nearest to reading a line at 1 + `slope` times its places."""
     distance = ((1 + slope) * _centred(size))[:, None] - _centred(size)
     distance = (distance + size / 2) % size - size / 2
     sinc = np.sinc(distance) / np.sinc(distance / size)
     left, _, right = np.linalg.svd(sinc if size % 2 else sinc * np.cos(np.pi * distance / size))
-    return (left @ right).astype(np.float32)
+    matrix = (left @ right).astype(np.float32)  # the nearest orthogonal one
+    return np.moveaxis(np.tensordot(matrix.T if inverse else matrix, volume, (1, axis)), 0, axis)
 
 
 def _centred(size: int) -> np.ndarray:

@@ -61,15 +61,15 @@ class Optimiser:
         self.weight_decay, self.workers = weight_decay, workers
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
-        self.for_adam, self.for_muon = list[str](), defaultdict[torch.Size, list[str]](list)
+        self.for_adam, for_muon = list[str](), defaultdict[torch.Size, list[str]](list)
         for name, parameter in self.parameters.items():
             self.state[f"mean.{name}"] = torch.zeros_like(parameter)
             if self.plain_adam or parameter.ndim < 4 or "tail" in name:
                 self.state[f"square.{name}"] = torch.zeros_like(parameter)
                 self.for_adam.append(name)
             else:
-                self.for_muon[parameter.shape].append(name)
-        self.lots = _even_lots(self.for_muon, workers.count)
+                for_muon[parameter.shape].append(name)
+        self.lots = _even_lots(for_muon, workers.count)
 
     @torch.no_grad()
     def step(self, index: int) -> None:
