@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.running import Rows
 from pydra_difusion.evaluation import fbc
-from pydra_difusion.machine import thread_budget
+from pydra_difusion.support.machine import thread_budget
 
 
 def against_dipy(folder: Path) -> Rows:

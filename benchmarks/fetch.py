@@ -13,8 +13,8 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.scans import DATA, HOST, SCANS, PublicScan
-from pydra_difusion.errors import DifusionError
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.errors import DifusionError
 
 
 def fetch(name: str, scan: PublicScan, data: Path, host: str) -> bool:

@@ -4,9 +4,9 @@ import os
 
 from pydra_difusion.api import denoise
 from pydra_difusion.config import load_config
-from pydra_difusion.errors import DifusionError, DifusionWarning, InputError
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
-from pydra_difusion.version import CODE_VERSION, __version__
+from pydra_difusion.support.errors import DifusionError, DifusionWarning, InputError
+from pydra_difusion.support.version import CODE_VERSION, __version__
 
 __all__ = [
     "CODE_VERSION",

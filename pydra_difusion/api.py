@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from pydra_difusion.errors import DifusionWarning
-from pydra_difusion.fields import build
-from pydra_difusion.files import PathLike
 from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.support.errors import DifusionWarning
+from pydra_difusion.support.fields import build
+from pydra_difusion.support.files import PathLike
 
 if TYPE_CHECKING:
     import numpy as np

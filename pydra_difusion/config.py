@@ -5,11 +5,11 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.fields import Record, build, unknown
-from pydra_difusion.files import PathLike, read_text
 from pydra_difusion.resources import Cluster, read_cluster
 from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import Record, build, unknown
+from pydra_difusion.support.files import PathLike, read_text
 
 FORMAT_VERSION = 2  # also that of a file that names none
 

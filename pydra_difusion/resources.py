@@ -4,8 +4,8 @@ import difflib
 
 import attrs
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.fields import build, integer, number, suggestion, text
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import build, integer, number, suggestion, text
 
 GPU_TASKS = ("Train", "TrainShared", "Sample", "SampleShard")
 CPU_TASKS = (

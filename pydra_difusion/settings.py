@@ -4,11 +4,19 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.errors import refusal
-from pydra_difusion.fields import choice, flag, integer, number, number_or_auto, text, word_or_file
 from pydra_difusion.method.entry import Entry, Preset
 from pydra_difusion.method.registry import REGISTRY
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import (
+    choice,
+    flag,
+    integer,
+    number,
+    number_or_auto,
+    text,
+    word_or_file,
+)
 
 METHODS = tuple(REGISTRY)
 PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in entry.presets))

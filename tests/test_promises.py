@@ -10,11 +10,11 @@ from pydra_difusion import denoise, load_config
 from pydra_difusion.cli import parse
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
 from pydra_difusion.execution import Cluster, Resources
-from pydra_difusion.files import digest, load_json
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.pipeline import train_model
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.report.tables import check_table
+from pydra_difusion.support.files import digest, load_json
 from tests import surface
 from tests.helpers import ROOT, load, phantom
 from tests.method.test_denoising import prepared

@@ -15,7 +15,6 @@ import attrs
 import numpy as np
 
 from pydra_difusion import DifusionError, load_config
-from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.datasets import STANFORD_TRACKING, fetch_dataset, stanford_regions
 from pydra_difusion.evaluation.experiments.illustration import illustrate
 from pydra_difusion.evaluation.experiments.plan import EXPERIMENTS, Measured, Plan, Result, RunName
@@ -23,7 +22,6 @@ from pydra_difusion.evaluation.experiments.published import NOISY, Published
 from pydra_difusion.evaluation.experiments.variations import GAUSSIAN_SAMPLING
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.execution import make_worker, submit
-from pydra_difusion.files import load_json, make_folder, write_text
 from pydra_difusion.method.model import Model, load_model
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.report.experiment_tables import as_tsv
@@ -33,6 +31,8 @@ from pydra_difusion.scan.gradients import fsl_to_voxel
 from pydra_difusion.scan.series import checked_scan
 from pydra_difusion.scan.source import open_companion, open_scan
 from pydra_difusion.scan.tables import write_gradients
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import load_json, make_folder, write_text
 from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.workflows.experiments import FIGURES, Experiments
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from pathspec import GitIgnoreSpec
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import read_text
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import read_text
 
 
 class BidsIgnore:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pydra_difusion.bids.names import build_name, parse_name, without
-from pydra_difusion.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError, refusal
 
 _CURE = "Rename it, list it in .bidsignore, or add --skip-bids-validation"
 

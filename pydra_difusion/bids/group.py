@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 
 from pydra_difusion.bids.output import Output
-from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.metrics import load_metrics, lookup, tsv
-from pydra_difusion.files import Json, read_json, read_text, write_text
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import Json, read_json, read_text, write_text
 
 #: Each figure's title, and the least spread assumed for it: as a share of its median, and as is.
 _FIGURES = {

@@ -10,8 +10,8 @@ from pathlib import Path
 from pydra_difusion.bids.bidsignore import BidsIgnore
 from pydra_difusion.bids.names import IMAGES, parse_name
 from pydra_difusion.bids.runs import Parts, acquisition, pair_up
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import Json, read_json
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import Json, read_json
 
 
 class Dataset:

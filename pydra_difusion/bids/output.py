@@ -6,8 +6,11 @@ from filelock import FileLock
 
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import build_name, parse_name, without
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import (
+from pydra_difusion.report.methods import denoising_methods
+from pydra_difusion.scan.formats import copy_image, stem
+from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import (
     Json,
     PathLike,
     copy,
@@ -18,10 +21,7 @@ from pydra_difusion.files import (
     write_json,
     write_text,
 )
-from pydra_difusion.report.methods import denoising_methods
-from pydra_difusion.scan.formats import copy_image, stem
-from pydra_difusion.scan.tables import beside
-from pydra_difusion.version import __version__
+from pydra_difusion.support.version import __version__
 
 _GENERATOR = "pydra-difusion"
 # The schema has no rule for the gradient files of a derivative, though every reader expects them.

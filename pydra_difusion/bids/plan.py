@@ -10,8 +10,6 @@ import attrs
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.receipts import Receipt
 from pydra_difusion.bids.runs import Parts
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import digest, fingerprint
 from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.formats.magnitude import real_valued
@@ -19,7 +17,9 @@ from pydra_difusion.scan.limits import Shape, memory_needed
 from pydra_difusion.scan.series import COPIES_WITH_PHASE
 from pydra_difusion.scan.source import open_noise, open_scan
 from pydra_difusion.settings import Settings
-from pydra_difusion.version import CODE_VERSION
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import digest, fingerprint
+from pydra_difusion.support.version import CODE_VERSION
 
 
 @attrs.define

@@ -6,8 +6,8 @@ from pathlib import Path
 import attrs
 
 from pydra_difusion.bids.output import Output
-from pydra_difusion.files import digest, load_json, write_json
 from pydra_difusion.scan.formats import stem
+from pydra_difusion.support.files import digest, load_json, write_json
 
 FORMAT_VERSION = 1
 

@@ -6,10 +6,18 @@ from pathlib import Path
 
 from pydra_difusion.bids.names import IMAGES, parse_name
 from pydra_difusion.bids.output import Output
-from pydra_difusion.errors import InputError
-from pydra_difusion.files import Json, copy, read_json, read_text, readable, write_json, write_text
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.files import (
+    Json,
+    copy,
+    read_json,
+    read_text,
+    readable,
+    write_json,
+    write_text,
+)
 
 _COPIED = ("participants.json", "sessions.json", "scans.json", "LICENSE")
 _KEY_COLUMNS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}

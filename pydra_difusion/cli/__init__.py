@@ -14,8 +14,8 @@ from cyclopts import CycloptsError
 from pydra_difusion.cli.app import app
 from pydra_difusion.cli.mrtrix import from_dwidenoise
 from pydra_difusion.cli.telling import explain
-from pydra_difusion.errors import InputError, one_line
-from pydra_difusion.process import tune_own_process
+from pydra_difusion.support.errors import InputError, one_line
+from pydra_difusion.support.process import tune_own_process
 
 __all__ = ["main"]
 

@@ -16,9 +16,9 @@ from pydra_difusion.cli.options import (
     names_in,
 )
 from pydra_difusion.cli.study_options import StudyOptions
-from pydra_difusion.defaults import REGION_NAMES
 from pydra_difusion.settings import BVEC_AXES
-from pydra_difusion.version import __version__
+from pydra_difusion.support.defaults import REGION_NAMES
+from pydra_difusion.support.version import __version__
 
 NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
 

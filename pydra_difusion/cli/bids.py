@@ -20,12 +20,12 @@ from pydra_difusion.cli.outputs import require_folder
 from pydra_difusion.cli.room import Room, in_units, memory_limit
 from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.cli.telling import explain, warn
-from pydra_difusion.errors import InputError, one_line, refusal
 from pydra_difusion.execution.workers import ProcessWorker
-from pydra_difusion.files import copy, load_json, write_text
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image
 from pydra_difusion.scan.limits import memory_for_motion
+from pydra_difusion.support.errors import InputError, one_line, refusal
+from pydra_difusion.support.files import copy, load_json, write_text
 from pydra_difusion.workflows.denoise import TrainModel
 from pydra_difusion.workflows.evaluate import Evaluate
 from pydra_difusion.workflows.study import DenoiseAndReport

@@ -10,8 +10,8 @@ from pathlib import Path
 from pydra_difusion.cli.options import GeneralOptions
 from pydra_difusion.cli.room import in_units
 from pydra_difusion.cli.telling import explain, say, warn
-from pydra_difusion.errors import one_line, refusal
 from pydra_difusion.execution.eviction import Entry, busy_since, caches_in, entries, is_work_folder
+from pydra_difusion.support.errors import one_line, refusal
 
 _DAY = 24 * 3600
 _MOST_NAMES = 3

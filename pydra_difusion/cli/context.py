@@ -9,7 +9,6 @@ from pathlib import Path
 import attrs
 from pydra.compose.base import Outputs, Task
 
-from pydra_difusion.alerts import alerts_to
 from pydra_difusion.cli.options import (
     ExecutionOptions,
     GeneralOptions,
@@ -20,16 +19,17 @@ from pydra_difusion.cli.options import (
 from pydra_difusion.cli.outputs import require_folder
 from pydra_difusion.cli.telling import say
 from pydra_difusion.config import load_config
-from pydra_difusion.errors import InputError, one_line, refusal
 from pydra_difusion.execution import Container, make_worker, submit
 from pydra_difusion.execution.eviction import remove_if_idle
 from pydra_difusion.execution.submitting import submit_each
-from pydra_difusion.files import fingerprint
-from pydra_difusion.messages import shown
 from pydra_difusion.method.model import Protocol, load_model
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
 from pydra_difusion.scan.tables import beside, find_tables
+from pydra_difusion.support.alerts import alerts_to
+from pydra_difusion.support.errors import InputError, one_line, refusal
+from pydra_difusion.support.files import fingerprint
+from pydra_difusion.support.messages import shown
 
 
 class Context:

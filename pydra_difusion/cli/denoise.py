@@ -11,10 +11,10 @@ from pydra_difusion.cli.outputs import (
     series_bytes,
 )
 from pydra_difusion.cli.telling import warn
-from pydra_difusion.files import copy, load_json, write_json
 from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, require_fit
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.files import copy, load_json, write_json
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.study import DenoiseAndReport
 

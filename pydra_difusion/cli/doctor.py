@@ -3,11 +3,11 @@
 import shutil
 import subprocess
 
-from pydra_difusion.defaults import CONTAINER_ENGINES
-from pydra_difusion.machine import available_memory, thread_budget
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import Runtime
-from pydra_difusion.version import versions
+from pydra_difusion.support.defaults import CONTAINER_ENGINES
+from pydra_difusion.support.machine import available_memory, thread_budget
+from pydra_difusion.support.version import versions
 
 
 def run() -> None:

@@ -17,13 +17,13 @@ from pydra_difusion.cli.outputs import (
     series_bytes,
 )
 from pydra_difusion.cli.telling import warn
-from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.metrics import load_metrics
-from pydra_difusion.files import copy
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image, require_fit
 from pydra_difusion.scan.source import open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
 

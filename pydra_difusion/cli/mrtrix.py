@@ -3,7 +3,7 @@
 from itertools import islice
 from typing import NamedTuple
 
-from pydra_difusion.errors import refusal
+from pydra_difusion.support.errors import refusal
 
 
 class _Option(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 import attrs
 from cyclopts import Group, Parameter
 
-from pydra_difusion.defaults import CONTAINER_ENGINES, WORKERS
 from pydra_difusion.method.entry import DIFUSION, Preset
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import DEVICES, METHODS, PRESETS
+from pydra_difusion.support.defaults import CONTAINER_ENGINES, WORKERS
 
 _METHOD = Group("The method", sort_key=2)
 _SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.items())

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import read_json
 from pydra_difusion.scan.formats import ENDINGS, Image, files_read, files_written, stem
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import read_json
 
 
 def require_image_name(path: Path | None) -> None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 import attrs
 
 from pydra_difusion.cli.telling import warn
-from pydra_difusion.errors import refusal
+from pydra_difusion.support.errors import refusal
 
 if TYPE_CHECKING:
     from pydra_difusion.bids.plan import Item

@@ -10,14 +10,14 @@ import numpy as np
 from pydra_difusion.cli.options import GeneralOptions
 from pydra_difusion.cli.outputs import require_image_name, require_outputs
 from pydra_difusion.cli.telling import say
-from pydra_difusion.errors import refusal
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.phantom import SHAPE, Phantom, make_phantom
 from pydra_difusion.evaluation.scanner import complex_series, from_coils, moved
-from pydra_difusion.machine import require_memory
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.limits import checked_shape, memory_needed
 from pydra_difusion.scan.tables import beside, write_gradients
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.machine import require_memory
 
 _RANGES = {
     "snr": (0.1, 1e9),

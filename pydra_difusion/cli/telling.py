@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable
 
 from pydra_difusion.cli.options import GeneralOptions
-from pydra_difusion.errors import DifusionError, one_line
+from pydra_difusion.support.errors import DifusionError, one_line
 
 
 def say(text: object, general: GeneralOptions) -> None:

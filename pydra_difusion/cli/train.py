@@ -6,9 +6,9 @@ from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
 from pydra_difusion.cli.outputs import require_outputs
 from pydra_difusion.cli.telling import warn
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import copy
 from pydra_difusion.method.model import Protocol, load_model
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import copy
 from pydra_difusion.workflows.denoise import TrainModel
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pydra_difusion.errors import DifusionError, one_line
+from pydra_difusion.support.errors import DifusionError, one_line
 
 #: Six seeds along each side of a voxel, for all 27 voxels of the seed region.
 STANFORD_TRACKING = {"seed_density": 6, "max_seeds": 27 * 6**3}

@@ -16,7 +16,7 @@ from filelock import FileLock
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
-from pydra_difusion.errors import UnavailableError
+from pydra_difusion.support.errors import UnavailableError
 
 D33, D44, TIME = 1.0, 0.02, 1.0
 SHORTEST, WINDOW, KEEP_ABOVE = 10, 7, 0.125

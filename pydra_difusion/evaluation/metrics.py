@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import Json, PathLike, load_json
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import Json, PathLike, load_json
 
 FORMAT_VERSION = 1
 RAW, OURS = "raw", "difusion"

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
 from pydra_difusion.evaluation.deconvolution import deconvolve
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS
 from pydra_difusion.evaluation.regions import Regions
-from pydra_difusion.files import Json
 from pydra_difusion.settings import EvaluationSettings
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json
 
 _PLOTTED = 400
 

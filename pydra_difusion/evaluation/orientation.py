@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.regions import Regions
-from pydra_difusion.files import Json
 from pydra_difusion.scan.gradients import fsl_to_voxel, fsl_to_world
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json
 
 _AXES = "xyz"
 _AS_GIVEN = "x, y, z"

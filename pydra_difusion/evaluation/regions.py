@@ -12,11 +12,11 @@ from dipy.segment.mask import median_otsu
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from pydra_difusion.archive import prefixed, read_archive, section, write_archive
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.tensor_maps import maps_of
-from pydra_difusion.files import Json, PathLike
+from pydra_difusion.support.archive import prefixed, read_archive, section, write_archive
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json, PathLike
 
 _SMALLEST_HEAD = 70  # mm, across and front to back
 _ENOUGH = 20  # voxels

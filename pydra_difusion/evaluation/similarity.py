@@ -3,7 +3,7 @@
 import numpy as np
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from pydra_difusion.errors import UnavailableError
+from pydra_difusion.support.errors import UnavailableError
 
 _SSIM_WINDOW = 7
 IDENTICAL_DB = 100.0  # stands for infinity, which JSON lacks

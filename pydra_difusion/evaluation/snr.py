@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.regions import Regions
-from pydra_difusion.files import Json
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json
 
 
 def snr_and_cnr(

@@ -3,10 +3,10 @@
 import numpy as np
 from dipy.reconst.dti import TensorFit
 
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
 from pydra_difusion.evaluation.similarity import per_slice, slices_with
-from pydra_difusion.files import Json
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json
 
 #: Each map's full range; diffusivities, in mm²/s, reach that of free water.
 RANGES = {"fa": 1.0, "md": 3e-3, "ad": 3e-3, "rd": 3e-3}

@@ -9,11 +9,11 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
 from pydra_difusion.evaluation.deconvolution import deconvolve
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.settings import EvaluationSettings
+from pydra_difusion.support.errors import UnavailableError
 
 STEP_MM, MOST_DEGREES, LEAST_GFA, TARGET_MM = 0.5, 30, 0.25, 1.8
 _FEWEST_DIRECTIONS = 12

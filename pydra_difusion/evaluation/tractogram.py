@@ -8,8 +8,8 @@ import numpy as np
 from nibabel.streamlines import Field, Tractogram, TrkFile
 
 from pydra_difusion.evaluation.fbc import Coherence
-from pydra_difusion.files import PathLike, atomic_write
 from pydra_difusion.scan.formats import Image
+from pydra_difusion.support.files import PathLike, atomic_write
 
 
 def write_tractogram(

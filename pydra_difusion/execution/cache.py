@@ -25,7 +25,7 @@ from pydra.engine.job import Job
 from pydra.engine.result import Result
 
 from pydra_difusion.execution.leases import Lease
-from pydra_difusion.files import share
+from pydra_difusion.support.files import share
 
 # Python 3.13 pickles paths under this name, and a job's Python need not be its driver's.
 sys.modules.setdefault("pathlib._local", pathlib)

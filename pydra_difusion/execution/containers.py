@@ -13,11 +13,11 @@ from fileformats.core import FileSet
 from pydra.compose.base import Task
 from pydra.engine.job import Job
 
-from pydra_difusion.defaults import CONTAINER_ENGINES
-from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.execution.demands import device_of, resumes
-from pydra_difusion.files import digest, make_folder, readable
+from pydra_difusion.support.defaults import CONTAINER_ENGINES
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import digest, make_folder, readable
 
 #: All of the host's environment that a job sees in an image.
 _PASSED_ON = (

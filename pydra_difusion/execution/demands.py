@@ -7,12 +7,12 @@ import attrs
 from fileformats.generic import File
 from pydra.compose.base import Task
 
-from pydra_difusion.errors import InputError
 from pydra_difusion.execution.cache import fields_of, values_in
 from pydra_difusion.resources import GPU_TASKS, Cluster, Resources
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.limits import Shape, memory_for_motion, memory_needed
 from pydra_difusion.settings import ResolvedSettings, Settings
+from pydra_difusion.support.errors import InputError
 
 # Allowances on the generous side. A unit is the work of a step on 8 crops of 32² at width 48.
 _UNIT = 8 * 32**2 * 48**2

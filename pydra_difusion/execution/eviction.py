@@ -16,7 +16,7 @@ import attrs
 
 from pydra_difusion.execution.cache import LAST_USE, REMOVED, remove
 from pydra_difusion.execution.leases import Lease, live_leases
-from pydra_difusion.files import make_folder
+from pydra_difusion.support.files import make_folder
 
 _RESULT = re.compile(r"(python|workflow|shell)-[0-9a-f]{32}")
 _IMAGE = re.compile(r"image-[0-9a-f]{16}")

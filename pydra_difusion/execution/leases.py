@@ -20,8 +20,8 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from pydra_difusion.execution.slurm_commands import is_on_a_node
-from pydra_difusion.files import make_folder, share
-from pydra_difusion.messages import log
+from pydra_difusion.support.files import make_folder, share
+from pydra_difusion.support.messages import log
 
 _HEARTBEAT = 10  # seconds between an owner's touches of its records
 _SILENCE_BEFORE_ASKING, _SILENCE_OF_THE_DEAD = 30, 120

@@ -11,15 +11,15 @@ from pathlib import Path
 import cloudpickle
 from pydra.engine.job import Job
 
-from pydra_difusion.alerts import alerts, alerts_to
-from pydra_difusion.errors import DifusionError, InputError, one_line
 from pydra_difusion.execution.cache import run_job
 from pydra_difusion.execution.leases import release_all
-from pydra_difusion.files import load_json, make_folder, write_json
-from pydra_difusion.version import CODE_VERSION
+from pydra_difusion.support.alerts import alerts, alerts_to
+from pydra_difusion.support.errors import DifusionError, InputError, one_line
+from pydra_difusion.support.files import load_json, make_folder, write_json
+from pydra_difusion.support.version import CODE_VERSION
 
 _START = (
-    "import sys; from pydra_difusion.process import tune_own_process; tune_own_process(); "
+    "import sys; from pydra_difusion.support.process import tune_own_process; tune_own_process(); "
     "from pydra_difusion.execution.runner import main; sys.exit(main(sys.argv[1]))"
 )
 

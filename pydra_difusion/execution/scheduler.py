@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import attrs
 
-from pydra_difusion.alerts import alerts
-from pydra_difusion.errors import DifusionError, one_line
 from pydra_difusion.execution import slurm_commands as slurm
 from pydra_difusion.execution.slurm_commands import JobId, SlurmError, Status
+from pydra_difusion.support.alerts import alerts
+from pydra_difusion.support.errors import DifusionError, one_line
 
 #: The ending of a job that neither the controller nor accounting can tell of.
 UNKNOWN = Status("UNKNOWN")

@@ -9,7 +9,6 @@ import attrs
 from pydra.engine.job import Job
 from pydra.workers import slurm
 
-from pydra_difusion.errors import DifusionError
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import resources_for, resumes
@@ -18,6 +17,7 @@ from pydra_difusion.execution.scheduler import UNKNOWN, Scheduler
 from pydra_difusion.execution.slurm_commands import JobId, Status
 from pydra_difusion.execution.workers import CachingWorker, Ledger
 from pydra_difusion.resources import Cluster, Resources
+from pydra_difusion.support.errors import DifusionError
 
 _NOT_ITS_FAULT = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL", "UNKNOWN")
 _FILE_SYSTEM_LAG = 60  # seconds for which NFS may hide a result from another host

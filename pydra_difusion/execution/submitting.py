@@ -13,8 +13,6 @@ from pydra.engine.job import Job
 from pydra.engine.submitter import Submitter
 from pydra.engine.workflow import Workflow
 
-from pydra_difusion.defaults import WORKERS
-from pydra_difusion.errors import refusal
 from pydra_difusion.execution.cache import mend_if_idle
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.event_loop import own_event_loop
@@ -27,10 +25,12 @@ from pydra_difusion.execution.workers import (
     ProcessWorker,
     enter_branch,
 )
-from pydra_difusion.fields import unknown
-from pydra_difusion.files import PathLike, make_folder
-from pydra_difusion.machine import thread_budget
 from pydra_difusion.resources import Cluster
+from pydra_difusion.support.defaults import WORKERS
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import unknown
+from pydra_difusion.support.files import PathLike, make_folder
+from pydra_difusion.support.machine import thread_budget
 
 _MOST_THREADS_A_JOB = 8
 

@@ -19,8 +19,8 @@ from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import wants_gpu
 from pydra_difusion.execution.gpus import GpuPool
 from pydra_difusion.execution.runner import JobFolder
-from pydra_difusion.files import Json, share
-from pydra_difusion.messages import log
+from pydra_difusion.support.files import Json, share
+from pydra_difusion.support.messages import log
 
 #: The place in its split of each workflow that encloses the running job, outermost first.
 _LINEAGE: ContextVar[tuple[int | None, ...]] = ContextVar("lineage", default=())

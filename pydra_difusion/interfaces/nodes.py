@@ -13,8 +13,6 @@ from nipype.external.due import BibTeX
 from nipype.interfaces.base import Bunch, SimpleInterface, isdefined
 
 from pydra_difusion.config import Config, load_config
-from pydra_difusion.errors import InputError
-from pydra_difusion.files import PathLike, copy, fingerprint, write_text
 from pydra_difusion.interfaces import specs
 from pydra_difusion.interfaces.citations import bibtex, with_keys
 from pydra_difusion.method.entry import DIFUSION
@@ -27,7 +25,9 @@ from pydra_difusion.scan.limits import memory_for_motion, memory_needed
 from pydra_difusion.scan.series import COPIES_WITH_PHASE
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
-from pydra_difusion.version import __version__
+from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.files import PathLike, copy, fingerprint, write_text
+from pydra_difusion.support.version import __version__
 
 Results = Mapping[str, Path | list[Path]]
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from nipype.pipeline import engine as pe
 
-from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.errors import refusal
 from pydra_difusion.interfaces.nodes import DiFusion
-from pydra_difusion.messages import log
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.messages import log
 
 _CURE = "Build it with --denoise-method dwidenoise"
 _TAKEN = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
@@ -47,7 +47,7 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     --------
     >>> use_in_qsiprep(pe.Workflow("empty"))
     Traceback (most recent call last):
-    pydra_difusion.errors.InputError: empty: has no denoiser to replace. ...
+    pydra_difusion.support.errors.InputError: empty: has no denoiser to replace. ...
     """
     nodes = list(_nodes(workflow))
     found = [

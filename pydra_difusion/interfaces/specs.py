@@ -9,7 +9,7 @@ from nipype.interfaces.base import (
 )
 
 from pydra_difusion.settings import DEVICES, METHODS, PRESETS, STARTS
-from pydra_difusion.version import CODE_VERSION
+from pydra_difusion.support.version import CODE_VERSION
 
 
 class TrainInputs(BaseInterfaceInputSpec):

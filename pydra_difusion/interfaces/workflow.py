@@ -3,8 +3,8 @@
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
-from pydra_difusion.files import PathLike
 from pydra_difusion.interfaces.nodes import DiFusion
+from pydra_difusion.support.files import PathLike
 
 _INPUTS = {
     "dwi_file": "in_file",

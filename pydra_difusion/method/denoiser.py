@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import attrs
 import numpy as np
 
-from pydra_difusion.archive import Arrays
-from pydra_difusion.machine import limited_threads
+from pydra_difusion.support.archive import Arrays
+from pydra_difusion.support.machine import limited_threads
 
 if TYPE_CHECKING:
     from pydra_difusion.method.model import Model

@@ -6,12 +6,12 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pydra_difusion.archive import Arrays, prefixed, read_archive, section, write_archive
-from pydra_difusion.errors import refusal
-from pydra_difusion.fields import build
-from pydra_difusion.files import PathLike, readable
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
+from pydra_difusion.support.archive import Arrays, prefixed, read_archive, section, write_archive
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import build
+from pydra_difusion.support.files import PathLike, readable
 
 FORMAT_VERSION = 2
 MAX_BYTES = 2**30

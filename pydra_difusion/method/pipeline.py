@@ -4,9 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.machine import limited_threads
-from pydra_difusion.messages import stage
 from pydra_difusion.method.denoiser import (
     Applied,
     DenoisedVolume,
@@ -25,9 +22,12 @@ from pydra_difusion.method.stages import run_stages
 from pydra_difusion.method.survey import survey
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
-from pydra_difusion.process import release_free_memory
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.messages import stage
+from pydra_difusion.support.process import release_free_memory
 
 
 @attrs.frozen(eq=False)

@@ -2,10 +2,10 @@
 
 import shutil
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.fields import unknown
 from pydra_difusion.method.denoisers import baselines, classical, matched, paper, twin
 from pydra_difusion.method.entry import Entry
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import unknown
 
 #: The first is the default.
 REGISTRY: dict[str, Entry] = {

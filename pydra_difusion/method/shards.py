@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from pydra_difusion.archive import Arrays, read_archive, section, write_archive
-from pydra_difusion.files import PathLike
 from pydra_difusion.method.denoiser import DenoisedVolume
+from pydra_difusion.support.archive import Arrays, read_archive, section, write_archive
+from pydra_difusion.support.files import PathLike
 
 
 def save_shard(path: PathLike, volumes: Iterable[DenoisedVolume]) -> Path:

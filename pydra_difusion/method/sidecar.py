@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
-from pydra_difusion.files import Json
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.pipeline import Outcome
 from pydra_difusion.method.prepare.motion import rms_displacement
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.version import versions
+from pydra_difusion.support.files import Json
+from pydra_difusion.support.version import versions
 
 FORMAT_VERSION = 2
 _LOSS_POINTS = 100

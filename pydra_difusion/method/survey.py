@@ -3,8 +3,6 @@
 import attrs
 import numpy as np
 
-from pydra_difusion.machine import limited_threads
-from pydra_difusion.messages import stage
 from pydra_difusion.method.noise.air import Air, coils_agree, measure_air, truncation
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.given import GivenNoise, with_given_noise
@@ -16,6 +14,8 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
+from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.messages import stage
 
 _EVEN = 0.12  # the scatter that the estimate has of itself
 

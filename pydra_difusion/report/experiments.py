@@ -14,7 +14,6 @@ from pydra_difusion.evaluation.experiments.plan import EXPERIMENTS, Measured, Pl
 from pydra_difusion.evaluation.experiments.published import NOISY
 from pydra_difusion.evaluation.metrics import Arms, lookup
 from pydra_difusion.evaluation.tensor_maps import RANGES
-from pydra_difusion.files import load_json
 from pydra_difusion.report import experiment_figures as figures
 from pydra_difusion.report import experiment_tables as tables
 from pydra_difusion.report import pictures
@@ -23,6 +22,7 @@ from pydra_difusion.report.tables import Table, reasons
 from pydra_difusion.report.views import Viewpoint
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import open_scan
+from pydra_difusion.support.files import load_json
 
 _BELOW = "Below each image is what was removed from it, at twice the contrast."
 

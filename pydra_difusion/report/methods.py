@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from pydra_difusion.files import Json
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.version import __version__
+from pydra_difusion.support.files import Json
+from pydra_difusion.support.version import __version__
 
 BIBTEX = """@inproceedings{wu2025difusion,
   author = {Wu and Kong and Jiang and Zhou},

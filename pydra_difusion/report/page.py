@@ -9,12 +9,12 @@ import jinja2
 import numpy as np
 
 from pydra_difusion.evaluation.metrics import lookup, self_verdict
-from pydra_difusion.files import Json
 from pydra_difusion.report import methods, pictures, plots, tables
 from pydra_difusion.report.canvas import data_uri
 from pydra_difusion.report.viewer import panel
 from pydra_difusion.report.views import Preview, Viewpoint
-from pydra_difusion.version import CODE_VERSION
+from pydra_difusion.support.files import Json
+from pydra_difusion.support.version import CODE_VERSION
 
 if TYPE_CHECKING:  # it loads DIPY, which the short report does without
     from pydra_difusion.evaluation.regions import Regions

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS, Arms, lookup
-from pydra_difusion.files import Json
 from pydra_difusion.report.canvas import COLOURS, grid, label
+from pydra_difusion.support.files import Json
 
 _RATIOS = {
     "snr": "SNR",

@@ -6,12 +6,12 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pydra_difusion.files import PathLike
 from pydra_difusion.scan.formats import Image, copy_image, holds_table, require_fit
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import beside, vectors_as_given, write_gradients
+from pydra_difusion.support.files import PathLike
 
 
 @attrs.frozen(eq=False)

@@ -5,7 +5,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pydra_difusion.errors import refusal
+from pydra_difusion.support.errors import refusal
 
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
 SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell

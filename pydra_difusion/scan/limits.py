@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pydra_difusion.errors import refusal
+from pydra_difusion.support.errors import refusal
 
 MAX_VOLUMES = 4096
 MAX_SIDE = 2048

@@ -2,10 +2,10 @@
 
 from contextlib import suppress
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import Json, PathLike, read_json
 from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import Json, PathLike, read_json
 
 
 def read_metadata(image: Image, given: PathLike | None = None) -> Json:

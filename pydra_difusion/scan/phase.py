@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydra_difusion.errors import refusal
+from pydra_difusion.support.errors import refusal
 
 RADIANS = "radians"
 #: The ends of a full turn in each unit that scanners and converters write.

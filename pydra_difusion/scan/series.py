@@ -4,12 +4,12 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.machine import require_memory
 from pydra_difusion.scan.formats.voxels import empty_series, store_volume
 from pydra_difusion.scan.gradients import Gradients, make_gradients
 from pydra_difusion.scan.limits import Shape, checked_shape, memory_needed, require_series
 from pydra_difusion.scan.phase import looks_like_phase, to_radians
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.machine import require_memory
 
 PHASE_CURE = "Give the magnitude image, and this one as its phase"
 COPIES_WITH_PHASE = 3  # of the series, besides the one that `memory_needed` counts

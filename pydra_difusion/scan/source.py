@@ -6,10 +6,6 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from pydra_difusion.defaults import B0_THRESHOLD, REGION_NAMES
-from pydra_difusion.errors import refusal
-from pydra_difusion.fields import unknown
-from pydra_difusion.files import PathLike, digest
 from pydra_difusion.scan.formats import Image, files_read, on_grid_of, open_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.limits import require_series
@@ -25,6 +21,10 @@ from pydra_difusion.scan.series import (
     with_phase,
 )
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
+from pydra_difusion.support.defaults import B0_THRESHOLD, REGION_NAMES
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.fields import unknown
+from pydra_difusion.support.files import PathLike, digest
 
 
 @attrs.frozen(eq=False)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import PathLike, read_text, write_text
 from pydra_difusion.scan.formats import Image, stem
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world, make_gradients
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import PathLike, read_text, write_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d?[,.]\d{3}(?![\d,.eE])")

@@ -3,15 +3,15 @@
 import numpy as np
 from fileformats.generic import File
 
-from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import write_image
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject, measuring
 from pydra_difusion.tasks.ports import task
-from pydra_difusion.version import CODE_VERSION
 
 
 def hide_fold(

@@ -3,16 +3,16 @@
 import attrs
 from fileformats.generic import File
 
-from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import PathLike
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.gradients import fsl_to_voxel
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import find_tables, parse_table, write_gradients
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import PathLike
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import task
-from pydra_difusion.version import CODE_VERSION
 
 
 def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | None) -> None:

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 
 from fileformats.generic import File
 
-from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.files import digest, write_json
-from pydra_difusion.messages import log
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.files import digest, write_json
+from pydra_difusion.support.messages import log
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
-from pydra_difusion.version import CODE_VERSION
 
 if TYPE_CHECKING:
     from pydra_difusion.method.denoiser import DenoisedVolume

@@ -4,9 +4,9 @@ import attrs
 from fileformats.generic import File
 
 from pydra_difusion.method.model import load_model
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content
 from pydra_difusion.tasks.ports import task
-from pydra_difusion.version import CODE_VERSION
 
 
 def sample_with_gaussian(model: Content, code_version: str = CODE_VERSION) -> File:

@@ -10,9 +10,9 @@ from pathlib import Path
 from fileformats.generic import File
 from pydra.utils.hash import register_serializer
 
-from pydra_difusion.files import digest
 from pydra_difusion.scan.formats import files_read
 from pydra_difusion.scan.tables import beside, find_tables
+from pydra_difusion.support.files import digest
 
 
 class Content(File):

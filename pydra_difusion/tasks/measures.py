@@ -12,17 +12,17 @@ from pathlib import Path
 import numpy as np
 from fileformats.generic import File
 
-from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.errors import UnavailableError
-from pydra_difusion.files import Json, PathLike, write_json
-from pydra_difusion.machine import limited_threads
-from pydra_difusion.messages import stage
 from pydra_difusion.scan.formats import Image, open_image, write_image
 from pydra_difusion.scan.source import open_companion, open_scan, read_region
 from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json, PathLike, write_json
+from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.messages import stage
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import task
-from pydra_difusion.version import CODE_VERSION
 
 
 class Subject:

@@ -2,13 +2,13 @@
 
 from fileformats.generic import File
 
-from pydra_difusion.defaults import B0_THRESHOLD
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.scan.tables import write_gradients
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import task
-from pydra_difusion.version import CODE_VERSION
 
 
 def join_parts(

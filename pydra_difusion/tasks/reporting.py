@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 from fileformats.generic import File
 
-from pydra_difusion.defaults import B0_THRESHOLD
-from pydra_difusion.files import copy, load_json, write_json, write_text
 from pydra_difusion.scan.formats import on_grid_of, open_image
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.files import copy, load_json, write_json, write_text
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject, attempt, measuring
 from pydra_difusion.tasks.ports import task
-from pydra_difusion.version import CODE_VERSION
 
 
 def preview(
@@ -41,9 +41,9 @@ def preview(
     arms : int
         How many arms share the page.
     """
-    from pydra_difusion.archive import write_archive
     from pydra_difusion.report.viewer import Contents
     from pydra_difusion.report.views import Viewpoint, Volumes
+    from pydra_difusion.support.archive import write_archive
 
     view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
     base = Volumes(open_image(ours))
@@ -127,11 +127,11 @@ def summarise(
     """
     import attrs
 
-    from pydra_difusion.archive import read_archive
     from pydra_difusion.evaluation import metrics
     from pydra_difusion.evaluation.orientation import check_table
     from pydra_difusion.report.page import evaluation_page
     from pydra_difusion.report.views import Viewpoint
+    from pydra_difusion.support.archive import read_archive
 
     measures = {
         "snr": arm_snr,

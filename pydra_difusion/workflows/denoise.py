@@ -13,6 +13,7 @@ from pydra_difusion.method.stages import run_stages
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.denoising import (
     EstimateNoise,
     MergeShards,
@@ -23,7 +24,6 @@ from pydra_difusion.tasks.denoising import (
 )
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
-from pydra_difusion.version import CODE_VERSION
 
 _VOLUMES_A_SHARD, _MOST_SHARDS = 8, 16
 

@@ -6,7 +6,6 @@ import attrs
 from fileformats.generic import File
 from pydra.compose import workflow
 
-from pydra_difusion.errors import UnavailableError, refusal
 from pydra_difusion.evaluation.metrics import OURS, RAW
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_denoiser
@@ -14,6 +13,8 @@ from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.errors import UnavailableError, refusal
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.arms import HideFold, RunPeer
 from pydra_difusion.tasks.axes import RestateTable, require_bvec_file
@@ -21,7 +22,6 @@ from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.parts import TakeMagnitude
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 from pydra_difusion.tasks.reporting import SUMMARY, Preview, Summarise, file_name
-from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.parts import add_real_views
 

@@ -4,11 +4,11 @@ from fileformats.generic import File
 from pydra.compose import workflow
 
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.experiments import SampleWithGaussian
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import wired
-from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
 
 #: The outputs that are JSON files, named as the measures of an arm are.

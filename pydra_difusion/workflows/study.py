@@ -5,10 +5,10 @@ from pydra.compose import workflow
 
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 from pydra_difusion.tasks.reporting import Report
-from pydra_difusion.version import CODE_VERSION
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.parts import add_real_views
 

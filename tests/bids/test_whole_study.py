@@ -13,7 +13,7 @@ from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.support import Support
 from pydra_difusion.cli import main
 from pydra_difusion.execution.workers import ProcessWorker
-from pydra_difusion.version import __version__
+from pydra_difusion.support.version import __version__
 from tests.bids.studies import (
     AP,
     FIELD_MAPS,

@@ -14,8 +14,8 @@ import pytest
 import threadpoolctl
 import torch
 
-from pydra_difusion import archive
 from pydra_difusion.method.networks.flat import FlatNet
+from pydra_difusion.support import archive
 from tests.helpers import TINY, gain_db, load, phantom, save_scan, sidecar, start, toml, wait_for
 
 

@@ -3,8 +3,8 @@ import pytest
 from dipy.denoise.enhancement_kernel import EnhancementKernel
 from scipy.spatial.transform import Rotation
 
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation import fbc
+from pydra_difusion.support.errors import UnavailableError
 
 ALONG = np.arange(0, 20.1, 0.25)[:, None]
 

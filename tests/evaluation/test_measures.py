@@ -10,7 +10,6 @@ import pytest
 from scipy import ndimage
 
 from pydra_difusion import EvaluationSettings, denoise
-from pydra_difusion.errors import UnavailableError
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.model_fit import make_folds, model_fit, r_squared, scored_voxels
@@ -23,6 +22,7 @@ from pydra_difusion.evaluation.tracking import track_bundle
 from pydra_difusion.method.denoisers.classical.denoisers import tissue_sigma
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.gradients import fsl_to_world
+from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.tasks import measures
 from tests.helpers import gain_db, phantom, save_scan
 from tests.method.test_denoising import prepared

@@ -9,7 +9,7 @@ import pytest
 from pydra.compose import python
 
 from pydra_difusion.execution import Container, make_worker, submit
-from pydra_difusion.files import load_json
+from pydra_difusion.support.files import load_json
 from tests.helpers import ROOT, gain_db, jobs_in, load, make_bids, phantom, sidecar
 
 pytestmark = pytest.mark.container

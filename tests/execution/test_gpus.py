@@ -8,11 +8,11 @@ import torch
 from pydra.compose import python
 
 from pydra_difusion import DifusionError, InputError, Runtime
-from pydra_difusion.alerts import alerts
 from pydra_difusion.execution import make_worker, submit
 from pydra_difusion.method.training import gpu
 from pydra_difusion.method.training.device import choose_compute, computing
 from pydra_difusion.method.training.slabs import in_slabs
+from pydra_difusion.support.alerts import alerts
 from tests.helpers import sidecar
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 12020)"

@@ -4,7 +4,7 @@ import pytest
 
 from pydra_difusion import DifusionError, Runtime, Settings, load_config
 from pydra_difusion.execution import Cluster, Resources, SlurmWorker, demands, submit
-from pydra_difusion.machine import available_memory
+from pydra_difusion.support.machine import available_memory
 from pydra_difusion.tasks import EstimateNoise, Train
 from tests.execution.standin import StandIn
 from tests.helpers import toml

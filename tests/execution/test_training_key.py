@@ -17,7 +17,7 @@ from tests.helpers import TINY
 PACKAGE = Path(pydra_difusion.__file__).parent
 #: What training may enter though it is not in the key: none of it computes on a scan, and what
 #: the settings give is in the key as values.
-NEUTRAL = {"archive", "errors", "fields", "files", "machine", "messages", "settings", "version"}
+NEUTRAL = {PACKAGE / "settings.py", *PACKAGE.glob("support/*.py")}
 
 
 @pytest.mark.parametrize("method", [name for name, entry in REGISTRY.items() if entry.reusable])
@@ -40,14 +40,13 @@ def test_all_code_that_training_enters_is_in_its_key(method, dwi, tmp_path, monk
         sys.settrace(before)
     ours = {Path(name) for name in entered if Path(name).is_relative_to(PACKAGE)}
     assert Path(inspect.getfile(settings.entry.load().fit)) in ours
-    neutral = {PACKAGE / f"{name}.py" for name in NEUTRAL}
-    assert ours - set(source.training_files()) - neutral == set()
+    assert ours - set(source.training_files()) - NEUTRAL == set()
 
 
 @pytest.mark.parametrize(
     ("file", "addition", "kept"),
     [
-        ("version.py", "__version__ = '9'", True),
+        ("support/version.py", "__version__ = '9'", True),
         ("method/denoisers/twin/sampling.py", "X = 1", True),
         ("method/training/loop.py", '# A comment.\n"""And a docstring."""', True),
         ("method/training/optimiser.py", "_MOMENTUM = 0.8", False),

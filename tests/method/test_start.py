@@ -9,13 +9,13 @@ import torch
 
 from pydra_difusion import InputError, Runtime, Settings, denoise, load_config
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.files import digest
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.twin import start
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.stopping import EarlyStopping
+from pydra_difusion.support.files import digest
 from pydra_difusion.workflows.evaluate import DenoiseArm
 from tests.helpers import TINY, gain_db, load, phantom, sidecar, toml
 from tests.method.test_denoising import HEAD, applied, prepared, trained

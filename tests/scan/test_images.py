@@ -5,9 +5,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from pydra_difusion import InputError, machine
+from pydra_difusion import InputError
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import open_scan
+from pydra_difusion.support import machine
 from tests.helpers import load, phantom, save, start
 
 VALUES = np.arange(4 * 5 * 6 * 3).reshape(4, 5, 6, 3)

@@ -9,11 +9,11 @@ import numpy as np
 
 from pydra_difusion.evaluation.experiments import simulation, variations
 from pydra_difusion.evaluation.experiments.published import NOISY, SECONDS, Published
-from pydra_difusion.files import Json
 from pydra_difusion.scan.formats import Image, write_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.settings import Settings
+from pydra_difusion.support.files import Json
 
 EXPERIMENTS = (
     "table_1",

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_difusion.messages import Progress
 from pydra_difusion.method.denoiser import Applied, DenoisedVolume, ShardableDenoiser
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.settings import ResolvedSettings, Runtime
+from pydra_difusion.support.messages import Progress
 
 
 class DenoisedSlice(NamedTuple):

@@ -6,9 +6,9 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from pydra_difusion.archive import Arrays
-from pydra_difusion.errors import refusal
 from pydra_difusion.method.model import Model
+from pydra_difusion.support.archive import Arrays
+from pydra_difusion.support.errors import refusal
 
 Network = TypeVar("Network", bound=nn.Module)
 

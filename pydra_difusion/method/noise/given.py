@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.errors import refusal
 from pydra_difusion.method.noise.evidence import HARMFUL
 from pydra_difusion.method.noise.model import Noise
 from pydra_difusion.method.noise.spread import spread_under
 from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.support.errors import refusal
 
 _VALUES_A_SIGMA = 600  # averaged for each σ, which is then good to 3%
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from pydra_difusion.archive import Arrays, prefixed, read_archive, section, write_archive
-from pydra_difusion.files import Json, PathLike
+from pydra_difusion.support.archive import Arrays, prefixed, read_archive, section, write_archive
+from pydra_difusion.support.files import Json, PathLike
 
 REACH = 3  # voxels; the autocorrelation spans ±REACH
 _FORMAT_VERSION = 2

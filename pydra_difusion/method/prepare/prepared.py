@@ -6,13 +6,13 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from pydra_difusion.errors import refusal
 from pydra_difusion.method.noise.floor import magnitude_variance
 from pydra_difusion.method.noise.model import Noise
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.prepare.unit_range import UnitRange
 from pydra_difusion.scan.series import Scan
+from pydra_difusion.support.errors import refusal
 
 
 class PreparedScan:

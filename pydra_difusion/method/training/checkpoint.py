@@ -13,11 +13,11 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.archive import Arrays, read_archive, write_archive
-from pydra_difusion.errors import InputError
-from pydra_difusion.files import fingerprint, make_folder, share
 from pydra_difusion.method.training.source import training_digest
 from pydra_difusion.settings import Settings
+from pydra_difusion.support.archive import Arrays, read_archive, write_archive
+from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.files import fingerprint, make_folder, share
 
 FORMAT_VERSION = 1
 

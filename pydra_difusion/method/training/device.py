@@ -8,12 +8,12 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 import attrs
 import torch
 
-from pydra_difusion.alerts import alerts
-from pydra_difusion.errors import DifusionError, one_line, refusal
-from pydra_difusion.machine import limited_threads
-from pydra_difusion.messages import log
 from pydra_difusion.method.training import gpu
 from pydra_difusion.settings import Runtime
+from pydra_difusion.support.alerts import alerts
+from pydra_difusion.support.errors import DifusionError, one_line, refusal
+from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.messages import log
 
 
 @attrs.frozen

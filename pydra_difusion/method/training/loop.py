@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.errors import DifusionError
-from pydra_difusion.messages import Progress, log
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.training.checkpoint import Checkpoints, deferred_signals
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
 from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings
+from pydra_difusion.support.errors import DifusionError
+from pydra_difusion.support.messages import Progress, log
 
 #: The loss of one batch, given the generator from which all of that step's draws are made.
 Loss = Callable[[np.random.Generator], Tensor]

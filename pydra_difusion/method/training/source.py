@@ -9,7 +9,7 @@ import hashlib
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
-_MAY_TRAIN = ("method/**/*.py", "scan/**/*.py", "tasks/denoising.py", "defaults.py")
+_MAY_TRAIN = ("method/**/*.py", "scan/**/*.py", "tasks/denoising.py", "support/defaults.py")
 _AFTER_TRAINING = ("sampling.py", "restore.py", "selfcheck.py", "shards.py", "sidecar.py")
 
 

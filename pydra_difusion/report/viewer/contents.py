@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pydra_difusion.files import Json
 from pydra_difusion.report.viewer.packing import pack
 from pydra_difusion.report.viewer.pieces import Piece, every, plan_pieces
 from pydra_difusion.report.viewer.removal import Removal
 from pydra_difusion.report.views import Preview, Viewpoint, Volumes
+from pydra_difusion.support.files import Json
 
 ROOM = 9_000_000  # bytes, which are 12 MB as text
 _ROOM_FOR_STILLS = 200_000  # bytes for each arm's pictures elsewhere on the page

@@ -9,7 +9,7 @@ import zlib
 
 import numpy as np
 
-from pydra_difusion.files import Json
+from pydra_difusion.support.files import Json
 
 _ESCAPE = -128
 _MOST_STEPS = 2**23  # which float32 still counts exactly

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.files import Json
 from pydra_difusion.report.views import Viewpoint, Volumes
+from pydra_difusion.support.files import Json
 
 _ASSUMED_SNR = 25  # of the brightest tissue, for a scale where the noise could not be measured
 _CHANCE = 4  # a mean of n squares strays by 1/√(2n) in its root, and more if they are correlated

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import PathLike, readable
 from pydra_difusion.scan.formats import mgh, mif, nifti, nrrd
 from pydra_difusion.scan.formats.dwmri import fits_dwmri
 from pydra_difusion.scan.formats.grid import on_grid_of
 from pydra_difusion.scan.formats.image import Image, Template, affine_of, as_series, spans_space
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import PathLike, readable
 
 __all__ = [
     "ENDINGS",

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from pydra_difusion.defaults import B0_THRESHOLD
+from pydra_difusion.support.defaults import B0_THRESHOLD
 
 #: The starts of the lines that hold a table.
 TABLE_KEYS = ("DWMRI_", "modality:=DWMRI")

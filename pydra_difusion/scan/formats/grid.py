@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-from pydra_difusion.errors import refusal
 from pydra_difusion.scan.formats.image import Image, spans_space
+from pydra_difusion.support.errors import refusal
 
 
 @attrs.frozen(eq=False)

@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage
 
-from pydra_difusion.errors import refusal
 from pydra_difusion.scan.formats.image import (
     StoredImage,
     Template,
@@ -23,6 +22,7 @@ from pydra_difusion.scan.formats.streams import (
 )
 from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, skip, write_voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
+from pydra_difusion.support.errors import refusal
 
 _VERSION = (1).to_bytes(4, "big")
 _FIELD_BYTES = 90  # the rest of the header is padding

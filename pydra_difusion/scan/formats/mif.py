@@ -7,7 +7,6 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.scan.formats.image import (
     Image,
     StoredImage,
@@ -28,6 +27,7 @@ from pydra_difusion.scan.formats.streams import (
 from pydra_difusion.scan.formats.strides import Axis, Geometry, joined
 from pydra_difusion.scan.formats.voxels import Voxels, write_voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
+from pydra_difusion.support.errors import InputError, refusal
 
 _MAGIC = "mrtrix image"
 _MAX_AXES = 16

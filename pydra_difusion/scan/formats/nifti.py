@@ -19,12 +19,12 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.volumeutils import native_code
 from nibabel.wrapstruct import WrapStructError
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import PathLike
 from pydra_difusion.scan.formats.image import Image, StoredImage, Template, affine_of
 from pydra_difusion.scan.formats.streams import created, damaged, is_gzip, opened, second_file
 from pydra_difusion.scan.formats.voxels import Voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import PathLike
 
 _MAX_HEADER_BYTES = 2**26
 _SINGLE = {b"n+1\0": nib.Nifti1Header, b"n+2\0": nib.Nifti2Header}

@@ -16,7 +16,6 @@ import nrrd
 import numpy as np
 from nibabel.affines import from_matvec
 
-from pydra_difusion.errors import InputError, refusal
 from pydra_difusion.scan.formats.dwmri import TABLE_KEYS, dwmri_lines, fits_dwmri, parse_dwmri
 from pydra_difusion.scan.formats.image import (
     StoredImage,
@@ -36,6 +35,7 @@ from pydra_difusion.scan.formats.streams import (
 )
 from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, write_voxels, written_type
 from pydra_difusion.scan.limits import Shape, checked_shape
+from pydra_difusion.support.errors import InputError, refusal
 
 #: pynrrd's fields, under names with no spaces, since NRRD allows most of them both ways.
 Fields = dict[str, Any]

@@ -9,8 +9,8 @@ from typing import IO, cast
 
 from isal import igzip, isal_zlib
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import PathLike, atomic_write, readable
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import PathLike, atomic_write, readable
 
 COPY_AGAIN = "Copy or convert it again"
 MAX_TEXT_HEADER_BYTES = 2**22

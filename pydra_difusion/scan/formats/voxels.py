@@ -8,10 +8,10 @@ from typing import IO
 import attrs
 import numpy as np
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.machine import require_memory
 from pydra_difusion.scan.formats.streams import COPY_AGAIN, opened
 from pydra_difusion.scan.limits import Shape
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.machine import require_memory
 
 _MAX_GZIP_RATIO = 1100  # deflate cannot do better than 1032 to 1
 _CHUNK_BYTES = 2**22

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.errors import DifusionError, one_line
 from pydra_difusion.method.denoiser import Applied, ClassicalDenoiser
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.estimate import estimate_noise
@@ -19,6 +18,7 @@ from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.series import checked_scan
 from pydra_difusion.settings import ResolvedSettings, Runtime
+from pydra_difusion.support.errors import DifusionError, one_line
 
 Mask = np.ndarray | None
 _SHORTEST_AXIS = 5

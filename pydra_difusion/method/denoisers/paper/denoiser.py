@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from pydra_difusion.messages import Progress
 from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ShardableDenoiser
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.pairs import PaperPairs, paired_volumes
@@ -18,6 +17,7 @@ from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.loop import train
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.support.messages import Progress
 
 
 class Paper(ShardableDenoiser):

@@ -7,8 +7,6 @@ import attrs
 import torch
 from torch import nn
 
-from pydra_difusion.archive import Arrays
-from pydra_difusion.errors import refusal
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
@@ -17,6 +15,8 @@ from pydra_difusion.method.networks.weights import new_network
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import TWIN_NETWORKS, ResolvedSettings, Settings
+from pydra_difusion.support.archive import Arrays
+from pydra_difusion.support.errors import refusal
 
 Member = AdaptiveNetwork | TwinNetwork
 _DEEPER_IN_A_BLEND = 4  # the flat network, so that it sees as far as the U-Net

@@ -16,7 +16,7 @@ from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import as_tensor, transform
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.residual import at_voxels, predictable
-from pydra_difusion.process import release_free_memory
+from pydra_difusion.support.process import release_free_memory
 
 _PROBE_SLICES = 8
 _PROBE_SIZE = 0.25  # of the noise

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.messages import Progress
 from pydra_difusion.method.denoisers.twin.pairs import neighbours, split
 from pydra_difusion.method.diffusion.forward import draw_xi
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, sample
@@ -25,6 +24,7 @@ from pydra_difusion.method.prepare.components import (
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.slabs import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings
+from pydra_difusion.support.messages import Progress
 
 _VALUES_A_PIXEL = 4  # of its many channels, as against those of a network for one volume
 

@@ -7,9 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pydra_difusion.archive import Arrays, read_archive, section, write_archive
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import digest
 from pydra_difusion.method.denoisers.twin import START_WIDTH
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, layout
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
@@ -17,6 +14,9 @@ from pydra_difusion.method.model import load_model
 from pydra_difusion.method.networks.weights import no_weights, weights_of
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.settings import TWIN_NETWORKS, Settings
+from pydra_difusion.support.archive import Arrays, read_archive, section, write_archive
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import digest
 
 SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 1

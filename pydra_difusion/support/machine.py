@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_limits
 
-from pydra_difusion.errors import refusal
+from pydra_difusion.support.errors import refusal
 
 _CGROUP = Path("/sys/fs/cgroup")
 

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
-from pydra_difusion.errors import one_line
+from pydra_difusion.support.errors import one_line
 
 if TYPE_CHECKING:
     from pydra_difusion.settings import Runtime

@@ -10,7 +10,7 @@ _SOURCES = (".py", ".html", ".js", ".css", ".safetensors")
 
 
 def _source_digest() -> str:
-    root = Path(__file__).parent
+    root = Path(__file__).parents[1]
     digest = hashlib.sha256()
     for path in sorted(p for p in root.rglob("*.*") if p.suffix in _SOURCES):
         digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from pydra_difusion.messages import log
+from pydra_difusion.support.messages import log
 
 alerts = log.getChild("alerts")
 

@@ -11,8 +11,8 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from pydra_difusion.errors import refusal
-from pydra_difusion.files import Json, PathLike, atomic_write, readable
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import Json, PathLike, atomic_write, readable
 
 Arrays = dict[str, np.ndarray]
 _KEY = "pydra_difusion"

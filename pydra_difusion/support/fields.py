@@ -12,8 +12,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import attrs
 
-from pydra_difusion.errors import InputError, refusal
-from pydra_difusion.files import digest, readable
+from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import digest, readable
 
 #: What ``attrs.field`` gives: it stands in for a value of whatever type the field is declared as.
 Field: TypeAlias = Any

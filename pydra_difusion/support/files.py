@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pydra_difusion.errors import DifusionError, one_line, refusal
+from pydra_difusion.support.errors import DifusionError, one_line, refusal
 
 PathLike = str | os.PathLike[str]
 #: A JSON object, as it is read or about to be written.
