@@ -14,8 +14,8 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.method import contrast, pipeline
 from pydra_difusion.method.denoisers.twin import restore
+from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.survey import survey
 from pydra_difusion.scan.series import Scan, scan_from_arrays
 
 _PHANTOMS = (({1000: 12}, 10), ({1000: 16, 3000: 16}, 25))
@@ -70,12 +70,15 @@ def _figures(shells: dict[float, int], snr: float) -> Iterator[tuple[str, dict[s
         shell = series[phantom.callosum][:, table.shells[0]]
         return shell - shell.mean(1, keepdims=True)
 
-    surveyed = survey(scan(), Runtime())
-    model = pipeline.train_model([lambda: surveyed], settings, Runtime())
+    measured = prepare_scan(scan(), Runtime())
+    model = pipeline.train_model([lambda: measured], settings, Runtime())
     for name, variant in _variants():
         with variant:
             pipeline.apply_model(
-                each := PreparedScan.of(scan(), surveyed.noise), model, settings, Runtime()
+                each := PreparedScan.of(scan(), measured.noise, measured.motion),
+                model,
+                settings,
+                Runtime(),
             )
         out = each.result(as_complex=False)
         before, after = (np.mean((x - truth)[phantom.brain] ** 2) for x in (raw, out))

@@ -10,7 +10,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import complex_series, from_coils
 from pydra_difusion.interfaces import DiFusion
 from pydra_difusion.method.noise.floor import magnitude_variance, remove_floor
-from pydra_difusion.method.survey import survey
+from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.scan.phase import to_radians
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar, toml
@@ -22,8 +22,8 @@ DARK = SCAN.brain[..., None] & (SCAN.clean < 1.5 * SCAN.sigma)
 TURN = np.random.default_rng(0).uniform(-np.pi, np.pi, 5000).astype("f4")
 
 
-def surveyed(data, coils=1):
-    return survey(scan_from_arrays(data, *TABLE, None, 2, 50), Runtime(), coils)
+def measured(data, coils=1):
+    return prepare_scan(scan_from_arrays(data, *TABLE, None, 2, 50), Runtime(), coils)
 
 
 def bias(values, where=DARK, scan=SCAN):
@@ -39,7 +39,7 @@ def test_the_phase_takes_the_floor_away():
 
 @pytest.mark.parametrize("roughness", [1, 3, 10])
 def test_no_signal_is_lost_to_a_rough_phase(roughness):
-    prepared = surveyed(complex_series(SCAN, roughness))
+    prepared = measured(complex_series(SCAN, roughness))
     real, centre = prepared.stack.to_image(prepared.stack.data), np.zeros(Z.shape, bool)
     centre[14:22, 16:24] = True
     for where in (SCAN.brain[..., None], centre):
@@ -49,7 +49,7 @@ def test_no_signal_is_lost_to_a_rough_phase(roughness):
 def test_noise_that_neighbours_share_does_not_bring_the_floor_back():
     noise = np.random.default_rng(0).normal(size=(*Z.shape, 2)) @ [1, 1j]
     noise = SCAN.sigma * (noise + np.roll(noise, 1, 0)) / np.sqrt(2)
-    prepared = surveyed(SCAN.clean + noise)
+    prepared = measured(SCAN.clean + noise)
     assert abs(bias(prepared.stack.to_image(prepared.stack.data), SCAN.clean < 1)) < 0.08
 
 
@@ -146,13 +146,13 @@ def test_the_moments_of_eight_coils_match_a_simulation():
 
 @pytest.mark.parametrize("coils", [1, 4, 16])
 def test_the_coils_are_counted_in_the_air(coils):
-    prepared = surveyed(from_coils(SCAN, coils).noisy, "auto")
+    prepared = measured(from_coils(SCAN, coils).noisy, "auto")
     assert prepared.noise.coils == pytest.approx(coils, rel=0.1)
     assert np.median(prepared.noise.sigma) == pytest.approx(SCAN.sigma, rel=0.06)
 
 
 def test_with_no_air_the_coils_cannot_be_counted():
-    prepared = surveyed(SCAN.noisy * SCAN.brain[..., None], "auto")
+    prepared = measured(SCAN.noisy * SCAN.brain[..., None], "auto")
     assert prepared.noise.coils == 1
     assert "coils could not be counted, since" in prepared.warnings[-1]
 
@@ -170,5 +170,6 @@ def test_values_whose_fraction_was_cut_off_are_told_from_rounded_ones(stored, lo
     scan = phantom(20, (56, 64, 24))
     data = stored(scan.noisy * 5 / scan.sigma)
     assert (
-        survey(scan_from_arrays(data, None, None, None, 2, 50), Runtime()).noise.truncation == lost
+        prepare_scan(scan_from_arrays(data, None, None, None, 2, 50), Runtime()).noise.truncation
+        == lost
     )

@@ -14,9 +14,9 @@ from pydra_difusion import DifusionWarning, InputError, Runtime, Settings, denoi
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import from_coils, moved
 from pydra_difusion.method import pipeline
+from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.residual import at_voxels
-from pydra_difusion.method.survey import survey
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
 
@@ -33,9 +33,9 @@ def run(scan, data=None, **options):
     )
 
 
-def surveyed(scan, data=None):
+def measured(scan, data=None):
     data, table = scan.noisy if data is None else data, scan.gradients
-    return survey(scan_from_arrays(data, table.bvals, table.bvecs, None, 2, 50), Runtime())
+    return prepare_scan(scan_from_arrays(data, table.bvals, table.bvecs, None, 2, 50), Runtime())
 
 
 def left(scan, raw, out, volumes=...):
@@ -84,7 +84,7 @@ def test_three_directions(snr, most):
 
 def test_anatomy_in_the_first_estimate_is_caught_and_told():
     scan = phantom(3, SHAPE, snr=100)
-    noise = (prepared := surveyed(scan)).noise
+    noise = (prepared := measured(scan)).noise
     assert np.median(noise.sigma[prepared.stack.tissue]) < 1.35 * scan.sigma
     assert f"{noise.lowered_by:.1f} times" in noise.warnings[0]
 
@@ -93,7 +93,7 @@ def test_a_shell_averaged_on_the_scanner_has_a_level_of_its_own():
     scan = make_phantom({500: 12, 1500: 6}, 2, 16, SHAPE)
     raw, high = scan.noisy.copy(), scan.gradients.bvals > 1000
     raw[..., high] = np.mean([from_coils(scan, 1, n).noisy[..., high] for n in range(9)], 0)
-    assert surveyed(scan, raw).noise.levels == pytest.approx(np.where(high, 1 / 3, 1), rel=0.2)
+    assert measured(scan, raw).noise.levels == pytest.approx(np.where(high, 1 / 3, 1), rel=0.2)
     assert left(scan, raw, run(scan, raw), high) <= 0.85
 
 
@@ -107,7 +107,7 @@ def test_runs_joined_on_two_scales_come_out_as_on_one(rician):
 
 
 def test_volumes_of_one_level_are_given_exactly_one():
-    assert (surveyed(SCAN).noise.levels == 1).all()
+    assert (measured(SCAN).noise.levels == 1).all()
 
 
 LOGS = np.log(SCAN.noisy)
@@ -176,7 +176,7 @@ def test_the_sidecar_tells_the_slice_axis_and_enters_the_cache_key(difusion, dwi
     ids=["moved", "thick"],
 )
 def test_raw_noise_is_not_doubted(scan):
-    assert surveyed(scan).warnings == []
+    assert measured(scan).warnings == []
 
 
 def test_noise_that_slices_share_is_measured_and_removed():
@@ -184,10 +184,10 @@ def test_noise_that_slices_share_is_measured_and_removed():
     noise = ndimage.gaussian_filter(noise, (0, 0.6, 0.6, 0.6, 0), mode="wrap")
     real, imaginary = noise * SCAN.sigma / noise.std()
     raw = np.hypot(SCAN.clean + real, imaginary)
-    prepared = surveyed(SCAN, raw)
+    prepared = measured(SCAN, raw)
     assert 0.3 < prepared.noise.slice_correlation < 0.45  # the truth, which it must not exceed
     assert "3D acquisition" in prepared.warnings[0]
-    assert survey(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
+    assert prepare_scan(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
     assert left(SCAN, raw, run(SCAN, raw)) < 0.8
 
 
@@ -195,19 +195,19 @@ def test_a_jump_of_several_voxels_in_two_volumes_is_found():
     still = phantom(16, SHAPE, snr=25)
     raw = still.noisy.copy()
     raw[..., -2:] = np.roll(raw[..., -2:], 2, 1)
-    shifts = surveyed(still, raw).noise.motion[:, 1, 0]
+    shifts = measured(still, raw).motion[:, 1, 0]
     assert shifts[-2:] - np.median(shifts) == pytest.approx(2, abs=0.2)
 
 
 def test_contrast_that_looks_like_motion_costs_no_trial_alignment(monkeypatch):
     monkeypatch.setattr("pydra_difusion.method.prepare.motion.align", None)
-    assert surveyed(make_phantom({3000: 60}, 3, 20, SHAPE, 7)).noise.motion is None
+    assert measured(make_phantom({3000: 60}, 3, 20, SHAPE, 7)).motion is None
 
 
 def test_motion_is_followed_and_a_dropout_and_a_spike_survive():
     still = phantom(16, SHAPE, snr=25)
     scan = moved(still, 1)
-    assert surveyed(still).noise.motion is None
+    assert measured(still).motion is None
     dropout, spike = np.zeros((2, *scan.clean.shape), bool)
     dropout[:, :, 6, 5], spike[20, 14, 4, 9] = scan.brain[:, :, 6], True
     raw = scan.noisy + scan.clean * (2 * spike - 0.5 * dropout)
@@ -220,7 +220,7 @@ def test_motion_is_followed_and_a_dropout_and_a_spike_survive():
 
 
 def test_a_network_that_fails_its_check_is_backed_off_and_that_is_told():
-    scan, chosen = surveyed(SCAN), Settings(**TINY)
+    scan, chosen = measured(SCAN), Settings(**TINY)
     model = pipeline.train_model([lambda: scan], chosen, Runtime())
     model.weights["body.answer.bias"][:14] -= 6  # shuts every gate, which removes the anatomy
     outcome = pipeline.apply_model(scan, model, chosen, Runtime())
@@ -231,10 +231,10 @@ def test_a_network_that_fails_its_check_is_backed_off_and_that_is_told():
 
 def test_bright_shells_are_not_backed_off_for_being_noisier_than_one_at_the_floor():
     scan = make_phantom({500: 8, 4000: 12}, 4, 15, SHAPE)
-    prepared, chosen = surveyed(scan), Settings(**SMALL)
+    prepared, chosen = measured(scan), Settings(**SMALL)
     slab, stack = np.arange(SHAPE[2]), prepared.stack
     repeat = from_coils(scan, 1).noisy
-    noise = stack.from_image(scan.noisy - repeat) / 2**0.5 / prepared.noise.spread
+    noise = stack.from_image(scan.noisy - repeat) / 2**0.5 / prepared.noise.magnitude_std
     energy = prepared.noise_energy(at_voxels(prepared.read_slab(slab), stack.tissue), slab)
     assert energy[:12] == pytest.approx(noise[:12, stack.tissue].var(), rel=0.1)
     assert energy[:12].min() > 1.4

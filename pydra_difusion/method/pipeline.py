@@ -12,14 +12,12 @@ from pydra_difusion.method.denoiser import (
     ShardableDenoiser,
 )
 from pydra_difusion.method.model import Model, Protocol
-from pydra_difusion.method.noise.air import coils_agree
-from pydra_difusion.method.noise.floor import remove_floor
 from pydra_difusion.method.noise.given import GivenNoise
+from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.selfcheck import RawSlices, SelfCheck
 from pydra_difusion.method.stages import run_stages
-from pydra_difusion.method.survey import survey
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.series import Scan
@@ -61,7 +59,7 @@ class _InMemory:
     runtime: Runtime
 
     def estimate_noise(self) -> PreparedScan:
-        return survey(self.scan, self.runtime, self.settings.coils, self.noise)
+        return prepare_scan(self.scan, self.runtime, self.settings.coils, self.noise)
 
     def train(self, scan: PreparedScan) -> Model:
         return train_model([lambda: scan], self.settings, self.runtime)
@@ -123,7 +121,7 @@ def apply_model(
     with stage("Checking the result", runtime), limited_threads(runtime.threads):
         release_free_memory()
         check = raw.check()
-    warnings = [*scan.warnings, *applied.notes, *(_remove_floor(scan) if chosen.rician else [])]
+    warnings = [*scan.warnings, *applied.notes, *(scan.remove_floor() if chosen.rician else [])]
     return Outcome(chosen, warnings + check.warnings, check, applied, computed_on)
 
 
@@ -165,23 +163,3 @@ def _obstacle(denoiser: Denoiser, scan: PreparedScan, settings: Settings) -> str
     stack = scan.stack
     needed = settings.entry.needs_noise or len(stack.volumes) < 2 or not stack.tissue.any()
     return (scan.noise.failure if needed else None) or denoiser.obstacle(scan)
-
-
-def _remove_floor(scan: PreparedScan) -> list[str]:
-    """Remove the noise floor in place, and say what casts doubt on that."""
-    noise = scan.noise
-    if scan.phase:  # which has removed it already
-        return []
-    if scan.stack.signed:
-        return ["The Rician floor was not removed: a magnitude has no negative values."]
-    for index in range(scan.stack.shape[0]):
-        sigma = noise.sigma[index] * scan.levels
-        mean = scan.stack.read(index) + noise.truncation
-        scan.stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma)
-    found = noise.coils_in_air
-    if found and not coils_agree(found, noise.coils):
-        return [
-            f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is like "
-            f"that of {found:.1f}. Set coils to auto, or to the true number."
-        ]
-    return []

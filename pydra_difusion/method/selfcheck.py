@@ -91,7 +91,7 @@ class RawSlices:
         for index in stack.volumes:
             now, before = stack.data[index], stack.means[index]
             mean = now.sum(dtype=float, where=np.isfinite(now)) / now.size
-            scale = max(abs(before), float(self.scan.noise.spread.mean()) * stack.signed)
+            scale = max(abs(before), float(self.scan.noise.magnitude_std.mean()) * stack.signed)
             drifts.append(abs(mean - before) / scale)
         return float(max(drifts))
 

@@ -17,7 +17,7 @@ _LOSS_POINTS = 100
 
 def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[str, str]) -> Json:
     """What was done to which input, and how the result checked out."""
-    applied, motion = outcome.applied, scan.noise.motion
+    applied, motion = outcome.applied, scan.motion
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
     return {
         "format_version": FORMAT_VERSION,

@@ -41,7 +41,8 @@ def estimate_noise(
 ) -> tuple[File, File]:
     """Measure a scan's noise and its motion."""
     from pydra_difusion.method.noise.given import GivenNoise
-    from pydra_difusion.method.survey import survey
+    from pydra_difusion.method.preparation import prepare_scan
+    from pydra_difusion.method.prepare.stored import save_estimate
 
     source, given = (
         ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata).open(b0_threshold),
@@ -49,9 +50,9 @@ def estimate_noise(
     )
     if noise_in:
         given = GivenNoise(noise_in, open_noise(noise_in, source.image).read())
-    scan = survey(source.load(), runtime, Settings(coils=coils).coils, given)
+    scan = prepare_scan(source.load(), runtime, Settings(coils=coils).coils, given)
     sigma = write_image("sigma.nii", scan.stack.to_image(scan.noise.sigma), source.image)
-    return scan.noise.save("noise.safetensors"), sigma
+    return save_estimate("noise.safetensors", scan), sigma
 
 
 def train(
@@ -178,11 +179,9 @@ def merge_shards(
 
 
 def _prepare(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
-    from pydra_difusion.method.noise.model import load_noise
-    from pydra_difusion.method.prepare.prepared import PreparedScan
+    from pydra_difusion.method.prepare.stored import load_estimate
 
-    scan = files.load(settings.b0_threshold)
-    return PreparedScan.of(scan, load_noise(noise, scan.data.shape[3]))
+    return load_estimate(noise, files.load(settings.b0_threshold))
 
 
 def _train(

@@ -53,5 +53,5 @@ def test_the_air_does_not_lower_the_spread_in_the_rim_of_the_tissue(slices):
     scan = phantom(30, (*SHAPE[:2], slices))
     noise, stack = measure(scan.noisy)
     rim = scan.brain & ~ndimage.binary_erosion(scan.brain, np.ones((5, 5, 1)))
-    in_units = (scan.noisy - scan.clean) / stack.to_image(noise.spread)[..., None]
+    in_units = (scan.noisy - scan.clean) / stack.to_image(noise.magnitude_std)[..., None]
     assert in_units[rim].std() == pytest.approx(1, abs=0.12)

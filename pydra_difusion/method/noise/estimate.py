@@ -59,7 +59,7 @@ def _estimate(reader: WindowReader, workers: Workers) -> Noise:
     evidence = Evidence(readings, max(1, len(reader.volumes) // 4), stack.is_magnitude)
     noise = _first_estimate(reader, evidence)
     noise = _with_second_opinion(noise, reader, evidence)
-    if np.median(noise.spread[stack.tissue]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
+    if np.median(noise.magnitude_std[stack.tissue]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
         return _unknown(reader, _NO_NOISE)
     return attrs.evolve(noise, notes=(*_doubts_of_rawness(noise, reader, evidence), *noise.notes))
 
@@ -89,12 +89,12 @@ def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence)
     if not (measured := evidence.tissue & (fine > 0)).any():
         return first
     second = _smooth_map(fine, measured, reader)
-    excess, in_places = np.quantile(first.spread[tissue] / second[tissue], [0.5, 0.9])
+    excess, in_places = np.quantile(first.magnitude_std[tissue] / second[tissue], [0.5, 0.9])
     if excess <= _AGREEMENT and in_places <= HARMFUL and not evidence.holds_anatomy:
         spread = spread_under(first.sigma, first, reader.stack)
-        return attrs.evolve(first, spread=spread, smooth_spread=first.spread)
+        return attrs.evolve(first, magnitude_std=spread, smooth_std=first.magnitude_std)
 
-    spread, failure, notes = np.minimum(first.spread, second), None, []
+    spread, failure, notes = np.minimum(first.magnitude_std, second), None, []
     if evidence.holds_anatomy or excess > HARMFUL:  # then the finest detail holds some anatomy too
         spread = spread.clip(None, evidence.quietest(fine))
         if evidence.air is not None:
@@ -106,7 +106,7 @@ def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence)
                 "either it has too few volumes for so little noise, or it does not look raw"
             )
     spread = spread.clip(1e-30).astype(np.float32)
-    lowered_by = float(np.median(first.spread[tissue] / spread[tissue]))
+    lowered_by = float(np.median(first.magnitude_std[tissue] / spread[tissue]))
     if lowered_by > HARMFUL:
         notes.append(
             f"The first estimate of the noise held anatomy, and was {lowered_by:.1f} times what "
@@ -116,8 +116,8 @@ def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence)
     colour = np.outer(*(correlation ** (lags**2) for correlation in evidence.in_plane_correlation))
     return attrs.evolve(
         first,
-        sigma=first.sigma * (spread / first.spread),
-        spread=spread,
+        sigma=first.sigma * (spread / first.magnitude_std),
+        magnitude_std=spread,
         autocorrelation=colour,
         lowered_by=lowered_by,
         notes=tuple(notes),

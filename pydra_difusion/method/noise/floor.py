@@ -5,6 +5,10 @@ import functools
 import numpy as np
 from scipy import special
 
+from pydra_difusion.method.noise.air import coils_agree
+from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.prepare.stack import Stack
+
 _SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
 
 
@@ -38,3 +42,20 @@ def gaussian_sigma(
         variance = magnitude_variance(means / sigma[..., None], coils)
         sigma = spread / np.sqrt((weights * variance).sum(-1))
     return sigma
+
+
+def remove_floor_from(stack: Stack, noise: Noise) -> list[str]:
+    """Remove the noise floor in place, and say what casts doubt on that."""
+    if stack.signed:
+        return ["The Rician floor was not removed: a magnitude has no negative values."]
+    for index in range(stack.shape[0]):
+        sigma = noise.sigma[index] * noise.levels[stack.volumes, None, None]
+        mean = stack.read(index) + noise.truncation
+        stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma)
+    found = noise.coils_in_air
+    if found and not coils_agree(found, noise.coils):
+        return [
+            f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is like "
+            f"that of {found:.1f}. Set coils to auto, or to the true number."
+        ]
+    return []

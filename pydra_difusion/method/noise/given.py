@@ -37,8 +37,8 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
     return attrs.evolve(
         measured,
         sigma=sigma.astype(np.float32),
-        spread=spread_under(sigma, measured, stack),
-        smooth_spread=None,
+        magnitude_std=spread_under(sigma, measured, stack),
+        smooth_std=None,
         lowered_by=1,
         notes=tuple(notes),
         failure=None,

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-import attrs
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,9 +22,9 @@ class AlignedScan(PreparedScan):
     """
 
     def __init__(self, scan: PreparedScan, workers: Workers) -> None:
-        assert scan.noise.motion is not None
-        super().__init__(scan.stack, attrs.evolve(scan.noise, motion=None))
-        self._motion, self._workers = scan.noise.motion[scan.stack.volumes], workers
+        assert scan.motion is not None
+        super().__init__(scan.stack, scan.noise)
+        self._motion, self._workers = scan.motion[scan.stack.volumes], workers
         change = partial(self._change, HoleFiller(scan.stack.valid))
         self._held = list(workers.map(change, range(len(self._motion))))
 
@@ -46,7 +45,7 @@ class AlignedScan(PreparedScan):
 
     def _change(self, fill: HoleFiller, position: int) -> Tensor:
         image = fill(self.stack.data[self.stack.volumes[position]])
-        unit = self.noise.spread * self.levels[position]
+        unit = self.noise.magnitude_std * self.levels[position]
         change = (align(image, self._motion[position]) - image) / unit * self.stack.valid
         dim = np.max(abs(image) / unit, initial=0, where=self.stack.valid) < _MOST_IN_HALF
         return torch.from_numpy(change).to(torch.float16 if dim else torch.float32)

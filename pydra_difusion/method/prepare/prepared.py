@@ -6,7 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from pydra_difusion.method.noise.floor import magnitude_variance
+from pydra_difusion.method.noise.floor import magnitude_variance, remove_floor_from
 from pydra_difusion.method.noise.model import Noise
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
@@ -18,12 +18,20 @@ from pydra_difusion.support.errors import refusal
 class PreparedScan:
     """`read` and `write` are in units of the noise, `unit_range` in [−1, 1], `stack` as stored."""
 
-    def __init__(self, stack: Stack, noise: Noise, phase: Phase | None = None) -> None:
+    def __init__(
+        self,
+        stack: Stack,
+        noise: Noise,
+        phase: Phase | None = None,
+        motion: np.ndarray | None = None,
+    ) -> None:
         self.stack, self.noise, self.phase = stack, noise, phase
+        #: (volume, axis, 4): each volume's displacement, if following the head's motion pays.
+        self.motion = motion
         self.levels = noise.levels[stack.volumes, None, None]
 
     @classmethod
-    def of(cls, scan: Scan, noise: Noise) -> "PreparedScan":
+    def of(cls, scan: Scan, noise: Noise, motion: np.ndarray | None = None) -> "PreparedScan":
         """A scan that was read again, prepared as it was when its `noise` was measured."""
         stack, has_phase = Stack(scan), scan.complex_data is not None
         fits = noise.sigma.shape == stack.shape and len(noise.levels) == len(stack.data)
@@ -31,7 +39,7 @@ class PreparedScan:
             cause = "is not the scan that the noise was estimated for"
             raise refusal(scan.name, cause, "Give every task the same files, the phase included")
         phase = Phase(stack, noise.of_magnitude) if has_phase and noise.of_magnitude else None
-        return cls(stack, noise, phase)
+        return cls(stack, noise, phase, motion)
 
     def result(self, as_complex: bool) -> np.ndarray:
         """The (x, y, z, volume) series to hand over. This ends the work on the scan."""
@@ -53,7 +61,7 @@ class PreparedScan:
     def read(self, index: int) -> np.ndarray:
         """One slice of the measurements as (volume, row, column), with noise of variance 1."""
         values = self.stack.read(index)
-        values /= self.noise.spread[index] * self.levels
+        values /= self.noise.magnitude_std[index] * self.levels
         return values
 
     def read_slab(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -62,11 +70,15 @@ class PreparedScan:
 
     def write(self, index: int, values: np.ndarray) -> None:
         """The inverse of `read`."""
-        self.stack.write(index, values * (self.noise.spread[index] * self.levels))
+        self.stack.write(index, values * (self.noise.magnitude_std[index] * self.levels))
+
+    def remove_floor(self) -> list[str]:
+        """Remove the noise floor from the denoised scan, and say what casts doubt on that."""
+        return [] if self.phase else remove_floor_from(self.stack, self.noise)
 
     def noise_profile(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""
-        return self.noise.spread[slab].astype(float)
+        return self.noise.magnitude_std[slab].astype(float)
 
     def noise_energy(self, values: np.ndarray, slab: np.ndarray) -> np.ndarray:
         """The variance of each volume's noise in the (voxel, volume) `values` of a slab's tissue.
@@ -77,7 +89,7 @@ class PreparedScan:
         stack, energy = self.stack, np.ones(values.shape[1], np.float32)
         if stack.is_magnitude:
             tissue = stack.tissue[slab]
-            narrowing = self.noise.spread[slab][tissue] / self.noise.sigma[slab][tissue]
+            narrowing = self.noise.magnitude_std[slab][tissue] / self.noise.sigma[slab][tissue]
             for group in stack.groups[:-1]:
                 mean = values[:, group].mean(1) * narrowing
                 variance = magnitude_variance(mean, self.noise.coils) / narrowing**2
@@ -87,10 +99,10 @@ class PreparedScan:
     def as_in_format_1(self) -> "PreparedScan":
         """As those models knew a scan: one smooth map of noise for all volumes, none aligned."""
         noise, mean = self.noise, np.float32(np.mean(self.levels**-2) ** -0.5)
-        spread = noise.spread if noise.smooth_spread is None else noise.smooth_spread
+        spread = noise.magnitude_std if noise.smooth_std is None else noise.smooth_std
         maps = {
-            "spread": spread * mean,
+            "magnitude_std": spread * mean,
             "sigma": noise.sigma * mean,
             "levels": noise.levels**0,
         }
-        return PreparedScan(self.stack, attrs.evolve(noise, **maps, motion=None), self.phase)
+        return PreparedScan(self.stack, attrs.evolve(noise, **maps), self.phase)

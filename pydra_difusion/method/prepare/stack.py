@@ -27,15 +27,15 @@ class Stack:
         self.shape = self.data.shape[1:]
         self.mask = None if scan.mask is None else self.from_image(scan.mask)
         marked = scan.gradients.derived if scan.gradients else False
-        self._survey(np.flatnonzero(~scan.empty & ~np.asarray(marked)))
+        self._take(np.flatnonzero(~scan.empty & ~np.asarray(marked)))
         if self.tissue.any() and (found := find_derived(self.sample(self.tissue))):
             self.notes.append(
                 f"Volumes {self.volumes[found].tolist()} (from 0) are copies of others or were "
                 "computed from them, like a trace or ADC image; they were passed through unchanged."
             )
-            self._survey(np.delete(self.volumes, found))
+            self._take(np.delete(self.volumes, found))
 
-    def _survey(self, volumes: np.ndarray) -> None:
+    def _take(self, volumes: np.ndarray) -> None:
         """Take `volumes` as the measurements, and find where they hold data and tissue."""
         self.volumes, self.means = volumes, np.zeros(len(self.data))
         self._filled = np.zeros(self.data.shape[:2], bool)

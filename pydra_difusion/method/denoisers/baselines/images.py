@@ -40,7 +40,7 @@ class Images:
         volumes = self.volumes.take([j, j - 1, j + 1], mode="wrap")
         y, before, after = self.unit.read(index, volumes)
         noise, volume = self.scan.noise, volumes[0]
-        sigma = 2 * noise.spread[index] * noise.levels[volume] / self.unit.span[volume]
+        sigma = 2 * noise.magnitude_std[index] * noise.levels[volume] / self.unit.span[volume]
         return torch.from_numpy(np.stack([y, sigma.astype(np.float32), before, after]))
 
     def slice_of(self, index: int, wanted: Sequence[int], seed: int, device: torch.device) -> Batch:

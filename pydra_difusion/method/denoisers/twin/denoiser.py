@@ -61,7 +61,7 @@ class Twin(Denoiser):
         @lru_cache(maxsize=1)
         def aligned(load: Loader) -> PreparedScan:
             scan = load()
-            colours.append(scan.noise.colour)
+            colours.append(scan.noise.neighbour_correlations)
             return _aligned(scan, settings, workers)
 
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
@@ -145,7 +145,7 @@ def _train(
 
 
 def _aligned(scan: PreparedScan, settings: Settings, workers: Workers) -> PreparedScan:
-    return AlignedScan(scan, workers) if settings.align and scan.noise.motion is not None else scan
+    return AlignedScan(scan, workers) if settings.align and scan.motion is not None else scan
 
 
 def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:

@@ -20,12 +20,12 @@ from pydra_difusion.support.messages import stage
 _EVEN = 0.12  # the scatter that the estimate has of itself
 
 
-def survey(
+def prepare_scan(
     scan: Scan, runtime: Runtime, coils: float | str = 1, given: GivenNoise | None = None
 ) -> PreparedScan:
     """Measure a scan. `coils` may be ``auto``, and `given` noise replaces the estimate."""
     with stage("Estimating the noise", runtime), limited_threads(runtime.threads) as threads:
-        stack, phase = Stack(scan), None
+        stack, phase, motion = Stack(scan), None, None
         noise = _noise(stack, threads, 1 if scan.complex_data is not None else coils, given)
         if scan.complex_data is not None and not noise.failure:
             phase = Phase(stack, noise)
@@ -36,8 +36,8 @@ def survey(
             limited_threads(1),
             working(threads) as workers,
         ):
-            noise = attrs.evolve(noise, motion=estimate_motion(stack, workers))
-    return PreparedScan(stack, noise, phase)
+            motion = estimate_motion(stack, workers)
+    return PreparedScan(stack, noise, phase, motion)
 
 
 def _noise(stack: Stack, threads: int, coils: float | str, given: GivenNoise | None) -> Noise:
