@@ -23,11 +23,11 @@ def new_network(build: Callable[[], Network], seed: int, device: torch.device) -
 
 def trained_network(build: Callable[[], Network], model: Model, device: torch.device) -> Network:
     """A network with the weights of `model`, ready to sample."""
-    try:
-        network = new_network(build, model.settings.seed, device)
-        network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
-    except RuntimeError:
-        raise no_weights(model) from None
+    network = new_network(build, model.settings.seed, device)
+    shapes = {name: tuple(tensor.shape) for name, tensor in network.state_dict().items()}
+    if shapes != {name: values.shape for name, values in model.weights.items()}:
+        raise no_weights(model)
+    network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
     return network.eval()
 
 
