@@ -29,12 +29,9 @@ def run(context: Context, series: list[Path], scan: ScanOptions, out: Path) -> N
     task = TrainModel(**ports, settings=context.settings, runtime=context.runtime)
     with context.work_dir(out.parent, out.name) as work_dir:
         model = context.submit(task, work_dir).model
-        if not (trained := load_model(model)).weights:
-            raise refusal(
-                series[0],
-                "has no noise that can be told from its signal",
-                "Train on a raw series",
-            )
+        if reason := (trained := load_model(model)).skip_reason:
+            cure = "Train on another raw series, or with another method"
+            raise refusal(series[0], f"cannot be trained on: {reason}", cure)
         copy(model, out)
     for dwi, messages in zip(series, trained.warnings, strict=True):
         warn(dwi, messages)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pydra_difusion.method.record import was_denoised
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, PathLike, load_json
 
@@ -78,11 +79,17 @@ def verdict(arms: Arms, sidecar: Json) -> dict[str, str]:
 
 def self_verdict(sidecar: Json) -> dict[str, str]:
     """What the run's own check allows one to say."""
-    if sidecar["self_check"] is None:
+    if not was_denoised(sidecar):
         return {
             "outcome": "unchanged",
             "headline": "The scan was not denoised.",
             "text": "The warning says why.",
+        }
+    if sidecar["self_check"] is None:
+        return {
+            "outcome": "unchecked",
+            "headline": "The scan was denoised, but the result could not be checked.",
+            "text": "The warning says why. Look for anatomy in the residuals before you use it.",
         }
     if not sidecar["trusted"]:
         return {

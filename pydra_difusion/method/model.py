@@ -15,6 +15,7 @@ from pydra_difusion.support.files import PathLike, readable
 
 FORMAT_VERSION = 2
 MAX_BYTES = 2**30
+LEFT_OUT = "The scan was left out of training: "
 _MOST_DEGREES = 15  # tables are often rotated a little with the slab
 
 
@@ -55,7 +56,7 @@ class Protocol:
 
 @attrs.frozen(eq=False)
 class Model:
-    """All that sampling needs. It has no `weights` if its scan's noise could not be measured."""
+    """All that sampling needs. It has no `weights` if it has a `skip_reason`, or needs none."""
 
     settings: Settings
     protocol: Protocol
@@ -68,6 +69,14 @@ class Model:
     start_sha256: str | None = None  # of the weights that training started from
     kept_step: int | None = None  # whose weights did best on the places that were held out
     knows_levels: bool = True  # a model of format 1 took all volumes to have the same noise
+
+    @property
+    def skip_reason(self) -> str | None:
+        """Why its first scan was left out of training, if every scan was."""
+        last = [notes[-1] if notes else "" for notes in self.warnings]
+        if last and all(note.startswith(LEFT_OUT) for note in last):
+            return last[0].removeprefix(LEFT_OUT).removesuffix(".")
+        return None
 
     def require_fit(
         self, scan: object, protocol: Protocol, volumes: list[int] | None = None

@@ -11,7 +11,7 @@ from pydra_difusion.method.denoiser import (
     Loader,
     ShardableDenoiser,
 )
-from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.method.model import LEFT_OUT, Model, Protocol
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -80,9 +80,10 @@ def train_model(
     usable, descriptions = [], []
     for load in loaders:
         scan = load()
-        descriptions.append(_untrained_model(scan, settings))
+        obstacle = _obstacle(denoiser, scan, settings)
+        descriptions.append(_untrained_model(scan, settings, obstacle))
         _require_alike(descriptions[0], descriptions[-1])
-        if not _obstacle(denoiser, scan, settings):
+        if not obstacle:
             usable.append(load)
     warnings = [description.warnings[0] for description in descriptions]
     model = attrs.evolve(descriptions[0], warnings=warnings)
@@ -137,10 +138,12 @@ def sample_shard(
             yield from denoiser.sample_volumes(scan, model, chosen, runtime, part)
 
 
-def _untrained_model(scan: PreparedScan, settings: Settings) -> Model:
+def _untrained_model(scan: PreparedScan, settings: Settings, obstacle: str | None) -> Model:
     stack = scan.stack
     volumes, name = stack.volumes.tolist(), stack.scan.name
-    return Model(settings, _protocol(stack), volumes, warnings=[scan.warnings], name=name)
+    notes = [*stack.notes] if scan.noise.failure else scan.warnings
+    notes += [f"{LEFT_OUT}{obstacle}."] if obstacle else []
+    return Model(settings, _protocol(stack), volumes, warnings=[notes], name=name)
 
 
 def _require_alike(first: Model, other: Model) -> None:

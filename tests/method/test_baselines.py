@@ -15,6 +15,7 @@ from pydra_difusion.method.denoisers.baselines.images import TrainingCrops
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.classical.patch2self import Sketched
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
+from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.method.training import loop
 from pydra_difusion.method.training.checkpoint import Checkpoints
@@ -137,3 +138,9 @@ def test_a_coreset_gives_nearly_the_whole_regression(monkeypatch):
     whole = REGISTRY["patch2self"].load().denoise(scan.noisy, scan.gradients)
     monkeypatch.setattr(Sketched, "coreset", 2000)
     assert 0 < (Sketched().denoise(scan.noisy, scan.gradients) - whole).std() < 0.15 * scan.sigma
+
+
+def test_a_method_that_keeps_no_weights_can_be_trained(difusion, dwi, tiny, tmp_path):
+    model = tmp_path / "dip.safetensors"
+    difusion("train", dwi, "--out", model, "--method", "dip", *tiny).succeeded()
+    assert load_model(model).settings.method == "dip"

@@ -8,7 +8,7 @@ from pydra_difusion import DifusionWarning, Runtime, Settings, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.matched.partners import Partners
-from tests.helpers import TINY, gain_db, phantom
+from tests.helpers import TINY, gain_db, load, phantom, save_scan
 from tests.method.test_denoising import prepared
 
 SCAN = make_phantom({1000: 12, 2500: 30, 4000: 3}, 2, 15, (28, 32, 6))
@@ -85,3 +85,20 @@ def test_without_eight_known_directions_the_scan_comes_back_with_a_warning(direc
     with pytest.warns(DifusionWarning, match="unchanged.*8 known directions"):
         out = denoise(scan.noisy, scan.gradients.bvals, bvecs, settings=SETTINGS)
     assert (out == scan.noisy).all()
+
+
+def test_training_on_six_directions_is_refused_for_that_reason(difusion, tiny, tmp_path):
+    dwi, model = save_scan(tmp_path / "dwi.nii", phantom(6)), tmp_path / "model.safetensors"
+    answer = difusion("train", dwi, "--out", model, "--method", "matched", *tiny)
+    answer.refused(dwi, "8 known directions")
+    assert "noise" not in answer.err.replace(str(dwi), "")
+
+
+def test_a_result_that_could_not_be_checked_is_reported_as_denoised(difusion, tiny, tmp_path):
+    narrow = phantom().noisy[10:15, 6:22, 2:8]
+    dwi, out = save_scan(tmp_path / "dwi.nii", data=narrow), tmp_path / "out.nii"
+    report = tmp_path / "report.html"
+    difusion("denoise", dwi, out, "--method", "matched", "--report", report, *tiny).succeeded()
+    assert (load(out) != narrow).any()
+    assert "was denoised, but the result could not be checked" in report.read_text()
+    assert "not denoised" not in report.read_text()
