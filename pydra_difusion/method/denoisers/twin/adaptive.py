@@ -95,5 +95,5 @@ def _differences(x: Tensor, context: Tensor) -> Tensor:
 
 def _distances(differences: Tensor, weights: Tensor) -> Tensor:
     """The logarithm of the weighted sum of the squared `differences` over their channels."""
-    squares = differences.square().flatten(1, 3) @ weights[:, 0].mT
+    squares = (differences * differences).flatten(1, 3) @ weights[:, 0].mT
     return squares.reshape(differences.shape[:4]).add_(0.25).log_()
