@@ -1,5 +1,6 @@
 """What every format owes, and the particulars of pairs and MGH."""
 
+import gzip
 import itertools
 
 import nibabel as nib
@@ -130,3 +131,26 @@ def test_dicom_gets_one_line_that_names_dcm2niix(difusion, tmp_path):
     (folder / "IM0001").write_bytes(bytes(128) + b"DICM" + bytes(500))
     for given in (folder, folder / "IM0001"):
         difusion("denoise", given, tmp_path / "out.nii").refused(given, "DICOM", "dcm2niix")
+
+
+@pytest.mark.parametrize("footer", [2**20, 2**22 + 20])
+def test_an_mgz_is_checked_to_its_end_and_keeps_its_whole_footer(tmp_path, footer):
+    raw = nib.MGHImage(VALUES, OBLIQUE).to_bytes() + bytes(footer) + b"last tag"
+    packed, path = bytearray(gzip.compress(raw, 1)), tmp_path / "a.mgz"
+    path.write_bytes(packed)
+    assert copy_image(path, tmp_path / "b.mgh").read_bytes()[284:] == raw[284:]
+    packed[-8] ^= 1  # of the checksum
+    path.write_bytes(packed)
+    for reading in (open_image(path).verify, open_image(path).read):
+        with pytest.raises(InputError, match="damaged"):
+            reading()
+
+
+@pytest.mark.parametrize("intent", [1, 3, 0xFFFF])
+def test_an_mgh_may_state_an_intent_in_its_version(tmp_path, intent):
+    rest, path = nib.MGHImage(VALUES, OBLIQUE).to_bytes()[4:], tmp_path / "a.mgh"
+    path.write_bytes((intent << 8 | 1).to_bytes(4, "big") + rest)
+    assert (open_image(path).read() == VALUES).all()
+    path.write_bytes((intent << 8 | 2).to_bytes(4, "big") + rest)
+    with pytest.raises(InputError, match="not an MGH"):
+        open_image(path)

@@ -1,5 +1,6 @@
 """FreeSurfer's .mgh and .mgz."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import attrs
@@ -13,18 +14,19 @@ from pydra_difusion.scan.formats.image import (
     as_series,
     spans_space,
 )
-from pydra_difusion.scan.formats.streams import (
-    MAX_TEXT_HEADER_BYTES,
-    created,
-    damaged,
-    is_gzip,
-    opened,
+from pydra_difusion.scan.formats.streams import created, damaged, is_gzip, opened
+from pydra_difusion.scan.formats.voxels import (
+    CHUNK_BYTES,
+    VolumeOrder,
+    Voxels,
+    skip,
+    write_voxels,
+    written_type,
 )
-from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, skip, write_voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
 from pydra_difusion.support.errors import refusal
 
-_VERSION = (1).to_bytes(4, "big")
+_VERSION = 1  # the last of four bytes; FreeSurfer keeps an intent, such as "label", in the others
 _FIELD_BYTES = 90  # the rest of the header is padding
 
 
@@ -32,21 +34,19 @@ _FIELD_BYTES = 90  # the rest of the header is padding
 class MghImage(StoredImage):
     """An MGH image."""
 
-    def footer(self) -> bytes:
+    def footer(self) -> Iterator[bytes]:
         """What follows the voxels: TR, flip angle, TE, TI and FreeSurfer's tags."""
         with opened(self.path) as stream:
             skip(stream, DATA_OFFSET + self.voxels.size)
-            return stream.read(MAX_TEXT_HEADER_BYTES)
-
-    def verify(self) -> None:
-        self.footer()
+            while chunk := stream.read(CHUNK_BYTES):
+                yield chunk
 
 
 def open_mgh(path: Path) -> MghImage:
     """Read and check a header."""
     with opened(path) as stream:
         raw = stream.read(DATA_OFFSET)
-    if len(raw) < DATA_OFFSET or not raw.startswith(_VERSION):
+    if len(raw) < DATA_OFFSET or raw[3] != _VERSION:
         raise refusal(path, "is not an MGH image", "Give it the ending of its format")
     header = MGHHeader(raw[:_FIELD_BYTES], check=False)
     try:
@@ -66,8 +66,7 @@ def write_mgh(path: Path, data: np.ndarray, like: Template, table: np.ndarray | 
     dtype = written_type(data).newbyteorder(">")
     header = MGHImage(np.broadcast_to(dtype.type(0), data.shape), affine_of(like)).header
     fields, footer = header.binaryblock[:_FIELD_BYTES], header.binaryblock[_FIELD_BYTES:]
-    footer = like.footer() if isinstance(like, MghImage) else footer
     with created(path) as stream:
         stream.write(fields.ljust(DATA_OFFSET, b"\0"))
         write_voxels(stream, as_series(data), dtype, VolumeOrder())
-        stream.write(footer)
+        stream.writelines(like.footer() if isinstance(like, MghImage) else [footer])

@@ -14,7 +14,7 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import require_memory
 
 _MAX_GZIP_RATIO = 1100  # deflate cannot do better than 1032 to 1
-_CHUNK_BYTES = 2**22
+CHUNK_BYTES = 2**22
 
 
 @attrs.frozen
@@ -62,7 +62,8 @@ class Voxels:
             skip(stream, self.offset)
             for values in self._runs(stream, math.prod(shape), steps):
                 yield self._scaled(values.reshape(shape, order="F"))
-            stream.read(1)  # reaching the end makes gzip verify its checksum
+            while self.compressed and stream.read(CHUNK_BYTES):
+                pass  # only at the very end, past any footer, does gzip verify its checksum
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Each (x, y, z) volume. Volumes that are interleaved must all be read first."""
@@ -128,8 +129,8 @@ def write_voxels(
 
 def skip(stream: IO[bytes], count: int) -> None:
     """Pass over `count` bytes without holding them."""
-    for done in range(0, count, _CHUNK_BYTES):
-        _exactly(stream, min(_CHUNK_BYTES, count - done))
+    for done in range(0, count, CHUNK_BYTES):
+        _exactly(stream, min(CHUNK_BYTES, count - done))
 
 
 def _exactly(stream: IO[bytes], count: int) -> bytes:
