@@ -1,23 +1,31 @@
 """What a scan's JSON sidecar, or its header, says that denoising needs."""
 
-from contextlib import suppress
+import os
 
 from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError, one_line, refusal
 from pydra_difusion.support.files import Json, PathLike, read_json
 
 
-def read_metadata(image: Image, given: PathLike | None = None) -> Json:
+def read_metadata(image: Image, given: PathLike | None = None) -> tuple[Json, tuple[str, ...]]:
     """The header's keys, under those of the `given` sidecar or else of the one beside the image.
 
-    One that was only found there, and cannot be read, may be another program's, and is left out.
+    One that was only found there, and cannot be read, may be another program's. It is left out,
+    and the warning that says so comes back too.
     """
     if given:
-        return image.metadata | read_json(given)
-    with suppress(InputError):
-        return image.metadata | read_json(beside(image.path, ".json"))
-    return dict(image.metadata)
+        return image.metadata | read_json(given), ()
+    found = beside(image.path, ".json")
+    try:
+        return image.metadata | (read_json(found) if os.path.lexists(found) else {}), ()
+    except InputError as error:
+        cause = str(error).removeprefix(one_line(f"{found}: "))
+        note = (
+            "A sidecar was ignored, with whatever it says of slices, 3D encoding or the unit of "
+            f"a phase: {one_line(found.name)} {cause}"
+        )
+        return dict(image.metadata), (note,)
 
 
 def slice_axis(image: Image, metadata: Json) -> int:

@@ -39,6 +39,7 @@ class Source:
     phase: Image | None = None
     phase_unit: object = None  # as its sidecar states it
     imaginary: Image | None = None
+    notes: tuple[str, ...] = ()  # about its sidecars
 
     @property
     def has_phase(self) -> bool:
@@ -56,7 +57,8 @@ class Source:
         elif self.imaginary:
             values, source = from_parts(values, self.imaginary.read())
         scan = checked_scan(image.path, values, self.gradients, self.mask, self.slice_axis)
-        return attrs.evolve(scan, is_3d=self.is_3d, phase_source=source or scan.phase_source)
+        source, notes = source or scan.phase_source, (*self.notes, *scan.notes)
+        return attrs.evolve(scan, is_3d=self.is_3d, phase_source=source, notes=notes)
 
 
 class ScanFiles(NamedTuple):
@@ -104,7 +106,7 @@ def open_scan(
 ) -> Source:
     """Check a scan's headers, gradients and mask. `lone_volume` lets a 3D image through."""
     image = open_image(dwi)
-    fields = read_metadata(image, metadata)
+    fields, notes = read_metadata(image, metadata)
     if part_named(image, fields) == "phase":
         raise refusal(image.path, "is a phase image", PHASE_CURE)
     require_one_phase(image.path, image.is_complex, phase, imaginary)
@@ -117,14 +119,17 @@ def open_scan(
         slice_axis(image, fields),
         is_3d=fields.get("MRAcquisitionType") == "3D",
         imaginary=_open_part(imaginary, image) if imaginary else None,
+        notes=notes,
     )
     if not phase:
         return source
     phase_image = _open_part(phase, image)
-    of_phase = read_metadata(open_image(phase))
+    of_phase, more = read_metadata(open_image(phase))
     if part_named(phase_image, of_phase) == "mag":
         raise refusal(phase, "is a magnitude image", "Give the phase image")
-    return attrs.evolve(source, phase=phase_image, phase_unit=of_phase.get("Units"))
+    return attrs.evolve(
+        source, phase=phase_image, phase_unit=of_phase.get("Units"), notes=notes + more
+    )
 
 
 def open_noise(path: PathLike, scan: Image) -> Image:
