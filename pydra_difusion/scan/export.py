@@ -10,7 +10,7 @@ from pydra_difusion.scan.formats import Image, copy_image, holds_table, require_
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, Source
-from pydra_difusion.scan.tables import beside, vectors_as_given, write_gradients
+from pydra_difusion.scan.tables import beside, fits_a_copy, vectors_as_given, write_gradients
 from pydra_difusion.support.files import PathLike
 
 
@@ -27,8 +27,8 @@ class Export:
     def plan(cls, target: PathLike, files: ScanFiles, source: Source) -> Self:
         """The table goes into the output's header, if that can state it.
 
-        Otherwise it goes beside the output, unless the user keeps it in files and has chosen a
-        format that never holds one.
+        Otherwise it goes beside the output, unless the user keeps it in files that fit the output
+        too, and has chosen a format that never holds one.
         """
         target, scan, gradients = Path(target), source.image, source.gradients
         require_fit(target, scan, scan.is_complex)
@@ -37,7 +37,8 @@ class Export:
         vectors = vectors_as_given(scan, files.bval, files.bvec)
         table = np.column_stack([vectors @ fsl_to_world(scan.affine).T, gradients.bvals])
         from_header = not (files.bval or files.bvec) and scan.scanner_table is not None
-        if (from_header or holds_table(target)) and not holds_table(target, table):
+        needed = holds_table(target) or not fits_a_copy(scan, files.bval, files.bvec)
+        if needed and not holds_table(target, table):
             return cls(target, scan, table, attrs.evolve(gradients, bvecs=vectors))
         return cls(target, scan, scan.scanner_table if from_header else table)
 

@@ -106,6 +106,16 @@ def make_gradients(
     return attrs.evolve(table, notes=tuple(notes))
 
 
+def with_lengths_in_b(table: np.ndarray) -> np.ndarray:
+    """MRtrix reads vectors that are clearly not of unit length as scaling b by their square."""
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(table[:, :3], axis=1, keepdims=True)
+        lengths[~(lengths > 0)] = 1
+        if (abs(np.log(lengths**2)) > 0.01).any():
+            return np.hstack([table[:, :3] / lengths, table[:, 3:] * lengths**2])
+    return table
+
+
 def fsl_to_world(affine: np.ndarray) -> np.ndarray:
     """The orthogonal matrix that takes a vector from FSL's frame to scanner axes."""
     left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
@@ -146,6 +156,6 @@ def _unit_vectors(
     if (abs(length[pointing] - 1) > 0.01).any():
         notes.append(
             "Some gradient vectors were not of unit length and were normalised; "
-            "the b-values were left as given."
+            "denoising took the b-values as given."
         )
     return np.divide(bvecs, length, out=np.zeros_like(bvecs), where=pointing)

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats import Image, stem
@@ -14,6 +15,11 @@ from pydra_difusion.support.files import PathLike, read_text, write_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d?[,.]\d{3}(?![\d,.eE])")
+_TURNED = (
+    "The bvec file was read along the axes of the header's transform, as by MRtrix 3.0.5 and "
+    "later. Earlier versions, and -export_grad_fsl, follow the strides, which differ here; "
+    "check the directions, or keep the table in the header."
+)
 
 
 class _Given(NamedTuple):
@@ -22,6 +28,12 @@ class _Given(NamedTuple):
     bvals: np.ndarray
     bvecs: np.ndarray | None
     names: tuple[object, object, object]
+    to_stored: np.ndarray = np.eye(3)  # what takes the vectors to FSL's frame for the stored axes
+
+    @property
+    def is_turned(self) -> bool:
+        """Whether `to_stored` changes any fibre's direction. Reversing them all does not."""
+        return self.bvecs is not None and abs(self.to_stored.trace()) < 3
 
 
 def beside(image: PathLike, suffix: str) -> Path:
@@ -60,7 +72,17 @@ def read_gradients(
     """The table given, else the one in the image's header, else the one beside it, if any."""
     if (given := _given_table(scan, bval, bvec)) is None:
         return None
-    return make_gradients(given.bvals, given.bvecs, scan.shape[3], b0_threshold, given.names)
+    table = make_gradients(given.bvals, given.bvecs, scan.shape[3], b0_threshold, given.names)
+    if table.bvecs is None or not given.is_turned:
+        return table
+    return attrs.evolve(table, bvecs=table.bvecs @ given.to_stored, notes=(*table.notes, _TURNED))
+
+
+def fits_a_copy(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> bool:
+    """Whether the table is in files that mean the same for a NIfTI copy of `scan`."""
+    given = _given_table(scan, bval, bvec)
+    in_header = not (bval or bvec) and scan.scanner_table is not None
+    return not in_header and not (given and given.is_turned)
 
 
 def vectors_as_given(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> np.ndarray:
@@ -71,8 +93,9 @@ def vectors_as_given(scan: Image, bval: PathLike | None, bvec: PathLike | None) 
     given = _given_table(scan, bval, bvec)
     assert given is not None
     assert given.bvecs is not None
-    vectors = given.bvecs.T if len(given.bvecs) == 3 else given.bvecs
-    return np.nan_to_num(vectors, posinf=0, neginf=0)
+    rows = given.bvecs.T if len(given.bvecs) == 3 else given.bvecs
+    vectors = np.nan_to_num(rows, posinf=0, neginf=0)
+    return vectors @ given.to_stored if given.is_turned else vectors
 
 
 def _given_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> _Given | None:
@@ -86,12 +109,11 @@ def _given_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> _
         if table is not None and table.shape == (volumes, 4):
             if not abs(np.linalg.det(affine)) > 0:
                 raise refusal(image, "has no orientation for MRtrix's table", "Give bval and bvec")
-            if table is bvals or not given_bval:
+            if bvals is None or table is bvals or not given_bval:
                 bvals, bval = table[:, 3], name
             with np.errstate(all="ignore"):
                 bvecs, bvec = table[:, :3] @ fsl_to_world(affine), name
-            bvecs = bvecs.T
-            break
+            return _Given(bvals, bvecs.T, (image, bval, bvec))
     if bvals is None:
         if bvecs is None:
             return None
@@ -99,7 +121,7 @@ def _given_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> _
             cause = f"has {len(bvecs)} rows and {image} has {volumes} volumes"
             raise refusal(bvec, cause, "Give the table that belongs to this image")
         raise refusal(bvec, "has no b-values to go with it", "Give them with --bval")
-    return _Given(bvals, bvecs, (image, bval, bvec))
+    return _Given(bvals, bvecs, (image, bval, bvec), scan.bvec_to_stored)
 
 
 def parse_table(path: PathLike, volumes: int, b_values: bool = False) -> np.ndarray:

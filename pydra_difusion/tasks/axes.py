@@ -39,7 +39,9 @@ def restate_table(
     table = source.gradients
     assert table is not None
     assert table.bvecs is not None
-    restated = attrs.evolve(table, bvecs=table.bvecs @ fsl_to_voxel(source.image.affine))
+    to_file = source.image.bvec_to_stored.T  # undoes the reading, that of now and the next
+    along_fsl = table.bvecs @ to_file @ fsl_to_voxel(source.image.affine)
+    restated = attrs.evolve(table, bvecs=along_fsl @ to_file)
     bvals, bvecs = write_gradients("fsl.nii", restated)
     return bvals, bvecs
 

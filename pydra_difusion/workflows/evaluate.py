@@ -202,6 +202,8 @@ def _evaluate(
         require_bvec_file(dwi, bval, bvec)
         table = workflow.add(RestateTable(**scan, b0_threshold=settings.b0_threshold))
         scan |= {"bval": table.fsl_bval, "bvec": table.fsl_bvec}
+    elif real.joined is not None:  # a NIfTI copy, with a table of its own beside it
+        scan |= {"bval": None, "bvec": None}
     masks = ({"brain": mask} if mask else {}) | (region_masks or {})
     find = measures.FindRegions(
         **scan,

@@ -56,7 +56,7 @@ def test_strides_gradients_and_keys_go_both_ways(nifti, tmp_path, strides, endin
 
 @needs_mrtrix
 @pytest.mark.parametrize("strides", STRIDES)
-def test_fsl_vectors_mean_what_they_mean_to_mrtrix(nifti, tmp_path, strides):
+def test_a_headers_vectors_are_those_that_mrtrix_exports(nifti, tmp_path, strides):
     mif = tmp_path / "a.mif"
     mrtrix("mrconvert", nifti, mif, "-strides", strides, *fslgrad(nifti))
     mrtrix("mrinfo", mif, "-export_grad_fsl", tmp_path / "x.bvec", tmp_path / "x.bval")

@@ -102,3 +102,17 @@ def test_repeats_and_vectors_longer_than_one(tmp_path):
 def test_a_bad_header_is_refused_by_its_cause(tmp_path, changes, cause):
     with pytest.raises(InputError, match=cause):
         open_scan(by_pynrrd(tmp_path / "a.nrrd", **changes))
+
+
+def test_the_trace_images_of_dcm2niix_have_their_b_values_and_keep_their_lines(tmp_path):
+    traces = {"DWMRI_gradient_0002": "isotropic b=500", "DWMRI_gradient_0003": "isotropic"}
+    path = by_pynrrd(tmp_path / "a.nrrd", **traces)
+    wanted = [*TABLE[:2], [0, 0, 0, 500], [0, 0, 0, 2000]]
+    for image in (path, copy_image(path, tmp_path / "b.nrrd")):
+        np.testing.assert_allclose(open_image(image).scanner_table, wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["2D", "3D"])
+def test_the_kind_of_acquisition_is_read_from_its_dicom_key(tmp_path, kind):
+    path = by_pynrrd(tmp_path / "a.nrrd", DICOM_0018_0023_MRAcquisitionType=kind)
+    assert open_scan(path).is_3d == (kind == "3D")

@@ -12,6 +12,7 @@ from pydra_difusion.scan.formats import mgh, mif, nifti, nrrd
 from pydra_difusion.scan.formats.dwmri import fits_dwmri
 from pydra_difusion.scan.formats.grid import on_grid_of
 from pydra_difusion.scan.formats.image import Image, Template, affine_of, as_series, spans_space
+from pydra_difusion.scan.gradients import with_lengths_in_b
 from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import PathLike, readable
 
@@ -74,13 +75,16 @@ def write_image(
     """Write `data` with the geometry and other fields of the image `like`, or with an affine.
 
     A format with a place for gradients gets `table`, whose rows are x, y, z in scanner axes and b.
-    By default it gets the table in the header of `like`, if that has as many volumes.
+    By default it gets the table in the header of `like`, if that has as many volumes. A vector's
+    length scales its b, as in MRtrix, so that every format states the same b-values.
     """
     require_fit(path, like, np.iscomplexobj(data))
     if table is None and isinstance(like, Image) and like.shape[3] == as_series(data).shape[3]:
         with suppress(InputError):  # a damaged table is refused by whoever needs it
             table = like.scanner_table
-    _format_of(path).write(Path(path), data, like, table)
+    _format_of(path).write(
+        Path(path), data, like, None if table is None else with_lengths_in_b(table)
+    )
     return Path(path).absolute()
 
 

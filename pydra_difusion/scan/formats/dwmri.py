@@ -1,6 +1,7 @@
 """The gradient table of a NRRD header: one b-value, and vectors whose squared lengths scale it."""
 
 import itertools
+import re
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from pydra_difusion.support.defaults import B0_THRESHOLD
 
 #: The starts of the lines that hold a table.
 TABLE_KEYS = ("DWMRI_", "modality:=DWMRI")
+#: How dcm2niix states a trace image. With no b of its own, it has the header's.
+_ISOTROPIC = re.compile(r"isotropic(\s+b=(?P<b>\S+))?")
 
 
 def parse_dwmri(keys: dict[str, str], to_scanner: np.ndarray, volumes: int) -> np.ndarray | None:
@@ -17,12 +20,17 @@ def parse_dwmri(keys: dict[str, str], to_scanner: np.ndarray, volumes: int) -> n
     if not (count := sum(key.startswith("DWMRI_gradient_") for key in keys)):
         return None
     rows: list[list[float]] = []
+    trace_bvals: dict[int, str | None] = {}
     for _ in range(count):
         number = f"{len(rows):04d}"
-        vector = [float(word) for word in keys.get(f"DWMRI_gradient_{number}", "").split()]
+        text = keys.get(f"DWMRI_gradient_{number}", "")
+        first, isotropic = len(rows), _ISOTROPIC.fullmatch(text)
+        vector = [0.0] * 3 if isotropic else [float(word) for word in text.split()]
         if len(vector) != 3:
             raise ValueError(f"DWMRI_gradient_{number} is missing, or is not three numbers")
         rows += itertools.repeat(vector, min(int(keys.get(f"DWMRI_NEX_{number}", 1)), volumes))
+        if isotropic:
+            trace_bvals |= dict.fromkeys(range(first, len(rows)), isotropic["b"])
         if len(rows) > volumes:
             raise ValueError(f"it has more rows than the image's {volumes} volumes")
     if "DWMRI_b-value" not in keys or not rows:
@@ -32,11 +40,13 @@ def parse_dwmri(keys: dict[str, str], to_scanner: np.ndarray, volumes: int) -> n
         # Old files have vectors like (1, 0, 1), of which the longest has the stated b-value.
         longest = lengths.max() if lengths.max() > 1.01 else 1
         bvals = float(keys["DWMRI_b-value"]) * (lengths / longest) ** 2
+        for row, b in trace_bvals.items():
+            bvals[row] = float(b or keys["DWMRI_b-value"])
         return np.column_stack([_unit(np.array(rows) @ to_scanner.T), bvals.round(2)])
 
 
 def fits_dwmri(table: np.ndarray) -> bool:
-    """A weighted volume with no direction, such as a trace image, would be read as a b0."""
+    """NRRD's own convention takes a volume with no direction, such as a trace image, for a b0."""
     return not ((table[:, 3] > B0_THRESHOLD) & ~table[:, :3].any(axis=1)).any()
 
 

@@ -16,8 +16,8 @@ from pydra_difusion.scan.limits import Shape
 class Image(ABC):
     """A file whose header has been read and found sound. No voxel has been read yet.
 
-    Its x, y and z are the axes as they are stored, from the fastest, in every format. So an array,
-    a voxel's indices and a bvec file mean the same for it as for a NIfTI copy of it.
+    Its x, y and z are the axes as they are stored, from the fastest, in every format. So an array
+    and a voxel's indices mean the same for it as for a NIfTI copy of it.
     """
 
     path: Path
@@ -27,6 +27,18 @@ class Image(ABC):
     @abstractmethod
     def affine(self) -> np.ndarray:
         """Voxel indices to world millimetres."""
+
+    @property
+    def bvec_affine(self) -> np.ndarray:
+        """The affine along whose axes a bvec file of this image lies."""
+        return self.affine
+
+    @property
+    def bvec_to_stored(self) -> np.ndarray:
+        """What takes a bvec file's vectors, as rows, to those of a NIfTI copy of the image."""
+        if not spans_space(self.affine):
+            return np.eye(3)
+        return (fsl_to_world(self.bvec_affine).T @ fsl_to_world(self.affine)).round()
 
     @property
     def slice_axis(self) -> int:

@@ -26,6 +26,7 @@ from pydra_difusion.scan.formats.streams import (
 )
 from pydra_difusion.scan.formats.strides import Axis, Geometry, joined
 from pydra_difusion.scan.formats.voxels import Voxels, write_voxels, written_type
+from pydra_difusion.scan.gradients import with_lengths_in_b
 from pydra_difusion.scan.limits import checked_shape
 from pydra_difusion.support.errors import InputError, refusal
 
@@ -61,6 +62,11 @@ class MifImage(StoredImage):
         return int(self.geometry.orientation[axis, 0])
 
     @property
+    def bvec_affine(self) -> np.ndarray:
+        """From 3.0.5, ``-fslgrad`` goes by the header's transform, whatever the strides."""
+        return self.geometry.transform
+
+    @property
     def scanner_table(self) -> np.ndarray | None:
         if "dw_scheme" not in self.keys:
             return None
@@ -69,7 +75,7 @@ class MifImage(StoredImage):
         except ValueError as error:
             cause = f"has a damaged gradient table ({error})"
             raise refusal(self.path, cause, "Give the table with --bval and --bvec") from None
-        return _with_lengths_in_b(table)
+        return with_lengths_in_b(table)
 
 
 def open_mif(path: Path) -> MifImage:
@@ -180,16 +186,6 @@ def _dtype(name: str) -> np.dtype:
     if not (code := _TYPES.get(name[: -2 if order else None].lower())):
         raise ValueError(f"its datatype is {name[:30]!r}")
     return np.dtype(code).newbyteorder(order) if order else np.dtype(code)  # type: ignore[arg-type]
-
-
-def _with_lengths_in_b(table: np.ndarray) -> np.ndarray:
-    """MRtrix reads vectors that are clearly not of unit length as scaling b by their square."""
-    with np.errstate(all="ignore"):
-        lengths = np.linalg.norm(table[:, :3], axis=1, keepdims=True)
-        lengths[~(lengths > 0)] = 1
-        if (abs(np.log(lengths**2)) > 0.01).any():
-            return np.hstack([table[:, :3] / lengths, table[:, 3:] * lengths**2])
-    return table
 
 
 def _only(keys: dict[str, list[str]], key: str) -> str:

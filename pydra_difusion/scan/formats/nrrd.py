@@ -6,6 +6,7 @@ names, so the voxels are read here.
 
 import math
 import os
+import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -41,6 +42,7 @@ from pydra_difusion.support.errors import InputError, refusal
 Fields = dict[str, Any]
 
 _SAVE_AGAIN = "Save it again as one .nrrd, from Slicer or dcm2niix"
+_DICOM_TAG = re.compile(r"^DICOM_[0-9A-Fa-f]{4}_[0-9A-Fa-f]{4}_")  # before a name such as EchoTime
 _LPS = np.diag([-1.0, -1, 1])
 _SPACES = {
     **dict.fromkeys(("right-anterior-superior", "ras"), np.eye(3)),
@@ -75,7 +77,7 @@ class NrrdImage(StoredImage):
     @property
     def metadata(self) -> dict[str, str]:
         pairs = (line.partition(":=") for line in self.lines if _is_key(line))
-        return {key.strip(): value.strip() for key, _, value in pairs}
+        return {_DICOM_TAG.sub("", key.strip()): value.strip() for key, _, value in pairs}
 
     @property
     def scanner_table(self) -> np.ndarray | None:
@@ -123,8 +125,9 @@ def write_nrrd(path: Path, data: np.ndarray, like: Template, table: np.ndarray |
         order, frame = like.voxels.order, like.measurement_to_scanner
     else:
         fields, order, frame = _new_fields(*form, affine_of(like)), VolumeOrder(), _LPS
-    if table is not None and fits_dwmri(table):
-        keys += _lines_of_same_table(like, table, frame) or dwmri_lines(table, frame)
+    if table is not None:
+        same = _lines_of_same_table(like, table, frame)
+        keys += same or (dwmri_lines(table, frame) if fits_dwmri(table) else [])
     kind = "uint8" if dtype.kind == "u" else "float"
     header = ["NRRD0005", f"type: {kind}", *fields, "endian: little"]
     with created(path) as stream:
