@@ -6,6 +6,7 @@ from filelock import FileLock
 
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import build_name, parse_name, without
+from pydra_difusion.method.record import was_denoised
 from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.formats import copy_image, stem
 from pydra_difusion.scan.tables import beside
@@ -169,8 +170,6 @@ class Output:
 
 
 def _what_was_done(record: Json) -> str:
-    if any("returned unchanged" in warning for warning in record["warnings"]):
+    if not was_denoised(record):
         return "Not denoised; the warnings under Denoising say why."
-    settings = record["settings"]
-    how = denoising_methods(settings["method"], settings["preset"], settings["rician"])
-    return f"{how}No other correction was applied."
+    return f"{denoising_methods(record)}No other correction was applied."

@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 import attrs
 from cyclopts import Group, Parameter
 
-from pydra_difusion.method.entry import DIFUSION, Preset
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import DEVICES, METHODS, PRESETS
 from pydra_difusion.support.defaults import CONTAINER_ENGINES, WORKERS
@@ -16,7 +15,7 @@ _SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.it
 _STRENGTHS = ", ".join(
     f"{entry.presets['default'].csnr:g} for {name}"
     for name, entry in REGISTRY.items()
-    if entry.presets["default"].csnr != Preset().csnr or DIFUSION in entry.citations
+    if entry.has_csnr
 )
 
 Compare = Annotated[

@@ -17,7 +17,7 @@ from pydra_difusion.interfaces import specs
 from pydra_difusion.interfaces.citations import bibtex, with_keys
 from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import load_model
-from pydra_difusion.report.methods import denoising_methods
+from pydra_difusion.report.methods import planned_methods
 from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
@@ -71,8 +71,8 @@ class _Node(SimpleInterface):
     @property
     def methods_text(self) -> str:
         """How the node will denoise, in Markdown that cites as ``[@key]``."""
-        settings = self.settings
-        text = denoising_methods(settings.method, settings.preset, settings.rician)
+        settings, model = self.settings, self._file("model_file")
+        text = planned_methods(settings, load_model(model) if model else None)
         return with_keys(text, settings.method)
 
     @property

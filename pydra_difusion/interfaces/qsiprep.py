@@ -8,6 +8,7 @@ from typing import NamedTuple
 from nipype.pipeline import engine as pe
 
 from pydra_difusion.interfaces.nodes import DiFusion
+from pydra_difusion.report.methods import COMPLEX
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.messages import log
@@ -16,7 +17,6 @@ _CURE = "Build it with --denoise-method dwidenoise"
 _TAKEN = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
 #: The nodes that may follow the denoiser, and the keys that their sentences cite.
 _LATER_STEPS = {"degibbser": ("@mrdegibbs", "@pfgibbs"), "biascorr": ("@n4",)}
-_COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data. "
 
 
 class _Link(NamedTuple):
@@ -128,7 +128,7 @@ def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> None:
             fed[link.port] = link.source, link.output
     for port, (source, output) in fed.items():
         parent.connect(source, output, new, port)
-    ours = interface.methods_text + (_COMPLEX if has_phase else "")
+    ours = interface.methods_text + (f"{COMPLEX} " if has_phase else "")
     parent.__desc__ = f"\n\n{ours}{_text_of_later_steps(parent)}"
 
 

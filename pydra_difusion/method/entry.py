@@ -57,6 +57,8 @@ class Entry:
     implementation: str
     #: Completes "DWI data were denoised with".
     methods_text: str
+    #: Completes "was trained on", if it trains a model. Other scans of the protocol may serve.
+    training_text: str = ""
     citations: tuple[Citation, ...]
     presets: Mapping[str, Preset]
     #: It trains a model that can be stored, and used on other scans of the protocol.
@@ -71,6 +73,11 @@ class Entry:
     start_width: int | None = None
     #: A program that must be on the PATH, and the package that has it.
     program: tuple[str, str] | None = None
+
+    @property
+    def has_csnr(self) -> bool:
+        """Whether the setting ``csnr`` acts on it."""
+        return DIFUSION in self.citations or self.presets["default"].csnr != Preset().csnr
 
     def load(self) -> Denoiser:
         """Import the denoiser."""

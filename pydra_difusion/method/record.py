@@ -1,5 +1,6 @@
 """What a sidecar of any version says of its run."""
 
+from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.support.files import Json
 
 
@@ -8,3 +9,26 @@ def was_denoised(sidecar: Json) -> bool:
     return sidecar["self_check"] is not None or not any(
         "returned unchanged" in warning for warning in sidecar["warnings"]
     )
+
+
+def steps_taken(sidecar: Json) -> int:
+    """The steps of training. Version 1 took all that its settings name, if it trained at all."""
+    return sidecar.get("steps_taken", sidecar["settings"]["steps"] if sidecar["loss"] else 0)
+
+
+def was_aligned(sidecar: Json) -> bool:
+    """Motion is measured for every method, but followed only by one that takes all volumes."""
+    settings = sidecar["settings"]
+    return bool(sidecar.get("motion") and settings["align"] and REGISTRY[settings["method"]].joint)
+
+
+def floor_was_removed(sidecar: Json) -> bool:
+    """``rician`` acts only on a magnitude whose noise was measured."""
+    asked = sidecar["settings"]["rician"] and sidecar["noise"] and not sidecar.get("phase")
+    return bool(asked) and not any("floor was not removed" in w for w in sidecar["warnings"])
+
+
+def unchanged_volumes(sidecar: Json) -> list[int]:
+    """Those that the check for harm left as they were. Version 2 backed them off all the way."""
+    whole = [volume for volume, share in enumerate(sidecar.get("backed_off") or []) if share == 1]
+    return sidecar.get("unchanged_volumes") or whole

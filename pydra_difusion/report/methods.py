@@ -1,17 +1,18 @@
-"""The paragraph that a user cites."""
+"""The paragraph that a user cites. Each of its sentences rests on a fact of the run."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
+import attrs
+
+from pydra_difusion.method import record
 from pydra_difusion.method.registry import REGISTRY
+from pydra_difusion.settings import STARTS, Settings
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import __version__
 
-BIBTEX = """@inproceedings{wu2025difusion,
-  author = {Wu and Kong and Jiang and Zhou},
-  title = {Self-Supervised Diffusion {MRI} Denoising via Iterative and Stable Refinement},
-  booktitle = {International Conference on Learning Representations},
-  year = {2025}
-}"""
+if TYPE_CHECKING:
+    from pydra_difusion.method.model import Model
 
 #: What an evaluation cites, besides its denoisers.
 EVALUATION_CITATIONS = {
@@ -29,15 +30,134 @@ EVALUATION_CITATIONS = {
     ),
 }
 
+_FROM_SHIPPED = "weights that were pretrained on simulated scans with clean targets"
+_FROM_MODEL, _FROM_RANDOM = "the weights of an earlier model", "random weights"
+COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data."
+_MOTION = "Volumes were aligned for denoising only: the result is not corrected for head motion."
+_MOST_LISTED = 12  # volumes, beyond which the paragraph only counts them
 
-def denoising_methods(method: str, preset: str, rician: bool) -> str:
-    """How a scan was denoised."""
-    entry = REGISTRY[method]
-    floor = ", and the noise floor was removed" if rician else ""
-    return (
-        f"DWI data were denoised with {entry.methods_text}, using pydra-difusion {__version__}"
-        f"{f' (preset {preset})' if entry.reusable else ''}{floor}. "
+
+def denoising_methods(run: Json) -> str:
+    """What was done to a scan, from its sidecar of any version."""
+    version = run["versions"]["pydra-difusion"].partition("+")[0]
+    if not record.was_denoised(run):
+        return f"DWI data were not denoised: pydra-difusion {version} returned them unchanged. "
+    settings = run["settings"]
+    return _paragraph(
+        _method(settings, version),
+        _training(settings, run.get("start_sha256"), record.steps_taken(run), run.get("kept_step")),
+        COMPLEX if run.get("phase") else "",
+        _MOTION if record.was_aligned(run) else "",
+        "Only the voxels of a mask were denoised." if "mask_sha256" in run["input"] else "",
+        _floor(run) if record.floor_was_removed(run) else "",
+        _detail(run["detail"]) if run.get("detail") else "",
+        _check_for_harm(run),
     )
+
+
+def planned_methods(settings: Settings, model: "Model | None" = None) -> str:
+    """What holds for any run with these settings, for a text that is written before the run."""
+    values = attrs.asdict(settings.resolved())
+    if model:
+        training = _training(values, model.start_sha256, len(model.losses), model.kept_step)
+    else:
+        training = _planned_training(settings)
+    return _paragraph(
+        _method(values, __version__),
+        training,
+        "Removal of the noise floor of magnitude data was requested." if settings.rician else "",
+        "Volumes or series that could not be denoised, if any, were left as they were.",
+    )
+
+
+def _paragraph(*sentences: str) -> str:
+    return "".join(f"{sentence} " for sentence in sentences if sentence)
+
+
+def _method(settings: Json, version: str) -> str:
+    entry, choices = REGISTRY[settings["method"]], ""
+    if entry.reusable:
+        stop = f"CSNR {settings['csnr']:g}" if settings["adaptive_stop"] else "no adaptive stop"
+        choices = f" (preset {settings['preset']}{f', {stop}' if entry.has_csnr else ''})"
+    return (
+        f"DWI data were denoised with {entry.methods_text}, "
+        f"using pydra-difusion {version}{choices}."
+    )
+
+
+def _training(settings: Json, start_sha256: str | None, steps: int, kept_step: int | None) -> str:
+    """A model may have been trained on other scans than this one, but only of its protocol."""
+    start = _FROM_RANDOM
+    if start_sha256:
+        start = _FROM_SHIPPED if settings["init"] in STARTS else _FROM_MODEL
+    if not steps:
+        return f"The network had {start}, and was not trained further." if start_sha256 else ""
+    if kept_step == 0:
+        return (
+            f"The network had {start}; {steps:,} steps of further training did not improve them "
+            "on held-out voxels, and were discarded."
+        )
+    kept = ""
+    if kept_step and kept_step < steps:
+        kept = f"; the weights of step {kept_step:,} did best on held-out voxels, and were used"
+    return (
+        f"The network started from {start}, and was trained for {steps:,} steps on "
+        f"{_data(settings['method'])}{kept}."
+    )
+
+
+def _planned_training(settings: Settings) -> str:
+    """No count of steps is promised: the scan decides it, and may decide on the weights too."""
+    if not settings.entry.training_text:
+        return ""
+    start = _FROM_RANDOM
+    if settings.has_start:
+        start = _FROM_MODEL if settings.init_file else _FROM_SHIPPED
+    if not settings.resolved().steps:
+        return f"The network had {start}, and was not trained further."
+    if settings.has_start and settings.init == "auto":
+        start += ", or from random ones where those suited the scan better"
+    trained = "any further training was" if settings.has_start else "was trained"
+    return f"The network started from {start}, and {trained} on {_data(settings.method)}."
+
+
+def _data(method: str) -> str:
+    return f"{REGISTRY[method].training_text}, with no clean reference"
+
+
+def _floor(run: Json) -> str:
+    coils = run["noise"].get("coils", 1)
+    kind = "Rician" if coils == 1 else f"non-central χ with {coils:.3g} coils"
+    return f"The noise floor was then removed, taking the magnitude to be {kind}."
+
+
+def _detail(detail: Json) -> str:
+    return (
+        f"A faint change in a single voxel was measured to keep {detail['kept']:.0%} of its size, "
+        f"as it would if cubes of {detail['resolution']:.2f} voxels a side were averaged."
+    )
+
+
+def _check_for_harm(run: Json) -> str:
+    unchanged = record.unchanged_volumes(run)
+    shares = enumerate(run.get("backed_off") or [])
+    blended = [volume for volume, share in shares if share and volume not in unchanged]
+    verdicts = [
+        f"{what} {_volumes(volumes)} {how}"
+        for what, volumes, how in (
+            ("left", unchanged, "undenoised"),
+            ("blended", blended, "with the raw data"),
+        )
+        if volumes
+    ]
+    return f"A check for loss of signal {' and '.join(verdicts)}." if verdicts else ""
+
+
+def _volumes(volumes: list[int]) -> str:
+    count = f"{len(volumes)} volume{'s' if len(volumes) > 1 else ''}"
+    if len(volumes) > _MOST_LISTED:
+        return count
+    return f"{count} ({', '.join(map(str, volumes))}, counted from 0)"
 
 
 def citations(methods: Iterable[str]) -> list[str]:

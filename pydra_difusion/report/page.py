@@ -79,7 +79,6 @@ def evaluation_page(
 
 
 def _about_run(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> Json:
-    settings = run["settings"]
     previews = {name: stills for name, (stills, _) in shown.items()}
     packed = {name: data for name, (_, data) in shown.items()}
     return {
@@ -88,10 +87,8 @@ def _about_run(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run
         "volume": view.volume,
         "viewer": panel.describe(view, previews, packed, run),
         "check": tables.check_table(run),
-        "methods": methods.denoising_methods(
-            settings["method"], settings["preset"], settings["rician"]
-        ),
-        "citations": methods.citations([settings["method"]]),
+        "methods": methods.denoising_methods(run),
+        "citations": methods.citations([run["settings"]["method"]]),
         "figures": {
             "planes": pictures.before_and_after(view, previews),
             "residuals": pictures.residuals(view, previews),

@@ -10,7 +10,7 @@ from pydra_difusion import Settings, denoise
 from pydra_difusion.method.denoiser import ClassicalDenoiser, ShardableDenoiser
 from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.report.methods import citations, denoising_methods
+from pydra_difusion.report.methods import citations, planned_methods
 from tests.helpers import ROOT, TINY, phantom
 
 
@@ -20,7 +20,7 @@ def test_an_entry_tells_the_truth_about_its_denoiser(name):
     assert isinstance(entry.load(), ShardableDenoiser) == entry.shardable
     assert isinstance(entry.load(), ClassicalDenoiser) != entry.reusable
     assert {"fast", "default"} <= entry.presets.keys()
-    assert entry.methods_text in denoising_methods(name, "fast", False)
+    assert entry.methods_text in planned_methods(Settings(method=name))
     assert citations([name, "raw"]) == [citation.text for citation in entry.citations]
 
 

@@ -20,13 +20,21 @@ _published = functools.partial(
 )
 
 
-def _entry(implementation: str, title: str, cited: Citation, **presets: Preset) -> Entry:
+def _entry(
+    implementation: str,
+    title: str,
+    cited: Citation,
+    how: str = "one volume at a time",
+    trains: bool = True,
+    **presets: Preset,
+) -> Entry:
     authors_and_year = cited.text.partition(").")[0].replace("(", "")
     return Entry(
         name=implementation.partition(":")[0],
         summary=title,
         implementation=f"{__name__}.{implementation}",
-        methods_text=f"{title} ({authors_and_year}), one volume at a time",
+        methods_text=f"a reimplementation of {title} ({authors_and_year}), {how}",
+        training_text="noisy images of this protocol" if trains else "",
         citations=(cited,),
         presets=presets,
         shardable=True,
@@ -42,6 +50,7 @@ ENTRIES = (
             "Xiang et al. (2023). DDM2: Self-Supervised Diffusion MRI Denoising with Generative "
             "Diffusion Models. ICLR.",
         ),
+        how="which leaves the b = 0 volumes of a weighted series as they are",
         fast=_small(steps=120, passes=2),
         default=_small(steps=1000, passes=4),
         published=_published(steps=110_000, passes=1000),
@@ -106,6 +115,8 @@ ENTRIES = (
         "dip:DeepImagePrior",
         "Deep Image Prior",
         Citation("ulyanov2018dip", "Ulyanov et al. (2018). Deep Image Prior. CVPR."),
+        how="which fits a network to each slice of each volume",
+        trains=False,
         fast=_small(steps=70, learning_rate=0.08, csnr=0.8),
         default=_small(steps=150, learning_rate=0.06, csnr=0.8),
         published=_published(steps=3000, csnr=0.8),

@@ -11,8 +11,12 @@ ENTRY = Entry(
     summary="Di-Fusion with a partner of the same direction",
     implementation=f"{__name__}.denoiser:Matched",
     methods_text=(
-        "the self-supervised diffusion model Di-Fusion (Wu et al., ICLR 2025), with each volume "
-        "paired with its leave-one-out prediction by spherical harmonics"
+        "the diffusion model Di-Fusion (Wu et al., ICLR 2025), on each shell that has directions "
+        "enough to predict a volume from the others"
+    ),
+    training_text=(
+        "volumes of this protocol, each paired with its leave-one-out prediction by spherical "
+        "harmonics"
     ),
     citations=(DIFUSION,),
     presets={

@@ -11,9 +11,10 @@ ENTRY = Entry(
     summary="Di-Fusion as published",
     implementation=f"{__name__}.denoiser:Paper",
     methods_text=(
-        "the self-supervised diffusion model Di-Fusion (Wu et al., ICLR 2025), with consecutive "
-        "volumes as training pairs, as published"
+        "the diffusion model Di-Fusion (Wu et al., ICLR 2025), which leaves the b = 0 volumes of "
+        "a weighted series as they are"
     ),
+    training_text=("pairs of consecutive volumes of this protocol"),
     citations=(DIFUSION,),
     presets={
         "fast": _preset(steps=300, width=16, depth=1, flips=1),

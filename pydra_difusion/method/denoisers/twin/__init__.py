@@ -14,9 +14,11 @@ ENTRY = Entry(
     summary="pairs made from the scan and its own noise",
     implementation=f"{__name__}.denoiser:Twin",
     methods_text=(
-        "the self-supervised diffusion model Di-Fusion (Wu et al., ICLR 2025), trained on "
-        "Recorrupted-to-Recorrupted pairs (Pang et al., CVPR 2021) of the scan's principal "
+        "the diffusion model Di-Fusion (Wu et al., ICLR 2025), applied to the scan's principal "
         "components"
+    ),
+    training_text=(
+        "Recorrupted-to-Recorrupted pairs (Pang et al., CVPR 2021) of noisy data of this protocol"
     ),
     citations=(
         DIFUSION,
