@@ -49,7 +49,8 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     Traceback (most recent call last):
     pydra_difusion.support.errors.InputError: empty: has no denoiser to replace. ...
     """
-    nodes = list(_nodes(workflow))
+    workflows = list(_workflows(workflow))
+    nodes = [(parent, node) for parent in workflows for node in _children(parent, pe.Node)]
     found = [
         (parent, node)
         for parent, node in nodes
@@ -60,8 +61,15 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     for parent, node in found:
         _require_known_ports(parent, node)
     inputs = _their_b0_threshold(DiFusion(**inputs)) | inputs
+    rewrites = {}
     for parent, node in found:
-        _replace(parent, node, DiFusion(**inputs))
+        theirs, ours = _their_text(parent, workflows), _replace(parent, node, DiFusion(**inputs))
+        if theirs:
+            rewrites[theirs] = ours + _text_of_later_steps(parent, theirs)
+        else:
+            log.warning("%s: its methods text was not found. Correct it by hand.", parent.name)
+    for each in workflows:
+        _rewrite(each, rewrites)
     method = DiFusion(**inputs).settings.method
     for _, node in nodes:  # the summary at the top of QSIPrep's report
         if "denoise_method" in node.inputs.trait_names():
@@ -69,13 +77,16 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     return len(found)
 
 
-def _nodes(workflow: pe.Workflow) -> Iterator[tuple[pe.Workflow, pe.Node]]:
-    """Each node at any depth, after the workflow that holds it."""
-    for node in workflow._graph.nodes:
-        if isinstance(node, pe.Workflow):
-            yield from _nodes(node)
-        else:
-            yield workflow, node
+def _children(workflow: pe.Workflow, kind: type) -> list:
+    """Nipype's public lists of nodes are flat, and leave the workflows out."""
+    return [child for child in workflow._graph.nodes if isinstance(child, kind)]
+
+
+def _workflows(workflow: pe.Workflow) -> Iterator[pe.Workflow]:
+    """`workflow`, and those in it at any depth."""
+    yield workflow
+    for child in _children(workflow, pe.Workflow):
+        yield from _workflows(child)
 
 
 def _links(parent: pe.Workflow, node: pe.Node) -> list[_Link]:
@@ -109,7 +120,8 @@ def _their_b0_threshold(ours: DiFusion) -> dict[str, object]:
     return {"b0_threshold": theirs}
 
 
-def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> None:
+def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> str:
+    """Put a node for `interface` in the place of `old`, and return its methods text."""
     links, inputnode = _links(parent, old), parent.get_node("inputnode")
     has_phase = any(link.output == "dwi_phase_file" for link in _links(parent, inputnode))
     sink = parent.get_node(f"ds_report_{parent.name}_denoising")
@@ -128,14 +140,32 @@ def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> None:
             fed[link.port] = link.source, link.output
     for port, (source, output) in fed.items():
         parent.connect(source, output, new, port)
-    ours = interface.methods_text + (f"{COMPLEX} " if has_phase else "")
-    parent.__desc__ = f"\n\n{ours}{_text_of_later_steps(parent)}"
+    return interface.methods_text + (f"{COMPLEX} " if has_phase else "")
 
 
-def _text_of_later_steps(parent: pe.Workflow) -> str:
+def _their_text(parent: pe.Workflow, workflows: list[pe.Workflow]) -> str:
+    """That of a denoising workflow. QSIPrep moves it to the workflow of the series around it."""
+    around = (each for each in workflows if parent in _children(each, pe.Workflow))
+    texts = [getattr(each, "denoising_desc", None) for each in around]
+    return next(filter(None, [getattr(parent, "__desc__", None), *texts]), "").strip()
+
+
+def _rewrite(workflow: pe.Workflow, rewrites: dict[str, str]) -> None:
+    """QSIPrep copies each text into the section of every output that its series is part of."""
+    for attribute in ("__desc__", "denoising_desc"):
+        if text := getattr(workflow, attribute, None):
+            for theirs, ours in rewrites.items():
+                text = text.replace(theirs, ours.strip())
+            for ours in rewrites.values():  # series that had other windows now share one text
+                before, first, after = text.partition(ours.strip())
+                text = before + first + after.replace(ours.strip(), "")
+            setattr(workflow, attribute, text)
+
+
+def _text_of_later_steps(parent: pe.Workflow, theirs: str) -> str:
     """QSIPrep's sentences on the steps that the graph has after the denoiser."""
     keys = [key for name, cited in _LATER_STEPS.items() if parent.get_node(name) for key in cited]
-    sentences = re.split(r"(?<=\. )(?=[A-Z])", getattr(parent, "__desc__", None) or "")
+    sentences = re.split(r"(?<=\. )(?=[A-Z])", theirs)
     for place, sentence in enumerate(sentences):
         if any(key in sentence for key in keys):
             return re.sub(r"^After [^,]+, ", "After denoising, ", "".join(sentences[place:]))

@@ -11,7 +11,18 @@ from nipype.pipeline import engine as pe
 from pydra_difusion import InputError
 from pydra_difusion.interfaces import DiFusion, use_in_qsiprep
 from tests.bids.studies import FIELD_MAPS, SNR, complex_scan, make_whole_study
-from tests.helpers import DATA, ROOT, TINY, load, needs_scans, phantom, save, save_scan, toml
+from tests.helpers import (
+    DATA,
+    ROOT,
+    TINY,
+    load,
+    make_bids,
+    needs_scans,
+    phantom,
+    save,
+    save_scan,
+    toml,
+)
 
 pytestmark = pytest.mark.qsiprep
 
@@ -100,6 +111,35 @@ def test_nested_nodes_are_swapped_and_the_methods_text_is_corrected(
     assert "After denoising, Gibbs" in text
     assert ("denoised together" in text) == (use_phase and method != "patch2self")
     assert not any(word in text for word in ("Patch2Self", "PCA", "dwidenoise", "svht"))
+
+
+def test_the_text_that_qsiprep_finally_builds_credits_only_what_will_run(tmp_path, monkeypatch):
+    from qsiprep import config
+    from qsiprep.cli.parser import parse_args
+    from qsiprep.workflows.base import init_single_subject_wf
+
+    study = make_bids(tmp_path / "bids", 1)
+    longer = phantom(30)  # for which QSIPrep takes another window, and so writes another sentence
+    save_scan(study / "sub-01" / "dwi" / "sub-01_run-2_dwi.nii.gz", longer)
+    (study / "sub-01/dwi/sub-01_dwi.nii.gz").rename(study / "sub-01/dwi/sub-01_run-1_dwi.nii.gz")
+    for section in (config.workflow, config.execution, config.nipype):
+        for name, value in list(vars(section).items()):
+            if not name.startswith("__"):
+                monkeypatch.setattr(section, name, value)  # so that it is put back
+    options = ["--output-resolution", "2", "--unringing-method", "mrdegibbs", "--notrack"]
+    options += ["--skip-bids-validation", "--work-dir", str(tmp_path / "work")]
+    parse_args([str(study), str(tmp_path / "out"), "participant", *options])
+    workflow = init_single_subject_wf(*config.execution.processing_list[0])
+    before = workflow.visit_desc()
+    assert before.count("`dwidenoise`") == 2
+    assert use_in_qsiprep(workflow) == 2
+    text = workflow.visit_desc()
+    assert not any(word in text for word in ("dwidenoise", "MP-PCA"))
+    assert text.count("Di-Fusion") == text.count("After denoising, Gibbs") == 1
+    section, later = "#### Diffusion data preprocessing\n\n", "Volumes with *b* <"
+    assert f"{section}{DiFusion().methods_text}" in text
+    assert text.partition(section)[0] == before.partition(section)[0]
+    assert text.partition(later)[2] == before.partition(later)[2] != ""
 
 
 def test_a_workflow_that_cannot_be_swapped_is_refused_and_left_as_it_was(recipe, dwi, tmp_path):
