@@ -24,7 +24,7 @@ from pydra.engine.result import Result, save
 
 from pydra_difusion.bids.output import Output
 from pydra_difusion.cli import main
-from pydra_difusion.execution.cache import run_job
+from pydra_difusion.execution.cache import mark_finished, run_job
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
 from tests.execution.standin import StandIn
@@ -74,6 +74,7 @@ class _Replay:
         copies = {port: shutil.copy(file, job.cache_dir) for port, file in self.first[kind].items()}
         result = Result(cache_dir=job.cache_dir, outputs=job.task.Outputs(**copies), task=job.task)
         save(job.cache_dir, result=result, job=job)
+        mark_finished(job)
 
 
 def _make_study(folder: Path, scans: int) -> Path:

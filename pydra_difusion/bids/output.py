@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from filelock import FileLock
-
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import build_name, parse_name, without
+from pydra_difusion.execution.slurm_commands import is_on_a_node
 from pydra_difusion.method.record import was_denoised
 from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.formats import copy_image, stem
@@ -22,6 +21,7 @@ from pydra_difusion.support.files import (
     write_json,
     write_text,
 )
+from pydra_difusion.support.locks import Lease
 from pydra_difusion.support.version import __version__
 
 _GENERATOR = "pydra-difusion"
@@ -73,15 +73,14 @@ class Output:
                 root, "holds participants that difusion did not write", "Choose another folder"
             )
 
-    def lock(self, name: str) -> FileLock:
+    def lock(self, name: str) -> Lease:
         """For what several calls may want to write at the same time."""
-        self.private.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.private / f"{name}.lock")
+        return Lease.on(self.private / name, is_on_a_node)
 
     def describe(self) -> None:
         """Write the files at the top of the dataset, or add this version and source to them."""
         path, ignore_file = self.root / "dataset_description.json", self.root / ".bidsignore"
-        with self.lock("dataset"):
+        with self.lock("dataset").held():
             kept = read_json(path) if path.exists() else {}
             if (description := self._description(kept)) != kept:
                 write_json(path, description)

@@ -33,7 +33,7 @@ class Support:
 
     def write_participant(self, name: str) -> None:
         """Bring the folder `name` into line with the runs that it has by now."""
-        with self.output.lock(name):
+        with self.output.lock(name).held():
             if self.output.raw_style:
                 self._copy_participant(name)
             for run in self.source.runs_of(name):
@@ -43,7 +43,7 @@ class Support:
         """Write the table of the participants that the dataset has by now."""
         if not self.output.raw_style:
             return
-        with self.output.lock("dataset"):
+        with self.output.lock("dataset").held():
             for name in _COPIED:
                 if os.path.lexists(path := self.source.root / name):
                     self._attempt(self._copy, path)

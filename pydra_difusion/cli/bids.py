@@ -165,7 +165,7 @@ def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions
 def _train(
     context: Context, output: Output, model: SharedModel, work_dir: Path, scratch: Path
 ) -> None:
-    with output.lock(model.path.stem):  # other calls may want the same model
+    with output.lock(model.path.stem).held():  # other calls may want the same model
         if not model.path.exists():
             scans = [item.ports(output, scratch) for item in model.training_runs]
             lists = {port: [scan[port] for scan in scans] for port in scans[0]}

@@ -5,6 +5,7 @@ under the contour-enhancement kernel. The kernel is evaluated from positions and
 looked up on a grid, so that moving or turning a bundle changes nothing.
 """
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,11 +13,11 @@ from tempfile import gettempdir
 
 import attrs
 import numpy as np
-from filelock import FileLock
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.locks import Lease
 
 D33, D44, TIME = 1.0, 0.02, 1.0
 SHORTEST, WINDOW, KEEP_ABOVE = 10, 7, 0.125
@@ -130,9 +131,7 @@ def dipy_relative_fbc(
     from dipy.denoise.enhancement_kernel import EnhancementKernel
     from dipy.tracking.fbcmeasures import FBCMeasures
 
-    with FileLock(
-        Path(gettempdir(), "difusion-dipy-kernel.lock")
-    ):  # DIPY caches it there, unlocked
+    with Lease.on(Path(gettempdir(), f"dipy-kernel-{os.getuid()}")).held():  # DIPY caches it there
         table = EnhancementKernel(D33, D44, TIME, verbose=False)
     lines = [np.asarray(line, float) / unit for line in streamlines]
     measures = FBCMeasures(lines, table, num_threads=threads)

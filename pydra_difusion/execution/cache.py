@@ -1,9 +1,9 @@
 """Care of Pydra's cache.
 
 Left alone, Pydra reports a failure again after its cause is mended, takes an interrupted job
-for a finished one, returns files that were deleted, and waits for ever on a dead host's lock.
-Whoever runs a job here holds a lease on it, which ends with its process on any host; so
-whoever gets that lease knows that Pydra's own lock file is stale.
+for a finished one, returns files that were deleted or damaged, and waits for ever on a dead
+host's lock. Whoever runs a job here holds a lease on it, which ends with its process on any
+host; so whoever gets that lease knows that Pydra's own lock file is stale.
 """
 
 import gc
@@ -24,8 +24,10 @@ from pydra.compose.base import Outputs, Task
 from pydra.engine.job import Job
 from pydra.engine.result import Result
 
-from pydra_difusion.execution.leases import Lease
-from pydra_difusion.support.files import share
+from pydra_difusion.execution.slurm_commands import is_on_a_node
+from pydra_difusion.support.files import digest, load_json, share, write_json
+from pydra_difusion.support.inputs import Inputs
+from pydra_difusion.support.locks import Lease
 
 # Python 3.13 pickles paths under this name, and a job's Python need not be its driver's.
 sys.modules.setdefault("pathlib._local", pathlib)
@@ -35,11 +37,17 @@ Found = TypeVar("Found")
 LAST_USE = "_job.pklz"
 #: How the name of a folder begins while it is being deleted.
 REMOVED = ".removed-"
+_RESULT, _CHECKSUMS = "_result.pklz", "_sha256.json"
+
+
+def cache_lease(root: Path, name: str) -> Lease:
+    """The lease on one named thing in the cache at `root`."""
+    return Lease(root / "locks" / name, root / "owners" / name, is_on_a_node)
 
 
 def lease(job: Job, purpose: str = "run") -> Lease:
     """A job's lease: ``run`` is held by its runner, ``claim`` by the driver that sent it."""
-    return Lease(job.cache_root, f"{job.checksum}.{purpose}")
+    return cache_lease(job.cache_root, f"{job.checksum}.{purpose}")
 
 
 def values_in(value: object, kind: type[Found]) -> Iterator[Found]:
@@ -58,17 +66,32 @@ def fields_of(task_or_outputs: Task | Outputs) -> list[object]:
 
 def is_finished(job: Job) -> bool:
     """Whether the job ended well and its files are still as it left them."""
-    record = job.cache_dir / "_result.pklz"
     try:
-        result, written = pickle.loads(record.read_bytes()), record.stat().st_mtime_ns
-        if result.errored or result.outputs is None:
-            return False
-        paths = (
-            p for files in values_in(fields_of(result.outputs), FileSet) for p in files.fspaths
-        )
-        return all(path.stat().st_mtime_ns <= written for path in paths)
+        return load_json(job.cache_dir / _CHECKSUMS) == _checksums(job)
     except Exception:  # a record that cannot be read, for whatever reason, is no record
         return False
+
+
+def mark_finished(job: Job) -> None:
+    """Keep the checksums of what a job has just left. Without them it does not count as done."""
+    write_json(job.cache_dir / _CHECKSUMS, _checksums(job))
+    share(job.cache_dir)
+
+
+def _checksums(job: Job) -> list[str]:
+    record = job.cache_dir / _RESULT
+    outputs = pickle.loads(record.read_bytes()).outputs
+    return [digest(path) for path in (record, *_files_under(_paths_in(outputs)))]
+
+
+def _paths_in(task_or_outputs: Task | Outputs) -> list[Path]:
+    filesets = values_in(fields_of(task_or_outputs), FileSet)
+    return [path for fileset in filesets for path in sorted(fileset.fspaths)]
+
+
+def _files_under(paths: list[Path]) -> Iterator[Path]:
+    for path in paths:
+        yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
 
 
 def mend(job: Job, rerun: bool = False) -> None:
@@ -82,7 +105,18 @@ def mend(job: Job, rerun: bool = False) -> None:
         with suppress(OSError):
             os.utime(job.cache_dir / LAST_USE)
     else:
+        _protect_inputs(job)
         remove(job.cache_dir, job.cache_root)
+
+
+def _protect_inputs(job: Job) -> None:
+    """A task writes only in its own folder, so that is where an output could be an input."""
+    if job.cache_dir.exists():
+        given = {os.path.realpath(path) for path in _paths_in(job.task)}
+        # A workflow's folder has hard links to the inputs that it passes on, which may well go.
+        inputs = Inputs(path for path in given if Path(path).is_relative_to(job.cache_dir))
+        for path in _files_under([job.cache_dir]):
+            inputs.protect(path)
 
 
 def mend_if_idle(job: Job) -> None:
@@ -106,12 +140,15 @@ def run_job(job: Job, rerun: bool = False) -> Result:
     with lease(job).held(), chdir(Path.cwd()):
         mend(job)
         try:
-            return job.run(rerun=rerun)
+            is_new = rerun or not job.cache_dir.exists()
+            result = job.run(rerun=rerun)
+            if is_new:
+                mark_finished(job)
+            return result
         except BaseException as error:
             # Nobody may take this attempt for the result, not even one that Pydra saved before it
             # found that an input had changed meanwhile.
             mend(job, rerun=isinstance(error, Exception))
             raise
         finally:
-            share(job.cache_dir)
             gc.collect(0)  # importing torch leaves a cycle that holds the job's frames and scan

@@ -1,50 +1,92 @@
-"""An event loop for one submission, in the caller's own thread, where Ctrl-C arrives."""
+"""An event loop for one submission, whose jobs hear Ctrl-C even in a notebook.
+
+A notebook's thread is running a loop already, so there ours runs in a second thread. Signals arrive
+only in the first, which therefore waits, passes Ctrl-C on, and does the work of inline jobs.
+"""
 
 import asyncio
+import queue
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
+
+Value = TypeVar("Value")
+_Calls = queue.SimpleQueue[tuple[Callable[[], object], Future]]
+_CALLS: ContextVar[_Calls | None] = ContextVar("calls", default=None)
+_POLL_SECONDS = 0.05
 
 
-@contextmanager
-def own_event_loop() -> Iterator[None]:
-    """A loop whose jobs are all told to stop, and waited for, however the block ends."""
-    with _callers_loop_set_aside():
-        loop = asyncio.new_event_loop()
-        loop.set_exception_handler(lambda *_: None)  # the ledger has what matters
-        asyncio.set_event_loop(loop)
-        try:
-            yield
-        finally:
-            while pending := asyncio.all_tasks(loop):
-                for task in pending:
-                    task.cancel()
+def with_own_event_loop(work: Callable[[], Value]) -> Value:
+    """Call `work` with a new current loop, whose jobs are stopped and waited for in the end."""
+    with closing(asyncio.new_event_loop()) as loop:
+        if not _is_in_a_loop():
+            return _work_with(loop, work, None)
+        calls = _Calls()
+        with _ctrl_c_raising(), ThreadPoolExecutor(1) as thread:
+            result = thread.submit(copy_context().run, _work_with, loop, work, calls)
+            while not result.done():
                 try:
-                    loop.run_until_complete(asyncio.wait(pending))
-                except KeyboardInterrupt:  # the first one, passed up by an enclosing workflow
-                    continue
-            loop.close()
-            asyncio.set_event_loop(None)
+                    _serve_one(calls)
+                except KeyboardInterrupt:
+                    loop.call_soon_threadsafe(signal.default_int_handler, signal.SIGINT, None)
+        return result.result()
+
+
+def in_callers_thread(work: Callable[[], object]) -> None:
+    """Call `work` in the thread that asked for the loop, where training can save on Ctrl-C."""
+    if (calls := _CALLS.get()) is None:
+        work()
+        return
+    ending: Future = Future()
+    calls.put((work, ending))
+    ending.result()
+
+
+def _work_with(
+    loop: asyncio.AbstractEventLoop, work: Callable[[], Value], calls: _Calls | None
+) -> Value:
+    loop.set_exception_handler(lambda *_: None)  # the ledger has what matters
+    asyncio.set_event_loop(loop)
+    _CALLS.set(calls)
+    try:
+        return work()
+    finally:
+        while pending := asyncio.all_tasks(loop):
+            for task in pending:
+                task.cancel()
+            with suppress(KeyboardInterrupt):  # the first one, passed up by an enclosing workflow
+                loop.run_until_complete(asyncio.wait(pending))
+        asyncio.set_event_loop(None)
+
+
+def _serve_one(calls: _Calls) -> None:
+    with suppress(queue.Empty):
+        work, ending = calls.get(timeout=_POLL_SECONDS)
+        try:
+            ending.set_result(work())
+        except BaseException as error:
+            ending.set_exception(error)
+
+
+def _is_in_a_loop() -> bool:
+    with suppress(RuntimeError):
+        return asyncio.get_running_loop() is not None
+    return False
 
 
 @contextmanager
-def _callers_loop_set_aside() -> Iterator[None]:
-    """A notebook's thread is running a loop already, which waits while ours runs.
-
-    In a second thread, ours would not hear Ctrl-C, and training could not save itself on it.
-    """
-    with ExitStack() as undo:
-        if outer := asyncio._get_running_loop():
-            if task := asyncio.current_task():
-                asyncio._leave_task(outer, task)
-                undo.callback(asyncio._enter_task, outer, task)
-            asyncio._set_running_loop(None)
-            undo.callback(asyncio._set_running_loop, outer)
-            undo.callback(asyncio.set_event_loop, outer)
-            in_main = threading.current_thread() is threading.main_thread()
-            if in_main and callable(signal.getsignal(signal.SIGINT)):
-                # The handler of `asyncio.run` only asks the outer loop to cancel its task.
-                handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-                undo.callback(signal.signal, signal.SIGINT, handler)
+def _ctrl_c_raising() -> Iterator[None]:
+    """The handler of `asyncio.run` would only ask its own loop to cancel a task."""
+    in_main = threading.current_thread() is threading.main_thread()
+    if not (in_main and callable(signal.getsignal(signal.SIGINT))):
         yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -14,8 +14,7 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.execution.cache import LAST_USE, REMOVED, remove
-from pydra_difusion.execution.leases import Lease, live_leases
+from pydra_difusion.execution.cache import LAST_USE, REMOVED, cache_lease, remove
 from pydra_difusion.support.files import make_folder
 
 _RESULT = re.compile(r"(python|workflow|shell)-[0-9a-f]{32}")
@@ -49,7 +48,7 @@ class Entry:
     @contextmanager
     def if_idle(self, busy_since: float) -> Iterator[bool]:
         """Yields whether nobody needs it, and keeps them from taking it up meanwhile."""
-        with Lease(self.root, f"{self.path.name}.run").if_free(even_if_full=True) as free:
+        with cache_lease(self.root, f"{self.path.name}.run").if_free(even_if_full=True) as free:
             yield free and self.last_use() < busy_since
 
     def remove(self) -> None:
@@ -86,7 +85,7 @@ def in_use(root: Path) -> Iterator[None]:
     """Keep all that is used in the cache during the block from being pruned."""
     name = uuid.uuid4().hex
     began = root / "owners" / f"{name}.began"
-    with Lease(root, f"{name}.driver").held():
+    with cache_lease(root, f"{name}.driver").held():
         began.touch()
         try:
             yield
@@ -122,6 +121,16 @@ def remove_if_idle(work_dir: Path) -> None:
     """Remove a whole work folder, unless a driver is at work in it."""
     if not any(live_leases(root, "driver") for root in caches_in(work_dir)):
         shutil.rmtree(work_dir, ignore_errors=True)
+
+
+def live_leases(root: Path, purpose: str) -> set[str]:
+    """What is being held for `purpose` in a cache. The records of the dead are removed."""
+    alive = set()
+    for record in (root / "owners").glob(f"*.{purpose}"):
+        with cache_lease(root, record.name).if_free(even_if_full=True) as free:
+            if not free:
+                alive.add(record.stem)
+    return alive
 
 
 def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:

@@ -12,10 +12,10 @@ import cloudpickle
 from pydra.engine.job import Job
 
 from pydra_difusion.execution.cache import run_job
-from pydra_difusion.execution.leases import release_all
 from pydra_difusion.support.alerts import alerts, alerts_to
 from pydra_difusion.support.errors import DifusionError, InputError, one_line
 from pydra_difusion.support.files import load_json, make_folder, write_json
+from pydra_difusion.support.locks import release_all
 from pydra_difusion.support.version import CODE_VERSION
 
 _START = (

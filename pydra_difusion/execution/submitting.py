@@ -4,7 +4,7 @@ import asyncio
 import os
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 
 from pydra.compose.base import Outputs, Task
@@ -15,7 +15,7 @@ from pydra.engine.workflow import Workflow
 
 from pydra_difusion.execution.cache import mend_if_idle
 from pydra_difusion.execution.containers import Container
-from pydra_difusion.execution.event_loop import own_event_loop
+from pydra_difusion.execution.event_loop import Value, with_own_event_loop
 from pydra_difusion.execution.eviction import discard, in_use
 from pydra_difusion.execution.slurm import SlurmWorker
 from pydra_difusion.execution.workers import (
@@ -107,12 +107,15 @@ def submit(
     >>> submit(EstimateNoise(dwi="dwi.nii.gz"), "work").sigma.fspath.name
     'sigma.nii'
     """
-    with _driving(work_dir, worker, on_branch) as submitter:
+
+    def run(submitter: Submitter) -> Outputs:
         try:
             return submitter(task, raise_errors=True).outputs
         except Exception as error:
             cause = next(iter(submitter.worker.ledger.failures.values()), error)
-    raise cause
+        raise cause
+
+    return _drive(run, work_dir, worker, on_branch)
 
 
 def submit_each(
@@ -130,15 +133,15 @@ def submit_each(
     """
     places, failures = iter(range(count)), {}
 
-    async def run_one(place: int) -> None:
+    async def run_one(submitter: Submitter, place: int) -> None:
         enter_branch(place)
         job = Job(make(place), submitter=submitter, name="main")
         deliver(place, (await worker.submit(job)).outputs)
 
-    async def run_in_turn() -> None:
+    async def run_in_turn(submitter: Submitter) -> None:
         for place in places:
             try:
-                await run_one(place)
+                await run_one(submitter, place)
             except Exception as error:
                 failures[place] = worker.ledger.failures.get(place, error)
             Workflow.clear_cache()
@@ -146,21 +149,22 @@ def submit_each(
             if not keep and place not in failures:
                 discard(submitter.cache_root, used.difference(*worker.ledger.folders.values()))
 
-    async def run_all() -> None:
-        await asyncio.gather(*(run_in_turn() for _ in range(min(count, worker.capacity))))
+    async def run_all(submitter: Submitter) -> None:
+        await asyncio.gather(*(run_in_turn(submitter) for _ in range(min(count, worker.capacity))))
 
-    with _driving(work_dir, worker) as submitter:
-        submitter.loop.run_until_complete(run_all())
+    _drive(
+        lambda submitter: submitter.loop.run_until_complete(run_all(submitter)), work_dir, worker
+    )
     return failures
 
 
-@contextmanager
-def _driving(
+def _drive(
+    run: Callable[[Submitter], Value],
     work_dir: PathLike,
     worker: str | CachingWorker,
     on_branch: Callable[[int, Outputs], None] | None = None,
-) -> Iterator[Submitter]:
-    """A submitter that is known to be using the cache, and whose jobs end with the block."""
+) -> Value:
+    """Give `run` a submitter that is known to be using the cache, and end its jobs afterwards."""
     worker = make_worker(worker) if isinstance(worker, str) else worker
     worker.ledger = Ledger(on_branch)
     root = top = Path(work_dir).resolve()
@@ -168,14 +172,16 @@ def _driving(
     if worker.container:
         root = worker.container.make_cache(top)
     checkpoints_in_use = in_use(top) if worker.container else nullcontext()
-    with in_use(root), checkpoints_in_use, _hashes_under(root), own_event_loop():
+
+    def with_submitter() -> Value:
         Workflow.clear_cache()  # or a workflow built earlier would keep its old runtime
         submitter = _MendingSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
         submitter.caller_folder = Path.cwd()
-        try:
-            yield submitter
-        finally:
-            submitter.worker.close()
+        with closing(submitter.worker):
+            return run(submitter)
+
+    with in_use(root), checkpoints_in_use, _hashes_under(root):
+        return with_own_event_loop(with_submitter)
 
 
 class _MendingSubmitter(Submitter):

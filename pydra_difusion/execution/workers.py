@@ -17,9 +17,10 @@ from pydra.workers.base import Worker
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import wants_gpu
+from pydra_difusion.execution.event_loop import in_callers_thread
 from pydra_difusion.execution.gpus import GpuPool
 from pydra_difusion.execution.runner import JobFolder
-from pydra_difusion.support.files import Json, share
+from pydra_difusion.support.files import Json
 from pydra_difusion.support.messages import log
 
 #: The place in its split of each workflow that encloses the running job, outermost first.
@@ -96,10 +97,11 @@ class CachingWorker:
         try:
             async with self._gate(len(outer)), cache.lease(job).awaited():
                 cache.mend(job)
-                if not rerun and job.cache_dir.exists():
+                if is_cached := not rerun and job.cache_dir.exists():
                     log.debug("%s was found in the cache", type(job.task).__name__)
                 result = await job.run_async(rerun=rerun)
-                share(job.cache_dir)
+                if not is_cached:
+                    cache.mark_finished(job)
                 if self.ledger.on_branch and outer == (None,) and job.state_index is not None:
                     self.ledger.on_branch(job.state_index, result.outputs)
                 return result
@@ -127,7 +129,7 @@ class InlineWorker(CachingWorker, Worker):
     ledger: Ledger = attrs.field(factory=Ledger, init=False)
 
     async def execute(self, job: Job, rerun: bool) -> None:
-        cache.run_job(job, rerun)
+        in_callers_thread(lambda: cache.run_job(job, rerun))
 
 
 @attrs.define(slots=False)

@@ -1,15 +1,18 @@
 import asyncio
 import os
 import shutil
+import signal
+import time
 
 import numpy as np
 import pytest
 from fileformats.generic import File
 from pydra.compose import python, workflow
 
-from pydra_difusion import CODE_VERSION, DifusionError, Runtime, Settings, denoise
+from pydra_difusion import CODE_VERSION, DifusionError, InputError, Runtime, Settings, denoise
 from pydra_difusion.execution import submit
 from pydra_difusion.method.training import loop
+from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.inputs import Content
 from pydra_difusion.workflows import Denoise
 from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, start, toml
@@ -71,8 +74,15 @@ def test_new_code_computes_again(run, dwi, tmp_path):
     assert "Training" in start(*words, cwd=copy.parent).communicate()[1]
 
 
-@pytest.mark.parametrize("spoil", [os.unlink, lambda path: path.write_bytes(b"edited")])
-def test_a_deleted_or_edited_result_is_made_again(run, tmp_path, spoil):
+def damage(path):
+    """Change the last voxel, and leave the size and the time as they were."""
+    stat = path.stat()
+    path.write_bytes(path.read_bytes()[:-4] + b"rust")
+    os.utime(path, ns=(stat.st_atime_ns, stat.st_mtime_ns))
+
+
+@pytest.mark.parametrize("spoil", [os.unlink, damage])
+def test_a_deleted_or_damaged_result_is_made_again(run, tmp_path, spoil):
     expected = load(run.outputs.denoised)
     for path in (tmp_path / "work").glob("*/denoised.nii"):
         spoil(path)
@@ -128,6 +138,34 @@ def test_submitting_from_a_notebooks_event_loop(run):
         return run(csnr=0.5)
 
     assert asyncio.run(cell()) == 1
+
+
+def _interrupted(seconds: int) -> None:
+    signal.raise_signal(signal.SIGINT)
+    time.sleep(seconds)
+    raise AssertionError("the job went on")
+
+
+def test_an_inline_job_hears_ctrl_c_in_a_notebook(tmp_path):
+    async def cell():
+        with pytest.raises(KeyboardInterrupt):
+            submit(python.define(_interrupted, name="Interrupted")(seconds=1), tmp_path)
+
+    asyncio.run(cell())
+
+
+def _rewrite(file: File) -> tuple[File, File]:
+    return copy(file, "same"), copy(file, "other")
+
+
+def test_a_job_is_not_run_again_over_its_own_input(tmp_path):
+    (tmp_path / "same").write_text("mine")
+    task = python.define(_rewrite, outputs=["same", "other"], name="Rewrite")
+    first = submit(task(file=tmp_path / "same"), tmp_path / "work")
+    first.other.fspath.unlink()
+    with pytest.raises(InputError, match="is an input"):
+        submit(task(file=first.same), tmp_path / "work")
+    assert first.same.fspath.read_text() == "mine"
 
 
 def _convert(seed: int) -> File:

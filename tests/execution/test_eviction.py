@@ -12,8 +12,8 @@ from pydra.compose import python, workflow
 from pydra_difusion.bids.output import Output
 from pydra_difusion.cli import main
 from pydra_difusion.execution import Cluster, SlurmWorker, submit
+from pydra_difusion.execution.cache import cache_lease
 from pydra_difusion.execution.eviction import in_use, remove_if_idle
-from pydra_difusion.execution.leases import Lease
 from pydra_difusion.execution.submitting import submit_each
 from tests.execution.standin import StandIn
 from tests.helpers import jobs_in, make_bids
@@ -78,7 +78,7 @@ def test_pruning_spares_the_inputs_of_a_job_that_outlived_its_driver(difusion, t
     result = submit(Write(size=3), tmp_path).out.fspath
     (tmp_path / "owners" / "killed.began").touch()
     os.utime(tmp_path / "owners" / "killed.began", (1, 1))
-    with Lease(tmp_path, "python-orphan.run").held():
+    with cache_lease(tmp_path, "python-orphan.run").held():
         assert "Kept 1 in use" in difusion("cache", tmp_path, "prune").out
     difusion("cache", tmp_path, "prune").succeeded()
     assert not result.exists()

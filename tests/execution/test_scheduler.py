@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import threading
 
 import pytest
 from pydra.compose import python
@@ -122,8 +123,11 @@ def test_poll_seconds_limits_the_queries_however_often_jobs_end(slurm, tmp_path,
 
 
 def test_ctrl_c_inside_an_event_loop_stops_the_call_and_cancels_its_jobs(slurm, run):
-    slurm.seconds = 3600
-    slurm.failing["squeue"] = lambda _: slurm.now > 60 and signal.raise_signal(signal.SIGINT)
+    def interrupt(_):
+        del slurm.failing["squeue"]
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    slurm.seconds, slurm.failing["squeue"] = 10**7, interrupt
 
     async def cell():
         with pytest.raises(KeyboardInterrupt):

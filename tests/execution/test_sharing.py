@@ -15,8 +15,7 @@ from fileformats.generic import File
 from pydra.compose import python, workflow
 from pydra.engine import job as pydra_job
 
-from pydra_difusion.execution import leases, submit
-from pydra_difusion.execution.leases import Lease
+from pydra_difusion.execution import cache, submit
 from pydra_difusion.method.training.checkpoint import Checkpoints
 
 GROUP = 54321
@@ -34,11 +33,11 @@ def taken_elsewhere(request, tmp_path, monkeypatch):
         with monkeypatch.context() as there:
             there.setattr(socket, "gethostname", lambda: "node-2")
             there.setenv("SLURM_JOB_ID", "7")
-            theirs = Lease(tmp_path, "job.run")
+            theirs = cache.cache_lease(tmp_path, "job.run")
             assert theirs.try_acquire()
         theirs.release()  # which leaves a record that is another host's
         os.utime(theirs.record, (time.time() - silence,) * 2)
-        return Lease(tmp_path, "job.run")
+        return cache.cache_lease(tmp_path, "job.run")
 
     monkeypatch.setattr(fcntl, "flock", flock)
     return take
@@ -57,7 +56,7 @@ def taken_elsewhere(request, tmp_path, monkeypatch):
 def test_another_hosts_lease_stands_until_it_is_known_to_be_dead(
     taken_elsewhere, monkeypatch, silence, slurm_says, free
 ):
-    monkeypatch.setattr(leases, "is_on_a_node", lambda *_: slurm_says)
+    monkeypatch.setattr(cache, "is_on_a_node", lambda *_: slurm_says)
     lease = taken_elsewhere(silence)
     assert str(lease.owner()) == "SLURM job 7 on node-2"
     with lease.if_free() as taken:

@@ -1,4 +1,4 @@
-"""Who is working on what in a cache that several hosts and users share.
+"""The one lock, for caches, outputs and studies that several hosts and users share.
 
 A lease is a kernel lock and a record of its owner. Either alone would mislead: on some file
 systems ``flock`` is not seen from other hosts, and a record outlives an owner that is killed. So
@@ -14,18 +14,20 @@ import os
 import socket
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from pydra_difusion.execution.slurm_commands import is_on_a_node
-from pydra_difusion.support.files import make_folder, share
+from pydra_difusion.support.files import fingerprint, make_folder, share
 from pydra_difusion.support.messages import log
 
 _HEARTBEAT = 10  # seconds between an owner's touches of its records
 _SILENCE_BEFORE_ASKING, _SILENCE_OF_THE_DEAD = 30, 120
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+#: Whether a start of a SLURM job, by its number and restarts, is running; None if nobody knows.
+JobProbe = Callable[[str, int], bool | None]
 
 
 class Owner(NamedTuple):
@@ -50,13 +52,18 @@ class Owner(NamedTuple):
 
 
 class Lease:
-    """The sole right to one named thing in the cache at `root`."""
+    """The sole right to one thing. Only with `is_running` is a suspended job told from a dead."""
 
-    def __init__(self, root: Path, name: str) -> None:
-        self.name = name
-        self.lock, self.record = root / "locks" / name, root / "owners" / name
+    def __init__(self, lock: Path, record: Path, is_running: JobProbe | None = None) -> None:
+        self.lock, self.record, self._is_running = lock, record, is_running
         self._descriptor: int | None = None
         self._asked_at = -float("inf")
+
+    @classmethod
+    def on(cls, path: Path, is_running: JobProbe | None = None) -> Self:
+        """The lease on a file, which need not exist. Its own two files lie hidden beside that."""
+        name = f".difusion-{fingerprint(path.name)[:12]}"
+        return cls(path.parent / f"{name}.lock", path.parent / f"{name}.owner", is_running)
 
     def owner(self) -> Owner | None:
         """Whom the record names, dead or alive."""
@@ -181,7 +188,7 @@ class Lease:
         except BaseException as error:
             self.record.unlink()
             if isinstance(error, OSError):
-                error.filename = str(self.record.parents[1])  # a failed write names no file
+                error.filename = str(self.record.parent)  # a failed write names no file
             raise
         share(self.record)
 
@@ -192,11 +199,11 @@ class Lease:
         if owner.job and owner.job == me.job and owner.restarts < me.restarts:
             return True
         silence = self._silence()
-        if owner.job and silence > _SILENCE_BEFORE_ASKING:  # a suspended job is silent, too
+        if owner.job and self._is_running and silence > _SILENCE_BEFORE_ASKING:
             if time.monotonic() - self._asked_at < _SILENCE_BEFORE_ASKING:
                 return False
             self._asked_at = time.monotonic()
-            if (alive := is_on_a_node(owner.job, owner.restarts)) is not None:
+            if (alive := self._is_running(owner.job, owner.restarts)) is not None:
                 return not alive
         return silence > _SILENCE_OF_THE_DEAD
 
@@ -235,13 +242,3 @@ def _keep_records_fresh() -> None:
 
     if all(thread.name != __name__ for thread in threading.enumerate()):
         threading.Thread(target=beat, name=__name__, daemon=True).start()
-
-
-def live_leases(root: Path, purpose: str) -> set[str]:
-    """What is being held for `purpose` in a cache. The records of the dead are removed."""
-    alive = set()
-    for record in (root / "owners").glob(f"*.{purpose}"):
-        with Lease(root, record.name).if_free(even_if_full=True) as free:
-            if not free:
-                alive.add(record.stem)
-    return alive
