@@ -17,8 +17,8 @@ from pydra_difusion import InputError, execution, interfaces, tasks, workflows
 from pydra_difusion.cli.app import app
 from pydra_difusion.method.entry import Preset
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.resources import Cluster, Resources
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.cluster import Cluster, Resources
 
 _TABLES_OF_SETTINGS = {
     "What shapes the result: `Settings`": Settings,

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.resources import Cluster, read_cluster
 from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.cluster import Cluster, read_cluster
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import Record, build, unknown
 from pydra_difusion.support.files import PathLike, read_text

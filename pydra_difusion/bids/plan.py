@@ -14,7 +14,6 @@ from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import Shape, memory_needed
-from pydra_difusion.scan.series import COPIES_WITH_PHASE
 from pydra_difusion.scan.source import open_noise, open_scan
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError, refusal
@@ -44,8 +43,7 @@ class Item:
     @property
     def memory(self) -> float:
         """Bytes that denoising it takes."""
-        copies = COPIES_WITH_PHASE if self.parts.phase or self.parts.imaginary else 0
-        return memory_needed(self.shape) + 4.0 * copies * self.values
+        return memory_needed(self.shape, bool(self.parts.phase or self.parts.imaginary))
 
     def ports(self, output: Output, scratch: Path) -> dict[str, Path | None]:
         """Its files, as the workflows take them. One may have to be made, in `scratch`."""

@@ -14,7 +14,7 @@ from pydra.compose.base import Task
 from pydra.engine.job import Job
 
 from pydra_difusion.execution.cache import fields_of, values_in
-from pydra_difusion.execution.demands import device_of, resumes
+from pydra_difusion.execution.demands import device_of, training_settings
 from pydra_difusion.support.defaults import CONTAINER_ENGINES
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import digest, make_folder, readable
@@ -130,8 +130,8 @@ def _mounts(job: Job) -> list[str]:
         for path in (*files.fspaths, *getattr(files, "companions", ()))
         if not path.is_relative_to(root)
     }
-    if resumes(job.task) and job.task.settings.init_file:
-        inputs.add(job.task.settings.init_file)
+    if (settings := training_settings(job.task)) and settings.init_file:
+        inputs.add(settings.init_file)
     writable = [root]
     if (root / "checkpoints").is_symlink():
         writable.append(root.parent / "checkpoints")

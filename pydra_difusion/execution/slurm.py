@@ -11,12 +11,12 @@ from pydra.workers import slurm
 
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
-from pydra_difusion.execution.demands import resources_for, resumes
+from pydra_difusion.execution.demands import resources_for
 from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.execution.scheduler import UNKNOWN, Scheduler
 from pydra_difusion.execution.slurm_commands import JobId, Status
 from pydra_difusion.execution.workers import CachingWorker, Ledger
-from pydra_difusion.resources import Cluster, Resources
+from pydra_difusion.support.cluster import Cluster, Needs, Resources
 from pydra_difusion.support.errors import DifusionError
 
 _NOT_ITS_FAULT = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL", "UNKNOWN")
@@ -117,7 +117,7 @@ async def _patiently(arrived: Callable[[], bool]) -> None:
 
 def _is_worth_repeating(job: Job, ending: Status) -> bool:
     cut_off = ending.state == "TIMEOUT" or (ending.state == "FAILED" and ending.signal > 0)
-    return ending.state in _NOT_ITS_FAULT or (cut_off and resumes(job.task))
+    return ending.state in _NOT_ITS_FAULT or (cut_off and Needs.of(job.task).resumes)
 
 
 def _failure(

@@ -25,7 +25,7 @@ from pydra_difusion.execution.workers import (
     ProcessWorker,
     enter_branch,
 )
-from pydra_difusion.resources import Cluster
+from pydra_difusion.support.cluster import Cluster
 from pydra_difusion.support.defaults import WORKERS
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import unknown

@@ -1,6 +1,5 @@
 """Nipype interfaces, each around one Pydra workflow."""
 
-import math
 import os
 import shutil
 from collections.abc import Mapping
@@ -22,7 +21,6 @@ from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_for_motion, memory_needed
-from pydra_difusion.scan.series import COPIES_WITH_PHASE
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError
@@ -51,8 +49,7 @@ class _Node(SimpleInterface):
             if dwi_file:
                 image = open_image(dwi_file)
                 shape, has_phase = image.shape, has_phase or image.is_complex
-        for_phase = 4.0 * COPIES_WITH_PHASE * math.prod(shape) if has_phase else 0
-        memory = 1.25 * (memory_needed(shape) + for_phase) + memory_for_motion(shape)
+        memory = 1.25 * memory_needed(shape, has_phase) + memory_for_motion(shape)
         return round(0.5 + memory / 1e9, 1)
 
     @property

@@ -41,11 +41,16 @@ def require_series(source: object, shape: Shape) -> None:
         raise refusal(source, cause, "Give the whole 4D series")
 
 
-def memory_needed(shape: Shape) -> float:
-    """Bytes that denoising takes: the series, its leading components, maps, and one slab."""
+def memory_needed(shape: Shape, has_phase: bool = False) -> float:
+    """Bytes that denoising takes: the series, its leading components, maps, and one slab.
+
+    A phase takes three more copies of the series. PCA takes eight volume × volume matrices of
+    float64, which count only with thousands of volumes.
+    """
     voxels, volumes = math.prod(shape[:3]), shape[3]
+    images = (4 if has_phase else 1) * volumes + min(volumes, 64) + 16
     slab = 60 * shape[0] * shape[1] * max(volumes, 100)
-    return 4.0 * voxels * (volumes + min(volumes, 64) + 16) + slab + 0.5e9
+    return 4.0 * voxels * images + slab + 64 * volumes**2 + 0.5e9
 
 
 def memory_for_motion(shape: Shape) -> float:

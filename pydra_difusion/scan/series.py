@@ -12,7 +12,6 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import require_memory
 
 PHASE_CURE = "Give the magnitude image, and this one as its phase"
-COPIES_WITH_PHASE = 3  # of the series, besides the one that `memory_needed` counts
 
 
 @attrs.frozen(eq=False)
@@ -103,8 +102,7 @@ def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: 
 
 def require_room(name: object, shape: Shape, has_phase: bool) -> None:
     """Refuse a scan that, with the work on it, would not fit in memory."""
-    copies = COPIES_WITH_PHASE if has_phase else 0
-    require_memory(name, memory_needed(shape) + 4.0 * copies * np.prod(shape, dtype=float))
+    require_memory(name, memory_needed(shape, has_phase))
 
 
 def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

@@ -7,6 +7,7 @@ from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import write_image
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
@@ -86,4 +87,4 @@ HideFold = task(
     shown_bval="Its b-values.",
     shown_bvec="Its directions.",
 )
-RunPeer = task(run_peer, "RunPeer", denoised="The denoised series.")
+RunPeer = Needs(minutes=120)(task(run_peer, "RunPeer", denoised="The denoised series."))

@@ -13,6 +13,7 @@ from fileformats.generic import File
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.files import digest, write_json
 from pydra_difusion.support.messages import log
@@ -226,11 +227,16 @@ def _finish(
     return image, write_json("denoised.json", sidecar)
 
 
-EstimateNoise = task(
-    estimate_noise, "EstimateNoise", noise="The estimate, for later tasks.", **SIGMA
+_IN_PLACE = Needs(memory_factor=1.25)
+_TRAINING = Needs(gpu=True, resumes=True, memory_factor=1.25)
+_SAMPLING = Needs(gpu=True, memory_factor=1.25, cpu_minutes=60)
+_SHARD = Needs(gpu=True, memory_factor=1.25, minutes=120, cpu_minutes=720)
+
+EstimateNoise = _IN_PLACE(
+    task(estimate_noise, "EstimateNoise", noise="The estimate, for later tasks.", **SIGMA)
 )
-Train = task(train, "Train", model="The trained model.")
-TrainShared = task(train_shared, "TrainShared", model="The trained model.")
-Sample = task(sample, "Sample", **DENOISED)
-SampleShard = task(sample_shard, "SampleShard", volumes="The shard's denoised volumes.")
-MergeShards = task(merge_shards, "MergeShards", **DENOISED)
+Train = _TRAINING(task(train, "Train", model="The trained model."))
+TrainShared = _TRAINING(task(train_shared, "TrainShared", model="The trained model."))
+Sample = _SAMPLING(task(sample, "Sample", **DENOISED))
+SampleShard = _SHARD(task(sample_shard, "SampleShard", volumes="The shard's denoised volumes."))
+MergeShards = _IN_PLACE(task(merge_shards, "MergeShards", **DENOISED))

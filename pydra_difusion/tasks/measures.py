@@ -15,6 +15,7 @@ from fileformats.generic import File
 from pydra_difusion.scan.formats import Image, open_image, write_image
 from pydra_difusion.scan.source import open_companion, open_scan, read_region
 from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike, write_json
@@ -266,7 +267,12 @@ FindRegions = task(
 MeasureSnr = task(measure_snr, "MeasureSnr", figures=_FIGURES)
 MeasureModelFit = task(measure_model_fit, "MeasureModelFit", figures=_FIGURES)
 MapTensor = task(map_tensor, "MapTensor", figures=_FIGURES, maps="FA, MD, AD, RD and colour FA.")
-TrackBundle = task(
-    track_bundle, "TrackBundle", figures=_FIGURES, tractograms="The bundle, and the bundle cleaned."
+TrackBundle = Needs(minutes=120)(
+    task(
+        track_bundle,
+        "TrackBundle",
+        figures=_FIGURES,
+        tractograms="The bundle, and the bundle cleaned.",
+    )
 )
 CompareReference = task(compare_reference, "CompareReference", figures=_FIGURES)

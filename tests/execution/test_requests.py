@@ -1,13 +1,20 @@
 """What is asked of SLURM, without it."""
 
+import math
+from types import SimpleNamespace
+
 import pytest
+from pydra.compose import python
 
 from pydra_difusion import DifusionError, Runtime, Settings, load_config
-from pydra_difusion.execution import Cluster, Resources, SlurmWorker, demands, submit
+from pydra_difusion.execution import Cluster, Needs, Resources, SlurmWorker, demands, submit
+from pydra_difusion.scan.limits import memory_needed
 from pydra_difusion.support.machine import available_memory
 from pydra_difusion.tasks import EstimateNoise, Train
 from tests.execution.standin import StandIn
 from tests.helpers import toml
+
+LARGE = (145, 174, 145, 288)
 
 
 def test_tables_narrow_from_default_to_kind_to_name(dwi, tmp_path):
@@ -28,12 +35,40 @@ def test_tables_narrow_from_default_to_kind_to_name(dwi, tmp_path):
         assert (request.gpus, request.partition) == (0, None)
 
 
+def pretend(monkeypatch, shape, is_complex=False):
+    image = SimpleNamespace(shape=shape, is_complex=is_complex)
+    monkeypatch.setattr(demands, "open_image", lambda _: image)
+
+
 def test_a_larger_scan_gets_more_time_and_memory(dwi, monkeypatch):
     small = demands.resources_for(Train(dwi=dwi), Cluster())
-    monkeypatch.setattr(demands, "_shapes", lambda _: [(145, 174, 145, 288)])
+    pretend(monkeypatch, LARGE)
     large = demands.resources_for(Train(dwi=dwi), Cluster())
     assert small.memory_gb < 8 < 10 < large.memory_gb  # it peaks at 9 GB if the head moved
     assert small.minutes < large.minutes
+
+
+@pytest.mark.parametrize("port", ["phase", "imaginary", None])
+def test_a_phase_gets_the_memory_without_which_the_job_would_refuse_it(dwi, monkeypatch, port):
+    pretend(monkeypatch, LARGE, is_complex=port is None)
+    task = EstimateNoise(dwi=dwi, **{port: dwi} if port else {})
+    assert demands.resources_for(task, Cluster()).memory_gb * 1e9 > 4 * 4 * math.prod(LARGE)
+
+
+def test_thousands_of_volumes_are_counted_by_their_covariance():
+    assert 1.6e9 < memory_needed((20, 20, 6, 4096)) < 2e9  # its measured peak is the lower bound
+
+
+def test_a_users_task_is_judged_by_what_it_declares_and_not_by_its_name():
+    @python.define
+    def Train(settings: dict) -> int:
+        return 1
+
+    task = Train(settings={"epochs": 3})
+    assert demands.resources_for(task, Cluster()).gpus == 0
+    Needs(gpu=True, resumes=True)(Train)
+    request = demands.resources_for(task, Cluster(gpu=Resources(partition="g")))
+    assert (request.gpus, request.partition, request.minutes) == (1, "g", 10)
 
 
 def test_the_time_follows_the_steps_and_the_device(dwi):

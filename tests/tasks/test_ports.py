@@ -12,7 +12,7 @@ from pydra.utils.general import get_fields
 
 from pydra_difusion import EvaluationSettings, Runtime, Settings, interfaces, tasks, workflows
 from pydra_difusion.execution import Cluster, Resources
-from pydra_difusion.resources import CPU_TASKS, GPU_TASKS
+from pydra_difusion.support.cluster import TASK_NAMES
 
 MODULES = [
     module.name
@@ -40,7 +40,7 @@ def test_a_task_is_pickled_by_name(name):
 
 def test_the_clusters_settings_know_every_task():
     jobs = {name for name, task in TASKS.items() if task.__module__.startswith(tasks.__name__)}
-    assert jobs == {*CPU_TASKS, *GPU_TASKS}
+    assert jobs == set(TASK_NAMES)
 
 
 @pytest.mark.parametrize("name", [name for name in interfaces.__all__ if name[0].isupper()])

@@ -1,19 +1,66 @@
-"""What each task asks of SLURM: the ``[slurm]`` table of a settings file."""
+"""What a task declares that it needs, and the ``[slurm]`` table of a settings file."""
 
 import difflib
+from typing import TypeVar
 
 import attrs
 
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import build, integer, number, suggestion, text
 
-GPU_TASKS = ("Train", "TrainShared", "Sample", "SampleShard")
-CPU_TASKS = (
+#: The package's own tasks, so that a misspelt one in a settings file can be told.
+TASK_NAMES = (
+    *("Train", "TrainShared", "Sample", "SampleShard"),
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
     *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian"),
 )
 _FORMER_NAMES = {"SampleShard": "SampleShare", "MergeShards": "MergeShares"}
+_TaskClass = TypeVar("_TaskClass", bound=type)
+
+
+@attrs.frozen(kw_only=True)
+class Needs:
+    """What a task needs of a worker. Decorate the task's class with it.
+
+    Parameters
+    ----------
+    gpu : bool
+        It uses a GPU, and so falls under ``[slurm.gpu]``.
+    resumes : bool
+        A second attempt goes on where the first ended, so one that is cut off is submitted again.
+    memory_factor : float
+        Its memory, as a multiple of what denoising its input images takes.
+    minutes : float
+        Its time for each 100 million values of those images.
+    cpu_minutes : float, optional
+        The same where it gets no GPU, if that differs.
+
+    Examples
+    --------
+    >>> from pydra.compose import python
+    >>> @Needs(gpu=True)
+    ... @python.define
+    ... def Segment(image: str) -> str:
+    ...     return image
+    >>> Needs.of(Segment(image="t1.nii")).gpu
+    True
+    """
+
+    gpu: bool = False
+    resumes: bool = False
+    memory_factor: float = 2.5  # a measure holds two series, and float64
+    minutes: float = 10
+    cpu_minutes: float | None = None
+
+    def __call__(self, task_class: _TaskClass) -> _TaskClass:
+        task_class._difusion_needs = self  # type: ignore[attr-defined]
+        return task_class
+
+    @classmethod
+    def of(cls, task: object) -> "Needs":
+        """What `task` has declared, or else the defaults."""
+        return getattr(task, "_difusion_needs", cls())
 
 
 def _arguments(values: object) -> tuple[str, ...]:
@@ -69,7 +116,7 @@ def read_cluster(table: object, path: object) -> Cluster:
         tasks = table.get("tasks", {})
         if not isinstance(tasks, dict):
             raise refusal(path, "slurm.tasks is not a table", "Write [slurm.tasks.Train] and so on")
-        known = (*GPU_TASKS, *CPU_TASKS, *_FORMER_NAMES.values())
+        known = (*TASK_NAMES, *_FORMER_NAMES.values())
         for name in set(tasks) - set(known):  # other names may be the user's own tasks
             if difflib.get_close_matches(name.lower(), [k.lower() for k in known], 1, 0.8):
                 raise refusal(
