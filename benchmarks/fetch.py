@@ -1,6 +1,7 @@
 """Fetch the public scans into DIFUSION_DATA, and convert them. It needs git and dcm2niix."""
 
 import argparse
+import gzip
 import hashlib
 import os
 import shutil
@@ -30,6 +31,7 @@ def fetch(name: str, scan: PublicScan, data: Path, host: str) -> bool:
         if scan.images:
             parts = sorted((clone / scan.folder).glob(scan.images))
         else:
+            _gunzip(clone / scan.folder)
             _run("dcm2niix", "-g", "i", "-z", "i", "-o", converted, clone / scan.folder)
             parts = [path for path in sorted(converted.glob("*.nii.gz")) if _is_whole(path, scan)][
                 :1
@@ -72,6 +74,13 @@ def _check_out(address: str, scan: PublicScan, clone: Path) -> None:
         ["-c", "core.autocrlf=false", "checkout", "FETCH_HEAD"],
     ):
         _run("git", "-C", clone, *words)
+
+
+def _gunzip(folder: Path) -> None:
+    """Some repositories keep each DICOM file gzipped, which dcm2niix does not read."""
+    for path in list(folder.rglob("*.gz")):
+        path.with_suffix("").write_bytes(gzip.decompress(path.read_bytes()))
+        path.unlink()
 
 
 def _is_whole(path: Path, scan: PublicScan) -> bool:

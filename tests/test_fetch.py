@@ -81,11 +81,12 @@ def test_parts_are_joined_cut_and_split_with_their_values_and_places(server, tmp
 
 
 @pytest.mark.skipif(not shutil.which("dcm2niix"), reason="dcm2niix is not installed")
-def test_dicom_is_converted_and_other_values_are_told(server, tmp_path, capsys):
+@pytest.mark.parametrize(("ending", "pack"), [(".dcm", bytes), (".gz", gzip.compress)])
+def test_dicom_is_converted_and_other_values_are_told(server, tmp_path, capsys, ending, pack):
     for number, b in enumerate((0, 1000, 1000), 1):  # dcm2niix writes no table for two volumes
         volume = gzip.decompress((DICOM / f"siemens_dwi_{b}.dcm.gz").read_bytes())
         volume = volume.replace(INSTANCE_NUMBER + b"2", INSTANCE_NUMBER + b"%d" % number)
-        (tmp_path / "repo" / "in" / f"{number}.dcm").write_bytes(volume)
+        (tmp_path / "repo" / "in" / f"IM_{number}{ending}").write_bytes(pack(volume))
     assert server(shape=(128, 128, 48, 3), digest="another") == 1
     assert "its figures may differ" in capsys.readouterr().err
     assert np.loadtxt(tmp_path / "data" / "a" / "dwi.bval").tolist() == [0, 1000, 1000]
