@@ -1,5 +1,7 @@
 """The learned baselines, and the variants of Patch2Self."""
 
+from types import SimpleNamespace
+
 import attrs
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.denoisers.baselines import ddm2
-from pydra_difusion.method.denoisers.baselines.images import TrainingCrops
+from pydra_difusion.method.denoisers.baselines.images import Batch, TrainingCrops
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.classical.patch2self import Sketched
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
@@ -115,6 +117,45 @@ def test_state_matching_finds_the_step_of_the_noise():
     x = alpha_bar**0.5 * 0.1 * clean + (1 - alpha_bar) ** 0.5 * noise
     found = ddm2.matched_state(torch.tensor(x), torch.tensor(0.1 * clean))
     assert found == pytest.approx(steps, abs=3)
+
+
+def test_published_ddm2_trains_on_the_residual_at_the_matched_step():
+    rng = np.random.default_rng(0)
+    y_bar = torch.tensor(rng.uniform(-1, 0, (2, 1, 60, 60)))
+    x = y_bar + 0.05 + 0.3 * torch.tensor(rng.normal(size=y_bar.shape))
+    alpha_bar = torch.tensor(ALPHA_BAR[ddm2.matched_state(x, y_bar)]).reshape(-1, 1, 1, 1)
+    start, noise = ddm2.calibrated(x, y_bar)
+    torch.testing.assert_close(alpha_bar**0.5 * start + (1 - alpha_bar) ** 0.5 * noise, x)
+    assert noise.mean((2, 3)).abs().max() < 1e-12
+    assert (start - y_bar).std((2, 3)).max() < 1e-12
+
+
+def test_published_ddm2_starts_from_the_measurement_and_clamps():
+    x, seen = 0.3 * torch.randn(1, 1, 40, 40, generator=torch.Generator().manual_seed(0)), []
+
+    def too_bright(quotient, sigma, level):
+        seen.append(level * quotient)
+        return torch.full_like(quotient, 3)
+
+    stages = SimpleNamespace(
+        regression=lambda *_: 0 * x, diffusion=SimpleNamespace(small=False, averaged=too_bright)
+    )
+    out = ddm2._sample(stages, 3, Batch(x, 0 * x + 0.3, x, [], [np.random.default_rng(0)]))
+    torch.testing.assert_close(seen[0], x)
+    assert (out == 1).all()
+    assert Settings(method="ddm2", preset="published").resolved().flips == 4
+
+
+def test_published_ddm2_trains_both_stages():
+    sizes = {"steps": 2, "batch": 1, "depth": 1, "crop": 16}
+    settings = Settings(method="ddm2", preset="published", **sizes)
+    losses = pipeline.train_model([lambda: prepared(SMALL)], settings, Runtime()).losses
+    assert len(losses) == 3
+    assert 0 < losses.min() <= losses.max() < np.inf
+
+
+def test_noisier2noise_owns_up_to_its_departure():
+    assert "not, as in the original" in REGISTRY["noisier2noise"].methods_text
 
 
 @pytest.mark.parametrize("name", [name for name in REGISTRY if name.startswith("patch2self")])

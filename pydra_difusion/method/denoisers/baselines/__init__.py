@@ -53,7 +53,7 @@ ENTRIES = (
         how="which leaves the b = 0 volumes of a weighted series as they are",
         fast=_small(steps=120, passes=2),
         default=_small(steps=1000, passes=4),
-        published=_published(steps=110_000, passes=1000),
+        published=_published(steps=110_000, passes=1000, flips=4),
     ),
     _entry(
         "noisier2noise:Noisier2Noise",
@@ -63,6 +63,7 @@ ENTRIES = (
             "Moran et al. (2020). Noisier2Noise: Learning to Denoise from Unpaired Noisy Data. "
             "CVPR.",
         ),
+        how="applied to each measured volume and not, as in the original, to a noisier copy",
         fast=_small(steps=120),
         default=_small(steps=1000, flips=4),
         published=_published(),

@@ -13,7 +13,7 @@ from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
 from pydra_difusion.method.denoisers.baselines.images import Batch, Images, TrainingCrops
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
-from pydra_difusion.method.diffusion.forward import di_noise, per_image, white_noise
+from pydra_difusion.method.diffusion.forward import di_noise, per_image, shuffle, white_noise
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, T
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
@@ -81,6 +81,14 @@ def matched_state(x: Tensor, y_bar: Tensor) -> np.ndarray:
     return 1 + abs(spread - np.sqrt(1 - alpha_bar)).argmin(1)
 
 
+def calibrated(x: Tensor, y_bar: Tensor) -> tuple[Tensor, Tensor]:
+    """ȳ and ε such that x = √ᾱ ȳ + √(1 − ᾱ) ε at t*, with ε's mean moved into ȳ."""
+    level, ratio = _level_and_ratio(matched_state(x, y_bar), x)
+    residual = x / level - y_bar
+    mean = residual.mean((2, 3), keepdim=True)
+    return y_bar + mean, (residual - mean) / ratio
+
+
 def _regression_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generator) -> Tensor:
     batch = crops.draw(rng)
     error = stages.regression(batch.around, batch.sigma) - batch.y
@@ -91,8 +99,12 @@ def _diffusion_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generat
     batch = crops.draw(rng)
     with torch.no_grad():
         y_bar = stages.regression(batch.around, batch.sigma)
-    noise = di_noise(batch.y, y_bar, batch.rngs)
-    noise = noise / noise.std((2, 3), keepdim=True).clamp(min=1e-8)
+    if stages.diffusion.small:
+        noise = di_noise(batch.y, y_bar, batch.rngs)
+        noise = noise / noise.std((2, 3), keepdim=True).clamp(min=1e-8)
+    else:
+        y_bar, noise = calibrated(batch.y, y_bar)
+        noise = shuffle(noise, batch.rngs)
     level, ratio = _level_and_ratio(rng.integers(1, T + 1, len(y_bar)), y_bar)
     sigma = torch.hypot(batch.sigma, ratio)
     error = stages.diffusion(y_bar + ratio * noise, sigma, level) - batch.y
@@ -100,13 +112,20 @@ def _diffusion_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generat
 
 
 def _sample(stages: Stages, passes: int, batch: Batch) -> Tensor:
-    """Stage 3: ancestral sampling from x at t*, in at most `passes` even strides."""
+    """Stage 3: ancestral sampling from x at t*, in at most `passes` even strides.
+
+    As published, x is xₜ itself and each prediction is clamped. The small network starts from
+    √ᾱ x, which is as bright as what it was trained on.
+    """
     t = matched_state(batch.y, stages.regression(batch.around, batch.sigma))
     stride, x_t, result = -(-t // passes), batch.y.clone(), batch.y.clone()
+    if published := not stages.diffusion.small:
+        x_t /= _level_and_ratio(t, x_t)[0]
     while len(live := np.flatnonzero(t > 0).tolist()):
         level, ratio = _level_and_ratio(t[live], x_t)
         sigma = torch.hypot(batch.sigma[live], ratio)
-        result[live] = out = stages.diffusion.averaged(x_t[live], sigma, level)
+        out = stages.diffusion.averaged(x_t[live], sigma, level)
+        result[live] = out = out.clamp(-1, 1) if published else out
         t = (t - stride).clip(0)
         _, next_ratio = _level_and_ratio(t[live], x_t)
         kept, z = (next_ratio / ratio) ** 2, white_noise(out, [batch.rngs[row] for row in live])

@@ -13,10 +13,11 @@ _MOST_PUBLISHED_SIGMA = 0.5
 
 
 class Noisier2Noise(OneNetwork):
-    """The small presets follow the original; `published` follows the paper of Di-Fusion.
+    """The small presets train as the original does; `published` follows the paper of Di-Fusion.
 
-    The original adds the scan's own noise once more. The network then goes half of the way to the
-    clean image, so its step is doubled. The paper adds white noise of any size, and takes one step.
+    The original adds the scan's own noise once more, z = y + n. The network goes half of the way
+    to the clean image, so its step is doubled: 2 f(z) − z. Here that step is taken from y, which
+    has half the noise. The paper adds white noise of any size, and takes one plain step.
     """
 
     def loss(self, network: BaselineNetwork, batch: Batch, progress: float) -> Tensor:
