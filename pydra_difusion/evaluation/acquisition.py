@@ -12,7 +12,7 @@ from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError
 
 TENSOR_DIRECTIONS = 6
-_MOST_ORDER = 8
+_MAX_SH_ORDER = 8
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +80,7 @@ class Acquisition:
         model = TensorModel(self.gtab(volumes), fit_method=_weighted_least_squares)
         return model.fit(positive(signals[:, volumes]))
 
-    def order(self, volumes: np.ndarray, most: int = _MOST_ORDER) -> int:
+    def order(self, volumes: np.ndarray, most: int = _MAX_SH_ORDER) -> int:
         """The highest order of spherical harmonics that the directions of `volumes` determine."""
         table = self.table.select(volumes)
         assert table.bvecs is not None

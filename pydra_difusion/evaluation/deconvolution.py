@@ -10,7 +10,7 @@ import numpy as np
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from threadpoolctl import threadpool_limits
 
-_VOXELS_A_BATCH = 512
+_VOXELS_PER_BATCH = 512
 _SMOOTH = 15  # the harmonics up to order 4, from which the first constraints are taken
 _RIDGE = 1e-5  # for more harmonics than directions
 
@@ -20,7 +20,7 @@ def deconvolve(
 ) -> np.ndarray:
     """The (voxel, harmonic) fibre orientation distributions of (voxel, volume) `signals`."""
     weighted = signals[:, ~model.gtab.b0s_mask].astype(float)
-    batches = np.array_split(weighted, len(weighted) // _VOXELS_A_BATCH + 1)
+    batches = np.array_split(weighted, len(weighted) // _VOXELS_PER_BATCH + 1)
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         return np.concatenate(list(pool.map(partial(_deconvolve, model), batches)))
 

@@ -18,8 +18,8 @@ from pydra_difusion.support.archive import prefixed, read_archive, section, writ
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike
 
-_SMALLEST_HEAD = 70  # mm, across and front to back
-_ENOUGH = 20  # voxels
+_MIN_HEAD = 70  # mm, across and front to back
+_MIN_VOXELS = 20
 
 
 @attrs.frozen(eq=False)
@@ -117,7 +117,7 @@ class _Finder:
 
     def background(self) -> np.ndarray:
         outside = ~ndimage.binary_dilation(self.regions["brain"], iterations=10)
-        if outside.sum() < 10 * _ENOUGH:
+        if outside.sum() < 10 * _MIN_VOXELS:
             raise UnavailableError(
                 "The field of view has no background ten voxels from the tissue."
             )
@@ -132,12 +132,12 @@ class _Finder:
 
     def response(self) -> np.ndarray:
         fa = np.where(self.central & (self.smooth.fa > 0.25), self.tensor.fa, 0)
-        if (fa > 0.7).sum() >= _ENOUGH:
+        if (fa > 0.7).sum() >= _MIN_VOXELS:
             return self._mask(fa > 0.7)
         self.regions.notes["response"] = (
             "Few voxels exceed FA 0.7, so the most anisotropic were taken."
         )
-        return self._mask((fa > 0) & (fa >= np.sort(fa)[-min(_ENOUGH, len(fa))]))
+        return self._mask((fa > 0) & (fa >= np.sort(fa)[-min(_MIN_VOXELS, len(fa))]))
 
     def callosum(self) -> np.ndarray:
         across, *others = (self.tensor.fa[:, None] * abs(self.tensor.evecs[:, :, 0])).T
@@ -148,7 +148,7 @@ class _Finder:
             self._mask(near & (self.smooth.fa * abs(self.smooth.evecs[:, 0, 0]) > 0.35))
         )
         strict = tract & self._mask((across >= 0.6) & (other <= 0.1))
-        if strict.sum() >= _ENOUGH:
+        if strict.sum() >= _MIN_VOXELS:
             return strict
         self.regions.notes["callosum"] = (
             "Few voxels met the colour FA rule, so it was eased to 0.5 and 0.2."
@@ -189,7 +189,7 @@ class _Finder:
     def lateral(self) -> np.ndarray:
         """Distance to the right of the midline."""
         size = np.ptp(self.places, axis=0)
-        if size[:2].min() < _SMALLEST_HEAD:
+        if size[:2].min() < _MIN_HEAD:
             extent = f"{size[0]:.0f} × {size[1]:.0f} mm"
             raise UnavailableError(
                 f"The tissue spans {extent}, so it is no human head; give the regions."

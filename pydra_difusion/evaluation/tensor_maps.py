@@ -10,7 +10,7 @@ from pydra_difusion.support.files import Json
 
 #: Each map's full range; diffusivities, in mm²/s, reach that of free water.
 RANGES = {"fa": 1.0, "md": 3e-3, "ad": 3e-3, "rd": 3e-3}
-_FEW = 10
+_SUBSET_DIRECTIONS = 10
 
 
 def tensor_maps(
@@ -42,13 +42,15 @@ def ten_direction_test(
     directions = used[table.weighted[used]]
     assert table.bvecs is not None
     if (
-        len(directions) <= _FEW
-        or count_directions(table.bvecs[directions[:_FEW]]) < TENSOR_DIRECTIONS
+        len(directions) <= _SUBSET_DIRECTIONS
+        or count_directions(table.bvecs[directions[:_SUBSET_DIRECTIONS]]) < TENSOR_DIRECTIONS
     ):
         raise UnavailableError(
             "The test needs more than ten directions, and a tensor from the first ten."
         )
-    few = tensor_maps(data, acquisition, brain, acquisition.with_b0(directions[:_FEW]))
+    few = tensor_maps(
+        data, acquisition, brain, acquisition.with_b0(directions[:_SUBSET_DIRECTIONS])
+    )
     found = {}
     for name, peak in RANGES.items():
         images = few[name].clip(0, peak), full[name].clip(0, peak)

@@ -15,8 +15,8 @@ from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.settings import EvaluationSettings
 from pydra_difusion.support.errors import UnavailableError
 
-STEP_MM, MOST_DEGREES, LEAST_GFA, TARGET_MM = 0.5, 30, 0.25, 1.8
-_FEWEST_DIRECTIONS = 12
+STEP_MM, MAX_ANGLE, MIN_GFA, TARGET_MM = 0.5, 30, 0.25, 1.8
+_MIN_DIRECTIONS = 12
 
 
 def track_bundle(
@@ -27,7 +27,7 @@ def track_bundle(
     threads: int = 1,
 ) -> tuple[list[np.ndarray], int]:
     """The streamlines that reach the target, in scanner millimetres, and the count of seeds."""
-    if len(acquisition.main_shell) < _FEWEST_DIRECTIONS:
+    if len(acquisition.main_shell) < _MIN_DIRECTIONS:
         raise UnavailableError(
             f"CSD tracking needs twelve directions, and the scan has {len(acquisition.main_shell)}."
         )
@@ -37,7 +37,7 @@ def track_bundle(
     csa = CsaOdfModel(acquisition.gtab(volumes, world=False), acquisition.order(volumes, 6))
     gfa = np.zeros(brain.shape)
     gfa[brain] = np.nan_to_num(csa.fit(positive(data[brain][:, volumes])).gfa)
-    labels, _ = ndimage.label(ndimage.binary_dilation(gfa > LEAST_GFA, np.ones((3, 3, 3))) | seed)
+    labels, _ = ndimage.label(ndimage.binary_dilation(gfa > MIN_GFA, np.ones((3, 3, 3))) | seed)
     reachable = np.isin(labels, labels[seed]) & brain
 
     # Non-negativity lets CSD go one order beyond its directions; order 2 would hold no crossing.
@@ -56,11 +56,11 @@ def track_bundle(
     seeds = np.random.default_rng(settings.seed).permutation(seeds)[: settings.max_seeds]
     tracked = probabilistic_tracking(
         seeds,
-        ThresholdStoppingCriterion(gfa, LEAST_GFA),
+        ThresholdStoppingCriterion(gfa, MIN_GFA),
         upright,
         sh=harmonics,
         step_size=STEP_MM,
-        max_angle=MOST_DEGREES,
+        max_angle=MAX_ANGLE,
         nbr_threads=threads,
         random_seed=settings.seed + 1,  # to DIPY, 0 means unseeded
     )

@@ -16,9 +16,9 @@ from pydra_difusion.support.errors import InputError
 
 # Allowances on the generous side. A unit is the work of a step on 8 crops of 32² at width 48.
 _UNIT = 8 * 32**2 * 48**2
-_SECONDS_A_STEP, _GPU_SECONDS_A_UNIT, _CORE_SECONDS_A_UNIT = 0.05, 0.002, 1.5
-_SR3_OVER_SMALL, _BLEND_OVER_ONE, _MOST_USEFUL_CORES = 4, 3, 8
-_LONGEST_TRAINING = 48 * 60  # minutes; few partitions allow more, and training goes on in a new job
+_SECONDS_PER_STEP, _GPU_SECONDS_PER_UNIT, _CORE_SECONDS_PER_UNIT = 0.05, 0.002, 1.5
+_SR3_OVER_SMALL, _BLEND_OVER_ONE, _MAX_USEFUL_CORES = 4, 3, 8
+_MAX_TRAINING_MINUTES = 48 * 60  # few partitions allow more, and training goes on in a new job
 
 
 def device_of(task: Task) -> str:
@@ -64,15 +64,15 @@ def _minutes(task: Task, shapes: list[Shape], request: Resources) -> int:
     pace = needs.minutes if on_gpu else needs.cpu_minutes or needs.minutes
     minutes = 10 + pace * sum(math.prod(shape) for shape in shapes) / 1e8
     if asked := training_settings(task):
-        cores = min(request.cpus or 1, _MOST_USEFUL_CORES)
-        a_unit = _GPU_SECONDS_A_UNIT if on_gpu else _CORE_SECONDS_A_UNIT / cores
+        cores = min(request.cpus or 1, _MAX_USEFUL_CORES)
+        a_unit = _GPU_SECONDS_PER_UNIT if on_gpu else _CORE_SECONDS_PER_UNIT / cores
         settings = asked.resolved()
-        seconds = settings.steps * (_SECONDS_A_STEP + a_unit * _units_a_step(settings, shapes))
-        minutes = min(minutes + 10 + seconds / 60, _LONGEST_TRAINING)
+        seconds = settings.steps * (_SECONDS_PER_STEP + a_unit * _units_per_step(settings, shapes))
+        minutes = min(minutes + 10 + seconds / 60, _MAX_TRAINING_MINUTES)
     return math.ceil(minutes)
 
 
-def _units_a_step(settings: ResolvedSettings, shapes: list[Shape]) -> float:
+def _units_per_step(settings: ResolvedSettings, shapes: list[Shape]) -> float:
     largest_slice = max((math.prod(sorted(shape[:3])[1:]) for shape in shapes), default=128**2)
     pixels = settings.batch * min(settings.crop**2, largest_slice)
     units = pixels * settings.width**2 * settings.depth / _UNIT

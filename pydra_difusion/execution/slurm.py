@@ -19,10 +19,10 @@ from pydra_difusion.execution.workers import CachingWorker, Ledger
 from pydra_difusion.support.cluster import Cluster, Needs, Resources
 from pydra_difusion.support.errors import DifusionError
 
-_NOT_ITS_FAULT = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL", "UNKNOWN")
+_CLUSTER_FAILURES = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL", "UNKNOWN")
 _FILE_SYSTEM_LAG = 60  # seconds for which NFS may hide a result from another host
-#: SLURM refuses each of these options of ours beside any of the user's that begins like its rivals.
-_RIVALS = {
+#: SLURM refuses each of these options of ours beside a user's that begins in one of these ways.
+_CONFLICTS = {
     "--mem": ("--mem-per-cpu", "--mem-per-gpu"),
     "--cpus-per-task": ("--cpus-per-gpu",),
     "--gres": ("--gpus", "-G"),
@@ -71,7 +71,9 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
             job_id, ending = await self.scheduler.run(arguments, left_its_answer)
             cache.lease(job).forget_job(job_id.number)
             if ending.state in ("COMPLETED", UNKNOWN.state):
-                await _patiently(lambda: cache.is_finished(job) or bool(job_folder.error()))
+                await _wait_for_file_system(
+                    lambda: cache.is_finished(job) or bool(job_folder.error())
+                )
             job_folder.pass_on_alerts()
             if cache.is_finished(job) and not job_folder.error():
                 return
@@ -99,15 +101,15 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
             *([f"--gres=gpu:{request.gpus}"] if request.gpus else []),
             *([f"--partition={request.partition}"] if request.partition else []),
         ]
-        return [*(option for option in ours if not _has_a_rival(option, theirs)), *theirs]
+        return [*(option for option in ours if not _has_conflict(option, theirs)), *theirs]
 
 
-def _has_a_rival(option: str, others: Sequence[str]) -> bool:
-    rivals = _RIVALS.get(option.partition("=")[0], ())
-    return any(other.startswith(rivals) for other in others)
+def _has_conflict(option: str, others: Sequence[str]) -> bool:
+    conflicts = _CONFLICTS.get(option.partition("=")[0], ())
+    return any(other.startswith(conflicts) for other in others)
 
 
-async def _patiently(arrived: Callable[[], bool]) -> None:
+async def _wait_for_file_system(arrived: Callable[[], bool]) -> None:
     """Give what a job may have left time to show on this host."""
     for _ in range(_FILE_SYSTEM_LAG):
         if arrived():
@@ -117,7 +119,7 @@ async def _patiently(arrived: Callable[[], bool]) -> None:
 
 def _is_worth_repeating(job: Job, ending: Status) -> bool:
     cut_off = ending.state == "TIMEOUT" or (ending.state == "FAILED" and ending.signal > 0)
-    return ending.state in _NOT_ITS_FAULT or (cut_off and Needs.of(job.task).resumes)
+    return ending.state in _CLUSTER_FAILURES or (cut_off and Needs.of(job.task).resumes)
 
 
 def _failure(
@@ -131,7 +133,7 @@ def _failure(
             f"ran out of memory at {request.memory_gb:g} GB; raise memory_gb in {table}"
         ),
     }
-    if _has_a_rival("--mem", request.args):
+    if _has_conflict("--mem", request.args):
         named["OUT_OF_MEMORY"] = f"ran out of memory; raise what args asks for in {table}"
     if ending.state not in named and (error := job_folder.error()):
         return error

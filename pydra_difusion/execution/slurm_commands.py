@@ -15,7 +15,7 @@ _ON_A_NODE = ("RUNNING", "SUSPENDED", "STOPPED", "COMPLETING")
 _WITHHELD = re.compile(
     r"(SQUEUE|SACCT|SCANCEL)_|SLURM_(MEM_PER_|RESTART_COUNT|CPUS_PER_|GPUS|JOB_GPUS|STEP_GPUS)"
 )
-_LONGEST_CALL = 300  # seconds
+_TIMEOUT = 300  # seconds
 
 
 class SlurmError(Exception):
@@ -149,7 +149,7 @@ def _output(*command: str) -> str:
             text=True,
             errors="replace",
             env=environment,
-            timeout=_LONGEST_CALL,
+            timeout=_TIMEOUT,
             process_group=0,
         )
     except subprocess.TimeoutExpired:

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nipype.pipeline import engine as pe
 
@@ -77,9 +77,13 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     return len(found)
 
 
+def _graph(workflow: pe.Workflow) -> Any:
+    """Nipype has no public way to list connections. NiWorkflows reads this attribute too."""
+    return workflow._graph
+
+
 def _children(workflow: pe.Workflow, kind: type) -> list:
-    """Nipype's public lists of nodes are flat, and leave the workflows out."""
-    return [child for child in workflow._graph.nodes if isinstance(child, kind)]
+    return [child for child in _graph(workflow).nodes if isinstance(child, kind)]
 
 
 def _workflows(workflow: pe.Workflow) -> Iterator[pe.Workflow]:
@@ -90,10 +94,10 @@ def _workflows(workflow: pe.Workflow) -> Iterator[pe.Workflow]:
 
 
 def _links(parent: pe.Workflow, node: pe.Node) -> list[_Link]:
-    """The connections into and out of `node`. Nipype has no public way to list them."""
+    """The connections into and out of `node`."""
     return [
         _Link(source, output, target, port)
-        for source, target, edge in parent._graph.edges(data=True)
+        for source, target, edge in _graph(parent).edges(data=True)
         if node in (source, target)
         for output, port in edge["connect"]
     ]
@@ -131,7 +135,7 @@ def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> str:
 
     # The gradients come from the bval and bvec, so a table that was made for `old` alone goes too.
     tables = [link.source for link in links if link.target is old and link.port == "grad_file"]
-    parent.remove_nodes([old, *(t for t in tables if parent._graph.out_degree(t) == 1)])
+    parent.remove_nodes([old, *(t for t in tables if _graph(parent).out_degree(t) == 1)])
     fed = {port: (inputnode, port) for port in ("bval_file", "bvec_file")}
     for link in links:
         if link.source is old:

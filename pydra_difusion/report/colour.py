@@ -12,7 +12,7 @@ from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 
 _UNKNOWNS = 7  # six elements of the tensor, and the logarithm of the unweighted signal
-_HIGHEST_B = 1300  # s/mm², above which the tensor model holds less well
+_MAX_B = 1300  # s/mm², above which the tensor model holds less well
 
 
 @attrs.frozen(eq=False)
@@ -43,7 +43,7 @@ def tensor_fit(gradients: Gradients | None, affine: np.ndarray) -> TensorFit | N
         return np.linalg.matrix_rank(design * used[:, None], tol=1e-3) == _UNKNOWNS
 
     for shell in gradients.shells:
-        if not is_determined() or gradients.bvals[shell].max() <= _HIGHEST_B:
+        if not is_determined() or gradients.bvals[shell].max() <= _MAX_B:
             used[shell] = True
     if not (gradients.b0.any() and is_determined()):
         return None

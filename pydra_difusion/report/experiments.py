@@ -24,7 +24,7 @@ from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.support.files import load_json
 
-_BELOW = "Below each image is what was removed from it, at twice the contrast."
+_RESIDUAL_CAPTION = "Below each image is what was removed from it, at twice the contrast."
 
 
 class Section(NamedTuple):
@@ -84,7 +84,7 @@ class Findings:
         arms = self._arms([NOISY, *methods])
         yield Section(
             "The methods side by side",
-            f"{self._against} {_BELOW}",
+            f"{self._against} {_RESIDUAL_CAPTION}",
             tables.table_of(self._scored(arms)),
             [self._gallery(methods)],
         )
@@ -134,7 +134,9 @@ class Findings:
     def _ablations(self) -> Iterator[Section]:
         names = [*self.plan.groups["ablations"], variations.GAUSSIAN_SAMPLING]
         table = tables.table_of(tables.joined(self._scored([NOISY, *names]), self._steps(names)))
-        yield Section("Ablations", f"{self._against} {_BELOW}", table, [self._gallery(names)])
+        yield Section(
+            "Ablations", f"{self._against} {_RESIDUAL_CAPTION}", table, [self._gallery(names)]
+        )
 
     def _samplers(self) -> Iterator[Section]:
         names = list(self.plan.groups["samplers"])

@@ -34,7 +34,7 @@ _FROM_SHIPPED = "weights that were pretrained on simulated scans with clean targ
 _FROM_MODEL, _FROM_RANDOM = "the weights of an earlier model", "random weights"
 COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data."
 _MOTION = "Volumes were aligned for denoising only: the result is not corrected for head motion."
-_MOST_LISTED = 12  # volumes, beyond which the paragraph only counts them
+_MAX_LISTED = 12  # volumes, beyond which the paragraph only counts them
 
 
 def denoising_methods(run: Json) -> str:
@@ -65,7 +65,7 @@ def planned_methods(settings: Settings, model: "Model | None" = None) -> str:
     return _paragraph(
         _method(values, __version__),
         training,
-        "Removal of the noise floor of magnitude data was requested." if settings.rician else "",
+        "Residuals of the noise floor of magnitude data was requested." if settings.rician else "",
         "Volumes or series that could not be denoised, if any, were left as they were.",
     )
 
@@ -155,7 +155,7 @@ def _check_for_harm(run: Json) -> str:
 
 def _volumes(volumes: list[int]) -> str:
     count = f"{len(volumes)} volume{'s' if len(volumes) > 1 else ''}"
-    if len(volumes) > _MOST_LISTED:
+    if len(volumes) > _MAX_LISTED:
         return count
     return f"{count} ({', '.join(map(str, volumes))}, counted from 0)"
 

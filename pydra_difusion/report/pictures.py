@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from pydra_difusion.report.canvas import grid, label, show
 from pydra_difusion.report.views import Preview, Viewpoint
 
-_COLUMNS, _MOST_STREAMLINES = 4, 400
+_COLUMNS, _MAX_STREAMLINES = 4, 400
 _REGION_COLOURS = {
     "background": "#56b4e9",
     "callosum": "#e41a1c",
@@ -80,15 +80,15 @@ def regions_used(view: Viewpoint, masks: Mapping[str, np.ndarray]) -> Figure:
     """The regions over the mean image, in the planes that show most of them."""
     upright = {name: view.upright(mask) for name, mask in masks.items()}
 
-    def richest(name: str, axis: int) -> int:
+    def fullest_slice(name: str, axis: int) -> int:
         counts = np.moveaxis(upright[name], axis, 0).sum((1, 2)) if name in upright else None
         return int(view.centre[axis] if counts is None else counts.argmax())
 
     cuts = [
-        (0, richest("seed", 0)),
-        (1, richest("semiovale", 1)),
-        (2, richest("callosum", 2)),
-        (2, richest("semiovale", 2)),
+        (0, fullest_slice("seed", 0)),
+        (1, fullest_slice("semiovale", 1)),
+        (2, fullest_slice("callosum", 2)),
+        (2, fullest_slice("semiovale", 2)),
     ]
     figure, panels = panels_for(len(cuts), (2.7, 3.1))
     colours = {name: colour for name, colour in _REGION_COLOURS.items() if name in upright}
@@ -116,7 +116,7 @@ def bundles(files: Mapping[str, Path]) -> Figure | None:
     points = np.concatenate([t.streamlines.get_data() for t in tractograms.values()])
     low, high = points.min(0) - 2, points.max(0) + 2
     for axes, (name, tractogram) in zip(panels, tractograms.items(), strict=True):
-        shown = range(0, len(tractogram), 1 + len(tractogram) // _MOST_STREAMLINES)
+        shown = range(0, len(tractogram), 1 + len(tractogram) // _MAX_STREAMLINES)
         lines = [tractogram.streamlines[i][:, ::2] for i in shown]
         segments = np.concatenate([np.stack([line[:-1], line[1:]], 1) for line in lines])
         values = np.concatenate([tractogram.data_per_point["fbc"][i][1:, 0] for i in shown])

@@ -11,7 +11,7 @@ from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.source import Source
 
 Preview = dict[str, np.ndarray]
-_MOST_VALUES_HELD = 40_000_000  # of one series; a larger one is read again for each pass
+_MAX_VALUES_HELD = 40_000_000  # of one series; a larger one is read again for each pass
 
 
 class Volumes:
@@ -19,7 +19,7 @@ class Volumes:
 
     def __init__(self, image: Image) -> None:
         self.image = image
-        self.held = list(self._read()) if math.prod(image.shape) <= _MOST_VALUES_HELD else None
+        self.held = list(self._read()) if math.prod(image.shape) <= _MAX_VALUES_HELD else None
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(self.held) if self.held else self._read()

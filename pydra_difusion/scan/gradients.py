@@ -9,7 +9,7 @@ from pydra_difusion.support.errors import refusal
 
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
 SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
-_MOST_DERIVED_A_SHELL = 2
+_MAX_DERIVED_PER_SHELL = 2
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +36,7 @@ class Gradients:
         derived, index = np.zeros(len(self.bvals), bool), np.flatnonzero(~self.b0)
         for group in group_by_level(self.bvals[index], SHELL_GAP):
             undirected = index[group][~self.weighted[index[group]]]
-            derived[undirected] = len(undirected) <= min(_MOST_DERIVED_A_SHELL, len(group) - 3)
+            derived[undirected] = len(undirected) <= min(_MAX_DERIVED_PER_SHELL, len(group) - 3)
         return derived
 
     @property

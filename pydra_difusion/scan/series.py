@@ -100,7 +100,7 @@ def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: 
         raise refusal(name, cause, cure)
 
 
-def require_room(name: object, shape: Shape, has_phase: bool) -> None:
+def require_scan_memory(name: object, shape: Shape, has_phase: bool) -> None:
     """Refuse a scan that, with the work on it, would not fit in memory."""
     require_memory(name, memory_needed(shape, has_phase))
 
@@ -140,7 +140,7 @@ def scan_from_arrays(
         vectors = None if bvecs is None else _numbers("bvecs", bvecs)
         gradients = make_gradients(_numbers("bvals", bvals), vectors, shape[3], b0_threshold)
     inside = None if mask is None else checked_mask("mask", _numbers("mask", mask), shape[:3])
-    require_room("data", shape, np.iscomplexobj(array) or not (phase is imaginary is None))
+    require_scan_memory("data", shape, np.iscomplexobj(array) or not (phase is imaginary is None))
     values, source = series_of("data", array), None
     if phase is not None:
         values, source = with_phase(("data", "phase"), values, _part("phase", phase, shape))

@@ -17,7 +17,7 @@ from pydra_difusion.scan.series import (
     checked_scan,
     from_parts,
     require_one_phase,
-    require_room,
+    require_scan_memory,
     with_phase,
 )
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
@@ -49,7 +49,7 @@ class Source:
     def load(self) -> Scan:
         """Read the voxels, if they and the work on them fit in memory."""
         image = self.image
-        require_room(image.path, image.shape, self.has_phase)
+        require_scan_memory(image.path, image.shape, self.has_phase)
         values, source = image.read(), None
         if self.phase:
             names = image.path, self.phase.path

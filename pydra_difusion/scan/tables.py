@@ -15,7 +15,7 @@ from pydra_difusion.support.files import PathLike, read_text, write_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d?[,.]\d{3}(?![\d,.eE])")
-_TURNED = (
+_REORIENTED = (
     "The bvec file was read along the axes of the header's transform, as by MRtrix 3.0.5 and "
     "later. Earlier versions, and -export_grad_fsl, follow the strides, which differ here; "
     "check the directions, or keep the table in the header."
@@ -31,7 +31,7 @@ class _Given(NamedTuple):
     to_stored: np.ndarray = np.eye(3)  # what takes the vectors to FSL's frame for the stored axes
 
     @property
-    def is_turned(self) -> bool:
+    def is_reoriented(self) -> bool:
         """Whether `to_stored` changes any fibre's direction. Reversing them all does not."""
         return self.bvecs is not None and abs(self.to_stored.trace()) < 3
 
@@ -73,16 +73,18 @@ def read_gradients(
     if (given := _given_table(scan, bval, bvec)) is None:
         return None
     table = make_gradients(given.bvals, given.bvecs, scan.shape[3], b0_threshold, given.names)
-    if table.bvecs is None or not given.is_turned:
+    if table.bvecs is None or not given.is_reoriented:
         return table
-    return attrs.evolve(table, bvecs=table.bvecs @ given.to_stored, notes=(*table.notes, _TURNED))
+    return attrs.evolve(
+        table, bvecs=table.bvecs @ given.to_stored, notes=(*table.notes, _REORIENTED)
+    )
 
 
 def fits_a_copy(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> bool:
     """Whether the table is in files that mean the same for a NIfTI copy of `scan`."""
     given = _given_table(scan, bval, bvec)
     in_header = not (bval or bvec) and scan.scanner_table is not None
-    return not in_header and not (given and given.is_turned)
+    return not in_header and not (given and given.is_reoriented)
 
 
 def vectors_as_given(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> np.ndarray:
@@ -95,7 +97,7 @@ def vectors_as_given(scan: Image, bval: PathLike | None, bvec: PathLike | None) 
     assert given.bvecs is not None
     rows = given.bvecs.T if len(given.bvecs) == 3 else given.bvecs
     vectors = np.nan_to_num(rows, posinf=0, neginf=0)
-    return vectors @ given.to_stored if given.is_turned else vectors
+    return vectors @ given.to_stored if given.is_reoriented else vectors
 
 
 def _given_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> _Given | None:

@@ -128,7 +128,7 @@ def summarise(
     import attrs
 
     from pydra_difusion.evaluation import metrics
-    from pydra_difusion.evaluation.orientation import check_table
+    from pydra_difusion.evaluation.gradient_check import check_table
     from pydra_difusion.report.page import evaluation_page
     from pydra_difusion.report.views import Viewpoint
     from pydra_difusion.support.archive import read_archive

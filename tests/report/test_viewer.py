@@ -147,8 +147,8 @@ def test_it_can_be_read_without_scripts_and_in_print(path, open_page):
 
 
 def test_a_scan_with_too_little_room_keeps_its_fault_whole(open_page, tmp_path, monkeypatch):
-    monkeypatch.setattr(contents, "ROOM", 50_000)
-    monkeypatch.setattr(contents, "_ROOM_FOR_STILLS", 0)
+    monkeypatch.setattr(contents, "MAX_BYTES", 50_000)
+    monkeypatch.setattr(contents, "_BYTES_FOR_STILLS", 0)
     page = open_page(make_page(tmp_path))
     assert len(page.text_content("#scan")) < 50_000 * 4 / 3 + 10_000
     assert "one voxel in 2" in page.inner_text("#thinned")
@@ -172,10 +172,13 @@ def test_a_scan_that_came_back_unchanged_with_holes_in_it(open_page, tmp_path):
 @pytest.mark.parametrize("arms", [2, 12])
 def test_the_plan_for_a_scan_of_hcp_size_fits(arms):
     x, y, z = np.ogrid[-1:1:145j, -1:1:174j, -1:1:145j]
-    concern, room = np.random.default_rng(0).random((288, 145)), 8 * contents.ROOM / arms / 3.2
-    plan = plan_pieces(x**2 + y**2 + z**2 < 0.8, 2, concern, [5, 0], room)
+    priority, room = (
+        np.random.default_rng(0).random((288, 145)),
+        8 * contents.MAX_BYTES / arms / 3.2,
+    )
+    plan = plan_pieces(x**2 + y**2 + z**2 < 0.8, 2, priority, [5, 0], room)
     assert 0.9 * room < plan.values <= room
-    volume, index = np.unravel_index(concern.argmax(), concern.shape)
+    volume, index = np.unravel_index(priority.argmax(), priority.shape)
     boxes = [piece.box[2] for piece in plan.pieces if piece.volume == volume]
     assert any(box.step == 1 and index in range(145)[box] for box in boxes)
 

@@ -9,8 +9,8 @@ from pydra_difusion.scan.gradients import fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, open_scan
 from pydra_difusion.tasks.axes import restate_table
 from tests.helpers import save
-from tests.scan.test_formats import OBLIQUE, VALUES
-from tests.scan.test_mif import by_hand
+from tests.scan.formats.test_formats import OBLIQUE, VALUES
+from tests.scan.formats.test_mif import by_hand
 
 BVECS = np.array([[0, 0, 0], [0.48, -0.6, 0.64]])
 #: Header axes along the scanner's y, z and x, which are right-handed, so FSL's x is −y.

@@ -35,8 +35,10 @@ def score(repeats: np.ndarray, clean: np.ndarray) -> Scores:
 def repeats_at(clean: np.ndarray, wanted: float, count: int) -> np.ndarray:
     """`count` noisy repeats whose PSNR by the authors' rule is as near to `wanted` as can be."""
 
-    def miss(level: float) -> float:
+    def psnr_error(level: float) -> float:
         return (score(kspace_repeats(clean, level, count), clean).psnr - wanted) ** 2
 
-    best = minimize_scalar(miss, bounds=(1e-3, 0.5), method="bounded", options={"xatol": 3e-4})
+    best = minimize_scalar(
+        psnr_error, bounds=(1e-3, 0.5), method="bounded", options={"xatol": 3e-4}
+    )
     return kspace_repeats(clean, best.x, count)

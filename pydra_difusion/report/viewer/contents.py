@@ -4,14 +4,14 @@ import numpy as np
 
 from pydra_difusion.report.viewer.packing import pack
 from pydra_difusion.report.viewer.pieces import Piece, every, plan_pieces
-from pydra_difusion.report.viewer.removal import Removal
+from pydra_difusion.report.viewer.residuals import Residuals
 from pydra_difusion.report.views import Preview, Viewpoint, Volumes
 from pydra_difusion.support.files import Json
 
-ROOM = 9_000_000  # bytes, which are 12 MB as text
-_ROOM_FOR_STILLS = 200_000  # bytes for each arm's pictures elsewhere on the page
-_LEAST_BITS = 3.2  # for a value: enough for noise in steps of about σ/2
-_STEPS_A_SIGMA, _GREYS, _COLOURS = 4, 128, 40
+MAX_BYTES = 9_000_000  # which are 12 MB as text
+_BYTES_FOR_STILLS = 200_000  # for each arm's pictures elsewhere on the page
+_MIN_BITS = 3.2  # for a value: enough for noise in steps of about σ/2
+_STEPS_PER_SIGMA, _GREYS, _COLOURS = 4, 128, 40
 
 
 class Contents:
@@ -24,15 +24,15 @@ class Contents:
     def __init__(
         self, view: Viewpoint, ours: Volumes, sigma: np.ndarray, run: Json, arms: int
     ) -> None:
-        self.view, self.ours, self.removal = view, ours, Removal(view, sigma, run)
-        self.removed = self.removal.by_slice(ours)
-        concern = self.removal.concern(self.removed)
-        self.volume, self.slice = map(int, np.unravel_index(concern.argmax(), concern.shape))
-        bits_an_arm = 8 * max(ROOM / arms - _ROOM_FOR_STILLS, ROOM / arms / 4)
+        self.view, self.ours, self.residuals = view, ours, Residuals(view, sigma, run)
+        self.removed = self.residuals.by_slice(ours)
+        priority = self.residuals.priority(self.removed)
+        self.volume, self.slice = map(int, np.unravel_index(priority.argmax(), priority.shape))
+        bits_an_arm = 8 * max(MAX_BYTES / arms - _BYTES_FOR_STILLS, MAX_BYTES / arms / 4)
         self.plan = plan_pieces(
-            view.head, view.image.slice_axis, concern, [view.volume, 0], bits_an_arm / _LEAST_BITS
+            view.head, view.image.slice_axis, priority, [view.volume, 0], bits_an_arm / _MIN_BITS
         )
-        self.bits = max(bits_an_arm / self.plan.values, _LEAST_BITS)
+        self.bits = max(bits_an_arm / self.plan.values, _MIN_BITS)
         self.tops = [_top(volume) for volume in view.raw]
 
     def arm(self, series: Volumes) -> tuple[Preview, Json]:
@@ -47,7 +47,7 @@ class Contents:
         bases = [None] * len(self.tops) if is_ours else self.ours
         for number, (volume, base) in enumerate(zip(series, bases, strict=True)):
             stored = volume if base is None else volume - base
-            step = self.removal.typical * self.removal.levels[number] / _STEPS_A_SIGMA
+            step = self.residuals.typical * self.residuals.levels[number] / _STEPS_PER_SIGMA
             finest = min(step, self.tops[number] / _GREYS)
             for place, piece in enumerate(plan.pieces):
                 if piece.volume == number:
@@ -56,13 +56,13 @@ class Contents:
             if number == self.volume:
                 stills["worst"] = view.plane(volume, self.slice)
         if series is not view.raw:
-            stills["removed"] = self.removed if is_ours else self.removal.by_slice(series)
+            stills["removed"] = self.removed if is_ours else self.residuals.by_slice(series)
             packed["removed"] = pack(stills["removed"].T, 0.01, 32)
         return stills, packed | ({"scan": self._scan()} if is_ours else {})
 
     def _scan(self) -> Json:
         """What the arms share. The axes are the file's."""
-        view, removal, held = self.view, self.removal, self.plan.held
+        view, residuals, held = self.view, self.residuals, self.plan.held
         sigma = Piece(0, every(max(3, max(held.shape) // 32)))
         return {
             "shape": view.image.shape,
@@ -71,17 +71,17 @@ class Contents:
             "voxelSize": view.voxel_size.tolist(),
             "bvals": view.gradients and view.gradients.bvals.round().tolist(),
             "tops": self.tops,
-            "measured": removal.measured,
-            "levels": removal.levels,
+            "measured": residuals.measured,
+            "levels": residuals.levels,
             "sigma": self._described(sigma)
-            | pack(removal.sigma[sigma.box], removal.typical / 200, 8),
+            | pack(residuals.sigma[sigma.box], residuals.typical / 200, 8),
             "runs": pack(np.stack([held.argmax(0), held.sum(0)]).astype(np.float32), 1, 64),
-            "hasTissue": (removal.counts > 0).tolist(),
+            "hasTissue": (residuals.counts > 0).tolist(),
             "colour": self._described(self.plan.colour),
             "pieces": [self._described(piece) for piece in self.plan.pieces],
             "worst": {
                 "volume": self.volume,
-                "voxel": removal.worst_voxel(self.ours, self.volume, self.slice),
+                "voxel": residuals.worst_voxel(self.ours, self.volume, self.slice),
             },
         }
 

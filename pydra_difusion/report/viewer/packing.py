@@ -12,7 +12,7 @@ import numpy as np
 from pydra_difusion.support.files import Json
 
 _ESCAPE = -128
-_MOST_STEPS = 2**23  # which float32 still counts exactly
+_MAX_STEPS = 2**23  # which float32 still counts exactly
 _TRIAL_RUNS, _RUN = 16, 1024
 _HEADER_BYTES = 48
 
@@ -23,7 +23,7 @@ def pack(values: np.ndarray, finest: float, bits: float, smooth: bool = False) -
     If they are `smooth`, each is stored as its difference from the one before.
     """
     flat = values.ravel("F")
-    step = max(finest, float(abs(flat).max(initial=0)) / _MOST_STEPS, 1e-30)
+    step = max(finest, float(abs(flat).max(initial=0)) / _MAX_STEPS, 1e-30)
     rows = flat[: flat.size // _RUN * _RUN].reshape(-1, _RUN)
     trials = [rows[:: len(rows) // _TRIAL_RUNS].ravel()] if len(rows) > 4 * _TRIAL_RUNS else []
     for part in (*trials, flat):

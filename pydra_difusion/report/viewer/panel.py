@@ -16,8 +16,8 @@ from pydra_difusion.report.views import Preview, Viewpoint
 from pydra_difusion.support.files import Json
 
 _LIMIT = LIMITS["residual_over_sigma"][0]
-_OVER = "#e0301e"
-_SCALE = colormaps["viridis"].with_extremes(over=_OVER, bad="#e3e7eb")
+_OVER_LIMIT_COLOUR = "#e0301e"
+_SCALE = colormaps["viridis"].with_extremes(over=_OVER_LIMIT_COLOUR, bad="#e3e7eb")
 #: The title, the unit and the least top of each plot by volume.
 _PLOTS = {
     "noiseLevels": ("Noise level σ", "scanner units", 0),
@@ -51,7 +51,7 @@ def describe(
         "data": scan | figures | {"arms": arms},
         "limit": _LIMIT,
         "ramp": ", ".join(to_hex(_SCALE(x)) for x in np.linspace(0, 1, 6)),
-        "over": _OVER,
+        "over": _OVER_LIMIT_COLOUR,
         "bars": [_bars(values, *_PLOTS[name]) for name, values in figures.items() if values],
         "maps": [None if name == "raw" else _map(previews[name], scan) for name in packed],
         "worst": {

@@ -38,14 +38,14 @@ class Plan(NamedTuple):
 
 
 def plan_pieces(
-    head: np.ndarray, slice_axis: int, concern: np.ndarray, typical: list[int], room: float
+    head: np.ndarray, slice_axis: int, priority: np.ndarray, typical: list[int], room: float
 ) -> Plan:
-    """At most `room` values of a series whose (volume, slice) `concern` says where to look.
+    """At most `room` values of a series whose (volume, slice) `priority` says where to look.
 
     First the air is left out. If that is not enough, every volume is thinned, and full resolution
-    is kept for the slices of most concern, the worst volume, the `typical` ones and the next worst.
+    is kept for the slices of top priority, the worst volume, the `typical` ones and the next worst.
     """
-    count, whole = len(concern), every(1)
+    count, whole = len(priority), every(1)
     for held in (np.ones_like(head), _around(head)):
         if (count + 3) * _cost(held, whole) <= room:
             return Plan(held, Piece(0, whole), [Piece(volume, whole) for volume in range(count)])
@@ -53,14 +53,14 @@ def plan_pieces(
     colour = _thinned(held, _COLOUR_SHARE * room / 3)
     coarse = _thinned(held, _COARSE_SHARE * room / count)
     spare = room - 3 * _cost(held, colour) - count * _cost(held, coarse)
-    by_concern = np.argsort(-concern.max(1), kind="stable").tolist()
-    wanted = list(dict.fromkeys([by_concern[0], *typical, *by_concern]))
+    by_priority = np.argsort(-priority.max(1), kind="stable").tolist()
+    wanted = list(dict.fromkeys([by_priority[0], *typical, *by_priority]))
     extra = max(_cost(held, whole) - _cost(held, coarse), 1)
     full = wanted[: max(int((spare - _SLICE_SHARE * room) // extra), 0)]
     pieces = [Piece(volume, whole if volume in full else coarse) for volume in range(count)]
     spare -= len(full) * extra
-    for cell in np.argsort(-concern, None, "stable").tolist():
-        volume, index = divmod(cell, concern.shape[1])
+    for cell in np.argsort(-priority, None, "stable").tolist():
+        volume, index = divmod(cell, priority.shape[1])
         plane = (*whole[:slice_axis], slice(index, index + 1, 1), *whole[slice_axis + 1 :])
         if volume not in full:
             if (spare := spare - _cost(held, plane)) < 0:

@@ -22,9 +22,9 @@ from pydra_difusion.method.training.optimiser import Optimiser
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
 _CHANNELS = 16  # of the fixed input
-_GRAINS = (4, 8)  # in pixels: the small network is too shallow to smooth an input that is white
+_INPUT_SCALES = (4, 8)  # in pixels: the small network is too shallow to smooth a white input
 _JITTER = 0.1
-_MEMORY, _LONGEST_MEMORY = 0.1, 100  # of the running mean: a share of the steps, and in steps
+_AVERAGING_SHARE, _MAX_AVERAGING_STEPS = 0.1, 100  # the span of the running mean
 
 
 class DeepImagePrior(Baseline):
@@ -62,11 +62,11 @@ def _fit_image(
     optimiser = Optimiser(
         network, settings.learning_rate, settings.steps, settings.recipe.optimiser, False
     )
-    code = _fixed_input(y, _GRAINS if small else (1,), rng)
+    code = _fixed_input(y, _INPUT_SCALES if small else (1,), rng)
     mean, spread, level = y.mean(), y.std(), y.new_ones(1)
     running, memory = (
         mean.expand_as(y),
-        float(np.clip(_MEMORY * settings.steps, 1, _LONGEST_MEMORY)),
+        float(np.clip(_AVERAGING_SHARE * settings.steps, 1, _MAX_AVERAGING_STEPS)),
     )
     for step in range(settings.steps):
         out = mean + spread * network(code + _JITTER * white_noise(code, [rng]), level)

@@ -9,7 +9,7 @@ from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.diffusion.forward import per_image, white_noise
 from pydra_difusion.settings import ResolvedSettings
 
-_MOST_PUBLISHED_SIGMA = 0.5
+_MAX_PUBLISHED_SIGMA = 0.5
 
 
 class Noisier2Noise(OneNetwork):
@@ -25,7 +25,7 @@ class Noisier2Noise(OneNetwork):
         if network.small:
             added = sigma * batch.noise()
         else:
-            sizes = np.array([rng.uniform(0, _MOST_PUBLISHED_SIGMA) for rng in batch.rngs])
+            sizes = np.array([rng.uniform(0, _MAX_PUBLISHED_SIGMA) for rng in batch.rngs])
             added = per_image(sizes, y) * white_noise(y, batch.rngs)
         return network.mean_square(network(y + added, sigma) - y, sigma)
 

@@ -8,7 +8,7 @@ from pydra_difusion import InputError
 from pydra_difusion.scan.formats import copy_image, open_image, write_image
 from pydra_difusion.scan.source import open_scan
 from tests.helpers import save
-from tests.scan.test_formats import OBLIQUE, VALUES
+from tests.scan.formats.test_formats import OBLIQUE, VALUES
 
 LPS = np.diag([-1, -1, 1]) @ OBLIQUE[:3]
 #: The measurement frame below takes x to posterior, y to superior and z to left.

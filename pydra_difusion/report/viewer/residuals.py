@@ -10,7 +10,7 @@ _ASSUMED_SNR = 25  # of the brightest tissue, for a scale where the noise could 
 _CHANCE = 4  # a mean of n squares strays by 1/√(2n) in its root, and more if they are correlated
 
 
-class Removal:
+class Residuals:
     """Residuals in units of the noise level of their voxel and volume."""
 
     def __init__(self, view: Viewpoint, sigma: np.ndarray, run: Json) -> None:
@@ -38,7 +38,7 @@ class Removal:
             sums.append(self._squares(raw, denoised).sum(self.in_plane) / level**2)
         return np.sqrt(np.array(sums, float) / self.counts.clip(1))
 
-    def concern(self, by_slice: np.ndarray) -> np.ndarray:
+    def priority(self, by_slice: np.ndarray) -> np.ndarray:
         """Each slice's figure less what chance can add to it, so that a few voxels do not lead."""
         return np.where(self.counts, by_slice - _CHANCE / np.sqrt(self.counts.clip(1)), -np.inf)
 

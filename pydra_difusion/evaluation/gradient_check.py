@@ -20,7 +20,7 @@ from pydra_difusion.support.files import Json
 _AXES = "xyz"
 _AS_GIVEN = "x, y, z"
 _STEP = 0.1  # of the brain's length, so that it leaves a tract that it does not follow
-_FEWEST_VOXELS, _MOST_VOXELS = 100, 8000
+_MIN_VOXELS, _MAX_VOXELS = 100, 8000
 #: By how much another reading must be the more coherent. In a straight bundle, such as the cord,
 #: several are equally good; and a swap that keeps fibres in a wide sheet can gain a tenth by luck.
 _MIRROR_LEAD, _SWAP_LEAD, _STANDARD_ERRORS = 0.03, 0.18, 4
@@ -38,7 +38,7 @@ def check_table(
     `bvec_axes` is how the table was read from its file, which the warning's advice depends on.
     """
     white = regions["white_matter"]
-    if white.sum() < _FEWEST_VOXELS:
+    if white.sum() < _MIN_VOXELS:
         raise UnavailableError("There is too little white matter to test the gradient table.")
     length = (np.ptp(np.argwhere(regions["brain"]), axis=0) * acquisition.voxel_size).max()
     scores = dict(_coherences(data, acquisition, white, _STEP * length))
@@ -88,7 +88,7 @@ def _coherences(
     field = np.zeros((9, *white.shape), np.float32)
     field[:, white] = dyads
 
-    some = slice(None, None, -(-len(directions) // _MOST_VOXELS))
+    some = slice(None, None, -(-len(directions) // _MAX_VOXELS))
     places, directions, dyads = np.argwhere(white)[some], directions[some], dyads[:, some]
     stride = millimetres / acquisition.voxel_size
     for name, reading in _readings():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion.evaluation.acquisition import Acquisition
-from pydra_difusion.evaluation.orientation import check_table
+from pydra_difusion.evaluation.gradient_check import check_table
 from pydra_difusion.evaluation.regions import find_regions
 from pydra_difusion.scan.source import open_scan
 from tests.helpers import DATA, needs_scans, phantom, save_scan

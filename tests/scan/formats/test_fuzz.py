@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pydra_difusion import InputError
 from pydra_difusion.scan.formats import copy_image, open_image, write_image
 from pydra_difusion.scan.tables import read_gradients
-from tests.scan.test_formats import OBLIQUE, VALUES
-from tests.scan.test_nrrd import TABLE
+from tests.scan.formats.test_formats import OBLIQUE, VALUES
+from tests.scan.formats.test_nrrd import TABLE
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -8,8 +8,8 @@ from pydra_difusion import InputError
 from pydra_difusion.scan.formats import copy_image, on_grid_of, open_image, write_image
 from pydra_difusion.scan.source import open_scan
 from tests.helpers import save
+from tests.scan.formats.test_formats import OBLIQUE, VALUES
 from tests.scan.mrtrix import as_mrtrix_sees, fslgrad, mrtrix, needs_mrtrix, table_of
-from tests.scan.test_formats import OBLIQUE, VALUES
 
 STRIDES = ["1,2,3,4", "-1,-2,3,4", "2,3,4,1", "3,-4,1,2", "-2,4,1,-3", "3,1,-2,-4"]
 HEADER = {
