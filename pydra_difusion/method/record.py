@@ -19,7 +19,8 @@ def steps_taken(sidecar: Json) -> int:
 def was_aligned(sidecar: Json) -> bool:
     """Motion is measured for every method, but followed only by one that takes all volumes."""
     settings = sidecar["settings"]
-    return bool(sidecar.get("motion") and settings["align"] and REGISTRY[settings["method"]].joint)
+    follows = settings.get("align") and REGISTRY[settings["method"]].joint
+    return bool(follows and sidecar.get("motion"))
 
 
 def floor_was_removed(sidecar: Json) -> bool:
