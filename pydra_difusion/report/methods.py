@@ -34,6 +34,7 @@ _FROM_SHIPPED = "weights that were pretrained on simulated scans with clean targ
 _FROM_MODEL, _FROM_RANDOM = "the weights of an earlier model", "random weights"
 COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data."
 _MOTION = "Volumes were aligned for denoising only: the result is not corrected for head motion."
+_MIN_SHARE = 0.01  # of the raw data in a volume, below which it is not called a blend
 _MAX_LISTED = 12  # volumes, beyond which the paragraph only counts them
 
 
@@ -65,6 +66,7 @@ def planned_methods(settings: Settings, model: "Model | None" = None) -> str:
     return _paragraph(
         _method(values, __version__),
         training,
+        _planned_detail(values["detail"]) if values.get("detail") else "",
         "Residuals of the noise floor of magnitude data was requested." if settings.rician else "",
         "Volumes or series that could not be denoised, if any, were left as they were.",
     )
@@ -138,18 +140,23 @@ def _detail(detail: Json) -> str:
     )
 
 
+def _planned_detail(share: float) -> str:
+    return (
+        "The strength was set for each series with the aim that a faint change in a single voxel "
+        f"keep at least {share:.0%} of its size."
+    )
+
+
 def _check_for_harm(run: Json) -> str:
     unchanged = record.unchanged_volumes(run)
     shares = enumerate(run.get("backed_off") or [])
-    blended = [volume for volume, share in shares if share and volume not in unchanged]
-    verdicts = [
-        f"{what} {_volumes(volumes)} {how}"
-        for what, volumes, how in (
-            ("left", unchanged, "undenoised"),
-            ("blended", blended, "with the raw data"),
-        )
-        if volumes
-    ]
+    blended = {
+        volume: share for volume, share in shares if share >= _MIN_SHARE and volume not in unchanged
+    }
+    verdicts = [f"left {_volumes(unchanged)} undenoised"] if unchanged else []
+    if blended:
+        most = max(blended.values())
+        verdicts.append(f"blended {_volumes([*blended])} with up to {most:.0%} of the raw data")
     return f"A check for loss of signal {' and '.join(verdicts)}." if verdicts else ""
 
 

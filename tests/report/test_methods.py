@@ -46,7 +46,7 @@ def test_old_sidecars_tell_what_they_know():
     assert "random weights, and was trained for 24 steps" in first
     assert "earlier model, and was trained for 24 steps" in second
     assert "step 20 did best" in second
-    assert "blended 1 volume (0, counted from 0) with the raw data" in second
+    assert "blended 1 volume (0, counted from 0) with up to 77% of the raw data" in second
     assert "faint" not in first + second
 
 
@@ -67,6 +67,7 @@ def test_the_measured_detail_and_the_unchanged_volumes_are_stated():
     assert all(words in text for words in ("keep 64% of its size", "1.16 voxels"))
     assert "left 2 volumes (0, 5, counted from 0) undenoised." in text
     assert "left 1 volume (1, " in stored(backed_off=[0, 1, 0])
+    assert "blended" not in stored(backed_off=[0.002, 0])
     assert "left 40 volumes undenoised" in stored(unchanged_volumes=list(range(40)))
 
 
