@@ -103,7 +103,7 @@ def measure(folder: Path, scans: int, jobs: int = 4) -> list[str]:
     if jobs == 1:
         replay.first["WholeRun"], ports = _denoise_one(folder, config), ("dwi", "bval", "bvec")
         patch.setattr(
-            "pydra_difusion.cli.bids.DenoiseAndReport",
+            "pydra_difusion.bids.study.DenoiseAndReport",
             lambda metadata, **given: WholeRun(**{p: given[p] for p in ports}, metadata=metadata),
         )
     slurm = StandIn(patch, _JOB_SECONDS, replay)

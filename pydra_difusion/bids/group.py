@@ -9,7 +9,7 @@ from pydra_difusion.bids.output import Output
 from pydra_difusion.evaluation.metrics import load_metrics, lookup, tsv
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import Json, read_json, read_text, write_text
 
 #: Each figure's title, and the least spread assumed for it: as a share of its median, and as is.
@@ -42,7 +42,7 @@ _COLUMNS = [
     "backed_off",
     "motion",
 ]
-_FEWEST_RUNS, _OUTLYING = 5, 3.5
+_MIN_RUNS, _OUTLIER_Z = 5, 3.5
 
 
 @attrs.define
@@ -85,15 +85,15 @@ class Row:
 
 def outlying(values: np.ndarray, relative: float = 0, absolute: float = 0) -> np.ndarray:
     """Which values lie far from the median, in robust standard deviations. NaN is no value."""
-    if np.isfinite(values).sum() < _FEWEST_RUNS:
+    if np.isfinite(values).sum() < _MIN_RUNS:
         return np.zeros(len(values), bool)
     distance = abs(values - np.nanmedian(values))
     spread = max(1.4826 * np.nanmedian(distance), relative * np.nanmedian(values), absolute)
-    return distance > _OUTLYING * spread
+    return distance > _OUTLIER_Z * spread
 
 
-def write_group(output: Output, runs: list[Path]) -> tuple[Path, Path]:
-    """Write the study's table and page."""
+def write_group(output: Output, runs: list[Path], name: str = "group") -> tuple[Path, Path]:
+    """Write the table and the page of `runs`, under `name`."""
     from pydra_difusion.report.canvas import COLOURS, grid
     from pydra_difusion.report.page import render
 
@@ -115,12 +115,12 @@ def write_group(output: Output, runs: list[Path]) -> tuple[Path, Path]:
         panel.set(xticks=[], xlabel="runs")
         panel.set_title(title, fontsize=10)
     lines = (row.cells() for row in rows)
-    table = write_text(output.reports / "group.tsv", tsv(_COLUMNS, lines))
+    table = write_text(output.reports / f"{name}.tsv", tsv(_COLUMNS, lines))
     rows.sort(key=lambda row: row.urgency, reverse=True)
     page = render(
         "group.html", title="Denoising across the study", rows=rows, columns=columns, figure=figure
     )
-    return table, write_text(output.reports / "group.html", page)
+    return table, write_text(output.reports / f"{name}.html", page)
 
 
 def _row(output: Output, run: Path) -> Row:
@@ -129,7 +129,16 @@ def _row(output: Output, run: Path) -> Row:
         return Row(name, figures, [f"Failed: {read_text(failure)}"], failed=True)
     if not (sidecar := beside(output.image(run), ".json")).exists():
         return Row(name, figures, ["Not denoised."])
-    record = read_json(sidecar)["Denoising"]
+    try:
+        record = read_json(sidecar)["Denoising"]
+        return Row(name, _figures(output, run, record), record["warnings"], f"{name}/report.html")
+    except (InputError, KeyError, TypeError, AttributeError):
+        note = "Its sidecar or its metrics are damaged. Run the participant level again."
+        return Row(name, figures, [note], failed=True)
+
+
+def _figures(output: Output, run: Path, record: Json) -> Json:
+    figures = dict.fromkeys(_FIGURES)
     figures |= {key: (record["self_check"] or {}).get(key) for key in _FROM_SELF_CHECK}
     figures["median_sigma"] = lookup(record, "noise.median_sigma")
     for key in ("backed_off", "motion"):
@@ -139,4 +148,4 @@ def _row(output: Output, run: Path) -> Row:
         arms = load_metrics(path)["arms"]
         for arm, key in (("raw", "held_out_r2_raw"), ("difusion", "held_out_r2_denoised")):
             figures[key] = lookup(arms[arm], "model_fit.white_matter.dti.held_out.r2")
-    return Row(name, figures, record["warnings"], f"{name}/report.html")
+    return figures

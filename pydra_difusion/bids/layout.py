@@ -46,11 +46,13 @@ class Dataset:
             validate=False, index_metadata=False, ignore=[re.compile(s) for s in skipped]
         )
         with warnings.catch_warnings(action="ignore"):
-            read_json(self.root / "dataset_description.json")
+            name = read_json(self.root / "dataset_description.json").get("Name")
             self._layout = BIDSLayout(
                 self.root, validate=False, indexer=indexer, config=["bids", "derivatives"]
             )
             files = self._layout.get(return_type="filename")
+        #: In a container, every study has the same address.
+        self.identity = {"URL": self.root.as_uri(), "Name": name}
         self.folders: dict[Path, list[Path]] = defaultdict(list)
         for path in sorted(map(Path, files)):
             self.folders[path.parent].append(path)
@@ -119,7 +121,7 @@ class Dataset:
 
     def inherited(self, image: Path, extension: str) -> list[Path]:
         """The files of this extension that apply to `image`, from the most general down."""
-        # By hand, since receipts need each sidecar that applies, and the index has no metadata.
+        # By hand, since provenance needs each sidecar that applies, and the index has no metadata.
         entities, suffix, _ = parse_name(image)
         found = []
         for folder in reversed(image.parents):
@@ -158,13 +160,16 @@ class Dataset:
         return [path for folder in folders for path in self._images(folder) if path in self.parts]
 
     def supporting_images(self, participant: str) -> list[Path]:
-        """The anatomy, field maps and single-band references in a participant's folder."""
+        """The anatomy, field maps and single-band references in a participant's folder.
+
+        QSIPrep reads a lesion mask, ``*_roi``, which a valid study must list in .bidsignore.
+        """
         top = self.root / participant
         return [
             path
             for folder in (*top.glob("*/"), *top.glob("ses-*/*/"))
             for path in self._images(folder, None if folder.name in ("anat", "fmap") else "sbref")
-            if path not in self.bidsignore
+            if path not in self.bidsignore or parse_name(path)[1] == "roi"
         ]
 
     def _images(self, folder: Path, suffix: str | None = None) -> list[Path]:

@@ -1,5 +1,6 @@
 """The dataset that a study is written to. Every file appears at once, so calls can share it."""
 
+from functools import cached_property
 from pathlib import Path
 
 from pydra_difusion.bids.layout import Dataset
@@ -11,6 +12,7 @@ from pydra_difusion.scan.formats import copy_image, stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import (
+    Inputs,
     Json,
     PathLike,
     copy,
@@ -73,6 +75,20 @@ class Output:
                 root, "holds participants that difusion did not write", "Choose another folder"
             )
 
+    @cached_property
+    def inputs(self) -> Inputs:
+        """The files of the source, to which a link in this dataset might lead."""
+        root = self.source.root
+        tables = (*root.glob("sub-*/*.tsv"), *root.glob("sub-*/ses-*/*.tsv"))
+        indexed = (path for paths in self.source.folders.values() for path in paths)
+        return Inputs([*root.glob("*"), *tables, *indexed])
+
+    def has_other_sources(self) -> bool:
+        """Whether a study at another address than the source's has been written here."""
+        path = self.root / "dataset_description.json"
+        sources = read_json(path).get("SourceDatasets", []) if path.exists() else []
+        return any(source.get("URL") != self.source.identity["URL"] for source in sources)
+
     def lock(self, name: str) -> Lease:
         """For what several calls may want to write at the same time."""
         return Lease.on(self.private / name, is_on_a_node)
@@ -85,14 +101,15 @@ class Output:
             if (description := self._description(kept)) != kept:
                 write_json(path, description)
             lines = read_text(ignore_file).splitlines() if ignore_file.exists() else []
-            if missing := [line for line in _IGNORED if line not in lines]:
+            wanted = (*_IGNORED, "*_roi.*") if self.raw_style else _IGNORED
+            if missing := [line for line in wanted if line not in lines]:
                 write_text(ignore_file, "\n".join([*lines, *missing, ""]))
             if not (self.root / "README").exists():
                 write_text(self.root / "README", _README)
 
     def _description(self, kept: Json) -> Json:
         theirs = read_json(self.source.root / "dataset_description.json")
-        address = self.source.root.as_uri()
+        address = self.source.identity["URL"]
         source = {"URL": address} | ({"DOI": doi} if (doi := theirs.get("DatasetDOI")) else {})
         description = {
             "Name": f"{theirs.get('Name', 'DWI')}, denoised",
@@ -155,13 +172,14 @@ class Output:
         return kept if kept.exists() else copy(model, kept)
 
     def copy_gradients(self, source: Path, target: Path) -> list[Path]:
-        """Put the gradient files that apply to `source` beside `target`."""
-        tables = {
-            extension: self.source.nearest(source, extension) for extension in (".bval", ".bvec")
-        }
-        return [
-            copy(table, beside(target, extension)) for extension, table in tables.items() if table
-        ]
+        """Put the gradient files that apply to `source` beside `target`, and leave no other."""
+        written = []
+        for extension in (".bval", ".bvec"):
+            if table := self.source.nearest(source, extension):
+                written.append(copy(table, beside(target, extension)))
+            else:
+                beside(target, extension).unlink(missing_ok=True)
+        return written
 
     def mirror(self, path: Path) -> Path:
         """The place in this dataset that `path` has in the source."""

@@ -1,4 +1,4 @@
-"""Deciding what a call has to do, from headers and receipts alone."""
+"""Deciding what a call has to do, from headers and provenance alone."""
 
 import math
 from collections import defaultdict
@@ -8,7 +8,7 @@ from pathlib import Path
 import attrs
 
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.receipts import Receipt
+from pydra_difusion.bids.provenance import Provenance
 from pydra_difusion.bids.runs import Parts
 from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.scan.formats import open_image, stem, write_image
@@ -22,7 +22,7 @@ from pydra_difusion.support.version import CODE_VERSION
 
 
 @attrs.define
-class Item:
+class PlannedRun:
     """One run that can be read."""
 
     run: Path
@@ -30,7 +30,7 @@ class Item:
     bval: Path | None
     bvec: Path | None
     protocol: Protocol
-    receipt: Receipt
+    provenance: Provenance
     shape: Shape
     model: Path | None = None
     recipe: str = ""
@@ -65,7 +65,7 @@ class SharedModel:
     """A model for all runs of one protocol, named after what it is trained on."""
 
     path: Path
-    training_runs: list[Item]
+    training_runs: list[PlannedRun]
 
 
 @attrs.define
@@ -73,7 +73,7 @@ class Plan:
     """The runs to do, those that are up to date, and those that cannot be done."""
 
     evaluation: str | None  # names the choices of the evaluation, if there is one
-    pending: list[Item] = attrs.field(factory=list)
+    pending: list[PlannedRun] = attrs.field(factory=list)
     current: list[Path] = attrs.field(factory=list)
     failed: dict[Path, Exception] = attrs.field(factory=dict)
     models: list[SharedModel] = attrs.field(factory=list)
@@ -98,12 +98,13 @@ def make_plan(
     plan = Plan(fingerprint(evaluation) if evaluation else None)
     if train_on:
         plan.models = _shared_models(output, train_on, settings, image)
-    rivals = _rivals(output)
+    clashes = _name_clashes(output)
     for run in runs:
         try:
-            if run in rivals:
-                cause = f"would be written to the same place as {rivals[run]}"
+            if run in clashes:
+                cause = f"would be written to the same place as {clashes[run]}"
                 raise refusal(run, cause, "Remove one of them, or list it in .bidsignore")
+            output.inputs.protect(output.image(run))
             item = _item(output, run, settings)
             if model:
                 model.require_fit(run, item.protocol)
@@ -116,14 +117,14 @@ def make_plan(
         item.model = Path(model.name) if model else next(fitting, None)
         source = digest(model.name) if model else item.model and item.model.name
         item.recipe = fingerprint(settings, source, CODE_VERSION, image)
-        if not force and item.receipt.is_current(item.recipe, plan.evaluation):
+        if not force and item.provenance.is_current(item.recipe, plan.evaluation):
             plan.current.append(run)
         else:
             plan.pending.append(item)
     return plan
 
 
-def _rivals(output: Output) -> dict[Path, Path]:
+def _name_clashes(output: Output) -> dict[Path, Path]:
     """For each run whose output or report another run would replace, that other run.
 
     Runs that this call leaves out count too, and so do names that differ only in case.
@@ -137,7 +138,7 @@ def _rivals(output: Output) -> dict[Path, Path]:
     }
 
 
-def _item(output: Output, run: Path, settings: Settings) -> Item:
+def _item(output: Output, run: Path, settings: Settings) -> PlannedRun:
     parts = output.source.parts[run]
     bval, bvec = (output.source.nearest(run, extension) for extension in (".bval", ".bvec"))
     source = open_scan(
@@ -153,13 +154,13 @@ def _item(output: Output, run: Path, settings: Settings) -> Item:
         open_noise(parts.noise_in, source.image)
     output.source.metadata(run)
     protocol = Protocol.of(source.image.shape[3], source.gradients)
-    return Item(run, parts, bval, bvec, protocol, Receipt(output, run), source.image.shape)
+    return PlannedRun(run, parts, bval, bvec, protocol, Provenance(output, run), source.image.shape)
 
 
 def _shared_models(
     output: Output, train_on: Sequence[str], settings: Settings, image: object
 ) -> list[SharedModel]:
-    groups: list[list[Item]] = []
+    groups: list[list[PlannedRun]] = []
     for label in sorted(set(train_on)):
         if not (runs := output.source.runs([label])):
             raise refusal("--train-on", f"participant {label!r} has no DWI run", "Choose another")

@@ -13,8 +13,8 @@ from cyclopts import CycloptsError
 
 from pydra_difusion.cli.app import app
 from pydra_difusion.cli.mrtrix import from_dwidenoise
-from pydra_difusion.cli.telling import explain
-from pydra_difusion.support.errors import InputError, one_line
+from pydra_difusion.support.alerts import alerts_to
+from pydra_difusion.support.errors import InputError, explain, one_line
 from pydra_difusion.support.process import tune_own_process
 
 __all__ = ["main"]
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = parse(words)
         for note in notes:
             print(one_line(f"difusion: note: {note}"), file=sys.stderr)
-        with _stoppable(), _libraries_silenced(not debug):
+        with _stoppable(), _libraries_silenced(not debug), alerts_to(_print_warning):
             return command() or 0
     except KeyboardInterrupt as interruption:
         print("difusion: stopped. Run the same command again to go on.", file=sys.stderr)
@@ -83,6 +83,10 @@ def parse(words: list[str]) -> Callable[[], int | None]:
     if chosen.default_command is None:
         raise InputError(f"A command is needed. {see_help}")
     return call
+
+
+def _print_warning(message: str) -> None:
+    print(one_line(f"difusion: warning: {message}"), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -1,34 +1,32 @@
 """``difusion bids``."""
 
+import re
 import sys
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from pydra.compose.base import Outputs, Task
-
-from pydra_difusion.bids.checks import misnamed
 from pydra_difusion.bids.group import write_group
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import parse_name
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.plan import Plan, SharedModel, make_plan
-from pydra_difusion.bids.support import Support
+from pydra_difusion.bids.plan import Plan, make_plan
+from pydra_difusion.bids.provenance import require_same_study
+from pydra_difusion.bids.study import Study
+from pydra_difusion.bids.validation import misnamed
 from pydra_difusion.cli.context import Context
-from pydra_difusion.cli.evaluate import export_evaluation
 from pydra_difusion.cli.options import names_in
-from pydra_difusion.cli.outputs import require_folder
-from pydra_difusion.cli.room import Room, in_units, memory_limit
 from pydra_difusion.cli.study_options import StudyOptions
-from pydra_difusion.cli.telling import explain, warn
 from pydra_difusion.execution.workers import ProcessWorker
 from pydra_difusion.method.registry import require_denoiser
-from pydra_difusion.scan.formats import copy_image
 from pydra_difusion.scan.limits import memory_for_motion
-from pydra_difusion.support.errors import InputError, one_line, refusal
-from pydra_difusion.support.files import copy, load_json, write_text
-from pydra_difusion.workflows.denoise import TrainModel
-from pydra_difusion.workflows.evaluate import Evaluate
-from pydra_difusion.workflows.study import DenoiseAndReport
+from pydra_difusion.scan.outputs import require_folder
+from pydra_difusion.support.alerts import warn
+from pydra_difusion.support.errors import InputError, explain, one_line, refusal
+from pydra_difusion.support.files import fingerprint
+from pydra_difusion.support.machine import format_bytes
+from pydra_difusion.support.messages import shown
+
+_BYTES = {"K": 1e3, "M": 1e6, "": 1e6, "G": 1e9, "T": 1e12}
+_MAX_LABELS = 4  # in the name of a summary
 
 
 def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: StudyOptions) -> int:
@@ -44,7 +42,7 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
     compare = names_in(study.compare)
     for name in compare:
         require_denoiser("compare", name, context.runs_here)
-    memory = None if study.mem is None else memory_limit(study.mem)
+    memory = None if study.mem is None else _parse_memory(study.mem)
     dataset = Dataset(bids_dir, participants and [*participants, *train_on], study.ignore or ())
     images = _chosen_images(context, dataset, participants, study)
     faults = {} if study.skip_bids_validation else misnamed(dataset.root, images)
@@ -55,9 +53,13 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         )
     require_folder(out_dir)
     output = Output(out_dir, dataset, None if level == "group" else study.raw_style)
+    if not context.general.force:
+        require_same_study(output, runs)
     if level == "group":
-        for path in () if study.dry_run else write_group(output, runs):
-            context.say(f"Wrote {path}")
+        name = _summary_name(dataset, runs, study)
+        with output.inputs.protected():
+            for path in () if study.dry_run else write_group(output, runs, name):
+                context.say(f"Wrote {path}")
         return 0
 
     measured = (context.config.evaluation, compare) if study.evaluate or compare else None
@@ -78,7 +80,20 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
     if study.dry_run:
         _list(plan, "evaluate" if measured else "denoise")
     else:
-        _carry_out(context, output, plan, study)
+        selection = fingerprint(study.participant_label, study.session_id)[:12]
+        with shown(context.runtime), output.inputs.protected():
+            Study(
+                output=output,
+                plan=plan,
+                settings=context.settings,
+                runtime=context.runtime,
+                evaluation=context.config.evaluation if measured else None,
+                compare=compare,
+                worker=context.worker,
+                work_dir=context.work_dir(output.private / f".difusion-work-{selection}"),
+                keep_work=bool(context.execution.work_dir),
+                say=context.say,
+            ).run()
     for path, error in sorted(plan.failed.items()):
         print(f"difusion: error: {one_line(path.name)} failed: {explain(error)}", file=sys.stderr)
     if not plan.failed:
@@ -108,7 +123,7 @@ def _fit_in_memory(context: Context, plan: Plan, memory: float) -> None:
     """Refuse the runs that need more than `memory`, and run no more jobs at once than it holds."""
     for item in plan.pending:
         if item.memory > memory:
-            cause = f"needs about {in_units(item.memory)} of memory"
+            cause = f"needs about {format_bytes(item.memory)} of memory"
             plan.failed[item.run] = refusal(item.run, cause, "Raise --mem, or crop the image")
     plan.pending = [item for item in plan.pending if item.run not in plan.failed]
     if plan.pending and isinstance(worker := context.worker, ProcessWorker):
@@ -129,97 +144,24 @@ def _list(plan: Plan, verb: str) -> None:
     )
 
 
-def _carry_out(context: Context, output: Output, plan: Plan, study: StudyOptions) -> None:
-    compare = names_in(study.compare)
-    folds = context.config.evaluation.folds if plan.evaluation else 0
-    room = Room.of(output.root, context.execution.work_dir, 1 + len(compare), folds)
-    room.check_for_study(plan.pending, context.worker.capacity)
-    output.describe()
-    support = Support(output)
-    for name in sorted(set(map(output.source.participant_of, plan.current))):
-        support.write_participant(name)
-    done: list[Path] = []
-    with (
-        context.work_dir(output.private, study.participant_label, study.session_id) as work_dir,
-        TemporaryDirectory(prefix="inputs-", dir=output.private) as scratch,
-    ):
-        for model in plan.models_to_train():
-            _train(context, output, model, work_dir, Path(scratch))
-        if plan.pending:
-            done = _denoise(context, support, plan, compare, room, work_dir, Path(scratch))
-        # A failed job's log and checkpoints are in there.
-        context.keep_work = any(not isinstance(e, InputError) for e in plan.failed.values())
-    support.write_top()
-    for path, message in support.warnings.items():
-        warn(path.name, [message])
-    for path in (*plan.current, *done):
-        output.failure(path).unlink(missing_ok=True)
-    for path, error in plan.failed.items():
-        write_text(output.failure(path), explain(error))
-    plan.failed |= support.failed
-    context.say(
-        f"{len(done)} runs denoised, {len(plan.current)} up to date, {len(plan.failed)} failed."
-    )
+def _summary_name(dataset: Dataset, runs: list[Path], study: StudyOptions) -> str:
+    """A part of the study gets a name of its own, and leaves the whole one's summary alone."""
+    whole = Dataset(dataset.root, (), dataset.ignore) if study.participant_label else dataset
+    if len(runs) == len(whole.parts):
+        return "group"
+    labels = [
+        f"{key}-{label.removeprefix(f'{key}-')}"
+        for key, given in (("sub", study.participant_label), ("ses", study.session_id))
+        for label in given or ()
+    ]
+    if study.bids_filter_file or len(labels) > _MAX_LABELS or "/" in "".join(labels):
+        labels = [fingerprint([run.name for run in runs])[:8]]
+    return "_".join(["group", *sorted(set(labels))])
 
 
-def _train(
-    context: Context, output: Output, model: SharedModel, work_dir: Path, scratch: Path
-) -> None:
-    with output.lock(model.path.stem).held():  # other calls may want the same model
-        if not model.path.exists():
-            scans = [item.ports(output, scratch) for item in model.training_runs]
-            lists = {port: [scan[port] for scan in scans] for port in scans[0]}
-            task = TrainModel(**lists, settings=context.settings, runtime=context.runtime)
-            copy(context.submit(task, work_dir).model, model.path)
-            context.say(f"Wrote {model.path}")
-
-
-def _denoise(
-    context: Context,
-    support: Support,
-    plan: Plan,
-    compare: list[str],
-    room: Room,
-    work_dir: Path,
-    scratch: Path,
-) -> list[Path]:
-    """Do the pending runs, and return those that were written."""
-    output, items, evaluate = support.output, plan.pending, plan.evaluation is not None
-    inputs, done = {}, []
-
-    def make(place: int) -> Task:
-        item = items[place]
-        room.require_for_run(item)
-        inputs[place] = item.receipt.inputs()  # now, so that a change during the run is seen later
-        given = item.ports(output, scratch) | {"model": item.model}
-        chosen = {"title": item.run.name, "settings": context.settings, "runtime": context.runtime}
-        if evaluate:
-            evaluation = context.config.evaluation
-            return Evaluate(**given, **chosen, compare=compare, evaluation=evaluation)
-        return DenoiseAndReport(**given, **chosen)
-
-    def publish(place: int, result: Outputs) -> None:
-        item = items[place]
-        item.magnitude(scratch).unlink(missing_ok=True)
-        item.receipt.path.unlink(missing_ok=True)
-        folder = output.report_folder(item.run)
-        for name in ("metrics.json", "metrics.tsv"):  # they would describe an earlier result
-            (folder / name).unlink(missing_ok=True)
-        written = (
-            export_evaluation(result, folder)
-            if evaluate
-            else [copy(result.report, folder / "report.html")]
-        )
-        written += [
-            copy_image(result.sigma, folder / "sigma.nii.gz"),
-            *output.write_run(item.run, result.denoised, result.sidecar, item.model),
-        ]
-        support.write_participant(output.source.participant_of(item.run))
-        item.receipt.write(item.recipe, inputs.pop(place), written, plan.evaluation)
-        warn(item.run.name, load_json(result.sidecar)["warnings"])
-        context.say(f"Wrote {output.image(item.run)}")
-        done.append(item.run)
-
-    failures = context.submit_each(len(items), make, publish, work_dir)
-    plan.failed |= {items[place].run: error for place, error in failures.items()}
-    return done
+def _parse_memory(text: str) -> float:
+    """The bytes that ``--mem`` allows. As in other BIDS apps, a bare number is megabytes."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([KMGT])B?)?", text.strip().upper())
+    if not found or not float(found[1]):
+        raise refusal("--mem", f"{text!r} is not a size", "Give megabytes, or a size like 16G")
+    return float(found[1]) * _BYTES[found[2] or ""]

@@ -8,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from pydra_difusion.cli.options import GeneralOptions
-from pydra_difusion.cli.room import in_units
-from pydra_difusion.cli.telling import explain, say, warn
 from pydra_difusion.execution.eviction import Entry, busy_since, caches_in, entries, is_work_folder
-from pydra_difusion.support.errors import one_line, refusal
+from pydra_difusion.support.alerts import warn
+from pydra_difusion.support.errors import explain, one_line, refusal
+from pydra_difusion.support.machine import format_bytes
 
 _DAY = 24 * 3600
-_MOST_NAMES = 3
+_MAX_NAMES = 3
 
 
 def run(
@@ -36,27 +36,27 @@ def run(
         for root in caches_in(work_dir)
     }
     if action == "prune":
-        say(_prune(found, checkpoints, dry_run), general)
+        general.say(_prune(found, checkpoints, dry_run))
         return
-    scale, sizes, counts = _Scale(), Counter[str](), Counter[str]()
+    usage, sizes, counts = _DiskUsage(), Counter[str](), Counter[str]()
     for entry in sorted((e for group in found.values() for e in group), key=Entry.last_use):
-        size = scale.weigh(entry)
+        size = usage.size_of(entry)
         sizes[entry.kind] += size
         counts[entry.kind] += 1
         if action == "list":
             print(one_line(_describe(entry, size, work_dir)))
     for kind in sorted(counts) if action == "size" else ():
-        print(f"{kind:10} {counts[kind]:7} {in_units(sizes[kind]):>9}")
-    print(f"{'total':10} {counts.total():7} {in_units(sizes.total()):>9}")
+        print(f"{kind:10} {counts[kind]:7} {format_bytes(sizes[kind]):>9}")
+    print(f"{'total':10} {counts.total():7} {format_bytes(sizes.total()):>9}")
 
 
-class _Scale:
+class _DiskUsage:
     """Counts a file once, though Pydra links it into each workflow that passes it on."""
 
     def __init__(self) -> None:
         self.seen: set[int] = set()
 
-    def weigh(self, entry: Entry) -> int:
+    def size_of(self, entry: Entry) -> int:
         size = 0
         for path in entry.files():
             with suppress(OSError):
@@ -69,20 +69,20 @@ class _Scale:
 def _describe(entry: Entry, size: int, work_dir: Path) -> str:
     used = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.last_use()))
     names = sorted(path.name for path in entry.files() if not path.name.startswith("_"))
-    content = " ".join(names[:_MOST_NAMES]) + (" ..." if names[_MOST_NAMES:] else "")
+    content = " ".join(names[:_MAX_NAMES]) + (" ..." if names[_MAX_NAMES:] else "")
     place = entry.path.relative_to(work_dir)
-    return f"{entry.kind:10} {used} {in_units(size):>9}  {place}  {content}".rstrip()
+    return f"{entry.kind:10} {used} {format_bytes(size):>9}  {place}  {content}".rstrip()
 
 
 def _prune(found: dict[Path, list[Entry]], checkpoints: bool, dry_run: bool) -> str:
-    scale, outcomes, freed = _Scale(), Counter[str](), 0
+    usage, outcomes, freed = _DiskUsage(), Counter[str](), 0
     for entry, idle in _each_while_held(found):
         if not idle:
             outcomes["in use"] += 1
         elif entry.kind == "checkpoint" and not checkpoints:
             outcomes["of unfinished training, which --checkpoints removes"] += 1
         else:
-            size = scale.weigh(entry)
+            size = usage.size_of(entry)
             try:
                 if not dry_run:
                     entry.remove()
@@ -93,7 +93,7 @@ def _prune(found: dict[Path, list[Entry]], checkpoints: bool, dry_run: bool) -> 
             freed += size
     verb, removed = "Would remove" if dry_run else "Removed", outcomes.pop("removed", 0)
     kept = "".join(f" Kept {count} {reason}." for reason, count in outcomes.items())
-    return f"{verb} {removed} entries, {in_units(freed)}.{kept}"
+    return f"{verb} {removed} entries, {format_bytes(freed)}.{kept}"
 
 
 def _each_while_held(found: dict[Path, list[Entry]]) -> Iterator[tuple[Entry, bool]]:

@@ -1,5 +1,6 @@
 """``difusion demo``."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -7,11 +8,11 @@ import numpy as np
 from pydra_difusion.cli import evaluate
 from pydra_difusion.cli.context import Context
 from pydra_difusion.cli.options import ScanOptions
-from pydra_difusion.cli.outputs import require_outputs
 from pydra_difusion.cli.simulate import phantom_files, truth_of, write_phantom
 from pydra_difusion.evaluation.datasets import fetch_dataset
-from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.scan.formats import open_image
+from pydra_difusion.support.errors import InputError
 
 
 def run(context: Context, out: Path, dataset: str | None) -> None:
@@ -20,9 +21,10 @@ def run(context: Context, out: Path, dataset: str | None) -> None:
         dwi, bval, bvec = fetch_dataset(dataset)
         evaluate.run(context, dwi, ScanOptions(bval=bval, bvec=bvec), out, evaluate.Comparison())
         return
-    dwi = out / "phantom.nii.gz"
-    require_outputs(phantom_files(dwi), [], context.general.force)
-    write_phantom(dwi, phantom := make_phantom({1000: 24}))
+    dwi, phantom = out / "phantom.nii.gz", make_phantom({1000: 24})
+    if not _is_written(phantom, dwi):
+        with context.claim(phantom_files(dwi), []) as outputs:
+            write_phantom(outputs.staged(dwi), phantom)
     evaluate.run(context, dwi, ScanOptions(), out, evaluate.Comparison(reference=truth_of(dwi)))
     denoised = open_image(out / "denoised.nii.gz").read()
     before, after = (
@@ -32,3 +34,11 @@ def run(context: Context, out: Path, dataset: str | None) -> None:
         f"RMS error in the brain: {before:.1f} before, {after:.1f} after "
         f"({20 * np.log10(before / after):.1f} dB)."
     )
+
+
+def _is_written(phantom: Phantom, dwi: Path) -> bool:
+    """As it is after a demo that was interrupted."""
+    with suppress(InputError):
+        same = np.array_equal(open_image(dwi).read(), phantom.noisy)
+        return same and all(path.exists() for path in phantom_files(dwi))
+    return False

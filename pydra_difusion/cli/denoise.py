@@ -1,22 +1,18 @@
 """``difusion denoise``."""
 
+import math
 from pathlib import Path
+
+import attrs
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
-from pydra_difusion.cli.outputs import (
-    require_image_name,
-    require_outputs,
-    second_files,
-    series_bytes,
-)
-from pydra_difusion.cli.telling import warn
 from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, require_fit
+from pydra_difusion.scan.outputs import require_image_name, scan_inputs, stale_tables
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.files import copy, load_json, write_json
-from pydra_difusion.workflows.denoise import Denoise
-from pydra_difusion.workflows.study import DenoiseAndReport
 
 
 def run(
@@ -27,7 +23,7 @@ def run(
     noise: Path | None,
     report: Path | None,
 ) -> None:
-    """Check everything, run the workflow, and copy its results out of the cache."""
+    """Check everything, denoise, and put the results in place."""
     files = scan_files(dwi, scan)
     source, sidecar = context.open(files, scan.noise_in), beside(out, ".json")
     for image in (out, noise):
@@ -35,27 +31,32 @@ def run(
     export = Export.plan(out, files, source)
     if noise:
         require_fit(noise, source.image, is_complex=False)
-    outputs = [out, sidecar, *export.tables, noise, report]
-    require_outputs(
-        outputs,
-        context.inputs(scan.noise_in, files),
-        context.general.force,
-        2 * series_bytes(source.image),
-    )
-    for line in second_files(context.inputs(scan.noise_in, files)):
-        context.say(line)
-    given = context.workflow_inputs(files, scan.noise_in)
-    task = DenoiseAndReport(**given, title=dwi.name) if report else Denoise(**given)
-    with context.work_dir(out.parent, out.name) as work_dir:
-        result = context.submit(task, work_dir)
+    with context.claim(
+        [out, sidecar, *export.tables, noise, report],
+        [*scan_inputs(files), scan.noise_in],
+        stale=stale_tables(out, files, source, context.settings.b0_threshold),
+        size=2 * 4 * math.prod(source.image.shape),
+    ) as outputs:
+        if context.needs_pydra or report:
+            from pydra_difusion.workflows.denoise import Denoise
+            from pydra_difusion.workflows.study import DenoiseAndReport
+
+            ports = context.workflow_inputs(files, scan.noise_in)
+            task = DenoiseAndReport(**ports, title=dwi.name) if report else Denoise(**ports)
+            result = context.submit(task, outputs.work_dir)
+            if report:
+                copy(result.report, outputs.staged(report))
+        else:
+            from pydra_difusion.method.files import denoise_files
+
+            chosen = context.model_file, context.settings, context.runtime
+            result = denoise_files(files, scan.noise_in, *chosen, outputs.work_dir)
         record = load_json(result.sidecar)
         record["input"]["file"] = dwi.name
+        write_json(outputs.staged(sidecar), record)
+        attrs.evolve(export, target=outputs.staged(out)).write(result.denoised)
         if noise:
-            copy_image(result.sigma, noise, source.image)
-        if report:
-            copy(result.report, report)
-        export.write(result.denoised)
-        write_json(sidecar, record)
+            copy_image(result.sigma, outputs.staged(noise), source.image)
     warn(dwi, record["warnings"])
     for path in filter(None, (out, *export.tables, noise, report)):
         context.say(f"Wrote {path}")

@@ -1,31 +1,27 @@
 """``difusion evaluate``."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import attrs
-from pydra.compose.base import Outputs
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
-from pydra_difusion.cli.outputs import (
-    require_image_name,
-    require_outputs,
-    second_files,
-    series_bytes,
-)
-from pydra_difusion.cli.telling import warn
 from pydra_difusion.evaluation.metrics import load_metrics
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image, require_fit
+from pydra_difusion.scan.outputs import require_image_name, scan_inputs, stale_tables
 from pydra_difusion.scan.source import open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
+from pydra_difusion.workflows.results import FOLDERS, export_evaluation
 
 _FILES = (
     "report.html",
@@ -34,10 +30,7 @@ _FILES = (
     "denoised.nii.gz",
     "denoised.json",
     "sigma.nii.gz",
-    "denoised.bval",
-    "denoised.bvec",
 )
-_FOLDERS = ("maps", "tractograms", "regions")
 
 
 class Comparison(NamedTuple):
@@ -85,16 +78,15 @@ def run(
     require_image_name(noise)
     if noise:
         require_fit(noise, source.image, is_complex=False)
-    outputs = [
-        *(out / name for name in _FILES),
-        *(p for f in _FOLDERS for p in out.glob(f"{f}/*.*")),
-        noise,
-    ]
-    inputs = [*context.inputs(scan.noise_in, files), reference, *others.values(), *masks.values()]
-    require_outputs(outputs, inputs, context.general.force, 4 * series_bytes(source.image))
-    for line in second_files(inputs):
-        context.say(line)
-
+    image = out / "denoised.nii.gz"
+    tables = [out / "denoised.bval", out / "denoised.bvec"] if source.gradients else []
+    earlier = [path for name in FOLDERS for path in out.glob(f"{name}/*.*")]
+    claimed = context.claim(
+        [*(out / name for name in _FILES), *tables, *earlier, noise],
+        [*scan_inputs(files), scan.noise_in, reference, *others.values(), *masks.values()],
+        stale=stale_tables(image, files, source, context.settings.b0_threshold),
+        size=4 * 4 * math.prod(source.image.shape),
+    )
     task = Evaluate(
         **context.workflow_inputs(files, scan.noise_in),
         compare=compare,
@@ -105,34 +97,19 @@ def run(
         title=dwi.name,
         evaluation=evaluation,
     )
-    with context.work_dir(out) as work_dir:
-        result = context.submit(task, work_dir)
-        image = copy_image(result.denoised, out / "denoised.nii.gz")
-        copy(result.sidecar, out / "denoised.json")
+    with claimed as outputs:
+        result = context.submit(task, outputs.work_dir)
+        staged = copy_image(result.denoised, outputs.staged(image))
+        copy(result.sidecar, outputs.staged(out / "denoised.json"))
         if source.gradients:
-            write_gradients(image, source.gradients)
+            write_gradients(staged, source.gradients)
         for path in filter(None, (out / "sigma.nii.gz", noise)):
-            copy_image(result.sigma, path, source.image)
-        export_evaluation(result, out)
+            copy_image(result.sigma, outputs.staged(path), source.image)
+        export_evaluation(result, staged.parent)
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])
     context.say("{headline} {text}".format(**metrics["verdict"]))
     context.say(f"Report: {(out / 'report.html').absolute()}")
-
-
-def export_evaluation(result: Outputs, folder: Path) -> list[Path]:
-    """Copy what `Evaluate` measured into `folder`."""
-    written = [
-        copy(file, folder / kind / Path(file).name)
-        for kind in _FOLDERS
-        for file in getattr(result, kind)
-    ]
-    named = {
-        "metrics.tsv": result.table,
-        "metrics.json": result.metrics,
-        "report.html": result.report,
-    }
-    return written + [copy(file, folder / name) for name, file in named.items()]
 
 
 def _pairs(option: str, words: Sequence[str]) -> dict[str, str]:

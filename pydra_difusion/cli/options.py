@@ -9,6 +9,7 @@ from cyclopts import Group, Parameter
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import DEVICES, METHODS, PRESETS
 from pydra_difusion.support.defaults import CONTAINER_ENGINES, WORKERS
+from pydra_difusion.support.errors import one_line
 
 _METHOD = Group("The method", sort_key=2)
 _SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.items())
@@ -109,3 +110,8 @@ class GeneralOptions:
     """Show each stage with its time, the device and precision, and cache hits."""
     debug: bool = False
     """Show tracebacks and libraries' messages."""
+
+    def say(self, text: object) -> None:
+        """Tell the user, unless they asked for quiet."""
+        if not self.quiet:
+            print(one_line(text), flush=True)

@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 
 from pydra_difusion.cli.options import GeneralOptions
-from pydra_difusion.cli.outputs import require_image_name, require_outputs
-from pydra_difusion.cli.telling import say
 from pydra_difusion.evaluation.kspace import kspace_repeats
 from pydra_difusion.evaluation.phantom import SHAPE, Phantom, make_phantom
 from pydra_difusion.evaluation.scanner import complex_series, from_coils, moved
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.limits import checked_shape, memory_needed
+from pydra_difusion.scan.outputs import claim_outputs, require_image_name, scan_inputs, stale_tables
+from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import beside, write_gradients
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import require_memory
@@ -58,21 +58,22 @@ def simulate_phantom(
     if not re.fullmatch(r"\d{1,5}:\d{1,4}(,\d{1,5}:\d{1,4})*", shells):
         raise refusal("--shells", f"{shells!r} cannot be read", "Write it like 1000:30,2000:60")
     counts = {float(b): int(n) for b, n in (shell.split(":") for shell in shells.split(","))}
-    _require_room((*(shape or SHAPE), b0s + sum(counts.values())))
+    _require_memory((*(shape or SHAPE), b0s + sum(counts.values())))
     phase_file = _companion(out, "phase") if acquisition.phase else None
-    require_outputs([*phantom_files(out), phase_file], [], general.force)
-    phantom = make_phantom(counts, b0s, snr, shape or SHAPE, seed)
-    if acquisition.motion:
-        phantom = moved(phantom, acquisition.motion, seed)
-    if acquisition.coils > 1:
-        phantom = from_coils(phantom, acquisition.coils, seed)
+    with claim_outputs([*phantom_files(out), phase_file], [], general.force) as outputs:
+        phantom = make_phantom(counts, b0s, snr, shape or SHAPE, seed)
+        if acquisition.motion:
+            phantom = moved(phantom, acquisition.motion, seed)
+        if acquisition.coils > 1:
+            phantom = from_coils(phantom, acquisition.coils, seed)
+        if phase_file:
+            series = complex_series(phantom, seed=seed)
+            phantom = attrs.evolve(phantom, noisy=abs(series))
+            write_image(outputs.staged(phase_file), np.angle(series), phantom.affine)
+        write_phantom(outputs.staged(out), phantom)
     if phase_file:
-        series = complex_series(phantom, seed=seed)
-        phantom = attrs.evolve(phantom, noisy=abs(series))
-        write_image(phase_file, np.angle(series), phantom.affine)
-        say(f"Wrote {phase_file}", general)
-    write_phantom(out, phantom)
-    say(f"Wrote {out}, and its truth {truth_of(out)}", general)
+        general.say(f"Wrote {phase_file}")
+    general.say(f"Wrote {out}, and its truth {truth_of(out)}")
 
 
 def simulate_kspace(
@@ -88,13 +89,16 @@ def simulate_kspace(
     _require_in_range(noise_level=noise_level, repeats=repeats, coils=coils, seed=seed)
     require_image_name(out)
     image = open_image(clean)
-    _require_room((*image.shape[:3], repeats))
-    require_outputs([out, truth_of(out)], [clean], general.force)
-    truth = np.nan_to_num(next(image.volumes()).astype(float), posinf=0, neginf=0)
-    noisy = kspace_repeats(truth, noise_level, repeats, coils, seed)
-    write_image(out, noisy, image)
-    write_image(truth_of(out), np.broadcast_to(truth[..., None], noisy.shape), image)
-    say(f"Wrote {out}, and its truth {truth_of(out)}", general)
+    _require_memory((*image.shape[:3], repeats))
+    files, no_table = ScanFiles(clean), Source(image, None, None)
+    inputs, stale = scan_inputs(files), stale_tables(out, files, no_table, 0)
+    with claim_outputs([out, truth_of(out)], inputs, general.force, stale=stale) as outputs:
+        truth = np.nan_to_num(next(image.volumes()).astype(float), posinf=0, neginf=0)
+        noisy = kspace_repeats(truth, noise_level, repeats, coils, seed)
+        write_image(outputs.staged(out), noisy, image)
+        repeated = np.broadcast_to(truth[..., None], noisy.shape)
+        write_image(outputs.staged(truth_of(out)), repeated, image)
+    general.say(f"Wrote {out}, and its truth {truth_of(out)}")
 
 
 def truth_of(path: Path) -> Path:
@@ -126,5 +130,5 @@ def _require_in_range(**options: float) -> None:
             raise refusal(option, f"{value} is out of range", f"Give {low} to {high:g}")
 
 
-def _require_room(shape: tuple[int, ...]) -> None:
+def _require_memory(shape: tuple[int, ...]) -> None:
     require_memory("simulate", 2 * memory_needed(checked_shape("simulate", shape, np.dtype("f4"))))

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
-from pydra_difusion.cli.outputs import require_outputs
-from pydra_difusion.cli.telling import warn
 from pydra_difusion.method.model import Protocol, load_model
+from pydra_difusion.scan.outputs import scan_inputs
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy
 from pydra_difusion.workflows.denoise import TrainModel
@@ -23,16 +23,16 @@ def run(context: Context, series: list[Path], scan: ScanOptions, out: Path) -> N
     protocols = [Protocol.of(source.image.shape[3], source.gradients) for source in sources]
     for dwi, protocol in zip(series, protocols, strict=True):
         protocols[0].require_same(series[0], protocol, dwi)
-    require_outputs([out], context.inputs(scan.noise_in, *scans), context.general.force)
     ports = {port: [getattr(files, port) for files in scans] for port in scans[0]._fields}
     ports["noise_in"] = [scan.noise_in] * len(scans)
     task = TrainModel(**ports, settings=context.settings, runtime=context.runtime)
-    with context.work_dir(out.parent, out.name) as work_dir:
-        model = context.submit(task, work_dir).model
+    inputs = [path for files in scans for path in scan_inputs(files)]
+    with context.claim([out], [*inputs, scan.noise_in]) as outputs:
+        model = context.submit(task, outputs.work_dir).model
         if reason := (trained := load_model(model)).skip_reason:
             cure = "Train on another raw series, or with another method"
             raise refusal(series[0], f"cannot be trained on: {reason}", cure)
-        copy(model, out)
+        copy(model, outputs.staged(out))
     for dwi, messages in zip(series, trained.warnings, strict=True):
         warn(dwi, messages)
     context.say(f"Wrote {out}")

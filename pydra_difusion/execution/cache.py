@@ -25,8 +25,7 @@ from pydra.engine.job import Job
 from pydra.engine.result import Result
 
 from pydra_difusion.execution.slurm_commands import is_on_a_node
-from pydra_difusion.support.files import digest, load_json, share, write_json
-from pydra_difusion.support.inputs import Inputs
+from pydra_difusion.support.files import Inputs, digest, load_json, share, write_json
 from pydra_difusion.support.locks import Lease
 
 # Python 3.13 pickles paths under this name, and a job's Python need not be its driver's.

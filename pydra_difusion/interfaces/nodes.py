@@ -1,9 +1,8 @@
-"""Nipype interfaces, each around one Pydra workflow."""
+"""Nipype interfaces. Only the evaluation, which has many steps, runs a Pydra workflow."""
 
 import os
-import shutil
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import ClassVar
 
@@ -21,10 +20,11 @@ from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_for_motion, memory_needed
+from pydra_difusion.scan.outputs import Outputs, claim_outputs, scan_inputs, stale_tables
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError
-from pydra_difusion.support.files import PathLike, copy, fingerprint, write_text
+from pydra_difusion.support.files import PathLike, copy, write_text
 from pydra_difusion.support.version import __version__
 
 Results = Mapping[str, Path | list[Path]]
@@ -87,25 +87,41 @@ class _Node(SimpleInterface):
         others = map(self._file, _SCAN_PORTS)
         return ScanFiles(os.path.abspath(self.inputs.in_file), *others)
 
-    def _export(self, denoised: PathLike, name: Path) -> Path:
-        """The result as NIfTI, with a bval and a bvec if the table came from a header."""
-        files = self._scan()
-        source = files.open(self.config.settings.b0_threshold)
-        return Export.plan(f"{name}_denoised.nii.gz", files, source).write(denoised)
+    def _named_files(self, port: str) -> dict[str, str]:
+        """A plain dict, since Pydra cannot rebuild the containers of traits."""
+        files = getattr(self.inputs, port, None) or {}
+        return {name: os.path.abspath(file) for name, file in files.items()}
+
+    def _claim(
+        self, paths: list[Path], stale: Sequence[Path] = ()
+    ) -> AbstractContextManager[Outputs]:
+        """A node replaces its earlier outputs, but no file that it was given."""
+        inputs = [
+            *scan_inputs(self._scan()),
+            *map(self._file, ("noise_in", "model_file", "config_file", "reference_file")),
+            *self._named_files("denoised_files").values(),
+            *self._named_files("region_masks").values(),
+            self.config.settings.init_file,
+        ]
+        here = paths[0].parent
+        # Nipype empties a node's folder before a retry, so checkpoints must lie beside it.
+        work_in = here.parent if (here / "_inputs.pklz").exists() else here
+        return claim_outputs(paths, inputs, force=True, stale=stale, work_in=work_in)
+
+    def _plan_export(self, name: Path) -> tuple[Export, list[Path]]:
+        """The result as NIfTI, and the gradient files of its name that would not describe it."""
+        files, threshold = self._scan(), self.config.settings.b0_threshold
+        source, image = files.open(threshold), Path(f"{name}_denoised.nii.gz")
+        return Export.plan(image, files, source), stale_tables(image, files, source, threshold)
 
     def _run_interface(self, runtime: Bunch) -> Bunch:
-        here = Path(runtime.cwd)
-        name = here / stem(self.inputs.in_file).name
-        # Nipype empties a node's folder before a retry, so checkpoints must lie beside it.
-        root = here.parent if (here / "_inputs.pklz").exists() else here
-        work_dir = root / f".difusion-work-{fingerprint(str(name))[:12]}"
-        for port, value in self._work(work_dir, name).items():
+        name = Path(runtime.cwd) / stem(self.inputs.in_file).name
+        for port, value in self._work(name).items():
             self._results[port] = list(map(str, value)) if isinstance(value, list) else str(value)
-        shutil.rmtree(work_dir)
         return runtime
 
-    def _work(self, work_dir: Path, name: Path) -> Results:
-        """Run with `work_dir` as the cache, and put the outputs at paths that start with `name`."""
+    def _work(self, name: Path) -> Results:
+        """Run, and put the outputs at paths that start with `name`."""
         raise NotImplementedError
 
 
@@ -121,18 +137,15 @@ class DiFusionTrain(_Node):
     input_spec = specs.TrainInputs
     output_spec = specs.TrainOutputs
 
-    def _work(self, work_dir: Path, name: Path) -> Results:
-        from pydra_difusion.execution import submit
-        from pydra_difusion.workflows import TrainModel
+    def _work(self, name: Path) -> Results:
+        from pydra_difusion.method.files import read_and_prepare, train_or_resume
 
-        config, scans = self.config, {port: [file] for port, file in self._scan()._asdict().items()}
-        task = TrainModel(
-            **scans,
-            noise_in=[self._file("noise_in")],
-            settings=config.settings,
-            runtime=config.runtime,
-        )
-        return {"model_file": copy(submit(task, work_dir).model, f"{name}_model.safetensors")}
+        config, model_file = self.config, Path(f"{name}_model.safetensors")
+        given = self._scan(), self._file("noise_in"), config.settings, config.runtime
+        with self._claim([model_file]) as outputs:
+            model = train_or_resume(read_and_prepare(*given), *given, outputs.work_dir)
+            copy(model, outputs.staged(model_file))
+        return {"model_file": model_file}
 
 
 class DiFusion(_Node):
@@ -150,34 +163,31 @@ class DiFusion(_Node):
     input_spec: type[specs.ReportingInputs] = specs.ReportingInputs
     output_spec = specs.DenoiseOutputs
 
-    def _work(self, work_dir: Path, name: Path) -> Results:
-        from pydra_difusion.execution import submit
+    def _work(self, name: Path) -> Results:
+        from pydra_difusion.method.files import denoise_files
         from pydra_difusion.report.reportlets import confounds_csv, flicker_svg
-        from pydra_difusion.workflows import Denoise
 
-        config, scan = self.config, self._scan()
-        task = Denoise(
-            **scan._asdict(),
-            noise_in=self._file("noise_in"),
-            model=self._file("model_file"),
-            settings=config.settings,
-            runtime=config.runtime,
-        )
-        result = submit(task, work_dir)
-        raw, after = scan.open(config.settings.b0_threshold), open_image(result.denoised)
-        raw, after = (
-            attrs.evolve(raw, image=real_valued(raw.image, raw.imaginary)),
-            real_valued(after),
-        )
-        return {
-            "out_file": self._export(result.denoised, name),
-            "noise_image": copy_image(result.sigma, f"{name}_noise.nii.gz"),
-            "sidecar": copy(result.sidecar, f"{name}_denoised.json"),
-            "out_report": write_text(name.parent / self.inputs.out_report, flicker_svg(raw, after)),
-            "nmse_text": write_text(
-                f"{name}_nmse.txt", confounds_csv(type(self).__name__, raw.image, after)
-            ),
+        config, files, (export, stale) = self.config, self._scan(), self._plan_export(name)
+        paths = {
+            "out_file": export.target,
+            "noise_image": Path(f"{name}_noise.nii.gz"),
+            "sidecar": Path(f"{name}_denoised.json"),
+            "out_report": name.parent / self.inputs.out_report,
+            "nmse_text": Path(f"{name}_nmse.txt"),
         }
+        given = self._file("noise_in"), self._file("model_file"), config.settings, config.runtime
+        with self._claim([*paths.values(), *export.tables], stale) as outputs:
+            result = denoise_files(files, *given, outputs.work_dir)
+            staged = {port: outputs.staged(path) for port, path in paths.items()}
+            attrs.evolve(export, target=staged["out_file"]).write(result.denoised)
+            copy_image(result.sigma, staged["noise_image"])
+            copy(result.sidecar, staged["sidecar"])
+            source = files.open(config.settings.b0_threshold)
+            raw = attrs.evolve(source, image=real_valued(source.image, source.imaginary))
+            after = real_valued(open_image(result.denoised))
+            write_text(staged["out_report"], flicker_svg(raw, after))
+            write_text(staged["nmse_text"], confounds_csv(type(self).__name__, raw.image, after))
+        return paths
 
 
 class DiFusionSample(DiFusion):
@@ -192,7 +202,7 @@ class DiFusionEvaluate(_Node):
     input_spec = specs.EvaluateInputs
     output_spec = specs.EvaluateOutputs
 
-    def _work(self, work_dir: Path, name: Path) -> Results:
+    def _work(self, name: Path) -> Results:
         from pydra_difusion.execution import submit
         from pydra_difusion.workflows import Evaluate
 
@@ -209,18 +219,17 @@ class DiFusionEvaluate(_Node):
             evaluation=config.evaluation,
             runtime=config.runtime,
         )
-        result = submit(task, work_dir)
+        export, stale = self._plan_export(name)
+        with self._claim([export.target, *export.tables], stale) as outputs:
+            result = submit(task, outputs.work_dir)
 
-        def keep(file: PathLike) -> Path:
-            return copy(file, f"{name}_{Path(file).name}")
+            def keep(file: PathLike) -> Path:
+                copy(file, outputs.staged(path := Path(f"{name}_{Path(file).name}")))
+                return path
 
-        return {
-            "out_file": self._export(result.denoised, name),
-            **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
-            **{port: list(map(keep, getattr(result, port))) for port in ("maps", "tractograms")},
-        }
-
-    def _named_files(self, port: str) -> dict[str, str]:
-        """A plain dict, since Pydra cannot rebuild the containers of traits."""
-        files = getattr(self.inputs, port) or {}
-        return {name: os.path.abspath(file) for name, file in files.items()}
+            attrs.evolve(export, target=outputs.staged(export.target)).write(result.denoised)
+            return {
+                "out_file": export.target,
+                **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
+                **{p: list(map(keep, getattr(result, p))) for p in ("maps", "tractograms")},
+            }

@@ -1,12 +1,18 @@
-"""Warnings about the machine or the cluster, which cannot wait for a sidecar."""
+"""The warnings that a command prints, quiet or not, and that a job sends to its driver."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from pydra_difusion.support.messages import log
 
 alerts = log.getChild("alerts")
+
+
+def warn(source: object, messages: Iterable[str]) -> None:
+    """Raise an alert for each of the `messages` about `source`."""
+    for message in messages:
+        alerts.warning("%s: %s", source, message)
 
 
 @contextmanager

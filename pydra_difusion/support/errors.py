@@ -25,3 +25,19 @@ def refusal(source: object, cause: str, cure: str) -> InputError:
 def one_line(text: object) -> str:
     """`text` with line breaks and terminal controls spelt out, so that it prints as it reads."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def explain(error: Exception) -> str:
+    """Any error, as one line with a cure."""
+    if isinstance(error, DifusionError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Give the job more, or crop the image."
+    if isinstance(error, OSError) and error.strerror:
+        return one_line(
+            f"{error.filename or 'A file'}: {error.strerror}. Check the disk's space and "
+            "permissions."
+        )
+    return one_line(
+        f"{type(error).__name__}: {str(error)[:300]}. Run with --debug, and report this."
+    )

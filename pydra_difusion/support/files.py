@@ -9,8 +9,9 @@ import os
 import shutil
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -99,10 +100,52 @@ def fingerprint(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
+class Inputs:
+    """The files that a run reads. Whatever replaces or removes a file asks `protect` first."""
+
+    def __init__(self, paths: Iterable[PathLike | None]) -> None:
+        self._keys = {
+            key for path in paths if path and os.path.lexists(path) for key in _keys(path)
+        }
+
+    def protect(self, output: PathLike) -> None:
+        """Refuse an `output` that is one of them, however it is spelt or linked."""
+        if not self._keys.isdisjoint(_keys(output)):
+            cure = "Choose another name for the output"
+            raise refusal(output, "is an input, which is never replaced", cure)
+
+    @contextmanager
+    def protected(self) -> Iterator[None]:
+        """Have every `atomic_write` of the block ask."""
+        token = _PROTECTED.set(self)
+        try:
+            yield
+        finally:
+            _PROTECTED.reset(token)
+
+
+_PROTECTED: ContextVar[Inputs | None] = ContextVar("inputs", default=None)
+
+
+def _keys(path: PathLike) -> set[str | tuple[int, int]]:
+    """What two names of one file have in common: the resolved path, or the device and inode.
+
+    The path is resolved first, since ``new/../a`` does not exist until writing has made ``new``.
+    """
+    resolved = os.path.realpath(path)
+    with suppress(OSError):
+        found = os.stat(resolved)
+        if found.st_ino:  # some network file systems give every file 0
+            return {resolved, (found.st_dev, found.st_ino)}
+    return {resolved}
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a hidden name to write to; it becomes `path` only if the block ends well."""
     path = Path(path)
+    if inputs := _PROTECTED.get():
+        inputs.protect(path)
     partial = path.with_name(f".difusion-{uuid.uuid4().hex[:12]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

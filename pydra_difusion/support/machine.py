@@ -59,6 +59,14 @@ def require_memory(source: object, needed: float) -> None:
         raise refusal(source, cause, "Give the job more memory, or crop the image")
 
 
+def format_bytes(size: float) -> str:
+    """A number of bytes, as people say it."""
+    for unit in ("kB", "MB", "GB", "TB"):
+        if (size := size / 1000) < 1000 or unit == "TB":
+            break
+    return f"{size:.1f} {unit}"
+
+
 def _slurm_megabytes() -> int:
     """The memory of this SLURM job, however it was asked for; 0 if there is no limit."""
     with suppress(KeyError, ValueError):

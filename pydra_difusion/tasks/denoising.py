@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING
 
 from fileformats.generic import File
 
-from pydra_difusion.scan.formats import open_image, write_image
-from pydra_difusion.scan.source import ScanFiles, open_noise
+from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.files import digest, write_json
-from pydra_difusion.support.messages import log
+from pydra_difusion.support.files import digest
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
@@ -41,19 +39,13 @@ def estimate_noise(
     coils: float | str = 1.0,
 ) -> tuple[File, File]:
     """Measure a scan's noise and its motion."""
-    from pydra_difusion.method.noise.given import GivenNoise
-    from pydra_difusion.method.preparation import prepare_scan
+    from pydra_difusion.method.files import read_and_prepare, write_sigma
     from pydra_difusion.method.prepare.stored import save_estimate
 
-    source, given = (
-        ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata).open(b0_threshold),
-        None,
-    )
-    if noise_in:
-        given = GivenNoise(noise_in, open_noise(noise_in, source.image).read())
-    scan = prepare_scan(source.load(), runtime, Settings(coils=coils).coils, given)
-    sigma = write_image("sigma.nii", scan.stack.to_image(scan.noise.sigma), source.image)
-    return save_estimate("noise.safetensors", scan), sigma
+    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
+    settings = Settings(b0_threshold=b0_threshold, coils=coils)
+    scan = read_and_prepare(files, noise_in, settings, runtime)
+    return save_estimate("noise.safetensors", scan), write_sigma(scan, files)
 
 
 def train(
@@ -213,18 +205,9 @@ def _finish(
     runtime: Runtime,
     shards: Iterable["DenoisedVolume"] | None = None,
 ) -> tuple[Path, Path]:
-    from pydra_difusion.method.model import load_model
-    from pydra_difusion.method.pipeline import apply_model
-    from pydra_difusion.method.sidecar import describe
+    from pydra_difusion.method.files import write_denoised
 
-    trained, scan = load_model(model), _prepare(files, noise, settings)
-    outcome = apply_model(scan, trained, settings, runtime, shards)
-    for message in outcome.warnings:
-        log.warning("%s: %s", scan.stack.scan.name, message)
-    sidecar = describe(outcome, scan, trained, files.digests() | {"model_sha256": digest(model)})
-    raw = open_image(files.dwi)
-    image = write_image("denoised.nii", scan.result(raw.is_complex), raw)
-    return image, write_json("denoised.json", sidecar)
+    return write_denoised(_prepare(files, noise, settings), files, model, settings, runtime, shards)
 
 
 _IN_PLACE = Needs(memory_factor=1.25)

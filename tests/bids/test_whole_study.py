@@ -7,10 +7,10 @@ import shutil
 
 import pytest
 
+from pydra_difusion.bids.ancillary import AncillaryFiles
 from pydra_difusion.bids.bidsignore import BidsIgnore
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.support import Support
 from pydra_difusion.cli import main
 from pydra_difusion.execution.workers import ProcessWorker
 from pydra_difusion.support.version import __version__
@@ -108,7 +108,7 @@ def test_a_field_map_gains_its_run_when_a_later_call_adds_it(difusion, study):
 def test_a_table_from_a_spreadsheet_is_read_or_named(tmp_path, given, written, warning):
     study, table = make_bids(tmp_path / "bids", 0), tmp_path / "out/participants.tsv"
     (study / table.name).write_bytes(given)
-    support = Support(Output(table.parent, Dataset(study), raw_style=True))
+    support = AncillaryFiles(Output(table.parent, Dataset(study), raw_style=True))
     (table.parent / "sub-01").mkdir(parents=True)
     support.write_top()
     assert (table.read_text("utf-8") if table.exists() else None) == written
@@ -205,7 +205,7 @@ def test_a_filter_file(planned, tmp_path):
 
 def test_mem_limits_the_jobs_and_refuses_what_cannot_fit(planned, monkeypatch):
     worker = ProcessWorker(jobs=4)
-    monkeypatch.setattr("pydra_difusion.cli.context.make_worker", lambda *_, **__: worker)
+    monkeypatch.setattr("pydra_difusion.execution.make_worker", lambda *_, **__: worker)
     planned("--mem", "1.2GB").succeeded()
     assert worker.jobs == 2
     assert planned("--mem", "100").err.count("Raise --mem") == 4

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 from nipype import config
 from nipype.pipeline import engine as pe
 
-from pydra_difusion import __version__
+from pydra_difusion import InputError, __version__
 from pydra_difusion.interfaces import (
     DiFusion,
     DiFusionEvaluate,
@@ -118,3 +119,24 @@ def test_the_evaluation_node(tmp_path, monkeypatch):
     arms = json.loads(Path(outputs.metrics).read_text())["arms"]
     assert arms["same"]["tensor"] == arms["raw"]["tensor"] != arms["difusion"]["tensor"]
     assert len(outputs.maps) == 15
+
+
+@pytest.mark.parametrize(
+    ("kind", "inputs"),
+    [
+        (DiFusion, {"noise_in": "dwi_noise.nii.gz"}),
+        (DiFusion, {"out_report": "new/../dwi.bval"}),
+        (DiFusionTrain, {"init": "dwi_model.safetensors"}),
+        (DiFusionEvaluate, {"denoised_files": {"earlier": "dwi_denoised.nii.gz"}}),
+    ],
+)
+def test_a_node_never_replaces_an_input(beside_a_scan, tmp_path, kind, inputs):
+    for name in ("noise.nii.gz", "model.safetensors", "denoised.nii.gz"):
+        shutil.copy("dwi.nii.gz", f"dwi_{name}")
+    with pytest.raises(InputError, match="is an input"):
+        kind(in_file="dwi.nii.gz", **inputs).run()
+
+
+def test_the_denoising_node_runs_no_workflow(beside_a_scan, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pydra_difusion.execution", None)
+    assert gain_db(phantom(), load(DiFusion(in_file="dwi.nii.gz").run().outputs.out_file)) > 0

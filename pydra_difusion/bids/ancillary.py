@@ -23,7 +23,7 @@ _COPIED = ("participants.json", "sessions.json", "scans.json", "LICENSE")
 _KEY_COLUMNS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
 
 
-class Support:
+class AncillaryFiles:
     """Copies anatomy, field maps, single-band references and tables, and keeps what went wrong."""
 
     def __init__(self, output: Output) -> None:

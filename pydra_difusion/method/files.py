@@ -1,0 +1,98 @@
+"""From a scan's files to the result's files. Each step writes to the current folder."""
+
+from collections.abc import Iterable
+from contextlib import chdir, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from pydra_difusion.method.denoiser import DenoisedVolume
+from pydra_difusion.method.model import load_model
+from pydra_difusion.method.noise.given import GivenNoise
+from pydra_difusion.method.pipeline import apply_model, train_model
+from pydra_difusion.method.preparation import prepare_scan
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.sidecar import describe
+from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
+from pydra_difusion.scan.formats import files_read, open_image, write_image
+from pydra_difusion.scan.source import ScanFiles, open_noise
+from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.files import PathLike, digest, make_folder, write_json
+from pydra_difusion.support.messages import log
+
+
+class Results(NamedTuple):
+    """The files of a run, under the names of the ports of the workflow `Denoise`."""
+
+    denoised: Path
+    sidecar: Path
+    sigma: Path
+
+
+def denoise_files(
+    files: ScanFiles,
+    noise_in: PathLike | None,
+    model: PathLike | None,
+    settings: Settings,
+    runtime: Runtime,
+    work_dir: Path,
+) -> Results:
+    """Estimate the noise, train unless given a `model`, and denoise, all in this process."""
+    scan = read_and_prepare(files, noise_in, settings, runtime)
+    model = model or train_or_resume(scan, files, noise_in, settings, runtime, work_dir)
+    files, model = ScanFiles(*(f and Path(f).absolute() for f in files)), Path(model).absolute()
+    with chdir(make_folder(work_dir)):
+        sigma = write_sigma(scan, files)
+        return Results(*write_denoised(scan, files, model, settings, runtime), sigma)
+
+
+def read_and_prepare(
+    files: ScanFiles, noise_in: PathLike | None, settings: Settings, runtime: Runtime
+) -> PreparedScan:
+    """Read a scan, and measure its noise and its motion."""
+    source = files.open(settings.b0_threshold)
+    given = GivenNoise(noise_in, open_noise(noise_in, source.image).read()) if noise_in else None
+    return prepare_scan(source.load(), runtime, settings.coils, given)
+
+
+def train_or_resume(
+    scan: PreparedScan,
+    files: ScanFiles,
+    noise_in: PathLike | None,
+    settings: Settings,
+    runtime: Runtime,
+    work_dir: Path,
+) -> Path:
+    """The file of a model trained on `scan`, going on from what an earlier try left."""
+    noise = [digest(file) for file in files_read(noise_in)] if noise_in else None
+    key = training_key([files.digests(), noise, settings.coils], settings)
+    folder = work_dir / "checkpoints" / key
+    path = folder / "model.safetensors"
+    with suppress(InputError):  # it is missing, or damaged
+        load_model(path)
+        return path
+    return train_model([lambda: scan], settings, runtime, Checkpoints(folder)).save(path)
+
+
+def write_sigma(scan: PreparedScan, files: ScanFiles) -> Path:
+    """Write the noise level σ as an image."""
+    return write_image("sigma.nii", scan.stack.to_image(scan.noise.sigma), open_image(files.dwi))
+
+
+def write_denoised(
+    scan: PreparedScan,
+    files: ScanFiles,
+    model: PathLike,
+    settings: Settings,
+    runtime: Runtime,
+    shards: Iterable[DenoisedVolume] | None = None,
+) -> tuple[Path, Path]:
+    """Denoise `scan` in place, and write it and its sidecar."""
+    trained, raw = load_model(model), open_image(files.dwi)
+    digests = files.digests() | {"model_sha256": digest(model)}
+    outcome = apply_model(scan, trained, settings, runtime, shards)
+    for message in outcome.warnings:
+        log.warning("%s: %s", scan.stack.scan.name, message)
+    sidecar = describe(outcome, scan, trained, digests)
+    image = write_image("denoised.nii", scan.result(raw.is_complex), raw)
+    return image, write_json("denoised.json", sidecar)

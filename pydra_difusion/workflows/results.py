@@ -1,0 +1,24 @@
+"""Copying what `Evaluate` measured out of the cache."""
+
+from pathlib import Path
+
+from pydra.compose.base import Outputs
+
+from pydra_difusion.support.files import copy
+
+FOLDERS = ("maps", "tractograms", "regions")
+
+
+def export_evaluation(result: Outputs, folder: Path) -> list[Path]:
+    """Copy what `Evaluate` measured into `folder`."""
+    written = [
+        copy(file, folder / kind / Path(file).name)
+        for kind in FOLDERS
+        for file in getattr(result, kind)
+    ]
+    named = {
+        "metrics.tsv": result.table,
+        "metrics.json": result.metrics,
+        "report.html": result.report,
+    }
+    return written + [copy(file, folder / name) for name, file in named.items()]

@@ -1,0 +1,116 @@
+"""No command loses a file of the user's, or leaves outputs that do not belong together."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from pydra_difusion.method import files as method_files
+from pydra_difusion.scan.source import open_scan
+from pydra_difusion.scan.tables import beside, write_gradients
+from tests.helpers import load, phantom, save_scan, sidecar
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("force", [[], ["--force"]])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "denoise dwi.nii.gz new/../dwi.nii.gz",
+        "denoise dwi.nii.gz new/../dwi.mif",  # whose sidecar is the scan's
+        "denoise dwi.nii.gz out.nii --noise new/../dwi.nii.gz",
+        "denoise dwi.nii.gz out.nii --report new/../dwi.bval",
+        "denoise dwi.nii.gz out.nii --report new/../a.toml --config a.toml",
+        "train dwi.nii.gz --out new/../dwi.json",
+        "evaluate dwi.nii.gz --out out --noise new/../dwi.nii.gz",
+        "evaluate dwi.nii.gz --out new/.. --reference denoised.nii.gz",
+        "simulate kspace dwi.nii.gz new/../dwi.nii.gz",
+    ],
+)
+def test_no_output_of_any_command_is_an_input(difusion, beside_a_scan, tmp_path, line, force):
+    (tmp_path / "dwi.json").write_text("{}")
+    (tmp_path / "a.toml").touch()
+    shutil.copy("dwi.nii.gz", "denoised.nii.gz")
+    before = contents(tmp_path)
+    answer = difusion(*line.split(), *force)
+    answer.refused("new/..")
+    assert "is an input" in answer.err or "would share" in answer.err
+    assert contents(tmp_path) == before
+
+
+def meanwhile(monkeypatch, act):
+    """Have `act` called once, in the middle of the next run."""
+    real = method_files.write_sigma
+
+    def write_sigma(*arguments):
+        monkeypatch.setattr(method_files, "write_sigma", real)
+        act()
+        return real(*arguments)
+
+    monkeypatch.setattr(method_files, "write_sigma", write_sigma)
+
+
+@pytest.mark.parametrize("force", [[], ["--force"]])
+def test_of_two_runs_to_one_output_the_second_is_refused(difusion, dwi, tiny, monkeypatch, force):
+    out, second = dwi.with_name("out.nii"), []
+    words = ["denoise", dwi, out, *tiny, *force]
+    meanwhile(monkeypatch, lambda: second.append(difusion(*words, "--seed", 2)))
+    difusion(*words, "--seed", 1).succeeded()
+    second[0].refused("is being written by process")
+    assert sidecar(out)["settings"]["seed"] == 1
+
+
+def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_work(
+    difusion, dwi, tiny, monkeypatch
+):
+    out = dwi.with_name("out.nii")
+    meanwhile(monkeypatch, lambda: out.write_text("mine"))
+    answer = difusion("denoise", dwi, out, *tiny)
+    assert (answer.status, "--force" in answer.err, out.read_text()) == (1, True, "mine")
+    assert "Training" not in difusion("denoise", dwi, out, *tiny[:2], "--force").succeeded().err
+
+
+@pytest.mark.parametrize("written", [1, 2])
+def test_a_run_stopped_between_its_outputs_is_rerun_as_typed(
+    difusion, dwi, tiny, tmp_path, monkeypatch, written
+):
+    folder, real = tmp_path / "out", shutil.move
+    words = ["denoise", dwi, folder / "a.nii", "--noise", folder / "sigma.nii", *tiny]
+
+    def move(source, target):
+        if len(list(folder.glob("[!.]*"))) == written:
+            raise KeyboardInterrupt
+        real(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "move", move)
+        assert difusion(*words).status == 130
+    assert not (folder / "a.nii").exists()
+    if (sigma := folder / "sigma.nii").exists():
+        sigma.rename(tmp_path / "kept")
+        sigma.write_text("mine")
+        difusion(*words).refused(sigma, "exists already")
+        (tmp_path / "kept").replace(sigma)
+    difusion(*words).succeeded()
+    assert sorted(path.name for path in folder.iterdir()) == ["a.json", "a.nii", "sigma.nii"]
+
+
+def test_no_table_stays_beside_an_image_that_it_does_not_describe(difusion, dwi, tiny, tmp_path):
+    out = tmp_path / "out.nii"
+    tables = write_gradients(out, phantom(6).gradients)
+    difusion("denoise", dwi, out, *tiny).refused(tables[0], "does not describe", "--force")
+    assert "Removed" in difusion("denoise", dwi, out, *tiny[:2], "--force").succeeded().out
+    assert open_scan(out).gradients is None
+
+
+def test_a_table_that_fits_or_is_another_images_is_left_alone(difusion, dwi, tiny, tmp_path):
+    out = tmp_path / "out.nii"
+    write_gradients(out, phantom().gradients)
+    difusion("denoise", dwi, out, *tiny).succeeded()
+    assert len(open_scan(out).gradients.bvals) == load(out).shape[3]
+    other = save_scan(tmp_path / "other.nii.gz", phantom(6))
+    difusion("denoise", dwi, tmp_path / "other.nii", "--force").refused(other.name, "would share")
+    assert len(np.loadtxt(beside(other, ".bval"))) == 7
