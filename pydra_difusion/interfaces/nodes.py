@@ -141,9 +141,10 @@ class DiFusionTrain(_Node):
         from pydra_difusion.method.files import read_and_prepare, train_or_resume
 
         config, model_file = self.config, Path(f"{name}_model.safetensors")
-        given = self._scan(), self._file("noise_in"), config.settings, config.runtime
+        files, settings, runtime = self._scan(), config.settings, config.runtime
         with self._claim([model_file]) as outputs:
-            model = train_or_resume(read_and_prepare(*given), *given, outputs.work_dir)
+            scan = read_and_prepare(files, self._file("noise_in"), settings, runtime)
+            model = train_or_resume(scan, files, settings, runtime, outputs.work_dir)
             copy(model, outputs.staged(model_file))
         return {"model_file": model_file}
 

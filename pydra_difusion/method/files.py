@@ -1,6 +1,6 @@
 """From a scan's files to the result's files. Each step writes to the current folder."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import chdir, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.stored import save_estimate
 from pydra_difusion.method.sidecar import describe
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
-from pydra_difusion.scan.formats import files_read, open_image, write_image
+from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import InputError
@@ -39,7 +40,7 @@ def denoise_files(
 ) -> Results:
     """Estimate the noise, train unless given a `model`, and denoise, all in this process."""
     scan = read_and_prepare(files, noise_in, settings, runtime)
-    model = model or train_or_resume(scan, files, noise_in, settings, runtime, work_dir)
+    model = model or train_or_resume(scan, files, settings, runtime, work_dir)
     files, model = ScanFiles(*(f and Path(f).absolute() for f in files)), Path(model).absolute()
     with chdir(make_folder(work_dir)):
         sigma = write_sigma(scan, files)
@@ -56,22 +57,24 @@ def read_and_prepare(
 
 
 def train_or_resume(
-    scan: PreparedScan,
-    files: ScanFiles,
-    noise_in: PathLike | None,
-    settings: Settings,
-    runtime: Runtime,
-    work_dir: Path,
+    scan: PreparedScan, files: ScanFiles, settings: Settings, runtime: Runtime, work_dir: Path
 ) -> Path:
     """The file of a model trained on `scan`, going on from what an earlier try left."""
-    noise = [digest(file) for file in files_read(noise_in)] if noise_in else None
-    key = training_key([files.digests(), noise, settings.coils], settings)
-    folder = work_dir / "checkpoints" / key
-    path = folder / "model.safetensors"
+    estimate = save_estimate(work_dir / "noise.safetensors", scan)
+    checkpoints = checkpoints_in(work_dir, [files], [estimate], settings)
+    path = checkpoints.folder / "model.safetensors"
     with suppress(InputError):  # it is missing, or damaged
         load_model(path)
         return path
-    return train_model([lambda: scan], settings, runtime, Checkpoints(folder)).save(path)
+    return train_model([lambda: scan], settings, runtime, checkpoints).save(path)
+
+
+def checkpoints_in(
+    work_dir: Path, scans: Sequence[ScanFiles], estimates: Sequence[PathLike], settings: Settings
+) -> Checkpoints:
+    """Those of one training, whichever worker began it."""
+    inputs = [[scan.digests() for scan in scans], [digest(file) for file in estimates]]
+    return Checkpoints(work_dir / "checkpoints" / training_key(inputs, settings))
 
 
 def write_sigma(scan: PreparedScan, files: ScanFiles) -> Path:

@@ -4,26 +4,32 @@ Progress is logged at INFO. Each stage's time, the device and cache hits are log
 A `Runtime` that is not quiet asks for these on standard error, for as long as a stage lasts.
 """
 
-from __future__ import annotations
-
 import logging
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from pydra_difusion.support.errors import one_line
-
-if TYPE_CHECKING:
-    from pydra_difusion.settings import Runtime
 
 log = logging.getLogger("pydra_difusion")
 
 _STAGE = ContextVar("stage", default="Working")
 _SECONDS_ON_A_TERMINAL, _SECONDS_IN_A_LOG = 0.2, 10
 _BAR_WIDTH = 20
+
+
+class Verbosity(Protocol):
+    """The fields of `Runtime` that say what to show, and under which name."""
+
+    @property
+    def quiet(self) -> bool: ...
+    @property
+    def verbose(self) -> bool: ...
+    @property
+    def label(self) -> str | None: ...
 
 
 class _Console(logging.Handler):
@@ -52,7 +58,7 @@ class _Console(logging.Handler):
 
 
 @contextmanager
-def shown(runtime: Runtime) -> Iterator[None]:
+def shown(runtime: Verbosity) -> Iterator[None]:
     """Send our messages to standard error, if `runtime` asks for them."""
     already = any(isinstance(handler, _Console) for handler in log.handlers)
     if already or (runtime.quiet and not runtime.verbose):
@@ -70,7 +76,7 @@ def shown(runtime: Runtime) -> Iterator[None]:
 
 
 @contextmanager
-def stage(name: str, runtime: Runtime) -> Iterator[None]:
+def stage(name: str, runtime: Verbosity) -> Iterator[None]:
     """A part of the work: it names the progress inside it, and its time is logged."""
     name = f"{name} ({runtime.label})" if runtime.label else name
     outer, start = _STAGE.get(), time.monotonic()

@@ -14,7 +14,6 @@ from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.files import digest
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
@@ -180,8 +179,8 @@ def _prepare(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedS
 def _train(
     scans: list[ScanFiles], noise: list[Content], settings: Settings, runtime: Runtime
 ) -> Path:
+    from pydra_difusion.method.files import checkpoints_in
     from pydra_difusion.method.pipeline import train_model
-    from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
 
     @functools.lru_cache(maxsize=1)
     def load(index: int) -> "PreparedScan":
@@ -190,8 +189,7 @@ def _train(
     loaders = [functools.partial(load, index) for index in range(len(scans))]
     if not settings.resolved().steps:
         return train_model(loaders, settings, runtime).save("model.safetensors")
-    key = training_key([[scan.digests() for scan in scans], [digest(f) for f in noise]], settings)
-    checkpoints = Checkpoints(Path.cwd().parent / "checkpoints" / key)  # a retry wipes this folder
+    checkpoints = checkpoints_in(Path.cwd().parent, scans, noise, settings)  # a retry wipes cwd
     model = train_model(loaders, settings, runtime, checkpoints).save("model.safetensors")
     checkpoints.clear()
     return model
