@@ -12,6 +12,7 @@ from pydra_difusion.support.fields import (
     choice,
     flag,
     integer,
+    matching,
     number,
     number_or_auto,
     text,
@@ -22,6 +23,7 @@ METHODS = tuple(REGISTRY)
 PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in entry.presets))
 DEVICES = ("auto", "cpu", "cuda", "mps")
 BVEC_AXES = ("fsl", "image")
+DWIDENOISE_ONLY = ("extent", "estimator")
 
 STARTS = ("auto", "shipped", "random")
 #: The networks that each choice of `twin_network` stands for.
@@ -80,7 +82,22 @@ class Settings:
     rician: bool = flag(False, "Remove the noise floor of a magnitude image.")
     coils: float | str = number_or_auto(1, 1, 128, "The coils whose root sum of squares it is.")
 
+    extent: str = matching(
+        "auto",
+        r"auto|\d{0,2}[13579]((,\d{0,2}[13579]){2})?",
+        "Give one odd number, or three like 5,5,3",
+        "The window of dwidenoise, in voxels: one odd number, or three.",
+    )
+    estimator: str = matching(
+        "auto", "auto|[Ee]xp[12]", "Give Exp1 or Exp2", "The noise estimator of dwidenoise."
+    )
+
     def __attrs_post_init__(self) -> None:
+        for name in DWIDENOISE_ONLY:
+            if self.method != "dwidenoise" and getattr(self, name) != "auto":
+                raise refusal(
+                    name, "applies only to dwidenoise", "Use that method, or leave it out"
+                )
         if self.preset not in self.entry.presets:
             cause = f"{self.method} has no preset {self.preset!r}"
             method, presets = _first_method_with_preset(self), ", ".join(self.entry.presets)

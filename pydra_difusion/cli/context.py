@@ -24,6 +24,8 @@ from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import files_read
 from pydra_difusion.scan.outputs import Outputs, claim_outputs, require_folder
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
+from pydra_difusion.settings import DWIDENOISE_ONLY
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import PathLike
 from pydra_difusion.support.messages import shown
@@ -49,7 +51,7 @@ class Context:
         options = attrs.asdict(method) | attrs.asdict(sampling)
         options |= {"device": execution.device, "threads": execution.threads}
         given = {k: v for k, v in options.items() if v is not None and k not in ("config", "model")}
-        self.config = load_config(method.config, **given)
+        self.config = load_config(method.config, **_those_that_apply(given, method.config))
         self.settings = self.config.settings
         self._worker_name, threads = _worker_and_threads(execution, self.config.runtime.threads)
         self.runtime = attrs.evolve(
@@ -141,6 +143,18 @@ def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
     return ScanFiles(
         dwi, options.bval, options.bvec, options.mask, options.phase, options.imaginary
     )
+
+
+def _those_that_apply(options: dict[str, object], config: Path | None) -> dict[str, object]:
+    """A command line that was written for dwidenoise still runs under another method."""
+    general = {name: value for name, value in options.items() if name not in DWIDENOISE_ONLY}
+    if (method := load_config(config, **general).settings.method) == "dwidenoise":
+        return options
+    for name in sorted(options.keys() - general.keys()):
+        warn(
+            f"--{name}", [f"is ignored, since {method} has none. It acts with --method dwidenoise."]
+        )
+    return general
 
 
 def _worker_and_threads(execution: ExecutionOptions, threads: int | None) -> tuple[str, int | None]:

@@ -8,7 +8,8 @@ from pydra_difusion.support.errors import refusal
 
 class _Option(NamedTuple):
     values: tuple[str, ...] = ()  # what follows it
-    ours: tuple[str, ...] = ()  # our option for each value, or our flag; none if it does not apply
+    ours: tuple[str, ...] = ()  # our option for each value, or our flag
+    why_not: str = ""  # if we have none
 
 
 _OPTIONS = {
@@ -23,10 +24,10 @@ _OPTIONS = {
     "debug": _Option(ours=("--debug",)),
     "help": _Option(ours=("--help",)),
     "version": _Option(ours=("--version",)),
-    "extent": _Option(("WINDOW",)),
-    "estimator": _Option(("NAME",)),
-    "datatype": _Option(("TYPE",)),
-    "config": _Option(("KEY", "VALUE")),
+    "extent": _Option(("WINDOW",), ("--extent",)),
+    "estimator": _Option(("NAME",), ("--estimator",)),
+    "datatype": _Option(("TYPE",), why_not="the series is read and denoised as float32"),
+    "config": _Option(("KEY", "VALUE"), why_not="MRtrix does not read or write the files"),
 }
 #: Words that could be read as MRtrix's, but have a meaning of their own here.
 _OUR_OWN = ("-q", "-v", "-h", "--config", "--noise", "--mask")
@@ -53,7 +54,7 @@ def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
         if name == "nthreads" and values == ["0"]:  # MRtrix's way to ask for no extra threads
             values = ["1"]
         if not option.ours:
-            notes.append(f"-{name} {' '.join(values)} applies only to dwidenoise, and is ignored.")
+            notes.append(f"-{name} {' '.join(values)} is ignored, since {option.why_not}.")
         elif values:
             ours += [f"{flag}={value}" for flag, value in zip(option.ours, values, strict=True)]
         else:

@@ -64,6 +64,10 @@ class MethodOptions:
     """Seeds training and sampling (default: 0)."""
     b0_threshold: float | None = None
     """The highest b-value of a b0 (default: 50)."""
+    extent: Annotated[str | None, Parameter(metavar="N|N,N,N")] = None
+    """The window of the method dwidenoise (default: its own)."""
+    estimator: Annotated[str | None, Parameter(metavar="Exp1|Exp2")] = None
+    """The noise estimator of the method dwidenoise (default: its own)."""
     config: Path | None = None
     """Settings in TOML; options win over it."""
 

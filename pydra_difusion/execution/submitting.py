@@ -32,7 +32,7 @@ from pydra_difusion.support.fields import unknown
 from pydra_difusion.support.files import PathLike, make_folder
 from pydra_difusion.support.machine import thread_budget
 
-_MOST_THREADS_A_JOB = 8
+_MAX_THREADS_PER_JOB = 8
 
 
 def make_worker(
@@ -72,7 +72,7 @@ def make_worker(
     if name == "debug" and container is None:
         return InlineWorker()
     processors = thread_budget(processors)
-    threads = threads or min(processors, _MOST_THREADS_A_JOB)
+    threads = threads or min(processors, _MAX_THREADS_PER_JOB)
     jobs = max(1, processors // threads) if name == "cf" else 1
     return ProcessWorker(jobs=jobs, threads=threads, container=container)
 

@@ -1,4 +1,8 @@
-"""Validated attrs fields, whose errors name the setting and the nearest valid value."""
+"""Validated attrs fields, whose errors name the setting and the nearest valid value.
+
+cattrs 26.2 would change a wrong value in silence: "false" becomes True, 2.9 steps become 2 and true
+becomes 1. It would also check only files, and not `Settings(...)` in Python.
+"""
 
 import difflib
 import math
@@ -77,6 +81,16 @@ def text(default: str | None, help: str, eq: bool = True) -> Field:
             raise refusal(field.name, f"{value!r} is not one line of text", "Put it in quotes")
 
     return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
+
+
+def matching(default: str, pattern: str, cure: str, help: str) -> Field:
+    """Text of one form. A number may stand for its digits."""
+
+    def check(_: object, field: attrs.Attribute, value: str) -> None:
+        if not re.fullmatch(pattern, value, re.ASCII):
+            raise refusal(field.name, f"{value!r} cannot be used", cure)
+
+    return attrs.field(default=default, converter=str, validator=check, metadata={"help": help})
 
 
 def word_or_file(default: str, words: Sequence[str], help: str) -> Field:

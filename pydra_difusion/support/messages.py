@@ -2,6 +2,9 @@
 
 Progress is logged at INFO. Each stage's time, the device and cache hits are logged at DEBUG.
 A `Runtime` that is not quiet asks for these on standard error, for as long as a stage lasts.
+
+A cluster job's log needs whole lines while the work goes on. To a file, Rich 15 writes nothing
+until the end, and tqdm 4.70 writes one line full of carriage returns.
 """
 
 import logging

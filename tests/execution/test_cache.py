@@ -206,3 +206,20 @@ def test_a_result_whose_input_changed_meanwhile_is_not_kept(tmp_path):
     with pytest.raises(RuntimeError, match="hashes have changed"):
         submit(python.define(_edit_input, name="Edit")(file=path), tmp_path / "work")
     assert list(tmp_path.glob("work/python-*")) == []
+
+
+def _double(number: int) -> int:
+    return 2 * number
+
+
+Double = python.define(_double, name="Double")
+
+
+def _doubled(number: int) -> int:
+    return workflow.add(Double(number=number)).out
+
+
+def test_on_branch_is_given_each_workflow_of_a_split(tmp_path):
+    task, seen = workflow.define(_doubled, name="Doubled")().split(number=[3, 4]), {}
+    submit(task, tmp_path, on_branch=lambda place, outputs: seen.update({place: outputs.out}))
+    assert seen == {0: 6, 1: 8}

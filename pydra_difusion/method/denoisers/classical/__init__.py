@@ -1,4 +1,4 @@
-"""The denoisers in common use, each at its defaults. They keep no model, and have no settings."""
+"""The denoisers in common use. They keep no model, and only dwidenoise has settings."""
 
 import functools
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -41,7 +42,20 @@ class Mppca(ClassicalDenoiser):
 
 
 class Dwidenoise(ClassicalDenoiser):
-    """MRtrix3's MP-PCA."""
+    """MRtrix3's MP-PCA, with these `options` of its command."""
+
+    def __init__(self, options: Sequence[str] = ()) -> None:
+        self.options = options
+
+    def apply(
+        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+    ) -> Applied:
+        sizes = settings.extent.split(",")
+        if len(sizes) == 3:  # it is given the slices along the last axis
+            sizes.append(sizes.pop(scan.stack.scan.slice_axis))
+        chosen = {"-extent": ",".join(sizes), "-estimator": settings.estimator}
+        options = [word for pair in chosen.items() if pair[1] != "auto" for word in pair]
+        return ClassicalDenoiser.apply(Dwidenoise(options), scan, model, settings, runtime)
 
     def denoise(
         self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
@@ -50,15 +64,16 @@ class Dwidenoise(ClassicalDenoiser):
         with tempfile.TemporaryDirectory(dir=".") as folder:
             out = Path(folder, "out.nii").absolute()
             given = write_image(out.with_stem("in"), data, np.eye(4))
-            command = ["dwidenoise", "-quiet", "-nthreads", threads, given, out]
+            command = ["dwidenoise", "-quiet", "-nthreads", threads, *self.options, given, out]
             if focus is not None:
                 command += ["-mask", write_image(out.with_stem("mask"), focus, np.eye(4))]
             answer = subprocess.run(
                 list(map(str, command)), capture_output=True, text=True, check=False
             )
             if answer.returncode:
+                cure = "Check extent" if "-extent" in self.options else "Leave it out"
                 raise DifusionError(
-                    one_line(f"dwidenoise failed: {answer.stderr.strip()}. Leave it out.")
+                    one_line(f"dwidenoise failed: {answer.stderr.strip()}. {cure}.")
                 )
             return open_image(out).read()
 

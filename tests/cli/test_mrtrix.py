@@ -2,8 +2,10 @@ import shlex
 
 import pytest
 
+from pydra_difusion import InputError, Settings
 from pydra_difusion.cli.mrtrix import from_dwidenoise
 from tests.helpers import load, phantom, save
+from tests.scan.mrtrix import mrtrix, needs_mrtrix
 
 
 @pytest.mark.parametrize(
@@ -50,7 +52,32 @@ def test_a_whole_dwidenoise_line_gives_what_ours_gives(difusion, beside_a_scan, 
         "-fslgrad vecs vals -extent 5,5,5 -estimator Exp2 -datatype float64 -config Key value"
     )
     answer = difusion("denoise", *line.split()).succeeded()
-    notes = [told.split()[2] for told in answer.err.splitlines() if "note:" in told]
-    assert (answer.out, notes) == ("", ["-extent", "-estimator", "-datatype", "-config"])
+    notes = [told.split()[2] for told in answer.err.splitlines() if "is ignored, since" in told]
+    assert (answer.out, notes) == ("", ["-datatype", "-config", "--estimator:", "--extent:"])
     assert load("out.nii") == pytest.approx(load("ours.nii"), abs=0.5)
     assert load("noise.nii").shape == phantom().brain.shape
+
+
+@needs_mrtrix
+@pytest.mark.parametrize(
+    ("options", "slices"),
+    [("-extent 5", "k"), ("-extent 7,5,3", "k"), ("-extent 7,5,3", "i"), ("-estimator Exp1", "k")],
+)
+def test_the_method_dwidenoise_obeys_its_options(difusion, dwi, tmp_path, options, slices):
+    dwi.with_name("dwi.json").write_text(f'{{"SliceEncodingDirection": "{slices}"}}')
+    ours, theirs, default = (tmp_path / f"{name}.nii" for name in ("ours", "theirs", "default"))
+    answer = difusion("denoise", dwi, ours, "--method", "dwidenoise", *options.split())
+    assert "ignored" not in answer.succeeded().err
+    mrtrix("dwidenoise", dwi, theirs, *options.split())
+    mrtrix("dwidenoise", dwi, default)
+    near, far = (abs(load(ours) - load(other)).mean() for other in (theirs, default))
+    assert near < far / 100
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [({"extent": 5}, "only to dwidenoise"), ({"method": "dwidenoise", "extent": "4,5"}, "odd")],
+)
+def test_a_window_that_cannot_act_is_refused(given, cause):
+    with pytest.raises(InputError, match=cause):
+        Settings(**given)
