@@ -9,7 +9,7 @@ from pydra_difusion import DifusionWarning, InputError, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import complex_series, from_coils
 from pydra_difusion.interfaces import DiFusion
-from pydra_difusion.method.noise.floor import magnitude_variance, remove_floor
+from pydra_difusion.method.noise.model import magnitude_variance, remove_floor
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.scan.phase import to_radians
 from pydra_difusion.scan.series import scan_from_arrays

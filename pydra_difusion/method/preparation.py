@@ -1,9 +1,7 @@
 """All that is measured in a scan before training: its noise, its coils and its motion."""
 
 import attrs
-import numpy as np
 
-from pydra_difusion.method.noise.air import Air, coils_agree, measure_air, truncation
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.given import GivenNoise, with_given_noise
 from pydra_difusion.method.noise.model import Noise
@@ -16,8 +14,6 @@ from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.machine import limited_threads
 from pydra_difusion.support.messages import stage
-
-_EVEN = 0.12  # the scatter that the estimate has of itself
 
 
 def prepare_scan(
@@ -41,24 +37,6 @@ def prepare_scan(
 
 
 def _noise(stack: Stack, threads: int, coils: float | str, given: GivenNoise | None) -> Noise:
-    noise = estimate_noise(stack, threads, 1 if isinstance(coils, str) else coils)
-    if len(stack.volumes) < 2 or not stack.tissue.any():
-        return noise
-    air = measure_air(stack, noise.levels)
-    if isinstance(coils, str) and air.coils:
-        noise = estimate_noise(stack, threads, air.coils)
-    noise = with_given_noise(noise, given, stack) if given else _refined_by_air(noise, air, stack)
-    if isinstance(coils, str) and not air.coils:
-        note = f"The coils could not be counted, since {air.obstacle}; one was assumed."
-        noise = attrs.evolve(noise, notes=(*noise.notes, note))
-    return attrs.evolve(noise, coils_in_air=air.coils, truncation=truncation(stack))
-
-
-def _refined_by_air(noise: Noise, air: Air, stack: Stack) -> Noise:
-    """Where the noise is even, the air gives σ far more exactly, which a high floor needs."""
-    if noise.failure or not air.coils or not coils_agree(air.coils, noise.coils):
-        return noise
-    sigma = np.sqrt(air.power / (2 * noise.coils))
-    if abs(np.quantile(noise.sigma[stack.tissue], [0.1, 0.9]) / sigma - 1).max() > _EVEN:
-        return noise
-    return attrs.evolve(noise, sigma=np.full_like(noise.sigma, sigma))
+    noise = estimate_noise(stack, threads, coils)
+    usable = given and len(stack.volumes) > 1 and stack.tissue.any()
+    return with_given_noise(noise, given, stack) if given and usable else noise

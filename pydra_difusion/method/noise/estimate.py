@@ -1,172 +1,260 @@
-"""The noise of a scan: its level in each place and volume, and its colour."""
+"""Fitting the noise model to a scan.
+
+Three sources tell σ: the tail of a local PCA, the finest spatial scale of that tail, and the
+background. Anatomy, motion, fat and spikes can add to each, and take from none. So the tail, which
+is the most exact in place, stands only while the finest scale bears it out. Otherwise the lowest
+of the three is taken.
+"""
 
 import attrs
 import numpy as np
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from pydra_difusion.method.noise.evidence import HARMFUL, MOST_ROUGHNESS, Evidence
-from pydra_difusion.method.noise.levels import lowering, measure_levels
-from pydra_difusion.method.noise.model import REACH, WHITE, Noise
-from pydra_difusion.method.noise.spread import spread_under
-from pydra_difusion.method.noise.windows import PADDED, STRIDE, WINDOW, Readings, WindowReader
-from pydra_difusion.method.parallel import Workers, working
+from pydra_difusion.method.noise.background import (
+    Air,
+    background_mask,
+    coils_agree,
+    measure_air,
+    truncation,
+)
+from pydra_difusion.method.noise.levels import estimate_levels
+from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
+from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
+from pydra_difusion.method.parallel import working
 from pydra_difusion.method.prepare.stack import Stack
 
-_ROUNDS_OF_LEVELS = 3
-_MOST_COMMON = 0.4  # signal that two slices have in common, over their noise
-#: A first estimate within this factor of the second opinion loses a tenth of the gain at most.
-_AGREEMENT = 1.15
-_AIR_ALLOWANCE = 1.3  # for the g-factor, when nothing but the air can be trusted
+# Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
+_AGREEMENT = 1.12  # two sources within this factor say the same
+_QUIETEST, _DARKEST = 0.15, 0.15  # of the patches
+_MIN_AIR_PATCHES = 8
+_DARK_MARGIN, _FLOOR_MARGIN = 1.2, 1.08  # the darkest patches' σ reads low, and the floor's is even
+_MAX_SHARED = 0.4  # what two slices' tails share beyond their noise, over what they do not
+_MAX_FAR = 0.03  # correlation at two voxels, beyond a Gaussian's; real scans have -0.16 to 0
+_MAX_RISE = 1.5  # from the tail to the next eigenvectors; real scans have 1 to 1.3
+_PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy brings with each
+_MIN_FALL = 0.72  # from the finest scale to its second differences; white noise has 0.93 to 1
+_MIN_CORRELATION = -0.15  # of neighbours: no filter makes it negative, and stripes do
+_MAGNITUDE_CORRELATION = 0.93  # in air, that of a magnitude over the square of the noise's own
 
 # Each limit of raw noise lies between what raw noise gives, and what the usual processing does.
-_MOST_SLICE_CORRELATION = 0.18  # 0 plus what anatomy adds; linear resampling gives 0.25
-_MOST_UNEVENNESS = 2  # raw noise fills all eigenvectors alike, which gives 1
-_MOST_KURTOSIS = 4  # a Gaussian has 3, and 4.1 where σ doubles within a window
-_MOST_LOWERING = 20  # the air is then all but free of noise
+_MAX_SLICE_CORRELATION = 0.18  # 0 plus what anatomy adds; linear resampling gives 0.25
+_MAX_NEXT_OVER_TAIL = 2  # raw noise fills all eigenvectors alike, which gives 1
+_MAX_KURTOSIS = 4  # a Gaussian has 3, and 4.1 where σ doubles within a patch
+_MAX_LOWERING = 100  # the air is then all but free of noise
 _NOT_RAW = "If the scan was denoised or resampled already, denoise the original instead."
 _NO_NOISE = "no noise could be measured in it, so it does not look raw"
+_INSEPARABLE = (
+    "its noise cannot be told from its signal, and it has no air to measure it in; either it has "
+    "too few volumes for so little noise, or it does not look raw"
+)
+_STRIPES = "stripes hide its noise, as a spike in k-space makes them"
 
 
-def estimate_noise(stack: Stack, threads: int = 1, coils: float = 1) -> Noise:
-    """Measure the noise of a scan, or say why that cannot be done."""
-    reader = WindowReader(stack, np.ones(len(stack.data), np.float32), coils)
+def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> Noise:
+    """Measure the noise of a scan, or say why that cannot be done. `coils` may be ``auto``."""
+    count = 1 if isinstance(coils, str) else coils
+    nothing, ones = np.zeros(stack.shape, np.float32), np.ones(len(stack.data), np.float32)
+    noise = Noise(nothing, nothing, WHITE, ones, coils=count)
     if len(stack.volumes) < 2:
-        return _unknown(reader, "it has fewer than two volumes of measurements")
-    if min(stack.shape[1:]) < WINDOW * (3 if reader.thin else 1) or not stack.tissue.any():
-        return _unknown(reader, "it has too few voxels for its noise to be measured")
+        return attrs.evolve(noise, failure="it has fewer than two volumes of measurements")
+    if min(stack.shape[1:]) < PATCH * (3 if stack.shape[0] < 4 else 1) or not stack.tissue.any():
+        return attrs.evolve(noise, failure="it has too few voxels for its noise to be measured")
     with threadpool_limits(1), working(threads) as workers:
-        noise = _estimate(reader, workers)
-        for _ in range(_ROUNDS_OF_LEVELS):
-            if (
-                not noise.sigma.any()
-                or ((change := measure_levels(reader, noise.sigma, workers)) == 1).all()
-            ):
-                break
-            reader.levels[stack.volumes] *= change
-            reader.levels[stack.volumes] /= np.median(reader.levels[stack.volumes])
-            noise = _estimate(reader, workers)
-    noise.levels[stack.volumes] *= lowering(stack, noise.levels)
-    return noise
-
-
-def _estimate(reader: WindowReader, workers: Workers) -> Noise:
-    """The noise, given the volumes' levels."""
-    readings = Readings(*map(np.stack, zip(*workers.map(reader.read, reader.starts), strict=True)))
-    stack = reader.stack
-    if not readings.spread.any():
-        return _unknown(reader, _NO_NOISE)
-    evidence = Evidence(readings, max(1, len(reader.volumes) // 4), stack.is_magnitude)
-    noise = _first_estimate(reader, evidence)
-    noise = _with_second_opinion(noise, reader, evidence)
-    if np.median(noise.magnitude_std[stack.tissue]) < 1e-5 * abs(stack.means[stack.volumes]).mean():
-        return _unknown(reader, _NO_NOISE)
-    return attrs.evolve(noise, notes=(*_doubts_of_rawness(noise, reader, evidence), *noise.notes))
-
-
-def _first_estimate(reader: WindowReader, evidence: Evidence) -> Noise:
-    """From all that the windows read, but for those in which anatomy joins the two slices."""
-    readings, across = evidence.readings, evidence.slice_correlation
-    across = 0 if reader.thin or across <= _MOST_SLICE_CORRELATION else across
-    common = ndimage.median_filter(readings.common, 3, mode="nearest")
-    most = (across + _MOST_COMMON) / (1 - across)
-    clean = common <= max(np.quantile(common[evidence.tissue], 0.25), most)
-    used = evidence.tissue & clean
-    # What the two slices' noise has in common is missing from their difference.
-    sigma, spread = (
-        _smooth_map(values * clean / np.sqrt(1 - across), used, reader)
-        for values in (readings.sigma, readings.spread)
-    )
-    colour = _autocorrelation(readings.power[used])
-    return Noise(sigma, spread, colour, reader.levels, across, reader.coils)
-
-
-def _with_second_opinion(first: Noise, reader: WindowReader, evidence: Evidence) -> Noise:
-    """`first`, unless it holds anatomy: then no more than the finest detail and the air allow."""
-    readings, tissue = evidence.readings, reader.stack.tissue
-    gain = evidence.fine_gain * np.sqrt(1 - first.slice_correlation)
-    fine = readings.fine_spread / gain
-    if not (measured := evidence.tissue & (fine > 0)).any():
-        return first
-    second = _smooth_map(fine, measured, reader)
-    excess, in_places = np.quantile(first.magnitude_std[tissue] / second[tissue], [0.5, 0.9])
-    if excess <= _AGREEMENT and in_places <= HARMFUL and not evidence.holds_anatomy:
-        spread = spread_under(first.sigma, first, reader.stack)
-        return attrs.evolve(first, magnitude_std=spread, smooth_std=first.magnitude_std)
-
-    spread, failure, notes = np.minimum(first.magnitude_std, second), None, []
-    if evidence.holds_anatomy or excess > HARMFUL:  # then the finest detail holds some anatomy too
-        spread = spread.clip(None, evidence.quietest(fine))
-        if evidence.air is not None:
-            in_air = np.median(readings.sigma[evidence.air]) / np.sqrt(1 - first.slice_correlation)
-            spread = spread.clip(None, _AIR_ALLOWANCE * in_air)
-        elif evidence.fine_roughness > MOST_ROUGHNESS:
-            failure = (
-                "its noise cannot be told from its signal, and it has no air to measure it in; "
-                "either it has too few volumes for so little noise, or it does not look raw"
-            )
-    spread = spread.clip(1e-30).astype(np.float32)
-    lowered_by = float(np.median(first.magnitude_std[tissue] / spread[tissue]))
-    if lowered_by > HARMFUL:
-        notes.append(
-            f"The first estimate of the noise held anatomy, and was {lowered_by:.1f} times what "
-            "the air and the finest detail allow. The lower was used, so some noise may remain."
-        )
-    lags = np.arange(-REACH, REACH + 1)
-    colour = np.outer(*(correlation ** (lags**2) for correlation in evidence.in_plane_correlation))
+        background, notes = background_mask(stack), []
+        levels = estimate_levels(stack, background, count)
+        air = measure_air(stack, background, levels)
+        if isinstance(coils, str) and air.coils:
+            count = air.coils
+            levels = estimate_levels(stack, background, count)
+        elif isinstance(coils, str):
+            notes = [f"The coils could not be counted, since {air.why_uncounted}; one was assumed."]
+        pca = LocalPca(stack, background, levels, count)
+        patches = pca.read(workers)
+    if np.quantile(patches.std, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
+        return attrs.evolve(noise, failure=_NO_NOISE)
+    noise = _Fit(pca, patches, air).noise()
+    lost = truncation(stack, background)
     return attrs.evolve(
-        first,
-        sigma=first.sigma * (spread / first.magnitude_std),
-        magnitude_std=spread,
-        autocorrelation=colour,
-        lowered_by=lowered_by,
-        notes=tuple(notes),
-        failure=failure,
+        noise, coils_in_air=air.coils, truncation=lost, notes=(*noise.notes, *notes)
     )
 
 
-def _doubts_of_rawness(noise: Noise, reader: WindowReader, evidence: Evidence) -> list[str]:
-    """Raw noise shows as such in the air or in the quietest tissue, whatever the head did."""
-    readings, stack = evidence.readings, reader.stack
-    if (
-        evidence.least(readings.unevenness) > _MOST_UNEVENNESS
-        or evidence.least(readings.kurtosis) > _MOST_KURTOSIS
-        or noise.lowered_by > _MOST_LOWERING
-    ):
-        return [f"The noise does not look raw. {_NOT_RAW}"]
-    if noise.slice_correlation and not stack.scan.is_3d:
-        return [
-            f"Neighbouring slices' noise is correlated ({noise.slice_correlation:.2f}), which was "
-            f"allowed for. Unless this is a 3D acquisition, it does not look raw. {_NOT_RAW}"
-        ]
-    return []
+def magnitude_std(sigma: np.ndarray, levels: np.ndarray, coils: float, stack: Stack) -> np.ndarray:
+    """The standard deviation of the stored values that `sigma` gives, their rounding included.
+
+    σ changes slowly, but this falls by a third from tissue to air. So it is taken from each voxel's
+    brightness: a smooth map of it would leave noise in the rim of the tissue. The darkest group of
+    volumes counts, since more than their noise would else be taken from them.
+    """
+    variance = np.ones(stack.shape)
+    if stack.is_magnitude:
+        darkest = stack.volumes[stack.groups[-1][:MAX_VOLUMES]]
+        total = sum(np.nan_to_num(stack.data[v], posinf=0) / levels[v] for v in darkest)
+        variance = magnitude_variance(total / len(darkest) / sigma, coils)
+        # Blurred, so that a voxel's own noise hardly counts. A mask's zeros are not blurred in.
+        blurred, weight = (
+            ndimage.gaussian_filter(values, (0, 1, 1), output=np.float32)
+            for values in (variance * stack.valid, stack.valid)
+        )
+        np.divide(blurred, weight, out=variance, where=stack.valid)
+    return np.sqrt(sigma**2.0 * variance + _rounding(stack, levels), dtype=float).astype(np.float32)
 
 
-def _unknown(reader: WindowReader, failure: str) -> Noise:
-    nothing = np.zeros(reader.stack.shape, np.float32)
-    return Noise(nothing, nothing, WHITE, reader.levels, coils=reader.coils, failure=failure)
+def _rounding(stack: Stack, levels: np.ndarray) -> float:
+    """The variance that rounding adds at level 1, in the volumes in which that is least."""
+    return (stack.step / float(levels[stack.volumes].max())) ** 2 / 12
 
 
-def _autocorrelation(power: np.ndarray) -> np.ndarray:
-    lags = np.arange(-REACH, REACH + 1)
-    overlap = WINDOW - abs(lags)
-    sums = np.fft.irfft2(power.astype(float), (PADDED, PADDED))[:, lags[:, None], lags]
-    covariance = np.median(sums, 0) / np.outer(overlap, overlap)
-    return covariance / covariance[REACH, REACH]
+class _Fit:
+    """The sources of σ side by side, with the patches sorted into tissue and background."""
 
+    def __init__(self, pca: LocalPca, patches: PatchStatistics, air: Air) -> None:
+        self.pca, self.stack, self.patches, read = pca, pca.stack, patches, patches.std > 0
+        self.tissue = read & (patches.tissue >= 0.9 * patches.tissue[read].max())
+        self.dark = read & (
+            patches.background >= np.quantile(patches.background[read], 1 - _DARKEST)
+        )
+        self.by_floor = np.sqrt(air.power / (2 * pca.coils))
+        self.air_is_plain = coils_agree(air.coils, pca.coils)
+        self.rows, self.columns, self.across = self._correlations()
+        #: What the two slices' noise has in common is missing from their difference.
+        self.gain = np.sqrt(1 - self.across)
 
-def _smooth_map(values: np.ndarray, tissue: np.ndarray, reader: WindowReader) -> np.ndarray:
-    """The windows' `values` at every voxel. Where one is 0, the nearest other stands in."""
-    nearest = ndimage.distance_transform_edt(
-        values == 0, return_distances=False, return_indices=True
-    )
-    grid = ndimage.median_filter(values[tuple(nearest)], 3, mode="nearest")
-    grid = ndimage.gaussian_filter(grid, 0.7, mode="nearest").clip(np.median(values[tissue]) / 5)
-    centres = [
-        reader.starts + (0 if reader.thin else 0.5),
-        *(np.arange(n) * STRIDE + (WINDOW - 1) / 2 for n in grid.shape[1:]),
-    ]
-    for size, known in zip(reader.stack.shape, centres, strict=True):
-        weights = [np.interp(np.arange(size), known, one) for one in np.eye(len(known))]
-        grid = np.tensordot(grid, weights, (0, 0))
-    return grid.astype(np.float32)
+    def noise(self) -> Noise:
+        """The fitted model."""
+        pca, stack, tissue = self.pca, self.stack, self.stack.tissue
+        tail, std, autocorrelation = self._from_the_tail()
+        sigma, failure = self._lowest(tail)
+        if sigma is not tail:  # then the tail's autocorrelation holds anatomy too
+            squares = np.arange(-REACH, REACH + 1) ** 2
+            autocorrelation = np.outer(self.rows**squares, self.columns**squares)
+        unrounded = np.sqrt(1 - (_rounding(stack, pca.levels) / sigma**2).clip(0, 0.5))
+        # Where the noise is even, the floor gives σ far more exactly, which its removal needs.
+        off = abs(np.quantile(sigma[tissue], [0.1, 0.9]) / self.by_floor - 1).max()
+        exact = self.by_floor if self.air_is_plain and off < _AGREEMENT - 1 else sigma
+        lowered_by = float(np.median(tail[tissue] / sigma[tissue]))
+        return Noise(
+            (exact * unrounded).astype(np.float32),
+            magnitude_std(sigma * unrounded, pca.levels, pca.coils, stack),
+            autocorrelation,
+            pca.levels,
+            self.across,
+            pca.coils,
+            lowered_by=lowered_by,
+            notes=self._warnings(lowered_by),
+            smooth_std=(std * (sigma / tail)).astype(np.float32),
+            failure=failure,
+        )
+
+    def _from_the_tail(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Maps of σ and the std, and the autocorrelation, from patches with little anatomy."""
+        patches = self.patches
+        shared = ndimage.median_filter(patches.shared, 3, mode="nearest")
+        most = (self.across + _MAX_SHARED) / (1 - self.across)
+        clean = shared <= max(np.quantile(shared[self.tissue], 0.25), most)
+        used = self.tissue & clean
+        sigma, std = (
+            self.pca.smooth_map(v * clean / self.gain, used) for v in (patches.sigma, patches.std)
+        )
+        return sigma, std, np.median(patches.autocorrelation[used], 0).astype(float)
+
+    def _lowest(self, tail: np.ndarray) -> tuple[np.ndarray, str | None]:
+        """The `tail`'s map of σ itself, or a lower one; and why even that cannot be trusted."""
+        patches, tissue = self.patches, self.stack.tissue
+        fine = patches.fine_sigma / (self.gain * np.sqrt((1 - self.rows) * (1 - self.columns)))
+        if not (measured := self.tissue & (fine > 0)).any():
+            return tail, None
+        if self._in_plane(self.tissue)[0].min() < _MIN_CORRELATION:
+            return tail, _STRIPES
+        finest = self.pca.smooth_map(fine, measured)
+        excess = max(
+            np.median(patches.sigma[measured] / self.gain / fine[measured]),
+            *np.quantile(tail[tissue] / finest[tissue], [0.5, 0.9]) * [1, _AGREEMENT / HARMFUL],
+        )
+        if excess <= _AGREEMENT:
+            return tail, None
+
+        # White noise is as strong in second differences as in first. What falls off is anatomy.
+        fall = np.median(patches.finer_sigma[measured] / patches.fine_sigma[measured])
+        fall = fall if self.rows + self.columns < 0.2 else 1
+        quietest = self._quietest(fine) * min(fall / 0.95, 1) ** 1.5
+        in_dark = np.median(patches.sigma[self.dark]) / self.gain
+        background = min(_DARK_MARGIN * in_dark, _FLOOR_MARGIN * self.by_floor)
+        # Coils and filters make some places quieter than others. So these two count only as far
+        # as the tail's excess shows that the finest scale can hold anatomy too.
+        sigma = np.minimum(tail, finest)
+        surely_noise = sigma * max(1 - ((excess - 1) / 0.8) ** 2, 0)
+        failure = _INSEPARABLE if fall < _MIN_FALL and quietest < background else None
+        return np.clip(max(min(quietest, background), 1e-30), surely_noise, sigma), failure
+
+    def _correlations(self) -> tuple[float, float, float]:
+        """The noise's own correlation between neighbouring rows, columns and slices.
+
+        Anatomy adds to each. It shows in that it reaches further than noise does, is shared by the
+        slices, and grows beyond the tail. Where it shows, no more is believed than the air has.
+        """
+        patches = self.patches
+        near, far = self._in_plane(self.tissue)
+        across = float(np.clip(self._quietest(patches.fine_correlation, 0.25), 0, 0.9))
+        shared = np.median(patches.shared[self.tissue])
+        plain = (
+            self.stack.shape[0] > 1
+            and far < _MAX_FAR
+            and shared - across / (1 - min(across, 0.6)) < _MAX_SHARED
+            and np.median(patches.next_over_tail[self.tissue]) < _MAX_RISE
+        )
+        most = np.full(3, 0.97 if plain else 0)
+        in_air = self.dark & (patches.tissue == 0)
+        if in_air.sum() >= _MIN_AIR_PATCHES and (not plain or across > _MAX_SLICE_CORRELATION):
+            most = self._correlations_in_air(in_air).clip(0, 0.97)
+        across = min(across, most[2]) if min(across, most[2]) > _MAX_SLICE_CORRELATION else 0
+        anatomy = max(
+            _PER_FAR * (far - 0.02), _PER_SHARED * (shared * (1 - across) - across - 0.2), 0
+        )
+        rows, columns = (near - anatomy).clip(0, most[:2])
+        return float(rows), float(columns), float(across)
+
+    def _correlations_in_air(self, air: np.ndarray) -> np.ndarray:
+        """The same three, less two standard errors, and less what a ghost brings."""
+        near, far = self._in_plane(air)
+        across = self.patches.fine_correlation[air]
+        error = across.std() / np.sqrt(len(across) / 2)  # patches overlap, so half of them count
+        found = (np.r_[near, np.median(across)] - 2 * error - _PER_FAR * max(far, 0)).clip(0)
+        return np.sqrt(found / _MAGNITUDE_CORRELATION) if self.stack.is_magnitude else found
+
+    def _in_plane(self, where: np.ndarray) -> tuple[np.ndarray, float]:
+        """The correlation with the next row and column, and that at two beyond a Gaussian's."""
+        ahead = np.median(self.patches.autocorrelation[where], 0)[REACH:, REACH:]
+        near, far = ahead[[1, 0], [0, 1]], ahead[[2, 0], [0, 2]]
+        return near, float((far - near**4).mean())
+
+    def _quietest(self, values: np.ndarray, fraction: float = _QUIETEST) -> float:
+        """What the patches' `values` are in the part of the tissue where they are least."""
+        weight = ndimage.uniform_filter(self.tissue.astype(float), 3, mode="constant")
+        total = ndimage.uniform_filter(values * self.tissue, 3, mode="constant")
+        return float(np.quantile(total[self.tissue] / weight[self.tissue], fraction))
+
+    def _warnings(self, lowered_by: float) -> tuple[str, ...]:
+        """Raw noise shows as such in the dark or in the quietest tissue, whatever the head did."""
+
+        def least(values: np.ndarray) -> float:
+            return min(np.quantile(values[self.tissue], 0.25), np.median(values[self.dark]))
+
+        if (
+            least(self.patches.next_over_tail) > _MAX_NEXT_OVER_TAIL
+            or least(self.patches.kurtosis) > _MAX_KURTOSIS
+            or lowered_by > _MAX_LOWERING
+        ):
+            return (f"The noise does not look raw. {_NOT_RAW}",)
+        if self.across and not self.stack.scan.is_3d:
+            return (
+                f"Neighbouring slices' noise is correlated ({self.across:.2f}), which was allowed "
+                f"for. Unless this is a 3D acquisition, it does not look raw. {_NOT_RAW}",
+            )
+        if lowered_by > HARMFUL:
+            return (
+                f"Anatomy or artefacts made the noise read {lowered_by:.1f} times what the "
+                "background and the finest detail allow. The lower was used, so some may remain.",
+            )
+        return ()

@@ -6,9 +6,8 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.noise.evidence import HARMFUL
-from pydra_difusion.method.noise.model import Noise
-from pydra_difusion.method.noise.spread import spread_under
+from pydra_difusion.method.noise.estimate import magnitude_std
+from pydra_difusion.method.noise.model import HARMFUL, Noise
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.errors import refusal
 
@@ -37,7 +36,7 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
     return attrs.evolve(
         measured,
         sigma=sigma.astype(np.float32),
-        magnitude_std=spread_under(sigma, measured, stack),
+        magnitude_std=magnitude_std(sigma, measured.levels, measured.coils, stack),
         smooth_std=None,
         lowered_by=1,
         notes=tuple(notes),

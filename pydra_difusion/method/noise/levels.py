@@ -1,132 +1,109 @@
-"""The noise level of each volume, relative to the others.
+"""The noise level of each volume: what the other volumes cannot predict of its finest scale.
 
-Each window is projected on the weaker half of its eigenvectors, by P. The variance of each
-volume's residual is then (P∘P) times the volumes' own variances, which least squares over all
-windows recovers (Rao's MINQUE). Repeated b0s enter as their difference. Tissue and air are solved
-apart, since each has faults of its own, and a level is believed only as far as both agree.
+That is read in the background and in the tissue, since each has faults of its own. Most scans have
+one level throughout, so another is believed only as far as both show it.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
-from pydra_difusion.method.noise.air import darkest
-from pydra_difusion.method.noise.floor import magnitude_variance
-from pydra_difusion.method.noise.windows import (
-    FINE_VALUES,
-    MOST_VOLUMES,
-    WINDOW,
-    WindowReader,
-    as_windows,
-    eigenvectors,
-    finest_detail,
-    mean_of,
-    project,
-    slice_difference,
-)
-from pydra_difusion.method.parallel import Workers
+from pydra_difusion.method.noise.model import magnitude_mean, magnitude_variance
+from pydra_difusion.method.noise.patches import MAX_VOLUMES, as_patches, checkerboard
 from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.scan.gradients import group_by_level
 
-_MOST_PAIRS, _WINDOWS_A_PAIR = 8, 120
-_FEWEST_WINDOWS, _FEWEST_CELLS = 20, 100
-_MODEL_ERROR = 0.03  # of a log level: leaking anatomy, and a floor that is not quite χ
-_NEGLIGIBLE = 0.1  # a level this far off loses under 5% of the gain
-_FEWEST_NOISIER, _FEW_VOLUMES = 3, 9
+# Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
+_SLICES, _MAX_PATCHES, _MIN_PATCHES = 8, 600, 6
+_ANATOMY_COARSENESS = 1.9  # at the least; that of noise is 1
+_MAX_DISAGREEMENT = 0.3  # in log level, which real air and tissue show for no cause
+_FLOOR_MARGIN = 1.06  # a patch's mean is this much above its lower quartile
+_MIN_GAP, _ERROR_OF_A_PATCH = 0.1, 0.3  # as fractions of a level
+_MIN_NOISIER = 3  # volumes; fewer that stand out are taken for artefacts
 
 
-def measure_levels(reader: WindowReader, sigma: np.ndarray, workers: Workers) -> np.ndarray:
-    """The factors by which the levels of `reader` are off, for its stack's volumes.
+def estimate_levels(stack: Stack, background: np.ndarray, coils: float) -> np.ndarray:
+    """One for each volume of the series; all exactly 1 if the data cannot tell them apart."""
+    levels, count = np.ones(len(stack.data), np.float32), len(stack.volumes)
+    regions = [
+        (_patches_in(stack, background & ~stack.bright), True),
+        (_patches_in(stack, stack.tissue), False),
+    ]
+    if not (regions := [(patches, in_air) for patches, in_air in regions if len(patches)]):
+        return levels
+    logs, parts = np.zeros(count), math.ceil(count / MAX_VOLUMES)
+    for part in range(parts):
+        bounds = [_bounds(p[:, part::parts], in_air, stack, coils) for p, in_air in regions]
+        logs[part::parts] = _nearest_to_common(np.array(bounds))
+    gap = _MIN_GAP + 2 * _ERROR_OF_A_PATCH / np.sqrt(min(len(p) for p, _ in regions))
+    own = np.exp(logs).clip(None, np.exp(np.sort(logs)[-np.clip(count // 2, 2, _MIN_NOISIER)]))
+    for group in group_by_level(own, gap):
+        levels[stack.volumes[group]] = np.median(own[group])
+    levels[stack.volumes] /= np.median(levels[stack.volumes])
+    return levels
 
-    They are all exactly 1 if the data cannot tell them apart.
+
+def _patches_in(stack: Stack, mask: np.ndarray) -> np.ndarray:
+    """(patch, volume, row, column) values of the whole patches that lie most in `mask`."""
+    slices = np.argsort(mask.sum((1, 2)))[-_SLICES:]
+    share = as_patches(mask[slices]).mean((3, 4)) * as_patches(stack.valid[slices]).all((3, 4))
+    if (share > 0).sum() < 2 * _MIN_PATCHES:
+        return np.empty(0)
+    chosen = share >= np.median(share[share > 0])
+    chosen[chosen] = np.arange(chosen.sum()) % math.ceil(chosen.sum() / _MAX_PATCHES) == 0
+    return np.concatenate([as_patches(stack.read(z))[chosen[..., i]] for i, z in enumerate(slices)])
+
+
+def _bounds(patches: np.ndarray, in_air: bool, stack: Stack, coils: float) -> np.ndarray:
+    """The least and the most that each volume's log σ can be, but for a common offset.
+
+    Noise is as coarse in one volume as in another. So a residual that grows more than the others'
+    from the finest scale to the next holds anatomy, which may be that much of the finest too.
     """
-    count = len(reader.stack.volumes)
-    parts = math.ceil(count / MOST_VOLUMES)
-    variances, errors = np.ones((2, count)), np.full((2, count), np.inf)
-    chosen = (reader.stack.volumes[part::parts] for part in range(parts))
-    for part, equations in enumerate(workers.map(partial(_equations, reader, sigma), chosen)):
-        for kind, (design, observed) in enumerate(equations):
-            if len(design) >= _FEWEST_WINDOWS:
-                variances[kind, part::parts], errors[kind, part::parts] = _solve(design, observed)
-    logs = np.log(variances) / 2
-    logs -= np.median(logs, axis=1, keepdims=True)
-    logs, error = _agreed(logs, np.hypot(errors / variances / 2, _MODEL_ERROR))
-    # Anatomy and artefacts can only raise a level, and a level too high does harm.
-    logs = logs.clip(None, max(np.sort(logs)[-min(_FEWEST_NOISIER, count)], 0))
-    if not (abs(logs) > _NEGLIGIBLE + 2 * error).any():
-        return np.ones(count)
-    between = np.mean(logs**2)
-    return np.exp(logs * np.maximum(between, logs**2) / (np.maximum(between, logs**2) + error**2))
+    fine, coarse = (_residual_std(checkerboard(patches.astype(float), lag)) for lag in (1, 2))
+    growth = np.median(coarse / fine, 0)
+    of_noise = max(np.quantile(growth, 0.1), 1)
+    std, means = fine * of_noise, patches.mean((2, 3))
+    sigma = np.median(std, 0)
+    if stack.is_magnitude and in_air:  # the floor tells σ too, unless magnitudes were averaged
+        floor = magnitude_mean(np.zeros(()), coils)
+        by_floor = np.quantile(means, 0.25, 0).clip(1e-100) / floor
+        sigma = np.minimum(
+            sigma / np.sqrt(magnitude_variance(floor, coils)), _FLOOR_MARGIN * by_floor
+        )
+    for _ in range(6 if stack.is_magnitude and not in_air else 0):
+        sigma = np.median(std / np.sqrt(magnitude_variance(means / sigma, coils)), 0)
+    anatomy = ((growth / of_noise) ** 2 - 1) / (_ANATOMY_COARSENESS**2 - 1)
+    return np.log([sigma * np.sqrt(1 - anatomy.clip(0, 0.98)), sigma])
 
 
-def lowering(stack: Stack, levels: np.ndarray) -> np.ndarray:
-    """Factors of at most 1 for those `levels` that a volume's own finest detail cannot bear.
-
-    The weak eigenvectors hardly hold a lone b0, or any volume of a few, so `measure_levels` cannot
-    see theirs. Here the volumes are compared where the scan is darkest.
-    """
-    cells = darkest(stack)[:, 1:, 1:]
-    slices = np.argsort(cells.sum((1, 2)))[-_MOST_PAIRS:]
-    if cells[slices].sum() < _FEWEST_CELLS:
-        return np.ones(len(stack.volumes))
-    images = np.stack([stack.read(index) for index in slices], 1)
-    detail = abs(np.diff(np.diff(images, axis=3), axis=2))[:, cells[slices]].mean(1, float)
-    detail = detail / levels[stack.volumes] if detail.all() else np.ones(len(detail))
-    # Among many, a noisy volume must not lower the rest, nor the floor those of a high shell.
-    quantile, least = (1, 0.8) if len(detail) <= _FEW_VOLUMES else (0.75, 0.62)
-    ratios = detail / np.quantile(detail, quantile)
-    return np.where(ratios < least, ratios, 1)
+def _residual_std(details: np.ndarray) -> np.ndarray:
+    """The (patch, volume) noise that a regression of each volume on the others leaves."""
+    unit = abs(details).mean((0, 2, 3)).clip(1e-100)
+    samples = (details / unit[:, None, None]).reshape(*details.shape[:2], -1)
+    alike = samples / np.sqrt((samples**2).mean((1, 2), keepdims=True) + 1e-6)  # tames outliers
+    covariance = np.tensordot(alike, alike, ((0, 2), (0, 2))) / alike[:, 0].size
+    precision = np.linalg.inv(covariance + 1e-6 * np.eye(len(covariance)))
+    own = np.diag(precision)
+    # The regressors bring their noise along, by the squares of their partial correlations.
+    gain = own * np.sqrt((precision**2 / np.outer(own, own)).sum(1))
+    return unit * np.sqrt(((precision @ samples) ** 2).mean(2) + 1e-12) / gain
 
 
-def _equations(
-    reader: WindowReader, sigma: np.ndarray, volumes: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For tissue and for air, each window's (volume, volume) design and its residual variances."""
-    stack, starts = reader.stack, reader.starts
-    starts = starts[np.unique(np.linspace(0, len(starts) - 1, _MOST_PAIRS).round().astype(int))]
-    every = max(1, as_windows(stack.valid[0])[..., 0, 0].size // _WINDOWS_A_PAIR)
-    designs, observed, tissues = [], [], []
-    for start in starts:
-        readable, tissue, pair, valid, others = reader.windows(start, volumes, every)
-        if not readable.any():
-            continue
-        local = as_windows(sigma[start])[readable].mean((1, 2), dtype=float)[:, None]
-        weaker = eigenvectors(others)[..., : max(1, len(volumes) // 2)]
-        projector = weaker @ weaker.swapaxes(1, 2)
-        fine, cells = finest_detail(project(projector, pair), valid)
-        variance = (slice_difference(fine) ** 2).sum((2, 3)) / cells.clip(1)[:, None] / local**2
-        shrinkage = np.ones_like(variance)
-        if stack.is_magnitude:  # in air it is the same for all volumes, whatever their level
-            in_tissue = tissue[readable] > 0
-            means = mean_of(pair, valid) / local
-            shrinkage[in_tissue] = magnitude_variance(means[in_tissue], reader.coils)
-        whole = cells == (WINDOW - 1) ** 2
-        designs.append((projector**2 * shrinkage[:, None])[whole])
-        observed.append(variance[whole])
-        tissues.append(tissue[readable][whole])
-    if not designs:
-        return []
-    design, variance, tissue = map(np.concatenate, (designs, observed, tissues))
-    return [(design[where], variance[where]) for where in (tissue > 0, tissue == 0)]
+def _nearest_to_common(bounds: np.ndarray) -> np.ndarray:
+    """Log levels of mean 0, as equal as the (region, least and most, volume) `bounds` allow."""
 
+    def surest(widths: np.ndarray) -> np.ndarray:
+        return widths <= widths.min() + _MIN_GAP
 
-def _solve(design: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each volume's variance and its standard error. Windows full of anatomy count for less."""
-    excess = observed.sum(1) / design.sum((1, 2))
-    typical = max(np.median(excess), 1e-12)
-    weights = 1 / np.maximum(excess / typical, 1) ** 2
-    normal = np.tensordot(weights, design, 1)
-    # A volume that the weak eigenvectors hardly hold stays at the level of the rest.
-    inverse = np.linalg.inv(normal + np.eye(len(normal)))
-    variance = inverse @ (weights @ observed + typical)
-    error = typical * np.sqrt(2 * abs(np.diag(inverse)) / FINE_VALUES)
-    return variance.clip(typical / 100), error * np.sqrt(variance.clip(typical / 100) / typical)
-
-
-def _agreed(logs: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of tissue's and air's log levels, the one nearer 0, unless only one of them is known."""
-    tissue, air = logs
-    known = errors < np.maximum(3 * errors.min(0), _NEGLIGIBLE)
-    nearer = np.where(tissue * air > 0, np.where(abs(tissue) < abs(air), tissue, air), 0)
-    agreed = np.select([known.all(0), known[0], known[1]], [nearer, tissue, air], 0)
-    return agreed, errors.min(0).clip(None, 10)
+    least, most = bounds.swapaxes(0, 1)
+    offsets = np.median((most - most[0])[:, surest((most - least).sum(0))], 1, keepdims=True)
+    low, high = (least - offsets).max(0), (most - offsets).min(0)
+    # Ranges that nearly meet allow all between them. Of two that are far apart, the lower counts.
+    low, high = (
+        np.minimum(low, high),
+        np.where(low - high < _MAX_DISAGREEMENT, np.maximum(low, high), high),
+    )
+    common = np.quantile(high[surest(high - low)], 0.25, method="lower")
+    logs = np.where(high < common, (low + high) / 2, np.maximum(low, common))
+    return logs - logs.mean()

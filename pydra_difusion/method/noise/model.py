@@ -1,10 +1,22 @@
-"""What is known of a scan's noise."""
+"""The noise model, and the moments of a magnitude under it.
+
+Each real channel of each coil has Gaussian noise of σ(place) × level(volume), with one
+autocorrelation throughout. A magnitude is then Rician for one coil, and non-central χ for several.
+"""
+
+import functools
 
 import attrs
 import numpy as np
+from scipy import special
 
 REACH = 3  # voxels; the autocorrelation spans ±REACH
 WHITE = np.pad([[1.0]], REACH)
+#: A σ this many times the truth makes a result worse than the raw scan, since what a denoiser
+#: removes grows with σ². One that is too low only leaves noise.
+HARMFUL = np.sqrt(2)
+
+_SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
 
 
 @attrs.frozen(eq=False)
@@ -20,11 +32,11 @@ class Noise:
     coils_in_air: float | None = None
     truncation: float = 0  # the mean loss of values whose fraction the scanner cut off
     given: bool = False  # σ is the user's own
-    lowered_by: float = 1  # the first estimate of σ over this one
+    lowered_by: float = 1  # the σ of the PCA tail over this one
     #: Of a complex scan, the noise that its magnitude showed, by which its phase is taken out.
     of_magnitude: "Noise | None" = None
     notes: tuple[str, ...] = ()
-    #: The spread as it was read in windows, if `spread` follows each voxel's brightness instead.
+    #: `magnitude_std` as the patches read it, by which models of format 1 scale a scan.
     smooth_std: np.ndarray | None = None
     failure: str | None = None  # why the noise could not be told from the signal
 
@@ -40,3 +52,40 @@ class Noise:
         if self.failure:
             return [f"The scan was returned unchanged: {self.failure}."]
         return list(self.notes)
+
+
+@functools.cache
+def _moments(coils: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance at each `_SIGNAL`, in units of σ (Koay and Basser 2006)."""
+    floor = np.sqrt(2) * special.poch(coils, 0.5)
+    mean = floor * special.hyp1f1(-0.5, coils, -(_SIGNAL**2) / 2)
+    return mean, 2 * coils + _SIGNAL**2 - mean**2
+
+
+def magnitude_mean(signal: np.ndarray, coils: float = 1) -> np.ndarray:
+    """The mean magnitude of a signal, both in units of σ: the Rician mean, for one coil."""
+    return np.sqrt(signal**2 + 2 * coils - np.interp(signal, _SIGNAL, _moments(coils)[1]))
+
+
+def magnitude_variance(mean: np.ndarray, coils: float = 1) -> np.ndarray:
+    """The variance of a magnitude with this mean: 0.43 to 0.5 in air, 1 in bright tissue."""
+    return np.interp(mean, *_moments(coils))
+
+
+def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
+    """The inverse of `magnitude_mean`; 0 at or below the floor, which is 1.25 for one coil."""
+    return np.sqrt((mean**2 - 2 * coils + magnitude_variance(mean, coils)).clip(0))
+
+
+def gaussian_sigma(
+    std: np.ndarray, means: np.ndarray, weights: np.ndarray, coils: float
+) -> np.ndarray:
+    """The σ under each `std` of magnitudes, by Koay and Basser's fixed point.
+
+    Each is of a mixture of volumes, with these (..., volume) `means` and `weights`.
+    """
+    sigma = std
+    for _ in range(8):
+        variance = magnitude_variance(means / sigma[..., None], coils)
+        sigma = std / np.sqrt((weights * variance).sum(-1))
+    return sigma

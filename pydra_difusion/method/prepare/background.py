@@ -30,3 +30,13 @@ def is_clipped(samples: np.ndarray) -> bool:
     width = positive[min(zeros // 2, len(positive) // 4)]
     first, second = np.diff(np.searchsorted(positive, 1.001 * width * np.arange(3), "right"))
     return bool(first > 0.8 * second > 0.2 * first and first < 2 * zeros)
+
+
+def quantisation_step(samples: np.ndarray) -> float:
+    """The step of which all `samples` are whole multiples, or 0 if they have none."""
+    values = np.unique(samples).astype(float)
+    if not 1 < len(values) < samples.size / 2:
+        return 0.0
+    gaps = np.diff(values)
+    step = np.median(gaps)
+    return float(step) if abs(gaps / step - (gaps / step).round()).max() < 0.01 else 0.0

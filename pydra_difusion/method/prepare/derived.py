@@ -9,7 +9,8 @@ import numpy as np
 
 _MOST_COMPUTED = 8  # with more than this, it is the scan that has no noise
 _FLOAT_ROUNDING = 1e-5  # relative; some hundred times that of float32
-_WITHIN_ROUNDING = 1.5  # the median error over that of rounding, which gives 0.67
+_WITHIN_ROUNDING = 1.2  # the median error over that of rounding, which gives 0.67 to 0.87
+_MIN_RANGE = 8  # a volume's standard deviation over that of its rounding
 _FEWEST_SAMPLES_A_VOLUME = 4
 
 
@@ -33,11 +34,13 @@ def _computed_column(samples: np.ndarray) -> int | None:
     if len(values) < max(100, _FEWEST_SAMPLES_A_VOLUME * values.shape[1]):
         return None
     rounding = np.maximum(_steps(values) / np.sqrt(12), _FLOAT_ROUNDING * values)
+    # Noise of a count or two is itself hardly more than rounding.
+    telling = values.std(0) > _MIN_RANGE * np.median(rounding, 0)
     linear, logarithmic = (values, rounding), (np.log(values), rounding / values)
     # In turn: a geometric mean or a ratio, an arithmetic mean, and an ADC map.
     for target, regressor in ((logarithmic,) * 2, (linear,) * 2, (linear, logarithmic)):
         error, coefficients = _regress_on_others(*target, *regressor)
-        if (exact := error < _WITHIN_ROUNDING).any():
+        if (exact := (error < _WITHIN_ROUNDING) & telling).any():
             # Each member of a mean is a function of it too, but with larger coefficients.
             size = np.where(exact, abs(coefficients).sum(0), np.inf)
             return int(np.flatnonzero(size <= 1.05 * size.min())[-1])

@@ -6,8 +6,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from pydra_difusion.method.noise.floor import magnitude_variance, remove_floor_from
-from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.noise.background import coils_agree
+from pydra_difusion.method.noise.model import Noise, magnitude_variance, remove_floor
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.prepare.unit_range import UnitRange
@@ -74,7 +74,26 @@ class PreparedScan:
 
     def remove_floor(self) -> list[str]:
         """Remove the noise floor from the denoised scan, and say what casts doubt on that."""
-        return [] if self.phase else remove_floor_from(self.stack, self.noise)
+        stack, noise = self.stack, self.noise
+        if self.phase:
+            return []
+        if stack.signed:
+            return ["The Rician floor was not removed: a magnitude has no negative values."]
+        if stack.clipped:
+            return [
+                "The Rician floor was not removed: the scan holds real values that were clipped "
+                "at zero, not magnitudes. Leave out rician."
+            ]
+        for index in range(stack.shape[0]):
+            sigma = noise.sigma[index] * self.levels
+            mean = stack.read(index) + noise.truncation
+            stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma)
+        if noise.coils_in_air and not coils_agree(noise.coils_in_air, noise.coils):
+            return [
+                f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is "
+                f"like that of {noise.coils_in_air:.1f}. Set coils to auto, or to the true number."
+            ]
+        return []
 
     def noise_profile(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""

@@ -7,12 +7,13 @@ the mask, so those come back as they came.
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.prepare.background import fill_value, is_clipped
+from pydra_difusion.method.prepare.background import fill_value, is_clipped, quantisation_step
 from pydra_difusion.method.prepare.derived import find_derived
 from pydra_difusion.scan.gradients import SHELL_GAP, group_by_level
 from pydra_difusion.scan.series import Scan
 
 _TISSUE_FRACTION = 0.25  # of the bright end of the mean image
+_MAX_OVER_OPENED = 1.5  # that bright end, over the same without thin structures
 _BRIGHTNESS_GAP = 0.2  # between shells, where there is no table to tell them apart
 _SAMPLES = 3000  # voxels
 _LEAST_POSITIVE = 0.4  # of clipped values: half of pure noise is positive, less what rounds to 0
@@ -28,7 +29,10 @@ class Stack:
         self.mask = None if scan.mask is None else self.from_image(scan.mask)
         marked = scan.gradients.derived if scan.gradients else False
         self._take(np.flatnonzero(~scan.empty & ~np.asarray(marked)))
-        if self.tissue.any() and (found := find_derived(self.sample(self.tissue))):
+        samples = self.sample(self.tissue)
+        #: The spacing of the stored values if they were rounded to whole steps, else 0.
+        self.step = quantisation_step(samples)
+        if self.tissue.any() and (found := find_derived(samples)):
             self.notes.append(
                 f"Volumes {self.volumes[found].tolist()} (from 0) are copies of others or were "
                 "computed from them, like a trace or ADC image; they were passed through unchanged."
@@ -76,7 +80,7 @@ class Stack:
 
     def take_as_signed(self) -> None:
         """Go on from values that were replaced by real ones, which may be negative."""
-        self.signed = True
+        self.signed, self.step = True, 0.0
         for index in self.volumes:
             volume = self.data[index]
             self.means[index] = volume.sum(dtype=float, where=np.isfinite(volume)) / volume.size
@@ -166,4 +170,7 @@ class Stack:
         if not self.valid.any():
             return self.valid
         smooth = ndimage.gaussian_filter(abs(total), 1)
-        return smooth >= _TISSUE_FRACTION * np.percentile(smooth[self.valid], 98)
+        # A thin rim of fat can outshine the tissue many times, and an opening takes it away.
+        opened = ndimage.grey_opening(abs(total), (1, 5, 5))
+        top, without_rims = (np.percentile(image[self.valid], 98) for image in (smooth, opened))
+        return smooth >= _TISSUE_FRACTION * min(top, _MAX_OVER_OPENED * without_rims or top)
