@@ -1,6 +1,7 @@
 """What each finished run was made from: a second call skips it, and another study spares it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import attrs
@@ -47,6 +48,15 @@ class Provenance:
             "evaluation": evaluation,
         }
         write_json(self.path, content)
+
+    def discard(self) -> None:
+        """Remove the record, and the reports that it lists, which a new result may not replace."""
+        with suppress(*_UNREADABLE):
+            for path in (self.output.root / name for name in load_json(self.path)["outputs"]):
+                if self.output.report_folder(self.run) in path.resolve().parents:
+                    self.output.inputs.protect(path)
+                    path.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
 
     def is_current(self, recipe: str, evaluation: str | None) -> bool:
         """Whether nothing is left to do. A file is read only if its stamp has changed."""

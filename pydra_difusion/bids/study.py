@@ -112,8 +112,8 @@ class Study:
         output, folder = self.output, self.output.report_folder(item.run)
         if item.provenance.has_other_images():
             warn(item.run.name, ["has changed since it was denoised, so its result is replaced."])
-        item.provenance.path.unlink(missing_ok=True)
-        for name in ("metrics.json", "metrics.tsv"):  # they would describe an earlier result
+        item.provenance.discard()
+        for name in ("metrics.json", "metrics.tsv"):  # the summary reads them, listed or not
             (folder / name).unlink(missing_ok=True)
         if self.evaluation:
             written = export_evaluation(result, folder)

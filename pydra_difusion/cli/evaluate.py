@@ -105,7 +105,9 @@ def run(
             write_gradients(staged, source.gradients)
         for path in filter(None, (out / "sigma.nii.gz", noise)):
             copy_image(result.sigma, outputs.staged(path), source.image)
-        export_evaluation(result, staged.parent)
+        written = export_evaluation(result, staged.parent)
+    for path in sorted(set(earlier) - {out / p.relative_to(staged.parent) for p in written}):
+        warn(path, ["is not of this evaluation, and was left as it is."])
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])
     context.say("{headline} {text}".format(**metrics["verdict"]))

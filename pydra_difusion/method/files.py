@@ -17,7 +17,7 @@ from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
-from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.errors import DifusionError, InputError, one_line
 from pydra_difusion.support.files import PathLike, digest, make_folder, write_json
 from pydra_difusion.support.messages import log
 
@@ -39,12 +39,16 @@ def denoise_files(
     work_dir: Path,
 ) -> Results:
     """Estimate the noise, train unless given a `model`, and denoise, all in this process."""
+    files = ScanFiles._make(file and Path(file).absolute() for file in files)
+    digests = files.digests()
     scan = read_and_prepare(files, noise_in, settings, runtime)
-    model = model or train_or_resume(scan, files, settings, runtime, work_dir)
-    files, model = ScanFiles(*(f and Path(f).absolute() for f in files)), Path(model).absolute()
+    model = Path(model or train_or_resume(scan, files, settings, runtime, work_dir)).absolute()
     with chdir(make_folder(work_dir)):
         sigma = write_sigma(scan, files)
-        return Results(*write_denoised(scan, files, model, settings, runtime), sigma)
+        denoised, sidecar = write_denoised(scan, files, model, settings, runtime)
+    if files.digests() != digests:  # the sidecar would name other files than were denoised
+        raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
+    return Results(denoised, sidecar, sigma)
 
 
 def read_and_prepare(

@@ -105,7 +105,7 @@ def claim_outputs(
     work_in = work_in or first.parent
     name = f".difusion-work-{fingerprint(os.path.relpath(first, work_in))[:12]}"
     read = Inputs(file for path in inputs if path for file in files_read(path))
-    outputs, places = Outputs(work_in / name, read, force), {}
+    outputs, places = Outputs(work_in / name, read, force), dict[Path, Path]()
     for path in files:
         require_folder(_location(path).parent, path, size)
         if places.setdefault(_location(path), path) is not path:

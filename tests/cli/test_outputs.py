@@ -8,7 +8,7 @@ import pytest
 from pydra_difusion.method import files as method_files
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import beside, write_gradients
-from tests.helpers import load, phantom, save_scan, sidecar
+from tests.helpers import load, phantom, save, save_scan, sidecar
 
 
 def contents(folder):
@@ -114,3 +114,17 @@ def test_a_table_that_fits_or_is_another_images_is_left_alone(difusion, dwi, tin
     other = save_scan(tmp_path / "other.nii.gz", phantom(6))
     difusion("denoise", dwi, tmp_path / "other.nii", "--force").refused(other.name, "would share")
     assert len(np.loadtxt(beside(other, ".bval"))) == 7
+
+
+def test_a_scan_that_changes_during_the_run_gets_no_result(difusion, dwi, tiny, monkeypatch):
+    meanwhile(monkeypatch, lambda: save(dwi, phantom(seed=1).noisy))
+    answer = difusion("denoise", dwi, out := dwi.with_name("out.nii"), *tiny)
+    assert (answer.status, "changed while" in answer.err, out.exists()) == (1, True, False)
+
+
+def test_a_forced_evaluation_names_the_maps_that_are_not_its_own(difusion, tiny, tmp_path):
+    dwi, earlier = save_scan(tmp_path / "a.nii", phantom(6)), tmp_path / "out/maps/old_fa.nii.gz"
+    earlier.parent.mkdir(parents=True)
+    earlier.write_text("mine")
+    answer = difusion("evaluate", dwi, "--out", tmp_path / "out", "--force", *tiny).succeeded()
+    assert ("old_fa.nii.gz" in answer.err, earlier.read_text()) == (True, "mine")

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import urllib.error
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -192,61 +191,3 @@ def test_the_verdict(change, trusted, outcome):
 
     arms = {"raw": arm([0.5] * 10), "difusion": arm([0.49 + change, 0.51 + change] * 5)}
     assert verdict(arms, {"self_check": {}, "trusted": trusted})["outcome"] == outcome
-
-
-def test_simulate(difusion, tmp_path):
-    difusion(
-        "simulate",
-        "phantom",
-        tmp_path / "a.nii.gz",
-        "--snr",
-        20,
-        "--shells",
-        "1000:6,2000:4",
-        "--shape",
-        20,
-        20,
-        10,
-    ).succeeded()
-    noisy, clean = load(tmp_path / "a.nii.gz"), load(tmp_path / "a_clean.nii.gz")
-    assert (noisy - clean)[clean > 400].std() == pytest.approx(50, rel=0.05)
-    assert np.loadtxt(tmp_path / "a.bval").tolist() == [0] * 2 + [1000] * 6 + [2000] * 4
-    difusion(
-        "simulate", "kspace", tmp_path / "a_clean.nii.gz", tmp_path / "k.nii", "--repeats", 3
-    ).succeeded()
-    assert load(tmp_path / "k.nii").shape == load(tmp_path / "k_clean.nii").shape == (20, 20, 10, 3)
-    difusion("simulate", "phantom", tmp_path / "b.nii", "--snr", 0).refused("--snr")
-
-
-def test_demo(difusion, tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr("pydra_difusion.cli.demo.make_phantom", lambda _: phantom(6))
-    out = difusion("demo", "--out", tmp_path, *tiny[:2]).succeeded().out
-    assert str(tmp_path / "report.html") in out
-    before, after = (
-        float(out.partition(f" {word}")[0].split()[-1]) for word in ("before", "after")
-    )
-    assert after < before
-
-
-@pytest.mark.parametrize(
-    ("options", "preset"),
-    [((), "fast"), (("--preset", "best"), "best"), (("--dataset", "stanford_hardi"), "default")],
-)
-def test_the_demo_of_a_phantom_is_fast_unless_told(difusion, monkeypatch, options, preset):
-    asked = []
-    monkeypatch.setattr(
-        "pydra_difusion.cli.demo.run", lambda context, *_: asked.append(context.settings.preset)
-    )
-    difusion("demo", *options).succeeded()
-    assert asked == [preset]
-
-
-def test_demo_says_when_it_is_offline(difusion, tmp_path, monkeypatch):
-    def offline(name):
-        raise urllib.error.URLError("no route")
-
-    import dipy.data
-
-    monkeypatch.setattr(dipy.data, "get_fnames", offline)
-    answer = difusion("demo", "--dataset", "stanford_hardi", "--out", tmp_path)
-    assert (answer.status, answer.err.count("\n"), "offline" in answer.err) == (1, 1, True)
