@@ -108,8 +108,10 @@ def claim_outputs(
     outputs, places = Outputs(work_in / name, read, force), dict[Path, Path]()
     for path in files:
         require_folder(_location(path).parent, path, size)
-        if places.setdefault(_location(path), path) is not path:
+        place = _location(path)
+        if any(place.is_relative_to(other) or other.is_relative_to(place) for other in places):
             raise refusal(path, "is named for two outputs", "Give each its own name")
+        places[place] = path
         try:
             outputs._require_replaceable(path)
         except OSError as error:
@@ -216,7 +218,7 @@ def _location(path: PathLike) -> Path:
 
 
 def _images_named(name: Path) -> list[Path]:
-    return [image for end in ENDINGS if (image := Path(f"{name}{end}")).exists()]
+    return [image for end in ENDINGS if os.path.exists(image := Path(f"{name}{end}"))]
 
 
 def _stamp(path: Path) -> list[int]:

@@ -128,3 +128,11 @@ def test_a_forced_evaluation_names_the_maps_that_are_not_its_own(difusion, tiny,
     earlier.write_text("mine")
     answer = difusion("evaluate", dwi, "--out", tmp_path / "out", "--force", *tiny).succeeded()
     assert ("old_fa.nii.gz" in answer.err, earlier.read_text()) == (True, "mine")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [(["x" * 300 + ".nii"], "too long"), (["a.nii", "--report", "a.nii/r.html"], "two outputs")],
+)
+def test_a_name_that_cannot_be_written_is_refused_at_once(difusion, beside_a_scan, words, cause):
+    difusion("denoise", "dwi.nii.gz", *words).refused(cause)

@@ -1,5 +1,6 @@
 """MP-PCA and ASCM. DIPY is imported late, since one of the three does without it."""
 
+import re
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -71,10 +72,9 @@ class Dwidenoise(ClassicalDenoiser):
                 list(map(str, command)), capture_output=True, text=True, check=False
             )
             if answer.returncode:
+                cause = re.sub(r"\x1b\[[\d;]*m", "", answer.stderr).strip()  # MRtrix's colours
                 cure = "Check extent" if "-extent" in self.options else "Leave it out"
-                raise DifusionError(
-                    one_line(f"dwidenoise failed: {answer.stderr.strip()}. {cure}.")
-                )
+                raise DifusionError(one_line(f"dwidenoise failed: {cause}. {cure}."))
             return open_image(out).read()
 
 
