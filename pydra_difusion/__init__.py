@@ -3,7 +3,7 @@
 import os
 
 from pydra_difusion.api import denoise
-from pydra_difusion.config import load_config
+from pydra_difusion.method.config import load_config
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, DifusionWarning, InputError
 from pydra_difusion.support.version import CODE_VERSION, __version__

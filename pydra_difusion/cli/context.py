@@ -18,7 +18,7 @@ from pydra_difusion.cli.options import (
     SamplingOptions,
     ScanOptions,
 )
-from pydra_difusion.config import load_config
+from pydra_difusion.method.config import load_config
 from pydra_difusion.method.model import Protocol, load_model
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import files_read

@@ -10,9 +10,9 @@ import attrs
 from nipype.external.due import BibTeX
 from nipype.interfaces.base import Bunch, SimpleInterface, isdefined
 
-from pydra_difusion.config import Config, load_config
 from pydra_difusion.interfaces import specs
 from pydra_difusion.interfaces.citations import bibtex, with_keys
+from pydra_difusion.method.config import Config, load_config
 from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import load_model
 from pydra_difusion.report.methods import planned_methods
