@@ -28,7 +28,7 @@ DWIDENOISE_ONLY = ("extent", "estimator")
 STARTS = ("auto", "shipped", "random")
 #: The networks that each choice of `twin_network` stands for.
 TWIN_NETWORKS = {"unet": ("unet",), "flat": ("flat",), "both": ("unet", "flat")}
-_SAMPLING = ("csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
+_SAMPLING = ("detail", "csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
 
 
 def _first_method_with_preset(settings: "Settings") -> str:
@@ -73,6 +73,9 @@ class Settings:
     )
     stage_1: float = number(1, 0.001, 100, "How many times as long DDM2's first stage is trained.")
 
+    detail: float | None = number(
+        None, 0, 1, "The share of a faint one-voxel change that must survive; else 0.7."
+    )
     csnr: float | None = number(None, 0, 10, "Strength: the distance at which a slice stops.")
     t_r: int | None = integer(None, 1, 1000, "T_r: the step from which sampling takes every one.")
     p: int | None = integer(None, 1, 1000, "The stride of sampling above T_r.")
@@ -109,6 +112,9 @@ class Settings:
             raise refusal("t_r", f"{self.t_r} is beyond t_c", f"The nearest is {self.t_c}")
         if self.init_file and not self.entry.start_width:
             raise refusal("init", f"{self.method} takes no starting weights", "Leave init out")
+        if self.detail and not self.recipe.detail:
+            cure = "Leave detail out, or use the method twin or matched"
+            raise refusal("detail", f"{self.method} cannot be held to a share of detail", cure)
         if self.steps == 0 and not self.has_start:
             cure = "Give 1 or more, or start from weights"
             raise refusal("steps", "0 would leave the network untrained", cure)
@@ -149,21 +155,27 @@ class Settings:
         return ResolvedSettings(**values)
 
     def with_method(self, method: str) -> "Settings":
-        """Another `method` at the same preset, or at its default one, with the same seed."""
+        """Another `method` at this preset, or at its default one, with this seed and detail."""
         if method == self.method:
             return self
         preset = self.preset if self.preset in REGISTRY[method].presets else "default"
-        return Settings(
+        other = Settings(
             method=method, preset=preset, seed=self.seed, b0_threshold=self.b0_threshold
         )
+        return attrs.evolve(other, detail=self.detail) if other.recipe.detail else other
 
     def for_training(self) -> "Settings":
         """Without the choices of sampling, so that changing those does not train again."""
-        return self.sampled_as(Settings(seed=self.seed))
+        return attrs.evolve(self.sampled_as(Settings(seed=self.seed)), detail=None)
 
     def sampled_as(self, other: "Settings") -> "Settings":
-        """The training of these settings with the sampling, and its seed, of `other`."""
+        """The training of these settings with the sampling, and its seed, of `other`.
+
+        Either may turn `align` off, and the `detail` of these stands unless `other` asks for one.
+        """
         sampling = {name: getattr(other, name) for name in (*_SAMPLING, "seed")}
+        sampling["align"] = self.align and other.align
+        sampling["detail"] = self.detail if other.detail is None else other.detail
         return Settings(**attrs.asdict(self) | sampling)
 
 
@@ -179,6 +191,7 @@ class ResolvedSettings(Settings):
     depth: int
     learning_rate: float
     twin_network: str
+    detail: float
     csnr: float
     t_r: int
     p: int

@@ -10,13 +10,11 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
-from pydra_difusion import DifusionWarning, InputError, Runtime, Settings, denoise
+from pydra_difusion import DifusionWarning, InputError, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import from_coils, moved
-from pydra_difusion.method import pipeline
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.residual import at_voxels
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
 
@@ -217,30 +215,6 @@ def test_motion_is_followed_and_a_dropout_and_a_spike_survive():
     for where in (dropout, spike):
         kept = (followed - scan.clean)[where].mean() / (raw - scan.clean)[where].mean()
         assert kept == pytest.approx(1, abs=0.05)
-
-
-def test_a_network_that_fails_its_check_is_backed_off_and_that_is_told():
-    scan, chosen = measured(SCAN), Settings(**TINY)
-    model = pipeline.train_model([lambda: scan], chosen, Runtime())
-    model.weights["body.answer.bias"][:14] -= 6  # shuts every gate, which removes the anatomy
-    outcome = pipeline.apply_model(scan, model, chosen, Runtime())
-    assert outcome.applied.backed_off.min() > 0.4
-    assert any("backed off toward the raw scan, by up to" in text for text in outcome.warnings)
-    assert left(SCAN, SCAN.noisy, scan.result(False)) <= 1
-
-
-def test_bright_shells_are_not_backed_off_for_being_noisier_than_one_at_the_floor():
-    scan = make_phantom({500: 8, 4000: 12}, 4, 15, SHAPE)
-    prepared, chosen = measured(scan), Settings(**SMALL)
-    slab, stack = np.arange(SHAPE[2]), prepared.stack
-    repeat = from_coils(scan, 1).noisy
-    noise = stack.from_image(scan.noisy - repeat) / 2**0.5 / prepared.noise.magnitude_std
-    energy = prepared.noise_energy(at_voxels(prepared.read_slab(slab), stack.tissue), slab)
-    assert energy[:12] == pytest.approx(noise[:12, stack.tissue].var(), rel=0.1)
-    assert energy[:12].min() > 1.4
-    assert (energy[12:] == 1).all()
-    model = pipeline.train_model([lambda: prepared], chosen, Runtime())
-    assert not pipeline.apply_model(prepared, model, chosen, Runtime()).applied.backed_off.any()
 
 
 class TestTheUsersNoise:

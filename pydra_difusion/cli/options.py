@@ -77,6 +77,8 @@ class MethodOptions:
 class SamplingOptions:
     model: Path | None = None
     """Use a model from 'difusion train', and do not train."""
+    detail: float | None = None
+    """The share of a faint one-voxel change that must survive, from 0 to 1 (default: 0.7)."""
     csnr: Annotated[float | None, Parameter(help=f"Strength (default: {_STRENGTHS}).")] = None
     rician: bool | None = None
     """Remove the noise floor of a magnitude."""

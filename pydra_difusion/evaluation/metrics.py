@@ -74,7 +74,11 @@ def verdict(arms: Arms, sidecar: Json) -> dict[str, str]:
         outcome, headline = "harmed", "Denoising made this scan worse on at least one measure."
     elif max(signs) > 0:
         outcome, headline = "helped", "Denoising helped this scan."
-    return {"outcome": outcome, "headline": headline, "text": " ".join(findings)}
+    return {
+        "outcome": outcome,
+        "headline": headline,
+        "text": " ".join(findings) + _detail_kept(sidecar),
+    }
 
 
 def self_verdict(sidecar: Json) -> dict[str, str]:
@@ -100,7 +104,17 @@ def self_verdict(sidecar: Json) -> dict[str, str]:
     text = (
         "What was removed has the size of the measured noise, and holds little anatomy or contrast."
     )
+    text += _detail_kept(sidecar)
     return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
+
+
+def _detail_kept(sidecar: Json) -> str:
+    if not (detail := sidecar.get("detail")):
+        return ""
+    return (
+        f" Of a faint change in one voxel, {detail['kept']:.0%} is kept: "
+        f"a resolution of {detail['resolution']:.2f} voxels."
+    )
 
 
 def tidy_table(arms: Arms) -> str:

@@ -33,7 +33,7 @@ _TYPICAL_SHAPE = (128, 128, 80, 100)
 _SCAN_PORTS = ("bval_file", "bvec_file", "mask", "phase_file", "imaginary_file", "metadata_file")
 _SETTINGS = (
     *("method", "preset", "init", "seed", "b0_threshold"),
-    *("csnr", "rician", "coils", "device"),
+    *("detail", "csnr", "rician", "coils", "device"),
 )
 
 

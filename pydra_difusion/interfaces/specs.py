@@ -36,6 +36,7 @@ class TrainInputs(BaseInterfaceInputSpec):
 
 class DenoiseInputs(TrainInputs):
     model_file = File(exists=True, desc="a trained model, to use in place of training")
+    detail = traits.Float(desc="the share of a faint one-voxel change that must survive")
     csnr = traits.Float(desc="strength")
     rician = traits.Bool(desc="remove the noise floor of a magnitude")
     coils = traits.Either(traits.Float, "auto", desc="the coils of a root sum of squares")

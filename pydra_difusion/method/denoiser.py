@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pydra_difusion.method.model import Model
     from pydra_difusion.method.prepare.prepared import PreparedScan
     from pydra_difusion.method.training.checkpoint import Checkpoints
+    from pydra_difusion.method.trust.detail import DetailKept
+    from pydra_difusion.method.trust.harm import Findings
     from pydra_difusion.scan.gradients import Gradients
     from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
@@ -42,8 +44,8 @@ class Applied:
     stopping_steps: np.ndarray | None = None  # of each slice; where volumes differ, the median
     contrast_gain: float | None = None
     notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
-    #: The part of each volume's residual that was given back, by a denoiser that checks itself.
-    backed_off: np.ndarray | None = None
+    detail: DetailKept | None = None
+    findings: Findings | None = None  # of the check for harm, if it could probe the model
 
 
 class DenoisedVolume(NamedTuple):
@@ -93,16 +95,17 @@ class ShardableDenoiser(Denoiser):
         """This `shard` of the volumes that it denoises. Each may be written as it comes."""
 
     def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shards: Iterable[DenoisedVolume] | None = None,
     ) -> Applied:
-        volumes = self.sample_volumes(scan, model, settings, runtime, slice(None))
-        return self.merge(scan, volumes, settings)
-
-    def merge(
-        self, scan: PreparedScan, volumes: Iterable[DenoisedVolume], settings: ResolvedSettings
-    ) -> Applied:
-        """Put the denoised volumes of all shards in their places."""
-        return self.told(scan, settings, _write(scan, volumes))
+        """Denoise `scan` in place, from the volumes of all `shards` if they were sampled."""
+        if shards is None:
+            shards = self.sample_volumes(scan, model, settings, runtime, slice(None))
+        return self.told(scan, settings, _write(scan, shards))
 
     def told(
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray

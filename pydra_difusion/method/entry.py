@@ -11,6 +11,9 @@ import attrs
 if TYPE_CHECKING:
     from pydra_difusion.method.denoiser import Denoiser
 
+#: The share of a faint change that is kept by default: what dwidenoise keeps of a clinical scan.
+DETAIL = 0.7
+
 
 @attrs.frozen(kw_only=True)
 class Preset:
@@ -23,6 +26,7 @@ class Preset:
     depth: int = 1
     learning_rate: float = 0.025
     twin_network: str = "unet"
+    detail: float = 0
     csnr: float = 1
     t_r: int = 50
     p: int = 10

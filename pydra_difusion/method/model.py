@@ -13,9 +13,11 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import build
 from pydra_difusion.support.files import PathLike, readable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 LEFT_OUT = "The scan was left out of training: "
+#: What models of earlier versions imply, of the settings that they did not know.
+_IMPLIED = {"twin_network": "unet", "align": False, "detail": 0}
 _MOST_DEGREES = 15  # tables are often rotated a little with the slab
 
 
@@ -117,7 +119,7 @@ def load_model(path: PathLike) -> Model:
     try:
         extras = {k: v for k, v in arrays.items() if k.split(".")[0] not in ("network", "losses")}
         return Model(
-            build(Settings, {"twin_network": "unet"} | description["settings"], path),
+            build(Settings, _IMPLIED | description["settings"], path),
             Protocol(**description["protocol"]),
             description["volumes"],
             section(arrays, "network"),

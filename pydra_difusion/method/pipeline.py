@@ -16,16 +16,16 @@ from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.selfcheck import RawSlices, SelfCheck
-from pydra_difusion.method.stages import run_stages
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
+from pydra_difusion.method.trust.residual import Residual, SelfCheck
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import limited_threads
 from pydra_difusion.support.messages import stage
-from pydra_difusion.support.process import release_free_memory
+
+_CHECKED_SLICES = 10
 
 
 @attrs.frozen(eq=False)
@@ -48,24 +48,9 @@ def denoise_scan(
 ) -> tuple[PreparedScan, Outcome]:
     """Denoise `scan` in place, with `model` or with one trained on it."""
     choose_compute(runtime)  # refuses an absent device before any work
-    return run_stages(_InMemory(scan, noise, settings, runtime), model)
-
-
-@attrs.frozen
-class _InMemory:
-    scan: Scan
-    noise: GivenNoise | None
-    settings: Settings
-    runtime: Runtime
-
-    def estimate_noise(self) -> PreparedScan:
-        return prepare_scan(self.scan, self.runtime, self.settings.coils, self.noise)
-
-    def train(self, scan: PreparedScan) -> Model:
-        return train_model([lambda: scan], self.settings, self.runtime)
-
-    def sample(self, scan: PreparedScan, model: Model) -> tuple[PreparedScan, Outcome]:
-        return scan, apply_model(scan, model, self.settings, self.runtime)
+    prepared = prepare_scan(scan, runtime, settings.coils, noise)
+    model = model or train_model([lambda: prepared], settings, runtime)
+    return prepared, apply_model(prepared, model, settings, runtime)
 
 
 def train_model(
@@ -104,25 +89,30 @@ def apply_model(
     """Denoise in place and check the result. `shards` are the volumes, if `sample_shard` ran."""
     chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
     if obstacle := _obstacle(denoiser, scan, chosen):
-        notes = scan.stack.notes
-        return Outcome(chosen, [*notes, f"The scan was returned unchanged: {obstacle}."])
-    raw = None if scan.noise.failure else RawSlices(scan)
+        return _unchanged(scan, chosen, obstacle)
+    slices = scan.stack.richest_slices(_CHECKED_SLICES)
+    raw = None if chosen.recipe.detail or scan.noise.failure else scan.read_slab(slices)
     with stage("Sampling", runtime):
         if isinstance(denoiser, ShardableDenoiser) and shards is not None:
-            applied, computed_on = denoiser.merge(scan, shards, chosen), None
+            applied, computed_on = denoiser.apply(scan, model, chosen, runtime, shards), None
         else:
             known = scan if model.knows_levels else scan.as_in_format_1()
             applied = denoiser.apply(known, model, chosen, runtime)
             computed_on = str(choose_compute(runtime)) if chosen.entry.reusable else None
-    if raw is None:
+    if applied.findings and applied.findings.skip_reason:
+        return _unchanged(scan, chosen, applied.findings.skip_reason)
+    if applied.findings:
+        check, notes = applied.findings.self_check, [*applied.notes, *applied.findings.notes]
+    elif raw is not None:  # a method that is run as it was published is judged, and not changed
+        with stage("Checking the result", runtime), limited_threads(runtime.threads):
+            check = Residual(scan, slices, raw, raw - scan.read_slab(slices)).self_check()
+        notes = [*applied.notes]
+    else:
         unchecked = f"The result could not be checked: {scan.noise.failure}."
         return Outcome(
             chosen, [*scan.stack.notes, *applied.notes, unchecked], None, applied, computed_on
         )
-    with stage("Checking the result", runtime), limited_threads(runtime.threads):
-        release_free_memory()
-        check = raw.check()
-    warnings = [*scan.warnings, *applied.notes, *(scan.remove_floor() if chosen.rician else [])]
+    warnings = [*scan.warnings, *notes, *(scan.remove_floor() if chosen.rician else [])]
     return Outcome(chosen, warnings + check.warnings, check, applied, computed_on)
 
 
@@ -136,6 +126,13 @@ def sample_shard(
         with stage(f"Sampling shard {shard + 1} of {shards}", runtime):
             part = slice(shard, None, shards)
             yield from denoiser.sample_volumes(scan, model, chosen, runtime, part)
+
+
+def _unchanged(scan: PreparedScan, settings: ResolvedSettings, reason: str) -> Outcome:
+    but = ", but for the correction of its phase" if scan.phase else ""
+    return Outcome(
+        settings, [*scan.stack.notes, f"The scan was returned unchanged{but}: {reason}."]
+    )
 
 
 def _untrained_model(scan: PreparedScan, settings: Settings, obstacle: str | None) -> Model:

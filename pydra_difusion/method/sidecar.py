@@ -11,13 +11,13 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import versions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LOSS_POINTS = 100
 
 
 def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[str, str]) -> Json:
     """What was done to which input, and how the result checked out."""
-    applied, motion = outcome.applied, scan.motion
+    applied, findings, motion = outcome.applied, outcome.applied.findings, scan.motion
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
     return {
         "format_version": FORMAT_VERSION,
@@ -28,7 +28,9 @@ def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[s
         "warnings": outcome.warnings,
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
-        "backed_off": None if applied.backed_off is None else applied.backed_off.round(3),
+        "detail": applied.detail and attrs.asdict(applied.detail),
+        "backed_off": findings and findings.given_back.round(3),
+        "unchanged_volumes": findings.unchanged_volumes if findings else [],
         "noise": _noise(scan) if outcome.self_check else None,
         "motion": None if motion is None else rms_displacement(scan.stack, motion).round(3),
         "phase": scan.phase

@@ -2,14 +2,10 @@
 
 import math
 
-import attrs
 from fileformats.generic import File
 from pydra.compose import workflow
-from pydra.engine.node import Node
 
-from pydra_difusion.method.entry import Entry
 from pydra_difusion.method.model import load_model
-from pydra_difusion.method.stages import run_stages
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
@@ -26,52 +22,6 @@ from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
 
 _VOLUMES_A_SHARD, _MOST_SHARDS = 8, 16
-
-
-@attrs.frozen
-class _AsTasks:
-    """The stages of denoising, each added as tasks to the workflow that is being built."""
-
-    files: ScanFiles
-    noise_in: Content | None
-    denoiser: Entry
-    settings: Settings
-    runtime: Runtime
-
-    def estimate_noise(self) -> Node:
-        estimate = EstimateNoise(
-            **self.files._asdict(),
-            noise_in=self.noise_in,
-            coils=self.settings.coils,
-            b0_threshold=self.settings.b0_threshold,
-            runtime=self.runtime,
-        )
-        return workflow.add(estimate, name="estimate_noise")
-
-    def train(self, estimate: Node) -> File:
-        training = Train(
-            **self.files._asdict(),
-            noise=estimate.noise,
-            settings=self.settings.for_training(),
-            runtime=self.runtime,
-        )
-        return workflow.add(training, name="train").model
-
-    def sample(self, estimate: Node, model: File) -> tuple[File, File, File, File]:
-        given = dict(
-            self.files._asdict(), noise=estimate.noise, model=model, settings=self.settings
-        )
-        if self.denoiser.shardable:
-            volumes = open_image(self.files.dwi).shape[3]
-            count = min(math.ceil(volumes / _VOLUMES_A_SHARD), _MOST_SHARDS)
-            each = SampleShard(**given, shards=count, runtime=self.runtime)
-            shards = workflow.add(
-                each.split(shard=list(range(count))).combine("shard"), name="sample"
-            )
-            result = workflow.add(MergeShards(**given, shards=shards.volumes), name="merge")
-        else:
-            result = workflow.add(Sample(**given, runtime=self.runtime), name="sample")
-        return result.denoised, result.sidecar, estimate.sigma, model
 
 
 def _denoise(
@@ -97,17 +47,29 @@ def _denoise(
     >>> outputs.denoised.fspath.name
     'denoised.nii'
     """
-    denoiser = (load_model(model).settings if model else settings).entry
-    return run_stages(
-        _AsTasks(
-            ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata),
-            noise_in,
-            denoiser,
-            settings,
-            runtime,
-        ),
-        model,
+    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)._asdict()
+    shardable = (load_model(model).settings if model else settings).entry.shardable
+    estimate = EstimateNoise(
+        **files,
+        noise_in=noise_in,
+        coils=settings.coils,
+        b0_threshold=settings.b0_threshold,
+        runtime=runtime,
     )
+    measured = workflow.add(estimate, name="estimate_noise")
+    given = files | {"noise": measured.noise}
+    if model is None:
+        training = Train(**given, settings=settings.for_training(), runtime=runtime)
+        model = workflow.add(training, name="train").model
+    given |= {"model": model, "settings": settings}
+    if shardable:
+        count = min(math.ceil(open_image(dwi).shape[3] / _VOLUMES_A_SHARD), _MOST_SHARDS)
+        each = SampleShard(**given, shards=count, runtime=runtime).split(shard=list(range(count)))
+        shards = workflow.add(each.combine("shard"), name="sample")
+        result = workflow.add(MergeShards(**given, shards=shards.volumes), name="merge")
+    else:
+        result = workflow.add(Sample(**given, runtime=runtime), name="sample")
+    return result.denoised, result.sidecar, measured.sigma, model
 
 
 def _train_model(

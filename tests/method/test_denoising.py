@@ -22,7 +22,6 @@ from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.selfcheck import RawSlices
 from pydra_difusion.method.training import loop
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, choose_compute
@@ -52,7 +51,7 @@ def trained(settings, scan=None, checkpoints=None):
 
 def applied(model, data=None, **sampling):
     scan = prepared(HEAD, data)
-    outcome = pipeline.apply_model(scan, model, Settings(**sampling), Runtime())
+    outcome = pipeline.apply_model(scan, model, Settings(**{"detail": 0} | sampling), Runtime())
     return scan.stack.scan.data, outcome
 
 
@@ -148,15 +147,6 @@ def test_paper_stops_by_csnr_and_every_ablation_changes_the_result():
         assert abs(run(**ablation)[0] - whole).max() > 0.1, ablation
 
 
-def test_self_check_notices_blur():
-    from scipy import ndimage
-
-    scan = prepared(HEAD)
-    raw = RawSlices(scan)
-    scan.stack.scan.data[:] = ndimage.gaussian_filter(HEAD.noisy, (1.5, 1.5, 0, 0))
-    assert "anatomy" in raw.check().warnings[0]
-
-
 def test_published_network_builds_takes_a_step_and_samples():
     settings = Settings(preset="published", steps=1, batch=2, t_r=1, p=299, csnr=1)
     recipe = Settings(preset="published").resolved()
@@ -172,9 +162,9 @@ def test_published_network_builds_takes_a_step_and_samples():
     start = new_network(lambda: PaperNetwork(model.settings, CPU), 0, "cpu").state_dict()
     assert not np.array_equal(start["body.tail.2.weight"], model.weights["body.tail.2.weight"])
     _, values, stops = next(pipeline.sample_shard(scan, model, settings, Runtime(), 0, 1))
-    assert np.isfinite(values).all()
     assert values.shape == scan.stack.shape
-    assert set(stops) <= {300, 1}
+    assert np.std(values - scan.stack.data[1]) > 0.1 * phantom().sigma
+    assert set(stops) == {1}
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
@@ -202,9 +192,7 @@ def test_batching_changes_nothing(method):
                 lambda c=components: TwinNetwork("flat", c, settings.width, 1, CPU), model, "cpu"
             )
             sampler = TwinSampler(scan, network, components, settings, CPU.device)
-            results.append(
-                [estimate.out.numpy() * phantom().sigma for estimate in sampler.slices(size)]
-            )
+            results.append([estimate.out * phantom().sigma for estimate in sampler.estimates(size)])
         else:
             network = trained_network(lambda: PaperNetwork(settings, CPU), model, "cpu")
             volumes = sample_volumes(scan, network, settings, CPU.device, [1, 5], size)

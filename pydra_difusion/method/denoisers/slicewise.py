@@ -1,7 +1,7 @@
 """Denoisers that read all volumes of a slice to denoise any of them, and no other slice."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +36,15 @@ class SlicewiseDenoiser(ShardableDenoiser):
         """Each slice in turn, for this `shard` of the volumes; none if the shard is empty."""
 
     def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shards: Iterable[DenoisedVolume] | None = None,
     ) -> Applied:
+        if shards is not None:
+            return super().apply(scan, model, settings, runtime, shards)
         stops, progress = [], Progress(scan.stack.shape[0])
         for index, part in enumerate(
             self.sample_slices(scan, model, settings, runtime, slice(None))

@@ -31,17 +31,17 @@ class AlignedScan(PreparedScan):
     def read(self, index: int) -> np.ndarray:
         return torch.from_numpy(super().read(index)).add_(self._held_in(index)).numpy()
 
-    def moved_back(self, removed: Iterable[Tensor]) -> Iterator[Tensor]:
+    def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """What was `removed` from each slice in turn, moved to each volume's own place.
 
         It is kept where the changes were, so a slice cannot be read once it has been handed in.
         """
         for index, images in enumerate(removed):
-            for held, image in zip(self._held, images.cpu(), strict=True):
+            for held, image in zip(self._held, torch.from_numpy(images), strict=True):
                 _store(held[index], image)
         for _ in self._workers.map(self._unalign, range(len(self._held))):
             pass
-        return map(self._held_in, range(self.stack.shape[0]))
+        return (self._held_in(index).numpy() for index in range(self.stack.shape[0]))
 
     def _change(self, fill: HoleFiller, position: int) -> Tensor:
         image = fill(self.stack.data[self.stack.volumes[position]])

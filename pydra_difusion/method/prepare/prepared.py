@@ -1,6 +1,6 @@
 """A scan with its noise: the way from scanner units to what a network sees, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import attrs
@@ -16,7 +16,7 @@ from pydra_difusion.support.errors import refusal
 
 
 class PreparedScan:
-    """`read` and `write` are in units of the noise, `unit_range` in [−1, 1], `stack` as stored."""
+    """`read` and `subtract` are in units of the noise, and `stack` is as stored."""
 
     def __init__(
         self,
@@ -58,19 +58,27 @@ class PreparedScan:
         """The scaling of the published methods."""
         return UnitRange(self.stack)
 
+    def unit(self, index: int) -> np.ndarray:
+        """The noise's standard deviation in one slice, as (volume, row, column)."""
+        return self.noise.magnitude_std[index] * self.levels
+
     def read(self, index: int) -> np.ndarray:
         """One slice of the measurements as (volume, row, column), with noise of variance 1."""
         values = self.stack.read(index)
-        values /= self.noise.magnitude_std[index] * self.levels
+        values /= self.unit(index)
         return values
 
     def read_slab(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """Several slices, as (slice, volume, row, column)."""
         return np.stack([self.read(index) for index in slab])
 
-    def write(self, index: int, values: np.ndarray) -> None:
-        """The inverse of `read`."""
-        self.stack.write(index, values * (self.noise.magnitude_std[index] * self.levels))
+    def subtract(self, index: int, residual: np.ndarray) -> None:
+        """Take from one slice a `residual` in the units of `read`. Where it is 0, no bit moves."""
+        self.stack.write(index, self.stack.read(index) - residual * self.unit(index))
+
+    def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """What was `removed` from each slice as it is `read`, in each volume's own place."""
+        return iter(removed)
 
     def remove_floor(self) -> list[str]:
         """Remove the noise floor from the denoised scan, and say what casts doubt on that."""

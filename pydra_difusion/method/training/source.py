@@ -10,13 +10,13 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
 _MAY_TRAIN = ("method/**/*.py", "scan/**/*.py", "tasks/denoising.py", "support/defaults.py")
-_AFTER_TRAINING = ("sampling.py", "restore.py", "selfcheck.py", "shards.py", "sidecar.py")
+_AFTER_TRAINING = ("sampling.py", "postprocess.py", "trust/*.py", "shards.py", "sidecar.py")
 
 
 def training_files(package: Path = _PACKAGE) -> list[Path]:
     """The source files on which training may depend. Denoisers borrow from each other."""
     files = {path for pattern in _MAY_TRAIN for path in package.glob(pattern)}
-    return sorted(path for path in files if path.name not in _AFTER_TRAINING)
+    return sorted(path for path in files if not any(map(path.match, _AFTER_TRAINING)))
 
 
 def training_digest(package: Path = _PACKAGE) -> str:

@@ -1,11 +1,14 @@
 """`matched` as a denoiser."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
+import attrs
 import numpy as np
 
-from pydra_difusion.method.denoiser import Fit, Loader
+from pydra_difusion.method.denoiser import Applied, DenoisedVolume, Fit, Loader
+from pydra_difusion.method.denoisers.matched.estimates import MatchedEstimates
 from pydra_difusion.method.denoisers.matched.harmonics import FEWEST_DIRECTIONS
 from pydra_difusion.method.denoisers.matched.network import MatchedNetwork
 from pydra_difusion.method.denoisers.matched.pairs import MatchedPairs
@@ -15,6 +18,7 @@ from pydra_difusion.method.denoisers.slicewise import DenoisedSlice, SlicewiseDe
 from pydra_difusion.method.diffusion.loss import fusion_loss
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
+from pydra_difusion.method.postprocess import remove_noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
@@ -64,14 +68,25 @@ class Matched(SlicewiseDenoiser):
         runtime: Runtime,
         shard: slice,
     ) -> Iterator[DenoisedSlice]:
-        with computing(runtime) as compute:
-            partners = Partners(scan.stack)
-            wanted = np.arange(len(partners.volumes))[shard]
-            build = partial(MatchedNetwork, settings, compute)
-            network = trained_network(build, model, compute.device)
-            sampler = MatchedSampler(partners, network, settings, compute.device)
+        with _sampler(scan, model, settings, runtime) as sampler:
+            volumes = sampler.partners.volumes
+            wanted = np.arange(len(volumes))[shard]
             for index in range(scan.stack.shape[0]) if len(wanted) else ():
-                yield DenoisedSlice(partners.volumes[wanted], *sampler.denoise(index, wanted))
+                yield DenoisedSlice(volumes[wanted], *sampler.denoise(index, wanted))
+
+    def apply(
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shards: Iterable[DenoisedVolume] | None = None,
+    ) -> Applied:
+        if scan.noise.failure:  # nothing can be probed without a unit of noise
+            return super().apply(scan, model, settings, runtime, shards)
+        with _sampler(scan, model, settings, runtime) as sampler:
+            applied = remove_noise(scan, MatchedEstimates(scan, sampler, shards), settings)
+        return attrs.evolve(applied, notes=self.notes(scan, settings, np.zeros(0)))
 
     def notes(
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
@@ -86,3 +101,12 @@ class Matched(SlicewiseDenoiser):
                 f"to predict it, and a shell needs {FEWEST_DIRECTIONS} directions.",
             )
         return ()
+
+
+@contextmanager
+def _sampler(
+    scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
+) -> Iterator[MatchedSampler]:
+    with computing(runtime) as compute:
+        network = trained_network(partial(MatchedNetwork, settings, compute), model, compute.device)
+        yield MatchedSampler(Partners(scan.stack), network, settings, compute.device)

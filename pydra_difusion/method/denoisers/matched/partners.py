@@ -66,7 +66,10 @@ class Partners:
 
     def read(self, index: int, wanted: np.ndarray, window: tuple[slice, ...] = ()) -> Matches:
         """The `wanted` volumes of one slice, or of a `window` of it."""
-        images = self.stack.read(index, self.volumes)[:, *window]
+        return self.match(self.stack.read(index, self.volumes)[:, *window], wanted)
+
+    def match(self, images: np.ndarray, wanted: np.ndarray) -> Matches:
+        """The `wanted` ones of (volume, row, column) `images` in scanner units."""
         x = images.reshape(len(images), -1) / self.scale[:, None]
         x_prime = self.prediction[wanted] @ x
 

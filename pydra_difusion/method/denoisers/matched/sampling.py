@@ -30,11 +30,14 @@ class MatchedSampler:
         self.partners, self.network = partners, network
         self.settings, self.device = settings, device
 
-    def denoise(self, index: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def denoise(
+        self, index: int, wanted: np.ndarray, change: np.ndarray | float = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The (volume, row, column) values in scanner units, and each volume's stopping step."""
-        tissue = self.partners.stack.tissue[index]
+        stack = self.partners.stack
+        tissue, raw = stack.tissue[index], stack.read(index, self.partners.volumes) + change
         where = self._tensor(tissue | (tissue.sum() < _FEWEST_VOXELS))
-        matches = [self._tensor(images) for images in self.partners.read(index, wanted)]
+        matches = [self._tensor(images) for images in self.partners.match(raw, wanted)]
 
         def work(rows: Sequence[int]) -> tuple[Tensor, Tensor]:
             x, x_prime, context = (images[list(rows)] for images in matches)

@@ -16,13 +16,11 @@ from pydra_difusion.method.denoisers.twin.building import (
     started_network,
     with_room_for,
 )
-from pydra_difusion.method.denoisers.twin.finishing import calibrate, finished
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
 from pydra_difusion.method.denoisers.twin.start import choose_start, load_start
 from pydra_difusion.method.diffusion.forward import per_image
 from pydra_difusion.method.diffusion.loss import fusion_loss, squared_error
-from pydra_difusion.method.diffusion.sampling import require_finite
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import (
@@ -31,6 +29,7 @@ from pydra_difusion.method.networks.weights import (
     weights_of,
 )
 from pydra_difusion.method.parallel import Workers
+from pydra_difusion.method.postprocess import remove_noise
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -99,14 +98,7 @@ class Twin(Denoiser):
             network = trained_network(build, model, compute.device)
             aligned = _aligned(scan, settings, workers)
             sampler = TwinSampler(aligned, network, components, settings, compute.device, workers)
-            calibration = calibrate(sampler)
-            strength, steps = min(settings.csnr, 1) if settings.adaptive_stop else 1, []
-            for place, _, out, step in finished(scan, sampler, calibration, strength):
-                scan.write(place, require_finite(out[0].cpu().numpy()))
-                steps.append(step)
-        backed_off = np.zeros(len(scan.stack.data))
-        backed_off[scan.stack.volumes] = 1 - calibration.safe_fractions
-        return Applied(np.array(steps), calibration.contrast_gain, calibration.notes, backed_off)
+            return remove_noise(scan, sampler, settings)
 
 
 def _train(

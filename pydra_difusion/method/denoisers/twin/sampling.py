@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor, nn
 
 from pydra_difusion.method.denoisers.twin.pairs import neighbours, split
 from pydra_difusion.method.diffusion.forward import draw_xi
-from pydra_difusion.method.diffusion.sampling import Stop, flip_average, sample
+from pydra_difusion.method.diffusion.sampling import Stop, flip_average, require_finite, sample
 from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, run_walk
-from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
+from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import (
     CONTEXT,
@@ -23,27 +22,12 @@ from pydra_difusion.method.prepare.components import (
 )
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.slabs import in_slabs, slab_size
+from pydra_difusion.method.trust.probe import Estimate
+from pydra_difusion.method.trust.rare_signal import restore_rare_signal
 from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.messages import Progress
 
 _VALUES_A_PIXEL = 4  # of its many channels, as against those of a network for one volume
-
-
-class Estimate(NamedTuple):
-    """One slice and what the network made of it, each as (1, volume, row, column)."""
-
-    place: int
-    y: Tensor
-    out: Tensor
-    stopping_step: int
-
-
-class Probe(NamedTuple):
-    """A slice, and a little more noise to add to it and to its context."""
-
-    place: int
-    noise: Tensor
-    context_noise: Tensor | None  # if it shares any of the slice's
 
 
 def relative_stop(y: Tensor, tissue: Tensor, csnr: float) -> Stop:
@@ -71,6 +55,8 @@ def _leading(scan: PreparedScan, projection: Projection, index: int) -> Tensor:
 class TwinSampler:
     """Runs the network over one scan. Images inside it are in units of the noise."""
 
+    shrinks_contrast = True
+
     def __init__(
         self,
         scan: PreparedScan,
@@ -83,9 +69,10 @@ class TwinSampler:
         self.scan, self.network, self.settings, self.device = scan, network, settings, device
         self.context, self.projection = components.context, Projection(components, device)
         self.workers = workers
+        self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
         self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
-    def slices(self, size: int | None = None) -> Iterator[Estimate]:
+    def estimates(self, size: int | None = None) -> Iterator[Estimate]:
         """The estimate of each slice in turn, made `size` at a time.
 
         A slice is given only once no other needs it as context, so it may be written in place.
@@ -100,46 +87,39 @@ class TwinSampler:
             progress.advance(len(estimates))
         yield from waiting
 
-    def draw_probe(self, place: int, rng: np.random.Generator) -> Probe:
-        """New noise for one slice."""
-        plane = self.scan.stack.shape[1:]
-        n = self._noise((1, len(self.scan.stack.volumes), *plane), rng)
-        if not (correlation := self.scan.noise.slice_correlation):
-            return Probe(place, n, None)
-        around = self._noise((1, 2 * self.context, *plane), rng)
-        own = transform(self.projection.basis.T, n)
-        return Probe(place, n, across_slices(own, around, correlation))
-
-    @torch.no_grad()
-    def first_step(self, probe: Probe, size: float) -> tuple[Tensor, Tensor]:
-        """The slice with `size` times the probe's noise added, and its first step."""
-        noisy, t = self._read([probe.place]).add_(probe.noise, alpha=size), self.settings.t_c
-        context = self._context([probe.place])
-        if probe.context_noise is not None:
-            context += size * probe.context_noise
-        x_t = self.projection.to_channels(noisy) * ALPHA_BAR[t] ** 0.5
-        cleaned = flip_average(self.network, x_t, t, 1, context)
-        return noisy, self.projection.to_volumes(cleaned, noisy)
+    def rerun(
+        self, place: int, change: np.ndarray | None = None, around: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The estimate of a slice with `change` added, and `around` added either side of it."""
+        y, context = self._read([place]), self._context([place])
+        if change is not None:
+            y += as_tensor(change, self.device)
+        if around is not None:
+            leading = self.projection.basis[:, : self.context].T
+            context += transform(leading, as_tensor(around, self.device)).flatten(0, 1)
+        return self._sample([place], y, context, flips=1)[0].out
 
     def _slabs(self, slices: range, size: int) -> Iterator[list[Estimate]]:
         if self.workers.count == 1:
             return (estimates for _, estimates in in_slabs(self._denoise, slices, size))
         return self.workers.map(self._denoise, (slices[at : at + size] for at in slices[::size]))
 
-    @torch.no_grad()
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:
-        settings = self.settings
-        y, context = self._read(slab), self._context(slab)
-        channels = self.projection.to_channels(y)
+        flips = min(self.settings.flips, 2)
+        return self._sample(slab, self._read(slab), self._context(slab), flips)
+
+    @torch.no_grad()
+    def _sample(
+        self, slab: Sequence[int], y: Tensor, context: Tensor, flips: int
+    ) -> list[Estimate]:
+        settings, channels = self.settings, self.projection.to_channels(y)
         tissue = as_tensor(self.scan.stack.tissue[slab][:, None], self.device)
         rngs, xi = [np.random.default_rng([settings.seed, index]) for index in slab], None
         if settings.eta:
             n = torch.stack([self._noise(channels.shape[1:], rng) for rng in rngs])
             xi = draw_xi(settings.xi, *split(channels, n), rngs)
         cleaned, stopped = sample(
-            lambda x_t, t, rows: flip_average(
-                self.network, x_t, t, min(settings.flips, 2), context[rows]
-            ),
+            lambda x_t, t, rows: flip_average(self.network, x_t, t, flips, context[rows]),
             channels * ALPHA_BAR[settings.t_c] ** 0.5,
             run_walk(settings.t_c, settings.t_r, settings.p),
             relative_stop(channels, tissue, settings.csnr) if settings.adaptive_stop else None,
@@ -147,8 +127,10 @@ class TwinSampler:
             xi,
             rngs,
         )
-        out = self.projection.to_volumes(cleaned, y)
-        return list(map(Estimate, slab, y.split(1), out.split(1), stopped))
+        out = require_finite(self.projection.to_volumes(cleaned, y).cpu().numpy())
+        raw = y.cpu().numpy()
+        restored = map(partial(restore_rare_signal, self.scan), slab, raw, out)
+        return list(map(Estimate, slab, raw, restored, stopped))
 
     def _read(self, slab: Sequence[int]) -> Tensor:
         return torch.from_numpy(self.scan.read_slab(slab)).to(self.device)

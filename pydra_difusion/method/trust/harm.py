@@ -1,0 +1,170 @@
+"""The check for harm: what does not look like noise is given back, and that is told.
+
+Taking from a scan a residual of energy E, of which N lies along its noise, changes the squared
+error by E − 2N. So it does harm if E > 2N, and the best fraction of it to take is N / E. Stein's
+lemma gives N from the answer to added noise, times the noise's variance. That variance is not taken
+on trust from the fit: the residual of the flattest tissue, which holds no anatomy, bounds it.
+"""
+
+import attrs
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust.probe import NOISE_STEP, Probe
+from pydra_difusion.method.trust.rare_signal import mean_over
+from pydra_difusion.method.trust.removal import Removal
+from pydra_difusion.method.trust.residual import Residual, SelfCheck
+
+# Tuned on random phantoms with artefacts, such that ordinary scans are not touched.
+_GOOD_ENOUGH = 0.75  # a best fraction above this is taken as 1
+_LEAST_CONFIRMED = 0.5  # of the fitted variance: below it, the true one may be any less
+_STANDARD_ERRORS = 3  # by which a limit must be passed
+_MOST_ENERGY = 1.5  # of the noise's variance, in the residual of one slice of one volume
+_NOTHING = 0.001  # of that variance: so small a residual is not judged
+_TRIFLE = 0.1  # likewise: a smaller gain is not worth the risk
+_LITTLE = 0.3  # a smaller gain is told
+_TOLD = 0.25  # so is a volume or slice that got more than this back
+
+_REASONS = {
+    "level": "what would have been removed does not match the noise that was measured",
+    "signal": "what would have been removed holds anatomy, or signal that other volumes predict",
+    "trifle": "too little of its noise can be removed at these settings",
+}
+
+
+@attrs.frozen(eq=False)
+class Findings:
+    """What the check gave back, and the figures of what was removed in the end."""
+
+    given_back: np.ndarray  # the share of its residual, for each volume of the series
+    unchanged_volumes: list[int]
+    notes: list[str]
+    skip_reason: str | None  # why nothing at all was removed
+    self_check: SelfCheck
+
+
+class HarmCheck:
+    """Judges each shell and each volume by a probe, and then each slice as it comes."""
+
+    def __init__(self, scan: PreparedScan, probe: Probe, removal: Removal) -> None:
+        removed = np.stack(list(map(removal.of_slice, probe.y, probe.out, probe.tissue)))
+        answer = _answer_to_noise(probe, removal)
+        self._stack, self._residual = scan.stack, Residual(scan, probe.slices, probe.y, removed)
+        self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
+        self._share_removed = (answer * probe.noise).sum(1) / (probe.noise**2).sum(1)
+        self._weighted = np.isin(scan.stack.volumes, scan.stack.weighted_volumes)
+        self._weighted |= not self._weighted.any()  # without a table, any may be
+        self._excess = np.zeros((scan.stack.shape[0], len(answer)))
+        self.fractions, self._reasons = np.ones(len(answer)), set[str]()
+
+        flat, values = _flattest_third(probe), probe.tissue.sum() / self._voxels_a_value
+        in_flat, of_answer = (
+            np.mean(samples**2, 1, float, where=flat) + 1e-6
+            for samples in (probe.samples(removed), answer)
+        )
+        # The others' noise reaches a volume's residual too, so a fault of its own shows diluted.
+        dilution = np.clip(of_answer / (self._share_removed**2 + 1e-6), 1, 2)
+        for group in scan.stack.groups:
+            variance = in_flat[group].sum() / of_answer[group].sum()
+            self._judge(group, variance * (1 + _error(values * len(group) / 3)), values)
+            for volume in group:
+                own = in_flat[volume] / of_answer[volume] * (1 + _error(values / 3))
+                self._judge([volume], variance + dilution[volume] * (own - variance), values)
+        if self._gain() < _TRIFLE:
+            self.fractions[:], self._reasons = 0, self._reasons or {"trifle"}
+
+    def safe_part(self, place: int, residual: np.ndarray) -> np.ndarray:
+        """What may be removed of one slice's (volume, row, column) `residual`."""
+        tissue, residual = self._stack.tissue[place], residual * self._as_images(self.fractions)
+        energy, noise = mean_over(residual**2, tissue), self._residual.noise
+        margin = 1 + _error(max(tissue.sum(), 1) / self._voxels_a_value)
+        too_much = energy > _MOST_ENERGY * margin * noise
+        fractions = np.where(too_much, noise / np.maximum(energy, 1e-12), 1)
+        self._excess[place] = 1 - fractions
+        return residual * self._as_images(fractions)
+
+    def findings(self) -> Findings:
+        """The account, once every slice has been judged."""
+        stack = self._stack
+        given_back = np.zeros(len(stack.data))
+        given_back[stack.volumes] = 1 - self.fractions * (1 - self._excess.mean(0))
+        unchanged = stack.volumes[self.fractions == 0].tolist()
+        check = self._residual.self_check(self.fractions)
+        reason = " and ".join(text for key, text in _REASONS.items() if key in self._reasons)
+        skip_reason = None if self.fractions.any() else reason
+        return Findings(given_back, unchanged, self._notes(reason), skip_reason, check)
+
+    def _judge(self, volumes: np.ndarray | list[int], most_variance: float, values: float) -> None:
+        """Lower the fraction of these volumes, if their noise cannot account for their residual."""
+        residual = self._residual
+        energy, predictable, fitted, share = (
+            figure[volumes].mean()
+            for figure in (
+                residual.energy,
+                residual.predictable,
+                residual.noise,
+                self._share_removed,
+            )
+        )
+        if energy < _NOTHING * fitted:
+            return
+        best = min(min(share, 1) * min(fitted, most_variance), energy - predictable) / energy
+        if most_variance < _LEAST_CONFIRMED * fitted:
+            fraction, reason = 0, "level"
+        elif best * (1 + _error(values * len(volumes))) < _GOOD_ENOUGH:
+            fraction, reason = best * (max(best, 0) ** 2 * energy > _TRIFLE * fitted), "signal"
+        else:
+            return
+        self.fractions[volumes] = self.fractions[volumes].clip(None, max(fraction, 0))
+        self._reasons.add(reason)
+
+    def _gain(self) -> float:
+        """The share by which the squared error of the weighted volumes is expected to fall."""
+        residual, fractions = self._residual, self.fractions
+        along_noise = self._share_removed.clip(None, 1) * residual.noise
+        gains = (2 * fractions * along_noise - fractions**2 * residual.energy) / residual.noise
+        return float(gains[self._weighted].mean())
+
+    def _notes(self, reason: str) -> list[str]:
+        notes, volumes = [], self._stack.volumes
+        kept_back = (1 - self.fractions) ** 2 * self._residual.energy / self._residual.noise
+        # A lone b0 has little to lose, and is often left without that mattering.
+        if (told := (self.fractions < 1) & (self._weighted | (kept_back > _TRIFLE))).any():
+            how = "as they were" if not self.fractions[told].any() else "partly as they were"
+            notes.append(f"Volumes {volumes[told].tolist()} (from 0) were left {how}: {reason}.")
+        if (told := self._excess > _TOLD).any():
+            notes.append(
+                f"{told.sum()} slices of volumes {volumes[told.any(0)].tolist()} (from 0) were "
+                "left partly as they were: more would have been removed than noise explains."
+            )
+        if (gain := self._gain()) < _LITTLE:
+            notes.append(
+                f"Denoising helps this scan little: its error falls by about "
+                f"{1 - (1 - gain) ** 0.5:.0%}."
+            )
+        return notes
+
+    @staticmethod
+    def _as_images(of_volumes: np.ndarray) -> np.ndarray:
+        return of_volumes.astype(np.float32)[:, None, None]
+
+
+def _error(values: float) -> float:
+    """By what share of itself a mean of so many squares of noise may be off."""
+    return _STANDARD_ERRORS * (2 / values) ** 0.5
+
+
+def _answer_to_noise(probe: Probe, removal: Removal) -> np.ndarray:
+    """What is removed of the probe's noise, as (volume, voxel)."""
+    y = probe.samples(probe.y)
+    noisier = removal(y + NOISE_STEP * probe.noise, probe.out_with_noise)
+    return (noisier - removal(y, probe.samples(probe.out))) / NOISE_STEP
+
+
+def _flattest_third(probe: Probe) -> np.ndarray:
+    """Which of the (volume, voxel) samples have the fewest edges around them in the estimate."""
+    window = (1, 1, 3, 3)
+    edges = probe.out - ndimage.uniform_filter(probe.out, window)
+    energy = probe.samples(ndimage.uniform_filter(edges**2, window))
+    return energy <= np.quantile(energy, 1 / 3, axis=1, keepdims=True)

@@ -1,0 +1,95 @@
+"""Probing a frozen model: how its estimate of a few slices answers to small changes of them.
+
+Images are (volume, row, column) and samples are (volume, voxel), all in units of the noise.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
+from pydra_difusion.method.parallel import Workers
+from pydra_difusion.method.prepare.prepared import PreparedScan
+
+NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
+_PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
+
+
+class Estimate(NamedTuple):
+    """One slice, what the model made of it, and the step at which its chain stopped."""
+
+    place: int
+    y: np.ndarray
+    out: np.ndarray
+    stopping_step: int
+
+
+class Sampler(Protocol):
+    """A frozen model and the scan that it reads."""
+
+    scan: PreparedScan
+    workers: Workers
+    #: The share of its residual that is to be removed.
+    strength: float
+    #: Whether it is an estimator of least error, which shrinks the directional contrast.
+    shrinks_contrast: bool
+
+    def estimates(self) -> Iterator[Estimate]:
+        """Each slice in turn. One is given only once it may be overwritten."""
+
+    def rerun(
+        self, place: int, change: np.ndarray | None = None, around: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The estimate of a slice with `change` added, and `around` added either side of it."""
+
+
+class Probe(NamedTuple):
+    """Some slices as (slice, volume, row, column), and the model's answer to added noise."""
+
+    slices: np.ndarray
+    tissue: np.ndarray  # (slice, row, column)
+    y: np.ndarray
+    out: np.ndarray
+    noise: np.ndarray  # (volume, voxel of tissue), like the scan's own
+    out_with_noise: np.ndarray  # likewise, once NOISE_STEP times that is added to y
+
+    def samples(self, images: np.ndarray) -> np.ndarray:
+        """The (volume, voxel) values of `images` in the tissue."""
+        return in_mask(images, self.tissue)
+
+
+def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The (volume, voxel) values of `images` in a (slice, row, column) `mask`."""
+    return images.swapaxes(0, 1)[:, mask]
+
+
+def probed_slices(scan: PreparedScan) -> np.ndarray:
+    """A few slices that stand for the scan, spread as its tissue is."""
+    richest = scan.stack.tissue.sum((1, 2)).max()
+    wanted = np.clip(round(_PROBED_VOXELS / richest) + 1, _FEWEST_SLICES, _MOST_SLICES)
+    return scan.stack.richest_slices(int(wanted))
+
+
+def probe_with_noise(sampler: Sampler, seed: int) -> Probe:
+    """Denoise a few slices as they are, and again with a little more noise."""
+    slices = probed_slices(sampler.scan)
+    out, noise, noisier = zip(
+        *sampler.workers.map(partial(_with_noise, sampler, seed), slices.tolist()), strict=True
+    )
+    tissue, y = sampler.scan.stack.tissue[slices], sampler.scan.read_slab(slices)
+    return Probe(slices, tissue, y, np.stack(out), np.hstack(noise), np.hstack(noisier))
+
+
+def _with_noise(sampler: Sampler, seed: int, place: int) -> tuple[np.ndarray, ...]:
+    scan, rng = sampler.scan, np.random.default_rng([seed, place])
+    volumes, plane, tissue = len(scan.stack.volumes), scan.stack.shape[1:], scan.stack.tissue[place]
+    noise, around = coloured_noise(scan.noise.autocorrelation, (1, volumes, *plane), rng), None
+    if correlation := scan.noise.slice_correlation:
+        apart = coloured_noise(scan.noise.autocorrelation, (1, 2 * volumes, *plane), rng)
+        around = NOISE_STEP * across_slices(noise, apart, correlation).numpy()
+        around = around.reshape(2, volumes, *plane)
+    own = noise[0].numpy()
+    noisier = sampler.rerun(place, NOISE_STEP * own, around)
+    return sampler.rerun(place), own[:, tissue], noisier[:, tissue]

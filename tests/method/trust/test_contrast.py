@@ -1,0 +1,22 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pydra_difusion.method.trust.contrast import contrast_gain, contrast_projector
+from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+
+STACK = SimpleNamespace(shells=[np.arange(1, 11)], volumes=np.arange(11))
+
+
+@pytest.mark.parametrize(("shrunk", "gain"), [(1, 1), (0.9, 1 + 0.6 * (1 / 0.9 - 1)), (0.5, 1.1)])
+def test_most_of_a_known_shrinkage_is_undone_up_to_a_bound(shrunk, gain):
+    rng, tissue = np.random.default_rng(0), np.ones((4, 200, 200), bool)
+    pattern = contrast_projector(STACK.shells, 11) @ rng.normal(size=11)
+    y = pattern[:, None, None] * rng.normal(0, 2, (4, 1, 200, 200))
+    y += rng.normal(size=y.shape)
+    noise = rng.normal(size=(11, tissue.size))
+    noisier = shrunk * (in_mask(y, tissue) + NOISE_STEP * noise)
+    found, (only,) = contrast_gain(Probe(range(4), tissue, y, shrunk * y, noise, noisier), STACK)
+    assert found == pytest.approx(gain, abs=0.003)
+    assert abs(only @ pattern) == pytest.approx(np.linalg.norm(pattern), rel=0.001)

@@ -1,0 +1,108 @@
+"""The share that a run reports, against changes that are planted here through the true tensors."""
+
+import functools
+
+import attrs
+import numpy as np
+import pytest
+
+from pydra_difusion import InputError, Runtime, Settings
+from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method import pipeline
+from pydra_difusion.scan.series import scan_from_arrays
+from tests.helpers import gain_db, phantom
+
+SHAPE = (40, 44, 8)
+SCAN = phantom(20, SHAPE)
+
+
+def denoised(scan, data, table=True, phase=None, model=None, **settings):
+    bvals, bvecs = (scan.gradients.bvals, scan.gradients.bvecs) if table else (None, None)
+    raw = scan_from_arrays(data, bvals, bvecs, None, 2, 50, phase)
+    prepared, outcome = pipeline.denoise_scan(
+        raw, Settings(preset="fast", **settings), Runtime(), model
+    )
+    return prepared.result(False), outcome
+
+
+def faint_change(scan):
+    """A quarter less anisotropy, in single voxels of white matter that lie apart."""
+    sites = np.zeros(SHAPE, bool)
+    sites[::4, ::4, ::3] = sites[2::4, 2::4, 1::3] = True
+    logs, change = np.log(scan.clean.clip(1)), np.zeros_like(scan.clean)
+    for shell in scan.gradients.shells:
+        contrast = logs[..., shell] - logs[..., shell].mean(3, keepdims=True)
+        change[..., shell] = scan.clean[..., shell] * np.expm1(-0.25 * contrast)
+    return change * (sites & scan.brain)[..., None]
+
+
+def share_kept(scan, data=None, change=None, **options):
+    data = scan.noisy if data is None else data
+    change = faint_change(scan) if change is None else change
+    (out, outcome), (changed, _) = (denoised(scan, data + c, **options) for c in (0, change))
+    return ((changed - out) * change).sum() / (change**2).sum(), outcome.applied.detail, out
+
+
+@functools.cache
+def at(detail):
+    return share_kept(SCAN, detail=detail)
+
+
+@pytest.mark.parametrize("detail", [0, None, 0.9])
+def test_a_run_keeps_what_was_asked_and_reports_what_it_kept(detail):
+    kept, told, _ = at(detail)
+    assert told.asked == (0.7 if detail is None else detail)
+    assert kept == pytest.approx(told.kinds["anisotropy"], abs=0.1)
+    assert told.kept == pytest.approx(np.mean(list(told.kinds.values())), abs=0.001)
+    assert told.resolution == pytest.approx(told.kept ** (-1 / 3), abs=0.01)
+    assert told.asked <= told.kept <= (told.asked + 0.05 if told.asked else 0.6)
+
+
+def test_detail_costs_far_less_noise_than_a_blend_with_the_raw_scan():
+    (least, _, strongest), (kept, _, out) = at(0), at(None)
+    blend = strongest + (kept - least) / (1 - least) * (SCAN.noisy - strongest)
+    assert gain_db(SCAN, strongest) > gain_db(SCAN, out) > gain_db(SCAN, blend) + 1.5
+
+
+def test_all_of_the_detail_is_the_raw_scan_and_that_is_told():
+    out, outcome = denoised(SCAN, SCAN.noisy, detail=1)
+    assert (out == SCAN.noisy).all()
+    assert "returned unchanged: too little" in outcome.warnings[-1]
+
+
+@pytest.mark.parametrize("kind", ["no table", "two shells", "motion", "phase"])
+def test_any_scan_keeps_its_detail(kind):
+    scan = make_phantom({1000: 12, 2500: 12}, 2, 20, SHAPE) if kind == "two shells" else SCAN
+    data, options = None, {}
+    if kind == "motion":
+        changed = attrs.evolve(scan, clean=scan.clean + faint_change(scan))
+        scan = moved(scan, 1)
+        options = {"change": moved(changed, 1).clean - scan.clean}
+    if kind == "phase":
+        noise = np.random.default_rng(0).normal(0, scan.sigma, (*scan.clean.shape, 2)) @ [1, 1j]
+        data, options = abs(scan.clean + noise), {"phase": np.angle((scan.clean + noise) * 1j)}
+    kept, told, out = share_kept(scan, data, table=kind != "no table", detail=0.8, **options)
+    assert 0.8 <= told.kept < 0.9
+    assert kept == pytest.approx(told.kinds["anisotropy"], abs=0.1)
+    assert gain_db(scan, out) > 3
+
+
+def test_matched_is_held_to_it_too():
+    settings = {"method": "matched", "steps": 60}
+    (plain, told), (kept, asked) = (
+        share_kept(SCAN, detail=detail, **settings)[:2] for detail in (0, 0.9)
+    )
+    assert plain == pytest.approx(told.kinds["anisotropy"], abs=0.12)
+    assert plain < 0.8 < kept
+    assert asked.kept >= 0.9
+
+
+def test_it_is_a_choice_of_sampling_that_other_methods_refuse():
+    asked = Settings(detail=0.9)
+    assert asked.for_training() == Settings().for_training()
+    assert Settings(detail=0).sampled_as(asked).detail == 0.9
+    assert attrs.evolve(asked, detail=0).with_method("paper").resolved().detail == 0
+    assert asked.with_method("matched").detail == 0.9
+    with pytest.raises(InputError, match="detail: paper cannot"):
+        Settings(method="paper", detail=0.5)
