@@ -10,8 +10,10 @@ from pydra_difusion import InputError, Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
+from pydra_difusion.method.prepare.alignment import unalign
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import gain_db, phantom
+from tests.method.scans import measured
 
 SHAPE = (40, 44, 8)
 SCAN = phantom(20, SHAPE)
@@ -76,9 +78,9 @@ def test_any_scan_keeps_its_detail(kind):
     scan = make_phantom({1000: 12, 2500: 12}, 2, 20, SHAPE) if kind == "two shells" else SCAN
     data, options = None, {}
     if kind == "motion":
-        changed = attrs.evolve(scan, clean=scan.clean + faint_change(scan))
-        scan = moved(scan, 1)
-        options = {"change": moved(changed, 1).clean - scan.clean}
+        scan = moved(SCAN, 1)  # and the change moves with the head, unblurred, as in k-space
+        change = map(unalign, faint_change(SCAN).T, measured(scan).motion)
+        options = {"change": np.stack(list(change)).T}
     if kind == "phase":
         noise = np.random.default_rng(0).normal(0, scan.sigma, (*scan.clean.shape, 2)) @ [1, 1j]
         data, options = abs(scan.clean + noise), {"phase": np.angle((scan.clean + noise) * 1j)}
