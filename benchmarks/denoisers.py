@@ -19,7 +19,7 @@ from benchmarks.running import RETEST, read_scan
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.diffusion.schedule import run_walk
+from pydra_difusion.method.diffusion.fusion import run_walk
 from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.estimate import estimate_noise

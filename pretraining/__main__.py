@@ -14,7 +14,7 @@ from pydra_difusion.method.denoisers.twin import START_WIDTH
 from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
 from pydra_difusion.method.denoisers.twin.pairs import A
 from pydra_difusion.method.denoisers.twin.start import SHIPPED, read_start, save_start
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
+from pydra_difusion.method.diffusion.fusion import ALPHA_BAR
 from pydra_difusion.method.networks.weights import new_network
 from pydra_difusion.method.prepare.components import CONTEXT
 from pydra_difusion.method.training.device import computing

@@ -168,6 +168,11 @@ class Settings:
         """Without the choices of sampling, so that changing those does not train again."""
         return attrs.evolve(self.sampled_as(Settings(seed=self.seed)), detail=None)
 
+    def overruled_by(self, trained: "Settings") -> list[str]:
+        """Which of these were chosen, and cannot act on a model that was `trained` otherwise."""
+        ours, usual, used = map(attrs.asdict, (self, Settings(), trained.sampled_as(self)))
+        return [name for name, value in ours.items() if value not in (usual[name], used[name])]
+
     def sampled_as(self, other: "Settings") -> "Settings":
         """The training of these settings with the sampling, and its seed, of `other`.
 

@@ -30,18 +30,17 @@ def _devices() -> dict[str, str]:
     try:
         import torch
 
-        from pydra_difusion.method.training import gpu
-        from pydra_difusion.method.training.device import choose_compute
+        from pydra_difusion.method.training import device
     except (ImportError, OSError) as error:
         return {"device": f"none: torch does not load ({error})"}
-    if not (obstacle := gpu.cuda_obstacle()):
-        return {"device": f"{choose_compute(Runtime())} ({torch.cuda.get_device_name()})"}
-    if not (gpu.has_a_gpu() or gpu.was_given_a_gpu()):
-        return {"device": str(choose_compute(Runtime()))}
+    if not (obstacle := device.cuda_obstacle()):
+        return {"device": f"{device.choose_compute(Runtime())} ({torch.cuda.get_device_name()})"}
+    if not (device.has_a_gpu() or device.was_given_a_gpu()):
+        return {"device": str(device.choose_compute(Runtime()))}
     query = "--query-gpu=name,compute_cap,driver_version", "--format=csv"
     return {
-        "device": str(choose_compute(Runtime(device="cpu"))),
-        "gpu": f"cannot be used: {obstacle}. {gpu.cure_for(obstacle)}.",
+        "device": str(device.choose_compute(Runtime(device="cpu"))),
+        "gpu": f"cannot be used: {obstacle}. {device.cure_for(obstacle)}.",
         "nvidia-smi": _answer("nvidia-smi", *query, lines=2),
     }
 

@@ -5,7 +5,7 @@ import numpy as np
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.evaluation.similarity import per_slice, psnr, slices_with
-from pydra_difusion.method.trust.contrast import contrast_projector
+from pydra_difusion.method.trust.removal import contrast_projector
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 

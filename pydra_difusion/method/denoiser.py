@@ -1,9 +1,11 @@
-"""The one interface of all denoisers: can it take this scan, fit, and apply."""
+"""The interface of all denoisers: can it take this scan, fit, and then be probed or applied."""
 
 from __future__ import annotations
 
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
@@ -13,11 +15,13 @@ from pydra_difusion.support.archive import Arrays
 from pydra_difusion.support.machine import limited_threads
 
 if TYPE_CHECKING:
+    from pydra_difusion.method.entry import Entry
     from pydra_difusion.method.model import Model
     from pydra_difusion.method.prepare.prepared import PreparedScan
     from pydra_difusion.method.training.checkpoint import Checkpoints
     from pydra_difusion.method.trust.detail import DetailKept
     from pydra_difusion.method.trust.harm import Findings
+    from pydra_difusion.method.trust.probe import Sampler
     from pydra_difusion.scan.gradients import Gradients
     from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
@@ -45,7 +49,7 @@ class Applied:
     contrast_gain: float | None = None
     notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
     detail: DetailKept | None = None
-    findings: Findings | None = None  # of the check for harm, if it could probe the model
+    findings: Findings | None = None  # None if the noise could not be measured
 
 
 class DenoisedVolume(NamedTuple):
@@ -59,9 +63,15 @@ class DenoisedVolume(NamedTuple):
 class Denoiser(ABC):
     """A way to denoise. Its `Entry` says what is known of it without loading it."""
 
-    def obstacle(self, scan: PreparedScan) -> str | None:
+    def skip_reason(self, scan: PreparedScan) -> str | None:
         """Why it cannot take this scan, if it cannot."""
         return None
+
+    def notes(
+        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
+    ) -> tuple[str, ...]:
+        """What it has to tell, given the (volume, slice) `stopping_steps`."""
+        return ()
 
     @abstractmethod
     def fit(
@@ -73,6 +83,31 @@ class Denoiser(ABC):
     ) -> Fit:
         """Learn from scans of one protocol."""
 
+
+def load_denoiser(entry: Entry) -> Denoiser:
+    """Import the denoiser of a registry's `entry`."""
+    module, _, name = entry.implementation.partition(":")
+    return getattr(importlib.import_module(module), name)()
+
+
+class ProbedDenoiser(Denoiser):
+    """One whose frozen model is probed on the scan, which then decides how much it removes."""
+
+    @abstractmethod
+    def sampler(
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shards: Iterable[DenoisedVolume] | None = None,
+    ) -> AbstractContextManager[Sampler]:
+        """The model, ready to run on `scan`. `shards` are its estimates, if jobs made them."""
+
+
+class DirectDenoiser(Denoiser):
+    """One whose result is taken as it comes."""
+
     @abstractmethod
     def apply(
         self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
@@ -80,7 +115,7 @@ class Denoiser(ABC):
         """Denoise `scan` in place."""
 
 
-class ShardableDenoiser(Denoiser):
+class ShardableDenoiser(DirectDenoiser):
     """One that takes a volume at a time, so that several jobs can each take a shard of them."""
 
     @abstractmethod
@@ -113,14 +148,8 @@ class ShardableDenoiser(Denoiser):
         """The account of a run with these (volume, slice) `stopping_steps`."""
         return Applied(_median(stopping_steps), notes=self.notes(scan, settings, stopping_steps))
 
-    def notes(
-        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
-    ) -> tuple[str, ...]:
-        """What it has to tell, given the (volume, slice) `stopping_steps`."""
-        return ()
 
-
-class ClassicalDenoiser(Denoiser):
+class ClassicalDenoiser(DirectDenoiser):
     """One that learns nothing that it could keep, and works on the series as it was stored."""
 
     @abstractmethod

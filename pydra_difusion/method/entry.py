@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import attrs
-
-if TYPE_CHECKING:
-    from pydra_difusion.method.denoiser import Denoiser
 
 #: The share of a faint change that is kept by default: what dwidenoise keeps of a clinical scan.
 DETAIL = 0.7
@@ -82,11 +78,6 @@ class Entry:
     def has_csnr(self) -> bool:
         """Whether the setting ``csnr`` acts on it."""
         return DIFUSION in self.citations or self.presets["default"].csnr != Preset().csnr
-
-    def load(self) -> Denoiser:
-        """Import the denoiser."""
-        module, _, name = self.implementation.partition(":")
-        return getattr(importlib.import_module(module), name)()
 
 
 DIFUSION = Citation(

@@ -1,15 +1,19 @@
-"""From scans to a model, and from a model to a checked result, whatever the denoiser."""
+"""A whole run, from top to bottom: prepare the scan, train a model, and remove the noise."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
+import numpy as np
 
 from pydra_difusion.method.denoiser import (
     Applied,
     DenoisedVolume,
     Denoiser,
+    DirectDenoiser,
     Loader,
+    ProbedDenoiser,
     ShardableDenoiser,
+    load_denoiser,
 )
 from pydra_difusion.method.model import LEFT_OUT, Model, Protocol
 from pydra_difusion.method.noise.given import GivenNoise
@@ -18,11 +22,20 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
+from pydra_difusion.method.trust.detail import keep_detail
+from pydra_difusion.method.trust.harm import Findings, HarmCheck
+from pydra_difusion.method.trust.probe import (
+    Estimate,
+    Sampler,
+    probe_with_noise,
+)
+from pydra_difusion.method.trust.rare_signal import without_outliers
+from pydra_difusion.method.trust.removal import Removal, SignalSpace, contrast_gain
 from pydra_difusion.method.trust.residual import Residual, SelfCheck
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.machine import limited_threads, release_free_memory
 from pydra_difusion.support.messages import stage
 
 _CHECKED_SLICES = 10
@@ -61,14 +74,14 @@ def train_model(
 ) -> Model:
     """One model for the scans of one protocol. Scans that cannot be denoised teach it nothing."""
     settings = settings.for_training()
-    denoiser = settings.entry.load()
+    denoiser = load_denoiser(settings.entry)
     usable, descriptions = [], []
     for load in loaders:
         scan = load()
-        obstacle = _obstacle(denoiser, scan, settings)
-        descriptions.append(_untrained_model(scan, settings, obstacle))
+        reason = _skip_reason(denoiser, scan, settings)
+        descriptions.append(_untrained_model(scan, settings, reason))
         _require_alike(descriptions[0], descriptions[-1])
-        if not obstacle:
+        if not reason:
             usable.append(load)
     warnings = [description.warnings[0] for description in descriptions]
     model = attrs.evolve(descriptions[0], warnings=warnings)
@@ -87,45 +100,108 @@ def apply_model(
     shards: Iterable[DenoisedVolume] | None = None,
 ) -> Outcome:
     """Denoise in place and check the result. `shards` are the volumes, if `sample_shard` ran."""
-    chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
-    if obstacle := _obstacle(denoiser, scan, chosen):
-        return _unchanged(scan, chosen, obstacle)
-    slices = scan.stack.richest_slices(_CHECKED_SLICES)
-    raw = None if chosen.recipe.detail or scan.noise.failure else scan.read_slab(slices)
+    chosen, denoiser = (
+        _sampling_settings(scan, model, settings),
+        load_denoiser(model.settings.entry),
+    )
+    if reason := _skip_reason(denoiser, scan, chosen):
+        return _unchanged(scan, chosen, reason)
+    known = scan if model.knows_levels else scan.as_in_format_1()
     with stage("Sampling", runtime):
-        if isinstance(denoiser, ShardableDenoiser) and shards is not None:
-            applied, computed_on = denoiser.apply(scan, model, chosen, runtime, shards), None
+        if isinstance(denoiser, ProbedDenoiser) and not scan.noise.failure:
+            with denoiser.sampler(known, model, chosen, runtime, shards) as sampler:
+                applied = remove_noise(known, sampler, chosen)
+            applied = attrs.evolve(applied, notes=denoiser.notes(scan, chosen, np.zeros(0)))
         else:
-            known = scan if model.knows_levels else scan.as_in_format_1()
-            applied = denoiser.apply(known, model, chosen, runtime)
-            computed_on = str(choose_compute(runtime)) if chosen.entry.reusable else None
-    if applied.findings and applied.findings.skip_reason:
-        return _unchanged(scan, chosen, applied.findings.skip_reason)
-    if applied.findings:
-        check, notes = applied.findings.self_check, [*applied.notes, *applied.findings.notes]
-    elif raw is not None:  # a method that is run as it was published is judged, and not changed
-        with stage("Checking the result", runtime), limited_threads(runtime.threads):
-            check = Residual(scan, slices, raw, raw - scan.read_slab(slices)).self_check()
-        notes = [*applied.notes]
-    else:
+            applied = _apply_directly(denoiser, known, model, chosen, runtime, shards)
+    here = chosen.entry.reusable and shards is None
+    computed_on = str(choose_compute(runtime)) if here else None
+    if not (findings := applied.findings):
         unchecked = f"The result could not be checked: {scan.noise.failure}."
-        return Outcome(
-            chosen, [*scan.stack.notes, *applied.notes, unchecked], None, applied, computed_on
-        )
-    warnings = [*scan.warnings, *notes, *(scan.remove_floor() if chosen.rician else [])]
-    return Outcome(chosen, warnings + check.warnings, check, applied, computed_on)
+        warnings = [*scan.stack.notes, *applied.notes, unchecked]
+        return Outcome(chosen, warnings, None, applied, computed_on)
+    if findings.skip_reason:
+        return _unchanged(scan, chosen, findings.skip_reason)
+    warnings = [*scan.warnings, *_overruled(settings, model), *applied.notes, *findings.notes]
+    warnings += scan.remove_floor() if chosen.rician else []
+    warnings += findings.self_check.warnings
+    return Outcome(chosen, warnings, findings.self_check, applied, computed_on)
+
+
+def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSettings) -> Applied:
+    """Probe the model on a few slices, and then take from each slice what is safe to take.
+
+    The `sampler` reads `scan`, or its aligned form.
+    """
+    release_free_memory()
+    probe = probe_with_noise(sampler, settings.seed)
+    removal = Removal(SignalSpace.of(scan.stack, probe.samples(probe.out)), sampler.strength)
+    if sampler.shrinks_contrast:
+        removal = removal.with_contrast(*contrast_gain(probe, scan.stack))
+    removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
+    harm = HarmCheck(sampler.scan, probe, removal)
+    del probe
+    release_free_memory()
+
+    stopping_steps = np.zeros(scan.stack.shape[0], int)
+
+    def residual_of(estimate: Estimate) -> np.ndarray:
+        stopping_steps[estimate.place] = estimate.stopping_step
+        return removal.of_slice(estimate.y, estimate.out, scan.stack.tissue[estimate.place])
+
+    def checked(each: tuple[int, np.ndarray]) -> np.ndarray:
+        place, residual = each
+        if sampler.scan is not scan:
+            residual = without_outliers(scan, place, residual)
+        return harm.safe_part(place, residual)
+
+    residuals = sampler.scan.moved_back(sampler.workers.map(residual_of, sampler.estimates()))
+    for place, residual in enumerate(sampler.workers.map(checked, enumerate(residuals))):
+        scan.subtract(place, residual)
+    return Applied(stopping_steps, removal.contrast_gain, (), detail, harm.findings())
+
+
+def _apply_directly(
+    denoiser: Denoiser,
+    scan: PreparedScan,
+    model: Model,
+    settings: ResolvedSettings,
+    runtime: Runtime,
+    shards: Iterable[DenoisedVolume] | None,
+) -> Applied:
+    """A method that is run as it was published has its result judged, and not changed."""
+    slices = scan.stack.richest_slices(_CHECKED_SLICES)
+    raw = None if scan.noise.failure else scan.read_slab(slices)
+    if isinstance(denoiser, ShardableDenoiser):
+        applied = denoiser.apply(scan, model, settings, runtime, shards)
+    else:
+        assert isinstance(denoiser, DirectDenoiser)
+        applied = denoiser.apply(scan, model, settings, runtime)
+    if raw is None:
+        return applied
+    with limited_threads(runtime.threads):
+        check = Residual(scan, slices, raw, raw - scan.read_slab(slices)).self_check()
+    return attrs.evolve(applied, findings=Findings(check))
 
 
 def sample_shard(
     scan: PreparedScan, model: Model, settings: Settings, runtime: Runtime, shard: int, shards: int
 ) -> Iterator[DenoisedVolume]:
     """One of `shards` equal parts of the volumes, denoised by a model that can be sharded."""
-    chosen, denoiser = _sampling_settings(scan, model, settings), model.settings.entry.load()
+    chosen, denoiser = (
+        _sampling_settings(scan, model, settings),
+        load_denoiser(model.settings.entry),
+    )
     assert isinstance(denoiser, ShardableDenoiser)
-    if not _obstacle(denoiser, scan, chosen):
+    if not _skip_reason(denoiser, scan, chosen):
         with stage(f"Sampling shard {shard + 1} of {shards}", runtime):
             part = slice(shard, None, shards)
             yield from denoiser.sample_volumes(scan, model, chosen, runtime, part)
+
+
+def _overruled(settings: Settings, model: Model) -> list[str]:
+    names = ", ".join(settings.overruled_by(model.settings))
+    return [f"These settings had no effect, since the model has its own: {names}."] if names else []
 
 
 def _unchanged(scan: PreparedScan, settings: ResolvedSettings, reason: str) -> Outcome:
@@ -135,11 +211,11 @@ def _unchanged(scan: PreparedScan, settings: ResolvedSettings, reason: str) -> O
     )
 
 
-def _untrained_model(scan: PreparedScan, settings: Settings, obstacle: str | None) -> Model:
+def _untrained_model(scan: PreparedScan, settings: Settings, reason: str | None) -> Model:
     stack = scan.stack
     volumes, name = stack.volumes.tolist(), stack.scan.name
     notes = [*stack.notes] if scan.noise.failure else scan.warnings
-    notes += [f"{LEFT_OUT}{obstacle}."] if obstacle else []
+    notes += [f"{LEFT_OUT}{reason}."] if reason else []
     return Model(settings, _protocol(stack), volumes, warnings=[notes], name=name)
 
 
@@ -159,7 +235,7 @@ def _sampling_settings(scan: PreparedScan, model: Model, settings: Settings) -> 
     return model.settings.sampled_as(settings).resolved()
 
 
-def _obstacle(denoiser: Denoiser, scan: PreparedScan, settings: Settings) -> str | None:
+def _skip_reason(denoiser: Denoiser, scan: PreparedScan, settings: Settings) -> str | None:
     stack = scan.stack
     needed = settings.entry.needs_noise or len(stack.volumes) < 2 or not stack.tissue.any()
-    return (scan.noise.failure if needed else None) or denoiser.obstacle(scan)
+    return (scan.noise.failure if needed else None) or denoiser.skip_reason(scan)

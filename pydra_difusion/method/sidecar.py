@@ -29,7 +29,7 @@ def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[s
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
         "detail": applied.detail and attrs.asdict(applied.detail),
-        "backed_off": findings and findings.given_back.round(3),
+        "backed_off": findings and findings.given_back,
         "unchanged_volumes": findings.unchanged_volumes if findings else [],
         "noise": _noise(scan) if outcome.self_check else None,
         "motion": None if motion is None else rms_displacement(scan.stack, motion).round(3),

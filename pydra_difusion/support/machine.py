@@ -1,5 +1,6 @@
 """The processors and memory that this process may use."""
 
+import ctypes
 import math
 import os
 import resource
@@ -94,3 +95,12 @@ def _numbers(folder: Path, *names: str) -> list[int]:
         with suppress(OSError):
             words += (folder / name).read_text().split()
     return [int(word) for word in words if word.isdigit()]
+
+
+def release_free_memory() -> None:
+    """Give the system back the gaps that one stage leaves in the heap, which the next may not fit.
+
+    This changes no setting, so it is safe in any process.
+    """
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -29,12 +29,3 @@ def tune_own_process() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
         mallopt(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the next
-
-
-def release_free_memory() -> None:
-    """Give the system back the gaps that one stage leaves in the heap, which the next may not fit.
-
-    This changes no setting, so it is safe in any process.
-    """
-    with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).malloc_trim(0)

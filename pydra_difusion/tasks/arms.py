@@ -63,7 +63,7 @@ def run_peer(
         If given, only the voxels in which R² is taken need be right.
     """
     from pydra_difusion.evaluation.model_fit import scored_voxels
-    from pydra_difusion.method.denoiser import ClassicalDenoiser
+    from pydra_difusion.method.denoiser import ClassicalDenoiser, load_denoiser
 
     subject, focus = Subject(dwi, bval, bvec, b0_threshold, regions), None
     axis = subject.image.slice_axis
@@ -72,7 +72,7 @@ def run_peer(
         for where in scored_voxels(subject.regions, evaluation).values():
             focus[where] = True
         focus = np.moveaxis(focus, axis, 2)
-    denoiser = require_denoiser("compare", method).load()
+    denoiser = load_denoiser(require_denoiser("compare", method))
     assert isinstance(denoiser, ClassicalDenoiser)
     with measuring(f"Running {method}", runtime) as threads:
         data = np.moveaxis(subject.read(), axis, 2)

@@ -9,9 +9,8 @@ from pydra.compose import python
 
 from pydra_difusion import DifusionError, InputError, Runtime
 from pydra_difusion.execution import make_worker, submit
-from pydra_difusion.method.training import gpu
-from pydra_difusion.method.training.device import choose_compute, computing
-from pydra_difusion.method.training.slabs import in_slabs
+from pydra_difusion.method.training import device as devices
+from pydra_difusion.method.training.device import choose_compute, computing, in_slabs
 from pydra_difusion.support.alerts import alerts
 from tests.helpers import sidecar
 
@@ -30,8 +29,8 @@ def cause(request, monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: request.param == NO_KERNEL)
     monkeypatch.setattr(torch.cuda, "init", fail)
-    monkeypatch.setattr(gpu, "_run_a_kernel", fail)
-    monkeypatch.setattr(gpu, "_device_files", lambda: ["nvidia0"])
+    monkeypatch.setattr(devices, "_run_a_kernel", fail)
+    monkeypatch.setattr(devices, "_device_files", lambda: ["nvidia0"])
     return request.param
 
 

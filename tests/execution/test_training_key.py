@@ -9,6 +9,7 @@ import pytest
 
 import pydra_difusion
 from pydra_difusion import Runtime, Settings
+from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.method.training import checkpoint, source
 from pydra_difusion.tasks import denoising
@@ -26,7 +27,7 @@ def test_all_code_that_training_enters_is_in_its_key(method, dwi, tmp_path, monk
     monkeypatch.chdir(tmp_path / "job")
     noise, _ = denoising.estimate_noise(dwi)
     settings, entered = Settings(method=method, **TINY | {"steps": 2}), set()
-    settings.entry.load()
+    load_denoiser(settings.entry)
 
     def note(frame, *_):
         if frame.f_code.co_flags & inspect.CO_OPTIMIZED:  # not a module or class being defined
@@ -39,7 +40,7 @@ def test_all_code_that_training_enters_is_in_its_key(method, dwi, tmp_path, monk
     finally:
         sys.settrace(before)
     ours = {Path(name) for name in entered if Path(name).is_relative_to(PACKAGE)}
-    assert Path(inspect.getfile(settings.entry.load().fit)) in ours
+    assert Path(inspect.getfile(load_denoiser(settings.entry).fit)) in ours
     assert ours - set(source.training_files()) - NEUTRAL == set()
 
 

@@ -8,6 +8,7 @@ import torch
 
 from pydra_difusion import DifusionError, DifusionWarning, InputError, Runtime, Settings, denoise
 from pydra_difusion.evaluation.kspace import kspace_repeats
+from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.pairs import PaperPairs
@@ -15,7 +16,7 @@ from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
-from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.diffusion.fusion import fusion_loss
 from pydra_difusion.method.diffusion.sampling import flip_average, sample
 from pydra_difusion.method.networks.weights import new_network, trained_network
 from pydra_difusion.method.noise.estimate import estimate_noise
@@ -24,11 +25,11 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.training import loop
 from pydra_difusion.method.training.checkpoint import Checkpoints
-from pydra_difusion.method.training.device import Compute, choose_compute
+from pydra_difusion.method.training.device import Compute, choose_compute, in_slabs
 from pydra_difusion.method.training.optimiser import Optimiser
-from pydra_difusion.method.training.slabs import in_slabs
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, gain_db, phantom
+from tests.method.scans import measured
 
 CPU = Compute(torch.device("cpu"))
 HEAD = phantom(20, (40, 44, 16))
@@ -238,7 +239,7 @@ def test_an_absent_gpu_is_refused():
 
 
 def test_a_cpu_without_bfloat16_computes_in_float32(monkeypatch):
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    monkeypatch.setattr("pydra_difusion.method.training.device._cpu_flags", lambda: ["avx2"])
     assert not choose_compute(Runtime(device="cpu")).mixed
 
 
@@ -279,3 +280,17 @@ def test_interrupted_training_resumes_to_the_same_bytes(tmp_path, monkeypatch, m
     resumed = trained(settings, checkpoints=checkpoints)
     assert steps[22] == (20 if torn else 22)
     assert resumed.save(tmp_path / "a").read_bytes() == unbroken.save(tmp_path / "b").read_bytes()
+
+
+def test_a_setting_acts_on_a_stored_model_or_that_is_told(model):
+    head = moved(HEAD, 1)
+
+    def run(**settings):
+        scan = measured(head)
+        outcome = pipeline.apply_model(scan, model, Settings(**settings), Runtime())
+        return gain_db(head, scan.result(False)), outcome
+
+    (followed, plain), (ignored, unaligned) = run(), run(align=False, steps=5, preset="fast")
+    assert ignored < followed - 0.5
+    assert (plain.settings.align, unaligned.settings.align) == (True, False)
+    assert "These settings had no effect, since the model has its own: steps." in unaligned.warnings

@@ -8,8 +8,14 @@ from pydra_difusion import Settings
 from pydra_difusion.method.denoisers.paper import sampling as paper
 from pydra_difusion.method.denoisers.twin import pairs as twin
 from pydra_difusion.method.diffusion import forward, sampling
-from pydra_difusion.method.diffusion.loss import Pair, fusion_loss
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, BETA, lambdas, run_walk
+from pydra_difusion.method.diffusion.fusion import (
+    ALPHA_BAR,
+    BETA,
+    Pair,
+    fusion_loss,
+    lambdas,
+    run_walk,
+)
 from pydra_difusion.method.noise.model import magnitude_variance, remove_floor
 from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.training.optimiser import Optimiser, orthogonalise

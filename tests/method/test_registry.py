@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion import Settings, denoise
-from pydra_difusion.method.denoiser import ClassicalDenoiser, ShardableDenoiser
+from pydra_difusion.method.denoiser import ClassicalDenoiser, ShardableDenoiser, load_denoiser
 from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.report.methods import citations, planned_methods
@@ -17,8 +17,8 @@ from tests.helpers import ROOT, TINY, phantom
 @pytest.mark.parametrize("name", REGISTRY)
 def test_an_entry_tells_the_truth_about_its_denoiser(name):
     entry = REGISTRY[name]
-    assert isinstance(entry.load(), ShardableDenoiser) == entry.shardable
-    assert isinstance(entry.load(), ClassicalDenoiser) != entry.reusable
+    assert isinstance(load_denoiser(entry), ShardableDenoiser) == entry.shardable
+    assert isinstance(load_denoiser(entry), ClassicalDenoiser) != entry.reusable
     assert {"fast", "default"} <= entry.presets.keys()
     assert entry.methods_text in planned_methods(Settings(method=name))
     assert citations([name, "raw"]) == [citation.text for citation in entry.citations]

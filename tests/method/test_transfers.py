@@ -8,9 +8,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pydra_difusion import Settings
-from pydra_difusion.method.denoisers.twin.building import build_network
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
-from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.denoisers.twin.start import build_network
+from pydra_difusion.method.diffusion.fusion import fusion_loss
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.loop import train

@@ -11,9 +11,8 @@ from torch import Tensor
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
 from pydra_difusion.method.denoisers.paper.sampling import brain_coefficient, distance
-from pydra_difusion.method.diffusion.forward import di_noise, diffuse
+from pydra_difusion.method.diffusion.fusion import di_noise, diffuse, lambdas, run_walk
 from pydra_difusion.method.diffusion.sampling import flip_average, sample
-from pydra_difusion.method.diffusion.schedule import lambdas, run_walk
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import trained_network
 from pydra_difusion.method.prepare.stack import Stack

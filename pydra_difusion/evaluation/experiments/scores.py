@@ -3,8 +3,8 @@
 import numpy as np
 
 from pydra_difusion.evaluation.similarity import per_slice, psnr, slices_with
-from pydra_difusion.method.diffusion.schedule import run_walk
-from pydra_difusion.method.trust.contrast import contrast_projector
+from pydra_difusion.method.diffusion.fusion import run_walk
+from pydra_difusion.method.trust.removal import contrast_projector
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
 

@@ -6,8 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.diffusion.forward import Generators, per_image, shuffle
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, BETA, lambdas
+from pydra_difusion.method.diffusion.fusion import (
+    ALPHA_BAR,
+    BETA,
+    Generators,
+    lambdas,
+    per_image,
+    shuffle,
+)
 from pydra_difusion.support.errors import DifusionError
 
 #: F(x_τ, τ), told which of the original slices the rows of x_τ are.

@@ -1,14 +1,18 @@
-"""Where torch computes, and in what precision."""
+"""Where torch computes, in what precision and in how large batches, and why a GPU cannot."""
 
 import os
+import re
 import socket
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
 
 import attrs
 import torch
 
-from pydra_difusion.method.training import gpu
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.alerts import alerts
 from pydra_difusion.support.errors import DifusionError, one_line, refusal
@@ -58,7 +62,7 @@ def computing(runtime: Runtime) -> Iterator[Compute]:
             with _without_tf32() if runtime.precision == "float32" else nullcontext():
                 yield compute
     except RuntimeError as error:
-        if not gpu.is_out_of_memory(error):
+        if not is_out_of_memory(error):
             raise
         raise DifusionError(
             "The GPU ran out of memory. Set a smaller batch in the settings, or use device cpu."
@@ -70,15 +74,15 @@ def computing(runtime: Runtime) -> Iterator[Compute]:
 
 def _cuda_works(required: bool) -> bool:
     """A GPU that cannot be used is never passed over in silence."""
-    if not (obstacle := gpu.cuda_obstacle()):
+    if not (obstacle := cuda_obstacle()):
         return True
-    cure = gpu.cure_for(obstacle)
-    if gpu.was_given_a_gpu():
+    cure = cure_for(obstacle)
+    if was_given_a_gpu():
         cause = f"This job was given a GPU on {socket.gethostname()} and cannot use it: {obstacle}"
         raise DifusionError(one_line(f"{cause}. {cure}."))
     if required:
         raise refusal("device cuda", obstacle, cure)
-    if gpu.has_a_gpu():
+    if has_a_gpu():
         alerts.warning("The GPU cannot be used, so the CPU is: %s. %s.", obstacle, cure)
     return False
 
@@ -105,5 +109,106 @@ def _has_bfloat16(device: str) -> bool:
     if device == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     capped = os.environ.get("ONEDNN_MAX_CPU_ISA", "").upper().startswith(("SSE", "AVX2"))
-    probe = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
-    return device == "cpu" and not capped and probe()
+    return device == "cpu" and not capped and "avx512_bf16" in _cpu_flags()
+
+
+@cache
+def _cpu_flags() -> list[str]:
+    """Older releases of torch tell them only by private names. Empty but on Linux."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        return next((line.split() for line in lines if line.startswith("flags")), [])
+    return []
+
+
+Result = TypeVar("Result")
+
+
+def slab_size(pixels: int, device: torch.device) -> int:
+    """Slices a batch: what stays near a CPU's cache, or keeps a GPU busy."""
+    return max(1, (2**15 if device.type == "cpu" else 2**20) // pixels)
+
+
+def in_slabs(
+    work: Callable[[Sequence[int]], Result], slices: Sequence[int], size: int
+) -> Iterator[tuple[Sequence[int], Result]]:
+    """Do `work` on `size` slices at a time, or on fewer if the GPU runs out of memory."""
+    while len(slices):
+        try:
+            result = work(slices[:size])
+        except RuntimeError as error:
+            if size == 1 or not is_out_of_memory(error):
+                raise
+            size //= 2
+        else:
+            yield slices[:size], result
+            slices = slices[size:]
+
+
+_OUT_OF_MEMORY = re.compile(r"out of memory|_ALLOC_FAILED|Invalid buffer size")
+
+
+def cuda_obstacle() -> str | None:
+    """Why torch cannot compute on CUDA here, or ``None`` if it can.
+
+    Only running a kernel shows it: torch calls a GPU available that its build has no code for.
+    """
+    with warnings.catch_warnings(action="ignore"):  # the error says the same, and more surely
+        try:
+            if not torch.cuda.is_available():
+                if not torch.backends.cuda.is_built():
+                    return f"torch {torch.__version__} is built without CUDA"
+                torch.cuda.init()
+                return f"torch {torch.__version__} finds no such device here"
+            _run_a_kernel()
+        except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+            said = re.split(r"\n|\. Please", str(error).strip())[0].rstrip(".")
+            return f'torch {torch.__version__} says "{said}"'
+    return None
+
+
+def cure_for(obstacle: str) -> str:
+    """What to do about a `cuda_obstacle`."""
+    if _OUT_OF_MEMORY.search(obstacle) or "busy" in obstacle:
+        return "Wait until the GPU is free, or use device cpu"
+    return (
+        "Install a build of torch that suits the GPU and its driver (CUDA 12.6 from Maxwell to "
+        "Hopper; CUDA 13, with driver 580, from Turing on), or use device cpu"
+    )
+
+
+def was_given_a_gpu() -> bool:
+    """Whether SLURM has set a GPU aside for this process."""
+    return not _hidden() and any(map(os.environ.get, ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS")))
+
+
+def has_a_gpu() -> bool:
+    """Whether an NVIDIA GPU is here for this process, whatever torch makes of it."""
+    if _hidden() or ("SLURM_JOB_ID" in os.environ and not was_given_a_gpu()):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        return torch.cuda.is_available() or bool(_device_files())
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    """Only CUDA's allocator has an error class for it; MPS, cuBLAS and cuDNN say it in words."""
+    return isinstance(error, torch.OutOfMemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
+
+
+def _run_a_kernel() -> None:
+    image = torch.ones(1, 1, 3, 3, device="cuda")
+    torch.nn.functional.conv2d(image, image).item()
+
+
+def _device_files() -> list[Path]:
+    return list(Path("/dev").glob("nvidia[0-9]*"))
+
+
+def _hidden() -> bool:
+    return os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
+
+
+def has_room(device: torch.device, size: int) -> bool:
+    """Whether `size` bytes of data would leave a GPU at least as much to work in."""
+    if device.type == "mps":
+        return 2 * size < torch.mps.recommended_max_memory()
+    return device.type != "cuda" or 2 * size < torch.cuda.mem_get_info(device)[0]

@@ -39,10 +39,7 @@ def _even_lots(kernels: dict[torch.Size, list[str]], count: int) -> list[list[li
 
 
 class Optimiser:
-    """``adam`` is plain Adam at a fixed rate; ``muon`` is warmed up and cooled down.
-
-    Parameters are updated in groups, since most are so small that a call costs more than its work.
-    """
+    """``adam`` is plain Adam at a fixed rate; ``muon`` is warmed up and cooled down."""
 
     def __init__(
         self,
@@ -93,30 +90,24 @@ class Optimiser:
 
     def _adam(self, names: list[str], rate: float, taken: int) -> None:
         beta_2, fraction = (0.999, 1) if self.plain_adam else (0.99, _ADAM_FRACTION)
-        parameters, gradients, means = self._take_gradients(names)
-        squares = [self.state[f"square.{name}"] for name in names]
-        torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - beta_2)
-        spreads = torch._foreach_sqrt(torch._foreach_div(squares, 1 - beta_2**taken))
-        torch._foreach_add_(spreads, 1e-8)
         size = rate * fraction / (1 - _MOMENTUM**taken)
-        torch._foreach_addcdiv_(parameters, means, spreads, -size)
+        for name in names:
+            gradient, mean = self._take_gradient(name)
+            square = self.state[f"square.{name}"].lerp_(gradient * gradient, 1 - beta_2)
+            spread = (square / (1 - beta_2**taken)).sqrt_().add_(1e-8)
+            self.parameters[name].addcdiv_(mean, spread, value=-size)
 
     def _muon(self, names: list[str], rate: float) -> None:
-        """Update kernels of one shape."""
-        parameters, gradients, means = self._take_gradients(names)
-        ahead = torch.stack(torch._foreach_lerp(gradients, means, _MOMENTUM))
+        """Update kernels of one shape, which are orthogonalised together."""
+        ahead = torch.stack([torch.lerp(*self._take_gradient(name), _MOMENTUM) for name in names])
         updates = orthogonalise(ahead.flatten(2), self.dtype)
         size = rate * max(1, updates.shape[1] / updates.shape[2]) ** 0.5
-        torch._foreach_mul_(parameters, 1 - rate * self.weight_decay)
-        torch._foreach_sub_(parameters, updates.reshape(ahead.shape).unbind(), alpha=size)
+        for name, update in zip(names, updates.reshape(ahead.shape), strict=True):
+            self.parameters[name].mul_(1 - rate * self.weight_decay).sub_(update, alpha=size)
 
-    def _take_gradients(self, names: list[str]) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """These parameters, their gradients, and the running means with those taken in."""
-        parameters, gradients = [self.parameters[name] for name in names], []
-        for parameter in parameters:
-            assert parameter.grad is not None
-            gradients.append(parameter.grad)
-            parameter.grad = None
-        means = [self.state[f"mean.{name}"] for name in names]
-        torch._foreach_lerp_(means, gradients, 1 - _MOMENTUM)
-        return parameters, gradients, means
+    def _take_gradient(self, name: str) -> tuple[Tensor, Tensor]:
+        """A parameter's gradient, which is cleared, and its running mean with that taken in."""
+        parameter = self.parameters[name]
+        gradient, parameter.grad = parameter.grad, None
+        assert gradient is not None
+        return gradient, self.state[f"mean.{name}"].lerp_(gradient, 1 - _MOMENTUM)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
 _MAY_TRAIN = ("method/**/*.py", "scan/**/*.py", "tasks/denoising.py", "support/defaults.py")
-_AFTER_TRAINING = ("sampling.py", "postprocess.py", "trust/*.py", "shards.py", "sidecar.py")
+_AFTER_TRAINING = ("sampling.py", "trust/*.py", "shards.py", "sidecar.py")
 
 
 def training_files(package: Path = _PACKAGE) -> list[Path]:

@@ -37,11 +37,11 @@ _REASONS = {
 class Findings:
     """What the check gave back, and the figures of what was removed in the end."""
 
-    given_back: np.ndarray  # the share of its residual, for each volume of the series
-    unchanged_volumes: list[int]
-    notes: list[str]
-    skip_reason: str | None  # why nothing at all was removed
     self_check: SelfCheck
+    given_back: np.ndarray | None = None  # the share of its residual, for each volume of the series
+    unchanged_volumes: list[int] = attrs.field(factory=list)
+    notes: list[str] = attrs.field(factory=list)
+    skip_reason: str | None = None  # why nothing at all was removed
 
 
 class HarmCheck:
@@ -93,7 +93,7 @@ class HarmCheck:
         check = self._residual.self_check(self.fractions)
         reason = " and ".join(text for key, text in _REASONS.items() if key in self._reasons)
         skip_reason = None if self.fractions.any() else reason
-        return Findings(given_back, unchanged, self._notes(reason), skip_reason, check)
+        return Findings(check, given_back.round(3), unchanged, self._notes(reason), skip_reason)
 
     def _judge(self, volumes: np.ndarray | list[int], most_variance: float, values: float) -> None:
         """Lower the fraction of these volumes, if their noise cannot account for their residual."""

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.contrast import anisotropic_mask, contrast_projector
 from pydra_difusion.method.trust.probe import in_mask
+from pydra_difusion.method.trust.removal import anisotropic_mask, contrast_projector
 
 _MOST_PREDICTORS = 40  # volumes
 #: The most that each figure may be, and what more than that means.

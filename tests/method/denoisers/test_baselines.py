@@ -11,12 +11,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydra_difusion import Runtime, Settings, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
+from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.denoisers.baselines import ddm2
 from pydra_difusion.method.denoisers.baselines.images import Batch, TrainingCrops
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.classical.patch2self import Sketched
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
+from pydra_difusion.method.diffusion.fusion import ALPHA_BAR
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.method.training import loop
@@ -91,7 +92,7 @@ def test_training_resumes_to_the_same_bytes(name, stop_at, tmp_path, monkeypatch
 @pytest.mark.parametrize("name", ["noisier2noise", "r2r", "noise2score", "neighbor2neighbor"])
 def test_the_published_loss_reaches_every_weight_on_any_device(name):
     settings = Settings(method=name, preset="published", batch=2, depth=1).resolved()
-    denoiser, meta = settings.entry.load(), torch.device("meta")
+    denoiser, meta = load_denoiser(settings.entry), torch.device("meta")
     with meta:
         network = BaselineNetwork(settings, Compute(meta))
     crops = TrainingCrops([denoiser.images(prepared(SMALL))], settings, meta)
@@ -161,7 +162,7 @@ def test_noisier2noise_owns_up_to_its_departure():
 @pytest.mark.parametrize("name", [name for name in REGISTRY if name.startswith("patch2self")])
 def test_each_patch2self_denoises_a_scan(name):
     scan = phantom(20, snr=6)
-    assert gain_db(scan, REGISTRY[name].load().denoise(scan.noisy, scan.gradients)) > 1.5
+    assert gain_db(scan, load_denoiser(REGISTRY[name]).denoise(scan.noisy, scan.gradients)) > 1.5
 
 
 def test_radius_1_is_the_regression_on_the_other_volumes_patches():
@@ -170,13 +171,13 @@ def test_radius_1_is_the_regression_on_the_other_volumes_patches():
     others = sliding_window_view(centred[..., 1:], (3, 3, 3), (0, 1, 2)).reshape(-1, 54)
     target = data[..., 0].ravel()
     expected = others @ np.linalg.lstsq(others, target - target.mean(), rcond=None)[0]
-    out = REGISTRY["patch2self_radius1"].load().denoise(data, None)
+    out = load_denoiser(REGISTRY["patch2self_radius1"]).denoise(data, None)
     np.testing.assert_allclose(out[..., 0].ravel(), expected + target.mean(), atol=0.01)
 
 
 def test_a_coreset_gives_nearly_the_whole_regression(monkeypatch):
     scan = phantom(20, snr=6)
-    whole = REGISTRY["patch2self"].load().denoise(scan.noisy, scan.gradients)
+    whole = load_denoiser(REGISTRY["patch2self"]).denoise(scan.noisy, scan.gradients)
     monkeypatch.setattr(Sketched, "coreset", 2000)
     assert 0 < (Sketched().denoise(scan.noisy, scan.gradients) - whole).std() < 0.15 * scan.sigma
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from pydra_difusion import denoise
 from pydra_difusion.evaluation.scanner import complex_series
+from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.denoisers.classical.denoisers import tissue_sigma
 from pydra_difusion.method.registry import REGISTRY
 from tests.helpers import gain_db, phantom
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 def test_patch2self_is_the_regression_of_each_volume_on_the_others(volumes):
     order = np.roll(np.arange(volumes), 2)  # a lone b0 that is not first
     data, table = phantom().noisy[..., order], phantom().gradients.select(order)
-    out = REGISTRY["patch2self"].load().denoise(data, table)
+    out = load_denoiser(REGISTRY["patch2self"]).denoise(data, table)
     others = np.c_[
         data[..., table.weighted][..., :-1].reshape(-1, volumes - 2), np.ones(data[..., 0].size)
     ]
@@ -37,7 +38,8 @@ def test_peers_denoise_and_a_focus_changes_nothing_in_it(name, tmp_path, monkeyp
     scan, focus = phantom(snr=6), np.zeros(phantom().brain.shape, bool)
     focus[12, 14, 5] = True
     whole, focused = (
-        REGISTRY[name].load().denoise(scan.noisy, scan.gradients, focus=f) for f in (None, focus)
+        load_denoiser(REGISTRY[name]).denoise(scan.noisy, scan.gradients, focus=f)
+        for f in (None, focus)
     )
     assert gain_db(scan, whole) > 0.5
     np.testing.assert_allclose(focused[focus], whole[focus], rtol=1e-4)
@@ -46,7 +48,7 @@ def test_peers_denoise_and_a_focus_changes_nothing_in_it(name, tmp_path, monkeyp
 def test_ascm_does_no_harm_to_the_b0_of_a_coarse_scan():
     scan = phantom(6, snr=30)
     assert tissue_sigma(prepared(scan).stack) == pytest.approx(scan.sigma, rel=0.2)
-    out = REGISTRY["ascm"].load().denoise(scan.noisy, scan.gradients)
+    out = load_denoiser(REGISTRY["ascm"]).denoise(scan.noisy, scan.gradients)
     before, after = ((x - scan.clean)[scan.brain, 0].std() for x in (scan.noisy, out))
     assert after < 1.02 * before
 
@@ -64,4 +66,4 @@ def test_ascm_removes_the_floor_once(has_phase):
 
 def test_ascm_keeps_a_lone_slice():
     data = phantom(6, (32, 36, 4)).noisy[:, :, 2:3]
-    assert 0 < (REGISTRY["ascm"].load().denoise(data, None) - data).std() < phantom().sigma
+    assert 0 < (load_denoiser(REGISTRY["ascm"]).denoise(data, None) - data).std() < phantom().sigma

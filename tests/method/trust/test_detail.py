@@ -15,7 +15,7 @@ from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import gain_db, phantom
 from tests.method.scans import measured
 
-SHAPE = (40, 44, 8)
+SHAPE = (36, 40, 14)
 SCAN = phantom(20, SHAPE)
 
 

@@ -17,9 +17,8 @@ from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
-from pydra_difusion.method.training.device import Compute, computing
+from pydra_difusion.method.training.device import Compute, computing, in_slabs, slab_size
 from pydra_difusion.method.training.loop import train_on_schedule
-from pydra_difusion.method.training.slabs import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
 Predictor = Callable[[Batch], Tensor]

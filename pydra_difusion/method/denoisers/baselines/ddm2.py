@@ -13,8 +13,14 @@ from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
 from pydra_difusion.method.denoisers.baselines.images import Batch, Images, TrainingCrops
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
-from pydra_difusion.method.diffusion.forward import di_noise, per_image, shuffle, white_noise
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, T
+from pydra_difusion.method.diffusion.fusion import (
+    ALPHA_BAR,
+    T,
+    di_noise,
+    per_image,
+    shuffle,
+    white_noise,
+)
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -42,7 +48,7 @@ class Ddm2(Baseline):
     def images(self, scan: PreparedScan) -> Images:
         return Images(scan, paired_volumes(scan.stack))
 
-    def obstacle(self, scan: PreparedScan) -> str | None:
+    def skip_reason(self, scan: PreparedScan) -> str | None:
         return "DDM2 needs two weighted volumes" if len(paired_volumes(scan.stack)) < 2 else None
 
     def fit(

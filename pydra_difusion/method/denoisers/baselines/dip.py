@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from pydra_difusion.method.denoiser import Fit, Loader
 from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
 from pydra_difusion.method.denoisers.baselines.images import Batch
-from pydra_difusion.method.diffusion.forward import white_noise
+from pydra_difusion.method.diffusion.fusion import white_noise
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.sr3 import SR3UNet
 from pydra_difusion.method.networks.unet import SmallUNet

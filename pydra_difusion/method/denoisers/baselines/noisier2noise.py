@@ -6,7 +6,7 @@ from torch import Tensor
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
 from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
-from pydra_difusion.method.diffusion.forward import per_image, white_noise
+from pydra_difusion.method.diffusion.fusion import per_image, white_noise
 from pydra_difusion.settings import ResolvedSettings
 
 _MAX_PUBLISHED_SIGMA = 0.5

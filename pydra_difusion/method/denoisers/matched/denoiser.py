@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-import attrs
 import numpy as np
 
-from pydra_difusion.method.denoiser import Applied, DenoisedVolume, Fit, Loader
+from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ProbedDenoiser
 from pydra_difusion.method.denoisers.matched.estimates import MatchedEstimates
 from pydra_difusion.method.denoisers.matched.harmonics import FEWEST_DIRECTIONS
 from pydra_difusion.method.denoisers.matched.network import MatchedNetwork
@@ -15,10 +14,9 @@ from pydra_difusion.method.denoisers.matched.pairs import MatchedPairs
 from pydra_difusion.method.denoisers.matched.partners import Partners, usable_shells
 from pydra_difusion.method.denoisers.matched.sampling import MatchedSampler
 from pydra_difusion.method.denoisers.slicewise import DenoisedSlice, SlicewiseDenoiser
-from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.diffusion.fusion import fusion_loss
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
-from pydra_difusion.method.postprocess import remove_noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
@@ -28,10 +26,13 @@ from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 _FEWEST_VOXELS = 100
 
 
-class Matched(SlicewiseDenoiser):
-    """Di-Fusion on pairs of a volume and its leave-one-out prediction."""
+class Matched(SlicewiseDenoiser, ProbedDenoiser):
+    """Di-Fusion on pairs of a volume and its leave-one-out prediction.
 
-    def obstacle(self, scan: PreparedScan) -> str | None:
+    It needs no measure of the noise, so where that failed it is applied directly, and not probed.
+    """
+
+    def skip_reason(self, scan: PreparedScan) -> str | None:
         stack, shells = scan.stack, usable_shells(scan.stack)
         if len(stack.weighted_volumes) and not any(shell.order for shell in shells):
             return (
@@ -74,19 +75,17 @@ class Matched(SlicewiseDenoiser):
             for index in range(scan.stack.shape[0]) if len(wanted) else ():
                 yield DenoisedSlice(volumes[wanted], *sampler.denoise(index, wanted))
 
-    def apply(
+    @contextmanager
+    def sampler(
         self,
         scan: PreparedScan,
         model: Model,
         settings: ResolvedSettings,
         runtime: Runtime,
         shards: Iterable[DenoisedVolume] | None = None,
-    ) -> Applied:
-        if scan.noise.failure:  # nothing can be probed without a unit of noise
-            return super().apply(scan, model, settings, runtime, shards)
+    ) -> Iterator[MatchedEstimates]:
         with _sampler(scan, model, settings, runtime) as sampler:
-            applied = remove_noise(scan, MatchedEstimates(scan, sampler, shards), settings)
-        return attrs.evolve(applied, notes=self.notes(scan, settings, np.zeros(0)))
+            yield MatchedEstimates(scan, sampler, shards)
 
     def notes(
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from pydra_difusion.method.denoisers.matched.partners import CONTEXT, Partners
-from pydra_difusion.method.diffusion.loss import Pair
+from pydra_difusion.method.diffusion.fusion import Pair
 from pydra_difusion.method.prepare.crops import Crops
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.settings import ResolvedSettings

@@ -8,10 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.denoisers.matched.partners import Partners
-from pydra_difusion.method.diffusion.forward import draw_xi, per_image
+from pydra_difusion.method.diffusion.fusion import (
+    ALPHA_BAR,
+    BETA,
+    draw_xi,
+    lambdas,
+    per_image,
+    run_walk,
+)
 from pydra_difusion.method.diffusion.sampling import flip_average, require_finite
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, BETA, lambdas, run_walk
-from pydra_difusion.method.training.slabs import in_slabs, slab_size
+from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings
 
 _FEWEST_VOXELS = 30  # of tissue in a slice; with fewer, all of the slice is measured

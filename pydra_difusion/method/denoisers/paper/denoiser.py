@@ -9,7 +9,7 @@ from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, Shardabl
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.pairs import PaperPairs, paired_volumes
 from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
-from pydra_difusion.method.diffusion.loss import fusion_loss
+from pydra_difusion.method.diffusion.fusion import fusion_loss
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -23,7 +23,7 @@ from pydra_difusion.support.messages import Progress
 class Paper(ShardableDenoiser):
     """Algorithms 1 and 2 of the paper. b0s pass through."""
 
-    def obstacle(self, scan: PreparedScan) -> str | None:
+    def skip_reason(self, scan: PreparedScan) -> str | None:
         if len(paired_volumes(scan.stack)) < 2:
             return "the paper's method needs two weighted volumes"
         return None

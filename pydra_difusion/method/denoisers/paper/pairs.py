@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
-from pydra_difusion.method.diffusion.loss import Pair
+from pydra_difusion.method.diffusion.fusion import Pair
 from pydra_difusion.method.prepare.crops import Crops
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack

@@ -9,11 +9,10 @@ from torch import Tensor, nn
 
 from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
-from pydra_difusion.method.diffusion.forward import diffuse, draw_xi
+from pydra_difusion.method.diffusion.fusion import diffuse, draw_xi, run_walk
 from pydra_difusion.method.diffusion.sampling import flip_average, require_finite, sample
-from pydra_difusion.method.diffusion.schedule import run_walk
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.training.slabs import in_slabs, slab_size
+from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.settings import ResolvedSettings
 
 RHO = (-0.93, -0.95)

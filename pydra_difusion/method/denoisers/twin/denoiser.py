@@ -1,6 +1,7 @@
 """`twin` as a denoiser."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache, partial
 
 import attrs
@@ -8,20 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.denoiser import Applied, Denoiser, Fit, Loader
+from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ProbedDenoiser
 from pydra_difusion.method.denoisers.twin.blend import Blend
-from pydra_difusion.method.denoisers.twin.building import (
+from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
+from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
+from pydra_difusion.method.denoisers.twin.start import (
     build_network,
+    choose_start,
+    load_start,
     members_of,
     started_network,
     with_room_for,
 )
-from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
-from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
-from pydra_difusion.method.denoisers.twin.start import choose_start, load_start
-from pydra_difusion.method.diffusion.forward import per_image
-from pydra_difusion.method.diffusion.loss import fusion_loss, squared_error
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR
+from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, fusion_loss, per_image, squared_error
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import (
     no_weights,
@@ -29,15 +29,13 @@ from pydra_difusion.method.networks.weights import (
     weights_of,
 )
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.postprocess import remove_noise
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
-from pydra_difusion.method.training.loop import train
+from pydra_difusion.method.training.loop import EarlyStopping, train
 from pydra_difusion.method.training.sharing import in_parts, shared_out, torch_workers
-from pydra_difusion.method.training.stopping import EarlyStopping
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60
@@ -45,7 +43,7 @@ _FEWEST_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
 _MOST_SLABS = 4  # that are sampled at a time, since each takes its own memory
 
 
-class Twin(Denoiser):
+class Twin(ProbedDenoiser):
     """Di-Fusion's engine on Recorrupted-to-Recorrupted pairs of principal components."""
 
     def fit(
@@ -86,9 +84,15 @@ class Twin(Denoiser):
         sha256 = start.sha256 if start else None
         return Fit(chosen, weights_of(network), losses, extras, sha256, kept_step)
 
-    def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
-    ) -> Applied:
+    @contextmanager
+    def sampler(
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        shards: Iterable[DenoisedVolume] | None = None,
+    ) -> Iterator[TwinSampler]:
         try:
             components = Components.from_arrays(model.extras)
         except TypeError:
@@ -97,8 +101,7 @@ class Twin(Denoiser):
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
             aligned = _aligned(scan, settings, workers)
-            sampler = TwinSampler(aligned, network, components, settings, compute.device, workers)
-            return remove_noise(scan, sampler, settings)
+            yield TwinSampler(aligned, network, components, settings, compute.device, workers)
 
 
 def _train(

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pydra_difusion.method.diffusion.loss import Pair
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, lambdas
+from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, Pair, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import Crops, Place, hold_out
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.training.gpu import has_room
+from pydra_difusion.method.training.device import has_room
 from pydra_difusion.settings import ResolvedSettings
 
 #: x' = y + A n and x = y − n / A.

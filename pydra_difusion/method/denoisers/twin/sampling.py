@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.denoisers.twin.pairs import neighbours, split
-from pydra_difusion.method.diffusion.forward import draw_xi
+from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, draw_xi, run_walk
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, require_finite, sample
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, run_walk
 from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import (
@@ -21,7 +20,7 @@ from pydra_difusion.method.prepare.components import (
     transform,
 )
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.training.slabs import in_slabs, slab_size
+from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.probe import Estimate
 from pydra_difusion.method.trust.rare_signal import restore_rare_signal
 from pydra_difusion.settings import ResolvedSettings

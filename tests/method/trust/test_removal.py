@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pydra_difusion.method.trust.contrast import contrast_gain, contrast_projector
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.method.trust.removal import contrast_gain, contrast_projector
 
 STACK = SimpleNamespace(shells=[np.arange(1, 11)], volumes=np.arange(11))
 

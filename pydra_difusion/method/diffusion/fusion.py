@@ -1,12 +1,43 @@
-"""The forward process: the "Di-" noise and Fusion. Images are (batch, channel, row, column)."""
+"""The paper's training: the schedule, the "Di-" noise, the forward process and the loss.
 
-from collections.abc import Sequence
+The schedule is in float64, and its index t runs from 0 to T. Images are (batch, channel, row,
+column).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pydra_difusion.method.diffusion.schedule import ALPHA_BAR, Steps, lambdas
+from pydra_difusion.settings import Settings
+
+T = 1000
+_FLAT_STEPS, _FLAT_BETA, _LAST_BETA = 300, 5e-5, 1e-2
+
+BETA = np.r_[
+    0, np.full(_FLAT_STEPS, _FLAT_BETA), np.linspace(_FLAT_BETA, _LAST_BETA, T - _FLAT_STEPS)
+]
+ALPHA_BAR = np.cumprod(1 - BETA)
+
+Steps = int | np.ndarray
+
+
+def lambdas(t: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """λ₁ and λ₂ at steps t ≥ 1 (Eq. 5): the weights of Fusion, and of a reverse step."""
+    before, now = ALPHA_BAR[t - 1], ALPHA_BAR[t]
+    return np.sqrt(before) * BETA[t] / (1 - now), np.sqrt(1 - BETA[t]) * (1 - before) / (1 - now)
+
+
+def run_walk(t_c: int, t_r: int, p: int) -> list[int]:
+    """The steps τ (Eq. 11): run from `t_c` in strides of `p`, then walk from `t_r` to 1.
+
+    >>> run_walk(12, 3, 4)
+    [12, 11, 7, 3, 2, 1]
+    """
+    return sorted({*range(1, t_r), *range(t_r, t_c, p), t_c}, reverse=True)
+
 
 #: One generator an image, so that no image's draw depends on what it is batched with.
 Generators = Sequence[np.random.Generator]
@@ -73,3 +104,50 @@ def diffuse(x: Tensor, x_prime: Tensor, xi: Tensor, t: Steps, fusion: bool = Tru
         [*lambdas(t), ALPHA_BAR[t] ** 0.5, (1 - ALPHA_BAR[t]) ** 0.5], x
     )
     return of_signal * (lambda_1 * x + lambda_2 * x_prime if fusion else x_prime) + of_noise * xi
+
+
+class Pair(NamedTuple):
+    """A batch of two measurements, with what else the network sees and where the loss counts."""
+
+    x: Tensor
+    x_prime: Tensor
+    context: Tensor | None = None
+    weight: Tensor | None = None
+
+    def to(self, device: torch.device) -> "Pair":
+        """The same batch on `device`."""
+        context, weight = (None if a is None else a.to(device) for a in (self.context, self.weight))
+        return Pair(self.x.to(device), self.x_prime.to(device), context, weight)
+
+
+class Pairing(Protocol):
+    """Where x and x' come from."""
+
+    def draw(self, rng: np.random.Generator) -> Pair:
+        """A fresh batch."""
+
+    def leaked_noise(self, t: np.ndarray) -> np.ndarray:
+        """The fraction of xₜ's noise that is known to stand in x too, and need not be learnt."""
+
+
+def fusion_loss(
+    network: Callable[..., Tensor],
+    pairing: Pairing,
+    settings: Settings,
+    device: torch.device,
+    rng: np.random.Generator,
+) -> Tensor:
+    """The mean of (x − F(xₜ, t))² over a batch, with t uniform in 1..T_c (Eq. 9)."""
+    x, x_prime, context, weight = pairing.draw(rng).to(device)
+    t = rng.integers(1, settings.t_c + 1, len(x))
+    xi = draw_xi(settings.xi, x, x_prime, [rng] * len(x))
+    x_t = diffuse(x, x_prime, xi, t, settings.fusion)
+    level, leaked = per_image_each([np.sqrt(ALPHA_BAR[t]), pairing.leaked_noise(t)], x)
+    out = torch.lerp(network(x_t, level, context), x_t / level, leaked)
+    return squared_error(x, out, weight)
+
+
+def squared_error(x: Tensor, out: Tensor, weight: Tensor | None) -> Tensor:
+    """The mean of (x − out)² over the voxels that have `weight`."""
+    error = (x - out).square()
+    return error.mean() if weight is None else (error * weight).mean() / weight.mean().clamp(1e-6)
