@@ -7,7 +7,7 @@ import torch
 from pydra_difusion import Settings
 from pydra_difusion.method.denoisers.paper import sampling as paper
 from pydra_difusion.method.denoisers.twin import pairs as twin
-from pydra_difusion.method.diffusion import forward, sampling
+from pydra_difusion.method.diffusion import fusion, sampling
 from pydra_difusion.method.diffusion.fusion import (
     ALPHA_BAR,
     BETA,
@@ -51,7 +51,7 @@ def test_run_walk_and_its_limits():
 def test_fusion():
     alpha_bar = (1 - 5e-5) ** 10
     fused, plain = (
-        forward.diffuse(full(10), full(20), full(3), 10, fusion) for fusion in (True, False)
+        fusion.diffuse(full(10), full(20), full(3), 10, fuse) for fuse in (True, False)
     )
     assert fused.numpy() == pytest.approx(
         alpha_bar**0.5 * 19 + (1 - alpha_bar) ** 0.5 * 3, abs=1e-4
@@ -63,14 +63,14 @@ def test_fusion():
 
 def test_di_noise_is_the_centred_difference_in_another_order():
     x = torch.arange(32.0).reshape(2, 1, 4, 4)
-    for xi in forward.draw_xi("di", x, full(1, 2), rngs(2)):
+    for xi in fusion.draw_xi("di", x, full(1, 2), rngs(2)):
         assert sorted(xi.ravel().tolist()) == [n - 7.5 for n in range(16)]
         assert xi.ravel().tolist() != sorted(xi.ravel().tolist())
 
 
 def test_gaussian_ablation_ignores_the_pair():
     zeros = torch.zeros(1, 1, 100, 100)
-    assert forward.draw_xi("gaussian", zeros, zeros, rngs()).std() == pytest.approx(1, abs=0.03)
+    assert fusion.draw_xi("gaussian", zeros, zeros, rngs()).std() == pytest.approx(1, abs=0.03)
 
 
 def test_reverse_step():
