@@ -15,6 +15,11 @@ from pydra_difusion.settings import Runtime
 from pydra_difusion.support.machine import limited_threads
 from pydra_difusion.support.messages import stage
 
+_PHASE_IGNORED = (
+    "The phase does not describe the noise: {}. The scan was denoised as a magnitude, whose floor "
+    "only rician removes."
+)
+
 
 def prepare_scan(
     scan: Scan, runtime: Runtime, coils: float | str = 1, given: GivenNoise | None = None
@@ -24,8 +29,14 @@ def prepare_scan(
         stack, phase, motion = Stack(scan), None, None
         noise = _noise(stack, threads, 1 if scan.complex_data is not None else coils, given)
         if scan.complex_data is not None and not noise.failure:
-            phase = Phase(stack, noise)
-            noise = attrs.evolve(_noise(stack, threads, 1, given), of_magnitude=noise)
+            found = Phase(stack, noise)
+            if mismatch := found.mismatch():
+                noise = noise if coils == 1 else _noise(stack, threads, coils, given)
+                notes = (*noise.notes, _PHASE_IGNORED.format(mismatch))
+                noise = attrs.evolve(noise, phase_ignored=True, notes=notes)
+            else:
+                phase = found.take_out()
+                noise = attrs.evolve(_noise(stack, threads, 1, given), of_magnitude=noise)
     if not noise.failure:
         with (
             stage("Measuring the motion", runtime),

@@ -1,69 +1,73 @@
-"""Phase images: their unit, and telling them from magnitudes."""
+"""Phase images: finding their unit from where they wrap, and telling them from magnitudes."""
 
 import numpy as np
 
 from pydra_difusion.support.errors import refusal
 
 RADIANS = "radians"
-#: The ends of a full turn in each unit that scanners and converters write.
-_TURNS: dict[str, list[tuple[float, float]]] = {
-    RADIANS: [(-np.pi, np.pi), (0, 2 * np.pi)],
-    "degrees": [(-180, 180), (0, 360)],
-    "milliradians": [(-1000 * np.pi, 1000 * np.pi), (0, 2000 * np.pi)],
-    "-4096..4095": [(-4096, 4096)],
-    "0..4095": [(0, 4096)],
+#: A full turn in each unit that has a name.
+_TURNS = {
+    RADIANS: 2 * np.pi,
+    "degrees": 360,
+    "milliradians": 2000 * np.pi,
+    "-4096..4095": 8192,
+    "0..4095": 4096,
 }
 _NAMED = {"rad": RADIANS, "deg": "degrees", "mrad": "milliradians"}
-_NEAR_THE_END = 0.02  # of a turn
+_SAME_TURN = 0.02  # relative
+#: Jumps of nearly the whole range, over those of about half. Pure noise gives 0.2, a smooth phase
+#: more, and the magnitudes of the real scans that docs/noise.md lists give under 0.02.
+_MIN_WRAPS = 0.12
 
 
 def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
-    """Convert `phase` in place, and name its unit: the one `stated`, else that of its range."""
-    values = _telling_values(phase)
-    word = str(stated).lower()
+    """Convert `phase` in place, and name its unit: the one `stated`, else that in which it wraps.
+
+    A phase that never wraps was unwrapped or corrected, and is in radians if it has both signs.
+    """
+    pairs, word = _neighbours(phase), str(stated).lower()
+    low, high = (pairs.min(), pairs.max()) if pairs.size else (0, 0)
+    turn = float(high - low) if _wraps(pairs) else None
     unit = _NAMED.get(word) or (word if word in _TURNS else None)
-    if unit and abs(values).max(initial=0) > (1 + _NEAR_THE_END) * _turn(unit):
-        cause = f"is said to be in {unit}, and reaches {abs(values).max():g}"
+    if unit and turn and turn > (2 + _SAME_TURN) * _TURNS[unit]:
+        cause = f"is said to be in {unit}, and wraps from {high:g} to {low:g}"
         raise refusal(source, cause, "Correct Units in its sidecar")
-    unit = unit or unit_of_full_turn(values)
-    if not unit and values.min(initial=0) < 0 and abs(values).max() < np.pi:
-        unit = RADIANS  # a phase that was corrected already does not fill the turn
+    if not unit and turn:
+        named = (name for name, size in _TURNS.items() if abs(turn / size - 1) < _SAME_TURN)
+        unit = next(named, f"{low:.5g}..{high:.5g}")
+        unit = "-2048..2047" if unit == "0..4095" and low < -1 else unit
+    if not unit and low < 0 and np.median(abs(np.diff(pairs))) < np.pi:
+        unit = RADIANS
     if not unit:
-        span = f"{values.min():g} to {values.max():g}" if values.size else "nothing but 0"
-        cause = f"does not look like a phase: it holds {span}, which fills no turn as a phase does"
+        span = f"{low:g} to {high:g}" if pairs.size else "nothing but 0"
+        cause = f"does not look like a phase: it holds {span}, and does not wrap as a phase does"
         raise refusal(source, cause, 'Give the phase image, or state "Units" in its sidecar')
-    phase *= 2 * np.pi / _turn(unit)
+    phase *= 2 * np.pi / _TURNS.get(unit, turn or 1)
     if unit == "0..4095":
         phase -= np.pi
     return unit
 
 
-def unit_of_full_turn(values: np.ndarray) -> str | None:
-    """The unit in which `values` fill a turn, with as many near one end as near the other."""
-    for unit, turns in _TURNS.items():
-        for low, high in turns:
-            margin = _NEAR_THE_END * (high - low)
-            if values.size and max(abs(values.min() - low), abs(values.max() - high)) < margin:
-                first, last = (values < low + 2 * margin).sum(), (values > high - 2 * margin).sum()
-                if low < 0 or first < 3 * last:
-                    return unit
-    return None
-
-
 def looks_like_phase(volume: np.ndarray) -> bool:
-    """Whether a volume that was given as a magnitude fills a turn, all the way round."""
-    values = _telling_values(volume)
-    if values.size <= 200 or not unit_of_full_turn(values):
+    """Whether a volume that was given as a magnitude wraps in a phase's unit, and fills a turn."""
+    pairs = _neighbours(volume)
+    if len(pairs) <= 200 or not _wraps(pairs):
         return False
-    return bool(np.histogram(values, 8)[0].min() > 0.03 * values.size)
+    named = any(abs(np.ptp(pairs) / size - 1) < _SAME_TURN for size in _TURNS.values())
+    return named and bool(np.histogram(pairs, 8)[0].min() > 0.03 * pairs.size)
 
 
-def _turn(unit: str) -> float:
-    low, high = _TURNS[unit][0]
-    return high - low
+def _wraps(pairs: np.ndarray) -> bool:
+    """Whether neighbours jump from one end of the range to the other, so that it is one turn."""
+    if not pairs.size or not (span := np.ptp(pairs)):
+        return False
+    jumps = abs(np.diff(pairs)) / span
+    whole, half = (jumps > 0.8).sum(), (abs(jumps - 0.5) < 0.1).sum()
+    return bool(whole > max(_MIN_WRAPS * half, 5))
 
 
-def _telling_values(array: np.ndarray) -> np.ndarray:
-    """Up to about a million of them. Zeros may be a mask, and say nothing."""
-    values = array.ravel(order="K")[:: array.size // 2**20 | 1]
-    return values[np.isfinite(values) & (values != 0)]
+def _neighbours(array: np.ndarray) -> np.ndarray:
+    """(pair, 2) values of up to a million neighbours. Zeros may be a mask, and say nothing."""
+    values, every = array.ravel(order="F"), array.size // 2**20 | 1
+    pairs = np.c_[values[:-1:every], values[1::every]].astype(float)
+    return pairs[(np.isfinite(pairs) & (pairs != 0)).all(1)]

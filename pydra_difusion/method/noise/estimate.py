@@ -30,6 +30,7 @@ _QUIETEST, _DARKEST = 0.15, 0.15  # of the patches
 _MIN_AIR_PATCHES = 8
 _DARK_MARGIN, _FLOOR_MARGIN = 1.2, 1.08  # the darkest patches' σ reads low, and the floor's is even
 _MAX_SHARED = 0.4  # what two slices' tails share beyond their noise, over what they do not
+_SWAMPED = 1.0  # the same where, with no air, anatomy hides the noise's correlation
 _MAX_FAR = 0.03  # correlation at two voxels, beyond a Gaussian's; real scans have -0.16 to 0
 _MAX_RISE = 1.5  # from the tail to the next eigenvectors; real scans have 1 to 1.3
 _PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy brings with each
@@ -179,7 +180,7 @@ class _Fit:
         fall = np.median(patches.finer_sigma[measured] / patches.fine_sigma[measured])
         fall = fall if self.rows + self.columns < 0.2 else 1
         quietest = self._quietest(fine) * min(fall / 0.95, 1) ** 1.5
-        in_dark = np.median(patches.sigma[self.dark]) / self.gain
+        in_dark = np.inf if self.air_is_plain else np.median(patches.sigma[self.dark]) / self.gain
         background = min(_DARK_MARGIN * in_dark, _FLOOR_MARGIN * self.by_floor)
         # Coils and filters make some places quieter than others. So these two count only as far
         # as the tail's excess shows that the finest scale can hold anatomy too.
@@ -198,13 +199,11 @@ class _Fit:
         near, far = self._in_plane(self.tissue)
         across = float(np.clip(self._quietest(patches.fine_correlation, 0.25), 0, 0.9))
         shared = np.median(patches.shared[self.tissue])
-        plain = (
-            self.stack.shape[0] > 1
-            and far < _MAX_FAR
-            and shared - across / (1 - min(across, 0.6)) < _MAX_SHARED
-            and np.median(patches.next_over_tail[self.tissue]) < _MAX_RISE
-        )
-        most = np.full(3, 0.97 if plain else 0)
+        beyond = shared - across / (1 - min(across, 0.6))
+        rise = np.median(patches.next_over_tail[self.tissue])
+        swamped = self.stack.shape[0] == 1 or beyond > _SWAMPED or rise > _MAX_RISE
+        plain = not swamped and far < _MAX_FAR and beyond < _MAX_SHARED
+        most = np.full(3, 0.97) * [not swamped, not swamped, plain]
         in_air = self.dark & (patches.tissue == 0)
         if in_air.sum() >= _MIN_AIR_PATCHES and (not plain or across > _MAX_SLICE_CORRELATION):
             most = self._correlations_in_air(in_air).clip(0, 0.97)
@@ -216,11 +215,11 @@ class _Fit:
         return float(rows), float(columns), float(across)
 
     def _correlations_in_air(self, air: np.ndarray) -> np.ndarray:
-        """The same three, less two standard errors, and less what a ghost brings."""
+        """The same three, less their standard error, and less what a ghost brings."""
         near, far = self._in_plane(air)
         across = self.patches.fine_correlation[air]
         error = across.std() / np.sqrt(len(across) / 2)  # patches overlap, so half of them count
-        found = (np.r_[near, np.median(across)] - 2 * error - _PER_FAR * max(far, 0)).clip(0)
+        found = (np.r_[near, np.median(across)] - error - _PER_FAR * max(far - _MAX_FAR, 0)).clip(0)
         return np.sqrt(found / _MAGNITUDE_CORRELATION) if self.stack.is_magnitude else found
 
     def _in_plane(self, where: np.ndarray) -> tuple[np.ndarray, float]:

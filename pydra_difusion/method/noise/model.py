@@ -35,6 +35,7 @@ class Noise:
     lowered_by: float = 1  # the σ of the PCA tail over this one
     #: Of a complex scan, the noise that its magnitude showed, by which its phase is taken out.
     of_magnitude: "Noise | None" = None
+    phase_ignored: bool = False  # the scan has a phase, which does not describe its noise
     notes: tuple[str, ...] = ()
     #: `magnitude_std` as the patches read it, by which models of format 1 scale a scan.
     smooth_std: np.ndarray | None = None

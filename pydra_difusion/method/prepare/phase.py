@@ -5,32 +5,63 @@ that noise would bring the floor back. Where the phase is too rough to follow, o
 far above the noise, the magnitude serves instead, so no signal is lost to a wrong phase.
 """
 
+from typing import Self
+
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.method.noise.background import background_mask
 from pydra_difusion.method.noise.model import REACH, Noise
 from pydra_difusion.method.prepare.stack import Stack
 
+# Tuned on simulated phantoms whose shots each have a phase of their own.
 _WIDTHS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # of the neighbourhood, in voxels
 _SLICES, _VOLUMES = 3, 12  # on which each group's width is chosen
 _BRIGHT = (3.0, 5.0)  # magnitudes, in σ, between which the magnitude takes over
 _ASTRAY = (2.0, 3.0)  # the same for the local energy of the imaginary part, which noise puts at 1
+_MEDIAN_SQUARE = 0.455  # of a standard normal
+_PLAIN = (0.65, 2.0)  # that energy in the background, where the phase is the noise's own
 
 
 class Phase:
-    """A complex scan's smooth phase. Making it turns the stack's values into real ones."""
+    """A complex scan's smooth phase."""
 
     def __init__(self, stack: Stack, of_magnitude: Noise) -> None:
         assert stack.scan.complex_data is not None
         self.stack, self.noise = stack, of_magnitude
         self.complex_data = stack.from_image(stack.scan.complex_data)
         self.widths = [self._best_width(group) for group in stack.groups]
+
+    def mismatch(self) -> str | None:
+        """Why the phase does not describe the magnitude's noise, if it does not.
+
+        Where there is least signal, the imaginary part must hold noise of variance σ², and no more.
+        """
+        background, parts = background_mask(self.stack), []
+        if not background.any():
+            return None
+        for index in np.argsort(background.sum((1, 2)))[-_SLICES:]:
+            z = self._read(index)
+            parts.append((z * self._smooth(z).conj())[:, background[index]])
+        turned = np.hstack(parts)
+        variance = min(np.median(abs(turned) ** 2) / np.log(4), 1)  # no more than the floor allows
+        energy = np.median(turned.imag**2) / _MEDIAN_SQUARE
+        if energy < _PLAIN[0] * variance:
+            return "it holds too little noise, as if it was filtered or is in another unit"
+        if energy > _PLAIN[1] * variance:
+            return "it is too rough, or the magnitude is a sum of squares over coils"
+        return None
+
+    def take_out(self) -> Self:
+        """Turn the stack's values into real ones."""
+        stack = self.stack
         for index in range(stack.shape[0]):
             z = self._read(index)
             real = _real_part(z * self._smooth(z).conj()) * self._sigma(index)
             old = stack.data[stack.volumes, index]
             stack.data[stack.volumes, index] = np.where(np.isfinite(old) & (old != 0), real, old)
         stack.take_as_signed()
+        return self
 
     def put_back(self, as_complex: bool) -> np.ndarray:
         """The stack as a magnitude or with the smooth phase, in the scan's order of axes.

@@ -35,10 +35,12 @@ class PreparedScan:
         """A scan that was read again, prepared as it was when its `noise` was measured."""
         stack, has_phase = Stack(scan), scan.complex_data is not None
         fits = noise.sigma.shape == stack.shape and len(noise.levels) == len(stack.data)
-        if not fits or (not noise.failure and has_phase != bool(noise.of_magnitude)):
+        had_phase = bool(noise.of_magnitude) or noise.phase_ignored
+        if not fits or (not noise.failure and has_phase != had_phase):
             cause = "is not the scan that the noise was estimated for"
             raise refusal(scan.name, cause, "Give every task the same files, the phase included")
-        phase = Phase(stack, noise.of_magnitude) if has_phase and noise.of_magnitude else None
+        turned = noise.of_magnitude if has_phase else None
+        phase = Phase(stack, turned).take_out() if turned else None
         return cls(stack, noise, phase, motion)
 
     def result(self, as_complex: bool) -> np.ndarray:
@@ -46,7 +48,13 @@ class PreparedScan:
         if self.phase:
             return self.phase.put_back(as_complex)
         scan = self.stack.scan
-        return scan.complex_data if as_complex and scan.complex_data is not None else scan.data
+        if not as_complex or scan.complex_data is None:
+            return scan.data
+        for index in self.stack.volumes:  # the magnitude as it is now, with the phase as it came
+            z, magnitude = scan.complex_data[..., index], scan.data[..., index]
+            changed = np.isfinite(z) & (abs(z) != magnitude) & (z != 0)
+            z[changed] *= magnitude[changed] / abs(z[changed])
+        return scan.complex_data
 
     @property
     def warnings(self) -> list[str]:
