@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from benchmarks.running import DATA, RETEST, read_scan
 from pydra_difusion.evaluation.acquisition import Acquisition
@@ -12,6 +12,7 @@ from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.evaluation.reference import tensor_errors
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.scan.gradients import Gradients
 
 
@@ -72,16 +73,14 @@ def retest(first: int = 1) -> Case:
     return _against(raw, repeat, table, _bright(raw + repeat, table), both, repeat=True)
 
 
-def magnitude_mean(clean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+def with_floor(clean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
     """The mean of endless noisy magnitudes: the signal with its floor."""
-    grid = np.linspace(0, 30, 601)
-    excess = stats.rice.mean(grid) - grid
-    return (clean + sigma * np.interp(clean / sigma, grid, excess, right=0)).astype(np.float32)
+    return (sigma * magnitude_mean(clean / sigma)).astype(np.float32)
 
 
 def known(phantom: Phantom, floor: bool = True) -> Case:
     """A phantom, judged by its noise-free magnitude, or without the `floor` by its true signal."""
-    truth = magnitude_mean(phantom.clean, phantom.sigma) if floor else phantom.clean
+    truth = with_floor(phantom.clean, phantom.sigma) if floor else phantom.clean
     return _against(
         phantom.noisy, truth, phantom.gradients, phantom.brain, phantom.clean, repeat=False
     )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pretraining.anatomy import SHAPE, Anatomy, log_uniform, random_anatomy
 from pydra_difusion.evaluation.phantom import spiral_directions
+from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.method.prepare.components import Components
 
 CHANNELS = 32
@@ -125,10 +126,7 @@ def _noise(rng: np.random.Generator, volumes: int, window: Tensor, slab: float) 
 def _rician_moments(signal: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the magnitude, and its spread over all volumes of a neighbourhood."""
     places = torch.linspace(0, 20, 2001, dtype=torch.float64)
-    half = places.square() / 4
-    table = (np.pi / 2) ** 0.5 * (
-        (1 + 2 * half) * torch.special.i0e(half) + 2 * half * torch.special.i1e(half)
-    )
+    table = torch.from_numpy(magnitude_mean(places.numpy()))
     nearest = (signal * 100).round_().clamp_(max=2000).long()
     mean = signal + (table - places).float()[nearest]
     variance = (2 + places.square() - table.square()).float()[nearest].mean(0)

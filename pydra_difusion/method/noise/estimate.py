@@ -204,14 +204,15 @@ class _Fit:
         swamped = self.stack.shape[0] == 1 or beyond > _SWAMPED or rise > _MAX_RISE
         plain = not swamped and far < _MAX_FAR and beyond < _MAX_SHARED
         most = np.full(3, 0.97) * [not swamped, not swamped, plain]
-        in_air = self.dark & (patches.tissue == 0)
+        weight, in_air = 1.0, self.dark & (patches.tissue == 0)
         if in_air.sum() >= _MIN_AIR_PATCHES and (not plain or across > _MAX_SLICE_CORRELATION):
             most = self._correlations_in_air(in_air).clip(0, 0.97)
+            weight = 1 - most[:2].mean()  # anatomy adds little to a correlation that is high
         across = min(across, most[2]) if min(across, most[2]) > _MAX_SLICE_CORRELATION else 0
         anatomy = max(
             _PER_FAR * (far - 0.02), _PER_SHARED * (shared * (1 - across) - across - 0.2), 0
         )
-        rows, columns = (near - anatomy).clip(0, most[:2])
+        rows, columns = (near - weight * anatomy).clip(0, most[:2])
         return float(rows), float(columns), float(across)
 
     def _correlations_in_air(self, air: np.ndarray) -> np.ndarray:

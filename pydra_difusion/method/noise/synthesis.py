@@ -1,4 +1,4 @@
-"""Drawing noise like a scan's own."""
+"""Drawing noise that is correlated as a scan's own is."""
 
 import numpy as np
 import torch

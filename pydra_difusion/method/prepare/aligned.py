@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.alignment import HoleFiller, align, unalign
+from pydra_difusion.method.prepare.motion import HoleFiller, align, unalign
 from pydra_difusion.method.prepare.prepared import PreparedScan
 
-_MOST_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
+_MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
 
 
 class AlignedScan(PreparedScan):
@@ -47,7 +47,7 @@ class AlignedScan(PreparedScan):
         image = fill(self.stack.data[self.stack.volumes[position]])
         unit = self.noise.magnitude_std * self.levels[position]
         change = (align(image, self._motion[position]) - image) / unit * self.stack.valid
-        dim = np.max(abs(image) / unit, initial=0, where=self.stack.valid) < _MOST_IN_HALF
+        dim = np.max(abs(image) / unit, initial=0, where=self.stack.valid) < _MAX_IN_HALF
         return torch.from_numpy(change).to(torch.float16 if dim else torch.float32)
 
     def _unalign(self, position: int) -> None:

@@ -13,9 +13,9 @@ from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.support.archive import Arrays, prefixed, section
 
-_FEWEST, _MOST = 32, 64
+_MIN_CHANNELS, _MAX_CHANNELS = 32, 64  # chosen for gain against time on the simulated phantoms
 CONTEXT = 16
-_MOST_IN_HALF = 100**2  # the variance up to which float16 rounds far below the noise
+_MAX_IN_HALF = 100**2  # the variance up to which float16 rounds far below the noise
 
 
 @attrs.frozen(eq=False)
@@ -39,7 +39,9 @@ class Components:
     @property
     def channels(self) -> int:
         """How many the network takes: those with a tenth of signal or more, within bounds."""
-        return int(min(len(self.mean), np.clip((self.variance > 1.1).sum(), _FEWEST, _MOST)))
+        return int(
+            min(len(self.mean), np.clip((self.variance > 1.1).sum(), _MIN_CHANNELS, _MAX_CHANNELS))
+        )
 
     @property
     def context(self) -> int:
@@ -58,7 +60,7 @@ class Components:
     def of_scan(self, scan: PreparedScan, workers: Workers) -> Tensor:
         """A whole scan as (slice, row, column, channel), in half precision if that will do."""
         basis = torch.tensor(self.basis[:, : self.channels])
-        dtype = torch.float16 if self.variance[0] < _MOST_IN_HALF else torch.float32
+        dtype = torch.float16 if self.variance[0] < _MAX_IN_HALF else torch.float32
         channels, most = (
             torch.empty(*scan.stack.shape, self.channels, dtype=dtype),
             torch.finfo(dtype).max,

@@ -7,7 +7,8 @@ import numpy as np
 #: A scan, one of its slices, and the rows and columns of a crop.
 Place = tuple[int, int, tuple[slice, ...]]
 
-_BLOCK, _MOST_BLOCKS, _MOST_HELD_OUT = 8, 96, 0.08
+# Not tuned: enough voxels to judge training by, and few enough not to be missed in it.
+_BLOCK, _MAX_BLOCKS, _MAX_HELD_OUT = 8, 96, 0.08
 
 
 class Crops:
@@ -36,7 +37,7 @@ def hold_out(
     They are blocks, since neighbouring voxels share noise. A very small scan has none to spare.
     """
     crops = Crops(tissues, 2 * _BLOCK)
-    count = min(int(_MOST_HELD_OUT * sum(map(len, crops.sites)) / _BLOCK**2), _MOST_BLOCKS)
+    count = min(int(_MAX_HELD_OUT * sum(map(len, crops.sites)) / _BLOCK**2), _MAX_BLOCKS)
     places, masks = [crops.draw(rng) for _ in range(count)], [np.zeros_like(t) for t in tissues]
     for scan, index, window in places:
         centre = [(side.start + side.stop) // 2 for side in window]

@@ -1,22 +1,28 @@
 """A scan as the methods see it: (volume, slice, row, column), with its holes filled.
 
 Reading gives finite copies. Writing leaves alone every value that was not measured or is outside
-the mask, so those come back as they came.
+the mask, so those come back as they came. Nor is a volume that was computed from others, like a
+copy, a trace or an ADC map, a measurement: it would make the scan look free of noise.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.prepare.background import fill_value, is_clipped, quantisation_step
-from pydra_difusion.method.prepare.derived import find_derived
 from pydra_difusion.scan.gradients import SHELL_GAP, group_by_level
 from pydra_difusion.scan.series import Scan
 
+# Set on the simulated phantoms, and checked on the real scans that docs/noise.md lists.
 _TISSUE_FRACTION = 0.25  # of the bright end of the mean image
 _MAX_OVER_OPENED = 1.5  # that bright end, over the same without thin structures
 _BRIGHTNESS_GAP = 0.2  # between shells, where there is no table to tell them apart
 _SAMPLES = 3000  # voxels
-_LEAST_POSITIVE = 0.4  # of clipped values: half of pure noise is positive, less what rounds to 0
+_MIN_POSITIVE = 0.4  # of clipped values: half of pure noise is positive, less what rounds to 0
+_MIN_BACKGROUND = 0.01  # of the voxels
+_MAX_COMPUTED = 8  # with more than this, it is the scan that has no noise
+_FLOAT_ROUNDING = 1e-5  # relative; some hundred times that of float32
+_WITHIN_ROUNDING = 1.2  # the median error over that of rounding, which gives 0.67 to 0.87
+_MIN_RANGE = 8  # a volume's standard deviation over that of its rounding
+_MIN_SAMPLES_A_VOLUME = 4
 
 
 class Stack:
@@ -31,8 +37,8 @@ class Stack:
         self._take(np.flatnonzero(~scan.empty & ~np.asarray(marked)))
         samples = self.sample(self.tissue)
         #: The spacing of the stored values if they were rounded to whole steps, else 0.
-        self.step = quantisation_step(samples)
-        if self.tissue.any() and (found := find_derived(samples)):
+        self.step = _quantisation_step(samples)
+        if self.tissue.any() and (found := _derived_columns(samples)):
             self.notes.append(
                 f"Volumes {self.volumes[found].tolist()} (from 0) are copies of others or were "
                 "computed from them, like a trace or ADC image; they were passed through unchanged."
@@ -60,7 +66,7 @@ class Stack:
         self._complete = np.asarray(complete.all(axis=(1, 2)))
         self.mean_image = (total / max(len(volumes), 1)).astype(np.float32)
 
-        fill = fill_value(lowest, highest) if len(volumes) > 1 else 0
+        fill = _fill_value(lowest, highest) if len(volumes) > 1 else 0
         self._background = (lowest == highest) & ((lowest == fill) | (lowest == 0))
         inside = complete & ~self._background
         #: Whether its zeros are measurements: negative values, stored clipped.
@@ -68,13 +74,13 @@ class Stack:
             not self.signed
             and self.scan.complex_data is None
             and bool(inside.any())
-            and is_clipped(self.sample(inside))
+            and _is_clipped(self.sample(inside))
         )
         #: Voxels that were measured in (nearly) every volume. Only these enter an estimate.
         self.valid = inside & (2 * nonzero > len(volumes))
         if self.clipped:
             around = ndimage.uniform_filter(nonzero / len(volumes), (1, 3, 3))
-            self.valid |= inside & (around > _LEAST_POSITIVE)
+            self.valid |= inside & (around > _MIN_POSITIVE)
         self.bright = self._bright(total)
         self.tissue = self.valid & (self.bright if self.mask is None else self.mask)
 
@@ -174,3 +180,95 @@ class Stack:
         opened = ndimage.grey_opening(abs(total), (1, 5, 5))
         top, without_rims = (np.percentile(image[self.valid], 98) for image in (smooth, opened))
         return smooth >= _TISSUE_FRACTION * min(top, _MAX_OVER_OPENED * without_rims or top)
+
+
+def _fill_value(lowest: np.ndarray, highest: np.ndarray) -> float:
+    """The constant other than 0 with which the background was filled, or 0 if there is none.
+
+    `lowest` and `highest` are each voxel's extremes over the volumes.
+    """
+    values, counts = np.unique(lowest[(lowest == highest) & (lowest != 0)], return_counts=True)
+    if not len(values) or counts.max() < _MIN_BACKGROUND * lowest.size:
+        return 0.0
+    # Coarsely rounded noise repeats by chance too, but then it repeats many values.
+    return float(values[counts.argmax()]) if counts.max() > 0.8 * counts.sum() else 0.0
+
+
+def _is_clipped(samples: np.ndarray) -> bool:
+    """Whether (voxel, volume) `samples` are real values whose negative ones were stored as 0.
+
+    Small positive values are then the most common after 0 itself. Those of a magnitude, or of an
+    image with a mask or a threshold, are rare.
+    """
+    values = samples[(samples > 0).any(1)].ravel()
+    zeros, positive = int((values == 0).sum()), np.sort(values[values > 0])
+    if zeros < 0.005 * values.size or not len(positive) or values.min() < 0:
+        return False
+    width = positive[min(zeros // 2, len(positive) // 4)]
+    first, second = np.diff(np.searchsorted(positive, 1.001 * width * np.arange(3), "right"))
+    return bool(first > 0.8 * second > 0.2 * first and first < 2 * zeros)
+
+
+def _quantisation_step(samples: np.ndarray) -> float:
+    """The step of which all `samples` are whole multiples, or 0 if they have none."""
+    values = np.unique(samples).astype(float)
+    if not 1 < len(values) < samples.size / 2:
+        return 0.0
+    gaps = np.diff(values)
+    step = np.median(gaps)
+    return float(step) if abs(gaps / step - (gaps / step).round()).max() < 0.01 else 0.0
+
+
+def _derived_columns(samples: np.ndarray) -> list[int]:
+    """Which columns of (voxel, volume) `samples` of tissue are functions of the others.
+
+    A measurement can be predicted only down to its noise, and such a one down to its rounding.
+    """
+    _, distinct = np.unique(samples, axis=1, return_index=True)
+    kept = sorted(distinct.tolist())
+    copies = [index for index in range(samples.shape[1]) if index not in kept]
+    computed: list[int] = []
+    while len(kept) > 2 and (place := _computed_column(samples[:, kept])) is not None:
+        computed.append(kept.pop(place))
+        if len(computed) > min(_MAX_COMPUTED, len(kept)):
+            return copies
+    return sorted(copies + computed)
+
+
+def _computed_column(samples: np.ndarray) -> int | None:
+    """One column that is a linear function of the others or of their logarithms, if any is."""
+    # A map is clipped at both ends of its range, and follows no formula there.
+    values = samples[((samples > 0) & (samples < samples.max(0))).all(1)].astype(float)
+    if len(values) < max(100, _MIN_SAMPLES_A_VOLUME * values.shape[1]):
+        return None
+    rounding = np.maximum(_smallest_gaps(values) / np.sqrt(12), _FLOAT_ROUNDING * values)
+    # Noise of a count or two is itself hardly more than rounding.
+    telling = values.std(0) > _MIN_RANGE * np.median(rounding, 0)
+    linear, logarithmic = (values, rounding), (np.log(values), rounding / values)
+    # In turn: a geometric mean or a ratio, an arithmetic mean, and an ADC map.
+    for target, regressor in ((logarithmic,) * 2, (linear,) * 2, (linear, logarithmic)):
+        error, coefficients = _regress_on_others(*target, *regressor)
+        if (exact := (error < _WITHIN_ROUNDING) & telling).any():
+            # Each member of a mean is a function of it too, but with larger coefficients.
+            size = np.where(exact, abs(coefficients).sum(0), np.inf)
+            return int(np.flatnonzero(size <= 1.05 * size.min())[-1])
+    return None
+
+
+def _smallest_gaps(values: np.ndarray) -> np.ndarray:
+    """The spacing of the numbers that each column can hold."""
+    gaps = np.diff(np.sort(values, 0), axis=0)
+    smallest = np.where(gaps > 0, gaps, np.inf).min(0)
+    return np.where(np.isfinite(smallest), smallest, 0)
+
+
+def _regress_on_others(
+    target: np.ndarray, target_error: np.ndarray, regressor: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's median residual over what rounding explains, and its coefficients."""
+    target, regressor = target - target.mean(0), regressor - regressor.mean(0)
+    precision = np.linalg.inv(regressor.T @ regressor + np.diag((error**2).sum(0)) / 10)
+    coefficients = precision @ (regressor.T @ target)
+    coefficients -= precision * (np.diag(coefficients) / np.diag(precision))  # drops its own
+    explained = np.sqrt(target_error**2 + error**2 @ coefficients**2)
+    return np.median(abs(target - regressor @ coefficients) / explained, 0), coefficients
