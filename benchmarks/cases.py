@@ -97,7 +97,7 @@ def coil() -> Case:
     raw = np.hypot(phantom.clean + noise[0], noise[1]).astype(np.float32)
     return _against(
         raw,
-        magnitude_mean(phantom.clean, sigma),
+        with_floor(phantom.clean, sigma),
         phantom.gradients,
         phantom.brain,
         phantom.clean,

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.cases import magnitude_mean
+from benchmarks.cases import with_floor
 from benchmarks.running import Rows
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
@@ -60,7 +60,7 @@ def _figures(shells: dict[float, int], snr: float) -> Iterator[tuple[str, dict[s
     places, table, sigma = _places(phantom), phantom.gradients, phantom.sigma
     changed = phantom.clean * np.prod([np.where(places[n], _RARE[n][0], 1) for n in _RARE], 0)
     raw = np.hypot(*np.random.default_rng(1).normal([changed, 0 * changed], sigma))
-    plain, truth = (magnitude_mean(clean, sigma) for clean in (phantom.clean, changed))
+    plain, truth = (with_floor(clean, sigma) for clean in (phantom.clean, changed))
     dark = phantom.brain & (phantom.clean[..., table.shells[-1]].mean(3) < 2 * sigma)
 
     def scan() -> Scan:

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
-from scipy import ndimage, stats
+from scipy import ndimage
 
-from pydra_difusion import DifusionWarning, InputError, Runtime, denoise
+from pydra_difusion import InputError, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import from_coils, moved
+from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.method.preparation import prepare_scan
-from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
+from tests.method.scans import measured
 
 SHAPE = (36, 40, 12)
 SMALL = {"steps": 0, "flips": 1}
@@ -31,16 +31,9 @@ def run(scan, data=None, **options):
     )
 
 
-def measured(scan, data=None):
-    data, table = scan.noisy if data is None else data, scan.gradients
-    return prepare_scan(scan_from_arrays(data, table.bvals, table.bvecs, None, 2, 50), Runtime())
-
-
 def left(scan, raw, out, volumes=...):
     """The RMS error after over that before, against the mean of endless magnitudes."""
-    grid = np.linspace(0, 30, 121)
-    floor = np.interp(scan.clean / scan.sigma, grid, stats.rice.mean(grid) - grid, right=0)
-    truth = scan.clean + scan.sigma * floor
+    truth = scan.sigma * magnitude_mean(scan.clean / scan.sigma)
     after, before = (np.mean((x - truth)[scan.brain][:, volumes] ** 2) for x in (out, raw))
     return np.sqrt(after / before)
 
@@ -80,13 +73,6 @@ def test_three_directions(snr, most):
     assert left(scan, scan.noisy, run(scan)) <= most
 
 
-def test_anatomy_in_the_first_estimate_is_caught_and_told():
-    scan = phantom(3, SHAPE, snr=100)
-    noise = (prepared := measured(scan)).noise
-    assert np.median(noise.sigma[prepared.stack.tissue]) < 1.35 * scan.sigma
-    assert f"{noise.lowered_by:.1f} times" in noise.warnings[0]
-
-
 def test_a_shell_averaged_on_the_scanner_has_a_level_of_its_own():
     scan = make_phantom({500: 12, 1500: 6}, 2, 16, SHAPE)
     raw, high = scan.noisy.copy(), scan.gradients.bvals > 1000
@@ -102,35 +88,6 @@ def test_runs_joined_on_two_scales_come_out_as_on_one(rician):
     for part in (scale == 1, scale == 2):
         assert rician or left(SCAN, SCAN.noisy, joined, part) <= 0.52
     assert joined[SCAN.brain].mean(0) == pytest.approx(plain[SCAN.brain].mean(0), rel=0.01)
-
-
-def test_volumes_of_one_level_are_given_exactly_one():
-    assert (measured(SCAN).noise.levels == 1).all()
-
-
-LOGS = np.log(SCAN.noisy)
-DERIVED = {
-    "trace": np.exp(LOGS[..., 2:].mean(3)),
-    "mean": SCAN.noisy[..., 2:].mean(3),
-    "copy": SCAN.noisy[..., 0],
-    "adc": (1000 * (LOGS[..., 0] - LOGS[..., 2:].mean(3))).clip(0, 4095),
-}
-
-
-@pytest.mark.parametrize("stored", [np.float32, np.round])
-@pytest.mark.parametrize("kind", DERIVED)
-def test_a_computed_volume_is_found_wherever_it_stands(kind, stored):
-    for place in (1, 14):
-        data = stored(np.insert(SCAN.noisy, place, DERIVED[kind], 3))
-        stack = Stack(scan_from_arrays(data, None, None, None, 2, 50))
-        assert np.setdiff1d(range(15), stack.volumes).tolist() == [place]
-
-
-def test_an_adc_map_with_no_table_passes_through_and_changes_nothing():
-    with pytest.warns(DifusionWarning, match=r"Volumes \[14\].*computed"):
-        out = denoise(np.insert(SCAN.noisy, 14, DERIVED["adc"], 3), **TINY)
-    assert (out[..., 14] == DERIVED["adc"]).all()
-    assert (out[..., :14] == denoise(SCAN.noisy, **TINY)).all()
 
 
 def test_volumes_that_all_have_zero_vectors_are_measurements():
@@ -187,19 +144,6 @@ def test_noise_that_slices_share_is_measured_and_removed():
     assert "3D acquisition" in prepared.warnings[0]
     assert prepare_scan(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
     assert left(SCAN, raw, run(SCAN, raw)) < 0.8
-
-
-def test_a_jump_of_several_voxels_in_two_volumes_is_found():
-    still = phantom(16, SHAPE, snr=25)
-    raw = still.noisy.copy()
-    raw[..., -2:] = np.roll(raw[..., -2:], 2, 1)
-    shifts = measured(still, raw).motion[:, 1, 0]
-    assert shifts[-2:] - np.median(shifts) == pytest.approx(2, abs=0.2)
-
-
-def test_contrast_that_looks_like_motion_costs_no_trial_alignment(monkeypatch):
-    monkeypatch.setattr("pydra_difusion.method.prepare.motion.align", None)
-    assert measured(make_phantom({3000: 60}, 3, 20, SHAPE, 7)).motion is None
 
 
 def test_motion_is_followed_and_a_dropout_and_a_spike_survive():

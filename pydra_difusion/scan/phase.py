@@ -12,6 +12,7 @@ _TURNS = {
     "milliradians": 2000 * np.pi,
     "-4096..4095": 8192,
     "0..4095": 4096,
+    "-2048..2047": 4096,
 }
 _NAMED = {"rad": RADIANS, "deg": "degrees", "mrad": "milliradians"}
 _SAME_TURN = 0.02  # relative
@@ -35,7 +36,7 @@ def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
     if not unit and turn:
         named = (name for name, size in _TURNS.items() if abs(turn / size - 1) < _SAME_TURN)
         unit = next(named, f"{low:.5g}..{high:.5g}")
-        unit = "-2048..2047" if unit == "0..4095" and low < -1 else unit
+        unit = "-2048..2047" if unit == "0..4095" and low < -1 else unit  # of the same size
     if not unit and low < 0 and np.median(abs(np.diff(pairs))) < np.pi:
         unit = RADIANS
     if not unit:

@@ -33,6 +33,7 @@ _MAX_SHARED = 0.4  # what two slices' tails share beyond their noise, over what 
 _SWAMPED = 1.0  # the same where, with no air, anatomy hides the noise's correlation
 _MAX_FAR = 0.03  # correlation at two voxels, beyond a Gaussian's; real scans have -0.16 to 0
 _MAX_RISE = 1.5  # from the tail to the next eigenvectors; real scans have 1 to 1.3
+_MAX_G_FACTOR = 5  # σ in the tissue over that in air; real scans have 1 to 2.9
 _PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy brings with each
 _MIN_FALL = 0.72  # from the finest scale to its second differences; white noise has 0.93 to 1
 _MIN_CORRELATION = -0.15  # of neighbours: no filter makes it negative, and stripes do
@@ -200,19 +201,22 @@ class _Fit:
         across = float(np.clip(self._quietest(patches.fine_correlation, 0.25), 0, 0.9))
         shared = np.median(patches.shared[self.tissue])
         beyond = shared - across / (1 - min(across, 0.6))
-        rise = np.median(patches.next_over_tail[self.tissue])
-        swamped = self.stack.shape[0] == 1 or beyond > _SWAMPED or rise > _MAX_RISE
+        swamped = (
+            self.stack.shape[0] == 1
+            or beyond > _SWAMPED
+            or np.median(patches.next_over_tail[self.tissue]) > _MAX_RISE
+            or np.median(patches.sigma[self.tissue]) > _MAX_G_FACTOR * self.by_floor
+        )
         plain = not swamped and far < _MAX_FAR and beyond < _MAX_SHARED
         most = np.full(3, 0.97) * [not swamped, not swamped, plain]
-        weight, in_air = 1.0, self.dark & (patches.tissue == 0)
+        in_air = self.dark & (patches.tissue == 0)
         if in_air.sum() >= _MIN_AIR_PATCHES and (not plain or across > _MAX_SLICE_CORRELATION):
             most = self._correlations_in_air(in_air).clip(0, 0.97)
-            weight = 1 - most[:2].mean()  # anatomy adds little to a correlation that is high
         across = min(across, most[2]) if min(across, most[2]) > _MAX_SLICE_CORRELATION else 0
         anatomy = max(
             _PER_FAR * (far - 0.02), _PER_SHARED * (shared * (1 - across) - across - 0.2), 0
         )
-        rows, columns = (near - weight * anatomy).clip(0, most[:2])
+        rows, columns = (near - anatomy).clip(0, most[:2])
         return float(rows), float(columns), float(across)
 
     def _correlations_in_air(self, air: np.ndarray) -> np.ndarray:

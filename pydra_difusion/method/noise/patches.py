@@ -94,16 +94,18 @@ class LocalPca:
         if len(others) == _SLICES - 2:
             readable &= as_patches(stack.valid[others]).mean((2, 3, 4)) > 0.25
         shares = (as_patches(m[pair].all(0)).mean((2, 3)) for m in (stack.tissue, self.background))
-        found = PatchStatistics(
-            *shares, *np.zeros((8, *readable.shape)), np.zeros((*readable.shape, 7, 7), np.float32)
-        )
+        found = [
+            *shares,
+            *np.zeros((8, *readable.shape)),
+            np.zeros((*readable.shape, 7, 7), np.float32),
+        ]
         if readable.any():
             valid = valid[readable][:, None, None]
             values = as_patches(self._values([*pair, *others]))[readable].astype(float)
             statistics = self._statistics(values[:, :, :2] * valid, values[:, :, 2:], valid)
             for field, statistic in zip(found[2:], statistics, strict=True):
                 field[readable] = statistic
-        return found
+        return PatchStatistics(*found)
 
     def _values(self, slices: list[int]) -> np.ndarray:
         """(volume, slice, row, column), at level 1, of volumes that are spread through the scan."""

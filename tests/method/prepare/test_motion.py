@@ -3,17 +3,18 @@
 import attrs
 import numpy as np
 import pytest
-import torch
 
 from pydra_difusion import Runtime
+from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.aligned import AlignedScan
-from pydra_difusion.method.prepare.alignment import align, unalign
+from pydra_difusion.method.prepare.motion import align, unalign
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import phantom
+from tests.method.scans import SHAPE, measured
 
 SLICES = range(12)
 
@@ -41,14 +42,27 @@ def test_it_takes_half_the_memory_of_a_copy_where_that_rounds_far_below_the_nois
 
 
 def test_what_was_removed_returns_to_each_volumes_own_place(scan):
-    removed = torch.randn(scan.read_slab(SLICES).shape, generator=torch.Generator().manual_seed(0))
-    exact = np.stack(list(map(unalign, removed.transpose(0, 1).numpy(), scan.motion)), 1)
+    removed = np.random.default_rng(0).standard_normal(scan.read_slab(SLICES).shape, np.float32)
+    exact = np.stack(list(map(unalign, removed.swapaxes(0, 1), scan.motion)), 1)
     assert (
         abs(np.stack(list(AlignedScan(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
     )
 
 
 def test_a_value_beyond_half_precision_stays_finite(scan):
-    removed = torch.zeros(scan.read_slab(SLICES).shape)
+    removed = np.zeros_like(scan.read_slab(SLICES))
     removed[6, 3, 20, 18] = 1e9
-    assert all(part.isfinite().all() for part in AlignedScan(scan, Workers()).moved_back(removed))
+    assert all(np.isfinite(part).all() for part in AlignedScan(scan, Workers()).moved_back(removed))
+
+
+def test_a_jump_of_several_voxels_in_two_volumes_is_found():
+    still = phantom(16, SHAPE, snr=25)
+    raw = still.noisy.copy()
+    raw[..., -2:] = np.roll(raw[..., -2:], 2, 1)
+    shifts = measured(still, raw).motion[:, 1, 0]
+    assert shifts[-2:] - np.median(shifts) == pytest.approx(2, abs=0.2)
+
+
+def test_contrast_that_looks_like_motion_costs_no_trial_alignment(monkeypatch):
+    monkeypatch.setattr("pydra_difusion.method.prepare.motion.align", None)
+    assert measured(make_phantom({3000: 60}, 3, 20, SHAPE, 7)).motion is None

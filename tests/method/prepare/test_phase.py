@@ -1,25 +1,24 @@
-"""The noise floor: taken out by the phase, or by the moments of a magnitude."""
+"""Taking the noise floor out by the phase."""
 
 import json
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from pydra_difusion import DifusionWarning, InputError, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import complex_series, from_coils
 from pydra_difusion.interfaces import DiFusion
-from pydra_difusion.method.noise.model import magnitude_variance, remove_floor
 from pydra_difusion.method.preparation import prepare_scan
-from pydra_difusion.scan.phase import to_radians
+from pydra_difusion.method.prepare.stored import load_estimate, save_estimate
 from pydra_difusion.scan.series import scan_from_arrays
-from tests.helpers import TINY, load, phantom, save, save_scan, sidecar, toml
+from tests.helpers import TINY, load, save, save_scan, sidecar, toml
 
 SCAN = make_phantom({1000: 6, 3500: 12}, 2, 10, (36, 40, 10))
 TABLE = SCAN.gradients.bvals, SCAN.gradients.bvecs
 Z = complex_series(SCAN)
 DARK = SCAN.brain[..., None] & (SCAN.clean < 1.5 * SCAN.sigma)
-TURN = np.random.default_rng(0).uniform(-np.pi, np.pi, 5000).astype("f4")
 
 
 def measured(data, coils=1):
@@ -54,41 +53,16 @@ def test_noise_that_neighbours_share_does_not_bring_the_floor_back():
 
 
 def test_every_form_gives_the_same_and_complex_in_is_complex_out():
-    mask = SCAN.brain
-    both = denoise(Z, *TABLE, mask=mask, **TINY)
+    mask, exactly = SCAN.brain, TINY | {"precision": "float32"}
+    both = denoise(Z, *TABLE, mask=mask, **exactly)
     assert both.dtype == np.complex64
     assert (both[~mask] == Z[~mask]).all()
     bright = mask[..., None] & (SCAN.clean > 6 * SCAN.sigma)
     assert np.median(abs(np.angle(both * Z.conj())[bright])) < 0.15
     for data, part in ((abs(Z), {"phase": np.angle(Z)}), (Z.real, {"imaginary": Z.imag})):
-        out = denoise(data, *TABLE, mask=mask, **part, **TINY)
+        out = denoise(data, *TABLE, mask=mask, **part, **exactly)
         assert out[bright] == pytest.approx(abs(both)[bright], abs=0.02 * SCAN.sigma)
         assert out[~mask] == pytest.approx(abs(Z)[~mask], rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("stored", "unit"),
-    [
-        (TURN, "radians"),
-        (TURN % (2 * np.pi), "radians"),
-        (np.degrees(TURN), "degrees"),
-        (np.round(1000 * TURN), "milliradians"),
-        (np.floor(TURN / np.pi * 4096), "-4096..4095"),
-        (np.floor((TURN / np.pi + 1) * 2048), "0..4095"),
-    ],
-    ids=range(6),
-)
-def test_the_unit_is_told_from_the_range(stored, unit):
-    phase = stored.copy()
-    assert to_radians("phase", phase) == unit
-    assert np.exp(1j * phase) == pytest.approx(np.exp(1j * TURN), abs=0.003)
-
-
-def test_a_stated_unit_wins_unless_it_cannot_be():
-    assert to_radians("phase", phase := np.array([-2.0, 1.0]), "deg") == "degrees"
-    assert phase == pytest.approx(np.radians([-2, 1]))
-    with pytest.raises(InputError, match="said to be in radians"):
-        to_radians("phase", np.degrees(TURN), "rad")
 
 
 @pytest.mark.parametrize("top", [1, 2 * np.pi, 360, 4095, 30_000])
@@ -137,39 +111,21 @@ def test_evaluate_gives_the_phase_to_every_arm(difusion, tiny, tmp_path):
     assert min(psnr["difusion"], psnr["mppca"]) > psnr["raw"] + 2
 
 
-def test_the_moments_of_eight_coils_match_a_simulation():
-    signal = np.array([1, 2, 5, 100])
-    magnitude = np.sqrt(np.random.default_rng(0).noncentral_chisquare(16, signal**2, (400_000, 4)))
-    assert magnitude_variance(magnitude.mean(0), 8) == pytest.approx(magnitude.var(0), abs=0.01)
-    assert remove_floor(magnitude.mean(0), 8) == pytest.approx(signal, abs=0.02)
+def with_phase_of(z, magnitude):
+    return (magnitude * np.exp(1j * np.angle(z))).astype(np.complex64)
 
 
-@pytest.mark.parametrize("coils", [1, 4, 16])
-def test_the_coils_are_counted_in_the_air(coils):
-    prepared = measured(from_coils(SCAN, coils).noisy, "auto")
-    assert prepared.noise.coils == pytest.approx(coils, rel=0.1)
-    assert np.median(prepared.noise.sigma) == pytest.approx(SCAN.sigma, rel=0.06)
+def test_a_sum_of_squares_with_a_phase_is_denoised_as_a_magnitude_and_that_is_told():
+    magnitude, options = from_coils(SCAN, 8).noisy, {"rician": True, "coils": 8, "preset": "fast"}
+    with pytest.warns(DifusionWarning, match="phase does not describe.*sum of squares"):
+        out = denoise(magnitude, *TABLE, phase=np.angle(Z), **options)
+    assert np.std(out - denoise(magnitude, *TABLE, **options)) < 0.02 * SCAN.sigma
 
 
-def test_with_no_air_the_coils_cannot_be_counted():
-    prepared = measured(SCAN.noisy * SCAN.brain[..., None], "auto")
-    assert prepared.noise.coils == 1
-    assert "coils could not be counted, since" in prepared.warnings[-1]
-
-
-def test_the_floor_of_many_coils_is_removed_and_a_wrong_count_is_told():
-    scan = from_coils(phantom(12, (36, 40, 10), snr=12), 8)
-    with pytest.warns(DifusionWarning, match=r"air is like that of [78]\.\d"):
-        rician = denoise(scan.noisy, scan.gradients.bvals, rician=True, preset="fast")
-    out = denoise(scan.noisy, scan.gradients.bvals, rician=True, coils=8, preset="fast")
-    assert abs(bias(out, scan.brain, scan)) < 0.1 < 0.9 < bias(rician, scan.brain, scan)
-
-
-@pytest.mark.parametrize(("stored", "lost"), [(np.floor, 0.5), (np.round, 0), (np.asarray, 0)])
-def test_values_whose_fraction_was_cut_off_are_told_from_rounded_ones(stored, lost):
-    scan = phantom(20, (56, 64, 24))
-    data = stored(scan.noisy * 5 / scan.sigma)
-    assert (
-        prepare_scan(scan_from_arrays(data, None, None, None, 2, 50), Runtime()).noise.truncation
-        == lost
-    )
+def test_a_filtered_phase_is_ignored_by_every_task_and_comes_back_as_it_came(tmp_path):
+    z = with_phase_of(ndimage.gaussian_filter(Z, (1.5, 1.5, 0, 0)), abs(Z))
+    stored = save_estimate(tmp_path / "noise.safetensors", measured(z))
+    prepared = load_estimate(stored, scan_from_arrays(z, *TABLE, None, 2, 50))
+    assert "as if it was filtered" in prepared.warnings[0]
+    prepared.stack.data /= 2
+    assert prepared.result(as_complex=True) == pytest.approx(z / 2, rel=1e-5)

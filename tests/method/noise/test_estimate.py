@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import phantom
+from tests.method.scans import magnitude, measured, volume_sigma
 
 SHAPE = (48, 54, 30)
 
@@ -55,3 +57,42 @@ def test_the_air_does_not_lower_the_spread_in_the_rim_of_the_tissue(slices):
     rim = scan.brain & ~ndimage.binary_erosion(scan.brain, np.ones((5, 5, 1)))
     in_units = (scan.noisy - scan.clean) / stack.to_image(noise.magnitude_std)[..., None]
     assert in_units[rim].std() == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("directions", "snr", "slices", "motion"),
+    [(3, 100, 12, 0), (1, 170, 2, 0), (30, 130, 1, 3), (20, 130, 3, 3), (60, 110, 2, 1)],
+)
+def test_anatomy_and_motion_do_not_pass_for_noise_and_that_is_told(directions, snr, slices, motion):
+    scan = phantom(directions, (44, 48, 12), snr=snr)
+    scan = moved(scan, motion) if motion else scan
+    prepared = measured(scan, scan.noisy[:, :, 6 - slices // 2 :][:, :, :slices])
+    assert volume_sigma(prepared) == pytest.approx(scan.sigma, rel=0.2)
+    assert f"{prepared.noise.lowered_by:.1f} times" in prepared.warnings[0]
+
+
+def test_quiet_air_does_not_lower_noise_that_the_tissue_bears_out():
+    scan = phantom(20, SHAPE)
+    depth = ndimage.gaussian_filter(scan.brain.astype(float), 6)
+    sigma = scan.sigma * (0.3 + depth)
+    noise, stack = measure(magnitude(scan.clean, sigma[..., None]))
+    assert noise.lowered_by == 1
+    assert 0.88 < np.median((stack.to_image(noise.sigma) / sigma)[scan.brain]) < 1.05
+
+
+@pytest.mark.parametrize("counts", [0.8, 1.5, 3])
+def test_rounding_counts_as_noise_but_not_toward_the_floor(counts):
+    scan = phantom(20, SHAPE, snr=25)
+    noise, stack = measure(np.round(scan.noisy * counts / scan.sigma))
+    inside = stack.from_image(ndimage.binary_erosion(scan.brain, iterations=2))
+    assert np.median(noise.sigma[inside]) == pytest.approx(counts, rel=0.04)
+    assert np.median(noise.magnitude_std[inside]) == pytest.approx(
+        np.hypot(counts, 12**-0.5), rel=0.04
+    )
+
+
+def test_stripes_that_hide_the_noise_are_a_reason_to_leave_a_scan_alone():
+    scan = phantom(1, SHAPE, snr=60)
+    stripes = 20 * scan.sigma * np.sin(2.5 * np.indices(SHAPE[:2]).sum(0) + [[[0]], [[1]]])
+    noise, _ = measure(abs(scan.noisy[:, :, 15:16] + np.moveaxis(stripes, 0, -1)[:, :, None]))
+    assert "stripes" in noise.failure
