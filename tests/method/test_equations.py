@@ -50,9 +50,7 @@ def test_run_walk_and_its_limits():
 
 def test_fusion():
     alpha_bar = (1 - 5e-5) ** 10
-    fused, plain = (
-        fusion.diffuse(full(10), full(20), full(3), 10, fuse) for fuse in (True, False)
-    )
+    fused, plain = (fusion.diffuse(full(10), full(20), full(3), 10, fuse) for fuse in (True, False))
     assert fused.numpy() == pytest.approx(
         alpha_bar**0.5 * 19 + (1 - alpha_bar) ** 0.5 * 3, abs=1e-4
     )
