@@ -23,7 +23,8 @@ METHODS = tuple(REGISTRY)
 PRESETS = tuple(dict.fromkeys(name for entry in REGISTRY.values() for name in entry.presets))
 DEVICES = ("auto", "cpu", "cuda", "mps")
 BVEC_AXES = ("fsl", "image")
-DWIDENOISE_ONLY = ("extent", "estimator")
+#: The settings that only one method takes, and that method.
+OWNERS = {name: entry.name for entry in REGISTRY.values() for name in entry.own_settings}
 
 STARTS = ("auto", "shipped", "random")
 #: The networks that each choice of `twin_network` stands for.
@@ -96,11 +97,9 @@ class Settings:
     )
 
     def __attrs_post_init__(self) -> None:
-        for name in DWIDENOISE_ONLY:
-            if self.method != "dwidenoise" and getattr(self, name) != "auto":
-                raise refusal(
-                    name, "applies only to dwidenoise", "Use that method, or leave it out"
-                )
+        for name, owner in OWNERS.items():
+            if self.method != owner and getattr(self, name) != "auto":
+                raise refusal(name, f"applies only to {owner}", "Use that method, or leave it out")
         if self.preset not in self.entry.presets:
             cause = f"{self.method} has no preset {self.preset!r}"
             method, presets = _first_method_with_preset(self), ", ".join(self.entry.presets)

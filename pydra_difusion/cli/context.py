@@ -24,7 +24,7 @@ from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import files_read
 from pydra_difusion.scan.outputs import Outputs, claim_outputs, require_folder
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
-from pydra_difusion.settings import DWIDENOISE_ONLY
+from pydra_difusion.settings import OWNERS
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import PathLike
@@ -147,14 +147,13 @@ def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
 
 def _those_that_apply(options: dict[str, object], config: Path | None) -> dict[str, object]:
     """A command line that was written for dwidenoise still runs under another method."""
-    general = {name: value for name, value in options.items() if name not in DWIDENOISE_ONLY}
-    if (method := load_config(config, **general).settings.method) == "dwidenoise":
-        return options
-    for name in sorted(options.keys() - general.keys()):
-        warn(
-            f"--{name}", [f"is ignored, since {method} has none. It acts with --method dwidenoise."]
-        )
-    return general
+    general = {name: value for name, value in options.items() if name not in OWNERS}
+    method = load_config(config, **general).settings.method
+    ignored = [name for name, owner in OWNERS.items() if name in options and owner != method]
+    for name in ignored:
+        how = f"It acts with --method {OWNERS[name]}."
+        warn(f"--{name}", [f"is ignored, since {method} has none. {how}"])
+    return {name: value for name, value in options.items() if name not in ignored}
 
 
 def _worker_and_threads(execution: ExecutionOptions, threads: int | None) -> tuple[str, int | None]:

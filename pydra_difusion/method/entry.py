@@ -71,6 +71,8 @@ class Entry:
     needs_noise: bool = True
     #: The width of the starting weights that are shipped for it, if any are.
     start_width: int | None = None
+    #: The settings that it alone takes.
+    own_settings: tuple[str, ...] = ()
     #: A program that must be on the PATH, and the package that has it.
     program: tuple[str, str] | None = None
 

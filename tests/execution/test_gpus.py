@@ -8,7 +8,7 @@ import torch
 from pydra.compose import python
 
 from pydra_difusion import DifusionError, InputError, Runtime
-from pydra_difusion.execution import make_worker, submit
+from pydra_difusion.execution import Needs, make_worker, submit
 from pydra_difusion.method.training import device as devices
 from pydra_difusion.method.training.device import choose_compute, computing, in_slabs
 from pydra_difusion.support.alerts import alerts
@@ -87,7 +87,7 @@ def test_parallel_jobs_take_a_gpu_each_and_their_alerts_reach_the_driver(
     tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
-    task = python.define(_which_gpu, name="Sample")().split(number=[0, 1])
+    task = Needs(gpu=True)(python.define(_which_gpu))().split(number=[0, 1])
     worker = make_worker("cf", processors=2, threads=1)
     assert sorted(submit(task, tmp_path, worker).out) == ["2", "3"]
     assert {"said by job 0", "said by job 1"} <= set(caplog.messages)

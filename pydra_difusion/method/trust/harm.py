@@ -23,8 +23,9 @@ _STANDARD_ERRORS = 3  # by which a limit must be passed
 _MOST_ENERGY = 1.5  # of the noise's variance, in the residual of one slice of one volume
 _NOTHING = 0.001  # of that variance: so small a residual is not judged
 _TRIFLE = 0.1  # likewise: a smaller gain is not worth the risk
-_LITTLE = 0.3  # a smaller gain is told
-_TOLD = 0.25  # so is a volume or slice that got more than this back
+_TRIFLE_IN_DOUBT = 0.3  # the same, if some weighted volumes failed the check
+_LITTLE = 0.4  # a smaller gain is told
+_TOLD = 0.25  # so is a slice that got more than this share of its residual back
 
 _REASONS = {
     "level": "what would have been removed does not match the noise that was measured",
@@ -71,7 +72,8 @@ class HarmCheck:
             for volume in group:
                 own = in_flat[volume] / of_answer[volume] * (1 + _error(values / 3))
                 self._judge([volume], variance + dilution[volume] * (own - variance), values)
-        if self._gain() < _TRIFLE:
+        in_doubt = (self.fractions[self._weighted] < 1).any()
+        if self._gain() < (_TRIFLE_IN_DOUBT if in_doubt else _TRIFLE):
             self.fractions[:], self._reasons = 0, self._reasons or {"trifle"}
 
     def safe_part(self, place: int, residual: np.ndarray) -> np.ndarray:
@@ -140,7 +142,7 @@ class HarmCheck:
             )
         if (gain := self._gain()) < _LITTLE:
             notes.append(
-                f"Denoising helps this scan little: its error falls by about "
+                f"Denoising helps this scan little: its error falls by no more than about "
                 f"{1 - (1 - gain) ** 0.5:.0%}."
             )
         return notes

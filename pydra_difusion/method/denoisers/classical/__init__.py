@@ -31,6 +31,7 @@ ENTRIES = (
         implementation=f"{__name__}.denoisers:Dwidenoise",
         methods_text="MRtrix3's dwidenoise, a Marchenko-Pastur PCA (Veraart et al. 2016)",
         citations=(_MPPCA,),
+        own_settings=("extent", "estimator"),
         program=("dwidenoise", "MRtrix3"),
     ),
     _entry(
