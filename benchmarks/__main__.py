@@ -1,14 +1,28 @@
-"""Runs the parts named, or all, and writes their tables to benchmarks/results."""
+"""Runs the parts named, or all, and writes their figures to results.json and the manual."""
 
 import argparse
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import coherence, evaluation, pictures, quality, repairs, scale, speed, start, study
-from benchmarks.scans import MissingScanError
+from benchmarks import (
+    coherence,
+    denoisers,
+    detail,
+    evaluation,
+    pictures,
+    quality,
+    repairs,
+    results,
+    scale,
+    speed,
+    start,
+    study,
+)
+from benchmarks.scans import MissingScanError, absent
 
 PARTS = {
+    "detail": detail.trade,
     "quality": quality.compare,
     "peers": quality.compare_peers,
     "seeds": quality.over_seeds,
@@ -16,6 +30,8 @@ PARTS = {
     "work": start.more_work,
     "presets": quality.compare_presets,
     "repairs": repairs.ablate,
+    "ranking": denoisers.ranking,
+    "iteration": denoisers.iteration,
     "speed": speed.on_retest,
     "hardi": speed.on_hardi,
     "growth": speed.growth,
@@ -32,17 +48,17 @@ parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
 parts = parser.parse_args().parts or list(PARTS)
 if unknown := set(parts) - set(PARTS):
     parser.error(f"no such part: {', '.join(unknown)}")
-(results := Path(__file__).with_name("results")).mkdir(exist_ok=True)
 for part in parts:
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        lines = []
         try:
-            for number, row in enumerate(PARTS[part](Path(folder))):
-                lines.append(
-                    f"| {' | '.join(row)} |" + ("" if number else f"\n{'|---' * len(row)}|")
-                )
-                print(lines[-1], flush=True)
-                if number:
-                    (results / f"{part}.md").write_text("\n".join(lines) + "\n")
+            for row in PARTS[part](Path(folder)):
+                print(*row, sep=" | ", flush=True)
+                rows.append(row)
         except MissingScanError as error:
             print(f"Left out the rest of {part}: {error}", file=sys.stderr)
+    if rows and not absent():  # a table that lacks the real scans must not replace a whole one
+        results.record(part, rows)
+if "detail" in parts:
+    detail.draw_trade()
+results.write_pages()

@@ -22,6 +22,8 @@ class Case(NamedTuple):
     data: np.ndarray
     table: Gradients
     judge: Callable[[np.ndarray], dict[str, float]]
+    reference: np.ndarray | None = None  # the truth, or a second scan
+    white_matter: np.ndarray | None = None
 
 
 def _white_matter(data: np.ndarray, acquisition: Acquisition, brain: np.ndarray) -> Regions:
@@ -61,16 +63,17 @@ def _against(
         }
         return figures if repeat else figures | {"FA error": found["fa_rmse"]}
 
-    return Case(raw, table, judge)
+    return Case(raw, table, judge, reference, regions.masks["white_matter"])
 
 
-def retest(first: int = 1) -> Case:
-    """One real scan, judged by a second of the same head."""
+def retest(first: int = 1, part: tuple[slice, ...] = ()) -> Case:
+    """One real scan, or a `part` of it, judged by a second of the same head."""
     (raw, table), (repeat, _) = (
         read_scan(RETEST.with_name(f"run{n}.nii.gz")) for n in (first, 3 - first)
     )
     both = ndimage.gaussian_filter(raw + repeat, (0.6, 0.6, 0.6, 0))
-    return _against(raw, repeat, table, _bright(raw + repeat, table), both, repeat=True)
+    brain = _bright(raw + repeat, table)
+    return _against(raw[part], repeat[part], table, brain[part], both[part], repeat=True)
 
 
 def with_floor(clean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:

@@ -1,21 +1,15 @@
-"""Every denoiser at its default preset, on six slices of the real repeat and of a phantom.
+"""Every denoiser at its default preset and full strength, on six slices of two scans."""
 
-    python -m benchmarks.denoisers [NAME ...]
-
-Each line has a method's figures. Di-Fusion's three also get the gain after each of the first steps.
-"""
-
-import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from unittest import mock
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from benchmarks import cases
-from benchmarks.running import RETEST, read_scan
+from benchmarks.running import Rows
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
@@ -29,14 +23,7 @@ from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.series import scan_from_arrays
 
 _CUT_OFF = (1, 2, 3, 4, 5, None)
-
-
-def real_slab() -> cases.Case:
-    """Six slices through the corpus callosum, judged by the second scan of the same head."""
-    (raw, table), (repeat, _) = (read_scan(RETEST.with_name(f"run{n}.nii.gz")) for n in (1, 2))
-    both = ndimage.gaussian_filter(raw + repeat, (0.6, 0.6, 0.6, 0))
-    brain, slab = cases._bright(raw + repeat, table), np.s_[:, :, 30:36]
-    return cases._against(raw[slab], repeat[slab], table, brain[slab], both[slab], repeat=True)
+_CALLOSUM = np.s_[:, :, 30:36]
 
 
 def phantom_slab() -> cases.Case:
@@ -66,17 +53,36 @@ def gain_by_step(case: cases.Case, model: Model) -> Iterator[float]:
             f"pydra_difusion.method.denoisers.{method}.sampling.run_walk",
             lambda *given, count=count: run_walk(*given)[:count],
         ):
-            unstopped = Settings(method=method, adaptive_stop=False, flips=1)
+            unstopped = Settings(method=method, adaptive_stop=False, flips=1, detail=0)
             yield judged(case, model, unstopped)["gain, dB"]
 
 
-if __name__ == "__main__":
+def trained(case: cases.Case, name: str) -> Model:
+    """The model of one method."""
     warnings.simplefilter("ignore")
-    for title, case in (("real repeat", real_slab()), ("phantom", phantom_slab())):
-        for name in sys.argv[1:] or REGISTRY:
-            settings, scan = Settings(method=name), prepared(case)
-            model = pipeline.train_model([lambda scan=scan: scan], settings, Runtime())
-            figures = [f"{key} {value:.3f}" for key, value in judged(case, model, settings).items()]
-            if title == "real repeat" and DIFUSION in settings.entry.citations:
-                figures.append(f"by step {np.round(list(gain_by_step(case, model)), 2)}")
-            print(title, name, *figures, sep="\t", flush=True)
+    scan = prepared(case)
+    return pipeline.train_model([lambda: scan], Settings(method=name), Runtime())
+
+
+def ranking(folder: Path) -> Rows:
+    """Every method, by its gain on the real slices."""
+    slabs, rows = (cases.retest(part=_CALLOSUM), phantom_slab()), []
+    for name in REGISTRY:
+        rows.append([f"`{name}`"])
+        for case in slabs:
+            found = judged(case, trained(case, name), Settings(method=name, detail=0))
+            gain, contrast, angle = (
+                found[key] for key in ("gain, dB", "contrast kept", "angle, °")
+            )
+            rows[-1] += [f"{gain:.1f}", f"{contrast:.2f}", f"{angle:.1f}"]
+    others = ["Contrast kept", "Angle, °"]
+    yield ["Method", "Real: gain, dB", *others, "Phantom: gain, dB", *others]
+    yield from sorted(rows, key=lambda row: -float(row[1]))
+
+
+def iteration(folder: Path) -> Rows:
+    """The gain of Di-Fusion's three pairings after each of the first steps."""
+    case = cases.retest(part=_CALLOSUM)
+    yield ["Method", "1 step", "2", "3", "4", "5", "Whole chain"]
+    for name in (name for name, entry in REGISTRY.items() if DIFUSION in entry.citations):
+        yield [f"`{name}`", *map("{:.2f}".format, gain_by_step(case, trained(case, name)))]

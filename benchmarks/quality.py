@@ -19,8 +19,10 @@ def table(arms: Mapping[str, str], cases: Mapping[str, Callable[[], Case]], fold
 
 
 def compare(folder: Path) -> Rows:
-    """Every case, by the default and the ``fast`` preset."""
-    return table({"default": "", "fast": "--preset fast"}, CASES, folder)
+    """Every case, by the default, at full strength, and by the ``fast`` preset."""
+    cache = f"--work-dir {folder / 'work'}"
+    arms = {"default": cache, "`--detail 0`": f"{cache} --detail 0", "`fast`": "--preset fast"}
+    return table(arms, CASES, folder)
 
 
 def compare_peers(folder: Path) -> Rows:

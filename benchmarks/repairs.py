@@ -12,15 +12,15 @@ from benchmarks.cases import with_floor
 from benchmarks.running import Rows
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
-from pydra_difusion.method import contrast, pipeline
-from pydra_difusion.method.denoisers.twin import restore
+from pydra_difusion.method import pipeline
 from pydra_difusion.method.preparation import prepare_scan
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust import rare_signal, removal
 from pydra_difusion.scan.series import Scan, scan_from_arrays
 
 _PHANTOMS = (({1000: 12}, 10), ({1000: 16, 3000: 16}, 25))
 _SHAPE = (52, 60, 24)
-#: Each rare signal's factor, its size in voxels, and whether it is in one volume only.
+#: Each loud and rare signal's factor, its size in voxels, and whether it is in one volume only.
 _RARE = {
     "bright spot": (1.8, (1, 1, 1), False),
     "dark lesion": (0.5, (3, 3, 1), False),
@@ -49,14 +49,13 @@ def _places(phantom: Phantom) -> dict[str, np.ndarray]:
 
 def _variants() -> Iterator[tuple[str, AbstractContextManager[object]]]:
     yield "none", nullcontext()
-    for name in restore.REPAIRS:
-        rest = {other: repair for other, repair in restore.REPAIRS.items() if other != name}
-        yield name, mock.patch.object(restore, "REPAIRS", rest)
-    yield "contrast gain", mock.patch.object(contrast, "_MOST_GAIN", 1)
+    for name in ("lesions", "patches", "spikes", "common loss", "slice means"):
+        yield name, mock.patch.object(rare_signal, f"_{name.replace(' ', '_')}", return_value=0)
+    yield "contrast gain", mock.patch.object(removal, "_MOST_GAIN", 1)
 
 
 def _figures(shells: dict[float, int], snr: float) -> Iterator[tuple[str, dict[str, float]]]:
-    phantom, settings = make_phantom(shells, 2, snr, _SHAPE, 11), Settings(preset="fast")
+    phantom, settings = make_phantom(shells, 2, snr, _SHAPE, 11), Settings(preset="fast", detail=0)
     places, table, sigma = _places(phantom), phantom.gradients, phantom.sigma
     changed = phantom.clean * np.prod([np.where(places[n], _RARE[n][0], 1) for n in _RARE], 0)
     raw = np.hypot(*np.random.default_rng(1).normal([changed, 0 * changed], sigma))

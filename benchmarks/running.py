@@ -16,7 +16,6 @@ from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import write_gradients
 
-ROOT = Path(__file__).parent.parent
 RETEST = DATA / "trio_retest" / "run1.nii.gz"
 DIFUSION = [sys.executable, "-m", "pydra_difusion"]
 Made = TypeVar("Made")
@@ -52,8 +51,8 @@ def timed(command: Sequence[object], **environment: str) -> Cost:
 
 def command(arm: str, dwi: Path, out: Path) -> list[object]:
     """`arm` is a peer's name, or options of ``difusion denoise``."""
-    if arm == "dwidenoise":
-        return [arm, "-quiet", "-force", dwi, out]
+    if arm.startswith("dwidenoise"):
+        return [*arm.split(), "-quiet", "-force", dwi, out]
     if arm == "mppca":
         return [sys.executable, "-c", _MPPCA, dwi, out]
     return [*DIFUSION, "denoise", dwi, out, "--force", "--quiet", *arm.split()]
