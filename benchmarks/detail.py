@@ -20,8 +20,7 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.preparation import prepare_scan
-from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.report.canvas import COLOURS, grid
 from pydra_difusion.scan.series import Scan, scan_from_arrays
 

@@ -13,8 +13,7 @@ from benchmarks.running import Rows
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.preparation import prepare_scan
-from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.trust import rare_signal, removal
 from pydra_difusion.scan.series import Scan, scan_from_arrays
 

@@ -3,7 +3,7 @@
     python -m benchmarks.results
 
 fills each block of a page that lies between ``<!-- results: PART -->`` and ``<!-- end -->``.
-``A + B`` sets the columns of two parts side by side, and ``PART | CASE`` takes the rows of one case.
+``A + B`` sets the columns of two parts side by side, and ``PART | CASE`` takes one case's rows.
 """
 
 import json

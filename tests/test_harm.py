@@ -14,7 +14,7 @@ from pydra_difusion import InputError, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import from_coils, moved
 from pydra_difusion.method.noise.model import magnitude_mean
-from pydra_difusion.method.preparation import prepare_scan
+from pydra_difusion.method.prepare.prepared import prepare_scan
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
 from tests.method.scans import measured
 

@@ -17,7 +17,7 @@ from pydra_difusion.report.tables import check_table
 from pydra_difusion.support.files import digest, load_json
 from tests import surface
 from tests.helpers import ROOT, load, phantom
-from tests.method.test_denoising import prepared
+from tests.method.scans import prepared
 
 V1, V2 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2"))
 POSITIONAL = {

@@ -9,8 +9,7 @@ from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.pipeline import apply_model, train_model
-from pydra_difusion.method.preparation import prepare_scan
-from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stored import save_estimate
 from pydra_difusion.method.sidecar import describe
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key

@@ -17,13 +17,12 @@ from pydra_difusion.method.denoiser import (
 )
 from pydra_difusion.method.model import LEFT_OUT, Model, Protocol
 from pydra_difusion.method.noise.given import GivenNoise
-from pydra_difusion.method.preparation import prepare_scan
-from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.method.trust.detail import keep_detail
-from pydra_difusion.method.trust.harm import Findings, HarmCheck
+from pydra_difusion.method.trust.harm import Findings, HarmCheck, Residual, SelfCheck
 from pydra_difusion.method.trust.probe import (
     Estimate,
     Sampler,
@@ -31,7 +30,6 @@ from pydra_difusion.method.trust.probe import (
 )
 from pydra_difusion.method.trust.rare_signal import without_outliers
 from pydra_difusion.method.trust.removal import Removal, SignalSpace, contrast_gain
-from pydra_difusion.method.trust.residual import Residual, SelfCheck
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.errors import refusal

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS, Arms, lookup
-from pydra_difusion.method.trust.residual import LIMITS
+from pydra_difusion.method.trust.harm import LIMITS
 from pydra_difusion.support.files import Json
 
 

@@ -3,10 +3,22 @@
 import numpy as np
 
 from pydra_difusion import Runtime
-from pydra_difusion.method.preparation import prepare_scan
+from pydra_difusion.method.prepare.prepared import prepare_scan
 from pydra_difusion.scan.series import scan_from_arrays
 
 SHAPE = (36, 40, 12)
+
+import torch
+
+from pydra_difusion.method import pipeline
+from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.training.device import Compute
+from tests.helpers import phantom
+
+CPU = Compute(torch.device("cpu"))
+HEAD = phantom(20, (40, 44, 16))
 
 
 def measured(scan, data=None, coils=1):
@@ -21,3 +33,18 @@ def volume_sigma(prepared):
 
 def magnitude(clean, sigma):
     return abs(clean + sigma * (np.random.default_rng(0).normal(size=(*clean.shape, 2)) @ [1, 1j]))
+
+
+def prepared(scan=None, data=None):
+    scan = scan or phantom()
+    table = scan.gradients
+    stack = Stack(
+        scan_from_arrays(
+            scan.noisy if data is None else data, table.bvals, table.bvecs, None, 2, 50
+        )
+    )
+    return PreparedScan(stack, estimate_noise(stack))
+
+
+def trained(settings, scan=None, checkpoints=None):
+    return pipeline.train_model([lambda: prepared(scan)], settings, Runtime(), checkpoints)

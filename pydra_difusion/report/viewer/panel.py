@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.image import imsave
 
-from pydra_difusion.method.trust.residual import LIMITS
+from pydra_difusion.method.trust.harm import LIMITS
 from pydra_difusion.report.pictures import brightest
 from pydra_difusion.report.views import Preview, Viewpoint
 from pydra_difusion.support.files import Json

@@ -24,7 +24,7 @@ from pydra_difusion.method.training import loop
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute
 from tests.helpers import TINY, gain_db, phantom
-from tests.method.test_denoising import prepared
+from tests.method.scans import prepared
 
 NAMES = [entry.name for entry in baselines.ENTRIES]
 SMALL = phantom(3, (20, 22, 4))

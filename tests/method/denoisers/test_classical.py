@@ -12,7 +12,7 @@ from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.denoisers.classical.denoisers import tissue_sigma
 from pydra_difusion.method.registry import REGISTRY
 from tests.helpers import gain_db, phantom
-from tests.method.test_denoising import prepared
+from tests.method.scans import prepared
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -7,7 +7,7 @@ from pydra_difusion import DifusionWarning, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import from_coils
 from pydra_difusion.method.noise.model import magnitude_mean, magnitude_variance, remove_floor
-from pydra_difusion.method.preparation import prepare_scan
+from pydra_difusion.method.prepare.prepared import prepare_scan
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import phantom
 from tests.method.scans import SHAPE, measured

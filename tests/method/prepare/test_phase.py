@@ -10,7 +10,7 @@ from pydra_difusion import DifusionWarning, InputError, Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import complex_series, from_coils
 from pydra_difusion.interfaces import DiFusion
-from pydra_difusion.method.preparation import prepare_scan
+from pydra_difusion.method.prepare.prepared import prepare_scan
 from pydra_difusion.method.prepare.stored import load_estimate, save_estimate
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, load, save, save_scan, sidecar, toml

@@ -9,8 +9,7 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.harm import HarmCheck
-from pydra_difusion.method.trust.residual import Residual
+from pydra_difusion.method.trust.harm import HarmCheck, Residual
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import measured
 

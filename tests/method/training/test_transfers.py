@@ -14,7 +14,7 @@ from pydra_difusion.method.diffusion.fusion import fusion_loss
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.loop import train
-from tests.method.test_denoising import prepared
+from tests.method.scans import prepared
 
 META = Compute(torch.device("meta"))
 

@@ -18,7 +18,7 @@ from pydra_difusion.method.training.loop import EarlyStopping
 from pydra_difusion.support.files import digest
 from pydra_difusion.workflows.evaluate import DenoiseArm
 from tests.helpers import TINY, gain_db, load, phantom, sidecar, toml
-from tests.method.test_denoising import HEAD, applied, prepared, trained
+from tests.method.scans import HEAD, applied, prepared, trained
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 EXACT = Runtime(precision="float32")

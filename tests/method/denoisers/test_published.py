@@ -14,7 +14,7 @@ from pydra_difusion.method.networks.unet import embed_level
 from pydra_difusion.method.networks.weights import trained_network, weights_of
 from pydra_difusion.method.training.device import Compute
 from tests.helpers import TINY
-from tests.method.test_denoising import prepared
+from tests.method.scans import prepared
 
 PUBLISHED = Settings(preset="published", depth=1).resolved()
 CPU = torch.device("cpu")

@@ -9,7 +9,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.matched.partners import Partners
 from tests.helpers import TINY, gain_db, load, phantom, save_scan
-from tests.method.test_denoising import prepared
+from tests.method.scans import prepared
 
 SCAN = make_phantom({1000: 12, 2500: 30, 4000: 3}, 2, 15, (28, 32, 6))
 SETTINGS = Settings(method="matched", **TINY | {"steps": 80, "batch": 4})

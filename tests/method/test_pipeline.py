@@ -1,0 +1,133 @@
+import attrs
+import numpy as np
+import pytest
+import torch
+
+from pydra_difusion import Runtime, Settings, denoise
+from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method import pipeline
+from pydra_difusion.method.denoisers.paper.network import PaperNetwork
+from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
+from pydra_difusion.method.denoisers.twin.network import TwinNetwork
+from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
+from pydra_difusion.method.networks.weights import trained_network
+from pydra_difusion.method.prepare.components import Components
+from tests.helpers import TINY, gain_db, phantom
+from tests.method.scans import CPU, HEAD, measured, prepared, trained
+
+
+def applied(model, data=None, **sampling):
+    scan = prepared(HEAD, data)
+    outcome = pipeline.apply_model(scan, model, Settings(**{"detail": 0} | sampling), Runtime())
+    return scan.stack.scan.data, outcome
+
+
+@pytest.fixture(scope="module")
+def model():
+    return trained(Settings(preset="fast"), HEAD)
+
+
+def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
+    head = phantom(12, (52, 60, 20))
+    scan = measured(head)
+    model = pipeline.train_model([lambda: scan], Settings(), Runtime())
+    outcome = pipeline.apply_model(scan, model, Settings(), Runtime())
+    assert (model.settings.init, outcome.warnings) == ("shipped", [])
+    assert model.kept_step > 100
+    assert gain_db(head, scan.result(False)) > 7.5
+    assert 0.7 < outcome.applied.detail.kept < 0.75
+
+
+def test_twin_removes_noise_and_keeps_contrast_and_means(model):
+    out, outcome = applied(model)
+    assert gain_db(HEAD, out) > 6
+    ours, truth = (
+        x[HEAD.callosum][:, 1:] - x[HEAD.callosum][:, 1:].mean(1, keepdims=True)
+        for x in (out, HEAD.clean)
+    )
+    assert (ours * truth).sum() / (truth**2).sum() == pytest.approx(1, abs=0.05)
+    assert out.mean((0, 1, 2)) == pytest.approx(HEAD.noisy.mean((0, 1, 2)), rel=0.005)
+    assert outcome.warnings == []
+
+
+def test_a_lesion_a_dropout_and_a_spike_that_the_model_never_saw_survive(model):
+    lesion, dropout, spike = np.zeros((3, *HEAD.clean.shape), bool)
+    lesion[12:14, 20:22, 7:9, 1:] = True
+    dropout[:, :, 11, 5] = HEAD.brain[:, :, 11]
+    spike[25, 12, 5, 9] = True
+    data = HEAD.noisy + HEAD.clean * (0.6 * lesion - 0.5 * dropout + 2 * spike)
+    out, _ = applied(model, data)
+    for where in (lesion, dropout, spike):
+        assert (out - HEAD.clean)[where].mean() / (data - HEAD.clean)[
+            where
+        ].mean() == pytest.approx(1, abs=0.07)
+
+
+def test_csnr_changes_the_strength_steadily_both_ways(model):
+    removed = [
+        np.std((applied(model, csnr=c)[0] - HEAD.noisy)[HEAD.brain])
+        for c in (0, 0.5, 1, 1.03, 1.08)
+    ]
+    assert removed[0] < 1e-3
+    assert removed[1] == pytest.approx(removed[2] / 2, rel=0.01)
+    assert (np.diff(removed) > 0.01 * removed[2]).all()
+
+
+def test_without_the_stop_the_whole_chain_runs(model):
+    assert set(applied(model)[1].applied.stopping_steps) == {300}
+    assert set(applied(model, adaptive_stop=False, t_r=2)[1].applied.stopping_steps) == {1}
+
+
+def test_rician_removes_the_floor(model):
+    dark = HEAD.brain[..., None] & (HEAD.clean < 3 * HEAD.sigma)
+    plain, corrected = (
+        np.mean((applied(model, rician=r)[0] - HEAD.clean)[dark]) for r in (False, True)
+    )
+    assert abs(corrected) < plain / 2
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+@pytest.mark.parametrize("method", ["twin", "paper"])
+def test_a_seed_gives_the_same_bytes_and_leaves_the_input_and_torch_alone(method):
+    data, state = phantom().noisy.copy(), torch.get_rng_state()
+    first, second, other = (denoise(data, method=method, seed=seed, **TINY) for seed in (3, 3, 4))
+    assert first.tobytes() == second.tobytes() != other.tobytes()
+    assert (data == phantom().noisy).all()
+    assert (torch.get_rng_state() == state).all()
+
+
+@pytest.mark.parametrize("method", ["twin", "paper"])
+def test_batching_changes_nothing(method):
+    model = trained(Settings(method=method, **TINY))
+    settings = attrs.evolve(
+        model.settings, eta=1, t_r=3, p=150, csnr=1.01 if method == "twin" else 0.3
+    )
+    results = []
+    for size in (1, 3, 10):
+        scan = prepared()
+        if method == "twin":
+            components = Components.from_arrays(model.extras)
+            network = trained_network(
+                lambda c=components: TwinNetwork("flat", c, settings.width, 1, CPU), model, "cpu"
+            )
+            sampler = TwinSampler(scan, network, components, settings, CPU.device)
+            results.append([estimate.out * phantom().sigma for estimate in sampler.estimates(size)])
+        else:
+            network = trained_network(lambda: PaperNetwork(settings, CPU), model, "cpu")
+            volumes = sample_volumes(scan, network, settings, CPU.device, [1, 5], size)
+            results.append([volume.values for volume in volumes])
+    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=0.02)
+
+
+def test_a_setting_acts_on_a_stored_model_or_that_is_told(model):
+    head = moved(HEAD, 1)
+
+    def run(**settings):
+        scan = measured(head)
+        outcome = pipeline.apply_model(scan, model, Settings(**settings), Runtime())
+        return gain_db(head, scan.result(False)), outcome
+
+    (followed, plain), (ignored, unaligned) = run(), run(align=False, steps=5, preset="fast")
+    assert ignored < followed - 0.5
+    assert (plain.settings.align, unaligned.settings.align) == (True, False)
+    assert "These settings had no effect, since the model has its own: steps." in unaligned.warnings
