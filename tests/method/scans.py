@@ -1,22 +1,18 @@
 """Phantoms, prepared as the method prepares any scan."""
 
 import numpy as np
-
-from pydra_difusion import Runtime
-from pydra_difusion.method.prepare.prepared import prepare_scan
-from pydra_difusion.scan.series import scan_from_arrays
-
-SHAPE = (36, 40, 12)
-
 import torch
 
+from pydra_difusion import Runtime, Settings
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.noise.estimate import estimate_noise
-from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.training.device import Compute
+from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import phantom
 
+SHAPE = (36, 40, 12)
 CPU = Compute(torch.device("cpu"))
 HEAD = phantom(20, (40, 44, 16))
 
@@ -48,3 +44,9 @@ def prepared(scan=None, data=None):
 
 def trained(settings, scan=None, checkpoints=None):
     return pipeline.train_model([lambda: prepared(scan)], settings, Runtime(), checkpoints)
+
+
+def applied(model, data=None, **sampling):
+    scan = prepared(HEAD, data)
+    outcome = pipeline.apply_model(scan, model, Settings(**{"detail": 0} | sampling), Runtime())
+    return scan.stack.scan.data, outcome

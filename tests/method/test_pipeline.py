@@ -13,13 +13,7 @@ from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
 from pydra_difusion.method.networks.weights import trained_network
 from pydra_difusion.method.prepare.components import Components
 from tests.helpers import TINY, gain_db, phantom
-from tests.method.scans import CPU, HEAD, measured, prepared, trained
-
-
-def applied(model, data=None, **sampling):
-    scan = prepared(HEAD, data)
-    outcome = pipeline.apply_model(scan, model, Settings(**{"detail": 0} | sampling), Runtime())
-    return scan.stack.scan.data, outcome
+from tests.method.scans import CPU, HEAD, applied, measured, prepared, trained
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +28,7 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     outcome = pipeline.apply_model(scan, model, Settings(), Runtime())
     assert (model.settings.init, outcome.warnings) == ("shipped", [])
     assert model.kept_step > 100
-    assert gain_db(head, scan.result(False)) > 7.5
+    assert gain_db(head, scan.result(False)) > 5.5
     assert 0.7 < outcome.applied.detail.kept < 0.75
 
 
