@@ -96,3 +96,12 @@ def test_stripes_that_hide_the_noise_are_a_reason_to_leave_a_scan_alone():
     stripes = 20 * scan.sigma * np.sin(2.5 * np.indices(SHAPE[:2]).sum(0) + [[[0]], [[1]]])
     noise, _ = measure(abs(scan.noisy[:, :, 15:16] + np.moveaxis(stripes, 0, -1)[:, :, None]))
     assert "stripes" in noise.failure
+
+
+def test_a_bright_rim_of_fat_that_moves_does_not_pass_for_noise():
+    scan, rng = phantom(6, (44, 48, 12), snr=5), np.random.default_rng(0)
+    outer, inner = (ndimage.binary_dilation(scan.brain, np.ones((n, n, 1))) for n in (5, 3))
+    still = scan.clean + 4 * scan.clean.max() * np.roll(outer & ~inner, 5, 1)[..., None]
+    volumes = [ndimage.shift(still[..., v], [*rng.normal(size=2), 0.3]) for v in range(7)]
+    prepared = measured(scan, magnitude(np.stack(volumes, 3), scan.sigma))
+    assert volume_sigma(prepared) == pytest.approx(scan.sigma, rel=0.15)
