@@ -33,7 +33,8 @@ _MAX_SHARED = 0.4  # what two slices' tails share beyond their noise, over what 
 _SWAMPED = 1.0  # the same where, with no air, anatomy hides the noise's correlation
 _MAX_FAR = 0.03  # correlation at two voxels, beyond a Gaussian's; real scans have -0.16 to 0
 _MAX_RISE = 1.5  # from the tail to the next eigenvectors; real scans have 1 to 1.3
-_MAX_G_FACTOR = 5  # σ in one place over that in another; real scans have up to 3
+_MAX_G_FACTOR = 5  # σ in the tissue over that in air; real scans have 1 to 2.9
+_MAX_RANGE = 3.8  # of the finest scale between its deciles; real scans have up to 2.4
 _PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy brings with each
 _MIN_FALL = 0.72  # from the finest scale to its second differences; white noise has 0.93 to 1
 _MIN_CORRELATION = -0.15  # of neighbours: no filter makes it negative, and stripes do
@@ -174,8 +175,8 @@ class _Fit:
             np.median(patches.sigma[measured] / self.gain / fine[measured]),
             *np.quantile(tail[tissue] / finest[tissue], [0.5, 0.9]) * [1, _AGREEMENT / HARMFUL],
         )
-        quiet, loud = np.quantile(fine[measured], [0.25, 0.9])
-        if np.median(patches.kurtosis[measured]) > _MAX_KURTOSIS or loud > _MAX_G_FACTOR * quiet:
+        quiet, loud = np.quantile(fine[measured], [0.1, 0.9])
+        if np.median(patches.kurtosis[measured]) > _MAX_KURTOSIS or loud > _MAX_RANGE * quiet:
             excess = np.inf  # sharp edges, as of fat that moves, fill the finest scale too
         if excess <= _AGREEMENT:
             return tail, None

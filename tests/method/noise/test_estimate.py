@@ -104,4 +104,4 @@ def test_a_bright_rim_of_fat_that_moves_does_not_pass_for_noise():
     still = scan.clean + 4 * scan.clean.max() * np.roll(outer & ~inner, 5, 1)[..., None]
     volumes = [ndimage.shift(still[..., v], [*rng.normal(size=2), 0.3]) for v in range(7)]
     prepared = measured(scan, magnitude(np.stack(volumes, 3), scan.sigma))
-    assert volume_sigma(prepared) == pytest.approx(scan.sigma, rel=0.15)
+    assert volume_sigma(prepared).max() == pytest.approx(scan.sigma, rel=0.15)
