@@ -21,7 +21,7 @@ from pydra_difusion.support.errors import InputError, explain
 from pydra_difusion.support.files import Json, copy, load_json, write_text
 from pydra_difusion.workflows.denoise import TrainModel
 from pydra_difusion.workflows.evaluate import Evaluate
-from pydra_difusion.workflows.results import export_evaluation
+from pydra_difusion.workflows.results import export_evaluation, export_report
 from pydra_difusion.workflows.study import DenoiseAndReport
 
 
@@ -115,10 +115,7 @@ class Study:
         item.provenance.discard()
         for name in ("metrics.json", "metrics.tsv"):  # the summary reads them, listed or not
             (folder / name).unlink(missing_ok=True)
-        if self.evaluation:
-            written = export_evaluation(result, folder)
-        else:
-            written = [copy(result.report, folder / "report.html")]
+        written = (export_evaluation if self.evaluation else export_report)(result, folder)
         written += [
             copy_image(result.sigma, folder / "sigma.nii.gz"),
             *output.write_run(item.run, result.denoised, result.sidecar, item.model),

@@ -49,6 +49,7 @@ def denoise(
     *,
     noise: Path | None = None,
     report: Path | None = None,
+    faults: Path | None = None,
     scan: ScanOptions = ScanOptions(),
     method: MethodOptions = MethodOptions(),
     sampling: SamplingOptions = SamplingOptions(),
@@ -67,11 +68,13 @@ def denoise(
         Also write the noise level σ as an image.
     report
         Also write a short HTML report.
+    faults
+        Also list the raw scan's dropped slices, spikes and corrupt volumes, as a TSV.
     """
     from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.denoise import run
 
-    run(Context(method, sampling, execution, general), dwi, scan, out, noise, report)
+    run(Context(method, sampling, execution, general), dwi, scan, out, noise, report, faults)
 
 
 @app.command

@@ -22,6 +22,7 @@ def run(
     out: Path,
     noise: Path | None,
     report: Path | None,
+    faults: Path | None = None,
 ) -> None:
     """Check everything, denoise, and put the results in place."""
     files = scan_files(dwi, scan)
@@ -32,20 +33,24 @@ def run(
     if noise:
         require_fit(noise, source.image, is_complex=False)
     with context.claim(
-        [out, sidecar, *export.tables, noise, report],
+        [out, sidecar, *export.tables, noise, report, faults],
         [*scan_inputs(files), scan.noise_in],
         stale=stale_tables(out, files, source, context.settings.b0_threshold),
         size=2 * 4 * math.prod(source.image.shape),
     ) as outputs:
-        if context.needs_pydra or report:
+        if context.needs_pydra or report or faults:
             from pydra_difusion.workflows.denoise import Denoise
             from pydra_difusion.workflows.study import DenoiseAndReport
 
             ports = context.workflow_inputs(files, scan.noise_in)
-            task = DenoiseAndReport(**ports, title=dwi.name) if report else Denoise(**ports)
+            task = (
+                DenoiseAndReport(**ports, title=dwi.name) if report or faults else Denoise(**ports)
+            )
             result = context.submit(task, outputs.work_dir)
             if report:
                 copy(result.report, outputs.staged(report))
+            if faults:
+                copy(result.faults, outputs.staged(faults))
         else:
             from pydra_difusion.method.files import denoise_files
 
@@ -58,5 +63,5 @@ def run(
         if noise:
             copy_image(result.sigma, outputs.staged(noise), source.image)
     warn(dwi, record["warnings"])
-    for path in filter(None, (out, *export.tables, noise, report)):
+    for path in filter(None, (out, *export.tables, noise, report, faults)):
         context.say(f"Wrote {path}")

@@ -27,6 +27,8 @@ _FILES = (
     "report.html",
     "metrics.json",
     "metrics.tsv",
+    "quality.json",
+    "faults.tsv",
     "denoised.nii.gz",
     "denoised.json",
     "sigma.nii.gz",

@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import jinja2
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import lookup, self_verdict
-from pydra_difusion.report import methods, pictures, plots, tables
+from pydra_difusion.evaluation.metrics import OURS, RAW, lookup, self_verdict
+from pydra_difusion.report import methods, pictures, plots, tables, wording
 from pydra_difusion.report.canvas import data_uri
+from pydra_difusion.report.quality import faults_table
 from pydra_difusion.report.viewer import panel
 from pydra_difusion.report.views import Preview, Viewpoint
 from pydra_difusion.support.files import Json
@@ -21,6 +22,7 @@ if TYPE_CHECKING:  # it loads DIPY, which the short report does without
 
 #: Each arm's still planes and its part of the viewer's data, from `Contents.arm`.
 Shown = Mapping[str, tuple[Preview, Json]]
+_Arm = TypeVar("_Arm")
 
 
 def render(template: str, **values: object) -> str:
@@ -31,7 +33,7 @@ def render(template: str, **values: object) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    pages.filters["data_uri"] = data_uri
+    pages.filters |= {"data_uri": data_uri, "figure": wording.figure}
     with warnings.catch_warnings(action="ignore"):  # such as a font that lacks a user's glyph
         return pages.get_template(template).render(version=CODE_VERSION, **values)
 
@@ -53,11 +55,11 @@ def evaluation_page(
     bundles: Mapping[str, Path],
 ) -> str:
     """The full report."""
-    arms = record["arms"]
-    values = _about_run(title, view, shown, sigma, record["denoising"])
+    run = record["denoising"]
+    arms, values = _named(record["arms"], run), _about_run(title, view, shown, sigma, run)
     values["methods"] += methods.evaluation_methods(record["evaluation"])
     values["citations"] = [
-        *methods.citations([record["denoising"]["settings"]["method"], *arms]),
+        *methods.citations([run["settings"]["method"], *arms]),
         *methods.EVALUATION_CITATIONS.values(),
     ]
     with warnings.catch_warnings(action="ignore"):
@@ -65,26 +67,43 @@ def evaluation_page(
             "regions": pictures.regions_used(view, regions.masks),
             "snr": plots.snr_boxes(arms),
             "scatter": plots.fit_scatter(arms),
-            "bundles": pictures.bundles(bundles),
+            "bundles": pictures.bundles(
+                {values["name"] if k == OURS else k: v for k, v in bundles.items()}
+            ),
         }
     return render(
         "evaluation.html",
         verdict=record["verdict"],
         regions=record["regions"],
         tables={name: tables.arm_table(arms, name) for name in tables.COLUMNS},
-        reasons={measure: tables.reasons(arms, measure) for measure in arms["raw"]},
+        reasons={measure: tables.reasons(arms, measure) for measure in arms[RAW]},
         approximate=any(lookup(arm, "model_fit.held_out_is_approximate") for arm in arms.values()),
         **values,
     )
 
 
+def _named(arms: Mapping[str, _Arm], run: Json) -> dict[str, _Arm]:
+    """The arms under the names that a page shows. Ours has that of its method."""
+    method = run["settings"]["method"]
+    name = f"{method} (this run)" if method in arms else method
+    return {name if arm == OURS else arm: value for arm, value in arms.items()}
+
+
 def _about_run(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> Json:
+    our_stills, ours = shown[OURS]
+    shown, quality = _named(shown, run), ours["quality"]
+    untouched = np.flatnonzero(~our_stills["removed"].any(1)).tolist()
     previews = {name: stills for name, (stills, _) in shown.items()}
     packed = {name: data for name, (_, data) in shown.items()}
     return {
         "title": title,
         "run": run,
+        "name": list(shown)[1],
         "volume": view.volume,
+        "quality": quality | panel.describe_faults(our_stills, ours),
+        "faults_found": wording.faults_found(quality["counts"]),
+        "faults_table": faults_table(quality),
+        "left_alone": wording.left_alone(run, untouched, view.gradients),
         "viewer": panel.describe(view, previews, packed, run),
         "check": tables.check_table(run),
         "methods": methods.denoising_methods(run),

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
@@ -14,6 +16,7 @@ from pydra_difusion.report.canvas import grid, label, show
 from pydra_difusion.report.views import Preview, Viewpoint
 
 _COLUMNS, _MAX_STREAMLINES = 4, 400
+_SIDES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96))
 _REGION_COLOURS = {
     "background": "#56b4e9",
     "callosum": "#e41a1c",
@@ -35,12 +38,19 @@ def brightest(plane: np.ndarray) -> float:
     return float(np.percentile(abs(plane), 99.5)) or 1.0
 
 
+def _show_slice(axes: Axes, view: Viewpoint, plane: np.ndarray, title: str, **options: Any) -> Any:
+    """Draw the shown slice, with a letter at each of the subject's sides."""
+    for side, place in zip(view.sides(), _SIDES, strict=False):
+        axes.text(*place, side, transform=axes.transAxes, ha="center", va="center", c="#ffd92f")
+    return show(axes, plane, view.aspect(), title, **options)
+
+
 def before_and_after(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure:
     """The same plane of every arm, on the raw scan's grey scale."""
     figure, panels = panels_for(len(previews))
     top = brightest(previews["raw"]["weighted"])
     for axes, (name, preview) in zip(panels, previews.items(), strict=True):
-        show(axes, preview["weighted"], view.aspect(), name, vmin=0, vmax=top)
+        _show_slice(axes, view, preview["weighted"], name, vmin=0, vmax=top)
     return figure
 
 
@@ -52,9 +62,9 @@ def residuals(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure:
         if name != "raw"
     }
     figure, panels = panels_for(len(removed))
-    top = brightest(removed["difusion"])
+    top = brightest(next(iter(removed.values())))  # ours
     for axes, (name, plane) in zip(panels, removed.items(), strict=True):
-        show(axes, plane, view.aspect(), name, vmin=-top, vmax=top)
+        _show_slice(axes, view, plane, name, vmin=-top, vmax=top)
     return figure
 
 
@@ -64,14 +74,14 @@ def colour_fa(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure | None
         return None
     figure, panels = panels_for(len(previews))
     for axes, (name, preview) in zip(panels, previews.items(), strict=True):
-        show(axes, (1.3 * preview["colour_fa"]).clip(0, 1), view.aspect(), name)
+        _show_slice(axes, view, (1.3 * preview["colour_fa"]).clip(0, 1), name)
     return figure
 
 
 def noise_map(view: Viewpoint, sigma: np.ndarray) -> Figure:
     """σ in the shown plane."""
     figure, axes = grid(1, 1, (3.5, 2.9))
-    picture = show(axes[0, 0], view.plane(sigma), view.aspect(), "σ", cmap="viridis", vmin=0)
+    picture = _show_slice(axes[0, 0], view, view.plane(sigma), "σ", cmap="viridis", vmin=0)
     figure.colorbar(picture, label="scanner units")
     return figure
 

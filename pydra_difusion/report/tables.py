@@ -98,7 +98,11 @@ def check_table(run: Json) -> Table | None:
     if not run["self_check"]:
         return None
     rows = [
-        [text, cell(run["self_check"][key], ".3f"), f"{LIMITS[key][0]:g}"]
+        [
+            text,
+            cell(run["self_check"][key], ".3f" if key == "mean_drift" else ".2f"),
+            f"{LIMITS[key][0]:g}",
+        ]
         for key, text in CHECK_NAMES.items()
         if key in run["self_check"]
     ]

@@ -22,12 +22,15 @@ class Volumes:
         self.held = list(self._read()) if math.prod(image.shape) <= _MAX_VALUES_HELD else None
 
     def __iter__(self) -> Iterator[np.ndarray]:
+        for values in self.as_stored():
+            yield values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
+
+    def as_stored(self) -> Iterator[np.ndarray]:
+        """The volumes, with whatever in them is not finite."""
         return iter(self.held) if self.held else self._read()
 
     def _read(self) -> Iterator[np.ndarray]:
-        for volume in self.image.volumes():
-            values = np.asfortranarray(volume, np.float32)
-            yield values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
+        return (np.asfortranarray(volume, np.float32) for volume in self.image.volumes())
 
 
 class Viewpoint:
@@ -38,10 +41,14 @@ class Viewpoint:
 
     def __init__(self, source: Source) -> None:
         self.image, self.gradients, self.raw = source.image, source.gradients, Volumes(source.image)
-        affine = self.image.affine if abs(np.linalg.det(self.image.affine)) > 0 else np.eye(4)
+        self.slice_axis, self.has_sides = (
+            source.slice_axis,
+            abs(np.linalg.det(self.image.affine)) > 0,
+        )
+        affine = self.image.affine if self.has_sides else np.eye(4)
         self.orientation = io_orientation(affine)
         self.voxel_size = np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(self.orientation[:, 0])]
-        self.axis = int(self.orientation[self.image.slice_axis, 0])
+        self.axis = int(self.orientation[self.slice_axis, 0])
         shells = self.gradients.shells if self.gradients else []
         self.volume = int(shells[-1][0]) if shells else self.image.shape[3] - 1
         total = np.zeros(self.image.shape[:3], order="F")
@@ -63,8 +70,13 @@ class Viewpoint:
         """The shown slice of an (x, y, z) volume, or the one with this `index` in the file."""
         if index is None:
             return np.moveaxis(self.upright(volume), self.axis, 0)[self.centre[self.axis]].copy()
-        alone = volume[(slice(None),) * self.image.slice_axis + (slice(index, index + 1),)]
+        alone = volume[(slice(None),) * self.slice_axis + (slice(index, index + 1),)]
         return self.upright(alone).take(0, self.axis)
+
+    def sides(self, axis: int | None = None) -> str:
+        """The subject's sides at the left, right, bottom and top of the plane across `axis`."""
+        across = self.axis if axis is None else axis
+        return "".join(np.delete(["LR", "PA", "IS"], across)) if self.has_sides else ""
 
     def aspect(self, axis: int | None = None) -> float:
         """Height over width of a pixel in the plane across `axis`."""

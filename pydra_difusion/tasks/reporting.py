@@ -7,10 +7,10 @@ import numpy as np
 from fileformats.generic import File
 
 from pydra_difusion.scan.formats import on_grid_of, open_image
-from pydra_difusion.scan.source import open_scan
+from pydra_difusion.scan.source import Source, open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.files import copy, load_json, write_json, write_text
+from pydra_difusion.support.files import Json, copy, load_json, write_json, write_text
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject, attempt, measuring
@@ -29,6 +29,7 @@ def preview(
     bvec: Content | None = None,
     b0_threshold: float = B0_THRESHOLD,
     code_version: str = CODE_VERSION,
+    metadata: Content | None = None,
 ) -> File:
     """What a report shows of `image`: a few still planes, and its part of the viewer.
 
@@ -45,7 +46,7 @@ def preview(
     from pydra_difusion.report.views import Viewpoint, Volumes
     from pydra_difusion.support.archive import write_archive
 
-    view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
+    view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
     base = Volumes(open_image(ours))
     contents = Contents(view, base, _noise_map(sigma), load_json(sidecar), arms)
     series = base if is_ours else Volumes(on_grid_of(open_image(image), view.image))
@@ -62,23 +63,28 @@ def report(
     bvec: Content | None = None,
     b0_threshold: float = B0_THRESHOLD,
     code_version: str = CODE_VERSION,
-) -> File:
-    """The short report of one denoising run.
+    metadata: Content | None = None,
+    error: Content | None = None,
+) -> tuple[File, File, File]:
+    """The short report of one denoising run, and the measures of its raw scan.
 
     Parameters
     ----------
     denoised : file
         The denoised series.
+    error : file, optional
+        Each denoised value's expected RMS error, for the viewer to show.
     """
     from pydra_difusion.report.page import run_page
     from pydra_difusion.report.viewer import Contents
     from pydra_difusion.report.views import Viewpoint, Volumes
 
-    view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
+    view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
     ours, noise, run = Volumes(open_image(denoised)), _noise_map(sigma), load_json(sidecar)
-    contents = Contents(view, ours, noise, run, arms=2)
+    contents = Contents(view, ours, noise, run, 2, Volumes(open_image(error)) if error else None)
     shown = {"raw": contents.arm(view.raw), "difusion": contents.arm(ours)}
-    return write_text("report.html", run_page(title, view, shown, noise, run))
+    page = write_text("report.html", run_page(title, view, shown, noise, run))
+    return page, *_write_quality(contents.quality.record)
 
 
 def summarise(
@@ -101,7 +107,8 @@ def summarise(
     b0_threshold: float = B0_THRESHOLD,
     evaluation: EvaluationSettings = EvaluationSettings(),
     code_version: str = CODE_VERSION,
-) -> tuple[File, File, File, list[File], list[File]]:
+    metadata: Content | None = None,
+) -> tuple[File, File, File, list[File], list[File], File, File]:
     """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm.
 
     Parameters
@@ -172,7 +179,7 @@ def summarise(
         "evaluation": attrs.asdict(evaluation),
         "denoising": run,
     }
-    view = Viewpoint(open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True))
+    view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
     page = evaluation_page(title, view, shown, _noise_map(sigma), record, found, bundles)
     record["arms"] = {name: metrics.without_detail(measures) for name, measures in arms.items()}
     return (
@@ -181,7 +188,20 @@ def summarise(
         write_text("report.html", page),
         maps,
         tractograms,
+        *_write_quality(shown[metrics.OURS][1]["quality"]),
     )
+
+
+def _open(
+    dwi: Series, bval: Content | None, bvec: Content | None, metadata: Content | None, b0: float
+) -> Source:
+    return open_scan(dwi, bval, bvec, metadata=metadata, b0_threshold=b0, lone_volume=True)
+
+
+def _write_quality(record: Json) -> tuple[File, File]:
+    from pydra_difusion.report.quality import faults_table
+
+    return write_json("quality.json", record), write_text("faults.tsv", faults_table(record))
 
 
 def _noise_map(sigma: Content) -> np.ndarray:
@@ -193,6 +213,10 @@ def file_name(arm: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", arm.lower()).strip("-")[:60] or "arm"
 
 
+QUALITY = {
+    "quality": "The raw scan's SNR by shell, neighbour correlation and faults, in JSON.",
+    "faults": "Its dropped slices, spikes and corrupt volumes, one a row, in TSV.",
+}
 SUMMARY = {
     "metrics": "Every figure, and the verdict, in JSON.",
     "table": "The same figures, one a row, in TSV.",
@@ -201,5 +225,5 @@ SUMMARY = {
     "tractograms": "Each arm's tractograms.",
 }
 Preview = task(preview, "Preview", planes="The planes and the viewer's data, for Summarise.")
-Report = task(report, "Report", page="The HTML report.")
-Summarise = task(summarise, "Summarise", **SUMMARY)
+Report = task(report, "Report", page="The HTML report.", **QUALITY)
+Summarise = task(summarise, "Summarise", **SUMMARY, **QUALITY)

@@ -21,7 +21,7 @@ from pydra_difusion.tasks.axes import RestateTable, require_bvec_file
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.parts import TakeMagnitude
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
-from pydra_difusion.tasks.reporting import SUMMARY, Preview, Summarise, file_name
+from pydra_difusion.tasks.reporting import QUALITY, SUMMARY, Preview, Summarise, file_name
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.parts import add_real_views
 
@@ -140,7 +140,7 @@ def _score_arm(
             blind = workflow.add(folds.combine("fold"), name="blind").denoised
 
     scored = scan | {"image": image}
-    run = {"ours": ours, "sidecar": sidecar, "sigma": sigma}
+    run = {"ours": ours, "sidecar": sidecar, "sigma": sigma, "metadata": metadata}
     planes = workflow.add(Preview(**scored, **run, is_ours=method == OURS, arms=arms)).planes
     scored |= {"regions": regions, "runtime": runtime}
     snr = workflow.add(measures.MeasureSnr(**scored))
@@ -175,7 +175,7 @@ def _evaluate(
     imaginary: Content | None = None,
     metadata: Content | None = None,
     noise_in: Content | None = None,
-) -> tuple[File, File, File, list[File], list[File], list[File], File, File, File]:
+) -> tuple[File, File, File, list[File], list[File], list[File], File, File, File, File, File]:
     """Score the raw scan, our result, the denoisers in `compare` and the files in `others`.
 
     Parameters
@@ -217,6 +217,7 @@ def _evaluate(
     if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
         trained = load_model(model).settings.sampled_as(settings)
         settings = attrs.evolve(trained, b0_threshold=settings.b0_threshold)
+    metadata = metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None)
     arm = ScoreArm(
         **scan,
         regions=regions.regions,
@@ -226,7 +227,7 @@ def _evaluate(
         sigma=ours.sigma,
         arms=len(names),
         joined=real.joined,
-        metadata=metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None),
+        metadata=metadata,
         noise_in=noise_in,
         reference=reference,
         settings=settings,
@@ -245,6 +246,7 @@ def _evaluate(
         regions=regions.regions,
         sidecar=ours.sidecar,
         sigma=ours.sigma,
+        metadata=metadata,
         title=title or Path(dwi).name,
         b0_threshold=settings.b0_threshold,
         evaluation=evaluation,
@@ -260,6 +262,8 @@ def _evaluate(
         ours.denoised,
         ours.sidecar,
         ours.sigma,
+        out.quality,
+        out.faults,
     )
 
 
@@ -275,5 +279,11 @@ def _has_folds(subject: measures.Subject, evaluation: EvaluationSettings) -> boo
 DenoiseArm = wired(_denoise_arm, "DenoiseArm", denoised=DENOISED["denoised"])
 ScoreArm = wired(_score_arm, "ScoreArm", **dict.fromkeys(_ARM_OUTPUTS, "For Summarise."))
 Evaluate = wired(
-    _evaluate, "Evaluate", **SUMMARY, regions="Each region as a mask.", **DENOISED, **SIGMA
+    _evaluate,
+    "Evaluate",
+    **SUMMARY,
+    regions="Each region as a mask.",
+    **DENOISED,
+    **SIGMA,
+    **QUALITY,
 )

@@ -1,4 +1,4 @@
-"""Copying what `Evaluate` measured out of the cache."""
+"""Copying reports and measures out of the cache."""
 
 from pathlib import Path
 
@@ -16,9 +16,16 @@ def export_evaluation(result: Outputs, folder: Path) -> list[Path]:
         for kind in FOLDERS
         for file in getattr(result, kind)
     ]
+    named = {"metrics.tsv": result.table, "metrics.json": result.metrics}
+    written += [copy(file, folder / name) for name, file in named.items()]
+    return written + export_report(result, folder)
+
+
+def export_report(result: Outputs, folder: Path) -> list[Path]:
+    """Copy a run's page, and the measures of its raw scan, into `folder`."""
     named = {
-        "metrics.tsv": result.table,
-        "metrics.json": result.metrics,
+        "quality.json": result.quality,
+        "faults.tsv": result.faults,
         "report.html": result.report,
     }
-    return written + [copy(file, folder / name) for name, file in named.items()]
+    return [copy(file, folder / name) for name, file in named.items()]

@@ -8,7 +8,7 @@ from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
-from pydra_difusion.tasks.reporting import Report
+from pydra_difusion.tasks.reporting import QUALITY, Report
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.parts import add_real_views
 
@@ -27,7 +27,7 @@ def _denoise_and_report(
     imaginary: Content | None = None,
     metadata: Content | None = None,
     noise_in: Content | None = None,
-) -> tuple[File, File, File, File]:
+) -> tuple[File, File, File, File, File, File]:
     """`Denoise`, and its short report."""
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
     denoise = Denoise(
@@ -43,11 +43,18 @@ def _denoise_and_report(
         sidecar=run.sidecar,
         sigma=run.sigma,
         title=title,
+        metadata=metadata,
         b0_threshold=settings.b0_threshold,
     )
-    return run.denoised, run.sidecar, run.sigma, workflow.add(report).page
+    made = workflow.add(report)
+    return run.denoised, run.sidecar, run.sigma, made.page, made.quality, made.faults
 
 
 DenoiseAndReport = wired(
-    _denoise_and_report, "DenoiseAndReport", **DENOISED, **SIGMA, report="The HTML report."
+    _denoise_and_report,
+    "DenoiseAndReport",
+    **DENOISED,
+    **SIGMA,
+    report="The HTML report.",
+    **QUALITY,
 )

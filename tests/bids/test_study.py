@@ -149,7 +149,12 @@ def test_evaluate_adds_the_full_evaluation(bids, tmp_path):
     assert "1 up to date" in bids("--participant-label", "01", "--dry-run").out
     bids("--participant-label", "01", "--csnr", 0.5).succeeded()
     left = (tmp_path / "out/reports").rglob("*.*")
-    assert sorted(path.name for path in left) == ["report.html", "sigma.nii.gz"]
+    assert sorted(path.name for path in left) == [
+        "faults.tsv",
+        "quality.json",
+        "report.html",
+        "sigma.nii.gz",
+    ]
 
 
 def test_no_dataset_is_written_over(difusion, bids, study, tmp_path):

@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 
+from tests.report import firefox
 from tests.report.reading import settle
 
 
@@ -29,7 +30,7 @@ def open_page(browser):
         page.on("dialog", faults.append)
         page.on("request", lambda r: r.url == path.as_uri() or faults.append(r.url))
         page.goto(path.as_uri())
-        if scripts:
+        if scripts and page.locator("#viewer").count():
             settle(page)
         return page
 
@@ -37,3 +38,23 @@ def open_page(browser):
     for page in pages:
         page.close()
     assert not faults
+
+
+@pytest.fixture(scope="session")
+def firefox_page(tmp_path_factory):
+    if not (path := shutil.which("firefox-esr") or shutil.which("firefox")):
+        pytest.skip("Firefox is not installed")
+    with firefox.launch(path, tmp_path_factory.mktemp("firefox")) as page:
+        yield page
+
+
+@pytest.fixture(params=["chromium", "firefox"])
+def open_in_each(request):
+    """`open_page`, and then the same in Firefox, with the calls that firefox.py has."""
+    if request.param == "chromium":
+        yield request.getfixturevalue("open_page")
+        return
+    page = request.getfixturevalue("firefox_page")
+    yield lambda path: page.goto(path.as_uri()) or page
+    errors, page.errors = page.errors, []
+    assert not errors

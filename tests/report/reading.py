@@ -1,6 +1,7 @@
 """Reading the viewer as its user does: by its words and its pixels."""
 
 import re
+from decimal import Decimal
 
 import numpy as np
 
@@ -10,12 +11,22 @@ def settle(page):
 
 
 def place(page):
-    """The volume, the voxel, and the values of both sides there."""
+    """The volume, the voxel, and the values there."""
+    volume, voxel, texts = place_as_text(page)
+    return volume, voxel, [float(text) for text in texts]
+
+
+def place_as_text(page):
     settle(page)
     text = page.inner_text("#place")
-    voxel = re.search(r"Voxel (\d+), (\d+), (\d+): (.*)", text)
-    values = [float(value) for value in re.findall(r" (-?[\d.]*\d)(?:,|\.$|\. )", voxel[4])]
-    return int(re.match(r"Volume (\d+)", text)[1]), tuple(map(int, voxel.groups()[:3])), values
+    *voxel, values = re.search(r"Voxel (\d+), (\d+), (\d+): (.*)", text).groups()
+    texts = re.findall(r" (-?[\d.e]*\d|NaN)(?:,|\.$)", values)
+    return int(re.match(r"Volume (\d+)", text)[1]), tuple(map(int, voxel)), texts
+
+
+def is_right(text, value):
+    """Whether `value` rounds to `text`, in every digit that it has."""
+    return abs(float(text) - value) <= 0.5001 * 10.0 ** Decimal(text).as_tuple().exponent
 
 
 def pixels(page, row, axis):

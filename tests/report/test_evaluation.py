@@ -132,7 +132,8 @@ def test_the_page_in_a_browser(run, open_page):
     assert page.locator("script").count() == 2  # the viewer and its data
     assert page.inner_text("h1") == "<b>scan.nii.gz"
     assert "helped" in page.inner_text("h1 + #verdict")
-    assert page.locator("#arms tbody th").all_text_contents() == list(run.metrics["arms"])
+    names = ["raw", "twin", *list(run.metrics["arms"])[2:]]
+    assert page.locator("#arms tbody th").all_text_contents() == names
 
     page.select_option("#left", run.name)
     page.select_option("#right", "@sum")

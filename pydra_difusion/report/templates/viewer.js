@@ -1,128 +1,35 @@
-// The viewer of a report. Its data come from report/viewer/contents.py, on the axes of the file.
+// The pictures and words of a report's viewer. It follows voxels.js, in one module.
 // A "world" axis is 0, 1 or 2 for right, front and top.
 
-const byId = (id) => document.getElementById(id);
 const root = byId("viewer");
-const scan = JSON.parse(byId("scan").textContent);
-const [RAW, OURS] = [0, 1];
 const RESIDUAL_RANGE = 3; // in σ
 const COLOUR_GAIN = 1.3;
-const FLICKER_MS = 500;
-const MOST_KEPT = 32; // unpacked arrays
-const volumes = scan.shape[3];
-const slices = scan.shape[scan.sliceAxis];
+const ABSENT = [0.13, 0.17, 0.24]; // no grey, so that it is not taken for a value
 const sliders = ["sagittal", "coronal", "axial"].map(byId);
 const planes = [...root.querySelectorAll(".plane")];
-const place = { volume: 0, voxel: [0, 0, 0] };
+const place = { volume: 0, voxel: [0, 0, 0], notice: "" };
 
-// Reading the data
-
-const count = (piece) => piece.size[0] * piece.size[1] * piece.size[2];
-
-/** The inverse of `pack` in report/viewer/packing.py. */
-async function unpack(packed, length) {
-  const text = atob(packed.data);
-  const stored = new Uint8Array(text.length);
-  for (let i = 0; i < text.length; i++) stored[i] = text.charCodeAt(i);
-  const stream = new Response(stored).body.pipeThrough(new DecompressionStream("deflate"));
-  const buffer = await new Response(stream).arrayBuffer();
-  const [bytes, rest] = [new Int8Array(buffer, 0, length), new DataView(buffer, length)];
-  const values = new Float32Array(length);
-  for (let i = 0, escapes = 0, steps = 0; i < length; i++) {
-    const value = bytes[i] === -128 ? rest.getInt32(4 * escapes++, true) : bytes[i];
-    steps = packed.smooth ? steps + value : value;
-    values[i] = steps * packed.step;
-  }
-  return values;
-}
-
-const kept = new Map();
-
-function remembered(key, make) {
-  const value = kept.get(key) ?? make();
-  kept.delete(key); // so that the least recently used comes first
-  kept.set(key, value);
-  if (kept.size > MOST_KEPT) kept.delete(kept.keys().next().value);
-  return value;
-}
-
-const unpacked = (packed, length) => remembered(packed, () => unpack(packed, length));
-
-// For each row along the first axis, the first voxel that the page holds and how many follow.
-const runs = await unpack(scan.runs, 2 * scan.shape[1] * scan.shape[2]);
-const sigma = await unpack(scan.sigma, count(scan.sigma));
-
-/** The index in a piece's box of the point nearest to a voxel, or -1 if the box ends before it. */
-function nearest(piece, voxel) {
-  let index = 0;
-  for (let axis = 2; axis >= 0; axis--) {
-    const steps = (voxel[axis] - piece.start[axis]) / piece.stride;
-    if (steps < 0 || steps >= piece.size[axis]) return -1;
-    index = index * piece.size[axis] + Math.min(Math.round(steps), piece.size[axis] - 1);
-  }
-  return index;
-}
-
-/** How many values a piece holds, and a function from a voxel to its value's index, or -1. */
-function layoutOf(piece) {
-  const { start, size, stride } = piece;
-  return remembered(`${start} ${size} ${stride}`, () => {
-    const indices = new Int32Array(count(piece));
-    let length = 0;
-    for (let k = 0, at = 0; k < size[2]; k++) {
-      for (let j = 0; j < size[1]; j++) {
-        const row = start[1] + j * stride + (start[2] + k * stride) * scan.shape[1];
-        for (let i = 0; i < size[0]; i++) {
-          const along = start[0] + i * stride - runs[2 * row];
-          indices[at++] = along >= 0 && along < runs[2 * row + 1] ? length++ : -1;
-        }
-      }
-    }
-    return { length, indexOf: (voxel) => indices[nearest(piece, voxel)] ?? -1 };
-  });
-}
-
-/** The pieces of a volume, finest first, each with its place in every arm's list. */
-function piecesOf(volume) {
-  return [...scan.pieces.entries()].filter(([, piece]) => piece.volume === volume).reverse();
-}
-
-/** A function from a voxel to an arm's value there, which is NaN where the page holds none. */
-async function imageOf(arm, volume) {
-  const layers = await Promise.all(
-    piecesOf(volume).map(async ([number, piece]) => {
-      const { length, indexOf } = layoutOf(piece);
-      const read = (index) => unpacked(scan.arms[index].pieces[number], length);
-      return { indexOf, base: await read(OURS), difference: arm === OURS ? null : await read(arm) };
-    }),
-  );
-  return (voxel) => {
-    for (const { indexOf, base, difference } of layers) {
-      const index = indexOf(voxel);
-      if (index >= 0) return base[index] + (difference ? difference[index] : 0);
-    }
-    return NaN;
-  };
-}
-
-/** For each row of pictures, a function from a voxel to red, green and blue from 0 to 1. */
+/** The `layers` of one side, and for each row of pictures a function from a voxel to its colour. */
 async function paintersOf(arm, denoiser, volume) {
   const [image, raw, denoised] = await Promise.all(
     [arm, RAW, denoiser].map((each) => imageOf(each, volume)),
   );
-  const { length, indexOf } = layoutOf(scan.colour);
-  const colours = scan.arms[arm].colour && (await unpacked(scan.arms[arm].colour, 3 * length));
+  const error = scan.error && (await layerOf(scan.error[volume], scan.held[volume]));
+  const channels = await Promise.all(
+    (scan.arms[arm].colour ?? []).map((packed) => layerOf(packed, scan.held[COLOUR])),
+  );
   const top = scan.tops[volume] / 2 ** byId("brightness").valueAsNumber;
-  const noise = (voxel) => sigma[nearest(scan.sigma, voxel)] * scan.levels[volume];
-  const grey = (level) => [level, level, level];
+  const noise = (voxel) => sigma(voxel) * scan.levels[volume];
+  const grey = (level) => (Number.isNaN(level) ? ABSENT : [level, level, level]);
   return {
-    value: image,
+    layers: { image, error },
     image: (voxel) => grey(image(voxel) / top),
     residual: (voxel) =>
       grey(0.5 + (raw(voxel) - denoised(voxel)) / noise(voxel) / (2 * RESIDUAL_RANGE)),
+    error: (voxel) => grey(error(voxel) / noise(voxel)),
     colour(voxel) {
-      const index = indexOf(voxel);
-      return [0, 1, 2].map((c) => (index < 0 ? 0 : COLOUR_GAIN * colours[c * length + index]));
+      const levels = channels.map((channel) => COLOUR_GAIN * channel(voxel));
+      return Number.isNaN(levels[0]) ? ABSENT : levels;
     },
   };
 }
@@ -142,13 +49,15 @@ function turned(world, index) {
 
 const position = (world) => turned(world, place.voxel[fileAxis[world]]);
 
-function moveTo(world, index) {
-  place.voxel[fileAxis[world]] = turned(world, clamp(index, sizeAlong(world)));
-}
+const upTo = (count) => [...Array(count).keys()];
 
-function moveOnMap(volume, slice) {
-  place.volume = clamp(volume, volumes);
-  place.voxel[scan.sliceAxis] = clamp(slice, slices);
+/** The volumes that the page holds at this slice. */
+const volumesOffered = () => upTo(volumes).filter((v) => holds(v, place.voxel[scan.sliceAxis]));
+
+/** The indices along a world axis that it holds in this volume. */
+function indicesOffered(world) {
+  const isThroughSlices = fileAxis[world] === scan.sliceAxis;
+  return upTo(sizeAlong(world)).filter((index) => !isThroughSlices || holds(place.volume, index));
 }
 
 // Drawing
@@ -180,12 +89,12 @@ function drawPlane(plane, painters, wipe) {
 
 function drawPanel(arm) {
   const column = { left: percent(place.volume / volumes), width: percent(1 / volumes) };
-  for (const cursor of root.querySelectorAll(".cursor")) Object.assign(cursor.style, column);
-  Object.assign(root.querySelector("#map .cursor").style, {
-    bottom: percent(place.voxel[scan.sliceAxis] / slices),
-    height: percent(1 / slices),
-  });
-  for (const map of root.querySelectorAll("#map img")) map.hidden = Number(map.dataset.arm) !== arm;
+  for (const cursor of root.querySelectorAll(".bars .cursor")) Object.assign(cursor.style, column);
+  const row = { bottom: percent(place.voxel[scan.sliceAxis] / slices), height: percent(1 / slices) };
+  for (const cursor of document.querySelectorAll(".map .cursor")) {
+    Object.assign(cursor.style, column, row);
+  }
+  for (const map of root.querySelectorAll("[data-arm]")) map.hidden = Number(map.dataset.arm) !== arm;
   byId("map-arm").textContent = scan.arms[arm].name;
 }
 
@@ -195,37 +104,51 @@ function writeCaptions(arms, denoisers, wipe) {
     return [...shown].map((arm) => name(scan.arms[arm].name)).join(" | ");
   };
   const { unit } = root.dataset;
-  const { stride } = scan.colour;
+  const absent = holds(COLOUR, place.voxel[scan.sliceAxis]) ? "" : " (this slice is not in the page)";
   const captions = {
     image: `Image: ${named(arms, String)}`,
     residual: `Residual, ±${RESIDUAL_RANGE} ${unit}: ${named(denoisers, (n) => `raw − ${n}`)}`,
-    colour: `Colour FA${stride > 1 ? `, one voxel in ${stride}` : ""}: ${named(arms, String)}`,
+    colour: `Colour FA${absent}: ${named(arms, String)}`,
+    error: `Expected error of ${scan.arms[OURS].name}, 0 to 1 ${unit}`,
   };
   for (const [row, text] of Object.entries(captions)) byId(`${row}-caption`)?.replaceChildren(text);
+}
+
+function valuesHere(arms, painters) {
+  const { volume, voxel } = place;
+  const { image, error } = painters[0].layers;
+  if (image(voxel) === undefined) return "outside the head, and left out";
+  const values = arms.map((arm, side) => {
+    const { name, volumes: packed } = scan.arms[arm];
+    return `${name} ${digits(painters[side].layers.image(voxel), packed[volume])}`;
+  });
+  if (error) values.push(`expected error ${digits(error(voxel), scan.error[volume])}`);
+  return values.join(", ");
 }
 
 function writePlace(arms, painters, removed) {
   const { volume, voxel } = place;
   const slice = voxel[scan.sliceAxis];
-  const figure = (value) => Number(value.toPrecision(3));
   const about = [
     scan.bvals && `b = ${scan.bvals[volume]}`,
-    scan.noiseLevels?.[volume] && `σ = ${figure(scan.noiseLevels[volume])}`,
-    scan.motion && `moved ${scan.motion[volume].toFixed(2)} voxels`,
-    scan.backedOff?.[volume] && `backed off by ${Math.round(100 * scan.backedOff[volume])}%`,
+    scan.noiseLevels?.[volume] && `σ = ${Number(scan.noiseLevels[volume].toPrecision(2))}`,
+    scan.motion && `moved ${scan.motion[volume].toFixed(1)} voxels`,
+    scan.backedOff?.[volume] >= 0.01 && `${Math.round(100 * scan.backedOff[volume])}% left raw`,
   ].filter(Boolean);
-  const piece = piecesOf(volume).find(([, each]) => layoutOf(each).indexOf(voxel) >= 0)?.[1];
-  const values = arms.map((arm, side) => {
-    return `${scan.arms[arm].name} ${figure(painters[side].value(voxel))}`;
-  });
+  const lost = (removed[volume * slices + slice] / 100).toFixed(2);
   byId("place").textContent = [
     `Volume ${volume}${about.length ? ` (${about.join(", ")})` : ""}.`,
-    scan.hasTissue[slice]
-      ? `Slice ${slice} lost ${removed[volume * slices + slice].toFixed(2)} ${root.dataset.unit}.`
-      : `Slice ${slice} has no tissue.`,
-    `Voxel ${voxel.join(", ")}: ${piece ? `about ${values.join(", ")}` : "outside the head, and left out"}.`,
-    piece?.stride > 1 ? `Thinned here to one voxel in ${piece.stride}.` : "",
+    `Slice ${slice} ${scan.hasTissue[slice] ? `lost ${lost} ${root.dataset.unit}` : "has no tissue"}.`,
+    `Voxel ${voxel.join(", ")}: ${valuesHere(arms, painters)}.`,
   ].join(" ");
+  byId("notice").textContent = place.notice;
+}
+
+/** A slider counts through what is `offered`, and its label has the index in the file. */
+function setSlider(slider, offered, index) {
+  slider.max = offered.length - 1;
+  slider.value = offered.indexOf(index);
+  slider.ariaValueText = slider.previousElementSibling.textContent = index;
 }
 
 let newest = 0;
@@ -233,17 +156,21 @@ let newest = 0;
 async function draw() {
   const turn = ++newest;
   root.ariaBusy = "true";
-  byId("volume").value = place.volume;
-  sliders.forEach((slider, world) => (slider.value = place.voxel[fileAxis[world]]));
+  setSlider(byId("volume"), volumesOffered(), place.volume);
+  sliders.forEach((slider, world) => {
+    setSlider(slider, indicesOffered(world), place.voxel[fileAxis[world]]);
+  });
   const arms = ["left", "right"].map((side) => byId(side).selectedIndex);
   // The raw scan has no residual, so its side shows that of the other.
   const denoisers = arms.map((arm, side) => arm || arms[1 - side] || OURS);
   const painters = await Promise.all(
     arms.map((arm, side) => paintersOf(arm, denoisers[side], place.volume)),
   );
-  const removed = await unpacked(scan.arms[denoisers[1]].removed, volumes * slices);
+  const packed = scan.arms[denoisers[1]].removed;
+  const removed = await remembered(packed, () => unpack(packed, volumes * slices));
   if (turn !== newest) return;
   if (denoisers[0] === denoisers[1]) painters[0].residual = painters[1].residual;
+  painters[0].error = painters[1].error;
   const wipe = byId("wipe").valueAsNumber / 100;
   for (const plane of planes) drawPlane(plane, painters, wipe);
   drawPanel(denoisers[1]);
@@ -252,111 +179,3 @@ async function draw() {
   root.classList.add("running");
   root.ariaBusy = "false";
 }
-
-// Controls
-
-function goToWorst() {
-  place.volume = scan.worst.volume;
-  place.voxel = [...scan.worst.voxel];
-}
-
-function flip() {
-  byId("wipe").value = byId("wipe").valueAsNumber > 0 ? 0 : 100;
-}
-
-let timer;
-
-function setFlicker(on) {
-  clearInterval(timer);
-  byId("flicker").checked = on;
-  if (on) timer = setInterval(redrawing(flip), FLICKER_MS);
-}
-
-function redrawing(action) {
-  return (event) => {
-    action(event);
-    draw();
-  };
-}
-
-/** Call `action` with the pointer's place in an element, from 0 to 1 rightwards and upwards. */
-function onPointer(element, action) {
-  const follow = redrawing((event) => {
-    const box = element.getBoundingClientRect();
-    action((event.clientX - box.left) / box.width, (box.bottom - event.clientY) / box.height);
-  });
-  element.addEventListener("pointerdown", (event) => {
-    if (event.button !== 0) return;
-    element.setPointerCapture(event.pointerId);
-    follow(event);
-  });
-  element.addEventListener("pointermove", (event) => {
-    if (element.hasPointerCapture(event.pointerId)) follow(event);
-  });
-}
-
-function onKeys(element, actions) {
-  element.addEventListener("keydown", (event) => {
-    const action = actions[event.key] ?? actions[event.key.toLowerCase()];
-    if (!action || event.ctrlKey || event.metaKey || event.altKey) return;
-    if (event.target.matches("select")) return; // where a letter picks an arm
-    event.preventDefault();
-    redrawing(action)();
-  });
-}
-
-function arrows(step) {
-  return {
-    ArrowLeft: () => step(-1, 0),
-    ArrowRight: () => step(1, 0),
-    ArrowDown: () => step(0, -1),
-    ArrowUp: () => step(0, 1),
-  };
-}
-
-for (const plane of planes) {
-  const [across, up] = axesOf(plane);
-  const through = Number(plane.dataset.axis);
-  const [width, height] = [sizeAlong(across), sizeAlong(up)];
-  const ratio = (width * scan.voxelSize[across]) / (height * scan.voxelSize[up]);
-  Object.assign(plane.querySelector("canvas"), { width, height });
-  plane.style.setProperty("--ratio", ratio);
-  onPointer(plane, (x, y) => {
-    moveTo(across, Math.floor(x * width));
-    moveTo(up, Math.floor(y * height));
-    planes[through].focus({ preventScroll: true });
-  });
-  // The browser's own handling of the click would move the focus away again.
-  plane.addEventListener("mousedown", (event) => event.preventDefault());
-  onKeys(plane, {
-    ...arrows((x, y) => {
-      moveTo(across, position(across) + x);
-      moveTo(up, position(up) + y);
-    }),
-    PageUp: () => moveTo(through, position(through) + 1),
-    PageDown: () => moveTo(through, position(through) - 1),
-  });
-}
-
-const stepOnMap = (x, y) => moveOnMap(place.volume + x, place.voxel[scan.sliceAxis] + y);
-const onInput = (input, action) => input.addEventListener("input", redrawing(action));
-
-sliders.forEach((slider, world) => {
-  slider.max = sizeAlong(world) - 1;
-  onInput(slider, () => (place.voxel[fileAxis[world]] = slider.valueAsNumber));
-});
-onInput(byId("volume"), ({ target }) => (place.volume = target.valueAsNumber));
-onInput(byId("wipe"), () => setFlicker(false));
-onInput(byId("flicker"), ({ target }) => setFlicker(target.checked));
-for (const id of ["left", "right", "brightness"]) byId(id).addEventListener("input", draw);
-byId("to-worst").addEventListener("click", redrawing(goToWorst));
-Object.assign(byId("map"), { tabIndex: 0, role: "application" });
-onPointer(byId("map"), (x, y) => moveOnMap(Math.floor(x * volumes), Math.floor(y * slices)));
-onKeys(byId("map"), arrows(stepOnMap));
-for (const bars of root.querySelectorAll(".bars")) {
-  onPointer(bars, (x) => (place.volume = clamp(Math.floor(x * volumes), volumes)));
-}
-onKeys(root, { ",": () => stepOnMap(-1, 0), ".": () => stepOnMap(1, 0), f: flip, w: goToWorst });
-
-goToWorst();
-draw();

@@ -1,17 +1,20 @@
 """The data of the viewer, which templates/viewer.js reads."""
 
+import itertools
+
 import numpy as np
 
-from pydra_difusion.report.viewer.packing import pack
-from pydra_difusion.report.viewer.pieces import Piece, every, plan_pieces
-from pydra_difusion.report.viewer.residuals import Residuals
+from pydra_difusion.report.quality import measure_quality
+from pydra_difusion.report.residuals import Residuals
+from pydra_difusion.report.viewer.packing import decimal_step, pack
+from pydra_difusion.report.viewer.selection import select
 from pydra_difusion.report.views import Preview, Viewpoint, Volumes
 from pydra_difusion.support.files import Json
 
-MAX_BYTES = 9_000_000  # which are 12 MB as text
-_BYTES_FOR_STILLS = 200_000  # for each arm's pictures elsewhere on the page
-_MIN_BITS = 3.2  # for a value: enough for noise in steps of about σ/2
-_STEPS_PER_SIGMA, _GREYS, _COLOURS = 4, 128, 40
+MAX_CHARACTERS = 22_000_000
+_STEPS_PER_SIGMA, _GREYS, _COLOURS = 3, 100, 50  # the first two at least
+_ERROR_STEPS_PER_SIGMA = 20
+_COLOUR_COST, _SIGMA_COST = 2.0, 0.2  # characters a voxel
 
 
 class Contents:
@@ -19,78 +22,107 @@ class Contents:
 
     Each arm is packed by itself, so arms can be packed in different jobs. Ours is stored as it
     is, and each other one as its difference from ours, which is small and so costs few bits.
+
+    `error` is each value's expected RMS error, in the shape and units of `ours`: give
+    ``Volumes(open_image(path))``. The viewer then has a row of pictures of it, and tells its value.
     """
 
     def __init__(
-        self, view: Viewpoint, ours: Volumes, sigma: np.ndarray, run: Json, arms: int
+        self,
+        view: Viewpoint,
+        ours: Volumes,
+        sigma: np.ndarray,
+        run: Json,
+        arms: int,
+        error: Volumes | None = None,
     ) -> None:
-        self.view, self.ours, self.residuals = view, ours, Residuals(view, sigma, run)
-        self.removed = self.residuals.by_slice(ours)
-        priority = self.residuals.priority(self.removed)
+        self.view, self.ours, self.error = view, ours, error
+        self.residuals = residuals = Residuals(view, sigma, run)
+        self.noise = [residuals.typical * level for level in residuals.levels]
+        self.quality = measure_quality(view, residuals)
+        self.removed = residuals.by_slice(ours)
+        priority = residuals.priority(self.removed)
         self.volume, self.slice = map(int, np.unravel_index(priority.argmax(), priority.shape))
-        bits_an_arm = 8 * max(MAX_BYTES / arms - _BYTES_FOR_STILLS, MAX_BYTES / arms / 4)
-        self.plan = plan_pieces(
-            view.head, view.image.slice_axis, priority, [view.volume, 0], bits_an_arm / _MIN_BITS
-        )
-        self.bits = max(bits_an_arm / self.plan.values, _MIN_BITS)
         self.tops = [_top(volume) for volume in view.raw]
+        self.steps = [
+            decimal_step(min(noise / _STEPS_PER_SIGMA, top / _GREYS))
+            for noise, top in zip(self.noise, self.tops, strict=True)
+        ]
+        self.error_step = decimal_step(residuals.typical / _ERROR_STEPS_PER_SIGMA)
+        self.selection = select(
+            view.head,
+            view.slice_axis,
+            priority,
+            [(fault.volume, fault.voxel[view.slice_axis]) for fault in self.quality.faults],
+            (view.volume, int(residuals.counts.argmax())),
+            np.array([*self._costs(arms), arms * _COLOUR_COST]),
+            MAX_CHARACTERS - _SIGMA_COST * view.head.sum(),
+        )
 
     def arm(self, series: Volumes) -> tuple[Preview, Json]:
         """An arm's still planes, and its part of the viewer's data."""
-        view, plan, is_ours = self.view, self.plan, series is self.ours
+        view, take, is_ours = self.view, self.selection.take, series is self.ours
         stills, colours = view.preview(series), view.colour_fa(series)
-        packed: Json = {"pieces": [None] * len(plan.pieces), "colour": None}
+        packed: Json = {"volumes": [], "colour": None}
         if colours is not None:
             stills["colour_fa"] = view.plane(colours)
-            channels = [plan.take(plan.colour, colours[..., channel]) for channel in range(3)]
-            packed["colour"] = pack(np.concatenate(channels), 1 / _COLOURS, self.bits)
-        bases = [None] * len(self.tops) if is_ours else self.ours
-        for number, (volume, base) in enumerate(zip(series, bases, strict=True)):
-            stored = volume if base is None else volume - base
-            step = self.residuals.typical * self.residuals.levels[number] / _STEPS_PER_SIGMA
-            finest = min(step, self.tops[number] / _GREYS)
-            for place, piece in enumerate(plan.pieces):
-                if piece.volume == number:
-                    values = plan.take(piece, stored)
-                    packed["pieces"][place] = pack(values, finest, self.bits, smooth=is_ours)
+            packed["colour"] = [pack(take(-1, colours[..., n]), 1 / _COLOURS) for n in range(3)]
+        bases = itertools.repeat(None) if is_ours else self.ours.as_stored()
+        for number, (volume, base) in enumerate(zip(series.as_stored(), bases, strict=False)):
+            base = None if base is None else take(number, base)
+            packed["volumes"].append(pack(take(number, volume), self.steps[number], base))
             if number == self.volume:
-                stills["worst"] = view.plane(volume, self.slice)
+                stills["worst"] = np.nan_to_num(view.plane(volume, self.slice), posinf=0, neginf=0)
         if series is not view.raw:
             stills["removed"] = self.removed if is_ours else self.residuals.by_slice(series)
-            packed["removed"] = pack(stills["removed"].T, 0.01, 32)
-        return stills, packed | ({"scan": self._scan()} if is_ours else {})
+            packed["removed"] = pack(stills["removed"].T, 0.01)
+        if is_ours:
+            stills["slice_signal"] = self.quality.slice_signal
+            packed |= {"scan": self._scan(), "quality": self.quality.record}
+        return stills, packed
+
+    def _costs(self, arms: int) -> list[float]:
+        """The characters that a voxel of each volume takes in all arms, by a trial on a sample."""
+        where = np.flatnonzero(self.view.head.ravel("F"))
+        where = where[np.arange(len(where)) // 256 % (1 + len(where) // 8192) == 0]
+        noise = np.random.default_rng(0).standard_normal(len(where))
+        costs, errors = [], self.error or itertools.repeat(None)
+        for ours, error, step, sigma in zip(
+            self.ours, errors, self.steps, self.noise, strict=False
+        ):
+            size = len(pack(ours.ravel("F")[where], step)["data"])
+            size += (arms - 1) * len(pack(sigma * noise, step, 0 * noise)["data"])
+            if error is not None:
+                size += len(pack(error.ravel("F")[where], self.error_step)["data"])
+            costs.append(size / len(where))
+        return costs
 
     def _scan(self) -> Json:
         """What the arms share. The axes are the file's."""
-        view, residuals, held = self.view, self.residuals, self.plan.held
-        sigma = Piece(0, every(max(3, max(held.shape) // 32)))
+        view, residuals, selection = self.view, self.residuals, self.selection
+        sigma_step = residuals.typical / 100
         return {
             "shape": view.image.shape,
-            "sliceAxis": view.image.slice_axis,
+            "sliceAxis": view.slice_axis,
             "orientation": view.orientation.astype(int).tolist(),
             "voxelSize": view.voxel_size.tolist(),
             "bvals": view.gradients and view.gradients.bvals.round().tolist(),
             "tops": self.tops,
             "measured": residuals.measured,
             "levels": residuals.levels,
-            "sigma": self._described(sigma)
-            | pack(residuals.sigma[sigma.box], residuals.typical / 200, 8),
-            "runs": pack(np.stack([held.argmax(0), held.sum(0)]).astype(np.float32), 1, 64),
+            "sigma": pack(residuals.sigma.T[selection.inside.T].clip(sigma_step), sigma_step),
+            "inside": pack(selection.inside, 1),
+            "held": ["".join(map(str, row)) for row in selection.slices.astype(int).tolist()],
             "hasTissue": (residuals.counts > 0).tolist(),
-            "colour": self._described(self.plan.colour),
-            "pieces": [self._described(piece) for piece in self.plan.pieces],
+            "error": self.error
+            and [
+                pack(selection.take(number, volume), self.error_step)
+                for number, volume in enumerate(self.error.as_stored())
+            ],
             "worst": {
                 "volume": self.volume,
                 "voxel": residuals.worst_voxel(self.ours, self.volume, self.slice),
             },
-        }
-
-    def _described(self, piece: Piece) -> Json:
-        return {
-            "volume": piece.volume,
-            "start": [each.start for each in piece.box],
-            "size": self.plan.held[piece.box].shape,
-            "stride": piece.box[0].step,
         }
 
 

@@ -1,49 +1,41 @@
 """Arrays as text for a page. `unpack` in templates/viewer.js is the inverse.
 
-Values are rounded to a multiple of a step, stored as one signed byte each, and deflated. The few
-that do not fit in a byte are marked by -128, and follow the bytes as 32-bit integers.
+Each value is rounded once, to a count of steps, and nothing more is lost. A count is stored as its
+difference from a prediction, in 16 bits with the sign in the lowest: all low bytes, then all high
+ones, deflated. The few that do not fit, or are not finite, are marked and follow as 32-bit floats.
 """
 
 import base64
+import math
 import zlib
 
 import numpy as np
 
 from pydra_difusion.support.files import Json
 
-_ESCAPE = -128
-_MAX_STEPS = 2**23  # which float32 still counts exactly
-_TRIAL_RUNS, _RUN = 16, 1024
-_HEADER_BYTES = 48
+_ESCAPE = 0xFFFF
+_MAX_EXACT = 2**24  # of counts in float32
 
 
-def pack(values: np.ndarray, finest: float, bits: float, smooth: bool = False) -> Json:
-    """`values`, first axis fastest, with the least step from `finest` up that takes `bits` each.
-
-    If they are `smooth`, each is stored as its difference from the one before.
-    """
-    flat = values.ravel("F")
-    step = max(finest, float(abs(flat).max(initial=0)) / _MAX_STEPS, 1e-30)
-    rows = flat[: flat.size // _RUN * _RUN].reshape(-1, _RUN)
-    trials = [rows[:: len(rows) // _TRIAL_RUNS].ravel()] if len(rows) > 4 * _TRIAL_RUNS else []
-    for part in (*trials, flat):
-        # A trial aims a little lower, so that the whole seldom needs a second try.
-        allowed = bits if part is flat else bits - 0.15
-        while True:
-            stored = _deflated(part, step, smooth)
-            if (excess := 8 * (len(stored) - _HEADER_BYTES) / max(part.size, 1) - allowed) <= 0:
-                break
-            step *= 2 ** min(excess + 0.1, 1)  # a step twice as large saves about a bit
-    return {"step": step, "smooth": smooth, "data": base64.b64encode(stored).decode()}
+def decimal_step(most: float) -> float:
+    """The largest power of ten up to `most`. A value rounded to it is right in every digit."""
+    return 10.0 ** math.floor(math.log10(max(most, 1e-30)))
 
 
-def _deflated(values: np.ndarray, step: float, smooth: bool) -> bytes:
-    counts = np.rint(values / np.float32(step))
-    if smooth:
-        counts[1:] = np.diff(counts)
-    large = np.flatnonzero(abs(counts) >= -_ESCAPE)
-    rest = counts[large].astype("<i4")
-    counts[large] = _ESCAPE
-    # Noise has no repeats to look for, and not looking is several times faster.
-    deflate = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
-    return deflate.compress(counts.astype(np.int8).tobytes() + rest.tobytes()) + deflate.flush()
+def pack(values: np.ndarray, step: float, base: np.ndarray | None = None) -> Json:
+    """`values`, first axis fastest. Each is predicted by `base`, or else by the one before it."""
+    with np.errstate(all="ignore"):
+        counts = _counts(values, step)
+        predicted = np.append(np.float32(0), counts)[:-1] if base is None else _counts(base, step)
+        change = counts - predicted
+        escaped = ~((abs(change) < _ESCAPE // 2) & (abs(counts) < _MAX_EXACT))
+    codes = np.where(escaped, _ESCAPE, 2 * abs(np.where(escaped, 0, change)) - (change < 0))
+    planes = codes.astype("<u2").view(np.uint8).reshape(-1, 2).T
+    # Noise has no repeats to look for but runs, and not looking is several times faster.
+    deflate = zlib.compressobj(strategy=zlib.Z_RLE)
+    stored = deflate.compress(planes.tobytes() + counts[escaped].astype("<f4").tobytes())
+    return {"step": step, "data": base64.b64encode(stored + deflate.flush()).decode()}
+
+
+def _counts(values: np.ndarray, step: float) -> np.ndarray:
+    return np.rint(values.ravel("F").astype(float) / step).astype(np.float32)

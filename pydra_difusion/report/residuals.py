@@ -23,7 +23,7 @@ class Residuals:
         self.levels = [
             (level or self.typical) / self.typical for level in told or [None] * view.image.shape[3]
         ]
-        self.slice_axis = view.image.slice_axis
+        self.slice_axis = view.slice_axis
         self.in_plane = tuple(axis for axis in range(3) if axis != self.slice_axis)
         # At low SNR the noise floor alone is bright enough to pass for tissue.
         above_floor = view.tissue & (view.signal > 2 * self.sigma)

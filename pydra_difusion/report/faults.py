@@ -1,0 +1,147 @@
+"""Dropped slices, spikes and corrupt volumes in a raw scan.
+
+Each volume is compared with those of its b-value, and never with the denoised scan: a good denoiser
+keeps such faults, so they leave no mark in what it removed.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+DROPPED, BRIGHT, SPIKE, CORRUPT = "dropped slice", "bright slice", "spike", "corrupt volume"
+MIN_PEERS = 3  # volumes of one b-value, for their median to be a reference
+
+# Set so that the public scans of docs/data.md show no fault that is not there.
+_LEAST_CHANGE, _LEAST_CHANGE_ALONE = 0.8, 0.65  # of a slice's signal, or its inverse
+_LEAST_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whatever its spread
+_SHARP = 0.35  # of a slice's loss, at most, in the slice next to it
+_VOLUME_LEVEL = 0.6  # of the signal of its peers, or its inverse
+_VOLUME_LIKENESS = 0.5  # of their correlation with the reference
+_VOLUME_DROPPED = 1 / 3  # of its slices
+_STRIPE_POWER = 70  # over that of the frequencies around
+_STRIPE_WINDOW, _STRIPE_CYCLES = 7, 5
+_HOT_SIGMAS, _HOT_RATIO = 15, 2
+
+
+class Fault(NamedTuple):
+    """One finding. That of a whole slice or volume has a `voxel` in the middle of its tissue."""
+
+    kind: str
+    volume: int
+    voxel: tuple[int, ...]
+    size: float  # over what was expected
+    text: str
+
+
+def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each slice's signal over what is expected of it, or NaN, and whether that is a fault.
+
+    `means` is (volume, slice, 3): the mean over a slice's tissue of the slice before it, of itself
+    and of the one after it, or NaN. Expected is that slice in the volume's peers, scaled by the
+    volume's other slices.
+    """
+    signal, odd = np.full(means.shape[:2], np.nan), np.zeros(means.shape[:2], bool)
+    judged = np.flatnonzero(np.isfinite(means[0, :, 1]))
+    for group in groups if len(judged) >= 3 else ():
+        cells = np.ix_(group, judged)
+        logs = np.log(means[cells].clip(1e-3 * np.nanmean(abs(means[cells])) + 1e-30))
+        if len(group) < MIN_PEERS:  # so only the slices next to each can vouch for it
+            signal[cells] = np.exp(
+                (logs[..., 1] - np.fmin(logs[..., 0], logs[..., 2])).clip(None, 0)
+            )
+            odd[cells] = signal[cells] < _LEAST_CHANGE_ALONE
+            continue
+        changes = logs - np.median(logs, 0)
+        changes -= _level(changes[..., 1])[..., None]
+        own = changes[..., 1]
+        # Few volumes tell a slice's spread badly, so the slices around it have a say.
+        spread = ndimage.median_filter(1.4826 * np.median(abs(own), 0), 3, mode="nearest")
+        sure, chance = -np.log(_SURE_CHANGE), _LEAST_Z * spread
+        dark, bright = -own > chance.clip(-np.log(_LEAST_CHANGE), sure), own > chance.clip(sure)
+        signal[cells], odd[cells] = np.exp(own), _abrupt(dark, changes) | _abrupt(bright, -changes)
+    return signal, odd
+
+
+def _abrupt(dark: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Those runs of `dark` slices that end sharply on both sides. Fibres and motion fade."""
+    runs, _ = ndimage.label(dark, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    abrupt = np.zeros_like(dark)
+    for cells in ndimage.find_objects(runs):
+        (before, first, _), (_, last, after) = changes[cells][0, [0, -1]]
+        abrupt[cells] = not (before < _SHARP * first or after < _SHARP * last)
+    return abrupt
+
+
+def _level(changes: np.ndarray) -> np.ndarray:
+    """Each volume's own level. If half of its slices are dropped, it is that of the others."""
+    low, middle, high = np.quantile(changes, [0.3, 0.5, 0.7], axis=1, keepdims=True)
+    split = (high - low > -np.log(_LEAST_CHANGE)) & (abs(high) < abs(low) / 2)
+    return np.where(split, high, middle)
+
+
+def corrupt_volumes(
+    samples: np.ndarray, group: np.ndarray, dropped: np.ndarray
+) -> Iterator[tuple[int, float, str]]:
+    """The volume, size and description of each in `group` that is unlike the others.
+
+    `samples` is (volume, voxel) of the whole grid, in which fibres matter less than the head's
+    outline. `dropped` is each volume's share of dropped slices.
+    """
+    samples = samples.clip(None, np.quantile(samples, 0.995, axis=1, keepdims=True))  # no spikes
+    reference = np.median(samples[group], 0)
+    levels = samples[group].mean(1) / (reference.mean() or 1)
+    levels /= np.median(levels) or 1
+    likeness = np.array([correlation(samples[volume], reference) for volume in group])
+    usual, has_peers = np.median(likeness), len(group) >= MIN_PEERS
+    for volume, level, like in zip(group.tolist(), levels, likeness, strict=True):
+        if not samples[volume].any():
+            yield volume, 0, "It is empty."
+        elif dropped[volume] > _VOLUME_DROPPED:
+            yield volume, level, f"{dropped[volume]:.0%} of its slices are dropped."
+        elif has_peers and not _VOLUME_LEVEL < level < 1 / _VOLUME_LEVEL:
+            yield volume, level, f"It has {level:.0%} of the signal of others of its b-value."
+        elif has_peers and like < _VOLUME_LIKENESS * usual and usual - like > 0.2:
+            text = f"It correlates with others of its b-value by {like:.2f}; {usual:.2f} is usual."
+            yield volume, like / usual, text
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's, or 0 if either is constant."""
+    first, second = first - first.mean(), second - second.mean()
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
+
+
+def stripes(residual: np.ndarray) -> np.ndarray:
+    """For (slice, row, column) images, the power of a spike in each one's k-space, or else 0.
+
+    It is one spatial frequency far above those around it. The lowest are anatomy's, and left out.
+    """
+    if min(residual.shape[1:]) < 2 * _STRIPE_WINDOW:
+        return np.zeros(len(residual))
+    power = abs(fft.fft2(residual / (abs(residual).max() or 1))) ** 2
+    # An interpolated scan has next to no power at its highest frequencies.
+    logs = np.log(power + 0.02 * power.mean((1, 2), keepdims=True) + 1e-20)
+    ratio = np.exp(logs - ndimage.uniform_filter(logs, (1, *[_STRIPE_WINDOW] * 2), mode="wrap"))
+    rows, columns = (fft.fftfreq(size, 1 / size) for size in residual.shape[1:])
+    peaks = ratio[:, np.hypot(rows[:, None], columns) >= _STRIPE_CYCLES].max(1)
+    return np.where(peaks > _STRIPE_POWER, peaks, 0)
+
+
+def hot_voxels(
+    images: np.ndarray, brightest: np.ndarray, sigma: float
+) -> Iterator[tuple[tuple[int, ...], float]]:
+    """In each of (slice, row, column) `images`, a voxel far above all that could explain it.
+
+    That is the `brightest` that it and its neighbours usually are, and most of its neighbours now.
+    """
+    excess = images - _HOT_RATIO * brightest
+    for index in np.flatnonzero(excess.max((1, 2)) > _HOT_SIGMAS * sigma).tolist():
+        row, column = map(int, np.unravel_index(excess[index].argmax(), excess.shape[1:]))
+        value = images[index, row, column]
+        around = np.median(
+            images[index, max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
+        )
+        if value > 2 * _HOT_RATIO * around:
+            yield (index, row, column), float(value / max(around, sigma))

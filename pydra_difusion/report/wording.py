@@ -1,0 +1,76 @@
+"""Figures and findings in plain words."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pydra_difusion.method import record
+from pydra_difusion.scan.gradients import Gradients
+from pydra_difusion.support.files import Json
+
+_MIN_SHARE = 0.05  # of the raw data in a volume, below which it is not worth a word
+
+
+def figure(value: float | None, digits: int = 2) -> str:
+    """A number to so many significant digits, with no exponent unless it is extreme."""
+    if value is None:
+        return "n/a"
+    text = f"{value:#.{digits}g}"
+    return f"{float(text):,.0f}" if 10 ** (digits - 1) <= abs(float(text)) < 1e9 else text
+
+
+def counted(count: int, thing: str) -> str:
+    """As in "1 spike" and "2 spikes"."""
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
+
+
+def runs_of(numbers: Sequence[int]) -> str:
+    """Rising numbers, as in "0, 3 to 7 and 9"."""
+    parts: list[str] = []
+    for _, pairs in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        run = [str(number) for _, number in pairs]
+        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
+    return listed(parts)
+
+
+def faults_found(counts: Mapping[str, int]) -> str:
+    """As in "3 dropped slices and 1 spike"."""
+    return listed([counted(count, kind) for kind, count in counts.items() if count])
+
+
+def left_alone(run: Json, untouched: Sequence[int], table: Gradients | None) -> list[str]:
+    """Which volumes keep their noise, and why. Nothing was removed from the `untouched` ones."""
+    if not record.was_denoised(run):
+        return []  # the verdict says so
+    checked, levels = record.unchanged_volumes(run), (run["noise"] or {}).get("volume_sigma")
+    reasons: dict[str, list[int]] = {}
+    for volume in sorted({*untouched, *checked}):
+        if table and table.derived[volume]:
+            reason = "a trace or ADC image is computed by the scanner, and is no measurement"
+        elif levels and levels[volume] is None:
+            reason = "a volume that is empty, or a copy of others, has no noise of its own"
+        elif volume not in checked:
+            reason = "the method removed nothing there"
+        elif table and table.b0[volume] and table.b0.sum() == 1:
+            reason = "a lone b0 has no other like it, so its noise could not be told from anatomy"
+        else:
+            reason = "the check for harm could not confirm that what would be removed was noise"
+        reasons.setdefault(reason, []).append(volume)
+    sentences = [f"{_were(volumes)} not denoised: {why}." for why, volumes in reasons.items()]
+    shares = np.array(run.get("backed_off") or [], float)
+    if partly := [v for v in np.flatnonzero(shares >= _MIN_SHARE).tolist() if v not in checked]:
+        sentences.append(
+            f"{_were(partly)} denoised only in part: the check for harm gave back up to "
+            f"{shares[partly].max():.0%} of what was removed, as not all of it looked like noise."
+        )
+    return sentences
+
+
+def _were(volumes: Sequence[int]) -> str:
+    return f"Volumes {runs_of(volumes)} were" if len(volumes) > 1 else f"Volume {volumes[0]} was"
