@@ -2,7 +2,7 @@
 
 import os
 
-from pydra_difusion.api import denoise
+from pydra_difusion.api import WithError, denoise
 from pydra_difusion.method.config import load_config
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, DifusionWarning, InputError
@@ -16,6 +16,7 @@ __all__ = [
     "InputError",
     "Runtime",
     "Settings",
+    "WithError",
     "__version__",
     "denoise",
     "load_config",

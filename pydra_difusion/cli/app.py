@@ -50,6 +50,8 @@ def denoise(
     noise: Path | None = None,
     report: Path | None = None,
     faults: Path | None = None,
+    error: Path | None = None,
+    draws: Annotated[int, Parameter(metavar="N")] = 0,
     scan: ScanOptions = ScanOptions(),
     method: MethodOptions = MethodOptions(),
     sampling: SamplingOptions = SamplingOptions(),
@@ -70,11 +72,16 @@ def denoise(
         Also write a short HTML report.
     faults
         Also list the raw scan's dropped slices, spikes and corrupt volumes, as a TSV.
+    error
+        Also write the expected RMS error of each value as an image.
+    draws
+        Also write so many plausible versions of the result, as OUT_draw-01 and so on.
     """
     from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.denoise import run
 
-    run(Context(method, sampling, execution, general), dwi, scan, out, noise, report, faults)
+    context = Context(method, sampling, execution, general)
+    run(context, dwi, scan, out, noise, report, faults, error, draws)
 
 
 @app.command

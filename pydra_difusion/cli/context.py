@@ -20,7 +20,7 @@ from pydra_difusion.cli.options import (
 )
 from pydra_difusion.method.config import load_config
 from pydra_difusion.method.model import Protocol, load_model
-from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.method.registry import require_denoiser, require_error_bars
 from pydra_difusion.scan.formats import files_read
 from pydra_difusion.scan.outputs import Outputs, claim_outputs, require_folder
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
@@ -97,6 +97,11 @@ class Context:
             self.model.require_fit(files.dwi, Protocol.of(source.image.shape[3], source.gradients))
         return source
 
+    def require_error_bars(self, with_error: bool, draws: int) -> None:
+        """Refuse at once an error or draws that the method cannot give."""
+        if with_error or draws:
+            require_error_bars((self.model or self).settings.method, draws)
+
     @contextmanager
     def claim(
         self,
@@ -117,7 +122,7 @@ class Context:
             yield outputs
         for path in stale:
             if not path.exists():
-                self.say(f"Removed {path}, which held the gradients of another image")
+                self.say(f"Removed {path}, which belonged to another image")
 
     def workflow_inputs(self, files: ScanFiles, noise_in: Path | None) -> dict[str, object]:
         """What the options give a workflow of one scan."""

@@ -26,6 +26,8 @@ class Phantom:
     affine: np.ndarray
     brain: np.ndarray
     callosum: np.ndarray
+    #: The voxels of the brain that are mostly white matter, grey matter and CSF.
+    tissues: Mapping[str, np.ndarray] = attrs.field(factory=dict)
 
 
 def spiral_directions(count: int, turn: float = 0.0) -> np.ndarray:
@@ -100,4 +102,7 @@ def make_phantom(
             signal + rng.normal(0, sigma, shape), rng.normal(0, sigma, shape)
         )
     callosum = (white * arch / total > 0.7) & (head > 0.9)
-    return Phantom(clean, noisy, sigma, Gradients(bvals, bvecs, 50), affine, head > 0.9, callosum)
+    shares = {"white matter": white, "grey matter": 1 - white - water, "CSF": water}
+    brain, table = head > 0.9, Gradients(bvals, bvecs, 50)
+    tissues = {name: brain & (share > 0.5) for name, share in shares.items()}
+    return Phantom(clean, noisy, sigma, table, affine, brain, callosum, tissues)

@@ -15,8 +15,9 @@ from pydra_difusion.interfaces.citations import bibtex, with_keys
 from pydra_difusion.method.config import Config, load_config
 from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import load_model
+from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.report.methods import planned_methods
-from pydra_difusion.scan.export import Export
+from pydra_difusion.scan.export import Export, plan_draws
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_for_motion, memory_needed
@@ -176,19 +177,32 @@ class DiFusion(_Node):
             "out_report": name.parent / self.inputs.out_report,
             "nmse_text": Path(f"{name}_nmse.txt"),
         }
+        with_error, draws = bool(self.inputs.error), self.inputs.draws or 0
+        if with_error or draws:
+            require_error_bars(self.settings.method, draws)
+        if with_error:
+            paths["error_image"] = Path(f"{name}_error.nii.gz")
+        source = files.open(config.settings.b0_threshold)
+        drawn, earlier_draws = plan_draws(export.target, draws, files, source)
+        claimed = [*paths.values(), *export.tables]
+        claimed += [path for draw in drawn for path in (draw.target, *draw.tables)]
         given = self._file("noise_in"), self._file("model_file"), config.settings, config.runtime
-        with self._claim([*paths.values(), *export.tables], stale) as outputs:
-            result = denoise_files(files, *given, outputs.work_dir)
+        with self._claim(claimed, [*stale, *earlier_draws]) as outputs:
+            result = denoise_files(files, *given, outputs.work_dir, with_error, draws)
             staged = {port: outputs.staged(path) for port, path in paths.items()}
-            attrs.evolve(export, target=staged["out_file"]).write(result.denoised)
+            for each, series in zip(
+                (export, *drawn), (result.denoised, *result.drawn), strict=True
+            ):
+                attrs.evolve(each, target=outputs.staged(each.target)).write(series)
+            if result.error:
+                copy_image(result.error, staged["error_image"])
             copy_image(result.sigma, staged["noise_image"])
             copy(result.sidecar, staged["sidecar"])
-            source = files.open(config.settings.b0_threshold)
             raw = attrs.evolve(source, image=real_valued(source.image, source.imaginary))
             after = real_valued(open_image(result.denoised))
             write_text(staged["out_report"], flicker_svg(raw, after))
             write_text(staged["nmse_text"], confounds_csv(type(self).__name__, raw.image, after))
-        return paths
+        return {**paths, "draw_files": [draw.target for draw in drawn]}
 
 
 class DiFusionSample(DiFusion):

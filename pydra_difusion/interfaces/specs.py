@@ -9,6 +9,7 @@ from nipype.interfaces.base import (
 )
 
 from pydra_difusion.settings import DEVICES, METHODS, PRESETS, STARTS
+from pydra_difusion.support.defaults import MAX_DRAWS
 from pydra_difusion.support.version import CODE_VERSION
 
 
@@ -46,6 +47,8 @@ class ReportingInputs(DenoiseInputs):
     out_report = File(
         "difusion_report.svg", usedefault=True, hash_files=False, desc="name of the reportlet"
     )
+    error = traits.Bool(desc="also give the expected RMS error of each value")
+    draws = traits.Range(0, MAX_DRAWS, desc="also give so many plausible versions of the result")
 
 
 class SampleInputs(ReportingInputs):
@@ -75,6 +78,8 @@ class DenoiseOutputs(TraitedSpec):
     nmse_text = File(
         exists=True, desc="a CSV of each volume's mean before and after, and its change"
     )
+    error_image = File(exists=True, desc="the expected RMS error of each value, if asked for")
+    draw_files = traits.List(File(exists=True), desc="the draws, each with its gradients beside it")
 
 
 class EvaluateOutputs(TraitedSpec):

@@ -22,6 +22,8 @@ _OUTPUTS = {
     "nmse_text": "confounds",
     "out_report": "report",
     "sidecar": "sidecar",
+    "error_image": "error_image",
+    "draw_files": "draw_files",
 }
 
 
@@ -60,7 +62,8 @@ def init_difusion_wf(
     Workflow
         Its ``inputnode`` takes dwi_file, and optionally bval_file, bvec_file, mask_file,
         phase_file, imaginary_file, metadata_file and noise_in. Its ``outputnode`` gives dwi_file,
-        noise_image, confounds, report and sidecar.
+        noise_image, confounds, report and sidecar, and if they are asked for error_image and
+        draw_files.
 
     Examples
     --------

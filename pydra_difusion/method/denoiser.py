@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pydra_difusion.method.training.checkpoint import Checkpoints
     from pydra_difusion.method.trust.detail import DetailKept
     from pydra_difusion.method.trust.harm import Findings
-    from pydra_difusion.method.trust.probe import Sampler
+    from pydra_difusion.method.trust.probe import Independence, Sampler
     from pydra_difusion.scan.gradients import Gradients
     from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
@@ -50,6 +50,7 @@ class Applied:
     notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
     detail: DetailKept | None = None
     findings: Findings | None = None  # None if the noise could not be measured
+    independence: Independence | None = None
 
 
 class DenoisedVolume(NamedTuple):

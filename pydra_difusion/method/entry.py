@@ -69,6 +69,8 @@ class Entry:
     joint: bool = False
     #: It reads the noise model, so it cannot take a scan whose noise could not be measured.
     needs_noise: bool = True
+    #: Its network is an estimator of least error, whose answers to noise give error bars.
+    has_error_bars: bool = False
     #: The width of the starting weights that are shipped for it, if any are.
     start_width: int | None = None
     #: The settings that it alone takes.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import chdir, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.model import load_model
@@ -13,12 +13,16 @@ from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stored import save_estimate
 from pydra_difusion.method.sidecar import describe
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
+from pydra_difusion.scan.export import draw_paths
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
-from pydra_difusion.support.errors import DifusionError, InputError, one_line
+from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
 from pydra_difusion.support.files import PathLike, digest, make_folder, write_json
 from pydra_difusion.support.messages import log
+
+if TYPE_CHECKING:
+    from pydra_difusion.method.trust.error import ErrorBars
 
 
 class Results(NamedTuple):
@@ -27,6 +31,8 @@ class Results(NamedTuple):
     denoised: Path
     sidecar: Path
     sigma: Path
+    error: Path | None = None
+    drawn: Sequence[Path] = ()
 
 
 def denoise_files(
@@ -36,6 +42,8 @@ def denoise_files(
     settings: Settings,
     runtime: Runtime,
     work_dir: Path,
+    with_error: bool = False,
+    draws: int = 0,
 ) -> Results:
     """Estimate the noise, train unless given a `model`, and denoise, all in this process."""
     files = ScanFiles._make(file and Path(file).absolute() for file in files)
@@ -45,9 +53,14 @@ def denoise_files(
     with chdir(make_folder(work_dir)):
         sigma = write_sigma(scan, files)
         denoised, sidecar = write_denoised(scan, files, model, settings, runtime)
+        results = Results(denoised, sidecar, sigma)
+        if with_error or draws:  # the raw values were overwritten, so they are read again
+            scan = PreparedScan.of(files.load(settings.b0_threshold), scan.noise, scan.motion)
+            bars = error_bars(scan, denoised, model, settings, runtime)
+            results = Results(*results[:3], *write_error(bars, files, with_error, draws))
     if files.digests() != digests:  # the sidecar would name other files than were denoised
         raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
-    return Results(denoised, sidecar, sigma)
+    return results
 
 
 def read_and_prepare(
@@ -102,3 +115,25 @@ def write_denoised(
     sidecar = describe(outcome, scan, trained, digests)
     image = write_image("denoised.nii", scan.result(raw.is_complex), raw)
     return image, write_json("denoised.json", sidecar)
+
+
+def error_bars(
+    raw: PreparedScan, denoised: PathLike, model: PathLike, settings: Settings, runtime: Runtime
+) -> "ErrorBars":
+    """Those of the file `denoised`, which was made of `raw`."""
+    from pydra_difusion.method.trust.error import ErrorBars
+
+    result = open_image(denoised)
+    if result.shape != raw.stack.scan.data.shape:
+        cause = f"has another shape than {raw.stack.scan.name}"
+        raise refusal(denoised, cause, "Give the result of that scan")
+    return ErrorBars(raw, result.read(), load_model(model), settings, runtime)
+
+
+def write_error(
+    bars: "ErrorBars", files: ScanFiles, with_error: bool, draws: int
+) -> tuple[Path | None, list[Path]]:
+    """Write the error as an image if that is asked for, and each draw as soon as it is made."""
+    raw, names = open_image(files.dwi), draw_paths("denoised.nii", draws)
+    error = write_image("error.nii", bars.rms(), raw) if with_error else None
+    return error, [write_image(name, bars.draw(n), raw) for n, name in enumerate(names, 1)]

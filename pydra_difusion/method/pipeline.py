@@ -26,6 +26,7 @@ from pydra_difusion.method.trust.harm import Findings, HarmCheck, Residual, Self
 from pydra_difusion.method.trust.probe import (
     Estimate,
     Sampler,
+    count_independent,
     probe_with_noise,
 )
 from pydra_difusion.method.trust.rare_signal import without_outliers
@@ -48,6 +49,7 @@ class Outcome:
     self_check: SelfCheck | None = None  # None if the scan's noise could not be measured
     applied: Applied = Applied()
     computed_on: str | None = None  # the device and the precision of sampling
+    model: Model | None = None  # the one that `denoise_scan` used
 
 
 def denoise_scan(
@@ -61,7 +63,7 @@ def denoise_scan(
     choose_compute(runtime)  # refuses an absent device before any work
     prepared = prepare_scan(scan, runtime, settings.coils, noise)
     model = model or train_model([lambda: prepared], settings, runtime)
-    return prepared, apply_model(prepared, model, settings, runtime)
+    return prepared, attrs.evolve(apply_model(prepared, model, settings, runtime), model=model)
 
 
 def train_model(
@@ -138,6 +140,7 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
         removal = removal.with_contrast(*contrast_gain(probe, scan.stack))
     removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
     harm = HarmCheck(sampler.scan, probe, removal)
+    independence = count_independent(sampler.scan, probe, harm.noise_left)
     del probe
     release_free_memory()
 
@@ -156,7 +159,7 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
     residuals = sampler.scan.moved_back(sampler.workers.map(residual_of, sampler.estimates()))
     for place, residual in enumerate(sampler.workers.map(checked, enumerate(residuals))):
         scan.subtract(place, residual)
-    return Applied(stopping_steps, removal.contrast_gain, (), detail, harm.findings())
+    return Applied(stopping_steps, removal.contrast_gain, (), detail, harm.findings(), independence)
 
 
 def _apply_directly(

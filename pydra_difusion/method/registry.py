@@ -1,9 +1,11 @@
 """Every denoiser, by name. Settings, ``--method``, ``--compare`` and the report derive from it."""
 
 import shutil
+from numbers import Integral
 
 from pydra_difusion.method.denoisers import baselines, classical, matched, paper, twin
 from pydra_difusion.method.entry import Entry
+from pydra_difusion.support.defaults import MAX_DRAWS
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import unknown
 
@@ -25,3 +27,17 @@ def require_denoiser(source: str, name: str, here: bool = True) -> Entry:
             source, f"{program} is not on the PATH", f"Install {package}, or leave it out"
         )
     return entry
+
+
+def require_error_bars(method: str, draws: object = 0) -> None:
+    """Refuse a `method` that cannot tell its error, or a number of `draws` that is none."""
+    if not REGISTRY[method].has_error_bars:
+        able = " or ".join(name for name, entry in REGISTRY.items() if entry.has_error_bars)
+        cure = f"Use the method {able}, or ask for no error and no draws"
+        raise refusal("error", f"{method} cannot tell the error of its result", cure)
+    if (
+        isinstance(draws, bool)
+        or not isinstance(draws, Integral)
+        or not 0 <= int(draws) <= MAX_DRAWS
+    ):
+        raise refusal("draws", f"{draws!r} is not a count", f"Give a number from 0 to {MAX_DRAWS}")

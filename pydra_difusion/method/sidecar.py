@@ -29,6 +29,7 @@ def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[s
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
         "detail": applied.detail and attrs.asdict(applied.detail),
+        "independent": applied.independence and applied.independence._asdict(),
         "backed_off": findings and findings.given_back,
         "unchanged_volumes": findings.unchanged_volumes if findings else [],
         "noise": _noise(scan) if outcome.self_check else None,

@@ -1,12 +1,21 @@
 """Handing a denoised series over in the format that its name picks, with its gradients."""
 
+import os
+import re
 from pathlib import Path
 from typing import Self
 
 import attrs
 import numpy as np
 
-from pydra_difusion.scan.formats import Image, copy_image, holds_table, require_fit
+from pydra_difusion.scan.formats import (
+    Image,
+    copy_image,
+    files_written,
+    holds_table,
+    require_fit,
+    stem,
+)
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, Source
@@ -24,11 +33,11 @@ class Export:
     in_files: Gradients | None = None
 
     @classmethod
-    def plan(cls, target: PathLike, files: ScanFiles, source: Source) -> Self:
+    def plan(cls, target: PathLike, files: ScanFiles, source: Source, always: bool = False) -> Self:
         """The table goes into the output's header, if that can state it.
 
         Otherwise it goes beside the output, unless the user keeps it in files that fit the output
-        too, and has chosen a format that never holds one.
+        too, and has chosen a format that never holds one. With `always` it goes there even then.
         """
         target, scan, gradients = Path(target), source.image, source.gradients
         require_fit(target, scan, scan.is_complex)
@@ -37,7 +46,7 @@ class Export:
         vectors = vectors_as_given(scan, files.bval, files.bvec)
         table = np.column_stack([vectors @ fsl_to_world(scan.affine).T, gradients.bvals])
         from_header = not (files.bval or files.bvec) and scan.scanner_table is not None
-        needed = holds_table(target) or not fits_a_copy(scan, files.bval, files.bvec)
+        needed = always or holds_table(target) or not fits_a_copy(scan, files.bval, files.bvec)
         if needed and not holds_table(target, table):
             return cls(target, scan, table, attrs.evolve(gradients, bvecs=vectors))
         return cls(target, scan, scan.scanner_table if from_header else table)
@@ -52,3 +61,27 @@ class Export:
         if self.in_files:
             write_gradients(self.target, self.in_files)
         return copy_image(denoised, self.target, self.scan, self.in_header)
+
+
+def draw_paths(result: PathLike, count: int) -> list[Path]:
+    """The names of so many draws of a `result`, which sort in their order."""
+    name, digits = stem(result), max(len(str(count)), 2)
+    ending = Path(result).name.removeprefix(name.name)
+    return [Path(f"{name}_draw-{number:0{digits}d}{ending}") for number in range(1, count + 1)]
+
+
+def plan_draws(
+    result: Path, count: int, files: ScanFiles, source: Source
+) -> tuple[list[Export], list[Path]]:
+    """Where each draw of a `result` will go, and the files of earlier draws that none replaces."""
+    names = draw_paths(result, count)
+    first = Export.plan(names[0], files, source, always=True) if names else None
+    draws = [attrs.evolve(first, target=name) for name in names] if first else []
+    planned = {path.name for draw in draws for path in (*files_written(draw.target), *draw.tables)}
+    endings = [f.name.removeprefix(stem(result).name) for f in files_written(result)]
+    ending = "|".join(map(re.escape, [*endings, ".bval", ".bvec"]))
+    pattern = re.compile(rf"{re.escape(stem(result).name)}_draw-\d{{2,3}}({ending})")
+    found = sorted(result.parent.glob("*_draw-*")) if os.path.isdir(result.parent) else []
+    return draws, [
+        path for path in found if pattern.fullmatch(path.name) and path.name not in planned
+    ]

@@ -10,7 +10,7 @@ from pydra_difusion.support.fields import build, integer, number, suggestion, te
 
 #: The package's own tasks, so that a misspelt one in a settings file can be told.
 TASK_NAMES = (
-    *("Train", "TrainShared", "Sample", "SampleShard"),
+    *("Train", "TrainShared", "Sample", "SampleShard", "EstimateError"),
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
     *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian"),

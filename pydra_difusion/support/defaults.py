@@ -13,3 +13,4 @@ REGION_NAMES = (
 )
 WORKERS = ("debug", "cf", "slurm")
 CONTAINER_ENGINES = ("podman", "docker", "apptainer", "singularity")
+MAX_DRAWS = 999

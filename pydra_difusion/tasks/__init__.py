@@ -1,6 +1,6 @@
 """Pydra tasks: files in, one call, files out."""
 
-from pydra_difusion.tasks.denoising import EstimateNoise, Sample, Train, TrainShared
+from pydra_difusion.tasks.denoising import EstimateError, EstimateNoise, Sample, Train, TrainShared
 from pydra_difusion.tasks.measures import (
     CompareReference,
     FindRegions,
@@ -12,6 +12,7 @@ from pydra_difusion.tasks.measures import (
 
 __all__ = [
     "CompareReference",
+    "EstimateError",
     "EstimateNoise",
     "FindRegions",
     "MapTensor",

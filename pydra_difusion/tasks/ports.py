@@ -26,6 +26,8 @@ COMMON_INPUTS = {
     "compare": "Other denoisers to run, by name.",
     "sidecar": "The record of the denoising run.",
     "sigma": "The noise level σ as an image.",
+    "with_error": "Whether to give the expected RMS error of each value too.",
+    "draws": "How many plausible versions of the denoised series to give too.",
     "title": "The heading of the report.",
     "b0_threshold": "The highest b-value of a b0, in s/mm².",
     "settings": "Everything that shapes the result.",
@@ -36,6 +38,10 @@ COMMON_INPUTS = {
 DENOISED = {
     "denoised": "The denoised series.",
     "sidecar": "Settings, warnings and the self-check, in JSON.",
+}
+ERROR = {
+    "error": "The expected RMS error of each value, if it was asked for.",
+    "drawn": "The draws, whose spread is the uncertainty of whatever is computed from them.",
 }
 SIGMA = {"sigma": COMMON_INPUTS["sigma"]}
 

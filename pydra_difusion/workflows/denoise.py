@@ -6,11 +6,13 @@ from fileformats.generic import File
 from pydra.compose import workflow
 
 from pydra_difusion.method.model import load_model
+from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.denoising import (
+    EstimateError,
     EstimateNoise,
     MergeShards,
     Sample,
@@ -19,7 +21,7 @@ from pydra_difusion.tasks.denoising import (
     TrainShared,
 )
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
+from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, wired
 
 _VOLUMES_A_SHARD, _MOST_SHARDS = 8, 16
 
@@ -37,7 +39,9 @@ def _denoise(
     imaginary: Content | None = None,
     metadata: Content | None = None,
     noise_in: Content | None = None,
-) -> tuple[File, File, File, File]:
+    with_error: bool = False,
+    draws: int = 0,
+) -> tuple[File, File, File, File, File | None, list[File]]:
     """Estimate the noise, train unless given a `model`, and sample.
 
     Examples
@@ -48,7 +52,9 @@ def _denoise(
     'denoised.nii'
     """
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)._asdict()
-    shardable = (load_model(model).settings if model else settings).entry.shardable
+    entry = (load_model(model).settings if model else settings).entry
+    if with_error or draws:
+        require_error_bars(entry.name, draws)
     estimate = EstimateNoise(
         **files,
         noise_in=noise_in,
@@ -62,14 +68,19 @@ def _denoise(
         training = Train(**given, settings=settings.for_training(), runtime=runtime)
         model = workflow.add(training, name="train").model
     given |= {"model": model, "settings": settings}
-    if shardable:
+    if entry.shardable:
         count = min(math.ceil(open_image(dwi).shape[3] / _VOLUMES_A_SHARD), _MOST_SHARDS)
         each = SampleShard(**given, shards=count, runtime=runtime).split(shard=list(range(count)))
         shards = workflow.add(each.combine("shard"), name="sample")
         result = workflow.add(MergeShards(**given, shards=shards.volumes), name="merge")
     else:
         result = workflow.add(Sample(**given, runtime=runtime), name="sample")
-    return result.denoised, result.sidecar, measured.sigma, model
+    error, drawn = None, []
+    if with_error or draws:
+        given |= {"denoised": result.denoised, "with_error": with_error, "draws": draws}
+        bars = workflow.add(EstimateError(**given, runtime=runtime), name="estimate_error")
+        error, drawn = bars.error, bars.drawn
+    return result.denoised, result.sidecar, measured.sigma, model, error, drawn
 
 
 def _train_model(
@@ -107,5 +118,7 @@ def _train_model(
     return workflow.add(training, name="train").model
 
 
-Denoise = wired(_denoise, "Denoise", **DENOISED, **SIGMA, trained_model="The model that was used.")
+Denoise = wired(
+    _denoise, "Denoise", **DENOISED, **SIGMA, trained_model="The model that was used.", **ERROR
+)
 TrainModel = wired(_train_model, "TrainModel", model="The trained model.")

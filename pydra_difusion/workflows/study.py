@@ -7,7 +7,7 @@ from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, SIGMA, wired
+from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, wired
 from pydra_difusion.tasks.reporting import QUALITY, Report
 from pydra_difusion.workflows.denoise import Denoise
 from pydra_difusion.workflows.parts import add_real_views
@@ -27,11 +27,19 @@ def _denoise_and_report(
     imaginary: Content | None = None,
     metadata: Content | None = None,
     noise_in: Content | None = None,
-) -> tuple[File, File, File, File, File, File]:
+    with_error: bool = False,
+    draws: int = 0,
+) -> tuple[File, File, File, File, File, File, File | None, list[File]]:
     """`Denoise`, and its short report."""
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
     denoise = Denoise(
-        **files._asdict(), noise_in=noise_in, model=model, settings=settings, runtime=runtime
+        **files._asdict(),
+        noise_in=noise_in,
+        model=model,
+        settings=settings,
+        runtime=runtime,
+        with_error=with_error,
+        draws=draws,
     )
     run = workflow.add(denoise, name="denoise")
     real = add_real_views(files, run.denoised, settings.b0_threshold)
@@ -43,11 +51,13 @@ def _denoise_and_report(
         sidecar=run.sidecar,
         sigma=run.sigma,
         title=title,
+        error=run.error if with_error else None,
         metadata=metadata,
         b0_threshold=settings.b0_threshold,
     )
     made = workflow.add(report)
-    return run.denoised, run.sidecar, run.sigma, made.page, made.quality, made.faults
+    reported = made.page, made.quality, made.faults
+    return run.denoised, run.sidecar, run.sigma, *reported, run.error, run.drawn
 
 
 DenoiseAndReport = wired(
@@ -57,4 +67,5 @@ DenoiseAndReport = wired(
     **SIGMA,
     report="The HTML report.",
     **QUALITY,
+    **ERROR,
 )

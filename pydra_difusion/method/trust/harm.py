@@ -209,6 +209,8 @@ class HarmCheck:
         in_doubt = (self.fractions[self._weighted] < 1).any()
         if self._gain() < (_TRIFLE_IN_DOUBT if in_doubt else _TRIFLE):
             self.fractions[:], self._reasons = 0, self._reasons or {"trifle"}
+        #: What is left of the probe's noise, as (volume, voxel).
+        self.noise_left = probe.noise - self.fractions[:, None].astype(np.float32) * answer
 
     def safe_part(self, place: int, residual: np.ndarray) -> np.ndarray:
         """What may be removed of one slice's (volume, row, column) `residual`."""

@@ -15,6 +15,7 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 _PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
+_POOLED_VOLUMES = 16  # over which the correlation of neighbours is averaged
 
 
 class Estimate(NamedTuple):
@@ -60,6 +61,15 @@ class Probe(NamedTuple):
         return in_mask(images, self.tissue)
 
 
+class Independence(NamedTuple):
+    """To how many independent ones the noise that is left amounts, and of how many."""
+
+    volumes: float
+    of_volumes: int
+    voxels: int
+    of_voxels: int
+
+
 def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The (volume, voxel) values of `images` in a (slice, row, column) `mask`."""
     return images.swapaxes(0, 1)[:, mask]
@@ -80,6 +90,24 @@ def probe_with_noise(sampler: Sampler, seed: int) -> Probe:
     )
     tissue, y = sampler.scan.stack.tissue[slices], sampler.scan.read_slab(slices)
     return Probe(slices, tissue, y, np.stack(out), np.hstack(noise), np.hstack(noisier))
+
+
+def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Independence:
+    """Satterthwaite's degrees of freedom, n² / Σρ², of the (volume, voxel) noise that is `left`.
+
+    Between slices only the scan's own correlation is counted, so that of voxels errs high.
+    """
+    left = left / np.sqrt((left**2).sum(1, keepdims=True)).clip(1e-12)
+    volumes, in_plane = len(left) ** 2 / float(((left @ left.T) ** 2).sum()), 1.0
+    pooled = left[:: -(-len(left) // _POOLED_VOLUMES)]
+    images = np.zeros((len(pooled), *probe.tissue.shape), np.float32)
+    images[:, probe.tissue] = pooled
+    for along in (images, images.swapaxes(2, 3)):
+        lagged = (np.einsum("vsij,vsij", along[:, :, n:], along[:, :, :-n]) for n in (1, 2, 3))
+        in_plane *= 1 + 2 * sum(float(product / len(pooled)) ** 2 for product in lagged)
+    tissue = int(scan.stack.tissue.sum())
+    voxels = tissue / in_plane / (1 + 2 * scan.noise.slice_correlation**2)
+    return Independence(round(volumes, 1), len(left), round(voxels), tissue)
 
 
 def _with_noise(sampler: Sampler, seed: int, place: int) -> tuple[np.ndarray, ...]:

@@ -51,5 +51,6 @@ ENTRY = Entry(
         ),
     },
     joint=True,
+    has_error_bars=True,
     start_width=START_WIDTH,
 )
