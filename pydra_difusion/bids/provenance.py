@@ -73,6 +73,36 @@ class Provenance:
         except _UNREADABLE:
             return False
 
+    def recipe(self) -> str | None:
+        """What names the settings, model and code that the run's result was asked of."""
+        try:
+            return str(load_json(self.path)["recipe"])
+        except _UNREADABLE:
+            return None
+
+    def changed_inputs(self, sidecar: Json) -> list[str]:
+        """The names of the files that have changed, come or gone since the run's result was made.
+
+        With no record, its `sidecar` still knows the image. One that git-annex lacks is passed.
+        """
+        source = self.output.source
+        try:
+            states = {source.root / name: s for name, s in load_json(self.path)["inputs"].items()}
+        except _UNREADABLE:
+            parts = source.parts[self.run]
+            known = not parts.imaginary  # or else a magnitude may have been made of the two
+            states = {parts.dwi: [None, sidecar["input"]["sha256"]]} if known else {}
+        else:  # whether a phase or a noise scan counts depends on the options of the call
+            tables = filter(None, (source.nearest(self.run, end) for end in (".bval", ".bvec")))
+            states = {
+                path: [None, None] for path in (*tables, *source.inherited(self.run, ".json"))
+            } | states
+        return [
+            path.name
+            for path, state in states.items()
+            if not (_is_in(state, path) if path.exists() else path.is_symlink())
+        ]
+
     def has_other_images(self) -> bool | None:
         """Whether the run's result was made from other images than it has now; None if unknown."""
         try:

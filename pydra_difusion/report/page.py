@@ -33,7 +33,7 @@ def render(template: str, **values: object) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    pages.filters |= {"data_uri": data_uri, "figure": wording.figure}
+    pages.filters |= {"data_uri": data_uri, "figure": wording.figure, "counted": wording.counted}
     with warnings.catch_warnings(action="ignore"):  # such as a font that lacks a user's glyph
         return pages.get_template(template).render(version=CODE_VERSION, **values)
 

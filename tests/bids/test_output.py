@@ -1,6 +1,5 @@
 """Nothing of a study is dropped, overwritten or taken for what it is not."""
 
-import csv
 import json
 import re
 import shutil
@@ -215,29 +214,6 @@ def test_mem_limits_the_jobs_and_refuses_what_cannot_fit(planned, monkeypatch):
 @pytest.mark.parametrize("flag", ["--nthreads", "--n-cpus"])
 def test_other_bids_apps_names_for_the_processors(planned, flag):
     planned(flag, 0).refused("--nprocs", "out of range")
-
-
-def test_the_group_page_starts_with_the_runs_that_need_a_look(difusion, raw, tmp_path):
-    study, out = make_bids(tmp_path / "bids", 5), tmp_path / "out"
-    (study / "sub-05/dwi/sub-05_dwi.nii.gz").write_text("torn")
-    assert difusion("bids", study, out, "participant", "--participant-label", "05").status == 2
-    record = sidecar(raw / "sub-01" / PA)["Denoising"]
-    record |= {"warnings": [], "backed_off": None, "motion": None}
-    version_1 = {key: record[key] for key in record.keys() - {"backed_off", "motion"}}
-    much, trifle = {"backed_off": [0, 0.4], "warnings": ["Backed off."]}, {"backed_off": [0.05]}
-    records = [version_1, record | trifle, record | {"motion": [0, 2]}, record | much]
-    for number, content in enumerate(records, 1):
-        path = out / f"sub-0{number}/dwi/sub-0{number}_desc-denoised_dwi.json"
-        path.parent.mkdir(parents=True)
-        path.write_text(json.dumps({"Denoising": content}))
-    difusion("bids", study, out, "group").succeeded()
-    page = (out / "reports/group.html").read_text()
-    assert re.findall(r'scope="row">.*?sub-0(\d)', page) == list("54312")
-    assert "of which 2 need a look" in page
-    with (out / "reports/group.tsv").open() as table:
-        rows = list(csv.DictReader(table, delimiter="\t"))
-    assert [row["motion"] for row in rows] == ["n/a", "0.0", "2", "0.0", "n/a"]
-    assert rows[4]["notes"].startswith("Failed: ")
 
 
 def test_the_boutiques_descriptor_keeps_up_with_the_command(capsys, monkeypatch):

@@ -1,10 +1,8 @@
-import csv
 import json
 
 import numpy as np
 import pytest
 
-from pydra_difusion.bids.group import outlying
 from pydra_difusion.bids.layout import Dataset
 from tests.bids.studies import validate
 from tests.helpers import gain_db, load, make_bids, phantom, save, save_scan, sidecar, start
@@ -108,36 +106,10 @@ def test_the_official_validator_finds_no_error(bids, tmp_path, style):
     assert (tmp_path / "out/sub-01/dwi/sub-01_dwi.bvec").exists() == bool(style)
 
 
-def test_group_marks_the_noisy_run_and_the_missing_one(difusion, tiny, tmp_path):
-    study = make_bids(tmp_path / "many", 6)
-    save(study / "sub-04/dwi/sub-04_dwi.nii.gz", phantom(snr=7).noisy)
-    difusion("bids", study, tmp_path / "out", "group").refused("participant level")
-    difusion(
-        "bids",
-        study,
-        tmp_path / "out",
-        "participant",
-        "--participant-label",
-        *[f"0{n}" for n in range(1, 6)],
-        *tiny,
-    ).succeeded()
-    difusion("bids", study, tmp_path / "out", "group").succeeded()
-    with (tmp_path / "out/reports/group.tsv").open() as table:
-        rows = list(csv.DictReader(table, delimiter="\t"))
-    assert [row["run"] for row in rows if "median_sigma" in row["outliers"]] == ["sub-04_dwi"]
-    assert rows[5]["notes"] == "Not denoised."
-    assert 'class="outlier"' in (tmp_path / "out/reports/group.html").read_text()
-
-
 def test_a_run_that_passes_through_is_not_described_as_denoised(bids, study, tmp_path):
     save_scan(study / "sub-01/dwi/sub-01_dwi.nii.gz", phantom(0))
     bids("--participant-label", "01").succeeded()
     assert sidecar(result(tmp_path, 1))["Description"].startswith("Not denoised")
-
-
-def test_outliers():
-    assert outlying(np.array([1, 1.1, 0.9, 1, np.nan, 5])).tolist() == [False] * 5 + [True]
-    assert not outlying(np.array([1, 1, 9])).any()
 
 
 def test_evaluate_adds_the_full_evaluation(bids, tmp_path):

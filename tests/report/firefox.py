@@ -71,7 +71,7 @@ class Page:
         assert not self.errors
 
     def fill(self, selector, value):
-        event = "e.dispatchEvent(new Event('input'))"
+        event = "e.dispatchEvent(new Event('input', {bubbles: true}))"
         self.eval_on_selector(selector, f"e => (e.value = {json.dumps(value)}, {event})")
 
     def press(self, key):

@@ -1,0 +1,103 @@
+"""What a study knows of one run."""
+
+from enum import IntEnum
+from typing import Self
+
+import attrs
+
+from pydra_difusion.evaluation.metrics import OURS, RAW, lookup, self_verdict
+from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE
+from pydra_difusion.report.study.measures import MEASURES
+from pydra_difusion.support.files import Json
+
+
+class Severity(IntEnum):
+    """How bad a reason to look at a run is."""
+
+    WARNED = 1
+    MISSING = 2
+    MADE_OTHERWISE = 3
+    UNLIKE_OTHERS = 4
+    PAST_LIMIT = 5
+    BAD_RESULT = 6
+    NO_RESULT = 7
+
+
+@attrs.define(eq=False)
+class Row:
+    """One run. Only one whose `status` is "current" has figures."""
+
+    name: str
+    status: str
+    notes: list[str]
+    link: str | None = None
+    figures: Json = attrs.field(factory=dict)
+    verdict: Json = attrs.field(factory=dict)
+    settings: Json = attrs.field(factory=dict)
+    version: str | None = None
+    request: str | None = None  # equal for runs that were asked for alike, of the same code
+    quality: Json | None = None  # None if its release did not measure the raw scan
+    protocol: tuple[object, ...] = ()  # equal for runs whose figures can be compared
+    only_b0s: bool = False
+    reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
+    remarks: list[str] = attrs.field(factory=list)  # which are no such reason
+    outliers: list[str] = attrs.field(factory=list)  # the figures that are
+
+    @classmethod
+    def without_result(cls, name: str, status: str, note: str) -> Self:
+        """A run that is "missing", or "failed", "damaged" or "stale"."""
+        severity = Severity.MISSING if status == "missing" else Severity.NO_RESULT
+        return cls(name, status, [note], reasons=[(severity, note)])
+
+    @classmethod
+    def of(cls, name: str, run: Json, quality: Json | None, metrics: Json | None) -> Self:
+        """From its sidecar of any version, and its ``quality.json`` and ``metrics.json``."""
+        figures = {
+            key: value for key, value in (run["self_check"] or {}).items() if key in MEASURES
+        }
+        figures["median_sigma"] = lookup(run, "noise.median_sigma")
+        figures["detail_kept"] = lookup(run, "detail.kept")
+        for key in ("backed_off", "motion"):
+            if key in run and run["self_check"]:  # version 1 has neither; null means none
+                figures[key] = max(filter(None, run[key] or ()), default=0.0)
+        for arm, key in ((RAW, "held_out_r2_raw"), (OURS, "held_out_r2_denoised")):
+            figures[key] = lookup(metrics, f"arms.{arm}.model_fit.white_matter.dti.held_out.r2")
+        # A few volumes or slices more or less make no other protocol.
+        *grid, volumes = run["input"]["shape"]
+        protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
+        if quality:
+            figures |= _of_raw_scan(quality)
+            sizes = [round(size, 1) for size in quality["voxel_size"]]
+            protocol = (protocol[0], *sizes, *(shell["b"] for shell in quality["shells"]))
+        return cls(
+            name,
+            "current",
+            [*run["warnings"]],
+            figures={key: value + 0 for key, value in figures.items() if value is not None},
+            verdict=metrics["verdict"] if metrics else self_verdict(run),
+            settings={**run["settings"]},
+            version=run["versions"]["pydra-difusion"],
+            quality=quality,
+            protocol=protocol,
+        )
+
+    @property
+    def urgency(self) -> tuple[float, ...]:
+        """What the page is sorted by, from the greatest down."""
+        severities = [severity for severity, _ in self.reasons]
+        return max(severities, default=0), sum(severities), self.figures.get("motion", 0)
+
+    @property
+    def why(self) -> list[str]:
+        """The reasons to look at it, the worst first."""
+        return [text for _, text in sorted(self.reasons, key=lambda reason: -reason[0])]
+
+
+def _of_raw_scan(quality: Json) -> Json:
+    counts = quality["counts"]
+    return {f"snr_b{shell['b']}": shell["snr"] for shell in quality["shells"]} | {
+        "dropped_slices": counts[DROPPED] if quality["slices_judged"] else None,
+        "spikes": counts[SPIKE] + counts[BRIGHT],
+        "corrupt_volumes": counts[CORRUPT],
+        "neighbour_correlation": quality["neighbour_correlation"],
+    }

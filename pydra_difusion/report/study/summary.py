@@ -1,0 +1,118 @@
+"""A judged study as a table with its description, and as a page."""
+
+import json
+from collections.abc import Sequence
+
+from pydra_difusion.evaluation.metrics import tsv
+from pydra_difusion.report.study.judging import Usual
+from pydra_difusion.report.study.measures import Measure, measures_for
+from pydra_difusion.report.study.rows import Row
+from pydra_difusion.support.files import Json
+
+#: A new column goes at the end, where it moves no other. Those of the shells' SNR follow.
+_COLUMNS = (
+    *("run", "median_sigma", "residual_over_sigma", "anatomy_in_residual", "contrast_in_residual"),
+    *("mean_drift", "held_out_r2_raw", "held_out_r2_denoised", "outliers", "notes", "backed_off"),
+    *("motion", "status", "needs_look", "reasons", "verdict", "dropped_slices", "spikes"),
+    *("corrupt_volumes", "neighbour_correlation", "detail_kept", "version", "settings", "snr_b0"),
+)
+_WORDS = {
+    "run": "The name of the raw image, and of the run's folder of reports.",
+    "outliers": "The columns that are past a limit or far from like runs, parted by commas.",
+    "notes": "The run's warnings, or why it has no result.",
+    "status": "Whether it has a result, which alone gives it figures.",
+    "needs_look": "1 if there is a reason to look at the run, and else 0.",
+    "reasons": "Those reasons, the worst first.",
+    "verdict": "That of its evaluation if it has one, and else of its self-check.",
+    "version": "The release of pydra-difusion that made it, and a digest of its code.",
+    "settings": "Its settings, each as name=value.",
+}
+_LEVELS = {
+    "status": {
+        "current": "It has a result of its present input.",
+        "stale": "Its input has changed since its result was made.",
+        "missing": "It has no result.",
+        "failed": "The last attempt failed.",
+        "damaged": "Its records cannot be read.",
+    },
+    "verdict": {
+        "helped": "The evaluation found it improved.",
+        "unclear": "The evaluation found no difference.",
+        "harmed": "The evaluation found it worse on a measure.",
+        "passed": "It passed its self-check, and was not evaluated.",
+        "untrusted": "It failed its self-check.",
+        "unchecked": "It was denoised, and could not be checked.",
+        "unchanged": "It was not denoised.",
+    },
+}
+_PLOTTED = ("snr", "motion", "dropped_slices", "neighbour_correlation", "detail_kept", "median")
+
+
+def study_table(rows: Sequence[Row]) -> tuple[str, Json]:
+    """The TSV, and the description of its columns in the form of BIDS."""
+    measures = _measures(rows)
+    columns = list(dict.fromkeys([*_COLUMNS, *measures]))
+    description: Json = {key: {"Description": text} for key, text in _WORDS.items()}
+    for key, levels in _LEVELS.items():
+        description[key]["Levels"] = levels
+    for key, measure in measures.items():
+        description[key] = {"LongName": measure.title, "Description": measure.description}
+        description[key] |= {"Units": measure.units} if measure.units else {}
+    lines = ([cells.get(key) for key in columns] for cells in map(_cells, rows))
+    return tsv(columns, lines), {key: description[key] for key in columns}
+
+
+def study_page(rows: Sequence[Row], usual: Usual, table_name: str) -> str:
+    """The page, with the worst run first."""
+    from pydra_difusion.report.page import render
+
+    present = {key for row in rows for key in row.figures}
+    measures = {key: measure for key, measure in _measures(rows).items() if key in present}
+    return render(
+        "group.html",
+        title="Denoising across the study",
+        rows=sorted(rows, key=lambda row: row.urgency, reverse=True),
+        measures=measures,
+        strips=[_strip(rows, key, m) for key, m in measures.items() if key.startswith(_PLOTTED)],
+        usual=usual,
+        settings=_settings(usual.settings),
+        table_name=table_name,
+    )
+
+
+def _measures(rows: Sequence[Row]) -> dict[str, Measure]:
+    return measures_for({key for row in rows for key in row.figures})
+
+
+def _cells(row: Row) -> Json:
+    words = {
+        "run": row.name,
+        "outliers": ",".join(row.outliers),
+        "notes": " ".join(row.notes),
+        "status": row.status,
+        "reasons": " ".join(row.why),
+        "verdict": row.verdict.get("outcome"),
+        "version": row.version,
+        "settings": _settings(row.settings),
+    }
+    cells = {key: text or None for key, text in words.items()}
+    return cells | row.figures | {"needs_look": int(bool(row.reasons))}
+
+
+def _settings(settings: Json) -> str:
+    return " ".join(
+        f"{key}={value if isinstance(value, str) else json.dumps(value)}"
+        for key, value in settings.items()
+    )
+
+
+def _strip(rows: Sequence[Row], key: str, measure: Measure) -> Json:
+    """A plot of one figure: each run's place in percent, from the left and from the top."""
+    top = max(row.figures.get(key, 0) for row in rows)
+    dots = [
+        (row, 4 + 92 * (place + 0.5) / len(rows), 92 - 84 * max(row.figures[key], 0) / (top or 1))
+        for place, row in enumerate(rows)
+        if key in row.figures
+    ]
+    dots.sort(key=lambda dot: key in dot[0].outliers)  # so that those are drawn last
+    return {"key": key, "measure": measure, "top": top, "dots": dots}

@@ -1,0 +1,110 @@
+"""The group level finds the bad runs of a study, and no others."""
+
+import csv
+import json
+import shutil
+
+import pytest
+from scipy.ndimage import gaussian_filter
+
+from pydra_difusion.cli import main
+from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.denoisers.classical.denoisers import Mppca
+from tests.helpers import make_bids, phantom, save, toml
+
+RELEASED = (
+    "run median_sigma residual_over_sigma anatomy_in_residual contrast_in_residual mean_drift "
+    "held_out_r2_raw held_out_r2_denoised outliers notes backed_off motion"
+)
+NOISY, DROPPED, MOVING, WORSE, OTHER = 2, 4, 6, 8, 10
+
+
+def raw(study, number):
+    return study / f"sub-{number:02d}/dwi/sub-{number:02d}_dwi.nii.gz"
+
+
+def summarise(folder):
+    assert main(["bids", str(folder / "bids"), str(folder / "out"), "group", "-q"]) == 0
+    with (folder / "out/reports/group.tsv").open() as table:
+        return {row["run"]: row for row in csv.DictReader(table, delimiter="\t")}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Twelve runs, and a b0 of reversed phase encoding."""
+    folder = tmp_path_factory.mktemp("group")
+    study, dropped = make_bids(folder / "bids", 12), phantom(seed=DROPPED).noisy.copy()
+    for volume, index in ((2, 4), (5, 5), (9, 4)):
+        dropped[:, :, index, volume] /= 2
+    save(raw(study, NOISY), phantom(seed=NOISY, snr=7).noisy)
+    save(raw(study, DROPPED), dropped)
+    save(raw(study, MOVING), moved(phantom(seed=MOVING), 1).noisy)
+    save(study / "sub-01/dwi/sub-01_dir-PA_dwi.nii.gz", phantom().noisy[..., :1])
+    (study / "sub-01/dwi/sub-01_dir-PA_dwi.bval").write_text("0\n")
+    (study / "sub-01/dwi/sub-01_dir-PA_dwi.bvec").write_text("0\n0\n0\n")
+
+    def denoise(numbers, **settings):
+        config = toml(folder / "a.toml", method="mppca", **settings)
+        words = ["bids", study, folder / "out", "participant", "--config", config, "-q"]
+        labels = [f"{number:02d}" for number in numbers]
+        assert main([*map(str, words), "--worker", "debug", "--participant-label", *labels]) == 0
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pydra_difusion.report.page.run_page", lambda *_: "")  # half of the time
+        denoise(set(range(1, 13)) - {WORSE, OTHER})
+        denoise([OTHER], rician=True)
+        patch.setattr(
+            Mppca, "denoise", lambda _, data, *__, **___: gaussian_filter(data, (2, 2, 1, 0))
+        )
+        denoise([WORSE])
+    return folder
+
+
+def test_the_five_bad_runs_of_twelve_are_flagged_and_no_other(folder):
+    rows = summarise(folder)
+    expected = {
+        NOISY: "SNR at b0 is low",
+        DROPPED: "3 dropped slices",
+        MOVING: "Motion in voxels is high",
+        WORSE: "Do not trust this result",
+        OTHER: "other settings: rician true (most have false)",
+    }
+    flagged = {name: row["reasons"] for name, row in rows.items() if row["needs_look"] == "1"}
+    assert list(flagged) == [f"sub-{number:02d}_dwi" for number in expected], flagged
+    for reasons, words in zip(flagged.values(), expected.values(), strict=True):
+        assert words in reasons
+    assert "median_sigma" in rows["sub-02_dwi"]["outliers"]
+    assert rows["sub-01_dir-PA_dwi"]["verdict"] == "unchanged"
+    columns = list(rows["sub-01_dwi"])
+    assert columns[:12] == RELEASED.split()
+    assert list(json.loads((folder / "out/reports/group.json").read_text())) == columns
+    page = (folder / "out/reports/group.html").read_text()
+    assert page.partition("<tbody>")[2].split('href="')[1].startswith("sub-08_dwi/report.html")
+
+
+def test_no_stale_failed_or_missing_run_has_figures(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    study, out = copy / "bids", copy / "out"
+    for number in (1, 3):
+        save(raw(study, number), phantom(seed=20).noisy)
+    (out / ".difusion/receipts/sub-03_dwi.json").unlink()
+    (study / "sub-05/dwi/sub-05_dwi.bval").write_text("0" + " 2000" * 12)
+    (out / "sub-07/dwi/sub-07_desc-denoised_dwi.nii.gz").unlink()
+    (out / "reports/sub-11_dwi/quality.json").write_text('{"shells": 3}')
+    raw(study, 9).write_text("torn")
+    words = ["bids", str(study), str(out), "participant", "--participant-label", "09", "--force"]
+    assert main(words) == 2
+    assert main(["bids", str(study), str(out), "group", "-q", "--force"]) == 0
+    with (out / "reports/group.tsv").open() as table:
+        rows = [row for row in csv.DictReader(table, delimiter="\t") if row["status"] != "current"]
+    assert [row["status"] for row in rows] == ["stale"] * 3 + ["missing", "failed", "damaged"]
+    assert {(row["snr_b0"], row["verdict"], row["needs_look"]) for row in rows} == {
+        ("n/a", "n/a", "1")
+    }
+    assert "sub-05_dwi.bval changed" in rows[2]["reasons"]
+    assert (rows[3]["notes"], rows[4]["notes"][:8]) == ("Not denoised.", "Failed: ")
+
+
+def test_a_study_that_is_not_denoised_is_refused(difusion, tmp_path):
+    study = make_bids(tmp_path / "bids", 1)
+    difusion("bids", study, tmp_path / "out", "group").refused("participant level")

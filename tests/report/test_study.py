@@ -1,0 +1,122 @@
+"""Judging a study from its records, and its page in a browser."""
+
+import json
+
+import numpy as np
+import pytest
+
+from pydra_difusion.report.study import Row, judge, study_page, study_table
+from tests.helpers import ROOT
+
+V1, V2, METRICS = (
+    json.loads((ROOT / "tests/formats" / name).read_text())
+    for name in ("v1/sidecar.json", "v2/sidecar.json", "v1/metrics.json")
+)
+
+
+def row(name="run", snr=40, b=1000, dropped=0, metrics=None, **changes):
+    quality = {
+        "voxel_size": [2, 2, 2],
+        "shells": [{"b": 0, "snr": snr}, {"b": b, "snr": snr * np.exp(-b / 1200)}],
+        "neighbour_correlation": 0.8,
+        "slices_judged": 1900,
+        "counts": {"corrupt volume": 0, "dropped slice": dropped, "bright slice": 0, "spike": 0},
+    }
+    return Row.of(name, V2 | {"warnings": []} | changes, quality, metrics)
+
+
+def reasons(*rows):
+    judge(rows)
+    return [" ".join(each.why) for each in rows]
+
+
+@pytest.mark.parametrize("others", [1, 3, 11])
+def test_a_noisy_run_is_found_in_a_study_of_any_size(others):
+    *sound, noisy = reasons(*(row(snr=40 + n % 3) for n in range(others)), row(snr=40 / 5.6))
+    assert not any(sound)
+    assert noisy.startswith("SNR at b0 is low, at 7.1: like runs have 4")
+
+
+@pytest.mark.parametrize(
+    ("bad", "words"),
+    [
+        ({"snr": 4}, "the limit is 6"),
+        ({"dropped": 15}, "15 dropped slices"),
+        ({"motion": [0, 1.4]}, "at 1.4: the limit is 1"),
+        ({"metrics": {"verdict": {"outcome": "harmed", "headline": "Worse."}}}, "Worse."),
+        (
+            {
+                "detail": {"kept": 0.4, "resolution": 1.4},
+                "settings": V2["settings"] | {"detail": 0.7},
+            },
+            "keeps 40%",
+        ),
+    ],
+)
+def test_limits_hold_for_a_run_alone_and_where_all_are_bad(bad, words):
+    for count in (1, 6):
+        assert all(words in text for text in reasons(*(row(**bad) for _ in range(count))))
+
+
+def test_what_is_routine_flags_no_run():
+    scaled = row(noise={"median_sigma": 5000})
+    assert not any(reasons(*(row() for _ in range(6)), row(snr=15, b=3000), row(dropped=2), scaled))
+
+
+def test_settings_that_a_run_chose_for_itself_are_not_other_settings():
+    rows = [
+        row(settings=V2["settings"] | {"init": init}) for init in ("shipped",) * 3 + ("random",) * 2
+    ]
+    for each, request in zip(rows, "aaaab", strict=True):
+        each.request = request
+    other = 'It was made with other settings: init "random" (most have "shipped").'
+    assert reasons(*rows) == ["", "", "", "", other]
+
+
+def test_a_warning_that_most_share_is_told_once():
+    rows = [row(warnings=[f"Volumes [{n}] are copies."]) for n in range(4)]
+    rows.append(row(warnings=["Odd."]))
+    usual = judge(rows)
+    assert [each.why for each in rows] == [[], [], [], [], ["Odd."]]
+    assert "4 runs share a warning" in study_page(rows, usual, "group")
+
+
+def test_records_of_earlier_releases_open_and_are_not_called_sound():
+    rows = [Row.of("one", V1, None, METRICS), Row.of("two", V2, None, None), row(), row()]
+    page = study_page(rows, judge(rows), "group")
+    assert "raw scans of 2 runs were not checked" in page
+    assert f"made by version {V1['versions']['pydra-difusion']}" in " ".join(rows[0].why)
+    header, first, *_ = (line.split("\t") for line in study_table(rows)[0].splitlines())
+    assert float(first[header.index("median_sigma")]) == V1["noise"]["median_sigma"]
+
+
+@pytest.fixture(scope="module")
+def thousand(tmp_path_factory):
+    snrs = np.random.default_rng(0).uniform(35, 45, 998)
+    rows = [row(f"sub-{n}_dwi", snr) for n, snr in enumerate(snrs)]
+    rows += [row("<img src=x onerror=alert(1)>", 9), Row.without_result("sub-x", "missing", "No.")]
+    path = tmp_path_factory.mktemp("study") / "group.html"
+    path.write_text(study_page(rows, judge(rows), "group"))
+    return path, snrs
+
+
+def test_a_thousand_runs_can_be_sorted_and_filtered(open_in_each, thousand):
+    path, snrs = thousand
+    assert path.stat().st_size < 2e6
+    page = open_in_each(path)
+
+    def shown():
+        rows = "[...e.querySelectorAll('tr:not([hidden]) th')]"
+        return page.eval_on_selector("tbody", f"e => {rows}.map(th => th.textContent)")
+
+    worst = ["<img src=x onerror=alert(1)>", "sub-x"]
+    assert shown()[:2] == worst
+    by_snr = [worst[0], *(f"sub-{n}_dwi" for n in snrs.argsort())]
+    page.click("thead th:nth-child(4)")
+    assert shown() == [*by_snr, "sub-x"]
+    page.click("thead th:nth-child(4)")
+    assert shown() == [*by_snr[::-1], "sub-x"]
+    page.click("#only-flagged")
+    assert shown() == worst
+    page.fill("#find", "snr LOW")
+    assert (shown(), page.inner_text("#shown")) == (worst[:1], "1 of 1000 shown")
