@@ -76,7 +76,7 @@ def _abrupt(dark: np.ndarray, changes: np.ndarray) -> np.ndarray:
 
 def _level(changes: np.ndarray) -> np.ndarray:
     """Each volume's own level. If half of its slices are dropped, it is that of the others."""
-    low, middle, high = np.quantile(changes, [0.3, 0.5, 0.7], axis=1, keepdims=True)
+    low, middle, high = (np.quantile(changes, q, 1, keepdims=True) for q in (0.3, 0.5, 0.7))
     split = (high - low > -np.log(_LEAST_CHANGE)) & (abs(high) < abs(low) / 2)
     return np.where(split, high, middle)
 

@@ -207,7 +207,7 @@ class _RawScan:
             for number, volume in enumerate(self.view.raw)
             if number in wanted
         }
-        references = {}
+        references: dict[int, np.ndarray] = {}
         for group, some in zip(self.groups, chosen, strict=True):
             peers = [images.pop(number) for number in some.tolist()]
             if len(group) >= MIN_PEERS:

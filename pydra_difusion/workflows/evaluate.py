@@ -217,7 +217,7 @@ def _evaluate(
     if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
         trained = load_model(model).settings.sampled_as(settings)
         settings = attrs.evolve(trained, b0_threshold=settings.b0_threshold)
-    metadata = metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None)
+    fields = metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None)
     arm = ScoreArm(
         **scan,
         regions=regions.regions,
@@ -227,7 +227,7 @@ def _evaluate(
         sigma=ours.sigma,
         arms=len(names),
         joined=real.joined,
-        metadata=metadata,
+        metadata=fields,
         noise_in=noise_in,
         reference=reference,
         settings=settings,
@@ -246,7 +246,7 @@ def _evaluate(
         regions=regions.regions,
         sidecar=ours.sidecar,
         sigma=ours.sigma,
-        metadata=metadata,
+        metadata=fields,
         title=title or Path(dwi).name,
         b0_threshold=settings.b0_threshold,
         evaluation=evaluation,
