@@ -9,7 +9,7 @@ install-torch = $(if $(TORCH),$(1)/bin/pip install --quiet --no-deps --index-url
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
 .PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data weights
-.PHONY: docs screenshots test-examples
+.PHONY: docs screenshots test-manual test-examples
 
 install: .venv/installed
 
@@ -36,7 +36,11 @@ test: install
 	touch $@
 
 docs: install .venv/docs-installed
-	$(BIN)/mkdocs build
+	$(BIN)/python -m manual.pages
+	$(BIN)/zensical build --clean --strict
+
+test-manual: docs
+	$(PYTEST) -m manual tests/test_manual.py
 
 screenshots: install
 	$(BIN)/python -m manual.screenshots

@@ -1,20 +1,27 @@
 site_name: pydra-difusion
 site_description: Self-supervised denoising of diffusion MRI
 strict: true
-use_directory_urls: false # so that the built site opens from a folder, with no server
-exclude_docs: requirements.txt
-hooks: [manual/hooks.py]
+docs_dir: build/manual # which manual/pages.py writes
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
+  not_found: warn
   anchors: warn
 
 theme:
-  name: material
   font: false # the site asks nothing of the network
   features: [navigation.sections, navigation.footer, content.code.copy]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: { icon: lucide/sun, name: Switch to dark mode }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: { icon: lucide/moon, name: Switch to light mode }
+
+# With the plugin "offline", these let the site work from a folder, with no server.
+extra:
+  homepage: index.html
+  polyfills: [iframe-worker.js]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -23,13 +30,14 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
           paths: [.]
           options:
             docstring_style: numpy
-            docstring_options: { warn_missing_types: false }
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             heading_level: 3
             members: false
             show_root_heading: true
