@@ -9,6 +9,7 @@ from benchmarks import (
     coherence,
     denoisers,
     detail,
+    error_bars,
     evaluation,
     pictures,
     quality,
@@ -23,6 +24,9 @@ from benchmarks.scans import MissingScanError, absent
 
 PARTS = {
     "detail": detail.trade,
+    "error": error_bars.calibration,
+    "coverage": error_bars.coverage,
+    "error_cost": error_bars.cost,
     "quality": quality.compare,
     "peers": quality.compare_peers,
     "seeds": quality.over_seeds,

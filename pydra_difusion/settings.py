@@ -6,7 +6,7 @@ import attrs
 
 from pydra_difusion.method.entry import Entry, Preset
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.support.defaults import B0_THRESHOLD, MAX_DRAWS
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import (
     choice,
@@ -222,6 +222,7 @@ class EvaluationSettings:
     region_voxels: int = integer(300, 1, 100_000, "The most voxels of a region in which to fit.")
     seed_density: int = integer(2, 1, 10, "Tracking seeds along each side of a voxel.")
     max_seeds: int = integer(2000, 1, 1_000_000, "The most tracking seeds.")
+    draws: int = integer(20, 0, MAX_DRAWS, "Draws behind the maps of uncertainty; 0 for no maps.")
     dipy_fbc: bool = flag(False, "Also give DIPY's own FBC, which is slow.")
     bvec_axes: str = choice("fsl", BVEC_AXES, "The bvec file's axes: FSL's, or the image's own.")
 

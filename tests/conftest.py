@@ -57,7 +57,7 @@ def dwi(tmp_path):
 @pytest.fixture
 def tiny(tmp_path):
     """Options for a quick and quiet run."""
-    return ["--config", toml(tmp_path / "tiny.toml", **TINY), "--quiet"]
+    return ["--config", toml(tmp_path / "tiny.toml", "[evaluation]\ndraws = 2", **TINY), "--quiet"]
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ class DiskSpace:
         self, delivered: list[PlannedRun], in_work: list[PlannedRun]
     ) -> tuple[Path, str] | None:
         """A folder whose disk cannot hold all that is asked of it, and by how much."""
-        results, scratch = _size(delivered), self.series * _size(in_work)
+        results, scratch = _size(delivered, 1), _size(in_work, self.series)
         work_dir = self.kept_work_dir or self.out_dir
         if _nearest(work_dir).stat().st_dev == _nearest(self.out_dir).stat().st_dev:
             results = scratch = results + scratch
@@ -65,8 +65,12 @@ class DiskSpace:
         return None
 
 
-def _size(items: list[PlannedRun]) -> float:
-    return sum(_BYTES_PER_VALUE * item.values + _SMALL_FILES for item in items)
+def _size(items: list[PlannedRun], series: int) -> float:
+    """Of so many `series` of each run, and of its error and its draws."""
+    return sum(
+        (series + sum(item.error)) * (_BYTES_PER_VALUE * item.values + _SMALL_FILES)
+        for item in items
+    )
 
 
 def _nearest(folder: Path) -> Path:

@@ -1,5 +1,6 @@
 """The dataset that a study is written to. Every file appears at once, so calls can share it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from pydra_difusion.bids.names import build_name, parse_name, without
 from pydra_difusion.execution.slurm_commands import is_on_a_node
 from pydra_difusion.method.record import was_denoised
 from pydra_difusion.report.methods import denoising_methods
+from pydra_difusion.scan.export import draw_numbers
 from pydra_difusion.scan.formats import copy_image, stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import refusal
@@ -163,6 +165,23 @@ class Output:
             "Denoising": record,
         }
         return [image, write_json(beside(image, ".json"), fields), *self.copy_gradients(run, image)]
+
+    def write_error(
+        self, run: Path, error: PathLike | None, drawn: Sequence[PathLike]
+    ) -> list[Path]:
+        """Write them with the reports, where no pipeline takes them for more runs of the study."""
+        entities, written = parse_name(self.image(run))[0], []
+
+        def named(label: str) -> Path:
+            described = without(entities, "desc") | {
+                "desc": entities.get("desc", "denoised") + label
+            }
+            return self.report_folder(run) / build_name(described, "dwi", ".nii.gz")
+
+        for label, draw in zip(draw_numbers(len(drawn)), drawn, strict=True):
+            image = copy_image(draw, named(f"Draw{label}"))
+            written += [image, *self.copy_gradients(run, image)]
+        return [copy_image(error, named("Error")), *written] if error else written
 
     def _keep_model(self, model: Path) -> Path:
         """A model from elsewhere is copied in, so that `Sources` can name it."""

@@ -8,12 +8,12 @@ from pathlib import Path
 import attrs
 
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.provenance import Provenance
+from pydra_difusion.bids.provenance import ErrorRequest, Provenance
 from pydra_difusion.bids.runs import Parts
 from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.formats.magnitude import real_valued
-from pydra_difusion.scan.limits import Shape, memory_needed
+from pydra_difusion.scan.limits import Shape, memory_for_error, memory_needed
 from pydra_difusion.scan.source import open_noise, open_scan
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError, refusal
@@ -34,6 +34,7 @@ class PlannedRun:
     shape: Shape
     model: Path | None = None
     recipe: str = ""
+    error: ErrorRequest = ErrorRequest()
 
     @property
     def values(self) -> int:
@@ -43,7 +44,8 @@ class PlannedRun:
     @property
     def memory(self) -> float:
         """Bytes that denoising it takes."""
-        return memory_needed(self.shape, bool(self.parts.phase or self.parts.imaginary))
+        needed = memory_needed(self.shape, bool(self.parts.phase or self.parts.imaginary))
+        return needed + any(self.error) * memory_for_error(self.shape)
 
     def ports(self, output: Output, scratch: Path) -> dict[str, Path | None]:
         """Its files, as the workflows take them. One may have to be made, in `scratch`."""
@@ -93,6 +95,7 @@ def make_plan(
     evaluation: object,
     image: object,
     force: bool,
+    error: ErrorRequest = ErrorRequest(),
 ) -> Plan:
     """Plan `runs`. Shared models are trained on the participants in `train_on`."""
     plan = Plan(fingerprint(evaluation) if evaluation else None)
@@ -108,8 +111,8 @@ def make_plan(
             item = _item(output, run, settings)
             if model:
                 model.require_fit(run, item.protocol)
-        except InputError as error:
-            plan.failed[run] = error
+        except InputError as fault:
+            plan.failed[run] = fault
             continue
         fitting = (
             m.path for m in plan.models if not m.training_runs[0].protocol.difference(item.protocol)
@@ -117,7 +120,8 @@ def make_plan(
         item.model = Path(model.name) if model else next(fitting, None)
         source = digest(model.name) if model else item.model and item.model.name
         item.recipe = fingerprint(settings, source, CODE_VERSION, image)
-        if not force and item.provenance.is_current(item.recipe, plan.evaluation):
+        item.error = error
+        if not force and item.provenance.is_current(item.recipe, plan.evaluation, error):
             plan.current.append(run)
         else:
             plan.pending.append(item)

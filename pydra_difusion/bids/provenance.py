@@ -1,8 +1,10 @@
 """What each finished run was made from: a second call skips it, and another study spares it."""
 
+import operator
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import attrs
 
@@ -15,6 +17,13 @@ from pydra_difusion.support.files import Json, digest, fingerprint, load_json, r
 
 FORMAT_VERSION = 2
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError)
+
+
+class ErrorRequest(NamedTuple):
+    """What is to be written of a run's error, under the names of the workflows' ports."""
+
+    with_error: bool = False
+    draws: int = 0
 
 
 @attrs.frozen
@@ -34,7 +43,12 @@ class Provenance:
         return {name: _state(path) for name, path in self._sources().items()}
 
     def write(
-        self, recipe: str, inputs: Json, outputs: Sequence[Path], evaluation: str | None
+        self,
+        recipe: str,
+        inputs: Json,
+        outputs: Sequence[Path],
+        evaluation: str | None,
+        error: ErrorRequest,
     ) -> None:
         """Record that `outputs` were made by `recipe` from `inputs`."""
         root, others = self.output.root, [path for path in outputs if path != self._sidecar]
@@ -46,6 +60,7 @@ class Provenance:
             "outputs": {str(path.relative_to(root)): _state(path) for path in others},
             "denoising": self._denoising(),
             "evaluation": evaluation,
+            "error": list(error),
         }
         write_json(self.path, content)
 
@@ -58,13 +73,14 @@ class Provenance:
                     path.unlink(missing_ok=True)
         self.path.unlink(missing_ok=True)
 
-    def is_current(self, recipe: str, evaluation: str | None) -> bool:
+    def is_current(self, recipe: str, evaluation: str | None, error: ErrorRequest) -> bool:
         """Whether nothing is left to do. A file is read only if its stamp has changed."""
         try:
             kept, sources, root = load_json(self.path), self._sources(), self.output.root
             return (
                 kept["recipe"] == recipe
                 and evaluation in (None, kept["evaluation"])
+                and all(map(operator.le, error, kept.get("error", ErrorRequest())))
                 and kept["denoising"] == self._denoising()
                 and kept["inputs"].keys() == sources.keys()
                 and all(_is_in(state, root / name) for name, state in kept["outputs"].items())

@@ -100,7 +100,7 @@ class Study:
         self.plan.failed |= {items[place].run: error for place, error in errors.items()}
 
     def _workflow(self, item: PlannedRun, scratch: Path) -> Task:
-        given = item.ports(self.output, scratch) | {"model": item.model}
+        given = item.ports(self.output, scratch) | {"model": item.model} | item.error._asdict()
         chosen = {"title": item.run.name, "settings": self.settings, "runtime": self.runtime}
         if self.evaluation:
             return Evaluate(**given, **chosen, compare=self.compare, evaluation=self.evaluation)
@@ -119,8 +119,9 @@ class Study:
         written += [
             copy_image(result.sigma, folder / "sigma.nii.gz"),
             *output.write_run(item.run, result.denoised, result.sidecar, item.model),
+            *output.write_error(item.run, result.error, result.drawn),
         ]
         ancillary.write_participant(output.source.participant_of(item.run))
-        item.provenance.write(item.recipe, inputs, written, self.plan.evaluation)
+        item.provenance.write(item.recipe, inputs, written, self.plan.evaluation, item.error)
         warn(item.run.name, load_json(result.sidecar)["warnings"])
         self.say(f"Wrote {output.image(item.run)}")

@@ -9,7 +9,7 @@ from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import parse_name
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.plan import Plan, make_plan
-from pydra_difusion.bids.provenance import require_same_study
+from pydra_difusion.bids.provenance import ErrorRequest, require_same_study
 from pydra_difusion.bids.study import Study
 from pydra_difusion.bids.validation import misnamed
 from pydra_difusion.cli.context import Context
@@ -39,6 +39,7 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
     if train_on and not context.settings.entry.reusable:
         raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
+    context.require_error_bars(study.error, study.draws)
     compare = names_in(study.compare)
     for name in compare:
         require_denoiser("compare", name, context.runs_here)
@@ -73,6 +74,7 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         measured,
         image,
         context.general.force,
+        ErrorRequest(study.error, study.draws),
     )
     plan.failed |= faults
     if memory:

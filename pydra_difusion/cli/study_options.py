@@ -32,6 +32,10 @@ class StudyOptions:
     """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
     evaluate: bool = False
     """Run the full evaluation of each run."""
+    error: bool = False
+    """Also write the expected RMS error of each value."""
+    draws: Annotated[int, Parameter(metavar="N")] = 0
+    """Also write so many plausible versions of each result."""
     dry_run: bool = False
     """List what would be done."""
     compare: Compare = None

@@ -20,7 +20,7 @@ from pydra_difusion.report.methods import planned_methods
 from pydra_difusion.scan.export import Export, plan_draws
 from pydra_difusion.scan.formats import copy_image, open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
-from pydra_difusion.scan.limits import memory_for_motion, memory_needed
+from pydra_difusion.scan.limits import memory_for_error, memory_for_motion, memory_needed
 from pydra_difusion.scan.outputs import Outputs, claim_outputs, scan_inputs, stale_tables
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
@@ -43,7 +43,9 @@ class _Node(SimpleInterface):
     _version = __version__
 
     @staticmethod
-    def memory_gb(dwi_file: PathLike | None = None, has_phase: bool = False) -> float:
+    def memory_gb(
+        dwi_file: PathLike | None = None, has_phase: bool = False, with_error: bool = False
+    ) -> float:
         """A node's ``mem_gb``, for this scan if it can be read, or else for a large typical one."""
         shape = _TYPICAL_SHAPE
         with suppress(InputError):
@@ -51,6 +53,7 @@ class _Node(SimpleInterface):
                 image = open_image(dwi_file)
                 shape, has_phase = image.shape, has_phase or image.is_complex
         memory = 1.25 * memory_needed(shape, has_phase) + memory_for_motion(shape)
+        memory += with_error * memory_for_error(shape)
         return round(0.5 + memory / 1e9, 1)
 
     @property

@@ -72,11 +72,14 @@ def init_difusion_wf(
     """
     inputnode = pe.Node(IdentityInterface(list(_INPUTS), mandatory_inputs=False), name="inputnode")
     outputnode = pe.Node(IdentityInterface(list(_OUTPUTS.values())), name="outputnode")
+    has_phase = "phase_file" in inputs or "imaginary_file" in inputs
     denoiser = pe.Node(
         DiFusion(**inputs),
         name="denoiser",
         n_procs=omp_nthreads,
-        mem_gb=DiFusion.memory_gb(dwi_file, "phase_file" in inputs or "imaginary_file" in inputs),
+        mem_gb=DiFusion.memory_gb(
+            dwi_file, has_phase, bool(inputs.get("error") or inputs.get("draws"))
+        ),
     )
     if dwi_file:
         inputnode.inputs.dwi_file = str(dwi_file)

@@ -63,11 +63,15 @@ class Export:
         return copy_image(denoised, self.target, self.scan, self.in_header)
 
 
+def draw_numbers(count: int) -> list[str]:
+    """The numbers of so many draws, written such that names sort in their order."""
+    return [str(number + 1).zfill(max(len(str(count)), 2)) for number in range(count)]
+
+
 def draw_paths(result: PathLike, count: int) -> list[Path]:
-    """The names of so many draws of a `result`, which sort in their order."""
-    name, digits = stem(result), max(len(str(count)), 2)
-    ending = Path(result).name.removeprefix(name.name)
-    return [Path(f"{name}_draw-{number:0{digits}d}{ending}") for number in range(1, count + 1)]
+    """The names of so many draws of a `result`."""
+    ending = Path(result).name.removeprefix(stem(result).name)
+    return [Path(f"{stem(result)}_draw-{number}{ending}") for number in draw_numbers(count)]
 
 
 def plan_draws(

@@ -56,3 +56,8 @@ def memory_needed(shape: Shape, has_phase: bool = False) -> float:
 def memory_for_motion(shape: Shape) -> float:
     """Bytes more, if the head turns out to have moved. They are asked for, but never required."""
     return 2.0 * math.prod(shape)
+
+
+def memory_for_error(shape: Shape) -> float:
+    """Bytes more for the error and for any number of draws: five copies of the series."""
+    return 20.0 * math.prod(shape)

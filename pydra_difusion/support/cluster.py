@@ -13,7 +13,7 @@ TASK_NAMES = (
     *("Train", "TrainShared", "Sample", "SampleShard", "EstimateError"),
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
-    *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian"),
+    *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian", "MapUncertainty"),
 )
 _FORMER_NAMES = {"SampleShard": "SampleShare", "MergeShards": "MergeShares"}
 _TaskClass = TypeVar("_TaskClass", bound=type)

@@ -1,6 +1,7 @@
 """Pydra tasks: files in, one call, files out."""
 
-from pydra_difusion.tasks.denoising import EstimateError, EstimateNoise, Sample, Train, TrainShared
+from pydra_difusion.tasks.denoising import EstimateNoise, Sample, Train, TrainShared
+from pydra_difusion.tasks.errors import EstimateError
 from pydra_difusion.tasks.measures import (
     CompareReference,
     FindRegions,

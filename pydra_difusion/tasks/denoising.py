@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING
 from fileformats.generic import File
 
 from pydra_difusion.method.model import load_model
-from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, task
+from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
 
 if TYPE_CHECKING:
     from pydra_difusion.method.denoiser import DenoisedVolume
@@ -139,7 +138,9 @@ def sample_shard(
     from pydra_difusion.method import pipeline
     from pydra_difusion.method.shards import save_shard
 
-    scan = _prepare(ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata), noise, settings)
+    scan = load_prepared(
+        ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata), noise, settings
+    )
     volumes = pipeline.sample_shard(scan, load_model(model), settings, runtime, shard, shards)
     return save_shard("shard.safetensors", volumes)
 
@@ -171,39 +172,8 @@ def merge_shards(
     return _finish(files, noise, model, settings, Runtime(), load_shards(shards))
 
 
-def estimate_error(
-    dwi: Series,
-    noise: Content,
-    model: Content,
-    denoised: Content,
-    with_error: bool = True,
-    draws: int = 0,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
-    settings: Settings = Settings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-) -> tuple[File | None, list[File]]:
-    """The error of a denoised series, and plausible versions of it.
-
-    Parameters
-    ----------
-    denoised : file
-        What Sample made of the same inputs.
-    """
-    from pydra_difusion.method.files import error_bars, write_error
-
-    require_error_bars(load_model(model).settings.method, draws)
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    bars = error_bars(_prepare(files, noise, settings), denoised, model, settings, runtime)
-    return write_error(bars, files, with_error, draws)
-
-
-def _prepare(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
+def load_prepared(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
+    """A scan, as it was when EstimateNoise measured its `noise`."""
     from pydra_difusion.method.prepare.stored import load_estimate
 
     return load_estimate(noise, files.load(settings.b0_threshold))
@@ -217,7 +187,7 @@ def _train(
 
     @functools.lru_cache(maxsize=1)
     def load(index: int) -> "PreparedScan":
-        return _prepare(scans[index], noise[index], settings)
+        return load_prepared(scans[index], noise[index], settings)
 
     loaders = [functools.partial(load, index) for index in range(len(scans))]
     if not settings.resolved().steps:
@@ -238,13 +208,14 @@ def _finish(
 ) -> tuple[Path, Path]:
     from pydra_difusion.method.files import write_denoised
 
-    return write_denoised(_prepare(files, noise, settings), files, model, settings, runtime, shards)
+    return write_denoised(
+        load_prepared(files, noise, settings), files, model, settings, runtime, shards
+    )
 
 
 _IN_PLACE = Needs(memory_factor=1.25)
 _TRAINING = Needs(gpu=True, resumes=True, memory_factor=1.25)
 _SAMPLING = Needs(gpu=True, memory_factor=1.25, cpu_minutes=60)
-_ERROR = Needs(gpu=True, memory_factor=6, minutes=120, cpu_minutes=720)
 _SHARD = Needs(gpu=True, memory_factor=1.25, minutes=120, cpu_minutes=720)
 
 EstimateNoise = _IN_PLACE(
@@ -253,6 +224,5 @@ EstimateNoise = _IN_PLACE(
 Train = _TRAINING(task(train, "Train", model="The trained model."))
 TrainShared = _TRAINING(task(train_shared, "TrainShared", model="The trained model."))
 Sample = _SAMPLING(task(sample, "Sample", **DENOISED))
-EstimateError = _ERROR(task(estimate_error, "EstimateError", **ERROR))
 SampleShard = _SHARD(task(sample_shard, "SampleShard", volumes="The shard's denoised volumes."))
 MergeShards = _IN_PLACE(task(merge_shards, "MergeShards", **DENOISED))

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from fileformats.generic import File
@@ -15,6 +16,9 @@ from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject, attempt, measuring
 from pydra_difusion.tasks.ports import task
+
+if TYPE_CHECKING:
+    from pydra_difusion.report.views import Volumes
 
 
 def preview(
@@ -30,6 +34,7 @@ def preview(
     b0_threshold: float = B0_THRESHOLD,
     code_version: str = CODE_VERSION,
     metadata: Content | None = None,
+    error: Content | None = None,
 ) -> File:
     """What a report shows of `image`: a few still planes, and its part of the viewer.
 
@@ -41,6 +46,8 @@ def preview(
         Whether image is that arm.
     arms : int
         How many arms share the page.
+    error : file, optional
+        The expected RMS error of each value of ours.
     """
     from pydra_difusion.report.viewer import Contents
     from pydra_difusion.report.views import Viewpoint, Volumes
@@ -48,7 +55,7 @@ def preview(
 
     view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
     base = Volumes(open_image(ours))
-    contents = Contents(view, base, _noise_map(sigma), load_json(sidecar), arms)
+    contents = Contents(view, base, _noise_map(sigma), load_json(sidecar), arms, _volumes(error))
     series = base if is_ours else Volumes(on_grid_of(open_image(image), view.image))
     return write_archive("preview.safetensors", "preview", *contents.arm(series))
 
@@ -81,7 +88,7 @@ def report(
 
     view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
     ours, noise, run = Volumes(open_image(denoised)), _noise_map(sigma), load_json(sidecar)
-    contents = Contents(view, ours, noise, run, 2, Volumes(open_image(error)) if error else None)
+    contents = Contents(view, ours, noise, run, 2, _volumes(error))
     shown = {"raw": contents.arm(view.raw), "difusion": contents.arm(ours)}
     page = write_text("report.html", run_page(title, view, shown, noise, run))
     return page, *_write_quality(contents.quality.record)
@@ -108,6 +115,7 @@ def summarise(
     evaluation: EvaluationSettings = EvaluationSettings(),
     code_version: str = CODE_VERSION,
     metadata: Content | None = None,
+    our_maps: list[Content] | None = None,
 ) -> tuple[File, File, File, list[File], list[File], File, File]:
     """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm.
 
@@ -131,6 +139,8 @@ def summarise(
         The maps of MapTensor.
     arm_tractograms : list of lists
         The tractograms of TrackBundle.
+    our_maps : list of files, optional
+        More maps of the arm "difusion", from MapUncertainty.
     """
     import attrs
 
@@ -163,6 +173,7 @@ def summarise(
         ]
         for kind in (arm_maps, arm_tractograms)
     )
+    maps += [copy(file, f"{metrics.OURS}_{Path(file).name}") for file in our_maps or ()]
     subject, run = Subject(dwi, bval, bvec, b0_threshold, regions), load_json(sidecar)
     found = subject.regions
     with measuring("Testing the gradient table", Runtime()):
@@ -202,6 +213,12 @@ def _write_quality(record: Json) -> tuple[File, File]:
     from pydra_difusion.report.quality import faults_table
 
     return write_json("quality.json", record), write_text("faults.tsv", faults_table(record))
+
+
+def _volumes(image: Content | None) -> "Volumes | None":
+    from pydra_difusion.report.views import Volumes
+
+    return Volumes(open_image(image)) if image else None
 
 
 def _noise_map(sigma: Content) -> np.ndarray:

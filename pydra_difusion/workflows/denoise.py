@@ -12,7 +12,6 @@ from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.denoising import (
-    EstimateError,
     EstimateNoise,
     MergeShards,
     Sample,
@@ -20,6 +19,7 @@ from pydra_difusion.tasks.denoising import (
     Train,
     TrainShared,
 )
+from pydra_difusion.tasks.errors import EstimateError
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, wired
 
@@ -41,7 +41,7 @@ def _denoise(
     noise_in: Content | None = None,
     with_error: bool = False,
     draws: int = 0,
-) -> tuple[File, File, File, File, File | None, list[File]]:
+) -> tuple[File, File, File, File, File | None, list[File], File]:
     """Estimate the noise, train unless given a `model`, and sample.
 
     Examples
@@ -80,7 +80,7 @@ def _denoise(
         given |= {"denoised": result.denoised, "with_error": with_error, "draws": draws}
         bars = workflow.add(EstimateError(**given, runtime=runtime), name="estimate_error")
         error, drawn = bars.error, bars.drawn
-    return result.denoised, result.sidecar, measured.sigma, model, error, drawn
+    return result.denoised, result.sidecar, measured.sigma, model, error, drawn, measured.noise
 
 
 def _train_model(
@@ -119,6 +119,12 @@ def _train_model(
 
 
 Denoise = wired(
-    _denoise, "Denoise", **DENOISED, **SIGMA, trained_model="The model that was used.", **ERROR
+    _denoise,
+    "Denoise",
+    **DENOISED,
+    **SIGMA,
+    trained_model="The model that was used.",
+    **ERROR,
+    noise_estimate="The estimate from EstimateNoise.",
 )
 TrainModel = wired(_train_model, "TrainModel", model="The trained model.")

@@ -6,7 +6,7 @@ import pytest
 from pydra_difusion import denoise
 from pydra_difusion.interfaces import DiFusion
 from pydra_difusion.scan.source import open_scan
-from tests.helpers import TINY, load, phantom, sidecar
+from tests.helpers import TINY, load, make_bids, phantom, sidecar
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 
@@ -60,3 +60,14 @@ def test_bad_requests_are_refused_before_any_work(difusion, dwi, tmp_path):
     difusion(*words, "--error", dwi, "--force").refused(dwi.name)
     difusion(*words, "--error", tmp_path / "out_draw-01.nii", "--draws", 1).refused("two outputs")
     assert not list(tmp_path.glob("out*"))
+
+
+def test_a_study_gets_them_once_and_under_bids_names(difusion, tiny, tmp_path):
+    words = "bids", make_bids(tmp_path / "study", 1), tmp_path / "out", "participant", *tiny
+    difusion(*words, "--error", "--draws", 2).succeeded()
+    folder = tmp_path / "out" / "reports" / "sub-01_dwi"
+    draw, error = (folder / f"sub-01_desc-denoised{n}_dwi.nii.gz" for n in ("Draw02", "Error"))
+    assert open_scan(draw).gradients.bvals.tolist() == phantom().gradients.bvals.tolist()
+    assert 0.2 < np.median(load(error)[phantom(seed=1).brain]) / phantom().sigma < 1
+    assert "1 up to date" in difusion(*words, "--dry-run", "--draws", 1).out
+    assert "1 to do" in difusion(*words, "--dry-run", "--draws", 3).out

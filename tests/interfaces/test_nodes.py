@@ -118,7 +118,7 @@ def test_the_evaluation_node(tmp_path, monkeypatch):
     )
     arms = json.loads(Path(outputs.metrics).read_text())["arms"]
     assert arms["same"]["tensor"] == arms["raw"]["tensor"] != arms["difusion"]["tensor"]
-    assert len(outputs.maps) == 15
+    assert len(outputs.maps) == 18
 
 
 @pytest.mark.parametrize(

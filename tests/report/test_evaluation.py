@@ -27,7 +27,7 @@ def run(tmp_path_factory):
     )
     config = toml(
         folder / "a.toml",
-        "[evaluation]\nmax_seeds = 60\nregion_voxels = 100",
+        "[evaluation]\nmax_seeds = 60\nregion_voxels = 100\ndraws = 6",
         **TINY | {"steps": 60, "width": 16},
     )
     words = [
@@ -93,6 +93,9 @@ def test_files_and_figures(run):
     ]
     assert load(run.out / "maps" / "difusion_fa.nii.gz")[SCAN.callosum].mean() > 0.55
     assert load(run.out / "maps" / "raw_colour_fa.nii.gz").shape == (32, 36, 20, 3)
+    for name, low, high in (("fa_se", 0.01, 0.08), ("md_se", 1e-5, 1e-4), ("cone", 2, 20)):
+        found = load(run.out / "maps" / f"difusion_{name}.nii.gz")
+        assert low < np.median(found[SCAN.callosum]) < high
 
     with (run.out / "metrics.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
@@ -137,7 +140,8 @@ def test_the_page_in_a_browser(run, open_page):
 
     page.select_option("#left", run.name)
     page.select_option("#right", "@sum")
-    volume, voxel, values = place(page)
+    volume, voxel, (*values, error) = place(page)
+    assert 0 < error < 1.5 * SCAN.sigma
     truth = [(SCAN.noisy / 2 + SCAN.clean / 2)[*voxel, volume], SCAN.clean[*voxel, volume]]
     assert values == pytest.approx(truth, abs=SCAN.sigma / 2)
     assert page.inner_text("#image-caption") == f"Image: {run.name} | @sum"

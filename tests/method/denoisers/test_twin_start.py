@@ -16,7 +16,7 @@ from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.loop import EarlyStopping
 from pydra_difusion.support.files import digest
-from pydra_difusion.workflows.evaluate import DenoiseArm
+from pydra_difusion.workflows.arms import DenoiseArm
 from tests.helpers import TINY, gain_db, load, phantom, sidecar, toml
 from tests.method.scans import HEAD, applied, prepared, trained
 
