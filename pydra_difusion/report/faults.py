@@ -19,6 +19,7 @@ _LEAST_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whate
 _SHARP = 0.35  # of a slice's loss, at most, in the slice next to it
 _VOLUME_LEVEL = 0.6  # of the signal of its peers, or its inverse
 _VOLUME_LIKENESS = 0.5  # of their correlation with the reference
+_MIN_VOXELS = 1000  # in a volume, for its level and likeness to mean something
 _VOLUME_DROPPED = 1 / 3  # of its slices
 _STRIPE_POWER = 70  # over that of the frequencies around
 _STRIPE_WINDOW, _STRIPE_CYCLES = 7, 5
@@ -82,19 +83,21 @@ def _level(changes: np.ndarray) -> np.ndarray:
 
 
 def corrupt_volumes(
-    samples: np.ndarray, group: np.ndarray, dropped: np.ndarray
+    samples: np.ndarray, levels: np.ndarray, group: np.ndarray, dropped: np.ndarray
 ) -> Iterator[tuple[int, float, str]]:
     """The volume, size and description of each in `group` that is unlike the others.
 
     `samples` is (volume, voxel) of the whole grid, in which fibres matter less than the head's
-    outline. `dropped` is each volume's share of dropped slices.
+    outline. Each volume has its signal in tissue in `levels`, and its share of slices in `dropped`.
     """
     samples = samples.clip(None, np.quantile(samples, 0.995, axis=1, keepdims=True))  # no spikes
     reference = np.median(samples[group], 0)
-    levels = samples[group].mean(1) / (reference.mean() or 1)
-    levels /= np.median(levels) or 1
+    levels = levels[group] / (np.median(levels[group]) or 1)
     likeness = np.array([correlation(samples[volume], reference) for volume in group])
-    usual, has_peers = np.median(likeness), len(group) >= MIN_PEERS
+    usual, has_peers = (
+        np.median(likeness),
+        len(group) >= MIN_PEERS and reference.size >= _MIN_VOXELS,
+    )
     for volume, level, like in zip(group.tolist(), levels, likeness, strict=True):
         if not samples[volume].any():
             yield volume, 0, "It is empty."

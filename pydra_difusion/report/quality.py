@@ -162,9 +162,10 @@ class _RawScan:
     def corrupt_volumes(self, signal: np.ndarray, odd: np.ndarray) -> Iterator[Fault]:
         """Volumes that are empty, or unlike the others."""
         dropped = (odd & (signal < 1)).sum(1) / np.isfinite(signal).sum(1).clip(1)
+        levels = np.median(abs(self.samples), 1)
         middle = self._voxel(int(self.tissue.sum((1, 2)).argmax()))
         for group in self.groups:
-            for volume, size, text in faults.corrupt_volumes(self.outlines, group, dropped):
+            for volume, size, text in faults.corrupt_volumes(self.outlines, levels, group, dropped):
                 yield Fault(CORRUPT, volume, middle, size, text)
 
     def odd_slices(self, signal: np.ndarray, odd: np.ndarray) -> Iterator[Fault]:
@@ -178,7 +179,7 @@ class _RawScan:
         """Slices with stripes, or with a voxel that is far too bright."""
         if not (references := self._references()):
             return
-        usual = np.max(list({id(each): each for each in references.values()}.values()), 0)
+        usual = np.max([abs(references[group[0]]) for group in self.groups], 0)
         brightest = ndimage.maximum_filter(usual, 3)
         for number, volume in enumerate(self.view.raw):
             if (reference := references.get(number)) is None:
@@ -190,7 +191,9 @@ class _RawScan:
             for index in np.flatnonzero(powers).tolist():
                 text = f"It has stripes, at {powers[index]:.0f} times the power expected."
                 yield Fault(SPIKE, number, self._voxel(index), powers[index], text)
-            for (index, *place), size in faults.hot_voxels(images, brightest, self.noise.typical):
+            for (index, *place), size in faults.hot_voxels(
+                abs(images), brightest, self.noise.typical
+            ):
                 if not powers[index]:
                     text = f"A voxel is {size:.0f} times as bright as those around it."
                     yield Fault(SPIKE, number, self._voxel(index, tuple(place)), size, text)

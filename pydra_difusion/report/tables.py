@@ -72,7 +72,7 @@ CHECK_NAMES = {
 
 def cell(value: float | None, style: str) -> str:
     """A figure as text."""
-    return "n/a" if value is None else format(value, style)
+    return "n/a" if value is None else format(value, style if abs(value) < 1e7 else ".1e")
 
 
 def arm_table(arms: Arms, name: str) -> Table | None:

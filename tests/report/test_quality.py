@@ -42,6 +42,10 @@ def test_noise_and_fibres_are_no_faults(faults_of, snr):
     assert faults_of(scan.noisy, scan) == []
 
 
+def test_negative_values_are_no_spikes(faults_of):
+    assert faults_of(-SCAN.noisy) == []
+
+
 def test_motion_darkens_only_slices_that_the_head_has_left(faults_of):
     for kind, _, index in faults_of(moved(SCAN, 1).noisy):
         assert (kind, 2 < index < 17) == ("dropped slice", False)
@@ -70,8 +74,10 @@ def test_a_corrupt_volume_is_found(faults_of, damage):
         volume[:] = np.roll(volume, 20, 1)
     elif damage == "interleaved":
         volume[:, :, ::2] *= 0.4
+    elif damage == "dim":
+        volume[SCAN.brain] *= 0.5  # the air keeps its noise
     else:
-        volume *= {"empty": 0, "dim": 0.4}[damage]
+        volume[:] = 0
     assert faults_of(data) == [("corrupt volume", 6, None)]
 
 
