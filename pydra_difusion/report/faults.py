@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 DROPPED, BRIGHT, SPIKE, CORRUPT = "dropped slice", "bright slice", "spike", "corrupt volume"
 MIN_PEERS = 3  # volumes of one b-value, for their median to be a reference
 
-# Set so that the public scans of docs/data.md show no fault that is not there.
+# Tuned on phantoms and on the public scans of docs/data.md.
 _LEAST_CHANGE, _LEAST_CHANGE_ALONE = 0.8, 0.65  # of a slice's signal, or its inverse
 _LEAST_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whatever its spread
 _SHARP = 0.35  # of a slice's loss, at most, in the slice next to it

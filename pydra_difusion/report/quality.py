@@ -19,7 +19,8 @@ FORMAT_VERSION = 1
 _SAMPLES = 20_000  # voxels
 _CUT_SHARE = 0.3  # of the fullest slice's tissue, in an end slice that cuts through the head
 _REFERENCE_VOLUMES = 5
-_ABOVE_FLOOR = 1.45  # times σ; a magnitude's air has a mean of 1.25
+_ABOVE_FLOOR = (2.5, 1.45)  # times σ, where a magnitude's air has a mean of 1.25
+_LEAST_TISSUE = 0.02  # of what is bright; if the first of those leaves less, the second is used
 _MIN_VOXELS, _MIN_SHARE = 20, 0.05  # of a slice that is judged; the share is of the fullest
 _BRIGHTNESS_GAP = 0.3  # between shells, where there is no table to tell them apart
 _COLUMNS = ("kind", "volume", "slice", "size", "description")
@@ -101,8 +102,12 @@ class _RawScan:
     """Samples of a scan's voxels. Images here are (slice, row, column)."""
 
     def __init__(self, view: Viewpoint, noise: Residuals) -> None:
-        tissue = view.tissue & (ndimage.uniform_filter(view.signal, 3) > _ABOVE_FLOOR * noise.sigma)
-        tissue = tissue if tissue.any() else view.tissue
+        # What lies at the noise floor, like the muscle around a spinal cord, tells nothing.
+        snr = ndimage.uniform_filter(view.signal, 3) / noise.sigma
+        above = (view.tissue & (snr > least) for least in _ABOVE_FLOOR)
+        tissue = next(
+            (m for m in above if m.sum() > _LEAST_TISSUE * view.tissue.sum()), view.tissue
+        )
         self.view, self.noise, self.tissue = view, noise, self._stacked(view.slice_axis, tissue)
         # Motion changes the rim of the head, and a dropout all of a slice.
         core = ndimage.binary_erosion(self.tissue, np.ones((3, 3, 3)), border_value=1)
