@@ -53,6 +53,7 @@ nav:
       - usage.md
       - complex.md
       - report.md
+      - statistics.md
       - study.md
       - formats.md
       - pydra.md

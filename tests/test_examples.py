@@ -43,6 +43,7 @@ def test_no_example_is_in_a_language_that_is_not_checked():
 PRINTED = {
     "nipype-1": r"dwi_denoised\.nii\.gz .*dwi_noise\.nii\.gz",
     "nipype-2": "Di-Fusion.*preset fast",
+    "statistics-1": r"FA 0\.\d{3} ± 0\.0\d\d",
     "usage-1": r"\(24, 28, 10, 13\) float32",
     "pydra-1": r"denoised\.nii .*denoised\.json .*sigma\.nii .*model\.safetensors",
     "pydra-2": r"fa\.nii\.gz",
