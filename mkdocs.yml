@@ -68,6 +68,7 @@ nav:
       - weights.md
       - denoisers.md
       - benchmarks.md
+      - glossary.md
   - Reference:
       - reference/commands.md
       - reference/settings.md

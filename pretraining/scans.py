@@ -14,7 +14,6 @@ from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.method.prepare.components import Components
 
 CHANNELS = 32
-_AIR_WEIGHT, _LESION_WEIGHT = 0.4, 2.0
 
 
 class Simulated(NamedTuple):
@@ -24,7 +23,7 @@ class Simulated(NamedTuple):
     clean: Tensor  # the mean of `noisy` over all draws of the noise
     variance: Tensor  # of each channel, and 0 of those that are padding
     colour: Tensor  # the noise's correlation with the next row, column and slice
-    weight: Tensor  # of each voxel in the loss
+    inside: Tensor
 
 
 def simulate(rng: np.random.Generator) -> Simulated:
@@ -50,8 +49,7 @@ def simulate(rng: np.random.Generator) -> Simulated:
     if rng.random() < 0.15:  # the scanner zeroed the background
         kept = F.max_pool2d(inside.float(), 5, 1, 2)
         noisy, clean = noisy * kept, clean * kept
-    weight = torch.where(inside, torch.where(anatomy.lesions, _LESION_WEIGHT, 1.0), _AIR_WEIGHT)
-    return Simulated(*_in_channels(noisy, clean, inside), colour, weight)
+    return Simulated(*_in_channels(noisy, clean, inside), colour, inside)
 
 
 def _protocol(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -69,17 +67,12 @@ def _protocol(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
 
 
 def _as_lived(signal: Tensor, anatomy: Anatomy, bvals: Tensor) -> Tensor:
-    """With what differs between volumes and is no noise: motion, pulsation and artefacts."""
+    """With what differs between volumes and is no noise: motion, pulsation and dropouts."""
     rng, count = anatomy.textures.rng, len(signal)
 
     def draws(*shape: int) -> Tensor:
         return torch.from_numpy(rng.standard_normal(shape, np.float32))
 
-    if rng.random() < 0.06:  # more than alignment could follow
-        shifts = draws(count, 2, 1, 1, 1) * log_uniform(rng, 0.3, 2)
-        turn = shifts[:, 0] * torch.fft.fftfreq(SHAPE[1])[:, None]
-        turn = turn + shifts[:, 1] * torch.fft.rfftfreq(SHAPE[2])
-        signal = torch.fft.irfft2(torch.fft.rfft2(signal) * torch.exp(2j * np.pi * turn))
     if rng.random() < 0.6:
         voxels = log_uniform(rng, 0.02, 0.3)
         for slope in torch.gradient(signal, dim=(1, 2, 3)):
@@ -94,9 +87,6 @@ def _as_lived(signal: Tensor, anatomy: Anatomy, bvals: Tensor) -> Tensor:
         volume, index = rng.choice(np.flatnonzero(bvals.numpy())), rng.integers(SHAPE[0])
         lost = torch.sigmoid(3 * anatomy.textures(10)[0, index] + rng.uniform(-3, 6))
         signal[volume, index] *= 1 - rng.uniform(0.2, 0.9) * lost
-    if rng.random() < 0.1:  # a ghost, whose strength differs from shot to shot
-        strength = log_uniform(rng, 0.01, 0.2) * (1 + 0.5 * draws(count, SHAPE[0], 1, 1))
-        signal = signal + strength * signal.roll(SHAPE[1] // 2, int(rng.integers(2, 4)))
     return signal.abs()
 
 

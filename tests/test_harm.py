@@ -19,7 +19,7 @@ from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
 from tests.method.scans import measured
 
 SHAPE = (36, 40, 12)
-SMALL = {"steps": 0, "flips": 1}
+SMALL = {"steps": 0, "flips": 1, "detail": 0}
 SCAN = phantom(12, SHAPE, b0s=2)
 pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 
@@ -62,7 +62,9 @@ def test_no_group_of_volumes_ends_worse_than_raw(
     scan = moved(scan, motion, seed) if motion else scan
     second_run = np.arange(b0s + directions) >= (b0s + directions) // 2
     scale = np.where(second_run, gain, 1) * (scan.brain[..., None] if stripped else 1)
-    out = run(scan, scan.noisy * scale, steps=steps, batch=2) / np.where(second_run, gain, 1)
+    out = run(scan, scan.noisy * scale, steps=steps, batch=2, detail=None) / np.where(
+        second_run, gain, 1
+    )
     for group in (scan.gradients.b0, ~scan.gradients.b0, second_run, ~second_run):
         assert left(scan, scan.noisy, out, group) <= 1.001
 
@@ -86,7 +88,8 @@ def test_runs_joined_on_two_scales_come_out_as_on_one(rician):
     scale = np.where(np.arange(14) >= 7, 2, 1)
     plain, joined = (run(SCAN, SCAN.noisy * s, rician=rician) / s for s in (1, scale))
     for part in (scale == 1, scale == 2):
-        assert rician or left(SCAN, SCAN.noisy, joined, part) <= 0.52
+        assert np.std((joined - plain)[SCAN.brain][:, part]) < 0.1 * SCAN.sigma
+    assert left(SCAN, SCAN.noisy, run(SCAN, SCAN.noisy * scale) / scale) <= 0.52
     assert joined[SCAN.brain].mean(0) == pytest.approx(plain[SCAN.brain].mean(0), rel=0.01)
 
 

@@ -104,8 +104,9 @@ def test_a_scan_whose_noise_cannot_be_told_comes_back_unchanged(data):
 
 
 def test_a_noise_free_scan_comes_back_nearly_unchanged():
-    with pytest.warns(DifusionWarning, match="does not look raw"):
+    with pytest.warns(DifusionWarning) as caught:
         assert abs(run(SCAN.clean) - SCAN.clean).mean() < 0.01 * SCAN.clean.mean()
+    assert "does not look raw" in str(caught[0].message)
 
 
 def test_zeros_stay_zero_and_do_no_harm(plain):

@@ -207,9 +207,8 @@ def _overruled(settings: Settings, model: Model) -> list[str]:
 
 def _unchanged(scan: PreparedScan, settings: ResolvedSettings, reason: str) -> Outcome:
     but = ", but for the correction of its phase" if scan.phase else ""
-    return Outcome(
-        settings, [*scan.stack.notes, f"The scan was returned unchanged{but}: {reason}."]
-    )
+    told = f"The scan was returned unchanged{but}: {reason}."
+    return Outcome(settings, [*scan.stack.notes, *scan.noise.notes, told])
 
 
 def _untrained_model(scan: PreparedScan, settings: Settings, reason: str | None) -> Model:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.trust.probe import Probe, Sampler
-from pydra_difusion.method.trust.removal import EVERYTHING, Removal, SignalSpace
+from pydra_difusion.method.trust.removal import EVERYTHING, LEAST_CONTRAST, Removal, SignalSpace
 
 #: Each kind of change, and its size: 10% of diffusivity, 20% of anisotropy, and a turn of 10°. In a
 #: clinical scan each is less than half the noise of one volume.
@@ -17,7 +17,6 @@ SIZES = {"diffusivity": 0.1, "anisotropy": 0.2, "direction": 0.3}
 _LEAST_SIGNAL = 0.3  # times σ, so that it has a logarithm
 _SPACING = 3  # voxels between changes; their signs are random, so what each spreads cancels
 _FEWEST_SITES = 1200
-_LEAST_CONTRAST = 1.0  # times σ², over all volumes: with less, a scan shows no fibres to change
 _MARGIN = 1.12  # times the share that is lost, which differs by about a tenth from place to place
 _BISECTIONS = 12
 
@@ -111,7 +110,7 @@ def _shapes(
     signal, nearby = around[:, sites], np.roll(around, (2, 2), (1, 2))[:, sites]
     b0 = space.means[0] / space.means[0].sum()
     decay = np.log(signal) - b0 @ np.log(signal) if len(space.means) > 1 else 1
-    if space.fibre_energy < _LEAST_CONTRAST:
+    if space.fibre_energy < LEAST_CONTRAST:
         return [signal * decay], np.ones(sites.sum(), np.float32)
     own, other = (space.less_means(np.log(each)) for each in (signal, nearby))
     shapes = [decay, own]

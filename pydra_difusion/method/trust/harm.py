@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.method.noise.model import HARMFUL
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
 from pydra_difusion.method.trust.rare_signal import mean_over
@@ -22,17 +23,19 @@ from pydra_difusion.method.trust.removal import Removal, anisotropic_mask, contr
 # Tuned on random phantoms with artefacts, such that ordinary scans are not touched.
 _GOOD_ENOUGH = 0.75  # a best fraction above this is taken as 1
 _LEAST_CONFIRMED = 0.5  # of the fitted variance: below it, the true one may be any less
+_ALONE = 0.7  # times those two, for one volume: real ones differ, by pulsation and motion
 _STANDARD_ERRORS = 3  # by which a limit must be passed
 _MOST_ENERGY = 1.5  # of the noise's variance, in the residual of one slice of one volume
 _NOTHING = 0.001  # of that variance: so small a residual is not judged
 _TRIFLE = 0.1  # likewise: a smaller gain is not worth the risk
-_TRIFLE_IN_DOUBT = 0.3  # the same, if some weighted volumes failed the check
-_LITTLE = 0.4  # a smaller gain is told
-_TOLD = 0.25  # so is a slice that got more than this share of its residual back
+_LEAST_GAIN = 0.15  # the same for a whole scan
+_LITTLE, _AMPLE = 0.4, 0.5  # a smaller gain is told, or given up if there is any doubt
+_TOLD = 0.25  # a b0 that gets more of that variance back is told, as is a slice of its residual
 
 _REASONS = {
-    "level": "what would have been removed does not match the noise that was measured",
     "signal": "what would have been removed holds anatomy, or signal that other volumes predict",
+    "level": "the flattest tissue has far less noise than was measured",
+    "unsure": "its noise cannot be measured surely enough for the little that could be removed",
     "trifle": "too little of its noise can be removed at these settings",
 }
 
@@ -86,8 +89,9 @@ class Residual:
         profile = scan.noise_profile(slices)
         self._anatomy = self._anatomy_lost(raw, removed, profile)
         self._contrast = self._contrast_lost(raw, removed)
-        level, drift = (abs(np.einsum("svrc,src->v", each, profile)) for each in (raw, removed))
-        self._drift = drift / np.maximum(level, profile.sum() * scan.stack.signed + 1e-30)
+        unit = profile * scan.stack.valid[slices]
+        level, drift = (abs(np.einsum("svrc,src->v", each, unit)) for each in (raw, removed))
+        self._drift = drift / np.maximum(level, unit.sum() * scan.stack.signed + 1e-30)
 
     def self_check(self, fractions: np.ndarray | float = 1) -> SelfCheck:
         """The figures, if these `fractions` of each volume's residual are removed."""
@@ -206,9 +210,11 @@ class HarmCheck:
             for volume in group:
                 own = in_flat[volume] / of_answer[volume] * (1 + _error(values / 3))
                 self._judge([volume], variance + dilution[volume] * (own - variance), values)
-        in_doubt = (self.fractions[self._weighted] < 1).any()
-        if self._gain() < (_TRIFLE_IN_DOUBT if in_doubt else _TRIFLE):
-            self.fractions[:], self._reasons = 0, self._reasons or {"trifle"}
+        unsure = scan.noise.lowered_by > HARMFUL  # the fit's own sources disagreed
+        least = _LITTLE if unsure or self._reasons else _LEAST_GAIN
+        if self._gain() < removal.strength * least:
+            self.fractions[:] = 0
+            self._reasons = self._reasons or {"unsure" if unsure else "trifle"}
         #: What is left of the probe's noise, as (volume, voxel).
         self.noise_left = probe.noise - self.fractions[:, None].astype(np.float32) * answer
 
@@ -229,7 +235,7 @@ class HarmCheck:
         given_back[stack.volumes] = 1 - self.fractions * (1 - self._excess.mean(0))
         unchanged = stack.volumes[self.fractions == 0].tolist()
         check = self._residual.self_check(self.fractions)
-        reason = " and ".join(text for key, text in _REASONS.items() if key in self._reasons)
+        reason = ", and ".join(text for key, text in _REASONS.items() if key in self._reasons)
         skip_reason = None if self.fractions.any() else reason
         return Findings(check, given_back.round(3), unchanged, self._notes(reason), skip_reason)
 
@@ -248,9 +254,10 @@ class HarmCheck:
         if energy < _NOTHING * fitted:
             return
         best = min(min(share, 1) * min(fitted, most_variance), energy - predictable) / energy
-        if most_variance < _LEAST_CONFIRMED * fitted:
+        slack = _ALONE if len(volumes) == 1 else 1
+        if most_variance < slack * _LEAST_CONFIRMED * fitted:
             fraction, reason = 0, "level"
-        elif best * (1 + _error(values * len(volumes))) < _GOOD_ENOUGH:
+        elif best * (1 + _error(values * len(volumes))) < slack * _GOOD_ENOUGH:
             fraction, reason = best * (max(best, 0) ** 2 * energy > _TRIFLE * fitted), "signal"
         else:
             return
@@ -268,7 +275,8 @@ class HarmCheck:
         notes, volumes = [], self._stack.volumes
         kept_back = (1 - self.fractions) ** 2 * self._residual.energy / self._residual.noise
         # A lone b0 has little to lose, and is often left without that mattering.
-        if (told := (self.fractions < 1) & (self._weighted | (kept_back > _TRIFLE))).any():
+        matters = self._weighted | (kept_back > _TOLD) | (self._gain() < _AMPLE)
+        if (told := (self.fractions < 1) & matters).any():
             how = "as they were" if not self.fractions[told].any() else "partly as they were"
             notes.append(f"Volumes {volumes[told].tolist()} (from 0) were left {how}: {reason}.")
         if (told := self._excess > _TOLD).any():

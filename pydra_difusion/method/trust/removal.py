@@ -18,7 +18,11 @@ from pydra_difusion.method.trust.rare_signal import mean_over
 
 _MOST_PATTERNS, _LEAST_SHARE = 32, 0.003  # of the energy of the contrast
 _FULL_SHARE = 0.1  # each of a tensor's five patterns has about twice this
-_ANISOTROPIC = 0.85  # the quantile of the tissue's contrast from which a voxel counts as fibres
+# The quantile of the tissue's contrast from which a voxel counts as fibres: in a brain, and where
+# they are rare, as around a spinal cord.
+_ANISOTROPIC = 0.85, 0.99
+#: Times σ², over all volumes: with less contrast, a scan shows no fibres.
+LEAST_CONTRAST = 1.0
 
 # How fast each part of the residual is given back, against the shells' means. The least noise for
 # a given detail comes with rates in proportion to the energy that changes have in each dimension.
@@ -48,7 +52,8 @@ class SignalSpace:
         shares = shares[shares > _LEAST_SHARE]
         patterns = vectors[:, ::-1][:, : len(shares)].T.astype(np.float32)
         weights = np.minimum(shares / _FULL_SHARE, 1)[:, None].astype(np.float32)
-        energy = np.quantile((contrast**2).sum(0), _ANISOTROPIC)
+        usual, rare = np.quantile((contrast**2).sum(0), _ANISOTROPIC)
+        energy = usual if usual >= LEAST_CONTRAST else rare
         return cls(means, patterns, weights, max(float(energy), 1e-6))
 
     def less_means(self, samples: np.ndarray) -> np.ndarray:

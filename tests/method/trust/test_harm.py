@@ -57,7 +57,7 @@ def test_a_fit_that_is_four_times_too_high_is_caught_without_being_trusted():
     scan = measured(SCAN)
     out, outcome = denoised(with_noise(scan, levels=4 * scan.noise.levels))
     assert (out == SCAN.noisy).all()
-    assert "returned unchanged: what would have been removed" in outcome.warnings[-1]
+    assert "far less noise than was measured" in outcome.warnings[-1]
     assert outcome.self_check is None
 
 

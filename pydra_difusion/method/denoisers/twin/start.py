@@ -20,7 +20,7 @@ from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import TWIN_NETWORKS, ResolvedSettings, Settings
 from pydra_difusion.support.archive import Arrays, read_archive, section, write_archive
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.files import Json, digest
+from pydra_difusion.support.files import digest
 
 SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 1
@@ -73,7 +73,7 @@ class Start:
 def load_start(settings: Settings) -> Start:
     """The weights that `settings` name."""
     if not (path := settings.init_file):
-        weights, description = read_start(SHIPPED)
+        weights, description = read_archive(SHIPPED, _KIND, FORMAT_VERSION)
         return Start({"unet": weights}, description["channels"], START_WIDTH, 1, digest(SHIPPED))
     model = load_model(path)
     if not settings.init.endswith((sha256 := digest(path))[:16]):
@@ -107,11 +107,6 @@ def choose_start(settings: Settings, components: Components, colour: np.ndarray)
     if smooth and settings.twin_network is None and settings.recipe.twin_network == "flat":
         return attrs.evolve(settings, twin_network="unet")
     return settings
-
-
-def read_start(path: Path) -> tuple[Arrays, Json]:
-    """The weights and the description that `save_start` wrote."""
-    return read_archive(path, _KIND, FORMAT_VERSION)
 
 
 def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
