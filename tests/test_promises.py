@@ -6,12 +6,13 @@ import shutil
 import attrs
 import pytest
 
-from pydra_difusion import denoise, load_config
+from pydra_difusion import Runtime, Settings, denoise, load_config
 from pydra_difusion.cli import parse
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
 from pydra_difusion.execution import Cluster, Resources
 from pydra_difusion.method.model import load_model
-from pydra_difusion.method.pipeline import train_model
+from pydra_difusion.method.pipeline import apply_model, train_model
+from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.report.tables import check_table
 from pydra_difusion.support.files import digest, load_json
@@ -109,7 +110,7 @@ def test_models_give_what_they_gave(release, name):
 def test_a_checkpoint_resumes(tmp_path):
     shutil.copy(V1 / "step-00000012.safetensors", tmp_path)
     config, stored = load_config(V1 / "settings.toml"), Checkpoints(tmp_path).latest()["losses"]
-    scan = prepared().as_in_format_1()
+    scan = as_in_version_1(prepared())
     model = train_model([lambda: scan], config.settings, config.runtime, Checkpoints(tmp_path))
     assert model.losses[:12].tolist() == stored.tolist()
     assert model.losses == pytest.approx(load_model(V1 / "twin.safetensors").losses, rel=0.01)
@@ -144,3 +145,14 @@ def test_settings_and_a_sidecar_of_version_2_open_whole():
         False,
     )
     assert (record["format_version"], len(check_table(record).rows)) == (2, 5)
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+@pytest.mark.parametrize("release", [V1, V2])
+def test_earlier_versions_imply_full_strength_unless_more_detail_is_asked_for(release):
+    assert load_config(release / "settings.toml").settings.detail == 0
+    assert load_config(release / "settings.toml", detail=0.8).settings.detail == 0.8
+    model = load_model(release / "twin.safetensors")
+    for asked, detail in ((None, 0), (0.8, 0.8)):
+        outcome = apply_model(prepared(), model, Settings(detail=asked), Runtime())
+        assert outcome.settings.detail == detail <= outcome.applied.detail.kept

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import attrs
 
+from pydra_difusion.method.released import IMPLIED_BY_SETTINGS
 from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.cluster import Cluster, read_cluster
 from pydra_difusion.support.errors import refusal
@@ -12,12 +13,6 @@ from pydra_difusion.support.fields import Record, build, unknown
 from pydra_difusion.support.files import PathLike, read_text
 
 FORMAT_VERSION = 3  # also that of a file that names none
-#: What each version implies, of the settings that it did not know.
-_IMPLIED: dict[object, dict[str, object]] = {
-    1: {"init": "random", "twin_network": "unet", "detail": 0},
-    2: {"detail": 0},
-    3: {},
-}
 
 
 @attrs.frozen
@@ -57,10 +52,10 @@ def load_config(path: PathLike | None = None, **overrides: object) -> Config:
         cure = 'Write each line as key = value, with words in "quotes"'
         raise refusal(path, f"is not valid TOML ({error})", cure) from None
     version = content.pop("format_version", FORMAT_VERSION)
-    if version not in tuple(_IMPLIED):
+    if version not in (*IMPLIED_BY_SETTINGS, FORMAT_VERSION):
         cause = f"has the format_version {version!r}, and this release reads {FORMAT_VERSION}"
         raise refusal(path, cause, "Upgrade pydra-difusion")
-    content = _IMPLIED[version] | content
+    content = IMPLIED_BY_SETTINGS.get(version, {}) | content
     if path and isinstance(init := content.get("init"), str) and init not in STARTS:
         content["init"] = Path(path).parent / init
     names = [*attrs.fields_dict(Settings), *attrs.fields_dict(Runtime), "evaluation", "slurm"]

@@ -6,6 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
+from pydra_difusion.method.released import IMPLIED_BY_MODELS
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.archive import Arrays, prefixed, read_archive, section, write_archive
@@ -16,8 +17,6 @@ from pydra_difusion.support.files import PathLike, readable
 FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 LEFT_OUT = "The scan was left out of training: "
-#: What models of earlier versions imply, of the settings that they did not know.
-_IMPLIED = {"twin_network": "unet", "align": False, "detail": 0}
 _MOST_DEGREES = 15  # tables are often rotated a little with the slab
 
 
@@ -119,7 +118,7 @@ def load_model(path: PathLike) -> Model:
     try:
         extras = {k: v for k, v in arrays.items() if k.split(".")[0] not in ("network", "losses")}
         return Model(
-            build(Settings, _IMPLIED | description["settings"], path),
+            build(Settings, IMPLIED_BY_MODELS | description["settings"], path),
             Protocol(**description["protocol"]),
             description["volumes"],
             section(arrays, "network"),

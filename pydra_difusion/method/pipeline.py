@@ -19,6 +19,7 @@ from pydra_difusion.method.model import LEFT_OUT, Model, Protocol
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.method.trust.detail import keep_detail
@@ -106,7 +107,7 @@ def apply_model(
     )
     if reason := _skip_reason(denoiser, scan, chosen):
         return _unchanged(scan, chosen, reason)
-    known = scan if model.knows_levels else scan.as_in_format_1()
+    known = scan if model.knows_levels else as_in_version_1(scan)
     with stage("Sampling", runtime):
         if isinstance(denoiser, ProbedDenoiser) and not scan.noise.failure:
             with denoiser.sampler(known, model, chosen, runtime, shards) as sampler:

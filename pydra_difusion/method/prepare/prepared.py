@@ -138,17 +138,6 @@ class PreparedScan:
                 energy[group] = max(1, variance.mean())
         return energy
 
-    def as_in_format_1(self) -> "PreparedScan":
-        """As those models knew a scan: one smooth map of noise for all volumes, none aligned."""
-        noise, mean = self.noise, np.float32(np.mean(self.levels**-2) ** -0.5)
-        spread = noise.magnitude_std if noise.smooth_std is None else noise.smooth_std
-        maps = {
-            "magnitude_std": spread * mean,
-            "sigma": noise.sigma * mean,
-            "levels": noise.levels**0,
-        }
-        return PreparedScan(self.stack, attrs.evolve(noise, **maps), self.phase)
-
 
 _PHASE_IGNORED = (
     "The phase does not describe the noise: {}. The scan was denoised as a magnitude, whose floor "

@@ -20,6 +20,7 @@ from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.motion import unalign
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.registry import require_error_bars
+from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.trust.posterior import draw_error, measure_posterior, relative_std
 from pydra_difusion.method.trust.probe import Sampler
 from pydra_difusion.settings import Runtime, Settings
@@ -48,7 +49,7 @@ class ErrorBars:
         # The chain's first step is the estimate of least error, whatever the result was made with.
         chosen = model.settings.sampled_as(settings)
         self._settings = attrs.evolve(chosen, csnr=1, adaptive_stop=True, eta=0).resolved()
-        self._raw = raw if model.knows_levels or raw.noise.failure else raw.as_in_format_1()
+        self._raw = raw if model.knows_levels or raw.noise.failure else as_in_version_1(raw)
         if raw.noise.failure:
             return
         self._result = _with_values(raw, _real_values(raw, denoised))
