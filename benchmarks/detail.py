@@ -130,7 +130,9 @@ def draw_trade() -> None:
             for row, point in zip(ours, points, strict=True):
                 if "default" in row[1]:
                     panel.plot(*point, "o", markersize=13, fillstyle="none", color=COLOURS[colour])
-        panel.set(title=f"Phantom, {case}", xlabel="faint detail kept", xlim=(0.15, 1.02), ylim=0)
+        panel.set(
+            title=f"Phantom, {case}", xlabel="faint detail kept", xlim=(0.1, 1.03), ylim=(0, 14)
+        )
     panels[0].set_ylabel("error removed, dB")
-    panels[0].legend(loc="lower left", frameon=False, title="a ring marks the default")
+    panels[-1].legend(loc="lower left", frameon=False, title="a ring marks the default")
     figure.savefig(ROOT / "docs" / "trade.png", dpi=100)

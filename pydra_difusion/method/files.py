@@ -52,7 +52,7 @@ def denoise_files(
     model = Path(model or train_or_resume(scan, files, settings, runtime, work_dir)).absolute()
     with chdir(make_folder(work_dir)):
         sigma = write_sigma(scan, files)
-        denoised, sidecar = write_denoised(scan, files, model, settings, runtime)
+        denoised, sidecar = denoise_and_write(scan, files, model, settings, runtime)
         results = Results(denoised, sidecar, sigma)
         if with_error or draws:  # the raw values were overwritten, so they are read again
             scan = PreparedScan.of(files.load(settings.b0_threshold), scan.noise, scan.motion)
@@ -98,7 +98,7 @@ def write_sigma(scan: PreparedScan, files: ScanFiles) -> Path:
     return write_image("sigma.nii", scan.stack.to_image(scan.noise.sigma), open_image(files.dwi))
 
 
-def write_denoised(
+def denoise_and_write(
     scan: PreparedScan,
     files: ScanFiles,
     model: PathLike,

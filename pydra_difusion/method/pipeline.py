@@ -101,20 +101,18 @@ def apply_model(
     shards: Iterable[DenoisedVolume] | None = None,
 ) -> Outcome:
     """Denoise in place and check the result. `shards` are the volumes, if `sample_shard` ran."""
-    chosen, denoiser = (
-        _sampling_settings(scan, model, settings),
-        load_denoiser(model.settings.entry),
-    )
+    chosen = _sampling_settings(scan, model, settings)
+    denoiser = load_denoiser(chosen.entry)
     if reason := _skip_reason(denoiser, scan, chosen):
         return _unchanged(scan, chosen, reason)
-    known = scan if model.knows_levels else as_in_version_1(scan)
+    as_trained = scan if model.knows_levels else as_in_version_1(scan)
     with stage("Sampling", runtime):
         if isinstance(denoiser, ProbedDenoiser) and not scan.noise.failure:
-            with denoiser.sampler(known, model, chosen, runtime, shards) as sampler:
-                applied = remove_noise(known, sampler, chosen)
+            with denoiser.sampler(as_trained, model, chosen, runtime, shards) as sampler:
+                applied = remove_noise(as_trained, sampler, chosen)
             applied = attrs.evolve(applied, notes=denoiser.notes(scan, chosen, np.zeros(0)))
         else:
-            applied = _apply_directly(denoiser, known, model, chosen, runtime, shards)
+            applied = _apply_directly(denoiser, as_trained, model, chosen, runtime, shards)
     here = chosen.entry.reusable and shards is None
     computed_on = str(choose_compute(runtime)) if here else None
     if not (findings := applied.findings):
@@ -122,7 +120,8 @@ def apply_model(
         warnings = [*scan.stack.notes, *applied.notes, unchecked]
         return Outcome(chosen, warnings, None, applied, computed_on)
     if findings.skip_reason:
-        return _unchanged(scan, chosen, findings.skip_reason)
+        unchanged = _unchanged(scan, chosen, findings.skip_reason)
+        return attrs.evolve(unchanged, applied=Applied(findings=findings))
     warnings = [*scan.warnings, *_overruled(settings, model), *applied.notes, *findings.notes]
     warnings += scan.remove_floor() if chosen.rician else []
     warnings += findings.self_check.warnings
@@ -157,8 +156,12 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
             residual = without_outliers(scan, place, residual)
         return harm.safe_part(place, residual)
 
-    residuals = sampler.scan.moved_back(sampler.workers.map(residual_of, sampler.estimates()))
-    for place, residual in enumerate(sampler.workers.map(checked, enumerate(residuals))):
+    # Each step is lazy, so that only a few slices are in hand at a time.
+    estimates = sampler.estimates()
+    residuals = sampler.workers.map(residual_of, estimates)
+    in_own_places = sampler.scan.moved_back(residuals)
+    safe_residuals = sampler.workers.map(checked, enumerate(in_own_places))
+    for place, residual in enumerate(safe_residuals):
         scan.subtract(place, residual)
     return Applied(stopping_steps, removal.contrast_gain, (), detail, harm.findings(), independence)
 

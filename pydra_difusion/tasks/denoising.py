@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import attrs
 from fileformats.generic import File
 
 from pydra_difusion.method.model import load_model
@@ -158,6 +159,7 @@ def merge_shards(
     phase: Series | None = None,
     imaginary: Content | None = None,
     metadata: Content | None = None,
+    runtime: Runtime = Runtime(),
 ) -> tuple[File, File]:
     """Put the shards together, into what Sample would have given.
 
@@ -169,7 +171,8 @@ def merge_shards(
     from pydra_difusion.method.shards import load_shards
 
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    return _finish(files, noise, model, settings, Runtime(), load_shards(shards))
+    on_cpu = attrs.evolve(runtime, device="cpu")  # it asks for no GPU, and probes a few slices only
+    return _finish(files, noise, model, settings, on_cpu, load_shards(shards))
 
 
 def load_prepared(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
@@ -206,14 +209,15 @@ def _finish(
     runtime: Runtime,
     shards: Iterable["DenoisedVolume"] | None = None,
 ) -> tuple[Path, Path]:
-    from pydra_difusion.method.files import write_denoised
+    from pydra_difusion.method.files import denoise_and_write
 
-    return write_denoised(
+    return denoise_and_write(
         load_prepared(files, noise, settings), files, model, settings, runtime, shards
     )
 
 
 _IN_PLACE = Needs(memory_factor=1.25)
+_MERGING = Needs(memory_factor=2.25)  # the shards are held beside the scan while it is probed
 _TRAINING = Needs(gpu=True, resumes=True, memory_factor=1.25)
 _SAMPLING = Needs(gpu=True, memory_factor=1.25, cpu_minutes=60)
 _SHARD = Needs(gpu=True, memory_factor=1.25, minutes=120, cpu_minutes=720)
@@ -225,4 +229,4 @@ Train = _TRAINING(task(train, "Train", model="The trained model."))
 TrainShared = _TRAINING(task(train_shared, "TrainShared", model="The trained model."))
 Sample = _SAMPLING(task(sample, "Sample", **DENOISED))
 SampleShard = _SHARD(task(sample_shard, "SampleShard", volumes="The shard's denoised volumes."))
-MergeShards = _IN_PLACE(task(merge_shards, "MergeShards", **DENOISED))
+MergeShards = _MERGING(task(merge_shards, "MergeShards", **DENOISED))

@@ -72,7 +72,9 @@ def _denoise(
         count = min(math.ceil(open_image(dwi).shape[3] / _VOLUMES_A_SHARD), _MOST_SHARDS)
         each = SampleShard(**given, shards=count, runtime=runtime).split(shard=list(range(count)))
         shards = workflow.add(each.combine("shard"), name="sample")
-        result = workflow.add(MergeShards(**given, shards=shards.volumes), name="merge")
+        result = workflow.add(
+            MergeShards(**given, shards=shards.volumes, runtime=runtime), name="merge"
+        )
     else:
         result = workflow.add(Sample(**given, runtime=runtime), name="sample")
     error, drawn = None, []

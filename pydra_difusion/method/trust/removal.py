@@ -103,6 +103,7 @@ class Removal:
             residual -= self.shrunk_patterns.T @ lost
         if self.amount:
             residual -= self.space.given_back(residual, out, self.amount)
+        residual[(y == out).all(1)] = 0  # a volume that the model passes through stays as it is
         return residual if self.strength == 1 else self.strength * residual
 
     def of_slice(self, y: np.ndarray, out: np.ndarray, tissue: np.ndarray) -> np.ndarray:

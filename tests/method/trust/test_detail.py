@@ -71,6 +71,15 @@ def test_all_of_the_detail_is_the_raw_scan_and_that_is_told():
     out, outcome = denoised(SCAN, SCAN.noisy, detail=1)
     assert (out == SCAN.noisy).all()
     assert "returned unchanged: too little" in outcome.warnings[-1]
+    assert outcome.applied.findings.unchanged_volumes == list(range(21))
+
+
+def test_a_shell_that_matched_passes_through_gets_nothing_of_what_is_given_back():
+    scan = make_phantom({1000: 12, 2000: 6}, 2, 20, (24, 28, 6))
+    out, outcome = denoised(scan, scan.noisy, method="matched", steps=30, detail=0.9)
+    assert (out[..., 14:] == scan.noisy[..., 14:]).all()
+    assert (out[..., 2:14] != scan.noisy[..., 2:14])[scan.brain].all()
+    assert outcome.applied.findings.unchanged_volumes == []
 
 
 @pytest.mark.parametrize("kind", ["no table", "two shells", "motion", "phase"])
