@@ -63,6 +63,6 @@ for part in parts:
             print(f"Left out the rest of {part}: {error}", file=sys.stderr)
     if rows and not absent():  # a table that lacks the real scans must not replace a whole one
         results.record(part, rows)
-if "detail" in parts:
-    detail.draw_trade()
-results.write_pages()
+        results.write_pages()
+        if part == "detail":
+            detail.draw_trade()

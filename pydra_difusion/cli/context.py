@@ -155,7 +155,7 @@ def _those_that_apply(options: dict[str, object], config: Path | None) -> dict[s
     general = {name: value for name, value in options.items() if name not in OWNERS}
     method = load_config(config, **general).settings.method
     ignored = [name for name, owner in OWNERS.items() if name in options and owner != method]
-    for name in ignored:
+    for name in sorted(ignored):
         how = f"It acts with --method {OWNERS[name]}."
         warn(f"--{name}", [f"is ignored, since {method} has none. {how}"])
     return {name: value for name, value in options.items() if name not in ignored}

@@ -87,7 +87,7 @@ def test_parallel_jobs_take_a_gpu_each_and_their_alerts_reach_the_driver(
     tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
-    task = Needs(gpu=True)(python.define(_which_gpu))().split(number=[0, 1])
+    task = Needs(gpu=True)(python.define(_which_gpu, name="Sample"))().split(number=[0, 1])
     worker = make_worker("cf", processors=2, threads=1)
     assert sorted(submit(task, tmp_path, worker).out) == ["2", "3"]
     assert {"said by job 0", "said by job 1"} <= set(caplog.messages)

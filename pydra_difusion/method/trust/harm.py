@@ -286,8 +286,8 @@ class HarmCheck:
             )
         if (gain := self._gain()) < _LITTLE:
             notes.append(
-                f"Denoising helps this scan little at these settings: its error falls by no more than about "
-                f"{1 - (1 - gain) ** 0.5:.0%}."
+                f"Denoising helps this scan little at these settings: its error falls by no more "
+                f"than about {1 - (1 - gain) ** 0.5:.0%}."
             )
         return notes
 

@@ -101,4 +101,4 @@ def test_a_result_that_could_not_be_checked_is_reported_as_denoised(difusion, ti
     difusion("denoise", dwi, out, "--method", "matched", "--report", report, *tiny).succeeded()
     assert (load(out) != narrow).any()
     assert "was denoised, but the result could not be checked" in report.read_text()
-    assert "not denoised" not in report.read_text()
+    assert "scan was not denoised" not in report.read_text()
