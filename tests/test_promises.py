@@ -14,13 +14,14 @@ from pydra_difusion.method.model import load_model
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
+from pydra_difusion.report.study.rows import Row
 from pydra_difusion.report.tables import check_table
 from pydra_difusion.support.files import digest, load_json
 from tests import surface
 from tests.helpers import ROOT, load, phantom
 from tests.method.scans import prepared
 
-V1, V2 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2"))
+V1, V2, V3 = (ROOT / "tests" / "formats" / version for version in ("v1", "v2", "v3"))
 POSITIONAL = {
     "denoise": "in.nii out.nii",
     "train": "a.nii b.nii --out m",
@@ -35,7 +36,7 @@ POSITIONAL = {
 def of_every_release(file):
     return [
         pytest.param(name, entry, id=f"{release.name} {name}")
-        for release in (V1, V2)
+        for release in (V1, V2, V3)
         for name, entry in json.loads((release / file).read_text()).items()
     ]
 
@@ -91,7 +92,7 @@ def test_requests_under_a_tasks_former_name_still_apply():
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 @pytest.mark.parametrize(
-    ("release", "name"), [(V1, "twin"), (V1, "paper"), (V2, "twin"), (V2, "blend")]
+    ("release", "name"), [(V1, "twin"), (V1, "paper"), (V2, "twin"), (V2, "blend"), (V3, "twin")]
 )
 def test_models_give_what_they_gave(release, name):
     table = phantom().gradients
@@ -156,3 +157,16 @@ def test_earlier_versions_imply_full_strength_unless_more_detail_is_asked_for(re
     for asked, detail in ((None, 0), (0.8, 0.8)):
         outcome = apply_model(prepared(), model, Settings(detail=asked), Runtime())
         assert outcome.settings.detail == detail <= outcome.applied.detail.kept
+
+
+def test_the_files_of_version_3_open_whole():
+    config, record = load_config(V3 / "settings.toml"), load_json(V3 / "sidecar.json")
+    assert (config.settings.extent, config.settings.detail, config.evaluation.draws) == (
+        "5,5,3",
+        None,
+        5,
+    )
+    assert (record["format_version"], len(check_table(record).rows)) == (3, 5)
+    row = Row.of("run", record, load_json(V3 / "quality.json"), None)
+    assert row.figures["detail_kept"] == record["detail"]["kept"] > 0.7
+    assert row.figures["snr_b0"] > 10

@@ -86,7 +86,7 @@ def test_bad_runs_are_named_at_the_end_and_stop_no_other(bids, study, tmp_path, 
 
 
 def test_calls_share_a_folder_and_a_model(study, tiny, tmp_path):
-    save_scan(study / "sub-03/dwi/sub-03_dwi.nii.gz", phantom(6))
+    save_scan(study / "sub-03/dwi/sub-03_dwi.nii.gz", phantom(16))
     words = ["bids", study, tmp_path / "out", "participant", "--train-on", "01", *tiny]
     calls = [start(*words, "--participant_label", *labels) for labels in (["sub-01"], ["02", "03"])]
     assert [(call.communicate(timeout=200)[1], call.returncode) for call in calls] == [("", 0)] * 2
