@@ -97,7 +97,7 @@ def test_a_table_that_the_source_has_lost_does_not_stay(bids, study, out):
     assert [beside(out / RESULT, end).exists() for end in (".bval", ".bvec")] == [True, False]
 
 
-def test_raw_style_keeps_the_lesion_mask_that_qsiprep_reads(bids, study, out):
+def test_raw_style_keeps_a_lesion_mask_and_the_validator_finds_no_error(bids, study, out):
     mask, scratch = (f"sub-01/anat/sub-01_{n}.nii.gz" for n in ("label-lesion_roi", "scratch"))
     for name in (mask, scratch):
         put(study / name, phantom().brain)
