@@ -34,7 +34,7 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
 
 def test_twin_removes_noise_and_keeps_contrast_and_means(model):
     out, outcome = applied(model)
-    assert gain_db(HEAD, out) > 6
+    assert gain_db(HEAD, out) > 8.2
     ours, truth = (
         x[HEAD.callosum][:, 1:] - x[HEAD.callosum][:, 1:].mean(1, keepdims=True)
         for x in (out, HEAD.clean)

@@ -9,7 +9,7 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.harm import HarmCheck, Residual
+from pydra_difusion.method.trust.harm import HarmCheck, Residual, predictable
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import measured
 
@@ -109,3 +109,12 @@ def test_a_perfect_result_passes_even_at_the_noise_floor():
 )
 def test_a_result_that_lost_signal_is_not_trusted(fault, result):
     assert fault in self_check(SCAN, result).warnings[0]
+
+
+@pytest.mark.parametrize("lost", [0, 0.5])
+def test_other_volumes_predict_the_signal_in_a_residual_and_none_of_its_noise(lost):
+    rng = np.random.default_rng(0)
+    signal, noise = rng.normal(size=(4, 1, 40, 40)), rng.normal(size=(4, 6, 40, 40))
+    residual = (noise + lost * signal).swapaxes(0, 1).reshape(6, -1)
+    found = predictable(10 * signal + noise, residual, np.ones((4, 40, 40), bool))
+    assert found == pytest.approx(lost**2, abs=0.04)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
-from pydra_difusion.method.trust.removal import contrast_gain, contrast_projector
+from pydra_difusion.method.trust.removal import SignalSpace, contrast_gain, contrast_projector
 
 STACK = SimpleNamespace(shells=[np.arange(1, 11)], volumes=np.arange(11))
 
@@ -20,3 +20,21 @@ def test_most_of_a_known_shrinkage_is_undone_up_to_a_bound(shrunk, gain):
     found, (only,) = contrast_gain(Probe(range(4), tissue, y, shrunk * y, noise, noisier), STACK)
     assert found == pytest.approx(gain, abs=0.003)
     assert abs(only @ pattern) == pytest.approx(np.linalg.norm(pattern), rel=0.001)
+
+
+def test_what_is_given_back_is_the_means_and_the_contrast_of_fibres_alone():
+    rng = np.random.default_rng(0)
+    stack = SimpleNamespace(shells=STACK.shells, groups=[np.arange(1), np.arange(1, 11)])
+    pattern, other = np.linalg.qr(contrast_projector(stack.shells, 11) @ rng.normal(size=(11, 2)))[
+        0
+    ].T
+    fibres = np.arange(100) < 30
+    out = (10 + 5 * np.outer(pattern, fibres)).astype(np.float32)
+    space = SignalSpace.of(stack, out)
+
+    def share_given_back(change):
+        return change @ space.given_back(np.outer(change, np.ones(100)), out, 1) / (change @ change)
+
+    assert share_given_back(np.ones(11)) == pytest.approx(1, abs=0.001)
+    assert share_given_back(pattern) == pytest.approx(np.where(fibres, 0.9, 0), abs=0.03)
+    assert share_given_back(other).max() < 0.03
