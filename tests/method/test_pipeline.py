@@ -8,6 +8,7 @@ from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
+from pydra_difusion.method.denoisers.twin.denoiser import Twin
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
 from pydra_difusion.method.networks.weights import trained_network
@@ -125,3 +126,17 @@ def test_a_setting_acts_on_a_stored_model_or_that_is_told(model):
     assert ignored < followed - 0.5
     assert (plain.settings.align, unaligned.settings.align) == (True, False)
     assert "These settings had no effect, since the model has its own: steps." in unaligned.warnings
+
+
+def test_a_slice_is_denoised_with_the_help_of_the_two_beside_it(model):
+    def middle_slice(data):
+        scan = prepared(HEAD)
+        scan.stack.scan.data[:] = data
+        with Twin().sampler(scan, model, model.settings.resolved(), Runtime()) as sampler:
+            return sampler.rerun(8)
+
+    plain = middle_slice(HEAD.noisy)
+    for place, helps in ((7, True), (9, True), (10, False)):
+        cleaner = HEAD.noisy.copy()
+        cleaner[:, :, place] = HEAD.clean[:, :, place]
+        assert (np.std(middle_slice(cleaner) - plain) > 0.02) == helps
