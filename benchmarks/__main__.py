@@ -37,6 +37,7 @@ PARTS = {
     "ranking": denoisers.ranking,
     "iteration": denoisers.iteration,
     "speed": speed.on_retest,
+    "commands": speed.other_commands,
     "hardi": speed.on_hardi,
     "growth": speed.growth,
     "fbc": coherence.against_dipy,

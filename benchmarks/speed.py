@@ -62,6 +62,14 @@ def on_retest(folder: Path) -> Rows:
         both = pool.map(timed, [command("", dwi, folder / f"{n}.nii") for n in range(2)])
         yield _row("two defaults at once", max(both), peer)
     yield _row("`--method matched`", timed(command("--method matched", dwi, out)), peer)
+
+
+def other_commands(folder: Path) -> Rows:
+    """An evaluation of the same scan, the demo, and DIPY's MP-PCA."""
+    dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
+    peer = timed(command("dwidenoise", dwi, out))
+    yield _HEADER
+    yield _row("dwidenoise", peer, peer)
     evaluate = ["evaluate", RETEST, "--preset", "fast", "--out", folder / "evaluation"]
     yield _row("`evaluate --preset fast`", timed([*DIFUSION, *evaluate]), peer)
     yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
