@@ -6,21 +6,16 @@ from typing import Annotated, Literal
 import attrs
 from cyclopts import App, Group, Parameter
 
+from pydra_difusion.cli.evaluate_options import EvaluateOptions
 from pydra_difusion.cli.options import (
-    Compare,
     ExecutionOptions,
     GeneralOptions,
     MethodOptions,
     SamplingOptions,
     ScanOptions,
-    names_in,
 )
 from pydra_difusion.cli.study_options import StudyOptions
-from pydra_difusion.settings import BVEC_AXES
-from pydra_difusion.support.defaults import REGION_NAMES
 from pydra_difusion.support.version import __version__
-
-NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
 
 app = App(
     name="difusion",
@@ -116,14 +111,7 @@ def evaluate(
     /,
     *,
     out: Path,
-    denoised: NamedFiles = None,
-    reference: Path | None = None,
-    region: Annotated[
-        NamedFiles, Parameter(help=f"A mask, or a voxel as i,j,k, for: {', '.join(REGION_NAMES)}.")
-    ] = None,
-    noise: Path | None = None,
-    compare: Compare = None,
-    bvec_axes: Annotated[str | None, Parameter(choices=BVEC_AXES)] = None,
+    options: EvaluateOptions = EvaluateOptions(),
     scan: ScanOptions = ScanOptions(),
     method: MethodOptions = MethodOptions(),
     sampling: SamplingOptions = SamplingOptions(),
@@ -138,20 +126,11 @@ def evaluate(
         A raw 4D series.
     out
         The folder for the report, metrics, maps and tractograms.
-    denoised
-        Another tool's result, to score too.
-    reference
-        A clean image or a repeat scan.
-    noise
-        A second place for the noise map.
-    bvec_axes
-        Read the bvec file by FSL's rule (default), or along the image's axes as DIPY does.
     """
     from pydra_difusion.cli.context import Context
-    from pydra_difusion.cli.evaluate import Comparison, run
+    from pydra_difusion.cli.evaluate import run
 
-    comparison = Comparison(names_in(compare), denoised or [], reference, region or [])
-    run(Context(method, sampling, execution, general), dwi, scan, out, comparison, noise, bvec_axes)
+    run(Context(method, sampling, execution, general), dwi, scan, out, options)
 
 
 @app.command

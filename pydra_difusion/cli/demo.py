@@ -7,6 +7,7 @@ import numpy as np
 
 from pydra_difusion.cli import evaluate
 from pydra_difusion.cli.context import Context
+from pydra_difusion.cli.evaluate_options import EvaluateOptions
 from pydra_difusion.cli.options import ScanOptions
 from pydra_difusion.cli.simulate import phantom_files, truth_of, write_phantom
 from pydra_difusion.evaluation.datasets import fetch_dataset
@@ -19,13 +20,13 @@ def run(context: Context, out: Path, dataset: str | None) -> None:
     """Evaluate a phantom against its truth, or a public scan against itself."""
     if dataset:
         dwi, bval, bvec = fetch_dataset(dataset)
-        evaluate.run(context, dwi, ScanOptions(bval=bval, bvec=bvec), out, evaluate.Comparison())
+        evaluate.run(context, dwi, ScanOptions(bval=bval, bvec=bvec), out, EvaluateOptions())
         return
     dwi, phantom = out / "phantom.nii.gz", make_phantom({1000: 24})
     if not _is_written(phantom, dwi):
         with context.claim(phantom_files(dwi), []) as outputs:
             write_phantom(outputs.staged(dwi), phantom)
-    evaluate.run(context, dwi, ScanOptions(), out, evaluate.Comparison(reference=truth_of(dwi)))
+    evaluate.run(context, dwi, ScanOptions(), out, EvaluateOptions(reference=truth_of(dwi)))
     denoised = open_image(out / "denoised.nii.gz").read()
     before, after = (
         np.sqrt(np.mean((x - phantom.clean)[phantom.brain] ** 2)) for x in (phantom.noisy, denoised)

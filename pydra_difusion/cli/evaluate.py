@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import attrs
 
 from pydra_difusion.cli.context import Context, scan_files
-from pydra_difusion.cli.options import ScanOptions
+from pydra_difusion.cli.evaluate_options import EvaluateOptions
+from pydra_difusion.cli.options import ScanOptions, names_in
 from pydra_difusion.evaluation.metrics import load_metrics
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import copy_image, require_fit
@@ -35,43 +35,25 @@ _FILES = (
 )
 
 
-class Comparison(NamedTuple):
-    """What a result is compared with, and where, as the options name them."""
-
-    compare: Sequence[str] = ()
-    denoised: Sequence[str] = ()
-    reference: Path | None = None
-    region: Sequence[str] = ()
-
-
 def run(
-    context: Context,
-    dwi: Path,
-    scan: ScanOptions,
-    out: Path,
-    comparison: Comparison,
-    noise: Path | None = None,
-    bvec_axes: str | None = None,
+    context: Context, dwi: Path, scan: ScanOptions, out: Path, options: EvaluateOptions
 ) -> None:
     """Check everything, run the workflow, and copy its results out of the cache."""
-    files, compare, reference = (
-        scan_files(dwi, scan),
-        list(comparison.compare),
-        comparison.reference,
-    )
+    files, compare = scan_files(dwi, scan), names_in(options.compare)
+    reference, noise = options.reference, options.noise
     source = context.open(files, scan.noise_in)
     evaluation = context.config.evaluation
-    evaluation = attrs.evolve(evaluation, bvec_axes=bvec_axes or evaluation.bvec_axes)
+    evaluation = attrs.evolve(evaluation, bvec_axes=options.bvec_axes or evaluation.bvec_axes)
     if evaluation.bvec_axes == "image":
         require_bvec_file(dwi, scan.bval, scan.bvec)
     for name in compare:
         require_denoiser("compare", name, context.runs_here)
-    others = {name: Path(file) for name, file in _pairs("--denoised", comparison.denoised).items()}
+    others = {name: Path(file) for name, file in _pairs("--denoised", options.denoised).items()}
     arm_names(compare, list(others))
     for file in filter(None, (reference, *others.values())):
         open_companion(file, source.image).verify()
     masks, voxels = {}, {}
-    for name, value in _pairs("--region", comparison.region).items():
+    for name, value in _pairs("--region", options.region).items():
         if re.fullmatch(r"\d+,\d+,\d+", value):
             voxels[name] = [int(index) for index in value.split(",")]
         else:
@@ -116,9 +98,9 @@ def run(
     context.say(f"Report: {(out / 'report.html').absolute()}")
 
 
-def _pairs(option: str, words: Sequence[str]) -> dict[str, str]:
+def _pairs(option: str, words: Sequence[str] | None) -> dict[str, str]:
     pairs: dict[str, str] = {}
-    for word in words:
+    for word in words or ():
         name, _, value = word.partition("=")
         if not name or not value or name in pairs:
             raise refusal(option, f"{word!r} lacks a name of its own or a file", "Write NAME=FILE")
