@@ -45,8 +45,15 @@ test-manual: docs
 screenshots: install
 	$(BIN)/python -m manual.screenshots
 
-test-examples: install
-	$(PYTEST) --numprocesses 2 --dist worksteal -m examples tests/test_examples.py
+# Snakemake has pins of its own, so it lives apart, and last on the PATH its Python hides no other.
+.venv-snakemake/installed:
+	$(PYTHON) -m venv .venv-snakemake
+	.venv-snakemake/bin/pip install --quiet --no-compile snakemake==9.27.2
+	touch $@
+
+test-examples: install .venv-snakemake/installed
+	PATH="$(CURDIR)/$(BIN):$$PATH:$(CURDIR)/.venv-snakemake/bin" \
+		$(PYTEST) --numprocesses 2 --dist worksteal -m examples tests/test_examples.py
 
 test-scans: install
 	$(BIN)/pytest -m scans
