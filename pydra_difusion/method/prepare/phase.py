@@ -8,7 +8,7 @@ far above the noise, the magnitude serves instead, so no signal is lost to a wro
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from pydra_difusion.method.noise.background import background_mask
 from pydra_difusion.method.noise.model import REACH, Noise
@@ -17,6 +17,7 @@ from pydra_difusion.method.prepare.stack import Stack
 # Tuned on simulated phantoms whose shots each have a phase of their own.
 _WIDTHS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # of the neighbourhood, in voxels
 _SLICES, _VOLUMES = 3, 12  # on which each group's width is chosen
+_MIN_PAIRS = 400  # of background values, for their correlation to be good to 0.04
 _BRIGHT = (3.0, 5.0)  # magnitudes, in σ, between which the magnitude takes over
 _ASTRAY = (2.0, 3.0)  # the same for the local energy of the imaginary part, which noise puts at 1
 _MEDIAN_SQUARE = 0.455  # of a standard normal
@@ -30,14 +31,18 @@ class Phase:
         assert stack.scan.complex_data is not None
         self.stack, self.noise = stack, of_magnitude
         self.complex_data = stack.from_image(stack.scan.complex_data)
+        self._background = background_mask(stack)
+        self.autocorrelation = self._autocorrelation()
         self.widths = [self._best_width(group) for group in stack.groups]
+        #: Whether a real-valued result is signed, and not clipped at zero as a magnitude is.
+        self.keeps_sign = False
 
     def mismatch(self) -> str | None:
         """Why the phase does not describe the magnitude's noise, if it does not.
 
         Where there is least signal, the imaginary part must hold noise of variance σ², and no more.
         """
-        background, parts = background_mask(self.stack), []
+        background, parts = self._background, []
         if not background.any():
             return None
         for index in np.argsort(background.sum((1, 2)))[-_SLICES:]:
@@ -64,7 +69,7 @@ class Phase:
         return self
 
     def put_back(self, as_complex: bool) -> np.ndarray:
-        """The stack as a magnitude or with the smooth phase, in the scan's order of axes.
+        """The stack as real values or with the smooth phase, in the scan's order of axes.
 
         Whatever the stack does not write, such as what lies outside the mask, is as it came.
         """
@@ -77,7 +82,8 @@ class Phase:
                     turned = real * self._smooth(self._read(index))
                 self.complex_data[volumes, index] = np.where(written, turned, raw)
             else:
-                stack.data[volumes, index] = np.where(written, real.clip(0), abs(raw))
+                real = real if self.keeps_sign else real.clip(0)
+                stack.data[volumes, index] = np.where(written, real, abs(raw))
         return stack.to_image(self.complex_data if as_complex else stack.data)
 
     def _sigma(self, index: int) -> np.ndarray:
@@ -91,8 +97,26 @@ class Phase:
     def _smooth(self, z: np.ndarray) -> np.ndarray:
         smooth = np.empty_like(z)
         for group, width in zip(self.stack.groups, self.widths, strict=True):
-            smooth[group] = smooth_phase(z[group], width, self.noise.autocorrelation)
+            smooth[group] = smooth_phase(z[group], width, self.autocorrelation)
         return smooth
+
+    def _autocorrelation(self) -> np.ndarray:
+        """The noise's, as the magnitude shows it or as the complex background does.
+
+        Signal can only add to either, so the lower is taken. One that is too high turns each voxel
+        against its own noise, which biases weak signal downwards.
+        """
+        products, counts = np.zeros((2, *self.noise.autocorrelation.shape))
+        for index in np.argsort(self._background.sum((1, 2)))[-_SLICES:]:
+            z = self._read(index)[:_VOLUMES] * self._background[index]
+            products += _lagged_sums(z)
+            counts += _lagged_sums(z != 0)
+        near, known = np.s_[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2], counts >= _MIN_PAIRS
+        if not known[near].all():
+            return self.noise.autocorrelation
+        measured = np.divide(products, counts, out=np.zeros_like(counts), where=known)
+        measured /= measured[REACH, REACH]
+        return min(self.noise.autocorrelation, measured, key=lambda each: each[near].sum())
 
     def _best_width(self, group: np.ndarray) -> float:
         """The one that leaves most in the real part. A voxel's own noise has no say in that."""
@@ -100,7 +124,7 @@ class Phase:
         for index in self.stack.richest_slices(_SLICES):
             z = self._read(index)[group]
             for place, width in enumerate(_WIDTHS):
-                turned = z * smooth_phase(z, width, self.noise.autocorrelation).conj()
+                turned = z * smooth_phase(z, width, self.autocorrelation).conj()
                 kept[place] += turned.real[:, self.stack.tissue[index]].sum(dtype=float)
         return _WIDTHS[int(kept.argmax())]
 
@@ -113,6 +137,13 @@ def smooth_phase(z: np.ndarray, width: float, autocorrelation: np.ndarray) -> np
     own = float((_blur(impulse, width) * autocorrelation).sum())
     around = (_blur(flat, width) - own * flat) * ramp
     return np.divide(around, abs(around), out=np.ones_like(around), where=around != 0)
+
+
+def _lagged_sums(z: np.ndarray) -> np.ndarray:
+    """The sums over (volume, row, column) `z` of its products with itself, up to `REACH` away."""
+    spectrum = fft.fft2(z, [size + 2 * REACH for size in z.shape[1:]])
+    lags = np.arange(-REACH, REACH + 1)
+    return fft.ifft2((abs(spectrum) ** 2).sum(0)).real[np.ix_(lags, lags)]
 
 
 def _ramp(z: np.ndarray) -> np.ndarray:
