@@ -2,7 +2,7 @@
 
 import os
 
-from pydra_difusion.api import WithError, denoise
+from pydra_difusion.api import WithError, denoise, denoise_joined
 from pydra_difusion.method.config import load_config
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, DifusionWarning, InputError
@@ -19,6 +19,7 @@ __all__ = [
     "WithError",
     "__version__",
     "denoise",
+    "denoise_joined",
     "load_config",
 ]
 

@@ -1,9 +1,9 @@
-"""Denoising an array, with no files and no workflow."""
+"""Denoising arrays, with no files and no workflow."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
@@ -11,13 +11,15 @@ import attrs
 
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.settings import Runtime, Settings
-from pydra_difusion.support.errors import DifusionWarning
+from pydra_difusion.support.errors import DifusionWarning, InputError, refusal
 from pydra_difusion.support.fields import build
 from pydra_difusion.support.files import PathLike
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike
+
+    from pydra_difusion.method.noise.given import GivenNoise
 
 
 class WithError(NamedTuple):
@@ -109,7 +111,8 @@ def denoise(
     -------
     ndarray
         Of the shape and in the unit of `data`: complex64 if that is complex, and else float32.
-        With a `phase` or an `imaginary` part it is a magnitude with no noise floor.
+        With a `phase` or an `imaginary` part it is a magnitude with no noise floor, unless
+        ``output_type`` asks for the signed ``"real"`` image or the ``"complex"`` one.
     WithError
         In its place, if `error` or `draws` is given: that array, its error and its draws.
 
@@ -134,24 +137,23 @@ def denoise(
     import numpy as np
 
     from pydra_difusion.method.model import load_model
-    from pydra_difusion.method.noise.given import GivenNoise
+    from pydra_difusion.method.output import with_output_type
     from pydra_difusion.method.pipeline import denoise_scan
     from pydra_difusion.method.prepare.prepared import PreparedScan
-    from pydra_difusion.scan.series import scan_from_arrays, series_of
+    from pydra_difusion.scan.series import gives_complex, scan_from_arrays
 
-    of_runtime = {k: options.pop(k) for k in attrs.fields_dict(Runtime) if k in options}
-    runtime = build(Runtime, of_runtime, "denoise")
-    chosen = build(Settings, (attrs.asdict(settings) if settings else {}) | options, "denoise")
+    chosen, runtime = _chosen(settings, options, "denoise")
     trained = load_model(model) if model else None
     if error or draws:
         require_error_bars((trained.settings if trained else chosen).method, draws)
     given = data, bvals, bvecs, mask, slice_axis, chosen.b0_threshold, phase, imaginary
     scan = scan_from_arrays(*given)
-    noise = None if noise_in is None else GivenNoise("noise_in", series_of("noise_in", noise_in))
-    prepared, outcome = denoise_scan(scan, chosen, runtime, trained, noise)
-    for message in outcome.warnings:
-        warnings.warn(message, DifusionWarning, stacklevel=2)
-    result, shaped = prepared.result(np.iscomplexobj(data)), partial(_shaped, np.shape(data))
+    has_phase = scan.complex_data is not None
+    as_complex = gives_complex("data", chosen.output_type, np.iscomplexobj(data), has_phase)
+    prepared, outcome = denoise_scan(scan, chosen, runtime, trained, _given_noise(noise_in))
+    _warn(outcome.warnings)
+    result = with_output_type(prepared, chosen).result(as_complex)
+    shaped = partial(_shaped, np.shape(data))
     if not (error or draws):
         return shaped(result)
 
@@ -159,10 +161,121 @@ def denoise(
 
     assert outcome.model
     raw = PreparedScan.of(scan_from_arrays(*given), prepared.noise, prepared.motion)
+    raw = with_output_type(raw, chosen)
     # Draws are made later, by when the caller may have changed the result.
     bars = ErrorBars(raw, result.copy("K") if draws else result, outcome.model, chosen, runtime)
     drawn = (shaped(bars.draw(number + 1)) for number in range(draws))
     return WithError(shaped(result), shaped(bars.rms()) if error else None, drawn)
+
+
+def denoise_joined(
+    data: Sequence[ArrayLike],
+    bvals: Sequence[ArrayLike | None] | None = None,
+    bvecs: Sequence[ArrayLike | None] | None = None,
+    *,
+    phase: Sequence[ArrayLike | None] | None = None,
+    imaginary: Sequence[ArrayLike | None] | None = None,
+    metadata: Sequence[dict[str, Any] | None] | None = None,
+    mask: ArrayLike | None = None,
+    noise_in: ArrayLike | None = None,
+    slice_axis: int = 2,
+    settings: Settings | None = None,
+    **options: object,
+) -> list[np.ndarray]:
+    """Denoise several series of one head on one grid, as one wherever they help each other.
+
+    Series that are distorted otherwise are denoised apart, with a warning.
+
+    Parameters
+    ----------
+    data, bvals, bvecs, phase, imaginary : sequences
+        One item a series, each as `denoise` takes it.
+    metadata : sequence of dict, optional
+        Each series' BIDS fields, such as ``PhaseEncodingDirection``. Where they do not tell
+        whether two series are distorted alike, their images do.
+    mask, noise_in, slice_axis, settings, **options
+        As for `denoise`. They hold for all series.
+
+    Returns
+    -------
+    list of ndarray
+        The result of each series.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> runs = np.random.default_rng(0).normal(100, 10, (2, 24, 24, 8, 6))
+    >>> [clean.shape for clean in denoise_joined(runs, preset="fast", steps=20)]
+    [(24, 24, 8, 6), (24, 24, 8, 6)]
+    """
+    import numpy as np
+
+    from pydra_difusion.method.joined import Candidate, group_series, with_numbering
+    from pydra_difusion.method.output import with_output_type
+    from pydra_difusion.method.pipeline import denoise_scan
+    from pydra_difusion.scan.joining import join_scans
+    from pydra_difusion.scan.series import gives_complex, scan_from_arrays
+
+    chosen, runtime = _chosen(settings, options, "denoise_joined")
+    lists = _one_a_series(
+        len(data), bvals=bvals, bvecs=bvecs, phase=phase, imaginary=imaginary, metadata=metadata
+    )
+    scans, candidates, as_complex = {}, [], []
+    for place, (values, *table, angle, second, fields) in enumerate(zip(data, *lists, strict=True)):
+        name, is_complex = f"data[{place}]", np.iscomplexobj(values)
+        if (grid := np.shape(values)[:3]) != np.shape(data[0])[:3]:
+            cause = f"has {grid} voxels and data[0] has {np.shape(data[0])[:3]}"
+            raise refusal(name, cause, "Denoise each on its own")
+        try:
+            given = values, table[0], table[1], mask, slice_axis, chosen.b0_threshold, angle, second
+            scans[place] = attrs.evolve(scan_from_arrays(*given), name=name)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        has_phase = scans[place].complex_data is not None
+        as_complex.append(gives_complex(name, chosen.output_type, is_complex, has_phase))
+        candidates.append(Candidate.in_memory(scans[place], fields or {}, is_complex))
+    groups, notes = group_series(candidates)
+    _warn(f"data[{place}] {note}" for place, note in notes)
+    del candidates  # so that each copy goes once it has been joined
+    results = {}
+    for group in groups:
+        volumes = sum(scans[place].data.shape[3] for place in group)
+        scan, members = join_scans([partial(scans.pop, place) for place in group], volumes)
+        prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))
+        result = with_output_type(prepared, chosen).result(as_complex[group[0]])
+        for place, member in zip(group, members, strict=True):
+            told = with_numbering(outcome.warnings, member) if members[1:] else outcome.warnings
+            _warn(f"data[{place}]: {message}" for message in told)
+            results[place] = _shaped(np.shape(data[place]), result[..., member.volumes])
+    return [results[place] for place in range(len(data))]
+
+
+def _one_a_series(count: int, **lists: Sequence[Any] | None) -> list[Sequence[Any]]:
+    for name, items in lists.items():
+        if items is not None and len(items) != count:
+            cause = f"has {len(items)} items and data has {count}"
+            raise refusal(name, cause, "Give a list with one for each series")
+    return [[None] * count if items is None else items for items in lists.values()]
+
+
+def _chosen(
+    settings: Settings | None, options: dict[str, object], caller: str
+) -> tuple[Settings, Runtime]:
+    of_runtime = {k: options.pop(k) for k in attrs.fields_dict(Runtime) if k in options}
+    runtime = build(Runtime, of_runtime, caller)
+    return build(Settings, (attrs.asdict(settings) if settings else {}) | options, caller), runtime
+
+
+def _given_noise(noise_in: ArrayLike | None) -> GivenNoise | None:
+    from pydra_difusion.method.noise.given import GivenNoise
+    from pydra_difusion.scan.series import series_of
+
+    return None if noise_in is None else GivenNoise("noise_in", series_of("noise_in", noise_in))
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, DifusionWarning, stacklevel=3)
 
 
 def _shaped(shape: tuple[int, ...], series: np.ndarray) -> np.ndarray:

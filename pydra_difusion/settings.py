@@ -29,7 +29,11 @@ OWNERS = {name: entry.name for entry in REGISTRY.values() for name in entry.own_
 STARTS = ("auto", "shipped", "random")
 #: The networks that each choice of `twin_network` stands for.
 TWIN_NETWORKS = {"unet": ("unet",), "flat": ("flat",), "both": ("unet", "flat")}
-_SAMPLING = ("detail", "csnr", "t_r", "p", "eta", "adaptive_stop", "flips", "rician", "coils")
+OUTPUT_TYPES = ("auto", "magnitude", "real", "complex")
+_SAMPLING = (
+    *("detail", "csnr", "t_r", "p", "eta", "adaptive_stop", "flips"),
+    *("rician", "coils", "output_type"),
+)
 
 
 def _first_method_with_preset(settings: "Settings") -> str:
@@ -85,6 +89,9 @@ class Settings:
     flips: int | None = integer(None, 1, 4, "Mirror images that sampling averages.")
     rician: bool = flag(False, "Remove the noise floor of a magnitude image.")
     coils: float | str = number_or_auto(1, 1, 128, "The coils whose root sum of squares it is.")
+    output_type: str = choice(
+        "auto", OUTPUT_TYPES, "What a scan with a phase gives; auto is complex only if it was."
+    )
 
     extent: str = matching(
         "auto",

@@ -7,7 +7,7 @@ from pathlib import Path
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import build_name, parse_name, without
 from pydra_difusion.execution.slurm_commands import is_on_a_node
-from pydra_difusion.method.record import was_denoised
+from pydra_difusion.method.record import own_record, was_denoised
 from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.export import draw_numbers
 from pydra_difusion.scan.formats import copy_image, stem
@@ -150,14 +150,22 @@ class Output:
         return write_json(self.private / "metadata" / f"{stem(run).name}.json", fields)
 
     def write_run(
-        self, run: Path, denoised: PathLike, sidecar: PathLike, model: Path | None = None
+        self,
+        run: Path,
+        denoised: PathLike,
+        sidecar: PathLike,
+        model: Path | None = None,
+        joined: Sequence[Path] = (),
     ) -> list[Path]:
-        """Write a run's series, gradients and sidecar."""
+        """Write a run's series, gradients and sidecar. It was denoised as one of `joined`."""
         image, root = copy_image(denoised, self.image(run)), self.source.root
-        sources = [f"bids:raw:{p.relative_to(root).as_posix()}" for p in self.source.sources(run)]
+        files = dict.fromkeys(p for each in (run, *joined) for p in self.source.sources(each))
+        sources = [f"bids:raw:{path.relative_to(root).as_posix()}" for path in files]
         if model:
             sources.append(f"bids::models/{self._keep_model(model).name}")
-        record = load_json(sidecar)
+        record = own_record(load_json(sidecar))
+        for entry, member in zip(record["joined"]["series"] if joined else (), joined, strict=True):
+            entry["file"] = member.name
         fields = self.source.metadata(run) | {
             "SkullStripped": False,
             "Description": _what_was_done(record),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import attrs
 
+from pydra_difusion.bids.joining import group_runs, related_runs
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.provenance import ErrorRequest, Provenance
 from pydra_difusion.bids.runs import Parts
@@ -14,7 +15,7 @@ from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.scan.formats import open_image, stem, write_image
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import Shape, memory_for_error, memory_needed
-from pydra_difusion.scan.source import open_noise, open_scan
+from pydra_difusion.scan.source import Source, open_noise, open_scan
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import digest, fingerprint
@@ -31,15 +32,23 @@ class PlannedRun:
     bvec: Path | None
     protocol: Protocol
     provenance: Provenance
-    shape: Shape
+    source: Source
     model: Path | None = None
     recipe: str = ""
     error: ErrorRequest = ErrorRequest()
+    #: The runs that are denoised as one, itself among them, if there are several.
+    joined: list["PlannedRun"] = attrs.field(factory=list, eq=False, repr=False)
 
     @property
     def values(self) -> int:
         """Voxels times volumes."""
-        return math.prod(self.shape)
+        return math.prod(self.source.image.shape)
+
+    @property
+    def shape(self) -> Shape:
+        """That of the scan in which it is denoised."""
+        volumes = sum(item.source.image.shape[3] for item in self.joined or [self])
+        return *self.source.image.shape[:3], volumes
 
     @property
     def memory(self) -> float:
@@ -79,6 +88,13 @@ class Plan:
     current: list[Path] = attrs.field(factory=list)
     failed: dict[Path, Exception] = attrs.field(factory=dict)
     models: list[SharedModel] = attrs.field(factory=list)
+    notes: list[str] = attrs.field(factory=list)  # why runs that might be joined are not
+
+    @property
+    def scans(self) -> list[list[PlannedRun]]:
+        """The pending runs, with those that are denoised as one together."""
+        groups = ((item, item.joined or [item]) for item in self.pending)
+        return [group for item, group in groups if item is group[0]]
 
     def models_to_train(self) -> list[SharedModel]:
         """Those that a pending run needs, and that no call has trained yet."""
@@ -96,12 +112,13 @@ def make_plan(
     image: object,
     force: bool,
     error: ErrorRequest = ErrorRequest(),
+    join: bool = False,
 ) -> Plan:
     """Plan `runs`. Shared models are trained on the participants in `train_on`."""
     plan = Plan(fingerprint(evaluation) if evaluation else None)
     if train_on:
         plan.models = _shared_models(output, train_on, settings, image)
-    clashes = _name_clashes(output)
+    clashes, items = _name_clashes(output), {}
     for run in runs:
         try:
             if run in clashes:
@@ -120,11 +137,25 @@ def make_plan(
         item.model = Path(model.name) if model else next(fitting, None)
         source = digest(model.name) if model else item.model and item.model.name
         item.recipe = fingerprint(settings, source, CODE_VERSION, image)
-        item.error = error
-        if not force and item.provenance.is_current(item.recipe, plan.evaluation, error):
-            plan.current.append(run)
-        else:
-            plan.pending.append(item)
+        item.error, items[run] = error, item
+    sources = {run: item.source for run, item in items.items()}
+    for related in related_runs(sources) if join else ([run] for run in items):
+        for run in related:
+            items[run].provenance = Provenance(output, run, tuple(related))
+        is_current = (
+            items[run].provenance.is_current(items[run].recipe, plan.evaluation, error)
+            for run in related
+        )
+        if not force and all(is_current):
+            plan.current += related
+            continue
+        plan.pending += [items[run] for run in related]
+        if len(related) > 1:
+            groups, notes = group_runs(output.source, related, sources)
+            plan.notes += notes
+            for group in (group for group in groups if len(group) > 1):
+                for run in group:
+                    items[run].joined = [items[member] for member in group]
     return plan
 
 
@@ -151,14 +182,14 @@ def _item(output: Output, run: Path, settings: Settings) -> PlannedRun:
         bvec,
         phase=parts.phase,
         imaginary=parts.imaginary,
+        metadata=output.source.metadata(run),
         b0_threshold=settings.b0_threshold,
         lone_volume=True,
     )
     if parts.noise_in:
         open_noise(parts.noise_in, source.image)
-    output.source.metadata(run)
     protocol = Protocol.of(source.image.shape[3], source.gradients)
-    return PlannedRun(run, parts, bval, bvec, protocol, Provenance(output, run), source.image.shape)
+    return PlannedRun(run, parts, bval, bvec, protocol, Provenance(output, run), source)
 
 
 def _shared_models(

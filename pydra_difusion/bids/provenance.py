@@ -32,6 +32,7 @@ class Provenance:
 
     output: Output
     run: Path
+    related: tuple[Path, ...] = ()  # the runs with which it might be joined
 
     @property
     def path(self) -> Path:
@@ -145,9 +146,10 @@ class Provenance:
 
     def _sources(self) -> dict[str, Path]:
         source = self.output.source
-        images = (self.run, *source.parts[self.run].paths)
+        runs = self.related or (self.run,)
+        images = [image for run in runs for image in (run, *source.parts[run].paths)]
         sidecars = [path for image in images for path in source.inherited(image, ".json")]
-        paths = [*source.sources(self.run), *sidecars]
+        paths = [*(path for run in runs for path in source.sources(run)), *sidecars]
         return {str(path.relative_to(source.root)): path for path in paths}
 
 

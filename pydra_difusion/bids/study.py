@@ -19,10 +19,11 @@ from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, explain
 from pydra_difusion.support.files import Json, copy, load_json, write_text
+from pydra_difusion.tasks.joining import by_series, joined_inputs
 from pydra_difusion.workflows.denoise import TrainModel
 from pydra_difusion.workflows.evaluate import Evaluate
 from pydra_difusion.workflows.results import export_evaluation, export_report
-from pydra_difusion.workflows.study import DenoiseAndReport
+from pydra_difusion.workflows.study import DenoiseAndReport, DenoiseJoinedAndReport
 
 
 @attrs.frozen(kw_only=True)
@@ -84,27 +85,34 @@ class Study:
                 self.say(f"Wrote {model.path}")
 
     def _denoise(self, ancillary: AncillaryFiles, scratch: Path) -> None:
-        items, inputs = self.plan.pending, {}
+        scans, inputs = self.plan.scans, {}
 
         def make(place: int) -> Task:
-            self._disk_space().require_for_run(item := items[place])
-            inputs[place] = item.provenance.inputs()  # now, so that a change meanwhile is seen
-            return self._workflow(item, scratch)
+            for item in scans[place]:
+                self._disk_space().require_for_run(item)
+                inputs[item.run] = item.provenance.inputs()  # now, so that a change is seen
+            return self._workflow(scans[place], scratch)
 
-        def deliver(place: int, result: Outputs) -> None:
-            items[place].magnitude(scratch).unlink(missing_ok=True)
-            with self.output.lock(stem(items[place].run).name).held():
-                self._write(items[place], result, inputs.pop(place), ancillary)
+        def deliver(place: int, outputs: Outputs) -> None:
+            results = by_series(outputs) if len(scans[place]) > 1 else [outputs]
+            for item, result in zip(scans[place], results, strict=True):
+                item.magnitude(scratch).unlink(missing_ok=True)
+                with self.output.lock(stem(item.run).name).held():
+                    self._write(item, result, inputs.pop(item.run), ancillary)
 
-        errors = submit_each(len(items), make, deliver, self.work_dir, self.worker, self.keep_work)
-        self.plan.failed |= {items[place].run: error for place, error in errors.items()}
+        errors = submit_each(len(scans), make, deliver, self.work_dir, self.worker, self.keep_work)
+        self.plan.failed |= {item.run: error for n, error in errors.items() for item in scans[n]}
 
-    def _workflow(self, item: PlannedRun, scratch: Path) -> Task:
-        given = item.ports(self.output, scratch) | {"model": item.model} | item.error._asdict()
-        chosen = {"title": item.run.name, "settings": self.settings, "runtime": self.runtime}
+    def _workflow(self, items: list[PlannedRun], scratch: Path) -> Task:
+        chosen = {"settings": self.settings, "runtime": self.runtime} | items[0].error._asdict()
+        given = [item.ports(self.output, scratch) | chosen for item in items]
+        titles = [item.run.name for item in items]
+        if len(items) > 1:
+            return DenoiseJoinedAndReport(**joined_inputs(given), title=titles)
+        alone = given[0] | {"model": items[0].model, "title": titles[0]}
         if self.evaluation:
-            return Evaluate(**given, **chosen, compare=self.compare, evaluation=self.evaluation)
-        return DenoiseAndReport(**given, **chosen)
+            return Evaluate(**alone, compare=self.compare, evaluation=self.evaluation)
+        return DenoiseAndReport(**alone)
 
     def _write(
         self, item: PlannedRun, result: Outputs, inputs: Json, ancillary: AncillaryFiles
@@ -116,9 +124,10 @@ class Study:
         for name in ("metrics.json", "metrics.tsv"):  # the summary reads them, listed or not
             (folder / name).unlink(missing_ok=True)
         written = (export_evaluation if self.evaluation else export_report)(result, folder)
+        joined = [member.run for member in item.joined]
         written += [
             copy_image(result.sigma, folder / "sigma.nii.gz"),
-            *output.write_run(item.run, result.denoised, result.sidecar, item.model),
+            *output.write_run(item.run, result.denoised, result.sidecar, item.model, joined),
             *output.write_error(item.run, result.error, result.drawn),
         ]
         ancillary.write_participant(output.source.participant_of(item.run))

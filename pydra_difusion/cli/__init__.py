@@ -11,8 +11,9 @@ from functools import partial
 
 from cyclopts import CycloptsError
 
-from pydra_difusion.cli.app import app
-from pydra_difusion.cli.mrtrix import from_dwidenoise
+from pydra_difusion.cli.app import app, denoise_series
+from pydra_difusion.cli.mrtrix import COMMAND_LINE, from_dwidenoise
+from pydra_difusion.cli.series import SeriesOptions, split_at_and
 from pydra_difusion.support.alerts import alerts_to
 from pydra_difusion.support.errors import InputError, explain, one_line
 from pydra_difusion.support.process import tune_own_process
@@ -49,6 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         tune_own_process()
     words = sys.argv[1:] if argv is None else list(argv)
     debug = "--debug" in words
+    COMMAND_LINE.set(tuple(words))
     try:
         words, notes = from_dwidenoise(words)
         debug = "--debug" in words
@@ -69,6 +71,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def parse(words: list[str]) -> Callable[[], int | None]:
     """The command that `words` ask for, ready to call. Help and the version are given at once."""
+    calls = [_parse_one(command) for command in split_at_and(words)]
+    if len(calls) == 1:
+        return calls[0]
+    return partial(denoise_series, [SeriesOptions(*call.args, **call.keywords) for call in calls])
+
+
+def _parse_one(words: list[str]) -> partial[int | None]:
     names, (*_, chosen), _ = app.parse_commands(words)
     see_help = f"See '{' '.join(['difusion', *names])} --help'."
     try:

@@ -7,13 +7,17 @@ import attrs
 from cyclopts import App, Group, Parameter
 
 from pydra_difusion.cli.evaluate_options import EvaluateOptions
+from pydra_difusion.cli.mrtrix import MRTRIX_HELP
 from pydra_difusion.cli.options import (
+    GENERAL,
     ExecutionOptions,
     GeneralOptions,
     MethodOptions,
+    OutputOptions,
     SamplingOptions,
     ScanOptions,
 )
+from pydra_difusion.cli.series import SeriesOptions
 from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.support.version import __version__
 
@@ -36,47 +40,39 @@ app.register_install_completion_command()
 simulate = app.command(App(name="simulate", help="Make noisy data whose truth is known."))
 
 
-@app.command
+@app.command(help_epilogue=MRTRIX_HELP)
 def denoise(
     dwi: Path,
     out: Path,
     /,
     *,
-    noise: Path | None = None,
-    report: Path | None = None,
-    faults: Path | None = None,
-    error: Path | None = None,
-    draws: Annotated[int, Parameter(metavar="N")] = 0,
+    outputs: OutputOptions = OutputOptions(),
     scan: ScanOptions = ScanOptions(),
     method: MethodOptions = MethodOptions(),
     sampling: SamplingOptions = SamplingOptions(),
     execution: ExecutionOptions = ExecutionOptions(),
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
-    """Denoise one scan.
+    """Denoise one scan, or several series of one head.
+
+    Add each further series as '--and DWI OUT', followed by its own --bval, --bvec, --phase, \
+--imaginary and further outputs. All other options hold for every series.
 
     Parameters
     ----------
     dwi
-        A raw 4D series.
+        A raw 4D series, or - for MRtrix's pipe.
     out
-        The result; a JSON sidecar goes beside it.
-    noise
-        Also write the noise level σ as an image.
-    report
-        Also write a short HTML report.
-    faults
-        Also list the raw scan's dropped slices, spikes and corrupt volumes, as a TSV.
-    error
-        Also write the expected RMS error of each value as an image.
-    draws
-        Also write so many plausible versions of the result, as OUT_draw-01 and so on.
+        The result, or - for MRtrix's pipe; a JSON sidecar goes beside it.
     """
-    from pydra_difusion.cli.context import Context
+    denoise_series([SeriesOptions(dwi, out, outputs, scan, method, sampling, execution, general)])
+
+
+def denoise_series(series: list[SeriesOptions]) -> None:
+    """`denoise`, for any number of series."""
     from pydra_difusion.cli.denoise import run
 
-    context = Context(method, sampling, execution, general)
-    run(context, dwi, scan, out, noise, report, faults, error, draws)
+    run(series)
 
 
 @app.command
@@ -306,3 +302,13 @@ def doctor(*, general: GeneralOptions = GeneralOptions()) -> None:
     from pydra_difusion.cli.doctor import run
 
     run()
+
+
+def _list_help(group: App) -> None:
+    """Cyclopts hides ``--help`` in the help of a command."""
+    for command in (group[name] for name in group if not name.startswith("-")):
+        command["--help"].show, command["--help"].group = True, (GENERAL,)
+        _list_help(command)
+
+
+_list_help(app)

@@ -39,6 +39,7 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
     if train_on and not context.settings.entry.reusable:
         raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
+    _require_possible(context, study)
     context.require_error_bars(study.error, study.draws)
     compare = names_in(study.compare)
     for name in compare:
@@ -75,7 +76,10 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         image,
         context.general.force,
         ErrorRequest(study.error, study.draws),
+        study.join,
     )
+    for note in plan.notes:
+        context.say(note)
     plan.failed |= faults
     if memory:
         _fit_in_memory(context, plan, memory)
@@ -101,6 +105,23 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
     if not plan.failed:
         return 0
     return 2 if all(isinstance(error, InputError) for error in plan.failed.values()) else 1
+
+
+def _require_possible(context: Context, study: StudyOptions) -> None:
+    of_single_runs = {
+        "--train-on": study.train_on,
+        "--model": context.model,
+        "--evaluate": study.evaluate,
+        "--compare": study.compare,
+    }
+    for flag, given in of_single_runs.items():
+        if study.join and given:
+            raise refusal(
+                "--join", f"cannot go with {flag}, which takes runs singly", "Leave one out"
+            )
+    if context.settings.output_type == "complex":
+        cure = "Choose real, or run 'difusion denoise'"
+        raise refusal("output_type", "BIDS has no name for a complex image", cure)
 
 
 def _chosen_images(
@@ -137,8 +158,8 @@ def _list(plan: Plan, verb: str) -> None:
     for model in plan.models_to_train():
         names = ", ".join(item.run.name for item in model.training_runs)
         print(one_line(f"train    {model.path.name} on {names}"))
-    for item in plan.pending:
-        print(one_line(f"{verb:8} {item.run.name}"))
+    for items in plan.scans:
+        print(one_line(f"{verb:8} {' + '.join(item.run.name for item in items)}"))
     for path in plan.current:
         print(one_line(f"done     {path.name}"))
     print(

@@ -88,9 +88,11 @@ class Context:
             threads=self.runtime.threads,
         )
 
-    def open(self, files: ScanFiles, noise_in: Path | None) -> Source:
+    def open(self, files: ScanFiles, noise_in: Path | None, lone_volume: bool = False) -> Source:
         """Check a scan, and that the model and the user's noise fit it."""
-        source = open_scan(*files, b0_threshold=self.settings.b0_threshold)
+        threshold = self.settings.b0_threshold
+        source = open_scan(*files, b0_threshold=threshold, lone_volume=lone_volume)
+        source.gives_complex(self.settings.output_type)
         if noise_in:
             open_noise(noise_in, source.image)
         if self.model:

@@ -1,9 +1,16 @@
-"""Reading a dwidenoise command line as one of ``difusion denoise``."""
+"""Reading a dwidenoise command line as one of ``difusion denoise``, and keeping its history."""
 
+import shlex
+from contextvars import ContextVar
 from itertools import islice
 from typing import NamedTuple
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import one_line, refusal
+from pydra_difusion.support.files import Json
+from pydra_difusion.support.version import __version__
+
+#: The words after ``difusion``, as they were typed.
+COMMAND_LINE: ContextVar[tuple[str, ...]] = ContextVar("command_line", default=())
 
 
 class _Option(NamedTuple):
@@ -33,6 +40,26 @@ _OPTIONS = {
 _OUR_OWN = ("-q", "-v", "-h", "--config", "--noise", "--mask")
 
 
+def _spelling(name: str, option: _Option) -> str:
+    meaning = " and ".join(option.ours) or "ignored"
+    return f"  {' '.join([f'-{name}', *option.values]):22}{meaning}"
+
+
+MRTRIX_HELP = "\n".join(
+    [
+        "MRtrix's spellings, which may be shortened:",
+        *(_spelling(*each) for each in _OPTIONS.items()),
+    ]
+)
+
+
+def with_history(fields: Json) -> Json:
+    """The field ``command_history``, with this command after those that `fields` list."""
+    earlier = fields.get("command_history") or []
+    line = one_line(f"{shlex.join(['difusion', *COMMAND_LINE.get()])}  (version={__version__})")
+    return {"command_history": [*(earlier if isinstance(earlier, list) else [earlier]), line]}
+
+
 def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
     """`words` with our options in the place of MRtrix's, and a note on each that was left out."""
     if words[:1] != ["denoise"]:
@@ -43,10 +70,8 @@ def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
     for word in rest:
         if word == "--":
             return [*ours, word, *rest], notes
-        if word == "-":
-            raise refusal(word, "is MRtrix's pipe, which is not supported", "Give a file name")
         if (name := _option_named(word)) is None:
-            ours.append(word)
+            ours.append("./-" if word == "-" else word)  # the same path, but not like an option
             continue
         option = _OPTIONS[name]
         if len(values := list(islice(rest, len(option.values)))) < len(option.values):
@@ -64,7 +89,7 @@ def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
 
 def _option_named(word: str) -> str | None:
     """MRtrix takes two dashes as well as one, and any start of a name that fits only one."""
-    if not word.startswith("-") or word in _OUR_OWN:
+    if not word.startswith("-") or word in ("-", *_OUR_OWN):
         return None
     if word.startswith("--"):
         return word[2:] if word[2:] in _OPTIONS else None

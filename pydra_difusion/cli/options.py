@@ -7,10 +7,11 @@ import attrs
 from cyclopts import Group, Parameter
 
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.settings import DEVICES, METHODS, PRESETS
+from pydra_difusion.settings import DEVICES, METHODS, OUTPUT_TYPES, PRESETS
 from pydra_difusion.support.defaults import CONTAINER_ENGINES, WORKERS
 from pydra_difusion.support.errors import one_line
 
+GENERAL = Group("General", sort_key=4)
 _METHOD = Group("The method", sort_key=2)
 _SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.items())
 _STRENGTHS = ", ".join(
@@ -28,6 +29,25 @@ Compare = Annotated[
 def names_in(words: list[str] | None) -> list[str]:
     """The names in the values of an option like ``--compare a,b --compare c``."""
     return [name.strip() for word in words or () for name in word.split(",") if name.strip()]
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class OutputOptions:
+    noise: Path | None = None
+    """Also write the noise level σ as an image."""
+    residual: Path | None = None
+    """Also write what was removed: the raw series less the result."""
+    report: Path | None = None
+    """Also write a short HTML report."""
+    faults: Path | None = None
+    """Also list the raw scan's dropped slices, spikes and corrupt volumes, as a TSV."""
+    error: Path | None = None
+    """Also write the expected RMS error of each value as an image."""
+    draws: Annotated[int, Parameter(metavar="N")] = 0
+    """Also write so many plausible versions of the result, as OUT_draw-01 and so on."""
+    sidecar: Path | None = None
+    """Where the JSON sidecar goes (default: beside OUT; a piped result has none)."""
 
 
 @Parameter(name="*", group=Group("The scan", sort_key=1))
@@ -84,6 +104,8 @@ class SamplingOptions:
     """Remove the noise floor of a magnitude."""
     coils: Annotated[float | Literal["auto"] | None, Parameter(metavar="N|auto")] = None
     """The coils that the magnitude is the root sum of squares of (default: 1, Rician)."""
+    output_type: Annotated[str | None, Parameter(choices=OUTPUT_TYPES)] = None
+    """What a scan with a phase gives; real is signed, so it has no bias at zero (default: auto)."""
 
 
 @Parameter(name="*", group=Group("Where to run", sort_key=3))
@@ -105,7 +127,7 @@ class ExecutionOptions:
     """What runs the image (default: whichever has it)."""
 
 
-@Parameter(name="*", group=Group("General", sort_key=4))
+@Parameter(name="*", group=GENERAL)
 @attrs.frozen(kw_only=True)
 class GeneralOptions:
     force: bool = False

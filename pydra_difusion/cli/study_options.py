@@ -28,6 +28,8 @@ class StudyOptions:
     """Memory for all jobs together: megabytes, or a size like 16G."""
     train_on: Labels = None
     """Train one model a protocol on these participants, and use it for all."""
+    join: bool = False
+    """Denoise as one the runs of a session that share a grid, a distortion and any MultipartID."""
     raw_style: bool = False
     """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
     evaluate: bool = False

@@ -17,8 +17,8 @@ from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.report.methods import planned_methods
-from pydra_difusion.scan.export import Export, plan_draws
-from pydra_difusion.scan.formats import copy_image, open_image, stem
+from pydra_difusion.scan.delivery import Delivery
+from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_for_error, memory_for_motion, memory_needed
 from pydra_difusion.scan.outputs import Outputs, claim_outputs, scan_inputs, stale_tables
@@ -34,7 +34,7 @@ _TYPICAL_SHAPE = (128, 128, 80, 100)
 _SCAN_PORTS = ("bval_file", "bvec_file", "mask", "phase_file", "imaginary_file", "metadata_file")
 _SETTINGS = (
     *("method", "preset", "init", "seed", "b0_threshold"),
-    *("detail", "csnr", "rician", "coils", "device"),
+    *("detail", "csnr", "rician", "coils", "output_type", "device"),
 )
 
 
@@ -112,11 +112,16 @@ class _Node(SimpleInterface):
         work_in = here.parent if (here / "_inputs.pklz").exists() else here
         return claim_outputs(paths, inputs, force=True, stale=stale, work_in=work_in)
 
-    def _plan_export(self, name: Path) -> tuple[Export, list[Path]]:
-        """The result as NIfTI, and the gradient files of its name that would not describe it."""
-        files, threshold = self._scan(), self.config.settings.b0_threshold
-        source, image = files.open(threshold), Path(f"{name}_denoised.nii.gz")
-        return Export.plan(image, files, source), stale_tables(image, files, source, threshold)
+    def _plan(
+        self, name: Path, draws: int = 0, **others: Path | None
+    ) -> tuple[Delivery, list[Path]]:
+        """The results as NIfTI, and the files of their names that would not describe them."""
+        files, settings = self._scan(), self.config.settings
+        source, image = files.open(settings.b0_threshold), Path(f"{name}_denoised.nii.gz")
+        named = image, Path(f"{name}_denoised.json")
+        delivery = Delivery.plan(files, source, settings.output_type, *named, draws, True, **others)
+        stale = stale_tables(image, files, source, settings.b0_threshold)
+        return delivery, [*stale, *delivery.earlier_draws]
 
     def _run_interface(self, runtime: Bunch) -> Bunch:
         name = Path(runtime.cwd) / stem(self.inputs.in_file).name
@@ -147,8 +152,8 @@ class DiFusionTrain(_Node):
         config, model_file = self.config, Path(f"{name}_model.safetensors")
         files, settings, runtime = self._scan(), config.settings, config.runtime
         with self._claim([model_file]) as outputs:
-            scan = read_and_prepare(files, self._file("noise_in"), settings, runtime)
-            model = train_or_resume(scan, files, settings, runtime, outputs.work_dir)
+            scan, _ = read_and_prepare([files], self._file("noise_in"), settings, runtime)
+            model = train_or_resume(scan, [files], settings, runtime, outputs.work_dir)
             copy(model, outputs.staged(model_file))
         return {"model_file": model_file}
 
@@ -172,40 +177,36 @@ class DiFusion(_Node):
         from pydra_difusion.method.files import denoise_files
         from pydra_difusion.report.reportlets import confounds_csv, flicker_svg
 
-        config, files, (export, stale) = self.config, self._scan(), self._plan_export(name)
-        paths = {
-            "out_file": export.target,
-            "noise_image": Path(f"{name}_noise.nii.gz"),
-            "sidecar": Path(f"{name}_denoised.json"),
-            "out_report": name.parent / self.inputs.out_report,
-            "nmse_text": Path(f"{name}_nmse.txt"),
-        }
-        with_error, draws = bool(self.inputs.error), self.inputs.draws or 0
-        if with_error or draws:
+        config, files, draws = self.config, self._scan(), self.inputs.draws or 0
+        if self.inputs.error or draws:
             require_error_bars(self.settings.method, draws)
-        if with_error:
-            paths["error_image"] = Path(f"{name}_error.nii.gz")
-        source = files.open(config.settings.b0_threshold)
-        drawn, earlier_draws = plan_draws(export.target, draws, files, source)
-        claimed = [*paths.values(), *export.tables]
-        claimed += [path for draw in drawn for path in (draw.target, *draw.tables)]
+        sigma = Path(f"{name}_noise.nii.gz")
+        asked = {
+            kind: Path(f"{name}_{kind}.nii.gz")
+            for kind in ("error", "residual")
+            if getattr(self.inputs, kind)
+        }
+        delivery, stale = self._plan(name, draws, sigma=sigma, **asked)
+        report, confounds = name.parent / self.inputs.out_report, Path(f"{name}_nmse.txt")
         given = self._file("noise_in"), self._file("model_file"), config.settings, config.runtime
-        with self._claim(claimed, [*stale, *earlier_draws]) as outputs:
-            result = denoise_files(files, *given, outputs.work_dir, with_error, draws)
-            staged = {port: outputs.staged(path) for port, path in paths.items()}
-            for each, series in zip(
-                (export, *drawn), (result.denoised, *result.drawn), strict=True
-            ):
-                attrs.evolve(each, target=outputs.staged(each.target)).write(series)
-            if result.error:
-                copy_image(result.error, staged["error_image"])
-            copy_image(result.sigma, staged["noise_image"])
-            copy(result.sidecar, staged["sidecar"])
+        with self._claim([*delivery.paths, report, confounds], stale) as outputs:
+            staged = delivery.moved(outputs.staged)
+            denoise_files([files], [staged], *given, outputs.work_dir)
+            source = files.open(config.settings.b0_threshold)
             raw = attrs.evolve(source, image=real_valued(source.image, source.imaginary))
-            after = real_valued(open_image(result.denoised))
-            write_text(staged["out_report"], flicker_svg(raw, after))
-            write_text(staged["nmse_text"], confounds_csv(type(self).__name__, raw.image, after))
-        return {**paths, "draw_files": [draw.target for draw in drawn]}
+            after = real_valued(open_image(staged.exports["denoised"].target))
+            write_text(outputs.staged(report), flicker_svg(raw, after))
+            write_text(
+                outputs.staged(confounds), confounds_csv(type(self).__name__, raw.image, after)
+            )
+        return {
+            **_series_ports(delivery),
+            **{f"{kind}_image": path for kind, path in asked.items()},
+            "noise_image": sigma,
+            "out_report": report,
+            "nmse_text": confounds,
+            "draw_files": delivery.draws,
+        }
 
 
 class DiFusionSample(DiFusion):
@@ -237,17 +238,24 @@ class DiFusionEvaluate(_Node):
             evaluation=config.evaluation,
             runtime=config.runtime,
         )
-        export, stale = self._plan_export(name)
-        with self._claim([export.target, *export.tables], stale) as outputs:
+        delivery, stale = self._plan(name)
+        with self._claim(delivery.paths, stale) as outputs:
             result = submit(task, outputs.work_dir)
 
             def keep(file: PathLike) -> Path:
                 copy(file, outputs.staged(path := Path(f"{name}_{Path(file).name}")))
                 return path
 
-            attrs.evolve(export, target=outputs.staged(export.target)).write(result.denoised)
+            delivery.moved(outputs.staged).write("denoised", result.denoised)
+            copy(result.sidecar, outputs.staged(delivery.sidecar))
             return {
-                "out_file": export.target,
+                **_series_ports(delivery),
                 **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
                 **{p: list(map(keep, getattr(result, p))) for p in ("maps", "tractograms")},
             }
+
+
+def _series_ports(delivery: Delivery) -> dict[str, Path]:
+    result = delivery.exports["denoised"]
+    tables = dict(zip(("out_bval", "out_bvec"), result.tables, strict=False))
+    return {"out_file": result.target, **tables, "sidecar": delivery.sidecar}

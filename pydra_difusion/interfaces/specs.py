@@ -8,7 +8,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from pydra_difusion.settings import DEVICES, METHODS, PRESETS, STARTS
+from pydra_difusion.settings import DEVICES, METHODS, OUTPUT_TYPES, PRESETS, STARTS
 from pydra_difusion.support.defaults import MAX_DRAWS
 from pydra_difusion.support.version import CODE_VERSION
 
@@ -41,12 +41,14 @@ class DenoiseInputs(TrainInputs):
     csnr = traits.Float(desc="strength")
     rician = traits.Bool(desc="remove the noise floor of a magnitude")
     coils = traits.Either(traits.Float, "auto", desc="the coils of a root sum of squares")
+    output_type = traits.Enum(*OUTPUT_TYPES, desc="what a scan with a phase gives")
 
 
 class ReportingInputs(DenoiseInputs):
     out_report = File(
         "difusion_report.svg", usedefault=True, hash_files=False, desc="name of the reportlet"
     )
+    residual = traits.Bool(desc="also give the raw series less the denoised one")
     error = traits.Bool(desc="also give the expected RMS error of each value")
     draws = traits.Range(0, MAX_DRAWS, desc="also give so many plausible versions of the result")
 
@@ -70,20 +72,25 @@ class TrainOutputs(TraitedSpec):
     model_file = File(exists=True, desc="the trained model")
 
 
-class DenoiseOutputs(TraitedSpec):
+class SeriesOutputs(TraitedSpec):
     out_file = File(exists=True, desc="the denoised series")
+    out_bval = File(exists=True, desc="its b-values, if it has any")
+    out_bvec = File(exists=True, desc="its directions in FSL's frame, if it has any")
+    sidecar = File(exists=True, desc="the acquisition's fields and the record of the run, in JSON")
+
+
+class DenoiseOutputs(SeriesOutputs):
     noise_image = File(exists=True, desc="σ, as a 3D image")
-    sidecar = File(exists=True, desc="settings, warnings and the self-check, in JSON")
     out_report = File(exists=True, desc="a flicker SVG of before and after")
     nmse_text = File(
         exists=True, desc="a CSV of each volume's mean before and after, and its change"
     )
+    residual_image = File(exists=True, desc="the raw series less out_file, if asked for")
     error_image = File(exists=True, desc="the expected RMS error of each value, if asked for")
     draw_files = traits.List(File(exists=True), desc="the draws, each with its gradients beside it")
 
 
-class EvaluateOutputs(TraitedSpec):
-    out_file = File(exists=True, desc="the denoised series")
+class EvaluateOutputs(SeriesOutputs):
     metrics = File(exists=True, desc="metrics.json")
     table = File(exists=True, desc="metrics.tsv")
     report = File(exists=True, desc="report.html")

@@ -18,10 +18,13 @@ _INPUTS = {
 }
 _OUTPUTS = {
     "out_file": "dwi_file",
+    "out_bval": "bval_file",
+    "out_bvec": "bvec_file",
     "noise_image": "noise_image",
     "nmse_text": "confounds",
     "out_report": "report",
     "sidecar": "sidecar",
+    "residual_image": "residual_image",
     "error_image": "error_image",
     "draw_files": "draw_files",
 }
@@ -62,8 +65,8 @@ def init_difusion_wf(
     Workflow
         Its ``inputnode`` takes dwi_file, and optionally bval_file, bvec_file, mask_file,
         phase_file, imaginary_file, metadata_file and noise_in. Its ``outputnode`` gives dwi_file,
-        noise_image, confounds, report and sidecar, and if they are asked for error_image and
-        draw_files.
+        bval_file, bvec_file, noise_image, confounds, report and sidecar, and if they are asked for
+        residual_image, error_image and draw_files.
 
     Examples
     --------

@@ -1,83 +1,91 @@
-"""From a scan's files to the result's files. Each step writes to the current folder."""
+"""From a scan's files to the result's files."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import chdir, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.noise.given import GivenNoise
+from pydra_difusion.method.output import residual_of, with_output_type
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stored import save_estimate
 from pydra_difusion.method.sidecar import describe
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
+from pydra_difusion.scan.delivery import Delivery, draw_names
 from pydra_difusion.scan.export import draw_paths
 from pydra_difusion.scan.formats import open_image, write_image
-from pydra_difusion.scan.source import ScanFiles, open_noise
+from pydra_difusion.scan.joining import Member, join_scans
+from pydra_difusion.scan.series import Scan
+from pydra_difusion.scan.source import ScanFiles, Source, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
-from pydra_difusion.support.files import PathLike, digest, make_folder, write_json
+from pydra_difusion.support.files import PathLike, digest, make_folder
 from pydra_difusion.support.messages import log
 
 if TYPE_CHECKING:
     from pydra_difusion.method.trust.error import ErrorBars
 
 
-class Results(NamedTuple):
-    """The files of a run, under the names of the ports of the workflow `Denoise`."""
-
-    denoised: Path
-    sidecar: Path
-    sigma: Path
-    error: Path | None = None
-    drawn: Sequence[Path] = ()
-
-
 def denoise_files(
-    files: ScanFiles,
+    scans: Sequence[ScanFiles],
+    deliveries: Sequence[Delivery],
     noise_in: PathLike | None,
     model: PathLike | None,
     settings: Settings,
     runtime: Runtime,
     work_dir: Path,
-    with_error: bool = False,
-    draws: int = 0,
-) -> Results:
-    """Estimate the noise, train unless given a `model`, and denoise, all in this process."""
-    files = ScanFiles._make(file and Path(file).absolute() for file in files)
-    digests = files.digests()
-    scan = read_and_prepare(files, noise_in, settings, runtime)
-    model = Path(model or train_or_resume(scan, files, settings, runtime, work_dir)).absolute()
-    with chdir(make_folder(work_dir)):
-        sigma = write_sigma(scan, files)
-        denoised, sidecar = denoise_and_write(scan, files, model, settings, runtime)
-        results = Results(denoised, sidecar, sigma)
-        if with_error or draws:  # the raw values were overwritten, so they are read again
-            scan = PreparedScan.of(files.load(settings.b0_threshold), scan.noise, scan.motion)
-            bars = error_bars(scan, denoised, model, settings, runtime)
-            results = Results(*results[:3], *write_error(bars, files, with_error, draws))
-    if files.digests() != digests:  # the sidecar would name other files than were denoised
-        raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
-    return results
+) -> Path:
+    """Denoise the series of `scans` as one, all in this process, and return the model's file.
+
+    Each image goes from memory to its series' delivery. `work_dir` gets only what training keeps.
+    """
+    digests = [files.digests() for files in scans]
+    scan, members = read_and_prepare(scans, noise_in, settings, runtime)
+    model = Path(model or train_or_resume(scan, scans, settings, runtime, work_dir))
+    result = denoise_and_deliver(scan, members, scans, deliveries, model, settings, runtime)
+    draws = max(len(delivery.draws) for delivery in deliveries)
+    if (with_error := _wanted("error", deliveries)) or draws:
+        # The raw values were overwritten, so they are read again.
+        scan = PreparedScan.of(_read(scans, settings)[0], scan.noise, scan.motion)
+        bars = error_bars(scan, result, model, settings, runtime)
+        if with_error:
+            _deliver("error", bars.rms(), members, deliveries)
+        for number, name in enumerate(draw_names(draws), 1):
+            _deliver(name, bars.draw(number), members, deliveries)
+    for files, before in zip(scans, digests, strict=True):
+        if files.digests() != before:  # the sidecar would name other files than were denoised
+            raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
+    return model
 
 
 def read_and_prepare(
-    files: ScanFiles, noise_in: PathLike | None, settings: Settings, runtime: Runtime
-) -> PreparedScan:
-    """Read a scan, and measure its noise and its motion."""
-    source = files.open(settings.b0_threshold)
-    given = GivenNoise(noise_in, open_noise(noise_in, source.image).read()) if noise_in else None
-    return prepare_scan(source.load(), runtime, settings.coils, given)
+    scans: Sequence[ScanFiles], noise_in: PathLike | None, settings: Settings, runtime: Runtime
+) -> tuple[PreparedScan, list[Member]]:
+    """Read series as one scan, and measure its noise and its motion."""
+    given = None
+    if noise_in:
+        given = GivenNoise(noise_in, open_noise(noise_in, open_image(scans[0].dwi)).read())
+    scan, members = _read(scans, settings)
+    return prepare_scan(scan, runtime, settings.coils, given), members
 
 
 def train_or_resume(
-    scan: PreparedScan, files: ScanFiles, settings: Settings, runtime: Runtime, work_dir: Path
+    scan: PreparedScan,
+    scans: Sequence[ScanFiles],
+    settings: Settings,
+    runtime: Runtime,
+    work_dir: Path,
 ) -> Path:
     """The file of a model trained on `scan`, going on from what an earlier try left."""
-    estimate = save_estimate(work_dir / "noise.safetensors", scan)
-    checkpoints = checkpoints_in(work_dir, [files], [estimate], settings)
+    with TemporaryDirectory(dir=make_folder(work_dir)) as scratch:
+        estimate = save_estimate(Path(scratch, "noise.safetensors"), scan)
+        checkpoints = checkpoints_in(work_dir, scans, [estimate], settings)
     path = checkpoints.folder / "model.safetensors"
     with suppress(InputError):  # it is missing, or damaged
         load_model(path)
@@ -94,46 +102,83 @@ def checkpoints_in(
 
 
 def write_sigma(scan: PreparedScan, files: ScanFiles) -> Path:
-    """Write the noise level σ as an image."""
+    """Write the noise level σ as an image in the current folder."""
     return write_image("sigma.nii", scan.stack.to_image(scan.noise.sigma), open_image(files.dwi))
 
 
-def denoise_and_write(
+def denoise_and_deliver(
     scan: PreparedScan,
-    files: ScanFiles,
+    members: Sequence[Member],
+    scans: Sequence[ScanFiles],
+    deliveries: Sequence[Delivery],
     model: PathLike,
     settings: Settings,
     runtime: Runtime,
     shards: Iterable[DenoisedVolume] | None = None,
-) -> tuple[Path, Path]:
-    """Denoise `scan` in place, and write it and its sidecar."""
-    trained, raw = load_model(model), open_image(files.dwi)
-    digests = files.digests() | {"model_sha256": digest(model)}
+) -> np.ndarray:
+    """Denoise `scan` in place, and return the result once each delivery has all but its error."""
+    trained, sources = load_model(model), _open(scans, settings)
+    digests = [files.digests() | {"model_sha256": digest(model)} for files in scans]
     outcome = apply_model(scan, trained, settings, runtime, shards)
     for message in outcome.warnings:
         log.warning("%s: %s", scan.stack.scan.name, message)
-    sidecar = describe(outcome, scan, trained, digests)
-    image = write_image("denoised.nii", scan.result(raw.is_complex), raw)
-    return image, write_json("denoised.json", sidecar)
+    for place, (source, delivery) in enumerate(zip(sources, deliveries, strict=True)):
+        record = describe(outcome, scan, trained, digests, members, place)
+        delivery.write_sidecar(source.fields | record)
+        level = members[place].level(scan.noise.levels) if len(members) > 1 else 1
+        delivery.write("sigma", scan.stack.to_image(scan.noise.sigma) * level)
+    result = with_output_type(scan, settings).result(sources[0].gives_complex(settings.output_type))
+    _deliver("denoised", result, members, deliveries)
+    if _wanted("residual", deliveries):
+        residual = residual_of(_read(scans, settings)[0], scan, result, settings)
+        _deliver("residual", residual, members, deliveries)
+    return result
 
 
 def error_bars(
-    raw: PreparedScan, denoised: PathLike, model: PathLike, settings: Settings, runtime: Runtime
+    raw: PreparedScan,
+    denoised: PathLike | np.ndarray,
+    model: PathLike,
+    settings: Settings,
+    runtime: Runtime,
 ) -> "ErrorBars":
-    """Those of the file `denoised`, which was made of `raw`."""
+    """Those of `denoised`, which was made of `raw`."""
     from pydra_difusion.method.trust.error import ErrorBars
 
-    result = open_image(denoised)
-    if result.shape != raw.stack.scan.data.shape:
-        cause = f"has another shape than {raw.stack.scan.name}"
-        raise refusal(denoised, cause, "Give the result of that scan")
-    return ErrorBars(raw, result.read(), load_model(model), settings, runtime)
+    if not isinstance(denoised, np.ndarray):
+        if (image := open_image(denoised)).shape != raw.stack.scan.data.shape:
+            cause = f"has another shape than {raw.stack.scan.name}"
+            raise refusal(denoised, cause, "Give the result of that scan")
+        denoised = image.read()
+    return ErrorBars(
+        with_output_type(raw, settings), denoised, load_model(model), settings, runtime
+    )
 
 
 def write_error(
     bars: "ErrorBars", files: ScanFiles, with_error: bool, draws: int
 ) -> tuple[Path | None, list[Path]]:
-    """Write the error as an image if that is asked for, and each draw as soon as it is made."""
+    """Write to the current folder the error if it is asked for, and each draw as it is made."""
     raw, names = open_image(files.dwi), draw_paths("denoised.nii", draws)
     error = write_image("error.nii", bars.rms(), raw) if with_error else None
     return error, [write_image(name, bars.draw(n), raw) for n, name in enumerate(names, 1)]
+
+
+def _open(scans: Sequence[ScanFiles], settings: Settings) -> list[Source]:
+    return [files.open(settings.b0_threshold) for files in scans]
+
+
+def _read(scans: Sequence[ScanFiles], settings: Settings) -> tuple[Scan, list[Member]]:
+    sources = _open(scans, settings)
+    return join_scans([each.load for each in sources], sum(s.image.shape[3] for s in sources))
+
+
+def _wanted(name: str, deliveries: Sequence[Delivery]) -> bool:
+    return any(delivery.path(name) for delivery in deliveries)
+
+
+def _deliver(
+    name: str, values: np.ndarray, members: Sequence[Member], deliveries: Sequence[Delivery]
+) -> None:
+    for member, delivery in zip(members, deliveries, strict=True):
+        delivery.write(name, values[..., member.volumes])

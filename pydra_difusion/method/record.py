@@ -3,6 +3,19 @@
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.support.files import Json
 
+#: The keys of a run's record. A sidecar's others are the input's acquisition fields.
+_KEYS = (
+    *("format_version", "input", "joined", "settings", "versions", "computed_on", "warnings"),
+    *("self_check", "trusted", "detail", "independent", "backed_off", "unchanged_volumes"),
+    *("noise", "motion", "phase", "contrast_gain", "stopping_steps", "start_sha256"),
+    *("steps_taken", "kept_step", "loss"),
+)
+
+
+def own_record(sidecar: Json) -> Json:
+    """A sidecar without the fields that it carries over from the input."""
+    return {key: value for key, value in sidecar.items() if key in _KEYS}
+
 
 def was_denoised(sidecar: Json) -> bool:
     """False if the scan came back as it was. A result may lack a self-check and be denoised."""

@@ -1,13 +1,17 @@
 """The JSON record that goes with a denoised image."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
+from pydra_difusion.method.joined import with_numbering
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.pipeline import Outcome
 from pydra_difusion.method.prepare.motion import rms_displacement
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.scan.joining import Member
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import versions
 
@@ -15,27 +19,42 @@ FORMAT_VERSION = 3
 _LOSS_POINTS = 100
 
 
-def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[str, str]) -> Json:
-    """What was done to which input, and how the result checked out."""
+def describe(
+    outcome: Outcome,
+    scan: PreparedScan,
+    model: Model,
+    digests: Sequence[dict[str, str]],
+    members: Sequence[Member],
+    place: int,
+) -> Json:
+    """What was done to the series at this `place` among the scan's, and how it checked out."""
     applied, findings, motion = outcome.applied, outcome.applied.findings, scan.motion
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
+    member, own = members[place], members[place].volumes
+    unchanged = findings.unchanged_volumes if findings else []
+    given_back = findings.given_back if findings else None
+    joined = [
+        {"sha256": files["sha256"], "volumes": each.volumes.stop - each.volumes.start}
+        for files, each in zip(digests, members, strict=True)
+    ]
+    warnings = with_numbering(outcome.warnings, member) if len(members) > 1 else outcome.warnings
     return {
         "format_version": FORMAT_VERSION,
-        "input": digests | {"shape": scan.stack.scan.data.shape},
+        "input": digests[place] | {"shape": scan.stack.scan.data[..., own].shape},
+        "joined": {"series": joined, "place": place} if len(members) > 1 else None,
         "settings": attrs.asdict(outcome.settings),
         "versions": versions(),
         "computed_on": outcome.computed_on,
-        "warnings": outcome.warnings,
+        "warnings": warnings,
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
         "detail": applied.detail and attrs.asdict(applied.detail),
         "independent": applied.independence and applied.independence._asdict(),
-        "backed_off": findings and findings.given_back,
-        "unchanged_volumes": findings.unchanged_volumes if findings else [],
-        "noise": _noise(scan) if outcome.self_check else None,
-        "motion": None if motion is None else rms_displacement(scan.stack, motion).round(3),
-        "phase": scan.phase
-        and {"from": scan.stack.scan.phase_source, "smoothing": scan.phase.widths},
+        "backed_off": None if given_back is None else given_back[own],
+        "unchanged_volumes": [n - own.start for n in unchanged if own.start <= n < own.stop],
+        "noise": _noise(scan, member, len(members) > 1) if outcome.self_check else None,
+        "motion": None if motion is None else rms_displacement(scan.stack, motion)[own].round(3),
+        "phase": scan.phase and {"from": member.phase_source, "smoothing": scan.phase.widths},
         "contrast_gain": applied.contrast_gain,
         "stopping_steps": applied.stopping_steps,
         "start_sha256": model.start_sha256,
@@ -45,13 +64,13 @@ def describe(outcome: Outcome, scan: PreparedScan, model: Model, digests: dict[s
     }
 
 
-def _noise(scan: PreparedScan) -> Json:
+def _noise(scan: PreparedScan, member: Member, is_joined: bool) -> Json:
     noise, stack = scan.noise, scan.stack
     median, of_volumes = np.median(noise.sigma[stack.tissue]), np.full(len(stack.data), np.nan)
     of_volumes[stack.volumes] = median * noise.levels[stack.volumes]
     return {
-        "median_sigma": median,
-        "volume_sigma": of_volumes,
+        "median_sigma": median * member.level(noise.levels) if is_joined else median,
+        "volume_sigma": of_volumes[member.volumes],
         "given": noise.given,
         "lowered_by": noise.lowered_by,
         "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],

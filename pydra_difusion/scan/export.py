@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -13,14 +14,14 @@ from pydra_difusion.scan.formats import (
     copy_image,
     files_written,
     holds_table,
-    require_fit,
     stem,
+    write_image,
 )
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import beside, fits_a_copy, vectors_as_given, write_gradients
-from pydra_difusion.support.files import PathLike
+from pydra_difusion.support.files import Json, PathLike
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +32,7 @@ class Export:
     scan: Image
     in_header: np.ndarray | None = None
     in_files: Gradients | None = None
+    fields: Json = attrs.field(factory=dict)
 
     @classmethod
     def plan(cls, target: PathLike, files: ScanFiles, source: Source, always: bool = False) -> Self:
@@ -40,27 +42,32 @@ class Export:
         too, and has chosen a format that never holds one. With `always` it goes there even then.
         """
         target, scan, gradients = Path(target), source.image, source.gradients
-        require_fit(target, scan, scan.is_complex)
+        export = partial(cls, target, scan, fields=source.fields)
         if gradients is None or gradients.bvecs is None or not spans_space(scan.affine):
-            return cls(target, scan)
+            return export(in_files=gradients if always else None)
         vectors = vectors_as_given(scan, files.bval, files.bvec)
         table = np.column_stack([vectors @ fsl_to_world(scan.affine).T, gradients.bvals])
         from_header = not (files.bval or files.bvec) and scan.scanner_table is not None
         needed = always or holds_table(target) or not fits_a_copy(scan, files.bval, files.bvec)
         if needed and not holds_table(target, table):
-            return cls(target, scan, table, attrs.evolve(gradients, bvecs=vectors))
-        return cls(target, scan, scan.scanner_table if from_header else table)
+            return export(table, attrs.evolve(gradients, bvecs=vectors))
+        return export(scan.scanner_table if from_header else table)
 
     @property
     def tables(self) -> list[Path]:
         """The bval and bvec files that will be written."""
-        return [beside(self.target, end) for end in (".bval", ".bvec")] if self.in_files else []
+        if not self.in_files:
+            return []
+        endings = (".bval",) if self.in_files.bvecs is None else (".bval", ".bvec")
+        return [beside(self.target, ending) for ending in endings]
 
-    def write(self, denoised: PathLike) -> Path:
-        """Convert what the workflow wrote."""
+    def write(self, values: np.ndarray | PathLike) -> Path:
+        """Write an image from memory, or convert the file that a workflow wrote."""
         if self.in_files:
             write_gradients(self.target, self.in_files)
-        return copy_image(denoised, self.target, self.scan, self.in_header)
+        if isinstance(values, np.ndarray):
+            return write_image(self.target, values, self.scan, self.in_header, self.fields)
+        return copy_image(values, self.target, self.scan, self.in_header, self.fields)
 
 
 def draw_numbers(count: int) -> list[str]:

@@ -100,6 +100,14 @@ def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: 
         raise refusal(name, cause, cure)
 
 
+def gives_complex(name: object, output_type: str, is_complex: bool, has_phase: bool) -> bool:
+    """Whether a scan's result of this type is complex. One that it cannot give is refused."""
+    if output_type in ("real", "complex") and not has_phase:
+        cause = f"has no phase, which a {output_type} result needs"
+        raise refusal(name, cause, "Give its phase, or leave the output type out")
+    return is_complex if output_type == "auto" else output_type == "complex"
+
+
 def require_scan_memory(name: object, shape: Shape, has_phase: bool) -> None:
     """Refuse a scan that, with the work on it, would not fit in memory."""
     require_memory(name, memory_needed(shape, has_phase))

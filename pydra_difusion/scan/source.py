@@ -9,13 +9,20 @@ import numpy as np
 from pydra_difusion.scan.formats import Image, files_read, on_grid_of, open_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.limits import require_series
-from pydra_difusion.scan.metadata import part_named, read_metadata, slice_axis
+from pydra_difusion.scan.metadata import (
+    acquisition_fields,
+    part_named,
+    read_sidecar,
+    scanner_filter_notes,
+    slice_axis,
+)
 from pydra_difusion.scan.series import (
     PHASE_CURE,
     Scan,
     checked_mask,
     checked_scan,
     from_parts,
+    gives_complex,
     require_one_phase,
     require_scan_memory,
     with_phase,
@@ -24,7 +31,7 @@ from pydra_difusion.scan.tables import beside, find_tables, read_gradients
 from pydra_difusion.support.defaults import B0_THRESHOLD, REGION_NAMES
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import unknown
-from pydra_difusion.support.files import PathLike, digest
+from pydra_difusion.support.files import Json, PathLike, digest
 
 
 @attrs.frozen(eq=False)
@@ -40,11 +47,16 @@ class Source:
     phase_unit: object = None  # as its sidecar states it
     imaginary: Image | None = None
     notes: tuple[str, ...] = ()  # about its sidecars
+    fields: Json = attrs.field(factory=dict)  # of its acquisition, which its results carry on
 
     @property
     def has_phase(self) -> bool:
         """Whether it is complex, in one file or in two."""
         return self.image.is_complex or bool(self.phase or self.imaginary)
+
+    def gives_complex(self, output_type: str) -> bool:
+        """Whether its result of this type is complex. One that it cannot give is refused."""
+        return gives_complex(self.image.path, output_type, self.image.is_complex, self.has_phase)
 
     def load(self) -> Scan:
         """Read the voxels, if they and the work on them fit in memory."""
@@ -99,14 +111,15 @@ def open_scan(
     mask: PathLike | None = None,
     phase: PathLike | None = None,
     imaginary: PathLike | None = None,
-    metadata: PathLike | None = None,
+    metadata: PathLike | Json | None = None,
     *,
     b0_threshold: float = B0_THRESHOLD,
     lone_volume: bool = False,
 ) -> Source:
     """Check a scan's headers, gradients and mask. `lone_volume` lets a 3D image through."""
     image = open_image(dwi)
-    fields, notes = read_metadata(image, metadata)
+    sidecar, notes = read_sidecar(image, metadata)
+    fields, acquisition = image.metadata | sidecar, acquisition_fields(image, sidecar)
     if part_named(image, fields) == "phase":
         raise refusal(image.path, "is a phase image", PHASE_CURE)
     require_one_phase(image.path, image.is_complex, phase, imaginary)
@@ -119,16 +132,18 @@ def open_scan(
         slice_axis(image, fields),
         is_3d=fields.get("MRAcquisitionType") == "3D",
         imaginary=_open_part(imaginary, image) if imaginary else None,
-        notes=notes,
+        notes=notes + scanner_filter_notes(acquisition),
+        fields=acquisition,
     )
     if not phase:
         return source
     phase_image = _open_part(phase, image)
-    of_phase, more = read_metadata(open_image(phase))
+    of_phase, more = read_sidecar(phase_image)
+    of_phase = phase_image.metadata | of_phase
     if part_named(phase_image, of_phase) == "mag":
         raise refusal(phase, "is a magnitude image", "Give the phase image")
     return attrs.evolve(
-        source, phase=phase_image, phase_unit=of_phase.get("Units"), notes=notes + more
+        source, phase=phase_image, phase_unit=of_phase.get("Units"), notes=source.notes + more
     )
 
 

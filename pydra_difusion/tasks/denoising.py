@@ -12,13 +12,15 @@ import attrs
 from fileformats.generic import File
 
 from pydra_difusion.method.model import load_model
+from pydra_difusion.scan.delivery import Delivery
+from pydra_difusion.scan.joining import Member
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, SIGMA, task
+from pydra_difusion.tasks.ports import DENOISED, RESIDUAL, SIGMA, TABLES, task
 
 if TYPE_CHECKING:
     from pydra_difusion.method.denoiser import DenoisedVolume
@@ -45,7 +47,7 @@ def estimate_noise(
 
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
     settings = Settings(b0_threshold=b0_threshold, coils=coils)
-    scan = read_and_prepare(files, noise_in, settings, runtime)
+    scan, _ = read_and_prepare([files], noise_in, settings, runtime)
     return save_estimate("noise.safetensors", scan), write_sigma(scan, files)
 
 
@@ -100,15 +102,11 @@ def sample(
     phase: Series | None = None,
     imaginary: Content | None = None,
     metadata: Content | None = None,
-) -> tuple[File, File]:
+    with_residual: bool = False,
+) -> tuple[File, File, File | None, File | None, File | None]:
     """Denoise a scan with a model, and check the result."""
-    return _finish(
-        ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata),
-        noise,
-        model,
-        settings,
-        runtime,
-    )
+    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
+    return _finish(files, noise, model, settings, runtime, with_residual)
 
 
 def sample_shard(
@@ -160,7 +158,8 @@ def merge_shards(
     imaginary: Content | None = None,
     metadata: Content | None = None,
     runtime: Runtime = Runtime(),
-) -> tuple[File, File]:
+    with_residual: bool = False,
+) -> tuple[File, File, File | None, File | None, File | None]:
     """Put the shards together, into what Sample would have given.
 
     Parameters
@@ -172,7 +171,7 @@ def merge_shards(
 
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
     on_cpu = attrs.evolve(runtime, device="cpu")  # it asks for no GPU, and probes a few slices only
-    return _finish(files, noise, model, settings, on_cpu, load_shards(shards))
+    return _finish(files, noise, model, settings, on_cpu, with_residual, load_shards(shards))
 
 
 def load_prepared(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
@@ -207,13 +206,22 @@ def _finish(
     model: Content,
     settings: Settings,
     runtime: Runtime,
+    with_residual: bool,
     shards: Iterable["DenoisedVolume"] | None = None,
-) -> tuple[Path, Path]:
-    from pydra_difusion.method.files import denoise_and_write
+) -> tuple[Path, Path, Path | None, Path | None, Path | None]:
+    from pydra_difusion.method.files import denoise_and_deliver
 
-    return denoise_and_write(
-        load_prepared(files, noise, settings), files, model, settings, runtime, shards
+    here, source = Path.cwd(), files.open(settings.b0_threshold)
+    image, sidecar = here / "denoised.nii", here / "denoised.json"
+    residual = here / "residual.nii" if with_residual else None
+    delivery = Delivery.plan(
+        files, source, settings.output_type, image, sidecar, 0, True, residual=residual
     )
+    scan = load_prepared(files, noise, settings)
+    whole = Member.alone(scan.stack.scan)
+    denoise_and_deliver(scan, [whole], [files], [delivery], model, settings, runtime, shards)
+    bval, bvec, *_ = *delivery.exports["denoised"].tables, None, None
+    return image, sidecar, bval, bvec, residual
 
 
 _IN_PLACE = Needs(memory_factor=1.25)
@@ -227,6 +235,6 @@ EstimateNoise = _IN_PLACE(
 )
 Train = _TRAINING(task(train, "Train", model="The trained model."))
 TrainShared = _TRAINING(task(train_shared, "TrainShared", model="The trained model."))
-Sample = _SAMPLING(task(sample, "Sample", **DENOISED))
+Sample = _SAMPLING(task(sample, "Sample", **DENOISED, **TABLES, **RESIDUAL))
 SampleShard = _SHARD(task(sample_shard, "SampleShard", volumes="The shard's denoised volumes."))
-MergeShards = _MERGING(task(merge_shards, "MergeShards", **DENOISED))
+MergeShards = _MERGING(task(merge_shards, "MergeShards", **DENOISED, **TABLES, **RESIDUAL))

@@ -27,6 +27,7 @@ COMMON_INPUTS = {
     "sidecar": "The record of the denoising run.",
     "sigma": "The noise level σ as an image.",
     "with_error": "Whether to give the expected RMS error of each value too.",
+    "with_residual": "Whether to give the residual too.",
     "draws": "How many plausible versions of the denoised series to give too.",
     "title": "The heading of the report.",
     "b0_threshold": "The highest b-value of a b0, in s/mm².",
@@ -37,12 +38,17 @@ COMMON_INPUTS = {
 }
 DENOISED = {
     "denoised": "The denoised series.",
-    "sidecar": "Settings, warnings and the self-check, in JSON.",
+    "sidecar": "The acquisition's fields, the settings, warnings and the self-check, in JSON.",
 }
 ERROR = {
     "error": "The expected RMS error of each value, if it was asked for.",
     "drawn": "The draws, whose spread is the uncertainty of whatever is computed from them.",
 }
+TABLES = {
+    "out_bval": "The b-values of the denoised series, if it has any.",
+    "out_bvec": "Its directions in FSL's frame, if it has any.",
+}
+RESIDUAL = {"residual": "The raw series less the denoised one, if that was asked for."}
 SIGMA = {"sigma": COMMON_INPUTS["sigma"]}
 
 

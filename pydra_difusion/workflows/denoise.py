@@ -21,7 +21,7 @@ from pydra_difusion.tasks.denoising import (
 )
 from pydra_difusion.tasks.errors import EstimateError
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, wired
+from pydra_difusion.tasks.ports import DENOISED, ERROR, RESIDUAL, SIGMA, TABLES, wired
 
 _VOLUMES_A_SHARD, _MOST_SHARDS = 8, 16
 
@@ -41,7 +41,10 @@ def _denoise(
     noise_in: Content | None = None,
     with_error: bool = False,
     draws: int = 0,
-) -> tuple[File, File, File, File, File | None, list[File], File]:
+    with_residual: bool = False,
+) -> tuple[
+    File, File, File, File, File | None, list[File], File, File | None, File | None, File | None
+]:
     """Estimate the noise, train unless given a `model`, and sample.
 
     Examples
@@ -55,6 +58,8 @@ def _denoise(
     entry = (load_model(model).settings if model else settings).entry
     if with_error or draws:
         require_error_bars(entry.name, draws)
+    if settings.output_type != "auto":  # so that it is refused before training
+        ScanFiles(**files).open(settings.b0_threshold).gives_complex(settings.output_type)
     estimate = EstimateNoise(
         **files,
         noise_in=noise_in,
@@ -68,21 +73,29 @@ def _denoise(
         training = Train(**given, settings=settings.for_training(), runtime=runtime)
         model = workflow.add(training, name="train").model
     given |= {"model": model, "settings": settings}
+    last = {"runtime": runtime, "with_residual": with_residual}
     if entry.shardable:
         count = min(math.ceil(open_image(dwi).shape[3] / _VOLUMES_A_SHARD), _MOST_SHARDS)
         each = SampleShard(**given, shards=count, runtime=runtime).split(shard=list(range(count)))
         shards = workflow.add(each.combine("shard"), name="sample")
-        result = workflow.add(
-            MergeShards(**given, shards=shards.volumes, runtime=runtime), name="merge"
-        )
+        merging = MergeShards(**given, **last, shards=shards.volumes)
+        result = workflow.add(merging, name="merge")
     else:
-        result = workflow.add(Sample(**given, runtime=runtime), name="sample")
+        result = workflow.add(Sample(**given, **last), name="sample")
     error, drawn = None, []
     if with_error or draws:
         given |= {"denoised": result.denoised, "with_error": with_error, "draws": draws}
         bars = workflow.add(EstimateError(**given, runtime=runtime), name="estimate_error")
         error, drawn = bars.error, bars.drawn
-    return result.denoised, result.sidecar, measured.sigma, model, error, drawn, measured.noise
+    of_run = measured.sigma, model, error, drawn, measured.noise
+    return (
+        result.denoised,
+        result.sidecar,
+        *of_run,
+        result.out_bval,
+        result.out_bvec,
+        result.residual,
+    )
 
 
 def _train_model(
@@ -128,5 +141,7 @@ Denoise = wired(
     trained_model="The model that was used.",
     **ERROR,
     noise_estimate="The estimate from EstimateNoise.",
+    **TABLES,
+    **RESIDUAL,
 )
 TrainModel = wired(_train_model, "TrainModel", model="The trained model.")

@@ -20,11 +20,9 @@ class RealViews(NamedTuple):
 
 def add_real_views(files: ScanFiles, denoised: File, b0_threshold: float) -> RealViews:
     """Add what a complex scan needs for that to the workflow that is being built."""
-    is_complex = open_image(files.dwi).is_complex
-    if not (is_complex or files.phase or files.imaginary):
+    if not (open_image(files.dwi).is_complex or files.phase or files.imaginary):
         return RealViews(files.dwi, None, denoised)
     given = {port: getattr(files, port) for port in ("dwi", "bval", "bvec", "phase", "imaginary")}
     parts = workflow.add(JoinParts(**given, b0_threshold=b0_threshold))
-    if is_complex:
-        denoised = workflow.add(TakeMagnitude(image=denoised)).magnitude
-    return RealViews(parts.magnitude, parts.joined, denoised)
+    result = workflow.add(TakeMagnitude(image=denoised))  # of whichever output type
+    return RealViews(parts.magnitude, parts.joined, result.magnitude)

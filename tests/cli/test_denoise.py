@@ -2,7 +2,6 @@ import errno
 import hashlib
 import os
 import pickle
-import shutil
 import signal
 import subprocess
 import sys
@@ -142,13 +141,13 @@ def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
 def test_a_full_disk_leaves_no_partial_file_and_the_next_run_goes_on(
     difusion, dwi, tiny, tmp_path, monkeypatch
 ):
-    def fill(source, target, size):
-        target.write(source.read(1000))
+    def fill(image, files):
+        files["image"].fileobj.write(bytes(1000))
         raise OSError(errno.ENOSPC, "No space left on device")
 
     out = tmp_path / "out" / "a.nii"
     with monkeypatch.context() as patch:
-        patch.setattr(shutil, "copyfileobj", fill)
+        patch.setattr(nib.Nifti1Image, "to_file_map", fill)
         answer = difusion("denoise", dwi, out, *tiny)
     assert (answer.status, answer.err.count("\n"), "No space left" in answer.err) == (1, 1, True)
     assert [p for p in out.parent.iterdir() if p.is_file()] == []

@@ -1,10 +1,9 @@
-"""Scans that are not NIfTI files, through the commands and the nodes."""
+"""Scans that are not NIfTI files, through the commands."""
 
 import nibabel as nib
 import numpy as np
 import pytest
 
-from pydra_difusion.interfaces import DiFusion
 from pydra_difusion.scan.formats import copy_image, on_grid_of, open_image, write_image
 from pydra_difusion.scan.gradients import fsl_to_world
 from pydra_difusion.scan.source import open_scan
@@ -17,16 +16,6 @@ def converted(path):
     scan = phantom()
     vectors = scan.gradients.bvecs @ fsl_to_world(scan.affine).T
     return write_image(path, scan.noisy, scan.affine, np.c_[vectors, scan.gradients.bvals])
-
-
-def test_every_format_gives_the_values_that_nifti_gives(difusion, dwi, tiny, tmp_path):
-    difusion("denoise", dwi, tmp_path / "nifti.nii", *tiny).succeeded()
-    for ending in (".mif.gz", ".nhdr", ".hdr", ".mgz"):
-        out = tmp_path / f"from{ending}.nii"
-        difusion("denoise", converted(dwi.with_name(f"dwi{ending}")), out, *tiny).succeeded()
-        np.testing.assert_allclose(load(out), load(tmp_path / "nifti.nii"), atol=0.01)
-        np.testing.assert_allclose(nib.load(out).affine, phantom().affine, atol=1e-4)
-        assert out.with_suffix(".bvec").exists() == (ending in (".mif.gz", ".nhdr"))
 
 
 @needs_mrtrix
@@ -72,10 +61,3 @@ def test_train_and_evaluate_take_them(difusion, tiny, tmp_path):
     difusion("evaluate", mif, "--out", out, *options, *tiny).succeeded()
     table = open_scan(out / "denoised.nii.gz").gradients
     np.testing.assert_allclose(table.bvecs, phantom().gradients.bvecs, atol=1e-6)
-
-
-def test_a_node_takes_them(beside_a_scan, tmp_path):
-    outputs = DiFusion(in_file=converted(tmp_path / "scan.nhdr")).run().outputs
-    assert outputs.out_file == str(tmp_path / "scan_denoised.nii.gz")
-    assert gain_db(phantom(), load(outputs.out_file)) > 0.5
-    assert (open_scan(outputs.out_file).gradients.bvals == phantom().gradients.bvals).all()

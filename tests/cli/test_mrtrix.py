@@ -1,8 +1,10 @@
+import re
 import shlex
 
 import pytest
 
 from pydra_difusion import InputError, Settings
+from pydra_difusion.cli import main
 from pydra_difusion.cli.mrtrix import from_dwidenoise
 from tests.helpers import load, phantom, save
 from tests.scan.mrtrix import mrtrix, needs_mrtrix
@@ -15,6 +17,7 @@ from tests.scan.mrtrix import mrtrix, needs_mrtrix
         ("a -mask m b -quiet -info -debug", "a --mask=m b --quiet --verbose --debug"),
         ("-fslgrad vecs vals", "--bvec=vecs --bval=vals"),
         ("-grad g -nthreads 0", "--bvec=g --threads=1"),
+        ("- - --mask - -noise -", "./- ./- --mask ./- --noise=-"),
         ("--nthreads 4 -nthr 4 -fo", "--threads=4 --threads=4 --force"),
     ],
 )
@@ -35,10 +38,19 @@ def test_our_own_options_are_left_alone(line):
 
 @pytest.mark.parametrize(
     ("line", "cause"),
-    [("a b -fslgrad vecs", "BVECS BVALS"), ("a b -n 2", "-noise or -nthreads"), ("- b", "pipe")],
+    [("a b -fslgrad vecs", "BVECS BVALS"), ("a b -n 2", "-noise or -nthreads")],
 )
 def test_a_line_that_cannot_be_followed_gets_one_line(difusion, line, cause):
     difusion("denoise", *line.split()).refused(cause)
+
+
+def test_the_help_lists_the_spellings_of_mrtrix_and_itself(capsys):
+    with pytest.raises(SystemExit):
+        main(["denoise", "-help"])
+    shown = capsys.readouterr().out
+    assert re.search(r"^ *-fslgrad BVECS BVALS +--bvec and --bval", shown, re.MULTILINE)
+    assert re.search(r"^ *-datatype TYPE +ignored", shown, re.MULTILINE)
+    assert re.search(r"│ --help\b", shown)
 
 
 def test_a_whole_dwidenoise_line_gives_what_ours_gives(difusion, beside_a_scan, tmp_path):

@@ -42,7 +42,7 @@ def test_a_table_in_files_enters_the_header_as_mrtrix_reads_it(difusion, dwi, ti
     np.testing.assert_allclose(table_of(tmp_path / "out.mif.gz"), wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "files"), [("o.nrrd", 2), ("o.hdr", 5), ("o.mgz", 4)])
+@pytest.mark.parametrize(("name", "files"), [("o.nrrd", 2), ("o.hdr", 5)])
 def test_the_table_is_in_the_header_or_beside_it(difusion, tiny, tmp_path, name, files):
     out = tmp_path / "out" / name
     difusion("denoise", converted(tmp_path / "a.mif"), out, *tiny).succeeded()

@@ -43,14 +43,14 @@ def test_no_output_of_any_command_is_an_input(difusion, beside_a_scan, tmp_path,
 
 def meanwhile(monkeypatch, act):
     """Have `act` called once, in the middle of the next run."""
-    real = method_files.write_sigma
+    real = method_files.apply_model
 
-    def write_sigma(*arguments):
-        monkeypatch.setattr(method_files, "write_sigma", real)
+    def apply_model(*arguments):
+        monkeypatch.setattr(method_files, "apply_model", real)
         act()
         return real(*arguments)
 
-    monkeypatch.setattr(method_files, "write_sigma", write_sigma)
+    monkeypatch.setattr(method_files, "apply_model", apply_model)
 
 
 @pytest.mark.parametrize("force", [[], ["--force"]])

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from pydra_difusion.scan.formats.grid import on_grid_of
 from pydra_difusion.scan.formats.image import Image, Template, affine_of, as_series, spans_space
 from pydra_difusion.scan.gradients import with_lengths_in_b
 from pydra_difusion.support.errors import InputError, refusal
-from pydra_difusion.support.files import PathLike, readable
+from pydra_difusion.support.files import Json, PathLike, readable
 
 __all__ = [
     "ENDINGS",
@@ -70,26 +71,36 @@ def open_image(path: PathLike) -> Image:
 
 
 def write_image(
-    path: PathLike, data: np.ndarray, like: Template, table: np.ndarray | None = None
+    path: PathLike,
+    data: np.ndarray,
+    like: Template,
+    table: np.ndarray | None = None,
+    fields: Json | None = None,
 ) -> Path:
     """Write `data` with the geometry and other fields of the image `like`, or with an affine.
 
     A format with a place for gradients gets `table`, whose rows are x, y, z in scanner axes and b.
     By default it gets the table in the header of `like`, if that has as many volumes. A vector's
     length scales its b, as in MRtrix, so that every format states the same b-values.
+
+    MRtrix reads no sidecar, so its formats get the acquisition's `fields` too.
     """
     require_fit(path, like, np.iscomplexobj(data))
     if table is None and isinstance(like, Image) and like.shape[3] == as_series(data).shape[3]:
         with suppress(InputError):  # a damaged table is refused by whoever needs it
             table = like.scanner_table
-    _format_of(path).write(
-        Path(path), data, like, None if table is None else with_lengths_in_b(table)
-    )
+    write = _format_of(path).write
+    write = partial(mif.write_mif, fields=fields) if write is mif.write_mif else write
+    write(Path(path), data, like, None if table is None else with_lengths_in_b(table))
     return Path(path).absolute()
 
 
 def copy_image(
-    source: PathLike, target: PathLike, like: Image | None = None, table: np.ndarray | None = None
+    source: PathLike,
+    target: PathLike,
+    like: Image | None = None,
+    table: np.ndarray | None = None,
+    fields: Json | None = None,
 ) -> Path:
     """Copy an image into the format that the name of `target` asks for.
 
@@ -101,7 +112,8 @@ def copy_image(
         return Path(target).absolute()
     image = open_image(source)
     data = on_grid_of(image, like or image).read()
-    return write_image(target, data if data.shape[3] > 1 else data[..., 0], like or image, table)
+    data = data if data.shape[3] > 1 else data[..., 0]
+    return write_image(target, data, like or image, table, fields)
 
 
 def require_fit(path: PathLike, like: Template, is_complex: bool) -> None:

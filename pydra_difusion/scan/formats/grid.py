@@ -1,5 +1,6 @@
 """Images that share their voxels, in whatever order each one stores them."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -49,15 +50,18 @@ class Reoriented(Image):
         self.original.verify()
 
 
-def on_grid_of(image: Image, scan: Image) -> Image:
+def on_grid_of(image: Image, scan: Image, cure: str = "Give one on the scan's own grid") -> Image:
     """`image` with the axes of `scan`, unless its voxels are not those of `scan`."""
-    turned, cure = _with_axes_of(image, scan), "Give one on the scan's own grid"
+    turned = _with_axes_of(image, scan)
     if turned.shape[:3] != scan.shape[:3]:
         cause = f"has {turned.shape[:3]} voxels and {scan.path.name} has {scan.shape[:3]}"
         raise refusal(image.path, cause, cure)
     voxel = np.nan_to_num(np.linalg.norm(scan.affine[:3, :3], axis=0).min())
     if not np.allclose(turned.affine, scan.affine, rtol=0, atol=0.01 * voxel, equal_nan=True):
-        raise refusal(image.path, f"lies elsewhere in space than {scan.path.name}", cure)
+        corners = np.array(list(itertools.product(*((0, n - 1) for n in scan.shape[:3]), [1])))
+        apart = np.linalg.norm(corners @ (turned.affine - scan.affine).T, axis=1).max()
+        cause = f"lies elsewhere in space than {scan.path.name}, by up to {apart:.2g} mm"
+        raise refusal(image.path, cause, cure)
     return turned
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pydra_difusion.scan.formats.voxels import Voxels, empty_series, store_volume
 from pydra_difusion.scan.gradients import fsl_to_world
 from pydra_difusion.scan.limits import Shape
+from pydra_difusion.support.files import Json
 
 
 @attrs.frozen(eq=False)
@@ -58,6 +59,11 @@ class Image(ABC):
     @property
     def metadata(self) -> dict[str, str]:
         """The header's keys and their text. A key that is repeated has a line for each time."""
+        return {}
+
+    @property
+    def fields(self) -> Json:
+        """What the header says of the acquisition, as a BIDS sidecar of a NIfTI copy would."""
         return {}
 
     @property

@@ -15,6 +15,7 @@ from pydra_difusion.scan.formats.image import (
     as_series,
     spans_space,
 )
+from pydra_difusion.scan.formats.keys import key_lines, parse_key, reoriented
 from pydra_difusion.scan.formats.streams import (
     created,
     damaged,
@@ -29,10 +30,12 @@ from pydra_difusion.scan.formats.voxels import Voxels, write_voxels, written_typ
 from pydra_difusion.scan.gradients import with_lengths_in_b
 from pydra_difusion.scan.limits import checked_shape
 from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.files import Json
 
 _MAGIC = "mrtrix image"
 _MAX_AXES = 16
 _STORAGE_KEYS = ("dim", "vox", "layout", "datatype", "transform", "scaling", "file")
+_NOT_FIELDS = (*_STORAGE_KEYS, "dw_scheme", "mrtrix_version")
 _TYPES = {
     "bit": "?",
     **{f"int{8 * size}": f"i{size}" for size in (1, 2, 4, 8)},
@@ -53,6 +56,11 @@ class MifImage(StoredImage):
     @property
     def metadata(self) -> dict[str, str]:
         return {key: "\n".join(values) for key, values in self.keys.items()}
+
+    @property
+    def fields(self) -> Json:
+        fields = {k: parse_key(k, lines) for k, lines in self.keys.items() if k not in _NOT_FIELDS}
+        return reoriented(fields, self.geometry.orientation)
 
     @property
     def slice_axis(self) -> int:
@@ -109,10 +117,19 @@ def mih_files(path: Path) -> list[Path]:
     return [path, path.with_suffix(".dat")]
 
 
-def write_mif(path: Path, data: np.ndarray, like: Template, table: np.ndarray | None) -> None:
-    """Write `data` unscaled, with the strides and keys of `like`, or with its affine."""
+def write_mif(
+    path: Path,
+    data: np.ndarray,
+    like: Template,
+    table: np.ndarray | None,
+    fields: Json | None = None,
+) -> None:
+    """Write `data` unscaled, with the strides and keys of `like`, or with its affine.
+
+    `fields` give the keys that `like` lacks, and the ``command_history``.
+    """
     series, dtype = as_series(data), written_type(data)
-    geometry, keys = _modelled_on(like, series.shape)
+    geometry, keys = _modelled_on(like, series.shape, fields or {})
     keys["dw_scheme"] = [] if table is None else [joined(row, digits=10) for row in table]
     lines = [_MAGIC, *geometry.lines(), f"datatype: {_WRITTEN_TYPES[dtype.kind]}"]
     lines += [f"{key}: {value}" for key, values in keys.items() for value in values]
@@ -128,16 +145,24 @@ def write_mif(path: Path, data: np.ndarray, like: Template, table: np.ndarray | 
             write_voxels(stream, series, dtype, geometry.volume_order)
 
 
-def _modelled_on(like: Template, shape: tuple[int, ...]) -> tuple[Geometry, dict[str, list[str]]]:
+def _modelled_on(
+    like: Template, shape: tuple[int, ...], fields: Json
+) -> tuple[Geometry, dict[str, list[str]]]:
     if isinstance(like, MifImage):
         geometry, keys = like.geometry, dict(like.keys)
-        if shape[3] != like.shape[3]:
-            keys.pop("pe_scheme", None)  # it has a row for each volume
+        header_axes = np.argsort(geometry.orientation[:, 0])
+        fields = reoriented(fields, np.c_[header_axes, geometry.orientation[header_axes, 1]])
     else:
         geometry, keys = Geometry.of(affine_of(like), shape), {}
         axis = like.slice_axis if isinstance(like, Image) else 2
         if axis != geometry.likely_slice_axis:
-            keys["SliceEncodingDirection"] = ["ijk"[axis]]
+            fields = {"SliceEncodingDirection": "ijk"[axis]} | fields
+    for key, value in fields.items():
+        is_plain = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key.lower() not in _NOT_FIELDS
+        if is_plain and (key not in keys or key == "command_history"):
+            keys[key] = key_lines(value)
+    if len(keys.get("pe_scheme", ())) != shape[3]:  # it has a row for each volume
+        keys.pop("pe_scheme", None)
     return geometry.with_volumes(shape[3]), keys
 
 

@@ -1,0 +1,50 @@
+"""Which runs of a study are denoised as one."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+
+import attrs
+
+from pydra_difusion.bids.layout import Dataset
+from pydra_difusion.method.joined import Candidate, group_series
+from pydra_difusion.scan.formats import on_grid_of
+from pydra_difusion.scan.source import Source
+from pydra_difusion.support.alerts import warn
+from pydra_difusion.support.errors import InputError
+
+
+def related_runs(sources: Mapping[Path, Source]) -> list[list[Path]]:
+    """The runs in sets that share a session, a grid, and a MultipartID or the lack of one."""
+    found: dict[tuple[Path, str], list[list[Path]]] = defaultdict(list)
+    for run, source in sources.items():
+        multipart = source.fields.get("MultipartID")
+        sets = found[run.parent, repr(multipart)]
+        for runs in sets:
+            try:
+                on_grid_of(source.image, sources[runs[0]].image, "They are denoised apart")
+            except InputError as mismatch:
+                if multipart:  # whoever gave it meant them to be one
+                    warn(f"MultipartID {multipart}", [str(mismatch)])
+            else:
+                runs.append(run)
+                break
+        else:
+            sets.append([run])
+    return [runs for sets in found.values() for runs in sets]
+
+
+def group_runs(
+    dataset: Dataset, runs: list[Path], sources: Mapping[Path, Source]
+) -> tuple[list[list[Path]], list[str]]:
+    """One set of `related_runs` in groups that help each other, and why some are apart."""
+    candidates = [
+        attrs.evolve(Candidate.of(sources[run], dataset.parts[run].noise_in), name=run.name)
+        for run in runs
+    ]
+    try:
+        groups, notes = group_series(candidates)
+    except InputError:  # the damaged run will fail on its own, and stop no other
+        return [[run] for run in runs], []
+    told = [f"{runs[place].name} {note}" for place, note in notes]
+    return [[runs[place] for place in group] for group in groups], told

@@ -1,0 +1,107 @@
+"""MRtrix's pipes, through which goes the name of a temporary file that its reader removes."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from functools import cached_property
+from pathlib import Path
+
+from pydra_difusion.support.errors import DifusionError, InputError, refusal
+from pydra_difusion.support.files import read_text
+
+PIPE = Path("-")
+_STDOUT = 1
+
+
+class Pipes:
+    """Gives a file for each ``-`` among a command's images."""
+
+    def __init__(self, cleanup: ExitStack) -> None:
+        self._cleanup = cleanup
+        #: The files that are to be sent on.
+        self.outgoing: list[Path] = []
+
+    def receive(self, path: Path | None) -> Path | None:
+        """`path`, or for a pipe the image that the next line of standard input names."""
+        if path != PIPE:
+            return path
+        if sys.stdin is None or sys.stdin.isatty() or not (line := sys.stdin.readline().strip()):
+            cure = "Check the command before the pipe, or give a file name"
+            raise refusal(path, "is MRtrix's pipe, and no image came through it", cure)
+        if not line.isprintable() or not os.path.isfile(line):
+            cause = f"is MRtrix's pipe, and {line[:80]!r} came through it, which names no file"
+            raise refusal(path, cause, "Send the image with 'mrconvert IMAGE -'")
+        image = Path(line)
+        if not image.name.startswith(_prefix()):
+            return image
+        if os.environ.get("MRTRIX_PRESERVE_TMPFILE", "0").lower() in ("", "0", "no", "false"):
+            self._cleanup.callback(image.unlink, missing_ok=True)
+        # In a folder of its own, it cannot be paired with some gradient file that lies in /tmp.
+        link = self._folder / image.name
+        if not link.exists():
+            link.symlink_to(image.absolute())
+        return link
+
+    def send(self, path: Path | None) -> Path | None:
+        """`path`, or for a pipe a place to write the image that will go through it."""
+        if path != PIPE:
+            return path
+        if os.isatty(_STDOUT):
+            cure = "Follow it with | and a command of MRtrix, or give a file name"
+            raise refusal(path, "is MRtrix's pipe, and nothing is at its other end", cure)
+        self._cleanup.enter_context(redirect_stdout(sys.stderr))
+        self.outgoing.append(self._folder / f"piped-{len(self.outgoing)}.mif")
+        return self.outgoing[-1]
+
+    def holds(self, path: Path) -> bool:
+        """Whether `path` is one of the files that go when the command ends."""
+        return bool(self.outgoing) and path.parent == self._folder
+
+    def flush(self) -> None:
+        """Hand each outgoing image to the next command."""
+        for image in self.outgoing:
+            descriptor, name = tempfile.mkstemp(".mif", _prefix(), self._folder.parent)
+            os.close(descriptor)
+            try:
+                image.replace(name)
+                os.write(_STDOUT, os.fsencode(f"{name}\n"))
+            except OSError as error:
+                os.unlink(name)
+                cause = f"-: the result could not be sent through the pipe ({error.strerror})."
+                raise DifusionError(f"{cause} Check the command after it.") from None
+
+    @cached_property
+    def _folder(self) -> Path:
+        place = Path(_setting("MRTRIX_TMPFILE_DIR", "TmpFileDir", "/tmp")).absolute()
+        try:
+            folder = tempfile.TemporaryDirectory(prefix=_prefix(), dir=place)
+        except OSError as error:
+            cause = f"cannot take MRtrix's temporary files ({error.strerror})"
+            raise refusal(place, cause, "Set MRTRIX_TMPFILE_DIR to another folder") from None
+        return Path(self._cleanup.enter_context(folder))
+
+
+@contextmanager
+def pipes() -> Iterator[Pipes]:
+    """What the block received is removed however it ends. What it made is sent if it ends well."""
+    with ExitStack() as cleanup:
+        yield (ends := Pipes(cleanup))
+        ends.flush()
+
+
+def _prefix() -> str:
+    return _setting("MRTRIX_TMPFILE_PREFIX", "TmpFilePrefix", "mrtrix-tmp-")
+
+
+def _setting(variable: str, key: str, default: str) -> str:
+    """As in MRtrix, the environment wins over the user's file, and that over the system's."""
+    value = default
+    system = os.environ.get("MRTRIX_CONFIGFILE", "/etc/mrtrix.conf")
+    for file in (system, os.path.expanduser("~/.mrtrix.conf")):
+        with suppress(InputError):
+            for line in read_text(file).splitlines():
+                name, _, text = (part.strip() for part in line.partition("#")[0].partition(":"))
+                value = text if name == key and text else value
+    return os.environ.get(variable) or value

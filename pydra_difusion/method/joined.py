@@ -1,0 +1,182 @@
+"""Which of several series are denoised as one.
+
+Series of one anatomy help each other, whatever their gains and contrasts. But a faint difference
+between them is dimmed like any faint detail, and topup and eddy live on such differences. So series
+that are distorted otherwise are kept apart.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+from nibabel.orientations import aff2axcodes
+
+from pydra_difusion.method.prepare.distortion import distorted_alike
+from pydra_difusion.scan.formats.image import spans_space
+from pydra_difusion.scan.formats.magnitude import real_valued
+from pydra_difusion.scan.gradients import SHELL_GAP, Gradients, group_by_level
+from pydra_difusion.scan.joining import Member, join_tables
+from pydra_difusion.scan.series import Scan
+from pydra_difusion.scan.source import Source
+from pydra_difusion.support.files import Json
+
+_PHASE, _COMPLEX = "whether they have a phase", "whether they hold complex values"
+_READOUTS = ("TotalReadoutTime", "EffectiveEchoSpacing")
+_SAME_READOUT = 0.01  # relative
+_MAX_AVERAGED = 16  # volumes, for the image that shows the distortion
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """What decides whether a series is joined to others of its grid."""
+
+    name: str
+    gradients: Gradients | None
+    #: The fields of its sidecar.
+    fields: Json
+    #: All else that must agree, under words that complete "differ in".
+    traits: dict[str, object]
+    #: Gives its volumes as real values.
+    volumes: Callable[[], Iterable[np.ndarray]]
+
+    @classmethod
+    def of(cls, source: Source, noise_in: object = None) -> Self:
+        """That of a series on disk."""
+        image = source.image
+        order = aff2axcodes(image.affine) if spans_space(image.affine) else None
+        traits = {
+            "the order in which their voxels are stored": order,
+            "the axis of their slices": source.slice_axis,
+            "whether they are 3D acquisitions": source.is_3d,
+            _PHASE: source.has_phase,
+            _COMPLEX: image.is_complex,
+            "the noise that is given for them": noise_in,
+        }
+        volumes = real_valued(image, source.imaginary).volumes
+        return cls(str(image.path), source.gradients, source.fields, traits, volumes)
+
+    @classmethod
+    def in_memory(cls, scan: Scan, fields: Json, is_complex: bool) -> Self:
+        """That of an array."""
+        traits: dict[str, object] = {_PHASE: scan.complex_data is not None, _COMPLEX: is_complex}
+        return cls(scan.name, scan.gradients, fields, traits, lambda: np.moveaxis(scan.data, 3, 0))
+
+    @cached_property
+    def signed(self) -> bool:
+        """Whether it has negative values, which any volume of such a series shows."""
+        return bool((next(iter(self.volumes())) < 0).any())
+
+    @property
+    def shells(self) -> dict[float, np.ndarray | None]:
+        """The volumes of each b-value, from the lowest. With no table, None stands for all."""
+        if (table := self.gradients) is None:
+            return {0.0: None}
+        bvals = np.where(table.b0, 0, table.bvals)
+        return {float(bvals[group].mean()): group for group in group_by_level(bvals, SHELL_GAP)}
+
+    def mean_image(self, bval: float) -> np.ndarray:
+        """That of the first volumes of one of its `shells`."""
+        shell = self.shells[bval]
+        wanted = range(_MAX_AVERAGED) if shell is None else shell[:_MAX_AVERAGED].tolist()
+        numbered = zip(range(wanted[-1] + 1), self.volumes(), strict=False)
+        return np.mean([volume for number, volume in numbered if number in wanted], 0, "f4")
+
+
+class Grouping(NamedTuple):
+    """The places of the series that are denoised together, and why others are not."""
+
+    groups: list[list[int]]
+    #: The place of a series that began a group of its own, and a sentence that follows its name.
+    notes: list[tuple[int, str]]
+
+
+def group_series(series: Sequence[Candidate]) -> Grouping:
+    """Put each series with the first group that it fits."""
+    found = Grouping([], [])
+    for place, new in enumerate(series):
+        notes = []
+        for group in found.groups:
+            if not (difference := _difference([series[member] for member in group], new)):
+                group.append(place)
+                break
+            first = series[group[0]].name
+            notes.append((place, f"is denoised apart from {first}: they differ in {difference}."))
+        else:
+            found.groups.append([place])
+            found.notes.extend(notes)
+    return found
+
+
+def with_numbering(warnings: Sequence[str], member: Member) -> list[str]:
+    """What to tell of one `member`: its own notes, and the `warnings` about the joined scan."""
+    span = f"{member.volumes.start} to {member.volumes.stop - 1}"
+    numbering = f" Volumes are counted through the joined series; this one's are {span}."
+    told = (text + numbering * bool(re.search(r"[Vv]olumes? \[?\d", text)) for text in warnings)
+    return [*member.notes, *told]
+
+
+def _difference(group: list[Candidate], new: Candidate) -> str | None:
+    first = group[0]
+    for trait, value in first.traits.items():
+        if new.traits[trait] != value:
+            return trait
+    for member in group:
+        if stated := _stated_difference(member.fields, new.fields):
+            return stated
+    if tables := _difference_of_tables([each.gradients for each in (*group, new)]):
+        return tables
+    if first.signed != new.signed:
+        return "whether they have negative values"
+    if _stated_alike(first.fields, new.fields):
+        return None
+    pairs = ((ours, theirs) for ours in first.shells for theirs in new.shells)
+    ours, theirs = min(pairs, key=lambda pair: (sum(pair) > 0, abs(pair[0] - pair[1])))
+    if not distorted_alike(first.mean_image(ours), new.mean_image(theirs)):
+        return "their distortion, as their images show"
+    return None
+
+
+def _stated_difference(first: Json, second: Json) -> str | None:
+    ours, theirs = _encoding(first), _encoding(second)
+    for key in (key for key in ours if key in theirs):
+        a, b = ours[key], theirs[key]
+        numbers = isinstance(a, int | float) and isinstance(b, int | float)
+        if not (math.isclose(a, b, rel_tol=_SAME_READOUT) if numbers else a == b):
+            return f"their {key}, {a} and {b}" if key != "pe_scheme" else "their pe_scheme"
+    if ("pe_scheme" in ours) != ("pe_scheme" in theirs):  # which has more than one direction
+        return "their pe_scheme"
+    return None
+
+
+def _stated_alike(first: Json, second: Json) -> bool:
+    """Whether sidecars that do not disagree say enough to vouch for the distortion."""
+    both = _encoding(first).keys() & _encoding(second).keys()
+    same_shim = first.get("ShimSetting") == second.get("ShimSetting")
+    return same_shim and "PhaseEncodingDirection" in both and not both.isdisjoint(_READOUTS)
+
+
+def _encoding(fields: Json) -> Json:
+    keys = "PhaseEncodingDirection", "PhaseEncodingAxis", *_READOUTS
+    found = {key: fields[key] for key in keys if fields.get(key)}
+    if direction := found.get("PhaseEncodingDirection"):
+        found["PhaseEncodingAxis"] = str(direction)[0]
+    if isinstance(rows := fields.get("pe_scheme"), list):
+        found["pe_scheme"] = set(map(str, rows))
+    return found
+
+
+def _difference_of_tables(tables: list[Gradients | None]) -> str | None:
+    if len({table is None for table in tables}) > 1:
+        return "whether they have a gradient table"
+    if (joined := join_tables(tables)) is None:
+        return None
+    known = [table for table in tables if table]
+    if len({table.bvecs is None for table in known}) > 1:
+        return "whether they have gradient directions"
+    if (joined.derived != np.hstack([table.derived for table in known])).any():
+        return "what their volumes with no direction are: trace images, or measurements"
+    return None

@@ -1,0 +1,87 @@
+"""All that one series gets of a run: the images that were asked for, and the sidecar."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self
+
+import attrs
+import numpy as np
+
+from pydra_difusion.scan.export import Export, draw_numbers, plan_draws
+from pydra_difusion.scan.formats import require_fit
+from pydra_difusion.scan.source import ScanFiles, Source
+from pydra_difusion.support.files import Json, PathLike, write_json
+
+
+def draw_names(count: int) -> list[str]:
+    """What a `Delivery` calls so many draws."""
+    return [f"draw-{number}" for number in draw_numbers(count)]
+
+
+@attrs.frozen(eq=False)
+class Delivery:
+    """The images are ``denoised`` and any of ``sigma``, ``residual``, ``error`` and the draws."""
+
+    exports: dict[str, Export]
+    sidecar: Path
+    earlier_draws: list[Path]  # the files of those that no new draw replaces
+
+    @classmethod
+    def plan(
+        cls,
+        files: ScanFiles,
+        source: Source,
+        output_type: str,
+        denoised: Path,
+        sidecar: Path,
+        draws: int = 0,
+        always_tables: bool = False,
+        /,
+        **others: Path | None,
+    ) -> Self:
+        """Check that each name's format can hold its image. `others` are paths by image."""
+        is_complex = source.gives_complex(output_type)
+        result = Export.plan(denoised, files, source, always_tables)
+        exports = {"denoised": result}
+        for name, path in others.items():
+            if path:
+                table = None if name == "sigma" else result.in_header
+                exports[name] = Export(path, source.image, table, fields=source.fields)
+        for name, export in exports.items():
+            require_fit(export.target, source.image, is_complex and name not in ("sigma", "error"))
+        drawn, earlier = plan_draws(denoised, draws, files, source)
+        return cls(exports | dict(zip(draw_names(draws), drawn, strict=True)), sidecar, earlier)
+
+    @property
+    def paths(self) -> list[Path]:
+        """Of all that will be written, the result first."""
+        images = [path for each in self.exports.values() for path in (each.target, *each.tables)]
+        return [images[0], self.sidecar, *images[1:]]
+
+    @property
+    def draws(self) -> list[Path]:
+        """The paths of the draws."""
+        return [each.target for name, each in self.exports.items() if name.startswith("draw-")]
+
+    def path(self, name: str) -> Path | None:
+        """That of an image, if it was asked for."""
+        return self.exports[name].target if name in self.exports else None
+
+    def moved(self, place: Callable[[Path], Path]) -> Self:
+        """The same, written to the `place` of each path."""
+        exports = {n: attrs.evolve(e, target=place(e.target)) for n, e in self.exports.items()}
+        return attrs.evolve(self, exports=exports, sidecar=place(self.sidecar))
+
+    def with_fields(self, fields: Json) -> Self:
+        """The same, with more `fields` in the headers that have a place for them."""
+        exports = {n: attrs.evolve(e, fields=e.fields | fields) for n, e in self.exports.items()}
+        return attrs.evolve(self, exports=exports)
+
+    def write(self, name: str, values: np.ndarray | PathLike) -> None:
+        """Write an image, from memory or from a file, if it was asked for."""
+        if name in self.exports:
+            self.exports[name].write(values)
+
+    def write_sidecar(self, content: Json) -> None:
+        """Write the sidecar."""
+        write_json(self.sidecar, content)

@@ -1,0 +1,113 @@
+"""MRtrix's pipes, between its real commands."""
+
+import io
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pydra_difusion.scan.formats import open_image
+from tests.cli.test_input_formats import converted
+from tests.helpers import COMMAND, gain_db, phantom
+from tests.scan.mrtrix import mrtrix, needs_mrtrix
+
+SCRIPT = """set -euo pipefail
+mrconvert dwi.nii.gz -fslgrad dwi.bvec dwi.bval -json_import dwi.json - |
+    dwidenoise - - -noise noise.mif -nthreads 0 | mrdegibbs - out.mif
+"""
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    (folder := tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("MRTRIX_TMPFILE_DIR", str(folder))
+    return folder
+
+
+def piped(monkeypatch, *lines):
+    monkeypatch.setattr(sys, "stdin", io.StringIO("".join(f"{line}\n" for line in lines)))
+
+
+@needs_mrtrix
+def test_a_script_runs_with_one_word_changed(dwi, tiny, scratch):
+    dwi.with_name("dwi.json").write_text(
+        '{"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}'
+    )
+    out, facts = dwi.with_name("out.mif"), []
+    for word in ("dwidenoise", shlex.join([*COMMAND, "denoise", *map(str, tiny[:2])])):
+        for name in ("out.mif", "noise.mif"):
+            dwi.with_name(name).unlink(missing_ok=True)
+        script = SCRIPT.replace("dwidenoise", word)
+        subprocess.run(["bash", "-c", script], cwd=dwi.parent, check=True)
+        facts.append(
+            mrtrix("mrinfo", out, "-size", "-strides", "-transform", "-dwgrad", "-petable")
+        )
+        assert list(scratch.iterdir()) == []
+    assert facts[0] == facts[1]
+    history = mrtrix("mrinfo", out, "-property", "command_history").splitlines()
+    assert [line.split()[0] for line in history] == ["mrconvert", "difusion", "mrdegibbs"]
+    assert " - - -noise noise.mif" in history[1]
+    assert [path.name for path in dwi.parent.glob("*.json")] == ["dwi.json"]
+
+
+@pytest.mark.parametrize("through_pydra", [False, True])
+def test_only_the_name_goes_to_standard_output(
+    difusion, tiny, scratch, tmp_path, monkeypatch, through_pydra
+):
+    piped(monkeypatch, converted(scratch / "mrtrix-tmp-abc123.mif"))
+    more = ["-w", tmp_path / "work"] * through_pydra
+    answer = difusion("denoise", "-", "-", "--sidecar", tmp_path / "a.json", *tiny[:2], *more)
+    (result,) = scratch.iterdir()
+    assert (answer.succeeded().out, result.name[:11]) == (f"{result}\n", "mrtrix-tmp-")
+    assert gain_db(phantom(), open_image(result).read()) > 1
+    assert open_image(result).fields["command_history"].startswith("difusion denoise - - ")
+    assert (tmp_path / "a.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "preserve", "stays"),
+    [("mrtrix-tmp-a.mif", "0", False), ("mrtrix-tmp-a.mif", "1", True), ("mine.mif", "0", True)],
+)
+def test_a_failure_removes_the_temporary_files_and_no_other(
+    difusion, scratch, monkeypatch, name, preserve, stays
+):
+    monkeypatch.setenv("MRTRIX_PRESERVE_TMPFILE", preserve)
+    piped(monkeypatch, converted(scratch / name))
+    difusion("denoise", "-", "-", "--mask", "absent.nii").refused("absent.nii")
+    assert [path.name for path in scratch.iterdir()] == [name] * stays
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"), [([], "no image came"), (["\x1f\x8b"], "names no file")]
+)
+def test_a_pipe_that_brings_no_image_gets_one_line(difusion, monkeypatch, lines, cause):
+    piped(monkeypatch, *lines)
+    difusion("denoise", "-", "out.mif").refused(cause)
+
+
+def test_a_result_is_not_piped_to_a_terminal(difusion, dwi, monkeypatch):
+    monkeypatch.setattr(os, "isatty", lambda descriptor: True)
+    difusion("denoise", dwi, "-").refused("nothing is at its other end")
+
+
+def test_mrtrixs_settings_place_the_file_and_a_closed_pipe_leaves_none(
+    difusion, dwi, tiny, tmp_path, monkeypatch
+):
+    (folder := tmp_path / "elsewhere").mkdir()
+    (tmp_path / ".mrtrix.conf").write_text(f"TmpFileDir: {folder} # big\r\nTmpFilePrefix: mine-\n")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    real, sent = os.write, []
+
+    def closed(descriptor, line):
+        if descriptor != 1:
+            return real(descriptor, line)
+        sent.append(Path(line.decode()))
+        raise BrokenPipeError(32, "Broken pipe")
+
+    monkeypatch.setattr(os, "write", closed)
+    answer = difusion("denoise", dwi, "-", *tiny)
+    assert (answer.status, "Broken pipe" in answer.err, list(folder.iterdir())) == (1, True, [])
+    assert (sent[0].parent, sent[0].name[:5]) == (folder, "mine-")

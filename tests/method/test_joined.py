@@ -1,0 +1,97 @@
+"""Which series are denoised as one, and that they then neither leak nor lose."""
+
+import attrs
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.joining import acquired, difference_kept, distorted
+from benchmarks.running import RETEST, read_scan
+from pydra_difusion import DifusionWarning, InputError, denoise, denoise_joined
+from pydra_difusion.method.joined import Candidate, group_series
+from pydra_difusion.method.prepare.distortion import distorted_alike
+from pydra_difusion.scan.series import scan_from_arrays
+from tests.helpers import gain_db, needs_scans, phantom
+
+HEAD = phantom(16, (36, 42, 12), b0s=2)
+HALVES = np.r_[0, 2:10], np.r_[1, 10:18]
+AP = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04}
+
+
+def arrays(*runs):
+    tables = [run.gradients for run in runs]
+    return [r.noisy for r in runs], [t.bvals for t in tables], [t.bvecs for t in tables]
+
+
+def candidate(name, run, fields):
+    table = run.gradients and (run.gradients.bvals, run.gradients.bvecs)
+    scan = scan_from_arrays(run.noisy, *(table or (None, None)), None, 2, 50)
+    return Candidate.in_memory(attrs.evolve(scan, name=name), fields, False)
+
+
+def test_runs_of_different_gains_help_each_other_and_keep_their_levels():
+    runs = [acquired(HEAD, HALVES[0], 0), acquired(HEAD, HALVES[1], 1, gain=3)]
+    results = denoise_joined(*arrays(*runs), preset="fast", steps=0)
+    alone = denoise(*(each[0] for each in arrays(*runs)), preset="fast", steps=0)
+    for run, result in zip(runs, results, strict=True):
+        assert gain_db(run, result) > gain_db(runs[0], alone) + 1
+        assert result[HEAD.brain].mean(0) == pytest.approx(run.noisy[HEAD.brain].mean(0), rel=0.005)
+
+
+def test_faintly_opposite_distortions_are_found_in_the_images_and_kept():
+    runs = [acquired(distorted(HEAD, s), HALVES[0], n) for n, s in enumerate((0.5, -0.5))]
+    with pytest.warns(DifusionWarning, match=r"data\[1\] is denoised apart from data\[0\]"):
+        results = denoise_joined(*arrays(*runs), preset="fast", steps=0)
+    alone = denoise(*(each[1] for each in arrays(*runs)), preset="fast", steps=0)
+    np.testing.assert_array_equal(results[1], alone)
+    assert difference_kept(runs, results) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("fields", "change", "difference"),
+    [
+        (AP | {"TotalReadoutTime": 0.04001, "EchoTime": 0.1}, {}, None),
+        ({}, {}, None),
+        (AP | {"PhaseEncodingDirection": "j"}, {}, "PhaseEncodingDirection, j- and j"),
+        (AP | {"TotalReadoutTime": 0.05}, {}, "TotalReadoutTime, 0.04 and 0.05"),
+        ({"PhaseEncodingAxis": "i"}, {}, "PhaseEncodingAxis, j and i"),
+        ({"pe_scheme": [[0, 1, 0], [0, -1, 0]]}, {}, "pe_scheme"),
+        (AP, {"gradients": None}, "a gradient table"),
+        (AP, {"noisy": HEAD.noisy - 100}, "negative values"),
+        (AP | {"ShimSetting": [1]}, {"noisy": distorted(HEAD, 2).clean}, "their images show"),
+    ],
+)
+def test_what_keeps_series_apart_is_named(fields, change, difference):
+    first = candidate("a", acquired(HEAD, HALVES[0], 0), AP)
+    groups, notes = group_series(
+        [first, candidate("b", attrs.evolve(HEAD, **change), fields), first]
+    )
+    assert groups == ([[0, 2], [1]] if difference else [[0, 1, 2]])
+    assert [(n, difference in note) for n, note in notes] == [(1, True)] * bool(difference)
+
+
+def test_a_head_that_has_moved_is_distorted_alike():
+    moved = ndimage.rotate(ndimage.shift(HEAD.clean, (1.5, 0.5, 0, 0)), 3, reshape=False)
+    second = acquired(attrs.evolve(HEAD, clean=moved.clip(0)), HALVES[0], 1, gain=2)
+    assert distorted_alike(HEAD.noisy[..., 0], second.noisy[..., 0])
+
+
+@needs_scans
+def test_a_real_repeat_is_distorted_alike_until_it_is_displaced():
+    first, second = (read_scan(RETEST.with_name(f"run{n}.nii.gz"))[0][..., :1] for n in (1, 2))
+    assert distorted_alike(first[..., 0], second[..., 0])
+    displaced = distorted(attrs.evolve(HEAD, clean=second, brain=second[..., 0]), 2).clean
+    assert not distorted_alike(first[..., 0], displaced[..., 0])
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"data": [HEAD.noisy, HEAD.noisy[1:]]}, r"data\[1\]: has \(35, 42, 12\) .* data\[0\] has"),
+        ({"data": [HEAD.noisy] * 2, "bvals": HEAD.gradients.bvals}, "18 items and data has 2"),
+        ({"data": [HEAD.noisy] * 2, "bvals": [None, [0, 1]]}, r"data\[1\]: bvals: has 2"),
+    ],
+)
+def test_mismatched_series_are_refused(given, cause):
+    with pytest.raises(InputError, match=cause):
+        denoise_joined(**given)
