@@ -52,9 +52,11 @@ nav:
   - How to:
       - usage.md
       - complex.md
+      - joining.md
       - report.md
       - statistics.md
       - study.md
+      - pipelines.md
       - formats.md
       - pydra.md
       - nipype.md

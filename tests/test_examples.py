@@ -1,10 +1,13 @@
 """Every example in the manual, each in a folder and a namespace of its own."""
 
+import io
 import itertools
+import os
 import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -18,7 +21,10 @@ from pydra_difusion.cli import parse
 from pydra_difusion.evaluation.scanner import complex_series
 from pydra_difusion.scan.formats import write_image
 from pydra_difusion.scan.gradients import fsl_to_world
-from tests.helpers import ROOT, make_bids, phantom, save, save_scan
+from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.files import write_json
+from tests.helpers import COMMAND, ROOT, gain_db, load, make_bids, phantom, save, save_scan, sidecar
+from tests.scan.mrtrix import mrtrix
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
@@ -37,10 +43,12 @@ def blocks(language):
 
 def test_no_example_is_in_a_language_that_is_not_checked():
     found = {kind for page in PAGES for kind, _ in FENCE.findall(page.read_text())}
-    assert found <= {"python", "sh", "toml", "text"}
+    assert found <= {"python", "sh", "snakemake", "toml", "text"}
 
 
 PRINTED = {
+    "joining-1": r"\(24, 28, 10, 7\) \(24, 28, 10, 6\)",
+    "pipelines-1": r"tensor/dti\.mif",
     "nipype-1": r"dwi_denoised\.nii\.gz .*dwi_noise\.nii\.gz",
     "nipype-2": "Di-Fusion.*preset fast",
     "statistics-1": r"FA 0\.\d{3} ± 0\.0\d\d",
@@ -53,6 +61,8 @@ PRINTED = {
 @pytest.mark.usefixtures("beside_a_scan")
 @pytest.mark.parametrize("example", blocks("python"))
 def test_python(example, request, capsys):
+    if "mrtrix3" in example and not shutil.which("mrconvert"):
+        pytest.skip("MRtrix3 is not installed")
     exec(example, {"__name__": "example"})
     assert re.search(PRINTED[request.node.callspec.id], capsys.readouterr().out)
 
@@ -77,9 +87,21 @@ def mif(path, part=abs):
     write_image(path, part(complex_series(SCAN)), SCAN.affine, table)
 
 
+def encoded(direction, seed):
+    fields = {"TotalReadoutTime": 0.05, "SliceTiming": [n / 10 for n in range(10)]}
+
+    def write(path):
+        save_scan(path, data=abs(complex_series(SCAN, seed=seed)))
+        write_json(beside(path, ".json"), fields | {"PhaseEncodingDirection": direction})
+
+    return write
+
+
 #: What a reader is taken to have at hand, or to have made by the example before.
 INPUTS = {
     "head.nii.gz": save_scan,
+    "ap.nii.gz": encoded("j-", 2),
+    "pa.nii.gz": encoded("j", 3),
     "repeat.nii.gz": lambda path: save_scan(path, data=abs(complex_series(SCAN, seed=1))),
     "head_clean.nii.gz": lambda path: save(path, SCAN.clean),
     "clean.nii.gz": lambda path: save(path, SCAN.clean),
@@ -96,6 +118,7 @@ BEFORE = {
     "cache work": ["denoise", "dwi.nii.gz", "first.nii", "--work-dir", "work"],
 }
 BEFORE_AN_OUTPUT = ("phantom", "--noise")
+MRTRIX = ("mrconvert", "mrcat", "mrdegibbs", "mrinfo", "dwiextract")
 NOT_OURS = ("pip", "source", "export", "qsiprep")
 
 
@@ -122,26 +145,83 @@ def check_without_running(program, *words):
         assert program in NOT_OURS or (ROOT / program).is_file()
 
 
+def run_line(words, difusion, monkeypatch):
+    """What goes through MRtrix's pipes is a file's name, so the commands can run in turn."""
+    piped = ""
+    for is_pipe, stage in itertools.groupby(words, "|".__eq__):
+        program, *rest = stage
+        if program == "difusion":
+            monkeypatch.setattr(sys, "stdin", io.StringIO(piped))
+            piped = (
+                difusion(*("debug" if word == "slurm" else word for word in rest)).succeeded().out
+            )
+        elif not is_pipe:
+            piped = subprocess.check_output([program, *rest], input=piped, text=True)
+    return piped
+
+
+def is_snakemake(block):
+    return block.values[0].startswith("snakemake")
+
+
+def check_inputs_of_eddy(printed):
+    def encodings(rows):
+        return [(*np.abs(row[[0, 2]]), row[1], row[3]) for row in rows]
+
+    expected = [(0, 0, -1, 0.05), (0, 0, 1, 0.05)]
+    assert encodings(np.loadtxt("acqparams.txt")) == encodings(np.loadtxt("datain.txt")) == expected
+    assert np.loadtxt("index.txt").tolist() == [1] * 13 + [2] * 13
+    assert pytest.approx(np.tile(SCAN.gradients.bvecs, (2, 1)), abs=1e-5) == np.loadtxt("bvecs").T
+    assert np.loadtxt("bvals") == pytest.approx(np.tile(SCAN.gradients.bvals, 2))
+    assert (load("data.nii.gz").shape[3], load("b0s.nii.gz").shape[3]) == (26, 2)
+    assert sidecar("ap_denoised.mif")["SliceTiming"] == sidecar("ap.nii.gz")["SliceTiming"]
+
+
+def check_history(printed):
+    assert re.match(r"mrconvert .*\ndifusion denoise - - .*\nmrdegibbs ", printed)
+    assert mrtrix("mrinfo", "out.mif", "-shell_sizes").split() == ["1", "12"]
+
+
+CHECKS = {"pipelines-1": check_history, "pipelines-2": check_inputs_of_eddy}
+
+
 @pytest.mark.examples
 @pytest.mark.usefixtures("beside_a_scan")
-@pytest.mark.parametrize("example", blocks("sh"))
-def test_shell(example, difusion):
-    lines = commands(example)
+@pytest.mark.parametrize("example", [b for b in blocks("sh") if not is_snakemake(b)])
+def test_shell(example, difusion, monkeypatch, request):
+    lines, printed = commands(example), ""
     for words in lines:
-        if words[0] not in ("difusion", "mrconvert"):
+        if words[0] not in ("difusion", *MRTRIX):
             check_without_running(*words)
             continue
         for before, word in itertools.pairwise(words):
             path = Path(word.rpartition("=")[2])
             if path.name in INPUTS and before not in BEFORE_AN_OUTPUT and not path.exists():
                 INPUTS[path.name](path)
-        if words[0] == "mrconvert":
-            subprocess.run(words, check=True)
-            continue
         for start, earlier in BEFORE.items():
             if " ".join(words[1:]).startswith(start) and words is lines[0]:
                 difusion(*earlier).succeeded()
-        difusion(*("debug" if word == "slurm" else word for word in words[1:])).succeeded()
+        printed = run_line(words, difusion, monkeypatch)
+    if check := CHECKS.get(request.node.callspec.id):
+        check(printed)
+
+
+@pytest.mark.examples
+@pytest.mark.skipif(not shutil.which("snakemake"), reason="Snakemake is not installed")
+@pytest.mark.parametrize("example", blocks("snakemake"))
+def test_snakemake(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("Snakefile").write_text(example)
+    encoded("j-", 2)(Path("raw/a scan.nii.gz"))
+    Path("difusion").write_text(f'#!/bin/sh\nexec {shlex.join(COMMAND)} "$@"\n')
+    Path("difusion").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    (line,) = (block.values[0] for block in blocks("sh") if is_snakemake(block))
+    subprocess.run(shlex.split(line), check=True)
+    result = "denoised/a scan.nii.gz"
+    assert gain_db(attrs.evolve(SCAN, noisy=load("raw/a scan.nii.gz")), load(result)) > 2
+    assert sidecar(result)["PhaseEncodingDirection"] == "j-"
+    assert "Nothing to be done" in subprocess.getoutput(line.strip())
 
 
 def test_the_citation_and_the_addresses_of_the_scans_follow_the_code():
