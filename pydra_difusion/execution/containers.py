@@ -113,7 +113,9 @@ class Container:
         prelude = _EXPORT_TO_APPTAINER.format(names=names, prefix=self.engine.upper())
         options = ["--cleanenv", "--no-home", "--pwd", str(job.cache_root)]
         options += [*_each("--bind", _mounts(job)), *(["--nv"] if gpu else [])]
-        return ["sh", "-c", prelude, "sh", self.engine, "exec", *options, self.image, *command]
+        # The last line of a failed job's log must be its cause, not a notice of cleaning up.
+        run = [self.engine, "--quiet", "exec", *options, self.image, *command]
+        return ["sh", "-c", prelude, "sh", *run]
 
     def _as_this_user(self) -> list[str]:
         user = f"--user={os.getuid()}:{os.getgid()}"

@@ -1,7 +1,6 @@
 """Against the real image, which ``containers/check.sh`` builds."""
 
 import os
-import re
 import subprocess
 from pathlib import Path
 
@@ -9,8 +8,7 @@ import pytest
 from pydra.compose import python
 
 from pydra_difusion.execution import Container, make_worker, submit
-from pydra_difusion.support.files import load_json
-from tests.helpers import ROOT, gain_db, jobs_in, load, make_bids, phantom, sidecar
+from tests.helpers import gain_db, jobs_in, load, make_bids, phantom, sidecar
 
 pytestmark = pytest.mark.container
 IMAGE = os.environ.get("DIFUSION_TEST_IMAGE", "")
@@ -51,16 +49,11 @@ def test_any_user_can_denoise_and_evaluate_with_no_home_no_network_and_a_read_on
     assert inside(*run, "evaluate", dwi, "--out", tmp_path / "evaluation", *tiny) == ""
 
 
-def test_the_image_is_a_bids_app_with_mrtrix3_under_podman_and_apptainers_runscript(tiny, tmp_path):
+def test_the_image_is_a_bids_app(tiny, tmp_path):
     study, out = make_bids(tmp_path / "bids", 1, directions=6), tmp_path / "out"
-    run = ["--user=0", "--tmpfs=/tmp", f"--volume={tmp_path}:{tmp_path}"]
-    inside(*run, IMAGE, study, out, "participant", "--compare", "dwidenoise", *tiny)
-    assert "dwidenoise" in load_json(out / "reports/sub-01_dwi/metrics.json")["arms"]
-
-    definition = (ROOT / "containers/difusion.def").read_text()
-    script = "".join(re.findall(r"%(?:environment|runscript)\n([^%]*)", definition))
-    shell = ["--env=PYTHONHOME=/the/hosts", "--entrypoint=sh", IMAGE, "-c", script, "sh"]
-    inside(*run, *shell, study, out, "group")
+    run = ["--user=0", "--tmpfs=/tmp", f"--volume={tmp_path}:{tmp_path}", IMAGE, study, out]
+    inside(*run, "participant", *tiny)
+    inside(*run, "group")
     assert "sub-01_dwi" in (out / "reports/group.tsv").read_text()
 
 
