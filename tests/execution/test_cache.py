@@ -19,7 +19,7 @@ from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, start, 
 
 
 @pytest.fixture
-def run(dwi, tmp_path):
+def first_run(dwi, tmp_path):
     """Submits `Denoise`, and tells how many tasks were computed."""
 
     def run(scan=dwi, runtime=Runtime(), **settings):
@@ -30,8 +30,14 @@ def run(dwi, tmp_path):
         )
         return len(jobs_in(tmp_path / "work").items() - before.items())
 
-    assert run() == 3
     return run
+
+
+@pytest.fixture
+def run(first_run):
+    """The same, on a cache that has the default result."""
+    assert first_run() == 3
+    return first_run
 
 
 def test_only_what_a_change_touches_is_computed(run, dwi, tmp_path):
@@ -71,7 +77,9 @@ def test_new_code_computes_again(run, dwi, tmp_path):
     assert "Training" not in start(*words, cwd=copy.parent).communicate()[1]
     with (copy / "method" / "contrast.py").open("a") as source:
         source.write("_MOST_GAIN = 1\n")
-    assert "Training" in start(*words, cwd=copy.parent).communicate()[1]
+    with start(*words, cwd=copy.parent) as process:
+        assert any("Training" in line for line in process.stderr)
+        process.kill()
 
 
 def damage(path):
@@ -81,24 +89,24 @@ def damage(path):
     os.utime(path, ns=(stat.st_atime_ns, stat.st_mtime_ns))
 
 
-@pytest.mark.parametrize("spoil", [os.unlink, damage])
-def test_a_deleted_or_damaged_result_is_made_again(run, tmp_path, spoil):
+def test_a_deleted_or_damaged_result_is_made_again(run, tmp_path):
     expected = load(run.outputs.denoised)
-    for path in (tmp_path / "work").glob("*/denoised.nii"):
-        spoil(path)
-    assert run() == 1
-    assert (load(run.outputs.denoised) == expected).all()
+    for spoil in (os.unlink, damage):
+        for path in (tmp_path / "work").glob("*/denoised.nii"):
+            spoil(path)
+        assert run() == 1
+        assert (load(run.outputs.denoised) == expected).all()
 
 
-def test_a_failure_that_is_put_right_succeeds_at_once(run, monkeypatch):
+def test_a_failure_that_is_put_right_succeeds_at_once(first_run, monkeypatch):
     def fail(*_):
         raise DifusionError("broken")
 
     with monkeypatch.context() as patch:
         patch.setattr(loop, "take_step", fail)
         with pytest.raises(DifusionError, match=r"^broken"):
-            run(seed=1)
-    assert run(seed=1) == 2
+            first_run()
+    assert first_run() == 2
 
 
 def test_locks_of_a_dead_host_do_not_hang_the_run(run, tmp_path):
@@ -124,20 +132,20 @@ def test_two_runs_on_one_folder_train_once(dwi, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
-def test_paper_is_split_over_volumes_and_merges_to_the_unsplit_result(run):
-    assert run(method="paper") == 1 + 2 + 1
+def test_paper_is_split_over_volumes_and_merges_to_the_unsplit_result(first_run):
+    assert first_run(method="paper") == 1 + 1 + 2 + 1
     table = phantom().gradients
     assert (
-        load(run.outputs.denoised)
+        load(first_run.outputs.denoised)
         == denoise(phantom().noisy, table.bvals, table.bvecs, method="paper", **TINY)
     ).all()
 
 
-def test_submitting_from_a_notebooks_event_loop(run):
+def test_submitting_from_a_notebooks_event_loop(first_run):
     async def cell():
-        return run(csnr=0.5)
+        return first_run()
 
-    assert asyncio.run(cell()) == 1
+    assert asyncio.run(cell()) == 3
 
 
 def _interrupted(seconds: int) -> None:
