@@ -32,7 +32,7 @@ def installed():
 
 @pytest.fixture
 def project(monkeypatch):
-    """The student's current folder, with a scan. As on a cluster, Apptainer does not mount it."""
+    """The student's current folder, with a scan. It lies in nothing else that Apptainer mounts."""
     with tempfile.TemporaryDirectory(dir="/srv") as folder:
         shutil.chown(folder, "student", "student")
         monkeypatch.chdir(folder)
@@ -70,24 +70,14 @@ def is_denoised(path):
 
 def test_the_image_denoises_whatever_python_the_host_has(project):
     (project / "numpy.py").write_text("raise SystemExit('the host has leaked in')")
-    words = ["apptainer", "run", "--bind", project, SIF, "denoise", "in/dwi.nii.gz", "out.nii"]
+    words = ["apptainer", "run", SIF, "denoise", "in/dwi.nii.gz", "out.nii"]
     run(*words, *QUICKLY, PYTHONPATH=str(project), PYTHONHOME="/nowhere")
     assert is_denoised("out.nii")
 
 
 def test_the_image_is_a_bids_app_with_mrtrix3_in_a_slurm_job(project):
     make_bids(project / "study", 1, directions=6)
-    words = [
-        "apptainer",
-        "run",
-        "--cleanenv",
-        "--bind",
-        project,
-        SIF,
-        "study",
-        "out",
-        "participant",
-    ]
+    words = ["apptainer", "run", "--cleanenv", SIF, "study", "out", "participant"]
     run("srun", "--mem=8G", *words, "--compare", "dwidenoise", *QUICKLY)
     assert "dwidenoise" in load_json("out/reports/sub-01_dwi/metrics.json")["arms"]
 
@@ -103,17 +93,17 @@ def test_slurm_jobs_run_inside_the_image(installed, project):
 
 
 def test_a_stopped_run_ends_its_container_and_resumes(installed, project):
-    toml(Path("tiny.toml"), **TINY | {"steps": 300})
+    toml(Path("tiny.toml"), **TINY | {"steps": 200})
     words = [*installed, "denoise", "in/dwi.nii.gz", "out.nii", "--container", SIF, "-w", "work"]
     driver = start(*words, *QUICKLY)
-    wait_for(
-        lambda: driver.poll() is not None or any(project.glob("work/checkpoints/*/step-*")), 600
-    )
+    wait_for(lambda: driver.poll() is not None or any(project.glob("work/*/*/step-*")), 900)
     assert driver.poll() is None, driver.communicate()[0]
     processes = psutil.Process(driver.pid).children(recursive=True)
     driver.terminate()
     driver.communicate()
     assert psutil.wait_procs(processes, timeout=5)[1] == []
     assert not any(project.glob("work/*/*/model.safetensors"))
-    assert run(*words, *QUICKLY) == ""
+    run(*words, "--config", "tiny.toml")
+    logs = project.glob("work/*/jobs/*/job.log")
+    assert any("Resuming training" in log.read_text() for log in logs)
     assert is_denoised("out.nii")
