@@ -27,8 +27,10 @@ RUN --mount=type=bind,source=containers,target=/containers \
 
 FROM python AS final
 COPY --from=build /opt/difusion /opt/difusion
-# No home is needed. Apptainer shares the host's, whose Python packages must not leak in.
-ENV PATH=/opt/difusion/bin:$PATH PYTHONNOUSERSITE=1 PYTHONDONTWRITEBYTECODE=1 NO_ET=1
+# No home is needed. Apptainer shares the host's, whose Python packages must not leak in. It also
+# passes on each of the host's variables that the image does not set, so some are set to nothing.
+ENV PATH=/opt/difusion/bin:$PATH PYTHONNOUSERSITE=1 PYTHONDONTWRITEBYTECODE=1 NO_ET=1 \
+    PYTHONHOME="" PYTHONPATH="" LD_PRELOAD=""
 USER 1000:1000
 ENTRYPOINT ["/opt/difusion/bin/entrypoint"]
 CMD ["--help"]
