@@ -4,7 +4,13 @@ from pathlib import Path
 
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.provenance import Provenance
-from pydra_difusion.evaluation.metrics import load_metrics
+from pydra_difusion.evaluation.metrics import load_metrics, tsv
+from pydra_difusion.evaluation.pooling import (
+    Difference,
+    Evaluated,
+    paired_differences,
+    study_figures,
+)
 from pydra_difusion.report.study import Row, judge, study_page, study_table
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
@@ -16,17 +22,32 @@ _CURE = "Run the participant level again."
 
 
 def write_group(output: Output, runs: list[Path], name: str = "group") -> list[Path]:
-    """Write the table of `runs`, its description and their page, under `name`."""
+    """Write the table of `runs`, its description and their page, and pool their evaluations."""
     rows = [_row(output, run) for run in runs]
     if all(row.status == "missing" for row in rows):
         raise refusal(output.root, "holds no denoised run", "Run the participant level first")
     usual = judge(rows)
     table, description = study_table(rows)
-    return [
+    evaluated = [
+        Evaluated(row.name, row.name.partition("_")[0], row.arms) for row in rows if row.arms
+    ]
+    differences = paired_differences(evaluated)
+    written = [
         write_text(output.reports / f"{name}.tsv", table),
         write_json(output.reports / f"{name}.json", description),
-        write_text(output.reports / f"{name}.html", study_page(rows, usual, name)),
+        write_text(output.reports / f"{name}.html", study_page(rows, usual, name, differences)),
     ]
+    pooled = {
+        "metrics": study_figures(evaluated),
+        "differences": tsv(Difference._fields, differences),
+    }
+    for kind, text in pooled.items():
+        path = output.reports / f"{name}_{kind}.tsv"
+        if evaluated:
+            written.append(write_text(path, text))
+        else:  # an earlier one would be of results that are gone
+            path.unlink(missing_ok=True)
+    return written
 
 
 def _row(output: Output, run: Path) -> Row:

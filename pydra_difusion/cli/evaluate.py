@@ -12,13 +12,16 @@ from pydra_difusion.cli.evaluate_options import EvaluateOptions
 from pydra_difusion.cli.options import ScanOptions, names_in
 from pydra_difusion.evaluation.metrics import load_metrics
 from pydra_difusion.method.registry import require_denoiser
+from pydra_difusion.report.wording import ranking
 from pydra_difusion.scan.formats import copy_image, require_fit
+from pydra_difusion.scan.labels import read_labels
 from pydra_difusion.scan.outputs import require_image_name, scan_inputs, stale_tables
-from pydra_difusion.scan.source import open_companion, read_region
+from pydra_difusion.scan.source import ScanFiles, open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy
+from pydra_difusion.tasks.alignment import checked_repeat
 from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
 from pydra_difusion.workflows.results import FOLDERS, export_evaluation
@@ -59,15 +62,23 @@ def run(
         else:
             masks[name] = Path(value)
         read_region(name, voxels.get(name) or masks[name], source.image)
+    if options.labels:
+        read_labels(options.labels, source.image, options.label_names)
+    elif options.label_names:
+        raise refusal("--label-names", "names the regions of --labels", "Give that image too")
+    if options.repeat:
+        checked_repeat(options.repeat, source, context.settings.b0_threshold)
     require_image_name(noise)
     if noise:
         require_fit(noise, source.image, is_complex=False)
     image = out / "denoised.nii.gz"
     tables = [out / "denoised.bval", out / "denoised.bvec"] if source.gradients else []
     earlier = [path for name in FOLDERS for path in out.glob(f"{name}/*.*")]
+    of_repeat = scan_inputs(ScanFiles(options.repeat)) if options.repeat else []
+    given = [scan.noise_in, reference, options.labels, options.label_names, *of_repeat]
     claimed = context.claim(
         [*(out / name for name in _FILES), *tables, *earlier, noise],
-        [*scan_inputs(files), scan.noise_in, reference, *others.values(), *masks.values()],
+        [*scan_inputs(files), *given, *others.values(), *masks.values()],
         stale=stale_tables(image, files, source, context.settings.b0_threshold),
         size=4 * 4 * math.prod(source.image.shape),
     )
@@ -76,6 +87,9 @@ def run(
         compare=compare,
         others=others,
         reference=reference,
+        repeat=options.repeat,
+        labels=options.labels,
+        label_names=options.label_names,
         region_masks=masks,
         region_voxels=voxels,
         title=dwi.name,
@@ -95,6 +109,8 @@ def run(
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])
     context.say("{headline} {text}".format(**metrics["verdict"]))
+    if len(metrics["arms"]) > 3:  # more than raw, ours and the control
+        context.say(ranking(metrics["verdict"], metrics["arms"]))
     context.say(f"Report: {(out / 'report.html').absolute()}")
 
 

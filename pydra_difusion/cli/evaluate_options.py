@@ -19,7 +19,13 @@ class EvaluateOptions:
     denoised: NamedFiles = None
     """Another tool's result, to score too."""
     reference: Path | None = None
-    """A clean image or a repeat scan."""
+    """A clean image, to take PSNR against."""
+    repeat: Path | None = None
+    """A second acquisition of the same head, for the error removed and test-retest figures."""
+    labels: Path | None = None
+    """An image of numbered regions, in each of which to give FA, MD, AD, RD and kurtosis."""
+    label_names: Path | None = None
+    """A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
     region: Annotated[
         NamedFiles, Parameter(help=f"A mask, or a voxel as i,j,k, for: {', '.join(REGION_NAMES)}.")
     ] = None

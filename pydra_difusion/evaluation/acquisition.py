@@ -1,6 +1,8 @@
 """A scan's geometry and gradients, in the forms that DIPY's models take."""
 
-from typing import Self
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -8,11 +10,14 @@ from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 from dipy.reconst.dti import TensorFit, TensorModel, eig_from_lo_tri
 
+from pydra_difusion.method.parallel import working
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.machine import limited_threads
 
 TENSOR_DIRECTIONS = 6
 _MAX_SH_ORDER = 8
+_VOXELS_PER_BATCH = 8192
 
 
 @attrs.frozen(eq=False)
@@ -21,11 +26,13 @@ class Acquisition:
 
     affine: np.ndarray
     gradients: Gradients | None
+    threads: int = 1  # among which a fit is shared
 
     @property
     def voxel_size(self) -> np.ndarray:
-        """In millimetres."""
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
+        """In millimetres; 1 where the header gives none."""
+        size = np.linalg.norm(self.affine[:3, :3], axis=0)
+        return np.where((size > 0) & np.isfinite(size), size, 1)
 
     @property
     def table(self) -> Gradients:
@@ -40,6 +47,12 @@ class Acquisition:
         if (count := count_directions(table.bvecs[table.weighted])) < TENSOR_DIRECTIONS:
             raise UnavailableError(f"The scan has {count} directions, and a tensor needs six.")
         return table
+
+    @property
+    def weighted_or_all(self) -> Any:
+        """An index of the weighted volumes, or of all if the scan tells of none."""
+        table = self.gradients
+        return table.weighted if table and table.weighted.any() else slice(None)
 
     @property
     def main_shell(self) -> np.ndarray:
@@ -77,8 +90,17 @@ class Acquisition:
     def fit_tensor(self, signals: np.ndarray, volumes: np.ndarray | None = None) -> TensorFit:
         """DIPY's tensor fit of (voxel, volume) `signals`, in scanner axes."""
         volumes = self.tensor_volumes if volumes is None else volumes
-        model = TensorModel(self.gtab(volumes), fit_method=_weighted_least_squares)
-        return model.fit(positive(signals[:, volumes]))
+        model = TensorModel(self.gtab(volumes))
+        fit = partial(_tensor_parameters, model.design_matrix)
+        return TensorFit(model, self.in_batches(fit, positive(signals[:, volumes])))
+
+    def in_batches(self, fit: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """`fit` of each voxel's row, in batches that stay in a core's cache."""
+        if len(rows) <= _VOXELS_PER_BATCH:
+            return fit(rows)
+        batches = np.array_split(rows, len(rows) // _VOXELS_PER_BATCH + 1)
+        with limited_threads(1), working(self.threads) as workers:
+            return np.concatenate(list(workers.map(fit, batches)))
 
     def order(self, volumes: np.ndarray, most: int = _MAX_SH_ORDER) -> int:
         """The highest order of spherical harmonics that the directions of `volumes` determine."""
@@ -96,9 +118,7 @@ class Acquisition:
         return ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=order)
 
 
-def _weighted_least_squares(
-    design: np.ndarray, signals: np.ndarray, **_: object
-) -> tuple[np.ndarray, None]:
+def weighted_least_squares(design: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """DIPY's WLS fit, by the normal equations. Its own takes a pseudo-inverse in every voxel."""
     # In an orthonormal basis of the design's columns, the equations are well conditioned.
     basis, sizes, axes = np.linalg.svd(design, full_matrices=False)
@@ -107,8 +127,12 @@ def _weighted_least_squares(
     weights = np.exp(2 * logs @ basis @ basis.T)
     normal = weights @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
     found = np.linalg.solve(normal.reshape(-1, rank, rank), ((weights * logs) @ basis)[..., None])
-    tensors = found[..., 0] / sizes[:rank] @ axes[:rank]
-    return eig_from_lo_tri(tensors, min_diffusivity=1e-6 / -design.min()), None
+    return found[..., 0] / sizes[:rank] @ axes[:rank]
+
+
+def _tensor_parameters(design: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    tensors = weighted_least_squares(design, signals)
+    return eig_from_lo_tri(tensors, min_diffusivity=1e-6 / -design.min())
 
 
 def count_directions(bvecs: np.ndarray) -> int:

@@ -1,22 +1,44 @@
-"""The stored record of an evaluation, its tidy table, and its verdict."""
+"""The stored record of an evaluation, and its tidy table."""
 
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydra_difusion.method.record import was_denoised
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, PathLike, load_json
 
-FORMAT_VERSION = 1
-RAW, OURS = "raw", "difusion"
+#: In version 1 no arm was aligned, and the verdict did not weigh the detail kept.
+FORMAT_VERSION = 2
+RAW, OURS, CONTROL = "raw", "difusion", "blur control"
 REGIONS = ("white_matter", "callosum", "semiovale")  # in which R² is taken
 MODELS = ("dti", "csd")
 Arms = dict[str, Json]
-_NEGLIGIBLE_DB = 0.1
+#: The region of each measure, or part of one, that does not name it first.
+_TAKEN_IN = {
+    "snr": "callosum",
+    "bundle": "bundle",
+    "planted": "white_matter",
+    "detection": "white_matter",
+    "reference.image": "brain",
+    "reference.tensor": "white_matter",
+    "tensor.ten_directions": "brain",
+}
+_MIN_KEPT = 1e-3
+
+
+class Figure(NamedTuple):
+    """A row of the tidy table. `region`, `figure` and `index` tell it from the arm's others."""
+
+    measure: str
+    statistic: str  # its path within the measure
+    index_: int | None  # of a weighted volume
+    value: float | None
+    note: str | None
+    region: str
+    figure: str  # its path, less the region
 
 
 def load_metrics(path: PathLike) -> Json:
@@ -45,102 +67,51 @@ def without_detail(tree: Json) -> Json:
     }
 
 
-def verdict(arms: Arms, sidecar: Json) -> dict[str, str]:
-    """Whether denoising helped, judged only by measures against data that it never saw."""
-    if (plain := self_verdict(sidecar))["outcome"] != "passed":
-        return plain
-    findings, signs = [], []
-    before, after = (lookup(arms[arm], "reference.image.psnr") for arm in (RAW, OURS))
-    if before is not None and after is not None:
-        findings.append(f"PSNR against the reference went from {before:.1f} to {after:.1f} dB.")
-        signs.append(np.sign(after - before) * (abs(after - before) > _NEGLIGIBLE_DB))
-    before, after = (
-        lookup(arms[arm], "model_fit.white_matter.dti.held_out.detail.r2") for arm in (RAW, OURS)
-    )
-    if before and after:
-        change = np.subtract(after, before)
-        margin = 2 * change.std() / np.sqrt(len(change))
-        findings.append(
-            "In white matter, the R² with which a tensor predicts raw directions that the "
-            "denoiser never saw "
-            f"went from {np.mean(before):.3f} to {np.mean(after):.3f} (change "
-            f"{change.mean():+.3f} ± {margin:.3f})."
-        )
-        signs.append(np.sign(change.mean()) * (abs(change.mean()) > margin))
-    if not signs:
-        return plain | {"text": f"{plain['text']} No held-out or reference measure could be taken."}
-    outcome, headline = "unclear", "Denoising made no measurable difference."
-    if min(signs) < 0:
-        outcome, headline = "harmed", "Denoising made this scan worse on at least one measure."
-    elif max(signs) > 0:
-        outcome, headline = "helped", "Denoising helped this scan."
-    return {
-        "outcome": outcome,
-        "headline": headline,
-        "text": " ".join(findings) + _detail_kept(sidecar),
-    }
+def add_derived(arms: Arms) -> None:
+    """Add what follows from two measures: the net gain, and each region's shift from raw."""
+    for arm in arms.values():
+        kept = lookup(arm, "planted.side_1.kept")
+        left = lookup(arm, "noise.white_matter.left.variance")
+        if kept is not None and left:
+            arm["planted"]["net_gain_db"] = net_gain(kept, left)
+        for region, maps in arm["regional"].items():
+            for name, figures in maps.items() if isinstance(maps, dict) else ():
+                before = lookup(arms[RAW]["regional"][region], f"{name}.mean")
+                if before and figures["mean"] is not None:
+                    figures["shift"] = figures["mean"] - before
+                    figures["shift_percent"] = 100 * figures["shift"] / abs(before)
 
 
-def self_verdict(sidecar: Json) -> dict[str, str]:
-    """What the run's own check allows one to say."""
-    if not was_denoised(sidecar):
-        return {
-            "outcome": "unchanged",
-            "headline": "The scan was not denoised.",
-            "text": "The warning says why.",
-        }
-    if sidecar["self_check"] is None:
-        return {
-            "outcome": "unchecked",
-            "headline": "The scan was denoised, but the result could not be checked.",
-            "text": "The warning says why. Look for anatomy in the residuals before you use it.",
-        }
-    if not sidecar["trusted"]:
-        return {
-            "outcome": "untrusted",
-            "headline": "Do not trust this result.",
-            "text": "It failed its own check.",
-        }
-    text = (
-        "What was removed has the size of the measured noise, and holds little anatomy or contrast."
-    )
-    text += _detail_kept(sidecar)
-    return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
+def net_gain(kept: float, noise_left: float) -> float:
+    """The rise in a one-voxel change's contrast to noise, in decibels.
+
+    A filter that weighs a voxel by w₀ and its neighbours by w keeps w₀ of the change and Σw² ≥ w₀²
+    of the noise, or more if that is positively correlated. So no blur gains anything.
+    """
+    return float(10 * np.log10(max(kept, _MIN_KEPT) ** 2 / noise_left))
 
 
-def _detail_kept(sidecar: Json) -> str:
-    if not (detail := sidecar.get("detail")):
-        return ""
-    return (
-        f" Of a faint change in one voxel, {detail['kept']:.0%} is kept: "
-        f"a resolution of {detail['resolution']:.2f} voxels."
-    )
+def figures_of(arm: Json) -> Iterator[Figure]:
+    """Every figure of an arm, and every reason for one's being missing."""
+    for (measure, *path), value in _leaves(without_detail(arm)):
+        region, rest = _TAKEN_IN.get(measure) or _TAKEN_IN.get(f"{measure}.{path[0]}"), path
+        if not region:
+            region, *rest = path if len(path) > 1 else ("brain", *path)
+        names, place = (measure, ".".join(path)), (region, ".".join((measure, *rest)))
+        if isinstance(value, list):
+            yield from (Figure(*names, n, item, None, *place) for n, item in enumerate(value))
+        elif isinstance(value, str):
+            yield Figure(*names, None, None, value, *place)
+        else:
+            yield Figure(
+                *names, None, int(value) if isinstance(value, bool) else value, None, *place
+            )
 
 
 def tidy_table(arms: Arms) -> str:
-    """One row a figure: arm, measure, statistic, volume, value, note."""
-    rows: list[Sequence[object]] = []
-    for arm, measures in arms.items():
-        for (measure, *rest), value in _leaves(without_detail(measures)):
-            name = ".".join(rest)
-            if isinstance(value, list):
-                rows += [
-                    (arm, measure, name, place, item, None) for place, item in enumerate(value)
-                ]
-            elif isinstance(value, str):
-                rows.append((arm, measure, name, None, None, value))
-            else:
-                rows.append(
-                    (
-                        arm,
-                        measure,
-                        name,
-                        None,
-                        int(value) if isinstance(value, bool) else value,
-                        None,
-                    )
-                )
-    return tsv(("arm", "measure", "statistic", "index", "value", "note"), rows)
+    """One row a figure."""
+    header = ("arm", *(field.rstrip("_") for field in Figure._fields))
+    return tsv(header, ((name, *row) for name, arm in arms.items() for row in figures_of(arm)))
 
 
 def tsv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -159,7 +130,7 @@ def tsv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _leaves(tree: object, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], object]]:
+def _leaves(tree: object, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     if isinstance(tree, dict):
         for key, value in tree.items():
             yield from _leaves(value, (*path, key))

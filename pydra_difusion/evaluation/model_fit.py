@@ -30,6 +30,12 @@ def make_folds(acquisition: Acquisition, settings: EvaluationSettings) -> list[n
     return folds
 
 
+def shown_volumes(acquisition: Acquisition, settings: EvaluationSettings, fold: int) -> np.ndarray:
+    """All volumes but those of one fold."""
+    hidden = make_folds(acquisition, settings)[fold]
+    return np.setdiff1d(np.arange(len(acquisition.table.bvals)), hidden)
+
+
 def scored_voxels(
     regions: Regions, settings: EvaluationSettings
 ) -> dict[str, tuple[np.ndarray, ...]]:

@@ -18,10 +18,7 @@ def image_errors(
     axis: int = 2,
 ) -> dict[str, float]:
     """PSNR inside the brain and SSIM over its slices, of the weighted volumes (or of all)."""
-    brain, table = regions["brain"], acquisition.gradients
-    volumes = (
-        np.flatnonzero(table.weighted) if table and table.weighted.any() else range(data.shape[3])
-    )
+    brain, volumes = regions["brain"], np.arange(data.shape[3])[acquisition.weighted_or_all]
     truth = reference[brain][:, volumes]
     peak, slices = float(abs(truth).max()), slices_with(brain, axis)
     ssim = [per_slice(data[..., v], reference[..., v], peak, slices, axis)[1] for v in volumes]

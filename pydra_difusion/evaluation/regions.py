@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import attrs
@@ -14,12 +14,15 @@ from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.tensor_maps import maps_of
+from pydra_difusion.method.parallel import working
 from pydra_difusion.support.archive import prefixed, read_archive, section, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike
 
 _MIN_HEAD = 70  # mm, across and front to back
 _MIN_VOXELS = 20
+_WHITE_FA = 0.3
+_MAX_TISSUE_MD, _MIN_CSF_MD = 1.2e-3, 2e-3  # mm²/s; between them a voxel holds both
 
 
 @attrs.frozen(eq=False)
@@ -65,15 +68,20 @@ def load_regions(path: PathLike) -> Regions:
 
 
 def find_regions(
-    data: np.ndarray, acquisition: Acquisition, given: Mapping[str, np.ndarray]
+    data: np.ndarray,
+    acquisition: Acquisition,
+    given: Mapping[str, np.ndarray],
+    covered: np.ndarray | None = None,
 ) -> Regions:
-    """Every region that the scan has. Those `given` are taken as they are."""
+    """Every region that the scan has, where all volumes `covered` it. Those `given` are taken."""
     finder = _Finder(data, acquisition)
     regions = finder.regions
     rules: dict[str, Callable[[], np.ndarray]] = {
         "brain": finder.brain,
         "background": finder.background,
         "white_matter": finder.white_matter,
+        "grey_matter": finder.grey_matter,
+        "csf": finder.csf,
         "response": finder.response,
         "callosum": finder.callosum,
         "semiovale": finder.semiovale,
@@ -83,6 +91,7 @@ def find_regions(
     for name, rule in rules.items():
         try:
             mask = given[name] if name in given else rule()
+            mask = mask if covered is None else mask & covered
             if not mask.any():
                 raise UnavailableError(f"No voxel fits the region '{name}'; give it as a mask.")
             regions.masks[name] = mask
@@ -100,6 +109,12 @@ def largest_part(mask: np.ndarray) -> np.ndarray:
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
 
 
+def _some(mask: np.ndarray, tissue: str) -> np.ndarray:
+    if not mask.any():
+        raise UnavailableError(f"No voxel looks like {tissue}; give the regions as labels.")
+    return mask
+
+
 class _Finder:
     """One rule a region. Vectors run over the brain's voxels; places are scanner millimetres."""
 
@@ -112,7 +127,9 @@ class _Finder:
         table = self.acquisition.gradients
         groups = [table.b0, table.weighted] if table else [np.ones(self.data.shape[3], bool)]
         means = [self.data.mean(3, where=group) for group in groups if group.any()]
-        found = [median_otsu(mean, median_radius=2, numpass=1)[1] for mean in means]
+        with working(self.acquisition.threads) as workers:
+            otsu = partial(median_otsu, median_radius=2, numpass=1)
+            found = [mask for _, mask in workers.map(otsu, means)]
         return ndimage.binary_fill_holes(largest_part(np.any(found, axis=0)))
 
     def background(self) -> np.ndarray:
@@ -128,7 +145,15 @@ class _Finder:
         return outside
 
     def white_matter(self) -> np.ndarray:
-        return self._mask(self.smooth.fa > 0.3)
+        return self._mask(self.smooth.fa > _WHITE_FA)
+
+    def grey_matter(self) -> np.ndarray:
+        rest = self._mask((self.smooth.fa <= _WHITE_FA) & (self.smooth.md < _MAX_TISSUE_MD))
+        inner = ndimage.binary_erosion(self.regions["brain"], border_value=1)
+        return _some(rest & inner, "grey matter")
+
+    def csf(self) -> np.ndarray:
+        return _some(self._mask(self.smooth.md > _MIN_CSF_MD), "CSF")
 
     def response(self) -> np.ndarray:
         fa = np.where(self.central & (self.smooth.fa > 0.25), self.tensor.fa, 0)
@@ -206,9 +231,12 @@ class _Finder:
         brain = self.regions["brain"]
         _ = self.acquisition.table
         width = 1.5 / self.acquisition.voxel_size
-        signals = [
-            ndimage.gaussian_filter(volume, width)[brain] for volume in np.moveaxis(self.data, 3, 0)
-        ]
+
+        def blurred(volume: np.ndarray) -> np.ndarray:
+            return ndimage.gaussian_filter(volume, width)[brain]
+
+        with working(self.acquisition.threads) as workers:
+            signals = list(workers.map(blurred, np.moveaxis(self.data, 3, 0)))
         return self.acquisition.fit_tensor(np.transpose(signals))
 
     def _mask(self, inside: np.ndarray) -> np.ndarray:

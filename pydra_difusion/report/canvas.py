@@ -16,10 +16,16 @@ def grid(
     rows: int,
     columns: int,
     size: tuple[float, float] = (2.7, 2.9),
+    **margins: float,
 ) -> tuple[Figure, np.ndarray]:
-    """A figure and its (row, column) axes, each of `size` inches."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    """A figure and its (row, column) axes, each of `size` inches.
+
+    Give the `margins` of a GridSpec to panels with ticks: finding them takes longer than drawing.
+    """
+    figure = Figure(
+        figsize=(size[0] * columns, size[1] * rows), layout=None if margins else "constrained"
+    )
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins)
 
 
 def label(text: str) -> str:
@@ -32,7 +38,7 @@ def show(
 ) -> AxesImage:
     """Draw a plane whose first axis runs across the page."""
     axes.set_axis_off()
-    axes.set_title(label(title), fontsize=11)
+    axes.set_title(label(title), fontsize=11, y=1)
     options = {"cmap": "gray", "interpolation": "nearest"} | options
     return axes.imshow(plane.swapaxes(0, 1), origin="lower", aspect=aspect, **options)
 

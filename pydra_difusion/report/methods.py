@@ -173,9 +173,18 @@ def citations(methods: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(cited.text for entry in entries for cited in entry.citations))
 
 
-def evaluation_methods(evaluation: Json) -> str:
-    """How the arms were scored, from the fields of `EvaluationSettings`."""
-    return (
+def evaluation_methods(metrics: Json) -> str:
+    """How the arms were scored, from the record of an evaluation."""
+    evaluation = metrics["evaluation"]
+    aligned = (
+        "Head motion was estimated once, on the raw scan; every series was corrected for it alike, "
+        "by sinc interpolation, and the gradients were rotated. "
+    )
+    planted = (
+        "Each denoiser was run again with faint lesions planted in the white matter, and with "
+        "noise added, to measure the detail that it kept and the noise that it left. "
+    )
+    return aligned * bool(metrics["alignment"]["scan"]) + (
         "All series were scored with DIPY (Garyfallidis et al. 2014) in regions found once "
         "on the raw scan. "
         "The tensor and constrained spherical deconvolution (Tournier et al. 2007) were "
@@ -183,5 +192,7 @@ def evaluation_methods(evaluation: Json) -> str:
         f"{evaluation['folds']} folds of directions, with each denoiser run again without "
         "each fold. "
         "Probabilistic streamlines were scored by fibre-to-bundle coherence (Portegies et "
-        "al. 2015)."
+        "al. 2015). "
+        + planted * ("net_gain_db" in metrics["arms"]["difusion"]["planted"])
+        + f"The control was a Gaussian blur of {metrics['blur_fwhm_mm']:.1f} mm FWHM."
     )

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, TypeVar
 import jinja2
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import OURS, RAW, lookup, self_verdict
+from pydra_difusion.evaluation.metrics import OURS, RAW, lookup
+from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report import methods, pictures, plots, tables, wording
 from pydra_difusion.report.canvas import data_uri
 from pydra_difusion.report.quality import faults_table
@@ -57,7 +58,7 @@ def evaluation_page(
     """The full report."""
     run = record["denoising"]
     arms, values = _named(record["arms"], run), _about_run(title, view, shown, sigma, run)
-    values["methods"] += methods.evaluation_methods(record["evaluation"])
+    values["methods"] += methods.evaluation_methods(record)
     values["citations"] = [
         *methods.citations([run["settings"]["method"], *arms]),
         *methods.EVALUATION_CITATIONS.values(),
@@ -74,7 +75,13 @@ def evaluation_page(
     return render(
         "evaluation.html",
         verdict=record["verdict"],
+        ranking=wording.ranking(record["verdict"], arms),
+        lost=wording.lesions_lost(arms),
         regions=record["regions"],
+        moved=record["alignment"],
+        blur=record["blur_fwhm_mm"],
+        summary=tables.verdict_table(arms, record["verdict"]),
+        regional=tables.regional_tables(arms),
         tables={name: tables.arm_table(arms, name) for name in tables.COLUMNS},
         reasons={measure: tables.reasons(arms, measure) for measure in arms[RAW]},
         approximate=any(lookup(arm, "model_fit.held_out_is_approximate") for arm in arms.values()),

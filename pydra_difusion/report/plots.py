@@ -41,13 +41,16 @@ def snr_boxes(arms: Arms) -> Figure | None:
     shown = {name: arm["snr"] for name, arm in arms.items() if lookup(arm, "snr.snr")}
     if not shown:
         return None
-    figure, axes = grid(1, len(_RATIOS), (2.7, 3))
+    figure, axes = grid(
+        1, len(_RATIOS), (2.7, 3.2), left=0.06, right=0.99, bottom=0.3, top=0.92, wspace=0.25
+    )
     for panel, (key, title) in zip(axes[0], _RATIOS.items(), strict=True):
         panel.boxplot(
             [[v for v in ratios[key]["per_volume"] if v is not None] for ratios in shown.values()]
         )
         panel.set_xticks(range(1, len(shown) + 1), map(label, shown), rotation=35, ha="right")
-        panel.set_title(title, fontsize=11)
+        panel.set_title(title, fontsize=11, y=1)
+        panel.locator_params(axis="y", nbins=4)
     return figure
 
 
@@ -57,7 +60,8 @@ def fit_scatter(arms: Arms) -> Figure | None:
     cases = [(r, m) for r in REGIONS for m in MODELS if lookup(fits["raw"], f"{r}.{m}.self")][-4:]
     if not cases:
         return None
-    figure, axes = grid(2, len(cases), (2.7, 2.8))
+    margins = {"left": 0.28 / len(cases), "right": 0.98, "bottom": 0.1, "top": 0.86}
+    figure, axes = grid(2, len(cases), (2.7, 2.9), **margins, wspace=0.25, hspace=0.3)
     for row, (kind, title) in zip(axes, (("held_out", "held out"), ("self", "self")), strict=True):
         for panel, (region, model) in zip(row, cases, strict=True):
             for place, fit in enumerate(fits.values()):
@@ -75,14 +79,17 @@ def fit_scatter(arms: Arms) -> Figure | None:
                 )
             start = min(panel.get_xlim())
             panel.axline((start, start), slope=1, color="black", linewidth=0.6)
-            panel.set_title(f"{region.replace('_', ' ')}, {model.upper()}, {title}", fontsize=10)
+            panel.set_title(
+                f"{region.replace('_', ' ')}, {model.upper()}, {title}", fontsize=10, y=1
+            )
+            panel.locator_params(nbins=3)
     figure.supxlabel("measured", fontsize=10)
     figure.supylabel("predicted", fontsize=10)
     figure.legend(
         axes[0, 0].lines[: len(fits)],
         list(map(label, fits)),
-        loc="outside upper center",
-        ncols=6,
+        loc="upper center",
+        ncols=min(4, 2 * len(cases)),
         frameon=False,
         markerscale=5,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pydra_difusion.evaluation.metrics import MODELS, REGIONS, Arms, lookup
+from pydra_difusion.evaluation.metrics import MODELS, RAW, REGIONS, Arms, lookup
 from pydra_difusion.method.trust.harm import LIMITS
 from pydra_difusion.support.files import Json
 
@@ -15,17 +15,58 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-_FIT = "model_fit.white_matter"
+_FIT, _NOISE = "model_fit.white_matter", "noise.white_matter"
+_SIDES = {1: "1 voxel", 2: "2³ voxels", 3: "3³ voxels"}
+#: Each map of a region: its title, and what it is multiplied by.
+REGIONAL = {
+    "fa": ("FA", 1),
+    **{name: (f"{name.upper()} (µm²/ms)", 1000) for name in ("md", "ad", "rd")},
+    "mk": ("Kurtosis", 1),
+}
 COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
     "arms": {
-        "Held-out R², DTI": (f"{_FIT}.dti.held_out.r2", ".3f"),
-        "Held-out R², CSD": (f"{_FIT}.csd.held_out.r2", ".3f"),
+        "Net gain, dB": ("planted.net_gain_db", "+z.1f"),
+        "Detail kept": ("planted.side_1.kept", ".0%"),
+        "Noise left": (f"{_NOISE}.left.variance", ".0%"),
+        "Error removed, dB": ("repeat.brain.error.removed_db", "z.1f"),
+        "Held-out R²": (f"{_FIT}.dti.held_out.r2", ".3f"),
         "PSNR, dB": ("reference.image.psnr", ".2f"),
         "Angle (°)": ("reference.tensor.angle", ".1f"),
         "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
         "SNR": ("snr.snr.mean", ".1f"),
         "Mean FA": ("tensor.white_matter.fa", ".3f"),
-        "Streamlines kept": ("bundle.share_kept", ".0%"),
+    },
+    "planted": {
+        **{title: (f"planted.side_{side}.kept", ".0%") for side, title in _SIDES.items()},
+        **{
+            f"1 voxel, {kind}": (f"planted.side_1.{kind}", ".0%")
+            for kind in ("diffusivity", "anisotropy", "direction")
+        },
+        "Resolution, voxels": ("planted.resolution", ".2f"),
+        "Resolution, mm": ("planted.resolution_mm", ".1f"),
+    },
+    "noise": {
+        title: (f"{_NOISE}.{part}.{path}", style)
+        for part in ("left", "removed")
+        for title, path, style in (
+            (f"Variance {part}", "variance", ".0%"),
+            *((f"Correlation {part}, {axis}", f"correlation.{axis}", "z.2f") for axis in "ijk"),
+        )
+    },
+    "detection": {
+        f"{name.upper()}, {title}": (f"detection.{name}.side_{side}", ".0%")
+        for name in ("fa", "md")
+        for side, title in _SIDES.items()
+    },
+    "repeat": {
+        "Error removed, dB": ("repeat.brain.error.removed_db", "z.1f"),
+        "In white matter, dB": ("repeat.white_matter.error.removed_db", "z.1f"),
+        "Contrast kept": ("repeat.white_matter.error.contrast_kept", ".3f"),
+        **{
+            f"{title} of {name.upper()}": (f"repeat.white_matter.retest.{name}.{key}", style)
+            for name in ("fa", "md")
+            for title, key, style in (("CoV", "cov", ".1%"), ("ICC", "icc", ".3f"))
+        },
     },
     **{
         kind: {
@@ -91,6 +132,37 @@ def arm_table(arms: Arms, name: str) -> Table | None:
         ]
         rows.append([arm, *cells])
     return Table(["Arm", *columns], rows) if columns else None
+
+
+def verdict_table(arms: Arms, verdict: Json) -> Table | None:
+    """The chief figures of each arm, and its outcome."""
+    if (table := arm_table(arms, "arms")) is None:
+        return None
+    outcomes = ["", *verdict["arms"].values()]
+    rows = [[*row, outcome] for row, outcome in zip(table.rows, outcomes, strict=True)]
+    return Table([*table.header, "Verdict"], rows)
+
+
+def regional_tables(arms: Arms) -> dict[str, Table]:
+    """For each map, its mean in each region, and each arm's shift from the raw scan's."""
+    regions = {k: v for k, v in arms[RAW]["regional"].items() if lookup(v, "voxels")}
+
+    def shown(arm: str, region: str, name: str, scale: float) -> str:
+        found = arms[arm]["regional"][region][name]
+        shift = "" if arm == RAW else f" ({cell(found.get('shift_percent'), '+z.1f')}%)"
+        return cell(scale * found["mean"], ".3f") + shift
+
+    return {
+        title: Table(
+            ["Region", "Voxels", *arms],
+            [
+                [region, f"{raw['voxels']:,}", *(shown(arm, region, name, scale) for arm in arms)]
+                for region, raw in regions.items()
+            ],
+        )
+        for name, (title, scale) in REGIONAL.items()
+        if any(name in raw for raw in regions.values())
+    }
 
 
 def check_table(run: Json) -> Table | None:

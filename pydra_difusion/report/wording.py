@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pydra_difusion.evaluation.metrics import lookup
 from pydra_difusion.method import record
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
 
 _MIN_SHARE = 0.05  # of the raw data in a volume, below which it is not worth a word
+_FEWER_LESIONS = 0.03
 
 
 def figure(value: float | None, digits: int = 2) -> str:
@@ -42,6 +44,31 @@ def runs_of(numbers: Sequence[int]) -> str:
 def faults_found(counts: Mapping[str, int]) -> str:
     """As in "3 dropped slices and 1 spike"."""
     return listed([counted(count, kind) for kind, count in counts.items() if count])
+
+
+def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
+    """The arms that helped, in order, under the names that `arms` has for them."""
+    names = dict(zip(verdict["arms"], list(arms)[1:], strict=True))
+    gains = [
+        f"{names[arm]} ({arms[names[arm]]['planted']['net_gain_db']:+.1f} dB)"
+        for arm in verdict["ranking"]
+    ]
+    if not gains:
+        return "No arm was shown to gain more than it cost."
+    return f"By their net gain, the arms that helped are: {listed(gains)}."
+
+
+def lesions_lost(arms: Mapping[str, Json]) -> str:
+    """Where another arm finds clearly more of the lesions than ours, which is the second."""
+    ours, losses = list(arms)[1], []
+    for name, side in itertools.product(("fa", "md"), (1, 2, 3)):
+        shares = {arm: lookup(arms[arm], f"detection.{name}.side_{side}") or 0 for arm in arms}
+        best = max(shares, key=shares.__getitem__)
+        if shares[best] > shares[ours] + _FEWER_LESIONS:
+            size = "one voxel" if side == 1 else f"{side}³ voxels"
+            against = f"{shares[ours]:.0%} against {shares[best]:.0%}"
+            losses.append(f"{best} in {name.upper()} at {size} ({against})")
+    return f"{ours} finds fewer lesions than {listed(losses)}." if losses else ""
 
 
 def left_alone(run: Json, untouched: Sequence[int], table: Gradients | None) -> list[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from fileformats.generic import File
+from scipy import ndimage
 
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import write_image
@@ -13,6 +14,8 @@ from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject, measuring
 from pydra_difusion.tasks.ports import task
+
+_REACH_OF_ALIGNING = 4  # voxels
 
 
 def hide_fold(
@@ -31,12 +34,10 @@ def hide_fold(
     fold : int
         Which one, counted from 0.
     """
-    from pydra_difusion.evaluation.model_fit import make_folds
+    from pydra_difusion.evaluation.model_fit import shown_volumes
 
     subject = Subject(dwi, bval, bvec, b0_threshold)
-    shown = np.setdiff1d(
-        np.arange(subject.image.shape[3]), make_folds(subject.acquisition, evaluation)[fold]
-    )
+    shown = shown_volumes(subject.acquisition, evaluation, fold)
     image = write_image("shown.nii", subject.image.read()[..., shown], subject.image)
     bvals, bvecs = write_gradients(image, subject.acquisition.table.select(shown))
     return image, bvals, bvecs
@@ -48,6 +49,7 @@ def run_peer(
     bval: Content | None = None,
     bvec: Content | None = None,
     regions: Content | None = None,
+    focus: str = "",
     b0_threshold: float = B0_THRESHOLD,
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
@@ -59,25 +61,41 @@ def run_peer(
     ----------
     method : str
         Its name.
-    regions : file
-        If given, only the voxels in which R² is taken need be right.
+    focus : str
+        Where alone the result need be right: "scored" for the voxels in which R² is taken, or a
+        region. The rest stays raw.
     """
-    from pydra_difusion.evaluation.model_fit import scored_voxels
     from pydra_difusion.method.denoiser import ClassicalDenoiser, load_denoiser
 
-    subject, focus = Subject(dwi, bval, bvec, b0_threshold, regions), None
-    axis = subject.image.slice_axis
-    if regions:
+    subject = Subject(dwi, bval, bvec, b0_threshold, regions)
+    axis, denoiser = subject.image.slice_axis, load_denoiser(require_denoiser("compare", method))
+    assert isinstance(denoiser, ClassicalDenoiser)
+    where = _focus(subject, focus, evaluation)
+    with measuring(f"Running {method}", runtime) as threads:
+        raw = subject.read()
+        mask, table = (
+            None if where is None else np.moveaxis(where, axis, 2),
+            subject.acquisition.gradients,
+        )
+        out = np.moveaxis(
+            denoiser.denoise(np.moveaxis(raw, axis, 2), table, threads, mask), 2, axis
+        )
+    if where is not None:
+        out[~where] = raw[~where]
+    return write_image("denoised.nii", out, subject.image)
+
+
+def _focus(subject: Subject, name: str, evaluation: EvaluationSettings) -> np.ndarray | None:
+    from pydra_difusion.evaluation.model_fit import scored_voxels
+
+    if name == "scored":
         focus = np.zeros(subject.image.shape[:3], bool)
         for where in scored_voxels(subject.regions, evaluation).values():
             focus[where] = True
-        focus = np.moveaxis(focus, axis, 2)
-    denoiser = load_denoiser(require_denoiser("compare", method))
-    assert isinstance(denoiser, ClassicalDenoiser)
-    with measuring(f"Running {method}", runtime) as threads:
-        data = np.moveaxis(subject.read(), axis, 2)
-        data = denoiser.denoise(data, subject.acquisition.gradients, threads, focus)
-    return write_image("denoised.nii", np.moveaxis(data, 2, axis), subject.image)
+        return focus
+    if name == "brain" and name in subject.regions.masks:
+        return ndimage.binary_dilation(subject.regions[name], iterations=_REACH_OF_ALIGNING)
+    return subject.regions.masks.get(name)
 
 
 HideFold = task(

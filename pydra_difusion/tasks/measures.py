@@ -19,7 +19,7 @@ from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike, write_json
-from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.machine import limited_threads, thread_budget
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
@@ -36,19 +36,28 @@ class Subject:
         bvec: PathLike | None,
         b0_threshold: float,
         regions: PathLike | None = None,
+        runtime: Runtime = Runtime(threads=1),
     ) -> None:
         from pydra_difusion.evaluation.acquisition import Acquisition
         from pydra_difusion.evaluation.regions import Regions, load_regions
 
         source = open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True)
         self.image: Image = source.image
-        self.acquisition = Acquisition(source.image.affine, source.gradients)
+        threads = thread_budget(runtime.threads)
+        self.acquisition = Acquisition(source.image.affine, source.gradients, threads)
         self.regions: Regions = load_regions(regions) if regions else Regions({}, {}, {})
 
     def read(self, path: PathLike | None = None) -> np.ndarray:
-        """The raw scan, or a series like it, with zeros for values that are not finite."""
-        image = open_companion(path, self.image) if path else self.image
-        return np.nan_to_num(image.read(), copy=False, posinf=0, neginf=0)
+        """The `real_values` of the raw scan, or of a series like it."""
+        return real_values(open_companion(path, self.image) if path else self.image)
+
+
+def real_values(image: Image) -> np.ndarray:
+    """A series, as a magnitude if it is complex, and with zeros for values that are not finite."""
+    values = abs(image.read()) if image.is_complex else image.read()
+    if np.isfinite(values).all():
+        return values
+    return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
 
 
 @contextmanager
@@ -79,6 +88,7 @@ def find_regions(
     b0_threshold: float = B0_THRESHOLD,
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
+    alignment: Content | None = None,
 ) -> tuple[File, list[File]]:
     """Find the regions of an evaluation that are not given.
 
@@ -88,14 +98,18 @@ def find_regions(
         Regions given as masks, by name.
     voxels : dict of lists
         Regions given as one voxel's i, j, k, by name.
+    alignment : file, optional
+        What dwi was aligned by. No region reaches where a volume had left the field of view.
     """
     from pydra_difusion.evaluation import regions
+    from pydra_difusion.evaluation.alignment import load_alignment
 
-    subject = Subject(dwi, bval, bvec, b0_threshold)
+    subject = Subject(dwi, bval, bvec, b0_threshold, runtime=runtime)
     wanted: Json = {**(masks or {}), **(voxels or {})}
     given = {name: read_region(name, value, subject.image) for name, value in wanted.items()}
     with measuring("Finding regions", runtime):
-        found = regions.find_regions(subject.read(), subject.acquisition, given)
+        covered = load_alignment(alignment).covered() if alignment else None
+        found = regions.find_regions(subject.read(), subject.acquisition, given, covered)
     images = [
         write_image(f"{name}.nii.gz", mask, subject.image) for name, mask in found.masks.items()
     ]
@@ -175,7 +189,7 @@ def map_tensor(
     """DTI maps, their means in white matter, and the ten-direction test."""
     from pydra_difusion.evaluation.tensor_maps import RANGES, ten_direction_test, tensor_maps
 
-    subject, files = Subject(dwi, bval, bvec, b0_threshold, regions), list[Path]()
+    subject, files = Subject(dwi, bval, bvec, b0_threshold, regions, runtime), list[Path]()
 
     def measure() -> Json:
         shared = subject.acquisition, subject.regions["brain"]
@@ -246,7 +260,7 @@ def compare_reference(
 
     if reference is None:
         return write_json("reference.json", {"unavailable": "No reference was given."})
-    subject = Subject(dwi, bval, bvec, b0_threshold, regions)
+    subject = Subject(dwi, bval, bvec, b0_threshold, regions, runtime)
     data, truth, shared = (
         subject.read(image),
         subject.read(reference),

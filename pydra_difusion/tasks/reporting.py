@@ -1,6 +1,7 @@
 """Tasks that gather results into tables and pages."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,8 @@ from pydra_difusion.tasks.ports import task
 
 if TYPE_CHECKING:
     from pydra_difusion.report.views import Volumes
+
+_FWHM = np.sqrt(8 * np.log(2))  # of a Gaussian, over its standard deviation
 
 
 def preview(
@@ -103,8 +106,13 @@ def summarise(
     arm_tensor: list[Content],
     arm_bundle: list[Content],
     arm_errors: list[Content],
+    arm_detail: list[Content],
+    arm_regional: list[Content],
+    arm_repeat: list[Content | None],
+    arm_blur_width: list[float | None],
     arm_maps: list[list[Content]],
     arm_tractograms: list[list[Content]],
+    aligned: Series,
     regions: Content,
     sidecar: Content,
     sigma: Content,
@@ -116,6 +124,9 @@ def summarise(
     code_version: str = CODE_VERSION,
     metadata: Content | None = None,
     our_maps: list[Content] | None = None,
+    alignment: Content | None = None,
+    repeat_alignment: Content | None = None,
+    runtime: Runtime = Runtime(),
 ) -> tuple[File, File, File, list[File], list[File], File, File]:
     """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm.
 
@@ -135,32 +146,51 @@ def summarise(
         The figures of TrackBundle.
     arm_errors : list of files
         From CompareReference.
+    arm_detail : list of files
+        From MeasureDetail.
+    arm_regional : list of files
+        From MeasureRegions.
+    arm_repeat : list of files
+        From MeasureRepeat, if there is a repeat.
+    arm_blur_width : list of float
+        From MatchBlur, for the control.
     arm_maps : list of lists
         The maps of MapTensor.
     arm_tractograms : list of lists
         The tractograms of TrackBundle.
     our_maps : list of files, optional
         More maps of the arm "difusion", from MapUncertainty.
+    aligned : file
+        The raw scan, from AlignScan.
+    alignment : file, optional
+        What it was aligned by.
+    repeat_alignment : file, optional
+        The same of the repeat.
     """
     import attrs
 
     from pydra_difusion.evaluation import metrics
     from pydra_difusion.evaluation.gradient_check import check_table
+    from pydra_difusion.evaluation.verdict import verdict
     from pydra_difusion.report.page import evaluation_page
     from pydra_difusion.report.views import Viewpoint
     from pydra_difusion.support.archive import read_archive
 
-    measures = {
+    measures: dict[str, Sequence[Content | None]] = {
         "snr": arm_snr,
         "model_fit": arm_model_fit,
         "tensor": arm_tensor,
         "bundle": arm_bundle,
         "reference": arm_errors,
+        "regional": arm_regional,
+        "repeat": arm_repeat,
     }
     arms = {
-        name: {key: load_json(files[i]) for key, files in measures.items()}
+        name: {key: load_json(file) for key, files in measures.items() if (file := files[i])}
+        | load_json(arm_detail[i])
         for i, name in enumerate(names)
     }
+    metrics.add_derived(arms)
     shown = {name: read_archive(arm_planes[i], "preview") for i, name in enumerate(names)}
     bundles = {
         name: Path(files[0]) for name, files in zip(names, arm_tractograms, strict=True) if files
@@ -169,24 +199,27 @@ def summarise(
         [
             copy(file, f"{file_name(name)}_{Path(file).name}")
             for i, name in enumerate(names)
+            if name != metrics.CONTROL
             for file in kind[i]
         ]
         for kind in (arm_maps, arm_tractograms)
     )
     maps += [copy(file, f"{metrics.OURS}_{Path(file).name}") for file in our_maps or ()]
-    subject, run = Subject(dwi, bval, bvec, b0_threshold, regions), load_json(sidecar)
+    subject, run = Subject(aligned, None, None, b0_threshold, regions, runtime), load_json(sidecar)
     found = subject.regions
-    with measuring("Testing the gradient table", Runtime()):
+    with measuring("Testing the gradient table", runtime):
         given = subject.read(), subject.acquisition, found, evaluation.bvec_axes
         table = attempt(lambda: check_table(*given))
     if table.get("warning"):  # told wherever the run's other warnings about the scan are
         run["warnings"].append(table["warning"])
     record = {
         "format_version": metrics.FORMAT_VERSION,
-        "verdict": metrics.verdict(arms, run),
+        "verdict": verdict(arms, run),
         "arms": arms,
         "regions": found.summary(),
         "gradient_table": table,
+        "alignment": {"scan": _moved_by(alignment), "repeat": _moved_by(repeat_alignment)},
+        "blur_fwhm_mm": _FWHM * (arm_blur_width[names.index(metrics.CONTROL)] or 0),
         "evaluation": attrs.asdict(evaluation),
         "denoising": run,
     }
@@ -201,6 +234,12 @@ def summarise(
         tractograms,
         *_write_quality(shown[metrics.OURS][1]["quality"]),
     )
+
+
+def _moved_by(alignment: Content | None) -> Json | None:
+    from pydra_difusion.evaluation.alignment import load_alignment
+
+    return load_alignment(alignment).summary() if alignment else None
 
 
 def _open(

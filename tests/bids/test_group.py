@@ -10,7 +10,8 @@ from scipy.ndimage import gaussian_filter
 from pydra_difusion.cli import main
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.denoisers.classical.denoisers import Mppca
-from tests.helpers import make_bids, phantom, save, toml
+from pydra_difusion.support.files import load_json, write_json
+from tests.helpers import ROOT, make_bids, phantom, save, toml
 
 RELEASED = (
     "run median_sigma residual_over_sigma anatomy_in_residual contrast_in_residual mean_drift "
@@ -103,6 +104,30 @@ def test_no_stale_failed_or_missing_run_has_figures(folder, tmp_path):
     }
     assert "sub-05_dwi.bval changed" in rows[2]["reasons"]
     assert (rows[3]["notes"], rows[4]["notes"][:8]) == ("Not denoised.", "Failed: ")
+
+
+def test_evaluations_are_pooled_for_as_long_as_they_stand(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    metrics, reports = (
+        load_json(ROOT / "tests/formats/metrics-v2/metrics.json"),
+        copy / "out/reports",
+    )
+    for number, gain in ((1, 2.0), (3, 4.0), (5, 3.0)):
+        metrics["arms"]["difusion"]["planted"]["net_gain_db"] = gain
+        write_json(reports / f"sub-0{number}_dwi/metrics.json", metrics)
+    assert summarise(copy)["sub-03_dwi"]["net_gain"] == "4.0"
+    tables = {}
+    for name in ("metrics", "differences"):
+        with (reports / f"group_{name}.tsv").open() as table:
+            rows = csv.DictReader(table, delimiter="\t")
+            tables[name] = [row for row in rows if row["figure"] == "planted.net_gain_db"]
+    assert [row["participant"] for row in tables["metrics"][1::3]] == ["sub-01", "sub-03", "sub-05"]
+    assert float(tables["differences"][0]["low"]) == pytest.approx(3 - 4.303 / 3**0.5, abs=1e-3)
+    assert "+3.0 (+0.5 to +5.5), n = 3" in (reports / "group.html").read_text()
+    for path in reports.glob("*/metrics.json"):
+        path.unlink()
+    summarise(copy)
+    assert not list(reports.glob("group_*"))
 
 
 def test_a_study_that_is_not_denoised_is_refused(difusion, tmp_path):

@@ -50,11 +50,15 @@ def test_on_a_real_head_the_right_reading_is_named():
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
-def test_evaluate_warns_of_a_table_along_the_image_until_it_is_told(difusion, tmp_path):
+def test_evaluate_warns_of_a_table_along_the_image_until_it_is_told(
+    difusion, tmp_path, monkeypatch
+):
     along_image = attrs.evolve(SCAN.gradients, bvecs=SCAN.gradients.bvecs * (-1, 1, 1))
     dwi = save_scan(tmp_path / "dwi.nii", attrs.evolve(SCAN, gradients=along_image))
     config = tmp_path / "a.toml"
-    config.write_text('method = "patch2self"\n[evaluation]\nmax_seeds = 5\nregion_voxels = 5\n')
+    config.write_text(
+        'method = "patch2self"\n[evaluation]\nmax_seeds = 5\nregion_voxels = 5\nfolds = 2\n'
+    )
     words = "evaluate", dwi, "--config", config, "-q", "--work-dir", tmp_path / "work"
     answer = difusion(*words, "--out", tmp_path / "out")
     assert "looks mirrored" in answer.succeeded().err
@@ -62,6 +66,7 @@ def test_evaluate_warns_of_a_table_along_the_image_until_it_is_told(difusion, tm
     metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
     assert metrics["gradient_table"]["best_reading"] == "-x, y, z"
 
+    monkeypatch.setattr("pydra_difusion.report.page.evaluation_page", lambda *_: "")
     told = difusion(*words, "--out", tmp_path / "told", "--bvec-axes", "image")
     assert "looks mirrored" not in told.succeeded().err
     after = json.loads((tmp_path / "told" / "metrics.json").read_text())

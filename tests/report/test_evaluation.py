@@ -4,12 +4,14 @@ import csv
 import json
 from types import SimpleNamespace
 
+import attrs
 import nibabel as nib
 import numpy as np
 import pytest
 
 from pydra_difusion.cli import main
-from pydra_difusion.evaluation.metrics import lookup, verdict
+from pydra_difusion.evaluation.metrics import lookup
+from pydra_difusion.evaluation.scanner import from_coils, moved
 from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, toml
 from tests.report.reading import place
 
@@ -45,8 +47,16 @@ def run(tmp_path_factory):
         "--force",
     ]
     words = list(map(str, words))
-    assert main(words) == 0
-    before = jobs_in(folder / "work")
+    with pytest.MonkeyPatch.context() as patch:  # only the second page is looked at
+        patch.setattr("pydra_difusion.report.page.evaluation_page", lambda *_: "")
+        assert main(words) == 0
+    first = jobs_in(folder / "work")
+    labels = save(folder / "labels.nii", SCAN.callosum.astype("u1") * 7, SCAN.affine)
+    (folder / "names.tsv").write_text(f"index\tname\n7\t{HOSTILE}\n")
+    repeat = save_scan(folder / "again.nii", from_coils(SCAN, 1, seed=1))
+    words += map(
+        str, ["--repeat", repeat, "--labels", labels, "--label-names", folder / "names.tsv"]
+    )
     assert (
         main(
             [
@@ -67,7 +77,7 @@ def run(tmp_path_factory):
     metrics = json.loads((folder / "out" / "metrics.json").read_text(), parse_constant=refuse)
     return SimpleNamespace(
         out=folder / "out",
-        before=before,
+        before=first,
         after=jobs_in(folder / "work"),
         metrics=metrics,
         name=list(metrics["arms"])[3],
@@ -76,8 +86,9 @@ def run(tmp_path_factory):
 
 def test_files_and_figures(run):
     arms = run.metrics["arms"]
-    assert (run.metrics["format_version"], run.metrics["verdict"]["outcome"]) == (1, "helped")
-    assert "unavailable" not in json.dumps(arms)
+    assert (run.metrics["format_version"], run.metrics["verdict"]["outcome"]) == (2, "helped")
+    assert list(arms) == ["raw", "difusion", "patch2self", run.name, "@sum", "blur control"]
+    assert "unavailable" not in json.dumps([arms[name] for name in ("difusion", "blur control")])
     gains = [
         lookup(arms[name], "reference.image.psnr") - arms["raw"]["reference"]["image"]["psnr"]
         for name in (run.name, "difusion")
@@ -90,6 +101,7 @@ def test_files_and_figures(run):
         False,
         True,
         True,
+        False,
     ]
     assert load(run.out / "maps" / "difusion_fa.nii.gz")[SCAN.callosum].mean() > 0.55
     assert load(run.out / "maps" / "raw_colour_fa.nii.gz").shape == (32, 36, 20, 3)
@@ -99,7 +111,19 @@ def test_files_and_figures(run):
 
     with (run.out / "metrics.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
-    assert {row["arm"] for row in rows} == {"raw", "difusion", "patch2self", run.name, "'@sum"}
+    assert {row["arm"] for row in rows} == {
+        "raw",
+        "difusion",
+        "patch2self",
+        run.name,
+        "'@sum",
+        "blur control",
+    }
+    assert len({(r["arm"], r["region"], r["figure"], r["index"]) for r in rows}) == len(rows)
+    shifts = {r["arm"]: r for r in rows if r["figure"] == "regional.fa.shift"}
+    fa = [load(run.out / "maps" / f"{arm}_fa.nii.gz")[SCAN.callosum] for arm in ("difusion", "raw")]
+    assert shifts["difusion"]["region"] == HOSTILE
+    assert float(shifts["difusion"]["value"]) == pytest.approx(np.subtract(*fa).mean(), abs=1e-6)
     (row,) = (r for r in rows if (r["arm"], r["statistic"]) == ("raw", "image.psnr"))
     assert float(row["value"]) == arms["raw"]["reference"]["image"]["psnr"]
 
@@ -121,10 +145,50 @@ def test_files_and_figures(run):
         len(whole.streamlines) * arms["difusion"]["bundle"]["share_kept"]
     )
 
-    # The new arms took six tasks each, four runs of the peer, and a new summary. They left less
-    # room in the viewer for the first two.
+
+def test_more_arms_a_repeat_and_labels_compute_only_what_is_new(run):
     assert run.before.items() <= run.after.items()
-    assert len(run.after) - len(run.before) == 3 * 6 + 4 + 1 + 2
+    new_arms, peer = 3 * 8, 1 + 3 + 3  # measures; and runs on the scan, the folds and the probes
+    old_arms = 3 * 2  # they have less room in the viewer, and other regions
+    repeat = 3 + 2 + 1 + 1 + 6  # preparing it, our denoising, the peer, the blur, and its measure
+    assert len(run.after) - len(run.before) == new_arms + peer + old_arms + repeat + 1
+
+
+def test_the_control_matches_our_noise_and_the_repeat_agrees_with_the_truth(run):
+    arms, left = run.metrics["arms"], "noise.white_matter.left.variance"
+    ours, control, halved = arms["difusion"], arms["blur control"], arms[run.name]
+    assert lookup(control, left) == pytest.approx(lookup(ours, left), rel=0.1)
+    assert lookup(control, "planted.net_gain_db") < 0 < lookup(ours, "planted.net_gain_db")
+    reported = run.metrics["denoising"]["detail"]["kept"]
+    assert lookup(ours, "planted.side_1.kept") == pytest.approx(reported, abs=0.1)
+    assert run.metrics["verdict"]["ranking"] == ["difusion"]
+    assert lookup(halved, "repeat.brain.error.removed_db") == pytest.approx(6, abs=0.4)
+    assert lookup(halved, "noise.white_matter.removed.variance") == pytest.approx(0.25, abs=0.04)
+    for path in ("planted", "detection", "noise.white_matter.left", "repeat.brain.retest"):
+        assert "cannot be run again" in lookup(halved, path)["unavailable"]
+    icc = [lookup(arm, "repeat.white_matter.retest.fa.icc") for arm in (arms["raw"], ours, control)]
+    assert icc == sorted(icc)
+
+
+def test_a_moving_head_is_aligned_alike_for_every_arm(difusion, tmp_path, monkeypatch):
+    monkeypatch.setattr("pydra_difusion.report.page.evaluation_page", lambda *_: "")
+    scan = phantom(12, (24, 28, 12), snr=25)
+    dwi, again = (save_scan(tmp_path / f"{n}.nii", moved(scan, 1, n)) for n in (0, 1))
+    config = toml(tmp_path / "a.toml", "[evaluation]\nmax_seeds = 5\ndraws = 0", preset="fast")
+    words = "--repeat", again, "--denoised", f"same={dwi}", "--config", config
+    difusion("evaluate", dwi, "--out", tmp_path / "out", *words).succeeded()
+    metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
+    arms = metrics["arms"]
+    assert 0.7 < metrics["alignment"]["scan"]["displacement"] < 2.5
+    assert arms["same"]["tensor"]["white_matter"] == pytest.approx(
+        arms["raw"]["tensor"]["white_matter"]
+    )
+    r2 = [
+        lookup(arms[arm], "model_fit.white_matter.dti.held_out.r2") for arm in ("raw", "difusion")
+    ]
+    assert 0.45 < r2[0] < r2[1]
+    assert lookup(arms["difusion"], "repeat.brain.error.removed_db") > 1
+    assert lookup(arms["difusion"], "planted.side_1.kept") > 0.6
 
 
 def test_the_page_in_a_browser(run, open_page):
@@ -137,6 +201,8 @@ def test_the_page_in_a_browser(run, open_page):
     assert "helped" in page.inner_text("h1 + #verdict")
     names = ["raw", "twin", *list(run.metrics["arms"])[2:]]
     assert page.locator("#arms tbody th").all_text_contents() == names
+    assert page.locator("#arms td:last-child").all_text_contents()[1::4] == ["helped", "blurred"]
+    assert page.locator("details[open] tbody th").all_text_contents()[:4] == [HOSTILE] * 4
 
     page.select_option("#left", run.name)
     page.select_option("#right", "@sum")
@@ -175,24 +241,33 @@ def test_what_six_directions_cannot_support_is_told_and_the_rest_goes_on(difusio
         (["--region", "calosum=1,2,3"], "'callosum'"),
         (["--region", "seed=1,2,300"], "outside"),
         (["--reference", "missing.nii"], "does not exist"),
+        (["--labels", "missing.nii"], "does not exist"),
+        (["--label-names", "names.tsv"], "--labels"),
     ],
 )
 def test_refusals(difusion, dwi, tmp_path, options, words):
     difusion("evaluate", dwi, "--out", tmp_path / "out", *options).refused(words)
 
 
+def with_table(scan, **changes):
+    return attrs.evolve(scan, gradients=attrs.evolve(scan.gradients, **changes))
+
+
+AGAIN = from_coils(phantom(), 1, seed=1)
+
+
 @pytest.mark.parametrize(
-    ("change", "trusted", "outcome"),
+    ("repeat", "words"),
     [
-        (0.1, True, "helped"),
-        (-0.1, True, "harmed"),
-        (0, True, "unclear"),
-        (0.1, False, "untrusted"),
+        (phantom(), "the scan's own values"),
+        (phantom(15), "has the shape (24, 28, 10, 16)"),
+        (with_table(AGAIN, bvals=2 * AGAIN.gradients.bvals), "in volume 1"),
+        (with_table(AGAIN, bvecs=AGAIN.gradients.bvecs[:, ::-1]), "another b-value or direction"),
+        (attrs.evolve(AGAIN, affine=AGAIN.affine * [[1], [1], [2], [1]]), "another size"),
+        (attrs.evolve(AGAIN, affine=AGAIN.affine[:, [1, 0, 2, 3]]), "another order"),
+        (attrs.evolve(AGAIN, noisy=AGAIN.noisy[:, :, ::-1]), "the same head"),
     ],
 )
-def test_the_verdict(change, trusted, outcome):
-    def arm(r2):
-        return {"model_fit": {"white_matter": {"dti": {"held_out": {"detail": {"r2": r2}}}}}}
-
-    arms = {"raw": arm([0.5] * 10), "difusion": arm([0.49 + change, 0.51 + change] * 5)}
-    assert verdict(arms, {"self_check": {}, "trusted": trusted})["outcome"] == outcome
+def test_a_mismatched_repeat_is_refused_at_once(difusion, dwi, tmp_path, repeat, words):
+    path = save_scan(tmp_path / "repeat.nii", repeat)
+    difusion("evaluate", dwi, "--out", tmp_path / "out", "--repeat", path).refused(path, words)

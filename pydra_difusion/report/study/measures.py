@@ -85,6 +85,12 @@ MEASURES = {
     "backed_off": Measure(
         "Most left raw", "The largest share of a volume's residual that was given back.", ".0%"
     ),
+    "net_gain": Measure(
+        "Net gain",
+        "The rise in a faint one-voxel change's contrast to noise, by the evaluation.",
+        ".1f",
+        units="dB",
+    ),
     "held_out_r2_raw": Measure(
         "Raw held-out R²", _HELD_OUT.format("raw"), ".3f", LOW, spread=(0, 0.01)
     ),

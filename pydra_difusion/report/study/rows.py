@@ -5,7 +5,8 @@ from typing import Self
 
 import attrs
 
-from pydra_difusion.evaluation.metrics import OURS, RAW, lookup, self_verdict
+from pydra_difusion.evaluation.metrics import OURS, RAW, lookup
+from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE
 from pydra_difusion.report.study.measures import MEASURES
 from pydra_difusion.support.files import Json
@@ -37,6 +38,7 @@ class Row:
     version: str | None = None
     request: str | None = None  # equal for runs that were asked for alike, of the same code
     quality: Json | None = None  # None if its release did not measure the raw scan
+    arms: Json | None = None  # of its evaluation
     protocol: tuple[object, ...] = ()  # equal for runs whose figures can be compared
     only_b0s: bool = False
     reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
@@ -62,6 +64,7 @@ class Row:
                 figures[key] = max(filter(None, run[key] or ()), default=0.0)
         for arm, key in ((RAW, "held_out_r2_raw"), (OURS, "held_out_r2_denoised")):
             figures[key] = lookup(metrics, f"arms.{arm}.model_fit.white_matter.dti.held_out.r2")
+        figures["net_gain"] = lookup(metrics, f"arms.{OURS}.planted.net_gain_db")
         # A few volumes or slices more or less make no other protocol.
         *grid, volumes = run["input"]["shape"]
         protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
@@ -78,6 +81,7 @@ class Row:
             settings={**run["settings"]},
             version=run["versions"]["pydra-difusion"],
             quality=quality,
+            arms=lookup(metrics, "arms"),
             protocol=protocol,
         )
 

@@ -4,8 +4,10 @@ import json
 from collections.abc import Sequence
 
 from pydra_difusion.evaluation.metrics import tsv
+from pydra_difusion.evaluation.pooling import Difference
 from pydra_difusion.report.study.judging import Usual
 from pydra_difusion.report.study.measures import Measure, measures_for
+from pydra_difusion.report.study.pooled import difference_tables
 from pydra_difusion.report.study.rows import Row
 from pydra_difusion.support.files import Json
 
@@ -15,6 +17,7 @@ _COLUMNS = (
     *("mean_drift", "held_out_r2_raw", "held_out_r2_denoised", "outliers", "notes", "backed_off"),
     *("motion", "status", "needs_look", "reasons", "verdict", "dropped_slices", "spikes"),
     *("corrupt_volumes", "neighbour_correlation", "detail_kept", "version", "settings", "snr_b0"),
+    "net_gain",
 )
 _WORDS = {
     "run": "The name of the raw image, and of the run's folder of reports.",
@@ -37,6 +40,8 @@ _LEVELS = {
     },
     "verdict": {
         "helped": "The evaluation found it improved.",
+        "blurred": "The evaluation found that it lost as much detail as noise.",
+        "unweighed": "The evaluation found less error, and could not measure the detail kept.",
         "unclear": "The evaluation found no difference.",
         "harmed": "The evaluation found it worse on a measure.",
         "passed": "It passed its self-check, and was not evaluated.",
@@ -62,7 +67,9 @@ def study_table(rows: Sequence[Row]) -> tuple[str, Json]:
     return tsv(columns, lines), {key: description[key] for key in columns}
 
 
-def study_page(rows: Sequence[Row], usual: Usual, table_name: str) -> str:
+def study_page(
+    rows: Sequence[Row], usual: Usual, table_name: str, differences: Sequence[Difference] = ()
+) -> str:
     """The page, with the worst run first."""
     from pydra_difusion.report.page import render
 
@@ -75,6 +82,7 @@ def study_page(rows: Sequence[Row], usual: Usual, table_name: str) -> str:
         measures=measures,
         strips=[_strip(rows, key, m) for key, m in measures.items() if key.startswith(_PLOTTED)],
         usual=usual,
+        pooled=difference_tables(differences),
         settings=_settings(usual.settings),
         table_name=table_name,
     )

@@ -1,0 +1,89 @@
+"""The noise that a denoiser lets through, from two reruns with noise added and taken away.
+
+What the two results differ by is all noise: the anatomy, and any bias, is the same in both.
+"""
+
+import math
+
+import attrs
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.method.noise.model import Noise
+from pydra_difusion.method.noise.synthesis import coloured_noise
+from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.support.files import Json
+
+#: The added noise, over the scan's own. With much less, MP-PCA's jumps from rank to rank pass for
+#: noise; with more, the scan is too unlike itself. Checked against a real repeat, and on phantoms.
+STEP = 0.7
+_MAX_CORRELATION = 0.7  # that a kernel of three taps can give
+
+
+def noisier_pair(
+    data: np.ndarray, scan: PreparedScan, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `data` that `scan` was read from, plus and minus one draw of noise like its own."""
+    stack, noise, rng = scan.stack, scan.noise, np.random.default_rng([seed, 1])
+    is_complex, added = np.iscomplexobj(data), np.zeros_like(data)
+    unit = STEP * stack.valid * (noise.sigma if is_complex else noise.magnitude_std)
+    for index in stack.volumes:
+        field = _noise_field(noise, rng)
+        if is_complex:
+            field = field + 1j * _noise_field(noise, rng)
+        stack.from_image(added)[index] = unit * noise.levels[index] * field
+    # A volume that was computed from others would no longer be, and would pass for a measurement.
+    data = np.where(np.isin(np.arange(data.shape[3]), stack.volumes), data, 0)
+    plus, minus = data + added, data - added
+    return (plus, minus) if is_complex or (data < 0).any() else (abs(plus), abs(minus))
+
+
+def raised(noise: Noise) -> Noise:
+    """The noise of either of that pair."""
+    maps = {name: getattr(noise, name) for name in ("sigma", "magnitude_std", "smooth_std")}
+    higher = {name: math.hypot(1, STEP) * m for name, m in maps.items() if m is not None}
+    return attrs.evolve(
+        noise, **higher, of_magnitude=noise.of_magnitude and raised(noise.of_magnitude)
+    )
+
+
+def left(passed: np.ndarray, given: np.ndarray, where: np.ndarray, volumes: np.ndarray) -> Json:
+    """The noise that is left in some `volumes` of a region: its share, and its correlation."""
+    passed = passed[..., volumes]
+    variance = share_left(passed, given[..., volumes], where)
+    return {"variance": variance, "correlation": neighbour_correlations(passed, where)}
+
+
+def removed(
+    residual: np.ndarray, given: np.ndarray, where: np.ndarray, volumes: np.ndarray
+) -> Json:
+    """The same of what an arm took from the scan, which needs no rerun. It may hold signal too."""
+    found = left(residual, given, where, volumes)
+    return found | {"variance": found["variance"] * (2 * STEP) ** 2}
+
+
+def share_left(passed: np.ndarray, given: np.ndarray, where: np.ndarray) -> float:
+    """The variance of the noise that was `passed` on, over that of the noise that was `given`."""
+    before, after = (np.square(series[where], dtype=float).sum() for series in (given, passed))
+    return float(after / before) if before else 1.0
+
+
+def neighbour_correlations(noise: np.ndarray, where: np.ndarray) -> dict[str, float]:
+    """The correlation of a series of noise with the next voxel along each axis that has one."""
+    found = {}
+    for axis, name in enumerate("ijk"):
+        mask, values = np.moveaxis(where, axis, 0), np.moveaxis(noise, axis, 0)
+        pairs = mask[1:] & mask[:-1]
+        first, second = (part[pairs].astype(float).ravel() for part in (values[1:], values[:-1]))
+        if size := np.linalg.norm(first) * np.linalg.norm(second):
+            found[name] = float(first @ second / size)
+    return found
+
+
+def _noise_field(noise: Noise, rng: np.random.Generator) -> np.ndarray:
+    """A (slice, row, column) volume of variance 1."""
+    field = np.asarray(coloured_noise(noise.autocorrelation, noise.sigma.shape, rng))
+    correlation = np.clip(noise.slice_correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
+    side = np.tan(np.arcsin(np.sqrt(2) * correlation) / 2) / np.sqrt(2)
+    taps = np.array([side, 1, side])
+    return ndimage.correlate1d(field, taps / np.linalg.norm(taps), 0)

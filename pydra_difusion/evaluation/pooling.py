@@ -1,0 +1,92 @@
+"""The evaluations of a study, pooled as paired differences between arms."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pydra_difusion.evaluation.metrics import OURS, RAW, Arms, Figure, figures_of, tsv
+
+#: These tell how a measure was taken, or are differences already.
+_NOT_POOLED = (
+    *("voxels", "lesions", "seeds", "b_value", "csd_order", "held_out_is_approximate"),
+    *("shift", "shift_percent"),
+)
+
+
+class Evaluated(NamedTuple):
+    """One run's evaluation."""
+
+    run: str
+    participant: str
+    arms: Arms
+
+
+class Difference(NamedTuple):
+    """An arm's figure less that of another on the same scans, with its 95% interval."""
+
+    arm: str
+    against: str
+    region: str
+    figure: str
+    participants: int
+    runs: int
+    mean: float
+    mean_against: float
+    difference: float
+    low: float | None  # None with one participant
+    high: float | None
+
+
+def study_figures(runs: Iterable[Evaluated]) -> str:
+    """The tidy tables of all runs, as one."""
+    rows = (
+        (each.run, each.participant, name, row.region, row.figure, row.index_, row.value, row.note)
+        for each in runs
+        for name, arm in each.arms.items()
+        for row in figures_of(arm)
+    )
+    return tsv(("run", "participant", "arm", "region", "figure", "index", "value", "note"), rows)
+
+
+def paired_differences(runs: Iterable[Evaluated]) -> list[Difference]:
+    """Each arm against raw, and ours against each other one.
+
+    A participant's runs are not independent, so they are averaged first, and count as one.
+    """
+    pairs: dict[tuple[str, str, str, str], dict[str, list[tuple[float, float]]]]
+    pairs = defaultdict(lambda: defaultdict(list))
+    for each in runs:
+        values = {name: dict(_scalars(figures_of(arm))) for name, arm in each.arms.items()}
+        others = [name for name in values if name not in (RAW, OURS)]
+        for arm, against in [*((a, RAW) for a in (OURS, *others)), *((OURS, a) for a in others)]:
+            for key, value in values[arm].items():
+                if key in values[against]:
+                    pairs[arm, against, *key][each.participant].append(
+                        (value, values[against][key])
+                    )
+    return [_pooled(key, by_participant) for key, by_participant in pairs.items()]
+
+
+def _scalars(figures: Iterable[Figure]) -> Iterator[tuple[tuple[str, str], float]]:
+    for row in figures:
+        is_pooled = row.index_ is None and row.figure.rpartition(".")[2] not in _NOT_POOLED
+        if is_pooled and row.value is not None:
+            yield (row.region, row.figure), row.value
+
+
+def _pooled(
+    key: tuple[str, str, str, str], by_participant: Mapping[str, list[tuple[float, float]]]
+) -> Difference:
+    means = np.array([np.mean(pairs, axis=0) for pairs in by_participant.values()])
+    differences, count = means[:, 0] - means[:, 1], len(means)
+    mean, low, high = float(differences.mean()), None, None
+    if count > 1:  # Student's t
+        margin = float(special.stdtrit(count - 1, 0.975) * differences.std(ddof=1) / np.sqrt(count))
+        low, high = mean - margin, mean + margin
+    own, other = means.mean(0).tolist()
+    return Difference(
+        *key, count, sum(map(len, by_participant.values())), own, other, mean, low, high
+    )

@@ -1,0 +1,100 @@
+"""What a second acquisition of the same head tells: the error removed, and reproducibility."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.alignment import Alignment
+from pydra_difusion.evaluation.registration import likeness, register
+from pydra_difusion.method.trust.removal import contrast_projector
+from pydra_difusion.support.errors import UnavailableError, refusal
+from pydra_difusion.support.files import Json
+
+_MIN_LIKENESS = 0.8  # two runs of a real head give 0.98, and its mirror image 0.78
+_MIN_SAVING = 0.04  # of the squared difference; the method asks as much before it aligns a scan
+_MIN_VOXELS = 3
+
+
+def require_same_head(name: object, scan: np.ndarray, repeat: np.ndarray, of: Acquisition) -> None:
+    """Refuse the series `repeat`, from the file `name`, if it is the scan or shows another head."""
+    if np.allclose(scan, repeat, rtol=1e-5, atol=0):
+        raise refusal(name, "holds the scan's own values", "Give a second acquisition")
+    volumes = of.gradients.b0 if of.gradients and of.gradients.b0.any() else slice(None)
+    fixed, moving = (series[..., volumes].mean(3) for series in (scan, repeat))
+    alike = likeness(fixed, moving, _register(fixed, moving, of), of.voxel_size)
+    if not alike >= _MIN_LIKENESS:
+        cause = f"does not show the scan's anatomy (registered, they correlate by {alike:.2f})"
+        raise refusal(name, cause, "Give a second acquisition of the same head")
+
+
+def registered(own: Alignment, repeat: np.ndarray, scan: np.ndarray, of: Acquisition) -> Alignment:
+    """The repeat's `own` alignment, and then its move to the aligned `scan` if that pays."""
+    volumes = np.arange(scan.shape[3])[of.weighted_or_all]
+    scan, repeat = scan[..., volumes], repeat[..., volumes]
+    unmoved, fixed = own.select(volumes).apply(repeat, of.threads), scan.mean(3)
+    moved = own.followed_by(_register(fixed, unmoved.mean(3), of))
+    head = (fixed > fixed.mean()) & moved.covered()
+    before, after = (
+        np.mean((scan[head] / scan[head].mean() - x[head] / x[head].mean()) ** 2)
+        for x in (unmoved, moved.select(volumes).apply(repeat, of.threads))
+    )
+    return own if after > (1 - _MIN_SAVING) * before else moved
+
+
+def error_removed(
+    data: np.ndarray, raw: np.ndarray, repeat: np.ndarray, acquisition: Acquisition
+) -> Json:
+    """The fall in squared error of (voxel, volume) signals, and their directional contrast kept.
+
+    The repeat's noise is independent, and taken to be as large as the scan's. So it is half of
+    their squared difference, and can be taken out of any series' distance from the repeat.
+    """
+    table, volumes = acquisition.gradients, acquisition.weighted_or_all
+    data, raw, repeat = (x.astype(float) for x in (data, raw, repeat))
+    if len(raw) < _MIN_VOXELS or not repeat[:, volumes].any():
+        raise UnavailableError("The repeat covers too little of the region.")
+    repeat *= raw[:, volumes].mean() / repeat[:, volumes].mean()  # the receiver's gain may differ
+    noise = np.mean((raw - repeat)[:, volumes] ** 2) / 2
+    error = np.mean((data - repeat)[:, volumes] ** 2) - noise
+    if not (noise > 0 and error > 0):
+        raise UnavailableError("The error that is left is too small to tell from this repeat.")
+    found = {"removed_db": 10 * np.log10(noise / error)}
+    contrast = repeat @ contrast_projector(table.shells if table else [], repeat.shape[1])
+    if (shared := (raw * contrast).sum()) > 0:
+        found["contrast_kept"] = (data * contrast).sum() / shared
+    return found
+
+
+def retest(
+    maps: Mapping[str, tuple[np.ndarray, np.ndarray]], where: tuple[np.ndarray, ...]
+) -> Json:
+    """The `reproducibility` of each pair of maps, in a region."""
+    return {name: reproducibility(one[where], other[where]) for name, (one, other) in maps.items()}
+
+
+def reproducibility(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+    """The within-voxel coefficient of variation of two measurements, and their ICC over voxels.
+
+    That is ICC(A,1) of McGraw and Wong (1996): absolute agreement of single measurements.
+    """
+    first, second = first.astype(float), second.astype(float)
+    if len(first) < _MIN_VOXELS or not np.ptp(first + second):
+        raise UnavailableError("The repeat covers too little of the region.")
+    difference, count = first - second, len(first)
+    between, error = np.var(first + second, ddof=1) / 2, np.var(difference, ddof=1) / 2
+    sessions = count * difference.mean() ** 2 / 2
+    return {
+        "cov": np.sqrt(np.mean(difference**2) / 2) / np.mean((first + second) / 2),
+        "icc": (between - error) / (between + error + 2 * (sessions - error) / count),
+    }
+
+
+def _register(fixed: np.ndarray, moving: np.ndarray, of: Acquisition) -> np.ndarray:
+    return register(fixed, moving, of.voxel_size, _centre(moving) - _centre(fixed))
+
+
+def _centre(image: np.ndarray) -> np.ndarray:
+    head = image > image.mean()
+    return np.array(ndimage.center_of_mass(head)) if head.any() else np.zeros(3)

@@ -1,0 +1,132 @@
+"""What the figures of an evaluation allow one to say.
+
+Held-out R² and error alone reward a blur. So an arm has helped only if it also gains on balance:
+if it lets through less of the noise than of a faint change.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pydra_difusion.evaluation.metrics import CONTROL, OURS, RAW, Arms, lookup
+from pydra_difusion.method.record import was_denoised
+from pydra_difusion.support.files import Json
+
+_NEGLIGIBLE_DB = 0.1
+_MIN_NET_GAIN = 0.2  # dB; seeds differ by about half of it
+_HEADLINES = {
+    "helped": "Denoising helped this scan.",
+    "blurred": "Denoising cost this scan as much detail as it removed noise, as a blur does.",
+    "unclear": "Denoising made no measurable difference.",
+    "harmed": "Denoising made this scan worse on at least one measure.",
+    "unweighed": "Denoising lowered the error, but what it cost in detail could not be measured.",
+}
+
+
+def verdict(arms: Arms, sidecar: Json) -> Json:
+    """Our run's outcome in words, that of each arm, and the arms that helped, the best first."""
+    outcomes = {name: _outcome(arm, arms[RAW]) for name, arm in arms.items() if name != RAW}
+    helped = [name for name, outcome in outcomes.items() if outcome == "helped"]
+    of_all = {"arms": outcomes, "ranking": sorted(helped, key=lambda name: -_gain(arms[name]))}
+    if (plain := self_verdict(sidecar))["outcome"] != "passed":
+        return plain | of_all
+    findings = [text for text, _ in _findings(arms[OURS], arms[RAW])]
+    if not findings:
+        more = "No held-out, repeat or reference measure could be taken."
+        return plain | of_all | {"text": f"{plain['text']} {more}"}
+    text = " ".join(findings) + (_balance(arms) or _detail_kept(sidecar))
+    outcome = outcomes[OURS]
+    return {"outcome": outcome, "headline": _HEADLINES[outcome], "text": text} | of_all
+
+
+def self_verdict(sidecar: Json) -> dict[str, str]:
+    """What the run's own check allows one to say."""
+    if not was_denoised(sidecar):
+        return {
+            "outcome": "unchanged",
+            "headline": "The scan was not denoised.",
+            "text": "The warning says why.",
+        }
+    if sidecar["self_check"] is None:
+        return {
+            "outcome": "unchecked",
+            "headline": "The scan was denoised, but the result could not be checked.",
+            "text": "The warning says why. Look for anatomy in the residuals before you use it.",
+        }
+    if not sidecar["trusted"]:
+        return {
+            "outcome": "untrusted",
+            "headline": "Do not trust this result.",
+            "text": "It failed its own check.",
+        }
+    text = (
+        "What was removed has the size of the measured noise, and holds little anatomy or contrast."
+    )
+    text += _detail_kept(sidecar)
+    return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
+
+
+def _outcome(arm: Json, raw: Json) -> str:
+    signs = [sign for _, sign in _findings(arm, raw)]
+    if min(signs, default=0) < 0:
+        return "harmed"
+    if max(signs, default=0) == 0:
+        return "unclear"
+    if (gain := _gain(arm)) is None:
+        return "unweighed"
+    return "helped" if gain > _MIN_NET_GAIN else "blurred"
+
+
+def _gain(arm: Json) -> float:
+    return lookup(arm, "planted.net_gain_db")
+
+
+def _findings(arm: Json, raw: Json) -> Iterator[tuple[str, float]]:
+    """Each measure against data that the denoiser never saw: its words, and its sign or 0."""
+    if (removed := lookup(arm, "repeat.brain.error.removed_db")) is not None:
+        text = f"Judged by the repeat, the error removed is {removed:.1f} dB."
+        yield text, _sign(removed, _NEGLIGIBLE_DB)
+    before, after = (lookup(each, "reference.image.psnr") for each in (raw, arm))
+    if before is not None and after is not None:
+        text = f"PSNR against the reference went from {before:.1f} to {after:.1f} dB."
+        yield text, _sign(after - before, _NEGLIGIBLE_DB)
+    path = "model_fit.white_matter.dti.held_out.detail.r2"
+    before, after = (lookup(each, path) for each in (raw, arm))
+    if before and after and not lookup(arm, "model_fit.held_out_is_approximate"):
+        change = np.subtract(after, before)
+        margin = 2 * change.std() / np.sqrt(len(change))
+        text = (
+            "In white matter, the R² with which a tensor predicts raw directions that the "
+            f"denoiser never saw went from {np.mean(before):.3f} to {np.mean(after):.3f} (change "
+            f"{change.mean():+.3f} ± {margin:.3f})."
+        )
+        yield text, _sign(change.mean(), margin)
+
+
+def _sign(change: float, margin: float) -> float:
+    return np.sign(change) * (abs(change) > margin)
+
+
+def _balance(arms: Arms) -> str:
+    if _gain(ours := arms[OURS]) is None:
+        return ""
+    text = (
+        f" It leaves {lookup(ours, 'noise.white_matter.left.variance'):.0%} of the noise's "
+        f"variance and keeps {lookup(ours, 'planted.side_1.kept'):.0%} of a faint change in one "
+        f"voxel: a net gain of {_gain(ours):+.1f} dB."
+    )
+    if _gain(blur := arms.get(CONTROL, {})) is not None:
+        text += (
+            f" A blur that leaves as much noise keeps {lookup(blur, 'planted.side_1.kept'):.0%}, "
+            f"for {_gain(blur):+.1f} dB."
+        )
+    return text
+
+
+def _detail_kept(sidecar: Json) -> str:
+    if not (detail := sidecar.get("detail")):
+        return ""
+    return (
+        f" Of a faint change in one voxel, {detail['kept']:.0%} is kept: "
+        f"a resolution of {detail['resolution']:.2f} voxels."
+    )
