@@ -240,13 +240,14 @@ def denoise_joined(
     results = {}
     for group in groups:
         volumes = sum(scans[place].data.shape[3] for place in group)
-        scan, members = join_scans([partial(scans.pop, place) for place in group], volumes)
+        loaders = [partial(scans.pop, place) for place in group]
+        scan, members = join_scans(loaders, volumes, rescale=noise_in is None)
         prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))
         result = with_output_type(prepared, chosen).result(as_complex[group[0]])
         for place, member in zip(group, members, strict=True):
             told = with_numbering(outcome.warnings, member) if members[1:] else outcome.warnings
             _warn(f"data[{place}]: {message}" for message in told)
-            results[place] = _shaped(np.shape(data[place]), result[..., member.volumes])
+            results[place] = _shaped(np.shape(data[place]), member.part_of(result))
     return [results[place] for place in range(len(data))]
 
 

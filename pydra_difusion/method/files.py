@@ -52,7 +52,8 @@ def denoise_files(
     draws = max(len(delivery.draws) for delivery in deliveries)
     if (with_error := _wanted("error", deliveries)) or draws:
         # The raw values were overwritten, so they are read again.
-        scan = PreparedScan.of(_read(scans, settings)[0], scan.noise, scan.motion)
+        raw, _ = _read(scans, settings, not noise_in)
+        scan = PreparedScan.of(raw, scan.noise, scan.motion)
         bars = error_bars(scan, result, model, settings, runtime)
         if with_error:
             _deliver("error", bars.rms(), members, deliveries)
@@ -71,7 +72,7 @@ def read_and_prepare(
     given = None
     if noise_in:
         given = GivenNoise(noise_in, open_noise(noise_in, open_image(scans[0].dwi)).read())
-    scan, members = _read(scans, settings)
+    scan, members = _read(scans, settings, not noise_in)
     return prepare_scan(scan, runtime, settings.coils, given), members
 
 
@@ -130,8 +131,8 @@ def denoise_and_deliver(
     result = with_output_type(scan, settings).result(sources[0].gives_complex(settings.output_type))
     _deliver("denoised", result, members, deliveries)
     if _wanted("residual", deliveries):
-        residual = residual_of(_read(scans, settings)[0], scan, result, settings)
-        _deliver("residual", residual, members, deliveries)
+        raw, _ = _read(scans, settings, any(member.scale != 1 for member in members))
+        _deliver("residual", residual_of(raw, scan, result, settings), members, deliveries)
     return result
 
 
@@ -168,9 +169,13 @@ def _open(scans: Sequence[ScanFiles], settings: Settings) -> list[Source]:
     return [files.open(settings.b0_threshold) for files in scans]
 
 
-def _read(scans: Sequence[ScanFiles], settings: Settings) -> tuple[Scan, list[Member]]:
+def _read(
+    scans: Sequence[ScanFiles], settings: Settings, rescale: bool
+) -> tuple[Scan, list[Member]]:
+    """Series that share a given noise have one gain, and must stay in its units."""
     sources = _open(scans, settings)
-    return join_scans([each.load for each in sources], sum(s.image.shape[3] for s in sources))
+    volumes = sum(source.image.shape[3] for source in sources)
+    return join_scans([source.load for source in sources], volumes, rescale)
 
 
 def _wanted(name: str, deliveries: Sequence[Delivery]) -> bool:
@@ -181,4 +186,4 @@ def _deliver(
     name: str, values: np.ndarray, members: Sequence[Member], deliveries: Sequence[Delivery]
 ) -> None:
     for member, delivery in zip(members, deliveries, strict=True):
-        delivery.write(name, values[..., member.volumes])
+        delivery.write(name, member.part_of(values))

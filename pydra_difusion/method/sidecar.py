@@ -34,7 +34,11 @@ def describe(
     unchanged = findings.unchanged_volumes if findings else []
     given_back = findings.given_back if findings else None
     joined = [
-        {"sha256": files["sha256"], "volumes": each.volumes.stop - each.volumes.start}
+        {
+            "sha256": files["sha256"],
+            "volumes": each.volumes.stop - each.volumes.start,
+            "scale": each.scale,
+        }
         for files, each in zip(digests, members, strict=True)
     ]
     warnings = with_numbering(outcome.warnings, member) if len(members) > 1 else outcome.warnings
@@ -70,7 +74,7 @@ def _noise(scan: PreparedScan, member: Member, is_joined: bool) -> Json:
     of_volumes[stack.volumes] = median * noise.levels[stack.volumes]
     return {
         "median_sigma": median * member.level(noise.levels) if is_joined else median,
-        "volume_sigma": of_volumes[member.volumes],
+        "volume_sigma": member.part_of(of_volumes),
         "given": noise.given,
         "lowered_by": noise.lowered_by,
         "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],

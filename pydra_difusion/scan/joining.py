@@ -1,5 +1,6 @@
-"""Several series of one grid as one scan, volume after volume."""
+"""Several series of one grid as one scan, volume after volume and on one scale."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,9 +8,14 @@ import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats.voxels import empty_series
-from pydra_difusion.scan.gradients import Gradients
-from pydra_difusion.scan.limits import Shape, checked_shape
+from pydra_difusion.scan.gradients import SHELL_GAP, Gradients
+from pydra_difusion.scan.limits import checked_shape
 from pydra_difusion.scan.series import Scan, require_scan_memory
+
+_SAME_SCALE = 0.02  # relative; drift within one series is as large
+_SCALE_BITS = 8  # so that 16-bit values times it, and back, are exact in float32
+_TISSUE_FRACTION = 0.25  # of the bright end of the image
+_MAX_AVERAGED = 16  # volumes
 
 
 class Member(NamedTuple):
@@ -18,24 +24,35 @@ class Member(NamedTuple):
     volumes: slice
     notes: tuple[str, ...]
     phase_source: str | None
+    scale: float = 1  # by which its values were multiplied
 
     @classmethod
     def alone(cls, scan: Scan) -> "Member":
         """The whole of a scan, which keeps its notes itself."""
         return cls(slice(0, scan.data.shape[3]), (), scan.phase_source)
 
-    def level(self, levels: np.ndarray) -> np.float32:
+    def part_of(self, joined: np.ndarray) -> np.ndarray:
+        """Its own volumes of an array whose last axis is the joined scan's, in its own units."""
+        own = joined[..., self.volumes]
+        return own if self.scale == 1 else own / self.scale
+
+    def level(self, levels: np.ndarray) -> float:
         """Its noise over that of the whole scan, given each volume's."""
-        return np.float32(np.median(levels[self.volumes]))
+        return float(np.median(self.part_of(levels)))
 
 
-def join_scans(loaders: Sequence[Callable[[], Scan]], volumes: int) -> tuple[Scan, list[Member]]:
-    """The scan of all `volumes` of the series, of which only one at a time is in memory besides."""
+def join_scans(
+    loaders: Sequence[Callable[[], Scan]], volumes: int, rescale: bool
+) -> tuple[Scan, list[Member]]:
+    """The scan of all `volumes` of the series, of which only one at a time is in memory besides.
+
+    Volumes of one b-value are taken to be alike in brightness, so `rescale` evens out the gains.
+    """
     scan = loaders[0]()
     if len(loaders) == 1:
         return scan, [Member.alone(scan)]
     name, has_phase = f"{scan.name} and the series joined to it", scan.complex_data is not None
-    shape: Shape = checked_shape(name, (*scan.data.shape[:3], volumes), scan.data.dtype)
+    shape = checked_shape(name, (*scan.data.shape[:3], volumes), scan.data.dtype)
     require_scan_memory(name, shape, has_phase)
     joined = attrs.evolve(
         scan,
@@ -45,18 +62,21 @@ def join_scans(loaders: Sequence[Callable[[], Scan]], volumes: int) -> tuple[Sca
         empty=np.zeros(volumes, bool),
         notes=(),
     )
-    members, tables, signed, start = [], [], False, 0
-    for place, load in enumerate(loaders):
-        scan = load() if place else scan
-        part = slice(start, start := start + scan.data.shape[3])
-        joined.data[..., part], joined.empty[part] = scan.data, scan.empty
-        if joined.complex_data is not None:
-            joined.complex_data[..., part] = scan.complex_data
-        members.append(Member(part, scan.notes, scan.phase_source))
-        tables.append(scan.gradients)
-        signed |= scan.signed
+    members: list[Member] = []
+    for load in loaders:
+        scan, start = (load(), members[-1].volumes.stop) if members else (scan, 0)
+        part = slice(start, start + scan.data.shape[3])
+        scale = _scale_to(joined, scan) if members and rescale else 1
+        for whole, own in ((joined.data, scan.data), (joined.complex_data, scan.complex_data)):
+            if whole is not None and own is not None:
+                with np.errstate(invalid="ignore"):
+                    np.multiply(own, scale, out=whole[..., part])
+        joined.empty[part] = scan.empty
+        table = join_tables([joined.gradients, scan.gradients]) if members else scan.gradients
+        joined = attrs.evolve(joined, gradients=table, signed=joined.signed or scan.signed)
+        members.append(Member(part, scan.notes, scan.phase_source, scale))
         del scan
-    return attrs.evolve(joined, gradients=join_tables(tables), signed=signed), members
+    return joined, members
 
 
 def join_tables(tables: Sequence[Gradients | None]) -> Gradients | None:
@@ -67,3 +87,36 @@ def join_tables(tables: Sequence[Gradients | None]) -> Gradients | None:
     vectors = [table.bvecs for table in known if table.bvecs is not None]
     bvecs = np.vstack(vectors) if len(vectors) == len(known) else None
     return Gradients(np.hstack([table.bvals for table in known]), bvecs, known[0].b0_threshold)
+
+
+def _scale_to(joined: Scan, scan: Scan) -> float:
+    """What makes `scan` as bright as the volumes `joined` so far, at their lowest common b."""
+    if joined.gradients is None or scan.gradients is None:
+        return 1
+    theirs, ours = _measured_bvals(joined), _measured_bvals(scan)
+    alike = abs(theirs[:, None] - ours) <= SHELL_GAP * ours
+    if not alike.any():
+        return 1
+    lowest = np.argmin(np.where(alike.any(0), ours, np.inf))
+    shells = alike[:, lowest], abs(ours - ours[lowest]) <= SHELL_GAP * ours[lowest]
+    reference, image = (
+        each.data[..., np.flatnonzero(shell)[:_MAX_AVERAGED]].mean(3)
+        for each, shell in zip((joined, scan), shells, strict=True)
+    )
+    known = np.isfinite(reference) & np.isfinite(image) & (reference > 0) & (image > 0)
+    if not known.any():
+        return 1
+    tissue = known & (reference > _TISSUE_FRACTION * np.percentile(reference[known], 98))
+    ratio = float(reference[tissue].mean(dtype=float) / image[tissue].mean(dtype=float))
+    if abs(ratio - 1) < _SAME_SCALE:
+        return 1
+    mantissa, exponent = math.frexp(ratio)
+    return math.ldexp(round(mantissa * 2**_SCALE_BITS), exponent - _SCALE_BITS)
+
+
+def _measured_bvals(scan: Scan) -> np.ndarray:
+    """Each volume's b-value, with 0 for a b0, and NaN for one that is no measurement."""
+    table = scan.gradients
+    assert table
+    unmeasured = scan.empty[: len(table.bvals)] | table.derived
+    return np.where(unmeasured, np.nan, np.where(table.b0, 0, table.bvals))

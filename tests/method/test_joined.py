@@ -11,10 +11,11 @@ from pydra_difusion import DifusionWarning, InputError, denoise, denoise_joined
 from pydra_difusion.method.joined import Candidate, group_series
 from pydra_difusion.method.prepare.distortion import distorted_alike
 from pydra_difusion.scan.series import scan_from_arrays
-from tests.helpers import gain_db, needs_scans, phantom
+from tests.helpers import TINY, gain_db, needs_scans, phantom
 
 HEAD = phantom(16, (36, 42, 12), b0s=2)
 HALVES = np.r_[0, 2:10], np.r_[1, 10:18]
+QUICK = {"preset": "fast", "steps": 0}
 AP = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04}
 
 
@@ -31,18 +32,31 @@ def candidate(name, run, fields):
 
 def test_runs_of_different_gains_help_each_other_and_keep_their_levels():
     runs = [acquired(HEAD, HALVES[0], 0), acquired(HEAD, HALVES[1], 1, gain=3)]
-    results = denoise_joined(*arrays(*runs), preset="fast", steps=0)
-    alone = denoise(*(each[0] for each in arrays(*runs)), preset="fast", steps=0)
-    for run, result in zip(runs, results, strict=True):
-        assert gain_db(run, result) > gain_db(runs[0], alone) + 1
+    results = denoise_joined(*arrays(*runs), **QUICK)
+    alone = denoise(*(each[0] for each in arrays(*runs)), **QUICK)
+    (first, second), *tables = arrays(*runs)
+    one_file = denoise(
+        np.concatenate([first, second / 3], 3), *map(np.concatenate, tables), **QUICK
+    )
+    for run, result, ideal in zip(
+        runs, results, (one_file[..., :9], 3 * one_file[..., 9:]), strict=True
+    ):
+        assert gain_db(run, result) > max(gain_db(runs[0], alone) + 1, gain_db(run, ideal) - 0.15)
         assert result[HEAD.brain].mean(0) == pytest.approx(run.noisy[HEAD.brain].mean(0), rel=0.005)
+
+
+def test_whole_numbers_outside_the_mask_come_back_exactly_whatever_the_gain():
+    runs = [acquired(phantom(6), np.arange(7), n, gain) for n, gain in enumerate((1, 1.37))]
+    data, *tables = arrays(*runs)
+    results = denoise_joined([d.round() for d in data], *tables, mask=phantom(6).brain, **TINY)
+    assert ((results[1] == data[1].round()).all(3) == ~phantom(6).brain).all()
 
 
 def test_faintly_opposite_distortions_are_found_in_the_images_and_kept():
     runs = [acquired(distorted(HEAD, s), HALVES[0], n) for n, s in enumerate((0.5, -0.5))]
     with pytest.warns(DifusionWarning, match=r"data\[1\] is denoised apart from data\[0\]"):
-        results = denoise_joined(*arrays(*runs), preset="fast", steps=0)
-    alone = denoise(*(each[1] for each in arrays(*runs)), preset="fast", steps=0)
+        results = denoise_joined(*arrays(*runs), **QUICK)
+    alone = denoise(*(each[1] for each in arrays(*runs)), **QUICK)
     np.testing.assert_array_equal(results[1], alone)
     assert difference_kept(runs, results) > 0.95
 
