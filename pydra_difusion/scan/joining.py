@@ -90,15 +90,19 @@ def join_tables(tables: Sequence[Gradients | None]) -> Gradients | None:
 
 
 def _scale_to(joined: Scan, scan: Scan) -> float:
-    """What makes `scan` as bright as the volumes `joined` so far, at their lowest common b."""
+    """What makes `scan` as bright as the volumes `joined` so far.
+
+    The b-value that both have most of counts: a lone b0 may have been taken before steady state.
+    """
     if joined.gradients is None or scan.gradients is None:
         return 1
     theirs, ours = _measured_bvals(joined), _measured_bvals(scan)
-    alike = abs(theirs[:, None] - ours) <= SHELL_GAP * ours
-    if not alike.any():
+    in_theirs, in_ours = (
+        abs(bvals[:, None] - ours) <= SHELL_GAP * ours for bvals in (theirs, ours)
+    )
+    if not (counts := np.minimum(in_theirs.sum(0), in_ours.sum(0))).any():
         return 1
-    lowest = np.argmin(np.where(alike.any(0), ours, np.inf))
-    shells = alike[:, lowest], abs(ours - ours[lowest]) <= SHELL_GAP * ours[lowest]
+    shells = in_theirs[:, counts.argmax()], in_ours[:, counts.argmax()]
     reference, image = (
         each.data[..., np.flatnonzero(shell)[:_MAX_AVERAGED]].mean(3)
         for each, shell in zip((joined, scan), shells, strict=True)
@@ -106,8 +110,10 @@ def _scale_to(joined: Scan, scan: Scan) -> float:
     known = np.isfinite(reference) & np.isfinite(image) & (reference > 0) & (image > 0)
     if not known.any():
         return 1
-    tissue = known & (reference > _TISSUE_FRACTION * np.percentile(reference[known], 98))
-    ratio = float(reference[tissue].mean(dtype=float) / image[tissue].mean(dtype=float))
+    reference, image = reference[known].astype(float), image[known].astype(float)
+    both = np.sqrt(reference * image)
+    tissue = both > _TISSUE_FRACTION * np.percentile(both, 98)
+    ratio = float(reference[tissue].mean() / image[tissue].mean())
     if abs(ratio - 1) < _SAME_SCALE:
         return 1
     mantissa, exponent = math.frexp(ratio)

@@ -1,5 +1,7 @@
 """Which series are denoised as one, and that they then neither leak nor lose."""
 
+from functools import partial
+
 import attrs
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from benchmarks.running import RETEST, read_scan
 from pydra_difusion import DifusionWarning, InputError, denoise, denoise_joined
 from pydra_difusion.method.joined import Candidate, group_series
 from pydra_difusion.method.prepare.distortion import distorted_alike
+from pydra_difusion.scan.joining import join_scans
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, gain_db, needs_scans, phantom
 
@@ -43,6 +46,16 @@ def test_runs_of_different_gains_help_each_other_and_keep_their_levels():
     ):
         assert gain_db(run, result) > max(gain_db(runs[0], alone) + 1, gain_db(run, ideal) - 0.15)
         assert result[HEAD.brain].mean(0) == pytest.approx(run.noisy[HEAD.brain].mean(0), rel=0.005)
+
+
+def test_a_bright_first_b0_is_not_taken_for_a_gain():
+    runs = [acquired(HEAD, HALVES[0], 0), acquired(HEAD, HALVES[1], 1, gain=2)]
+    runs[0].noisy[..., 0] *= 1.3
+    scans = [
+        partial(scan_from_arrays, *each, None, 2, 50) for each in zip(*arrays(*runs), strict=True)
+    ]
+    _, members = join_scans(scans, 18, rescale=True)
+    assert [member.scale for member in members] == pytest.approx([1, 0.5], rel=0.02)
 
 
 def test_whole_numbers_outside_the_mask_come_back_exactly_whatever_the_gain():
