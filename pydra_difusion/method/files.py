@@ -40,8 +40,8 @@ def denoise_files(
     settings: Settings,
     runtime: Runtime,
     work_dir: Path,
-) -> Path:
-    """Denoise the series of `scans` as one, all in this process, and return the model's file.
+) -> None:
+    """Denoise the series of `scans` as one, all in this process.
 
     Each image goes from memory to its series' delivery. `work_dir` gets only what training keeps.
     """
@@ -62,7 +62,6 @@ def denoise_files(
     for files, before in zip(scans, digests, strict=True):
         if files.digests() != before:  # the sidecar would name other files than were denoised
             raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
-    return model
 
 
 def read_and_prepare(

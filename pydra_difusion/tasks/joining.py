@@ -1,6 +1,5 @@
 """Denoising several series as one. It is one job, which writes to the current folder."""
 
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import SimpleNamespace
@@ -49,9 +48,8 @@ def denoise_joined(
         others = {name: here / f"{name}-{place}.nii" for name in asked if asked[name]}
         source, output_type = files.open(settings.b0_threshold), settings.output_type
         deliveries.append(Delivery.plan(files, source, output_type, *named, draws, True, **others))
-    # A retry wipes the current folder, so the checkpoints lie beside it.
-    model = denoise_files(scans, deliveries, noise_in, None, settings, runtime, here.parent)
-    shutil.rmtree(model.parent, ignore_errors=True)
+    # A retry wipes the current folder, so the checkpoints and the model lie beside it.
+    denoise_files(scans, deliveries, noise_in, None, settings, runtime, here.parent)
     denoised, sigma, residual, error = (
         [each.path(name) for each in deliveries] for name in ("denoised", *asked)
     )

@@ -13,6 +13,7 @@ import pytest
 import threadpoolctl
 import torch
 
+from pydra_difusion.cli import main
 from pydra_difusion.method.networks.flat import FlatNet
 from pydra_difusion.support import archive
 from tests.helpers import TINY, gain_db, load, phantom, save_scan, sidecar, start, toml, wait_for
@@ -154,6 +155,16 @@ def test_a_full_disk_leaves_no_partial_file_and_the_next_run_goes_on(
     assert "Training" not in difusion("denoise", dwi, out, *tiny[:2]).succeeded().err
 
 
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    """Options for a run that is long enough to be stopped, and the bytes that it gives."""
+    dwi = save_scan(tmp_path_factory.mktemp("unbroken") / "dwi.nii.gz")
+    options = ["--config", toml(dwi.with_name("a.toml"), **TINY | {"steps": 240}), "--threads", 1]
+    out = dwi.with_name("out.nii")
+    assert main(list(map(str, ["denoise", dwi, out, *options]))) == 0
+    return options, out.read_bytes()
+
+
 @pytest.mark.parametrize(
     ("number", "worker"),
     [
@@ -164,9 +175,9 @@ def test_a_full_disk_leaves_no_partial_file_and_the_next_run_goes_on(
     ],
 )
 def test_after_a_signal_the_next_run_resumes_to_the_same_bytes(
-    difusion, dwi, tmp_path, number, worker
+    difusion, dwi, tmp_path, unbroken, number, worker
 ):
-    options = ["--config", toml(tmp_path / "a.toml", **TINY | {"steps": 240}), "--threads", 1]
+    options, expected = unbroken
     out = tmp_path / "out" / "a.nii"
     process = start(
         "denoise",
@@ -182,8 +193,7 @@ def test_after_a_signal_the_next_run_resumes_to_the_same_bytes(
     assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
     assert not out.exists()
     assert "Resuming training" in difusion("denoise", dwi, out, *options).succeeded().err
-    difusion("denoise", dwi, tmp_path / "unbroken.nii", *options).succeeded()
-    assert out.read_bytes() == (tmp_path / "unbroken.nii").read_bytes()
+    assert out.read_bytes() == expected
 
 
 class TestModels:

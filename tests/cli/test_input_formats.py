@@ -11,9 +11,9 @@ from tests.helpers import gain_db, load, phantom
 from tests.scan.mrtrix import fslgrad, mrtrix, needs_mrtrix, table_of
 
 
-def converted(path):
+def converted(path, scan=None):
     """The phantom, with its table in the header if the format has a place for one."""
-    scan = phantom()
+    scan = scan or phantom()
     vectors = scan.gradients.bvecs @ fsl_to_world(scan.affine).T
     return write_image(path, scan.noisy, scan.affine, np.c_[vectors, scan.gradients.bvals])
 
@@ -50,14 +50,17 @@ def test_the_second_file_is_named_hashed_and_never_replaced(difusion, tiny, tmp_
 
 
 def test_train_and_evaluate_take_them(difusion, tiny, tmp_path):
-    mif, model, out = converted(tmp_path / "a.mif"), tmp_path / "m.safetensors", tmp_path / "out"
-    difusion("train", mif, converted(tmp_path / "b.nrrd"), "--out", model, *tiny).succeeded()
-    turned = nib.Nifti1Image(phantom().clean, phantom().affine).as_reoriented(
-        [[2, -1], [0, 1], [1, 1]]
+    scan = phantom(6, (20, 22, 6))
+    mif, model, out = (
+        converted(tmp_path / "a.mif", scan),
+        tmp_path / "m.safetensors",
+        tmp_path / "out",
     )
+    difusion("train", mif, converted(tmp_path / "b.nrrd", scan), "--out", model, *tiny).succeeded()
+    turned = nib.Nifti1Image(scan.clean, scan.affine).as_reoriented([[2, -1], [0, 1], [1, 1]])
     turned.to_filename(tmp_path / "clean.nii")
     clean = copy_image(tmp_path / "clean.nii", tmp_path / "clean.mgz")
     options = "--model", model, "--reference", clean, "--denoised", f"truth={clean}"
     difusion("evaluate", mif, "--out", out, *options, *tiny).succeeded()
     table = open_scan(out / "denoised.nii.gz").gradients
-    np.testing.assert_allclose(table.bvecs, phantom().gradients.bvecs, atol=1e-6)
+    np.testing.assert_allclose(table.bvecs, scan.gradients.bvecs, atol=1e-6)
