@@ -3,8 +3,9 @@
 import numpy as np
 
 from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.metrics import KINDS
 from pydra_difusion.evaluation.noise_probe import STEP
-from pydra_difusion.evaluation.planting import KINDS, SIDES, Lesions
+from pydra_difusion.evaluation.planting import SIDES, Lesions
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
@@ -64,7 +65,7 @@ def detection(
         effect = by_lesion(sign * (getattr(changed, name) - getattr(plain, name)))
         noise = by_lesion(getattr(plus, name) - getattr(minus, name)) / (2 * STEP)
         for side in sorted(SIDES):
-            effects = effect[(sides == side) & (kinds == list(KINDS).index(kind))]
+            effects = effect[(sides == side) & (kinds == KINDS.index(kind))]
             null = np.r_[noise[sides == side], -noise[sides == side]]
             if len(effects) >= _MIN_LESIONS and len(null) * FALSE_ALARMS >= 1:
                 share = np.mean(effects[:, None] + null > np.quantile(null, 1 - FALSE_ALARMS))

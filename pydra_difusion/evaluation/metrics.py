@@ -15,6 +15,7 @@ FORMAT_VERSION = 2
 RAW, OURS, CONTROL = "raw", "difusion", "blur control"
 REGIONS = ("white_matter", "callosum", "semiovale")  # in which R² is taken
 MODELS = ("dti", "csd")
+KINDS = ("diffusivity", "anisotropy", "direction")  # of planted lesions
 Arms = dict[str, Json]
 #: The region of each measure, or part of one, that does not name it first.
 _TAKEN_IN = {

@@ -1,6 +1,5 @@
 """Faint lesions to plant in a scan's white matter, whose size and place are known."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import attrs
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.metrics import KINDS
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import PathLike
@@ -35,11 +35,7 @@ def _turned(values: np.ndarray, vectors: np.ndarray) -> Axes:
     return values, vectors @ [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]
 
 
-KINDS: dict[str, Callable[[np.ndarray, np.ndarray], Axes]] = {
-    "diffusivity": _more_diffusivity,
-    "anisotropy": _less_anisotropy,
-    "direction": _turned,
-}
+_CHANGES = (_more_diffusivity, _less_anisotropy, _turned)  # in the order of KINDS
 
 
 @attrs.frozen(eq=False)
@@ -94,7 +90,7 @@ def make_lesions(
         along = np.einsum("vi,vgi->vg", values, (table.bvecs @ vectors) ** 2)
         return np.exp(-table.bvals * along)
 
-    changed = np.choose(kind[:, None], [decay(*change(*axes)) for change in KINDS.values()])
+    changed = np.choose(kind[:, None], [decay(*change(*axes)) for change in _CHANGES])
     at_b0 = guide[rows][:, acquisition.table.b0].mean(1, keepdims=True)
     change = (at_b0 * (changed - decay(*axes))).astype(np.float32)
     return Lesions(places, lesion, np.cbrt(sizes).round().astype(int)[lesion], kind, change)

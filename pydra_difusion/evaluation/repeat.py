@@ -29,15 +29,17 @@ def require_same_head(name: object, scan: np.ndarray, repeat: np.ndarray, of: Ac
         raise refusal(name, cause, "Give a second acquisition of the same head")
 
 
-def registered(own: Alignment, repeat: np.ndarray, scan: np.ndarray, of: Acquisition) -> Alignment:
+def registered(
+    own: Alignment, repeat: np.ndarray, scan: np.ndarray, of: Acquisition, brain: np.ndarray
+) -> Alignment:
     """The repeat's `own` alignment, and then its move to the aligned `scan` if that pays."""
     volumes = np.arange(scan.shape[3])[of.weighted_or_all]
     scan, repeat = scan[..., volumes], repeat[..., volumes]
     unmoved, fixed = own.select(volumes).apply(repeat, of.threads), scan.mean(3)
     moved = own.followed_by(_register(fixed, unmoved.mean(3), of))
-    head = (fixed > fixed.mean()) & moved.covered()
+    where = brain & moved.covered()
     before, after = (
-        np.mean((scan[head] / scan[head].mean() - x[head] / x[head].mean()) ** 2)
+        np.mean((scan[where] / scan[where].mean() - x[where] / x[where].mean()) ** 2)
         for x in (unmoved, moved.select(volumes).apply(repeat, of.threads))
     )
     return own if after > (1 - _MIN_SAVING) * before else moved

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import CONTROL, OURS, RAW, Arms, lookup
+from pydra_difusion.evaluation.metrics import CONTROL, KINDS, OURS, RAW, Arms, lookup
 from pydra_difusion.method.record import was_denoised
 from pydra_difusion.support.files import Json
 
 _NEGLIGIBLE_DB = 0.1
-_MIN_NET_GAIN = 0.2  # dB; seeds differ by about half of it
+_MIN_NET_GAIN = 0.2  # dB
+_MOSTLY_LOST = 0.5
 _HEADLINES = {
     "helped": "Denoising helped this scan.",
     "blurred": "Denoising cost this scan as much detail as it removed noise, as a blur does.",
@@ -115,6 +116,9 @@ def _balance(arms: Arms) -> str:
         f"variance and keeps {lookup(ours, 'planted.side_1.kept'):.0%} of a faint change in one "
         f"voxel: a net gain of {_gain(ours):+.1f} dB."
     )
+    kinds = {kind: lookup(ours, f"planted.side_1.{kind}") for kind in KINDS}
+    if kinds[least := min(kinds, key=kinds.__getitem__)] < _MOSTLY_LOST:
+        text += f" Of a change of {least} it keeps only {kinds[least]:.0%}."
     if _gain(blur := arms.get(CONTROL, {})) is not None:
         text += (
             f" A blur that leaves as much noise keeps {lookup(blur, 'planted.side_1.kept'):.0%}, "

@@ -83,6 +83,7 @@ def fit_scatter(arms: Arms) -> Figure | None:
                 f"{region.replace('_', ' ')}, {model.upper()}, {title}", fontsize=10, y=1
             )
             panel.locator_params(nbins=3)
+            panel.tick_params(axis="y", labelrotation=90)
     figure.supxlabel("measured", fontsize=10)
     figure.supylabel("predicted", fontsize=10)
     figure.legend(

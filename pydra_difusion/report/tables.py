@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pydra_difusion.evaluation.metrics import MODELS, RAW, REGIONS, Arms, lookup
+from pydra_difusion.evaluation.metrics import KINDS, MODELS, RAW, REGIONS, Arms, lookup
 from pydra_difusion.method.trust.harm import LIMITS
 from pydra_difusion.support.files import Json
 
@@ -38,10 +38,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
     },
     "planted": {
         **{title: (f"planted.side_{side}.kept", ".0%") for side, title in _SIDES.items()},
-        **{
-            f"1 voxel, {kind}": (f"planted.side_1.{kind}", ".0%")
-            for kind in ("diffusivity", "anisotropy", "direction")
-        },
+        **{f"1 voxel, {kind}": (f"planted.side_1.{kind}", ".0%") for kind in KINDS},
         "Resolution, voxels": ("planted.resolution", ".2f"),
         "Resolution, mm": ("planted.resolution_mm", ".1f"),
     },
@@ -60,6 +57,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
     },
     "repeat": {
         "Error removed, dB": ("repeat.brain.error.removed_db", "z.1f"),
+        "With the repeat as stored, dB": ("repeat.brain.as_stored.removed_db", "z.1f"),
         "In white matter, dB": ("repeat.white_matter.error.removed_db", "z.1f"),
         "Contrast kept": ("repeat.white_matter.error.contrast_kept", ".3f"),
         **{

@@ -54,7 +54,7 @@ def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
         for arm in verdict["ranking"]
     ]
     if not gains:
-        return "No arm was shown to gain more than it cost."
+        return "No arm was shown to help."
     return f"By their net gain, the arms that helped are: {listed(gains)}."
 
 

@@ -21,6 +21,7 @@ def align_scan(
     dwi: Series,
     noise: Content,
     onto: Series | None = None,
+    regions: Content | None = None,
     bval: Content | None = None,
     bvec: Content | None = None,
     metadata: Content | None = None,
@@ -42,13 +43,14 @@ def align_scan(
     scan = load_prepared(files, noise, Settings(b0_threshold=b0_threshold))
     motion, slice_axis = scan.motion, scan.stack.scan.slice_axis
     del scan
-    subject = Subject(dwi, bval, bvec, b0_threshold, runtime=runtime)
+    subject = Subject(dwi, bval, bvec, b0_threshold, regions, runtime)
     data, acquisition, table = subject.read(), subject.acquisition, subject.acquisition.gradients
     with measuring("Aligning", runtime) as threads:
         alignment = Alignment.of(data, motion, acquisition.voxel_size, slice_axis)
         alignment = alignment.with_shells_joined(data, table, threads)
         if onto:
-            alignment = registered(alignment, data, subject.read(onto), acquisition)
+            brain = subject.regions.masks.get("brain", alignment.measured)
+            alignment = registered(alignment, data, subject.read(onto), acquisition, brain)
         aligned = write_image("aligned.nii", alignment.apply(data, threads), subject.image)
     if table:
         write_gradients(aligned, alignment.rotate(table, subject.image.affine))

@@ -69,6 +69,7 @@ def measure_repeat(
     regions: Content,
     maps: list[Content],
     repeat: Series,
+    unregistered: Content,
     again: Content | None = None,
     alignment: Content | None = None,
     labels: Content | None = None,
@@ -85,6 +86,8 @@ def measure_repeat(
         Those of image, from MapTensor.
     repeat : file
         The raw repeat, from AlignScan.
+    unregistered : file
+        The raw repeat as it was stored.
     again : file, optional
         The arm's result of the repeat.
     alignment : file, optional
@@ -122,12 +125,19 @@ def measure_repeat(
                 else attempt(lambda: retest(pairs, where)),
             }
 
-        masks = subject.regions.masks
+        masks = subject.regions.masks | {"brain": subject.regions["brain"]}
         voxels: dict[str, Voxels] = {
             name: masks[name].nonzero() for name in ("brain", "white_matter") if name in masks
         }
         voxels |= _voxels(subject, labels, label_names)
-        return {name: of_region(where) for name, where in voxels.items()}
+        found = {name: of_region(where) for name, where in voxels.items()}
+        if alignment:  # which shows how much of the figure rests on the alignment
+            stored = subject.read(unregistered)
+            data, raw, other = (each[voxels["brain"]] for each in (*series[:2], stored))
+            found["brain"]["as_stored"] = attempt(
+                lambda: error_removed(data, raw, other, subject.acquisition)
+            )
+        return found
 
     with measuring("Comparing with the repeat", runtime):
         return write_json("repeat.json", attempt(measure))

@@ -262,7 +262,7 @@ def _score_arm(
             again = arm.run("repeat", repeat, label="repeat", **anew)
             again = moved("repeat", again, repeat_alignment)
         second = {"repeat": aligned_repeat, "again": again, "alignment": repeat_alignment}
-        retest = workflow.add(MeasureRepeat(**scored, **second)).figures
+        retest = workflow.add(MeasureRepeat(**scored, **second, unregistered=repeat)).figures
     papers = snr.figures, fit.figures, tensor.figures, bundle.figures, errors.figures
     others = detail.figures, regional.figures, retest, arm.blur_width
     return planes, *papers, *others, tensor.maps, bundle.tractograms

@@ -140,7 +140,10 @@ def _evaluate(
         given = common | {"dwi": workflow.add(copy).copied, "metadata": fields}
         estimate = workflow.add(EstimateNoise(**given, coils=settings.coils)).noise
         align = workflow.add(
-            AlignScan(**given, **restated, noise=estimate, onto=still.aligned), name="register"
+            AlignScan(
+                **given, **restated, noise=estimate, onto=still.aligned, regions=regions.regions
+            ),
+            name="register",
         )
         second = {"repeat": given["dwi"], "aligned_repeat": align.aligned}
         second["repeat_alignment"] = align.alignment

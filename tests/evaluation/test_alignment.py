@@ -84,10 +84,15 @@ def test_a_shell_is_brought_to_the_b0():
 def test_a_repeat_is_registered_if_it_needs_it_and_another_head_is_refused():
     acquisition, scan = ACQUISITION.select(np.arange(7)), SCAN.noisy[..., :7]
     again, still = from_coils(SCAN, 1).noisy[..., :7], STILL.select(np.arange(7))
-    assert not registered(still, again, scan, acquisition).moves
+    assert not registered(still, again, scan, acquisition, SCAN.brain).moves
     transform = rigid([4, -3, 7], [3, -2.5, 1.2])
     elsewhere = np.stack([1.3 * seen_at(transform, v) for v in np.moveaxis(again, 3, 0)], 3)
     require_same_head("b", scan, elsewhere, acquisition)
-    assert distance(registered(still, elsewhere, scan, acquisition).transforms[0], transform) < 0.1
+    assert (
+        distance(
+            registered(still, elsewhere, scan, acquisition, SCAN.brain).transforms[0], transform
+        )
+        < 0.1
+    )
     with pytest.raises(InputError, match="b: does not show the scan's anatomy"):
         require_same_head("b", scan, again[:, :, ::-1], acquisition)

@@ -12,7 +12,10 @@ def arm(change, gain=3, approximate=False):
     r2 = {"held_out": {"detail": {"r2": [0.49 + change, 0.51 + change] * 5}}}
     return {
         "model_fit": {"white_matter": {"dti": r2}, "held_out_is_approximate": approximate},
-        "planted": {"net_gain_db": gain, "side_1": {"kept": 0.7}},
+        "planted": {
+            "net_gain_db": gain,
+            "side_1": {"kept": 0.7, "diffusivity": 1, "anisotropy": 0.9, "direction": 0.2},
+        },
         "noise": {"white_matter": {"left": {"variance": 0.2}}},
     }
 
@@ -45,6 +48,7 @@ def test_the_highest_r2_wins_nothing_for_a_blur_a_file_or_a_loss_of_directions()
     }
     found = verdict(arms, PASSED)
     assert list(found["arms"].values()) == ["helped", "helped", "harmed", "unclear", "blurred"]
+    assert "Of a change of direction it keeps only 20%." in found["text"]
     assert ranking(found, arms).endswith(": peer (+2.0 dB) and difusion (+1.0 dB).")
 
 

@@ -187,7 +187,10 @@ def test_a_moving_head_is_aligned_alike_for_every_arm(difusion, tmp_path, monkey
         lookup(arms[arm], "model_fit.white_matter.dti.held_out.r2") for arm in ("raw", "difusion")
     ]
     assert 0.45 < r2[0] < r2[1]
-    assert lookup(arms["difusion"], "repeat.brain.error.removed_db") > 1
+    removed = [
+        lookup(arms["difusion"], f"repeat.brain.{n}.removed_db") for n in ("error", "as_stored")
+    ]
+    assert removed[0] > max(1, removed[1])
     assert lookup(arms["difusion"], "planted.side_1.kept") > 0.6
 
 
