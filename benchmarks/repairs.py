@@ -49,7 +49,7 @@ def _places(phantom: Phantom) -> dict[str, np.ndarray]:
 def _variants() -> Iterator[tuple[str, AbstractContextManager[object]]]:
     yield "none", nullcontext()
     for name in ("lesions", "patches", "spikes", "common loss", "slice means"):
-        yield name, mock.patch.object(rare_signal, f"_{name.replace(' ', '_')}", return_value=0)
+        yield name, mock.patch.object(rare_signal, f"_keep_{name.replace(' ', '_')}")
     yield "contrast gain", mock.patch.object(removal, "_MOST_GAIN", 1)
 
 

@@ -68,10 +68,8 @@ class Denoiser(ABC):
         """Why it cannot take this scan, if it cannot."""
         return None
 
-    def notes(
-        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
-    ) -> tuple[str, ...]:
-        """What it has to tell, given the (volume, slice) `stopping_steps`."""
+    def notes(self, scan: PreparedScan) -> tuple[str, ...]:
+        """What it has to tell of its treatment of this scan."""
         return ()
 
     @abstractmethod
@@ -147,7 +145,7 @@ class ShardableDenoiser(DirectDenoiser):
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
     ) -> Applied:
         """The account of a run with these (volume, slice) `stopping_steps`."""
-        return Applied(_median(stopping_steps), notes=self.notes(scan, settings, stopping_steps))
+        return Applied(_median(stopping_steps), notes=self.notes(scan))
 
 
 class ClassicalDenoiser(DirectDenoiser):

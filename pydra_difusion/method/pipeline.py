@@ -110,7 +110,7 @@ def apply_model(
         if isinstance(denoiser, ProbedDenoiser) and not scan.noise.failure:
             with denoiser.sampler(as_trained, model, chosen, runtime, shards) as sampler:
                 applied = remove_noise(as_trained, sampler, chosen)
-            applied = attrs.evolve(applied, notes=denoiser.notes(scan, chosen, np.zeros(0)))
+            applied = attrs.evolve(applied, notes=denoiser.notes(scan))
         else:
             applied = _apply_directly(denoiser, as_trained, model, chosen, runtime, shards)
     here = chosen.entry.reusable and shards is None
@@ -141,6 +141,8 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
     removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
     harm = HarmCheck(sampler.scan, probe, removal)
     independence = count_independent(sampler.scan, probe, harm.noise_left)
+    if not harm.fractions.any():
+        return Applied(findings=harm.findings())
     del probe
     release_free_memory()
 
@@ -150,19 +152,18 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
         stopping_steps[estimate.place] = estimate.stopping_step
         return removal.of_slice(estimate.y, estimate.out, scan.stack.tissue[estimate.place])
 
-    def checked(each: tuple[int, np.ndarray]) -> np.ndarray:
+    def subtract(each: tuple[int, np.ndarray]) -> None:
         place, residual = each
         if sampler.scan is not scan:
             residual = without_outliers(scan, place, residual)
-        return harm.safe_part(place, residual)
+        scan.subtract(place, harm.safe_part(place, residual))
 
     # Each step is lazy, so that only a few slices are in hand at a time.
     estimates = sampler.estimates()
     residuals = sampler.workers.map(residual_of, estimates)
     in_own_places = sampler.scan.moved_back(residuals)
-    safe_residuals = sampler.workers.map(checked, enumerate(in_own_places))
-    for place, residual in enumerate(safe_residuals):
-        scan.subtract(place, residual)
+    for _ in sampler.workers.map(subtract, enumerate(in_own_places)):
+        pass
     return Applied(stopping_steps, removal.contrast_gain, (), detail, harm.findings(), independence)
 
 

@@ -21,6 +21,7 @@ PATCH, _STRIDE = 6, 4  # voxels
 MAX_VOLUMES = 32  # in one PCA
 _SLICES = 6  # two to read, and four to learn from
 _MANY_SLICES = 10  # with fewer, a median over slices cannot outvote those that a spike spoilt
+_THICK_SCAN = 48  # slices; from there on, patches lie as far apart across slices as within them
 _MANY_VOLUMES = 12  # with fewer, the eigenvectors next to the tail hold signal
 _LAGS = np.arange(-REACH, REACH + 1)
 _TINY = 1e-300
@@ -57,7 +58,8 @@ class LocalPca:
     def pairs(self) -> np.ndarray:
         """(pair, 2) indices of slices. A lone slice is paired with itself."""
         last = self.stack.shape[0] - 1
-        starts = np.unique(np.arange(0, last + 1, 2).clip(0, max(last - 1, 0)))
+        stride = _STRIDE if self.stack.shape[0] >= _THICK_SCAN else 2
+        starts = np.unique(np.arange(0, last + stride - 1, stride).clip(0, max(last - 1, 0)))
         return np.c_[starts, np.minimum(starts + 1, last)]
 
     @property

@@ -1,10 +1,15 @@
 """Drawing noise that is correlated as a scan's own is."""
 
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from pydra_difusion.method.noise.model import REACH
+from pydra_difusion.method.noise.model import REACH, Noise
+
+_MAX_CORRELATION = 0.7  # that a kernel of three taps can give
 
 
 def coloured_noise(
@@ -17,6 +22,47 @@ def coloured_noise(
     gain = torch.from_numpy(np.sqrt(power / power.mean())[:, : size[1] // 2 + 1]).float()
     white = torch.from_numpy(rng.standard_normal((*shape[:-2], *size), np.float32))
     return torch.fft.irfft2(torch.fft.rfft2(white) * gain, size)[..., : shape[-2], : shape[-1]]
+
+
+class NoiseField:
+    """Noise of variance 1 with all of a scan's correlations, made a slice at a time as needed.
+
+    Each slice is of this (volume, row, column) `shape`, and the last few are `remembered`.
+    """
+
+    def __init__(
+        self, noise: Noise, shape: tuple[int, ...], seed: Sequence[int], remembered: int
+    ) -> None:
+        self._correlation = noise.slice_correlation
+        autocorrelation = _without_pedestal(noise.autocorrelation)
+        self._apart = lru_cache(remembered)(partial(_own_noise, autocorrelation, shape, seed))
+
+    def __call__(self, place: int) -> np.ndarray:
+        """The noise of one slice, which may be the one before the first or after the last."""
+        if not self._correlation:
+            return self._apart(place)
+        before, own, after = (self._apart(place + step) for step in (-1, 0, 1))
+        return mixed(before, own, after, self._correlation)
+
+
+def _own_noise(
+    autocorrelation: np.ndarray, shape: tuple[int, ...], seed: Sequence[int], place: int
+) -> np.ndarray:
+    return coloured_noise(autocorrelation, shape, np.random.default_rng([*seed, place + 2])).numpy()
+
+
+def _without_pedestal(autocorrelation: np.ndarray) -> np.ndarray:
+    """What is measured at the farthest lags is smooth signal, which a model passes on in full."""
+    inner = autocorrelation[1:-1, 1:-1]
+    pedestal = max((autocorrelation.sum() - inner.sum()) / (autocorrelation.size - inner.size), 0)
+    return (autocorrelation - pedestal) / (1 - pedestal)
+
+
+def mixed(before: np.ndarray, own: np.ndarray, after: np.ndarray, correlation: float) -> np.ndarray:
+    """White noise and its neighbours, mixed to have variance 1 and this `correlation`."""
+    correlation = float(np.clip(correlation, -_MAX_CORRELATION, _MAX_CORRELATION))
+    side = correlation / (1 + (1 - 2 * correlation**2) ** 0.5)
+    return (own + side * (before + after)) / (1 + 2 * side**2) ** 0.5
 
 
 def across_slices(own: Tensor, around: Tensor, correlation: float) -> Tensor:

@@ -5,60 +5,84 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.motion import HoleFiller, align, unalign
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.resampling import HoleFiller, align, unalign
+from pydra_difusion.support.scratch import Scratch
 
 _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
 
 
-class AlignedScan(PreparedScan):
-    """A scan whose motion is known, which is `read` with the head in one place in all volumes.
+def aligned(scan: PreparedScan, workers: Workers) -> PreparedScan:
+    """`scan` with its motion undone, if it has any. Its volumes are moved only once for that."""
+    if scan.motion is None:
+        return scan
+    if scan.changes_by_aligning is None:
+        scan.changes_by_aligning = _changes(scan, scan.motion[scan.stack.volumes], workers)
+    return AlignedScan(scan, workers)
 
-    A copy would double its memory. So this holds only what aligning changes, in units of the
-    noise, and in half precision unless a volume is very bright.
-    """
+
+class AlignedScan(PreparedScan):
+    """A scan whose motion is known, which is `read` with the head in one place in all volumes."""
 
     def __init__(self, scan: PreparedScan, workers: Workers) -> None:
         assert scan.motion is not None
+        assert scan.changes_by_aligning is not None
         super().__init__(scan.stack, scan.noise)
+        self._scan, self._held = scan, scan.changes_by_aligning
         self._motion, self._workers = scan.motion[scan.stack.volumes], workers
-        change = partial(self._change, HoleFiller(scan.stack.valid))
-        self._held = list(workers.map(change, range(len(self._motion))))
 
     def read(self, index: int) -> np.ndarray:
-        return torch.from_numpy(super().read(index)).add_(self._held_in(index)).numpy()
+        values = super().read(index)
+        values += _load(self._held, np.s_[:, index])
+        return values
 
     def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """What was `removed` from each slice in turn, moved to each volume's own place.
 
         It is kept where the changes were, so a slice cannot be read once it has been handed in.
         """
+        self._scan.changes_by_aligning = None
         for index, images in enumerate(removed):
-            for held, image in zip(self._held, torch.from_numpy(images), strict=True):
-                _store(held[index], image)
-        for _ in self._workers.map(self._unalign, range(len(self._held))):
+            _store(self._held, np.s_[:, index], images)
+        for _ in self._workers.map(self._unalign, range(len(self._motion))):
             pass
-        return (self._held_in(index).numpy() for index in range(self.stack.shape[0]))
-
-    def _change(self, fill: HoleFiller, position: int) -> Tensor:
-        image = fill(self.stack.data[self.stack.volumes[position]])
-        unit = self.noise.magnitude_std * self.levels[position]
-        change = (align(image, self._motion[position]) - image) / unit * self.stack.valid
-        dim = np.max(abs(image) / unit, initial=0, where=self.stack.valid) < _MAX_IN_HALF
-        return torch.from_numpy(change).to(torch.float16 if dim else torch.float32)
+        slices = (np.s_[:, index] for index in range(self.stack.shape[0]))
+        return self._workers.map(partial(_load, self._held), slices)
 
     def _unalign(self, position: int) -> None:
-        held = self._held[position]
-        moved = unalign(held.float().numpy() * self.stack.valid, self._motion[position])
-        _store(held, torch.from_numpy(moved))
-
-    def _held_in(self, index: int) -> Tensor:
-        return torch.stack([held[index] for held in self._held]).float()
+        residual = _load(self._held, position) * self.stack.valid
+        _store(self._held, position, unalign(residual, self._motion[position]))
 
 
-def _store(target: Tensor, values: Tensor) -> None:
-    most = torch.finfo(target.dtype).max
-    target.copy_(values.clamp(-most, most))
+def _changes(scan: PreparedScan, motion: np.ndarray, workers: Workers) -> Scratch:
+    """What aligning adds to each value, in units of the noise: half the size of a copy."""
+    stack, fill = scan.stack, HoleFiller(scan.stack.valid)
+    per_noise = stack.valid / scan.noise.magnitude_std
+    brightest = np.max(stack.largest * per_noise, initial=0, where=stack.valid) / scan.levels.min()
+    dtype = np.float16 if brightest < _MAX_IN_HALF else np.float32
+    changes = Scratch((len(motion), *stack.shape), dtype)
+
+    def move(position: int) -> None:
+        image = fill(stack.data[stack.volumes[position]])
+        change = align(image, motion[position])
+        change -= image
+        change *= per_noise / scan.levels[position]
+        _store(changes, position, change)
+
+    for _ in workers.map(move, range(len(motion))):
+        pass
+    return changes
+
+
+# Torch converts half precision many times as fast as NumPy does.
+def _load(held: Scratch, part: int | tuple[slice, int]) -> np.ndarray:
+    with held.opened() as array:
+        return torch.from_numpy(array[part]).to(torch.float32, copy=True).numpy()
+
+
+def _store(held: Scratch, part: int | tuple[slice, int], values: np.ndarray) -> None:
+    with held.opened() as array:
+        most = float(np.finfo(array.dtype).max)
+        torch.from_numpy(array[part]).copy_(torch.from_numpy(values).clamp(-most, most))

@@ -1,34 +1,33 @@
-"""Each volume's motion and eddy distortion: measuring it, undoing it, and putting it back.
+"""Measuring each volume's motion and eddy distortion, in the form that `resampling` takes.
 
-Each volume is registered to the mean of the volumes of its b-value by Gauss-Newton steps. Part of
-what that finds is only the contrast of the fibres, so it is used only if it makes the series
-simpler: aligning keeps the noise as it is, so any fall in the series' entropy is signal.
-
-A motion is (axis, 4): along each axis, a shift in voxels and its slope along the three axes, about
-the centre of the grid. That covers rotation, and the shear and stretch of eddy currents. It is
-carried out one axis at a time by periodic sinc interpolation. That is orthogonal, so it leaves the
-noise as it was, and can be undone exactly.
+Each volume is registered to the mean of the volumes of its b-value by Gauss-Newton steps, from a
+few thousand voxels. Part of what that finds is only the contrast of the
+fibres. So it is used only if it makes the series simpler: aligning keeps the noise as it is, so any
+fall in the series' entropy is signal.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from pydra_difusion.method.parallel import Workers
+from pydra_difusion.method.prepare.resampling import HoleFiller, blur, blur_matrix, interpolate
 from pydra_difusion.method.prepare.stack import Stack
 
 # Tuned on simulated phantoms that drift, jump and have eddy currents.
 _SAMPLES, _MIN_SAMPLES = 6000, 500  # voxels
 _SMOOTHING = 0.7  # voxels
-_STEPS = 4
+_REFERENCE_VOLUMES = 16  # of each b-value
+_ROUNDS, _STEPS = 2, 4
 _MIN_SLICES = 6  # for motion across them
 _MAX_DISPLACEMENT = 6.0  # voxels; a fit beyond this has gone astray
+_TRIAL_SLICES, _CUT = 20, 3  # that are aligned on trial, and of those, not judged at each end
 _MIN_SAVING = 0.04  # in the mean log variance of the principal components
-_MARGIN = 3  # voxels of padding beyond the largest shift
-_NEGLIGIBLE = 0.01  # voxels
-_COARSE = (0, 1.0, 1.0)  # the blur, in voxels, that leaves anatomy and a twelfth of the noise
+
+#: (axis, offset, 1): a voxel, the next along each axis, and the one before.
+_STENCIL = np.c_[np.zeros(3), np.eye(3), -np.eye(3)][..., None]
 
 
 def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
@@ -36,104 +35,84 @@ def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
     around_tissue = stack.valid & ndimage.maximum_filter(stack.tissue, 3)
     if stack.shape[0] >= _MIN_SLICES:
         around_tissue[[0, -1]] = False
-    places = np.argwhere(around_tissue).T
-    if places.shape[1] < max(_MIN_SAMPLES, 4 * len(stack.volumes)):
+    if around_tissue.sum() < max(_MIN_SAMPLES, 4 * len(stack.volumes)):
         return None
-    chosen = np.unique(np.linspace(0, places.shape[1] - 1, _SAMPLES).astype(int))
-    registration = _Registration(stack, places[:, chosen], workers)
-    registration.improve()
-    if registration.rough_saving() < _MIN_SAVING / 2:
-        return None
-    registration.improve()
-    return registration.motion if registration.saving() > _MIN_SAVING else None
+    fill = HoleFiller(stack.valid)
+    registration = _Registration(stack, _spread_over(around_tissue), fill, workers)
+    for group in stack.groups:
+        if len(group) > 1:
+            registration.register(stack.volumes[group])
+    motion = registration.motion
+    return motion if _saving(stack, motion, around_tissue, fill, workers) > _MIN_SAVING else None
+
+
+def displacement(motion: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """How far the anatomy of (axis, voxel) `places` has moved, as (axis, voxel)."""
+    return motion @ _monomials(places, shape)
 
 
 def rms_displacement(stack: Stack, motion: np.ndarray) -> np.ndarray:
     """How far each volume's tissue has moved, in voxels."""
-    places = np.argwhere(stack.tissue)[:: max(1, int(stack.tissue.sum()) // _SAMPLES)].T
+    places = _spread_over(stack.tissue)
     return np.array([_rms(displacement(each, places, stack.shape)) for each in motion])
 
 
 class _Registration:
     """The motion found so far, from some (axis, voxel) `places`."""
 
-    def __init__(self, stack: Stack, places: np.ndarray, workers: Workers) -> None:
-        self.workers = workers
-        self.stack, self.places, self.fill = stack, places, HoleFiller(stack.valid)
+    def __init__(
+        self, stack: Stack, places: np.ndarray, fill: HoleFiller, workers: Workers
+    ) -> None:
+        self.stack, self.places, self.fill, self.workers = stack, places, fill, workers
+        self.monomials = _monomials(places, stack.shape)
         self.motion = np.zeros((len(stack.data), 3, 4))
-        self.samples = stack.data[:, *places]
-        self.slopes: dict[int, np.ndarray] = {}  # of each volume's reference, as (axis, voxel)
         # Nothing stretches a volume across its slices, and few slices show no motion across them.
         self.free = np.ones((3, 4), bool)
         self.free[0] = self.free[:, 1] = stack.shape[0] >= _MIN_SLICES
         self.free[0, 1] = False
-        centred = places - (np.array(stack.shape)[:, None] - 1) / 2
-        self.monomials = np.vstack([np.ones(places.shape[1]), centred])
 
-    def improve(self) -> None:
-        """Register each volume to the mean of its group, as that is aligned by now."""
-        for volumes in (self.stack.volumes[group] for group in self.stack.groups if len(group) > 1):
-            mean = np.zeros(self.stack.shape, np.float32)
-            for image in self.workers.map(self._interpolated, volumes):
-                mean += image / len(volumes)
-            self.slopes |= dict.fromkeys(volumes.tolist(), self._slopes(mean))
-            design = self._design(_smoothed(mean))
-            fitted = np.array(list(self.workers.map(partial(self._fitted, design), volumes)))
-            self.motion[volumes] = fitted - fitted.mean(0)
+    def register(self, volumes: np.ndarray) -> None:
+        """Register some of `volumes` to their mean as that sharpens, and then the rest to it."""
+        spread = np.linspace(0, len(volumes) - 1, _REFERENCE_VOLUMES).round().astype(int)
+        first = volumes[np.unique(spread)]
+        images = dict(zip(first, self.workers.map(self._smoothed, first), strict=True))
+        for _ in range(_ROUNDS):
+            self.motion[first] -= self.motion[first].mean(0)
+            design = self._design(*self._reference(images))
+            fit = partial(self._fit, design, _STEPS, images)
+            self.motion[first] = list(self.workers.map(fit, first))
+        if len(rest := np.setdiff1d(volumes, first)):
+            fit = partial(self._fit, design, _ROUNDS * _STEPS, {})
+            self.motion[rest] = list(self.workers.map(fit, rest))
+        self.motion[volumes] -= self.motion[volumes].mean(0)
 
-    def saving(self) -> float:
-        """By how much aligning lowers the entropy of the series."""
+    def _smoothed(self, volume: int) -> np.ndarray:
+        image = blur(self.fill(self.stack.data[volume]), _SMOOTHING)
+        return np.tensordot(blur_matrix(len(image), _SMOOTHING), image, 1)
 
-        def aligned(volume: int) -> np.ndarray:
-            return align(self._image(volume), self.motion[volume])[*self.places]
+    def _reference(self, images: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of `images` as they are aligned by now, and its (axis, voxel) slopes."""
 
-        return self._saving(self.workers.map(aligned, self.stack.volumes))
+        def around(volume: int) -> np.ndarray:
+            moved = self.places + self.motion[volume] @ self.monomials
+            return _sampled(images[volume], moved[:, None] + _STENCIL)
 
-    def rough_saving(self) -> float:
-        """The same at a small part of the cost: by whole voxels, and the rest to first order."""
-        last = np.array(self.stack.shape)[:, None] - 1
+        mean = np.mean(list(self.workers.map(around, images)), 0)
+        return mean[0], (mean[1:4] - mean[4:]) / 2
 
-        def aligned(volume: int) -> np.ndarray:
-            rest, whole = np.modf(self._displacement(self.motion[volume]))
-            stepped = (self.places + whole.astype(int)).clip(0, last)
-            return self._image(volume)[*stepped] + (self.slopes.get(volume, 0) * rest).sum(0)
-
-        return self._saving(self.workers.map(aligned, self.stack.volumes.tolist()))
-
-    def _saving(self, aligned: Iterable[np.ndarray]) -> float:
-        before, after = (
-            np.log(np.linalg.eigvalsh(np.cov(samples)).clip(1e-300)).mean()
-            for samples in (self.samples[self.stack.volumes], list(aligned))
-        )
-        return float(before - after)
-
-    def _image(self, volume: int) -> np.ndarray:
-        return self.fill(self.stack.data[volume])
-
-    def _interpolated(self, volume: int) -> np.ndarray:
-        image, motion = self._image(volume), self.motion[volume]
-        return interpolate(image, motion) if motion.any() else image
-
-    def _displacement(self, motion: np.ndarray) -> np.ndarray:
-        return motion @ self.monomials
-
-    def _slopes(self, image: np.ndarray) -> np.ndarray:
-        kernel = [-0.5, 0, 0.5]
-        return np.array([ndimage.correlate1d(image, kernel, a)[*self.places] for a in range(3)])
-
-    def _design(self, reference: np.ndarray) -> np.ndarray:
+    def _design(self, reference: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """(voxel, column): the reference itself, a constant, and its change with each parameter."""
-        changes = (self._slopes(reference)[:, None] * self.monomials)[self.free]
-        unit = abs(reference[*self.places]).mean()
-        return np.column_stack([reference[*self.places] / unit, self.monomials[0], *changes / unit])
+        changes, unit = (slopes[:, None] * self.monomials)[self.free], abs(reference).mean()
+        return np.column_stack([reference / unit, self.monomials[0], *changes / unit])
 
-    def _fitted(self, design: np.ndarray, volume: int) -> np.ndarray:
+    def _fit(
+        self, design: np.ndarray, steps: int, images: dict[int, np.ndarray], volume: int
+    ) -> np.ndarray:
         """A volume's better motion. Voxels that fit badly, like tracts or dropouts, count less."""
-        image, motion = _smoothed(self._image(volume)), self.motion[volume].copy()
-        weights = np.ones(len(design))
-        for _ in range(_STEPS):
-            moved = self.places + self._displacement(motion)
-            values = ndimage.map_coordinates(image, moved, float, order=1, mode="nearest")
+        image = images[volume] if volume in images else self._smoothed(volume)
+        motion, weights = self.motion[volume].copy(), np.ones(len(design))
+        for _ in range(steps):
+            values = _sampled(image, self.places + motion @ self.monomials)
             weighted = design.T * weights
             solution = np.linalg.lstsq(weighted @ design, weighted @ values, rcond=None)[0]
             if not solution[0] > 0:
@@ -141,113 +120,49 @@ class _Registration:
             residual = values - design @ solution
             weights = 1 / (1 + (residual / (2 * np.median(abs(residual)) + 1e-100)) ** 2)
             motion[self.free] -= solution[2:] / solution[0]
-        astray = not _rms(self._displacement(motion)) < _MAX_DISPLACEMENT
+        astray = not _rms(motion @ self.monomials) < _MAX_DISPLACEMENT
         return np.zeros_like(motion) if astray else motion
 
 
-def _smoothed(image: np.ndarray) -> np.ndarray:
-    return ndimage.gaussian_filter(image, _SMOOTHING, truncate=3)
+def _saving(
+    stack: Stack, motion: np.ndarray, where: np.ndarray, fill: HoleFiller, workers: Workers
+) -> float:
+    """By how much aligning lowers the entropy of the series, in a slab through its tissue."""
+    middle, slices = int(stack.richest_slices(1)[0]), stack.shape[0]
+    first = max(min(middle - _TRIAL_SLICES // 2, slices - _TRIAL_SLICES), 0)
+    last = min(first + _TRIAL_SLICES, slices)
+    slab, off_centre = slice(first, last), (first + last - slices) / 2
+    trusted = where[slab].copy()  # and not what comes in from beyond a cut
+    trusted[: _CUT * (first > 0)] = trusted[len(trusted) - _CUT * (last < slices) :] = False
+    places = _spread_over(trusted)
+
+    def samples(volume: int) -> tuple[np.ndarray, np.ndarray]:
+        image, about_slab = fill(stack.data[volume], slab), motion[volume].copy()
+        about_slab[:, 0] += about_slab[:, 1] * off_centre
+        return image[*places], interpolate(image, about_slab)[*places]
+
+    before, after = map(_entropy, zip(*workers.map(samples, stack.volumes), strict=True))
+    return before - after
+
+
+def _spread_over(mask: np.ndarray) -> np.ndarray:
+    """Some (axis, voxel) places, spread evenly over a `mask`."""
+    flat = np.flatnonzero(mask)
+    chosen = flat[np.unique(np.linspace(0, len(flat) - 1, _SAMPLES).astype(int))]
+    return np.array(np.unravel_index(chosen, mask.shape))
+
+
+def _monomials(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.vstack([np.ones(places.shape[1]), places - (np.array(shape)[:, None] - 1) / 2])
+
+
+def _sampled(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return ndimage.map_coordinates(image, places, float, order=1, mode="nearest")
+
+
+def _entropy(samples: Sequence[np.ndarray]) -> float:
+    return float(np.log(np.linalg.eigvalsh(np.cov(samples)).clip(1e-300)).mean())
 
 
 def _rms(displacements: np.ndarray) -> float:
     return float(np.sqrt((displacements**2).sum(0).mean()))
-
-
-def displacement(motion: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """How far the anatomy of (axis, voxel) `places` has moved, as (axis, voxel)."""
-    return motion[:, :1] + motion[:, 1:] @ (places - (np.array(shape)[:, None] - 1) / 2)
-
-
-def align(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    """A (slice, row, column) volume with its `motion` undone.
-
-    Periodic interpolation would ring where the grid cuts through the head, so the coarse part of
-    the image, which holds next to none of its noise, is moved with mirrored edges.
-    """
-    coarse = ndimage.gaussian_filter(volume, _COARSE, truncate=3)
-    return interpolate(coarse, motion) + _move(volume - coarse, motion)
-
-
-def unalign(residual: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    """Noise that was removed from an aligned volume, back in the volume's own place."""
-    for axis in reversed(range(3)):
-        residual = _stretch(residual, axis, motion[axis, axis + 1], inverse=True)
-        residual = _shear(residual, axis, -motion[axis])
-    return residual
-
-
-def interpolate(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    """A volume with its `motion` undone, and mirrored at its edges."""
-    reach = abs(motion[:, 0]) + abs(motion[:, 1:]) @ np.array(volume.shape) / 2
-    margins = [_margin(size, int(far)) for size, far in zip(volume.shape, reach, strict=True)]
-    moved = _move(np.pad(volume, [(n, n) for n in margins], "symmetric"), motion)
-    return moved[tuple(slice(n, -n) for n in margins)]
-
-
-class HoleFiller:
-    """Gives each voxel that was not measured the value of the nearest that was, in its slice.
-
-    A scanner's mask stands still while the head moves, so its edge must not be moved with it.
-    """
-
-    def __init__(self, valid: np.ndarray) -> None:
-        self.holes = ~valid
-        nearest = ndimage.distance_transform_edt(
-            self.holes, (valid.size, 1, 1), return_distances=False, return_indices=True
-        )
-        self.sources = tuple(nearest[:, self.holes])
-
-    def __call__(self, volume: np.ndarray) -> np.ndarray:
-        filled = np.array(volume, np.float32, order="C")
-        filled[self.holes] = volume[self.sources]
-        return filled
-
-
-def _margin(size: int, reach: int) -> int:
-    """Enough padding on both sides, and a length that the FFT takes quickly if one is near."""
-    margins = range(reach + _MARGIN, reach + 3 * _MARGIN)
-    return next((n for n in margins if fft.next_fast_len(size + 2 * n) == size + 2 * n), margins[0])
-
-
-def _move(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    for axis in range(3):
-        volume = _stretch(_shear(volume, axis, motion[axis]), axis, motion[axis, axis + 1])
-    return volume
-
-
-def _shear(volume: np.ndarray, axis: int, motion: np.ndarray) -> np.ndarray:
-    """Each line along `axis`, read at the offset that the other two axes give it."""
-    first, second = (
-        _along(motion[other + 1] * _centred(volume.shape[other]), other)
-        for other in sorted({0, 1, 2} - {axis})
-    )
-    first = first + motion[0]
-    if abs(first).max() + abs(second).max() < _NEGLIGIBLE:
-        return volume
-    size = volume.shape[axis]
-    frequencies = fft.rfftfreq(size)
-    frequencies[frequencies == 0.5] = 0  # the highest has no phase to turn
-    spectrum = fft.rfft(volume, axis=axis)
-    for shift in (first, second):
-        spectrum *= np.exp(2j * np.pi * shift * _along(frequencies, axis)).astype(np.complex64)
-    return fft.irfft(spectrum, size, axis)
-
-
-def _stretch(volume: np.ndarray, axis: int, slope: float, inverse: bool = False) -> np.ndarray:
-    size = volume.shape[axis]
-    if abs(slope) * size / 2 < _NEGLIGIBLE:
-        return volume
-    distance = ((1 + slope) * _centred(size))[:, None] - _centred(size)
-    distance = (distance + size / 2) % size - size / 2
-    sinc = np.sinc(distance) / np.sinc(distance / size)
-    left, _, right = np.linalg.svd(sinc if size % 2 else sinc * np.cos(np.pi * distance / size))
-    matrix = (left @ right).astype(np.float32)  # the nearest orthogonal one
-    return np.moveaxis(np.tensordot(matrix.T if inverse else matrix, volume, (1, axis)), 0, axis)
-
-
-def _centred(size: int) -> np.ndarray:
-    return np.arange(size) - (size - 1) / 2
-
-
-def _along(values: np.ndarray, axis: int) -> np.ndarray:
-    return values.reshape([-1 if each == axis else 1 for each in range(3)])

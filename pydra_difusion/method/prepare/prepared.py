@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -20,6 +21,7 @@ from pydra_difusion.settings import Runtime
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import limited_threads
 from pydra_difusion.support.messages import stage
+from pydra_difusion.support.scratch import Scratch
 
 
 class PreparedScan:
@@ -36,6 +38,8 @@ class PreparedScan:
         #: (volume, axis, 4): each volume's displacement, if following the head's motion pays.
         self.motion = motion
         self.levels = noise.levels[stack.volumes, None, None]
+        #: What `aligned` keeps from training until sampling.
+        self.changes_by_aligning: Scratch | None = None
 
     @classmethod
     def of(cls, scan: Scan, noise: Noise, motion: np.ndarray | None = None) -> "PreparedScan":
@@ -89,7 +93,9 @@ class PreparedScan:
 
     def subtract(self, index: int, residual: np.ndarray) -> None:
         """Take from one slice a `residual` in the units of `read`. Where it is 0, no bit moves."""
-        self.stack.write(index, self.stack.read(index) - residual * self.unit(index))
+        values = self.unit(index)
+        values *= residual
+        self.stack.write(index, np.subtract(self.stack.read(index), values, out=values))
 
     def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """What was `removed` from each slice as it is `read`, in each volume's own place."""
@@ -122,21 +128,18 @@ class PreparedScan:
         """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""
         return self.noise.magnitude_std[slab].astype(float)
 
-    def noise_energy(self, values: np.ndarray, slab: np.ndarray) -> np.ndarray:
-        """The variance of each volume's noise in the (voxel, volume) `values` of a slab's tissue.
+    def relative_variance(self, means: np.ndarray, where: Any) -> np.ndarray:
+        """The variance of the noise of values with these `means`, both in the units of `read`.
 
-        It is 1 in the darkest group of volumes. If that lies near a magnitude's floor, which
-        narrows the noise, it is more in the brighter ones.
+        `where` is their index into a (slice, row, column) map. It is 1 in the darkest group of
+        volumes. If that lies near a magnitude's floor, which narrows the noise, it is more in
+        brighter values.
         """
-        stack, energy = self.stack, np.ones(values.shape[1], np.float32)
-        if stack.is_magnitude:
-            tissue = stack.tissue[slab]
-            narrowing = self.noise.magnitude_std[slab][tissue] / self.noise.sigma[slab][tissue]
-            for group in stack.groups[:-1]:
-                mean = values[:, group].mean(1) * narrowing
-                variance = magnitude_variance(mean, self.noise.coils) / narrowing**2
-                energy[group] = max(1, variance.mean())
-        return energy
+        if not self.stack.is_magnitude:
+            return np.ones_like(means)
+        narrowing = self.noise.magnitude_std[where] / self.noise.sigma[where]
+        variance = magnitude_variance(means * narrowing, self.noise.coils) / narrowing**2
+        return variance.astype(np.float32)
 
 
 _PHASE_IGNORED = (

@@ -66,6 +66,8 @@ class Stack:
         self._complete = np.asarray(complete.all(axis=(1, 2)))
         self.mean_image = (total / max(len(volumes), 1)).astype(np.float32)
 
+        self.largest = np.maximum(highest, -lowest)  # of each voxel's values, whatever their sign
+
         fill = _fill_value(lowest, highest) if len(volumes) > 1 else 0
         self._background = (lowest == highest) & ((lowest == fill) | (lowest == 0))
         inside = complete & ~self._background

@@ -19,7 +19,7 @@ from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.errors import DifusionError
 from pydra_difusion.support.messages import Progress, log
 
-_CHECKS, _FEWEST_STEPS_BETWEEN = 10, 20
+_CHECKS, _FEWEST_STEPS_BETWEEN = 10, 40
 _PATIENCE = 3  # checks in a row that gain nothing
 _MEMORY = 0.05  # of the steps: the span over which weights are averaged
 

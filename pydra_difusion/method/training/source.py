@@ -4,13 +4,16 @@ It takes in all of `method` and `scan` but for what is listed here, so a new mod
 someone says otherwise. A test traces training, and fails if it enters code that is left out.
 """
 
-import ast
 import hashlib
+import re
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
 _MAY_TRAIN = ("method/**/*.py", "scan/**/*.py", "tasks/denoising.py", "support/defaults.py")
 _AFTER_TRAINING = ("sampling.py", "trust/*.py", "shards.py", "sidecar.py")
+#: A docstring, a comment, or a string, which is captured so that a # in it starts no comment.
+#: Every run that may train reads all those files, and parsing them took a tenth of ``fast``.
+_PROSE = re.compile(r'''(?ms)^ *""".*?"""|#[^\n]*|("(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')''')
 
 
 def training_files(package: Path = _PACKAGE) -> list[Path]:
@@ -20,16 +23,12 @@ def training_files(package: Path = _PACKAGE) -> list[Path]:
 
 
 def training_digest(package: Path = _PACKAGE) -> str:
-    """Changes with what those files do, and not with their comments, docstrings or layout."""
+    """Changes with what those files do, and not with their comments or docstrings."""
     digest = hashlib.sha256()
     for path in training_files(package):
-        code = ast.unparse(_WithoutDocstrings().visit(ast.parse(path.read_bytes())))
+        lines = _PROSE.sub(r"\1", path.read_text("utf-8")).splitlines()
+        code = "\n".join(filter(None, map(str.rstrip, lines)))
         digest.update(f"{path.relative_to(package).as_posix()}\0{code}\0".encode())
     for path in sorted(package.glob("method/**/*.safetensors")):  # starting weights
         digest.update(path.read_bytes())
     return digest.hexdigest()
-
-
-class _WithoutDocstrings(ast.NodeTransformer):
-    def visit_Expr(self, node: ast.Expr) -> ast.Expr | None:
-        return None if isinstance(node.value, ast.Constant) else node

@@ -17,8 +17,8 @@ from pydra_difusion.method.denoiser import ProbedDenoiser, load_denoiser
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import magnitude_mean, remove_floor
 from pydra_difusion.method.prepare.components import Components
-from pydra_difusion.method.prepare.motion import unalign
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.resampling import unalign
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.trust.posterior import draw_error, measure_posterior, relative_std

@@ -16,9 +16,10 @@ from scipy import ndimage
 
 from pydra_difusion.method.noise.model import HARMFUL
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust.contrast import anisotropic_mask, contrast_of
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
 from pydra_difusion.method.trust.rare_signal import mean_over
-from pydra_difusion.method.trust.removal import Removal, anisotropic_mask, contrast_projector
+from pydra_difusion.method.trust.removal import Removal
 
 # Tuned on random phantoms with artefacts, such that ordinary scans are not touched.
 _GOOD_ENOUGH = 0.75  # a best fraction above this is taken as 1
@@ -76,19 +77,26 @@ class Residual:
     """What was `removed` from the `raw` images of some `slices` of a scan."""
 
     def __init__(
-        self, scan: PreparedScan, slices: np.ndarray, raw: np.ndarray, removed: np.ndarray
+        self,
+        scan: PreparedScan,
+        slices: np.ndarray,
+        raw: np.ndarray,
+        removed: np.ndarray,
+        anisotropic: np.ndarray | None = None,
     ) -> None:
         self._stack, self._tissue = scan.stack, scan.stack.tissue[slices]
         samples = in_mask(removed, self._tissue)
         #: Of each volume: the variance of its noise, the energy of its residual, and how much of
         #: that the other volumes predict.
-        self.noise = scan.noise_energy(in_mask(raw, self._tissue).T, slices)
+        self.noise = _noise_energy(scan, slices, raw)
         self.energy = np.mean(samples**2, 1, float)
         self.predictable = predictable(raw, samples, self._tissue)
 
         profile = scan.noise_profile(slices)
         self._anatomy = self._anatomy_lost(raw, removed, profile)
-        self._contrast = self._contrast_lost(raw, removed)
+        if anisotropic is None:
+            anisotropic = anisotropic_mask(raw, self._tissue, scan.stack.shells)
+        self._contrast = self._contrast_lost(raw, removed, anisotropic)
         unit = profile * scan.stack.valid[slices]
         level, drift = (abs(np.einsum("svrc,src->v", each, unit)) for each in (raw, removed))
         self._drift = drift / np.maximum(level, unit.sum() * scan.stack.signed + 1e-30)
@@ -120,13 +128,21 @@ class Residual:
         overlap = weights * (in_mask(removed, self._tissue) @ fine)
         return _Loss(overlap, fine @ fine, len(fine) * weights**2 @ self.noise)
 
-    def _contrast_lost(self, raw: np.ndarray, removed: np.ndarray) -> "_Loss":
-        """Of the directional contrast, where there is most."""
-        projector = contrast_projector(self._stack.shells, len(self.noise))
-        where = anisotropic_mask(raw, self._tissue, projector)
-        contrast = (projector @ in_mask(raw, where)).astype(float)
+    def _contrast_lost(self, raw: np.ndarray, removed: np.ndarray, where: np.ndarray) -> "_Loss":
+        """Of the directional contrast, `where` there is most."""
+        shells = self._stack.shells
+        contrast = contrast_of(in_mask(raw, where), shells).astype(float)
         overlap = (contrast * in_mask(removed, where)).sum(1)
-        return _Loss(overlap, np.sum(contrast**2), where.sum() * projector.diagonal() @ self.noise)
+        noise = sum((len(shell) - 1) * self.noise[shell].mean() for shell in shells)
+        return _Loss(overlap, np.sum(contrast**2), where.sum() * noise)
+
+
+def _noise_energy(scan: PreparedScan, slices: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    """The variance of each volume's noise in the tissue, which is 1 in the darkest group."""
+    tissue, energy = scan.stack.tissue[slices], np.ones(raw.shape[1], np.float32)
+    for group in scan.stack.groups[:-1]:
+        energy[group] = max(1, scan.relative_variance(raw[:, group].mean(1), slices)[tissue].mean())
+    return energy
 
 
 class _Loss(NamedTuple):
@@ -189,7 +205,8 @@ class HarmCheck:
     def __init__(self, scan: PreparedScan, probe: Probe, removal: Removal) -> None:
         removed = np.stack(list(map(removal.of_slice, probe.y, probe.out, probe.tissue)))
         answer = _answer_to_noise(probe, removal)
-        self._stack, self._residual = scan.stack, Residual(scan, probe.slices, probe.y, removed)
+        self._stack = scan.stack
+        self._residual = Residual(scan, probe.slices, probe.y, removed, probe.anisotropic)
         self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
         self._share_removed = (answer * probe.noise).sum(1) / (probe.noise**2).sum(1)
         self._weighted = np.isin(scan.stack.volumes, scan.stack.weighted_volumes)
@@ -220,13 +237,13 @@ class HarmCheck:
 
     def safe_part(self, place: int, residual: np.ndarray) -> np.ndarray:
         """What may be removed of one slice's (volume, row, column) `residual`."""
-        tissue, residual = self._stack.tissue[place], residual * self._as_images(self.fractions)
-        energy, noise = mean_over(residual**2, tissue), self._residual.noise
+        tissue, noise = self._stack.tissue[place], self._residual.noise
+        energy = self.fractions**2 * mean_over(residual**2, tissue)
         margin = 1 + _error(max(tissue.sum(), 1) / self._voxels_a_value)
         too_much = energy > _MOST_ENERGY * margin * noise
         fractions = np.where(too_much, noise / np.maximum(energy, 1e-12), 1)
         self._excess[place] = 1 - fractions
-        return residual * self._as_images(fractions)
+        return residual * (self.fractions * fractions).astype(np.float32)[:, None, None]
 
     def findings(self) -> Findings:
         """The account, once every slice has been judged."""
@@ -290,10 +307,6 @@ class HarmCheck:
                 f"than about {1 - (1 - gain) ** 0.5:.0%}."
             )
         return notes
-
-    @staticmethod
-    def _as_images(of_volumes: np.ndarray) -> np.ndarray:
-        return of_volumes.astype(np.float32)[:, None, None]
 
 
 def _error(values: float) -> float:

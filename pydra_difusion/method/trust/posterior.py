@@ -12,24 +12,22 @@ Images are (volume, row, column) and series (volume, slice, row, column), in uni
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
-from pydra_difusion.method.noise.model import magnitude_variance
-from pydra_difusion.method.noise.synthesis import coloured_noise
+from pydra_difusion.method.noise.synthesis import NoiseField, mixed
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.probe import Sampler
-from pydra_difusion.method.trust.rare_signal import blur
-from pydra_difusion.method.trust.removal import contrast_projector
+from pydra_difusion.method.prepare.resampling import blur
+from pydra_difusion.method.trust.contrast import contrast_of
+from pydra_difusion.method.trust.probe import Sampler, noise_field
 from pydra_difusion.support.messages import Progress
 
 _PROBES = 4
 _STEP = 0.15  # of σ. More noise would open the network's gates, and less drown in its rounding.
 _POOLING = 0.8  # voxels: the width over which their answers are averaged
-_MOST_CORRELATION = 0.7  # that a kernel of three taps can give
 _LEVELS = 24  # of directional contrast, each with twice the energy of the last
 _LEAST_ENERGY = 1 / 16  # of the first level
 
@@ -37,8 +35,6 @@ _LEAST_ENERGY = 1 / 16  # of the first level
 _GAIN_SD, _GAIN_RANGE = 0.7, (0.3, 2.5)  # of the true bias over the modelled one, as variances
 _VARIANCE_SD = 0.015  # by which the noise's fitted variance may be off
 
-#: Gives each slice of one field of noise.
-Field = Callable[[int], np.ndarray]
 Found = TypeVar("Found")
 
 
@@ -65,7 +61,10 @@ class _Probed(NamedTuple):
 def measure_posterior(sampler: Sampler, basis: np.ndarray, seed: int) -> Posterior:
     """Probe every slice. `basis` has the principal components in its columns."""
     scan = sampler.scan
-    fields = [noise_field(sampler, [seed, 1, probe]) for probe in range(_PROBES)]
+    fields = [
+        noise_field(sampler, [seed, 1, probe], sampler.workers.count + 4)
+        for probe in range(_PROBES)
+    ]
     residual, std, bias_std = np.empty((3, len(basis), *scan.stack.shape), np.float16)
     covariance, sums = np.zeros((len(basis), 3)), np.zeros((3, _LEVELS))
     levels = np.empty(scan.stack.shape, np.uint8)
@@ -92,9 +91,9 @@ def draw_error(sampler: Sampler, posterior: Posterior, seed: int, number: int) -
         bias = rng.standard_normal([side + 2 for side in shape], np.float32)
         for axis in range(3):
             along = bias.swapaxes(0, axis)
-            bias = _mixed(along[:-2], along[1:-1], along[2:], correlation[axis]).swapaxes(0, axis)
+            bias = mixed(along[:-2], along[1:-1], along[2:], correlation[axis]).swapaxes(0, axis)
         error[component] = bias * posterior.bias_std[component]
-    field = noise_field(sampler, [seed, 3, number])
+    field = noise_field(sampler, [seed, 3, number], sampler.workers.count + 4)
 
     def of_slice(place: int) -> np.ndarray:
         out = scan.read(place) - posterior.residual[:, place]
@@ -106,37 +105,9 @@ def draw_error(sampler: Sampler, posterior: Posterior, seed: int, number: int) -
     return error
 
 
-def noise_field(sampler: Sampler, seed: list[int]) -> Field:
-    """Noise of variance 1 that is correlated as the scan's is, made a few slices at a time."""
-    scan, remembered = sampler.scan, lru_cache(sampler.workers.count + 4)
-    shape = (len(scan.stack.volumes), *scan.stack.shape[1:])
-    autocorrelation = _without_pedestal(scan.noise.autocorrelation)
-
-    @remembered
-    def apart(place: int) -> np.ndarray:
-        rng = np.random.default_rng([*seed, place + 2])
-        return coloured_noise(autocorrelation, shape, rng).numpy()
-
-    def together(place: int) -> np.ndarray:
-        return _mixed(apart(place - 1), apart(place), apart(place + 1), correlation)
-
-    return together if (correlation := scan.noise.slice_correlation) else apart
-
-
 def relative_std(scan: PreparedScan, place: int, out: np.ndarray) -> np.ndarray:
     """The noise of each value of a slice whose estimate is `out`. Near the floor it is narrower."""
-    if not scan.stack.is_magnitude:
-        return np.ones_like(out)
-    narrowing = scan.noise.magnitude_std[place] / scan.noise.sigma[place]
-    variance = magnitude_variance(out * narrowing, scan.noise.coils)
-    return (np.sqrt(variance) / narrowing).astype(np.float32)
-
-
-def _without_pedestal(autocorrelation: np.ndarray) -> np.ndarray:
-    """What is measured at the farthest lags is smooth signal, which J would pass on in full."""
-    inner = autocorrelation[1:-1, 1:-1]
-    pedestal = max((autocorrelation.sum() - inner.sum()) / (autocorrelation.size - inner.size), 0)
-    return (autocorrelation - pedestal) / (1 - pedestal)
+    return np.sqrt(scan.relative_variance(out, place))
 
 
 def _each_slice(sampler: Sampler, work: Callable[[int], Found]) -> Iterator[tuple[int, Found]]:
@@ -146,7 +117,7 @@ def _each_slice(sampler: Sampler, work: Callable[[int], Found]) -> Iterator[tupl
         progress.advance()
 
 
-def _probe(sampler: Sampler, basis: np.ndarray, fields: list[Field], place: int) -> _Probed:
+def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], place: int) -> _Probed:
     scan, out = sampler.scan, sampler.rerun(place)
     std, tissue = relative_std(scan, place, out), scan.stack.tissue[place]
     sums, covariance = np.zeros((3, *out.shape), np.float32), np.zeros((len(out), 3))
@@ -169,7 +140,7 @@ def _probe(sampler: Sampler, basis: np.ndarray, fields: list[Field], place: int)
 
 def _contrast_level(scan: PreparedScan, out: np.ndarray) -> np.ndarray:
     """Fibres hide more signal under their noise than isotropic tissue, so they are judged apart."""
-    contrast = np.tensordot(contrast_projector(scan.stack.shells, len(out)), out, 1)
+    contrast = contrast_of(out, scan.stack.shells)
     energy = blur((contrast**2).sum(0), 1) / _LEAST_ENERGY
     return np.log2(energy.clip(1)).clip(0, _LEVELS - 1).astype(np.uint8)
 
@@ -187,7 +158,7 @@ def _bias_gain(sums: np.ndarray, level: int) -> float:
 
 
 def _answer(
-    sampler: Sampler, field: Field, place: int, out: np.ndarray, std: np.ndarray
+    sampler: Sampler, field: NoiseField, place: int, out: np.ndarray, std: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A slice's noise n, and J n."""
     noise, around = std * field(place), std * np.stack([field(place - 1), field(place + 1)])
@@ -199,12 +170,3 @@ def _lagged_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Each image's sum of a × b: in place, a row apart, and a column apart."""
     pairs = (a, b), (a[:, 1:], b[:, :-1]), (a[:, :, 1:], b[:, :, :-1])
     return np.stack([np.einsum("vij,vij->v", *pair) for pair in pairs], 1)
-
-
-def _mixed(
-    before: np.ndarray, own: np.ndarray, after: np.ndarray, correlation: float
-) -> np.ndarray:
-    """White noise and its neighbours, mixed to have variance 1 and this `correlation`."""
-    correlation = float(np.clip(correlation, -_MOST_CORRELATION, _MOST_CORRELATION))
-    side = correlation / (1 + (1 - 2 * correlation**2) ** 0.5)
-    return (own + side * (before + after)) / (1 + 2 * side**2) ** 0.5

@@ -3,15 +3,16 @@
 Images are (volume, row, column) and samples are (volume, voxel), all in units of the noise.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
+from pydra_difusion.method.noise.synthesis import NoiseField
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust.contrast import anisotropic_mask
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 _PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
@@ -51,6 +52,7 @@ class Probe(NamedTuple):
 
     slices: np.ndarray
     tissue: np.ndarray  # (slice, row, column)
+    anisotropic: np.ndarray  # likewise: the third of it with most contrast
     y: np.ndarray
     out: np.ndarray
     noise: np.ndarray  # (volume, voxel of tissue), like the scan's own
@@ -82,14 +84,22 @@ def probed_slices(scan: PreparedScan) -> np.ndarray:
     return scan.stack.richest_slices(int(wanted))
 
 
+def noise_field(sampler: Sampler, seed: Sequence[int], remembered: int = 0) -> NoiseField:
+    """Noise like the scan's own. Work that goes slice by slice has a few `remembered`."""
+    stack = sampler.scan.stack
+    return NoiseField(sampler.scan.noise, (len(stack.volumes), *stack.shape[1:]), seed, remembered)
+
+
 def probe_with_noise(sampler: Sampler, seed: int) -> Probe:
     """Denoise a few slices as they are, and again with a little more noise."""
-    slices = probed_slices(sampler.scan)
-    out, noise, noisier = zip(
-        *sampler.workers.map(partial(_with_noise, sampler, seed), slices.tolist()), strict=True
+    scan, slices = sampler.scan, probed_slices(sampler.scan)
+    with_noise = partial(_with_noise, sampler, noise_field(sampler, [seed]))
+    out, noise, noisier = zip(*sampler.workers.map(with_noise, slices.tolist()), strict=True)
+    tissue, y = scan.stack.tissue[slices], scan.read_slab(slices)
+    anisotropic = anisotropic_mask(y, tissue, scan.stack.shells)
+    return Probe(
+        slices, tissue, anisotropic, y, np.stack(out), np.hstack(noise), np.hstack(noisier)
     )
-    tissue, y = sampler.scan.stack.tissue[slices], sampler.scan.read_slab(slices)
-    return Probe(slices, tissue, y, np.stack(out), np.hstack(noise), np.hstack(noisier))
 
 
 def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Independence:
@@ -110,14 +120,9 @@ def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Ind
     return Independence(round(volumes, 1), len(left), round(voxels), tissue)
 
 
-def _with_noise(sampler: Sampler, seed: int, place: int) -> tuple[np.ndarray, ...]:
-    scan, rng = sampler.scan, np.random.default_rng([seed, place])
-    volumes, plane, tissue = len(scan.stack.volumes), scan.stack.shape[1:], scan.stack.tissue[place]
-    noise, around = coloured_noise(scan.noise.autocorrelation, (1, volumes, *plane), rng), None
-    if correlation := scan.noise.slice_correlation:
-        apart = coloured_noise(scan.noise.autocorrelation, (1, 2 * volumes, *plane), rng)
-        around = NOISE_STEP * across_slices(noise, apart, correlation).numpy()
-        around = around.reshape(2, volumes, *plane)
-    own = noise[0].numpy()
+def _with_noise(sampler: Sampler, field: NoiseField, place: int) -> tuple[np.ndarray, ...]:
+    own, around, tissue = field(place), None, sampler.scan.stack.tissue[place]
+    if sampler.scan.noise.slice_correlation:
+        around = NOISE_STEP * np.stack([field(place - 1), field(place + 1)])
     noisier = sampler.rerun(place, NOISE_STEP * own, around)
     return sampler.rerun(place), own[:, tissue], noisier[:, tissue]

@@ -1,16 +1,17 @@
 """Keeping what is too loud to be noise: a lesion, a spike, or a patch or slice that lost signal.
 
 A network learns what is common, and dims what is rare, yet later outlier detection must still see
-it. Images are one slice's (volume, row, column), in units of the noise.
+it. Images are one slice's (volume, row, column), in units of the noise. Each `_keep` step takes its
+part out of the residual in place, since with hundreds of volumes every copy counts.
 """
-
-from functools import lru_cache
 
 import numpy as np
 
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.resampling import blur
 
+# Tuned on phantoms with lesions, spikes and dropouts, and on the real repeat.
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values
 _COMMON_WIDTH, _LESION_WIDTH, _PATCH_WIDTH = 1.0, 1.5, 2.0  # voxels
 
@@ -20,16 +21,26 @@ def restore_rare_signal(
 ) -> np.ndarray:
     """The estimate `out` of one slice `y`, with what noise does not explain of y − out."""
     valid = scan.stack.valid[place]
-    out = out + _lesions((y - out) * valid, out * valid)
-    out += _outliers(scan, (y - out) * valid)
-    out += _common_loss((y - out) * valid)
-    return out + _slice_means(scan, place, y - out)
+    residual = y - out
+    judged = _masked(residual, valid)
+    _keep_lesions(judged, _masked(out, valid))
+    _keep_patches(judged, scan.noise.autocorrelation)
+    _keep_spikes(judged)
+    _keep_common_loss(judged)
+    _keep_slice_means(judged, scan.stack.tissue[place], valid)
+    if judged is not residual:
+        np.copyto(residual, judged, where=valid)
+    return np.subtract(y, residual, out=residual)
 
 
 def without_outliers(scan: PreparedScan, place: int, residual: np.ndarray) -> np.ndarray:
     """One slice's `residual`, less what belongs to single volumes, which aligning them smears."""
-    residual = residual - _outliers(scan, residual * scan.stack.valid[place])
-    return residual - _slice_means(scan, place, residual)
+    valid = scan.stack.valid[place]
+    judged = residual * valid
+    _keep_patches(judged, scan.noise.autocorrelation)
+    _keep_spikes(judged)
+    _keep_slice_means(judged, scan.stack.tissue[place], valid)
+    return judged if valid.all() else np.where(valid, judged, residual)
 
 
 def mean_over(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -38,62 +49,65 @@ def mean_over(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return images.reshape(len(images), mask.size) @ (weights / max(weights.sum(), 1))
 
 
-def blur(images: np.ndarray, width: float) -> np.ndarray:
-    """Gaussian blur in plane, as two products of matrices, which is the fastest way."""
-    down, across = (_blur_matrix(size, width) for size in images.shape[-2:])
-    return down @ images @ across.T
+def dot_over_volumes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Each voxel's sum of a × b over the first axis."""
+    return np.einsum("v...,v...->...", a, b)
 
 
-@lru_cache(maxsize=16)
-def _blur_matrix(size: int, width: float) -> np.ndarray:
-    distance = abs(np.arange(size)[:, None] - np.arange(size)) / width
-    weights = np.exp(-0.5 * distance.clip(None, 4) ** 2) * (distance < 4)
-    return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+def _masked(images: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    return images if valid.all() else images * valid
 
 
-def _lesions(residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+def _keep_lesions(residual: np.ndarray, out: np.ndarray) -> None:
     """Where a voxel stands far out from its neighbours, it stands as far as was measured."""
-    contrast = out - blur(out, _LESION_WIDTH)
-    energy, overlap = (contrast**2).sum(0), (residual * contrast).sum(0)
-    return contrast * (overlap / (energy + (2 * _SIGNIFICANT) ** 4 / (energy + 1e-12)))
+    contrast = blur(out, _LESION_WIDTH)
+    np.subtract(out, contrast, out=contrast)
+    energy, overlap = dot_over_volumes(contrast, contrast), dot_over_volumes(residual, contrast)
+    contrast *= overlap / (energy + (2 * _SIGNIFICANT) ** 4 / (energy + 1e-12))
+    residual -= contrast
 
 
-def _common_loss(residual: np.ndarray) -> np.ndarray:
-    """What all volumes lost alike over a neighbourhood, as dark tissue does near the floor."""
-    return blur(residual.mean(0), _COMMON_WIDTH)
-
-
-def _slice_means(scan: PreparedScan, place: int, residual: np.ndarray) -> np.ndarray:
-    """Each image keeps its mean in tissue and in air, at the cost of two values' noise."""
-    tissue = scan.stack.tissue[place]
-    air = scan.stack.valid[place] & ~tissue
-    in_tissue, in_air = (mean_over(residual, mask)[:, None, None] for mask in (tissue, air))
-    return tissue * in_tissue + air * in_air
-
-
-def _outliers(scan: PreparedScan, residual: np.ndarray) -> np.ndarray:
-    patches = _patches(residual, scan.noise.autocorrelation)
-    return patches + _spikes(residual - patches)
-
-
-def _patches(residual: np.ndarray, autocorrelation: np.ndarray) -> np.ndarray:
+def _keep_patches(residual: np.ndarray, autocorrelation: np.ndarray) -> None:
     """Patches of one volume whose residual has one sign for too long."""
     kernel = np.exp(-0.5 * (np.arange(-4 * REACH, 4 * REACH + 1) / _PATCH_WIDTH) ** 2)
     overlap = np.correlate(kernel, kernel, "same")[3 * REACH : 5 * REACH + 1] / kernel.sum() ** 2
-    variance = float(max(overlap @ autocorrelation @ overlap, overlap[REACH] ** 2))
+    std = float(max(overlap @ autocorrelation @ overlap, overlap[REACH] ** 2)) ** 0.5
     smooth = blur(residual, _PATCH_WIDTH)
-    return smooth * _belief(smooth**2 / variance)
+    loud = _loud(smooth, std)
+    residual[loud] -= smooth[loud] * _belief(smooth[loud] / std)
 
 
-def _spikes(residual: np.ndarray) -> np.ndarray:
+def _keep_spikes(residual: np.ndarray) -> None:
     """Single values, and whole voxels, whose residual is too large."""
-    square, volumes = residual**2, len(residual)
+    volumes = len(residual)
     # Wilson and Hilferty's normal score of a chi-square
-    score = (np.cbrt(square.mean(0)) - 1 + 2 / (9 * volumes)) * (4.5 * volumes) ** 0.5
-    return residual * _belief(np.maximum(square, score.clip(0) ** 2))
+    score = np.cbrt(dot_over_volumes(residual, residual) / volumes) - 1 + 2 / (9 * volumes)
+    score = (score * (4.5 * volumes) ** 0.5).clip(0)
+    voxels, values = _loud(score, 1), _loud(residual, 1)
+    left = residual[values] * (1 - _belief(np.maximum(abs(residual[values]), score[values[1:]])))
+    residual[:, *voxels] *= 1 - _belief(score[voxels])
+    residual[values] = left
 
 
-def _belief(squared_score: np.ndarray) -> np.ndarray:
+def _keep_common_loss(residual: np.ndarray) -> None:
+    """What all volumes lost alike over a neighbourhood, as dark tissue does near the floor."""
+    residual -= blur(residual.mean(0), _COMMON_WIDTH)
+
+
+def _keep_slice_means(residual: np.ndarray, tissue: np.ndarray, valid: np.ndarray) -> None:
+    """Each image keeps its mean in tissue and in air, at the cost of two values' noise."""
+    masks = np.stack([tissue, valid & ~tissue]).astype(np.float32)
+    means = np.stack([mean_over(residual, mask) for mask in masks], 1)
+    residual -= np.tensordot(means, masks, 1)
+
+
+def _loud(values: np.ndarray, std: float) -> tuple[np.ndarray, ...]:
+    """The few places that have any `_belief`."""
+    least = (_SIGNIFICANT - 1) * std
+    return np.unravel_index(np.flatnonzero((values > least) | (values < -least)), values.shape)
+
+
+def _belief(score: np.ndarray) -> np.ndarray:
     """0 up to four standard deviations, one half at about five, and 1 from six."""
     low, high = (_SIGNIFICANT - 1) ** 2, (_SIGNIFICANT + 1) ** 2
-    return ((squared_score - low) / (high - low)).clip(0, 1)
+    return ((score**2 - low) / (high - low)).clip(0, 1)

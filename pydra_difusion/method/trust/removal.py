@@ -5,16 +5,15 @@ all of them. So giving back the residual along those directions restores most of
 small share of the noise. Samples are (volume, voxel), in units of the noise.
 """
 
-from collections.abc import Sequence
 from typing import Self
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe
-from pydra_difusion.method.trust.rare_signal import mean_over
+from pydra_difusion.method.trust.contrast import contrast_of
+from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.method.trust.rare_signal import dot_over_volumes, mean_over
 
 _MOST_PATTERNS, _LEAST_SHARE = 32, 0.003  # of the energy of the contrast
 _FULL_SHARE = 0.1  # each of a tensor's five patterns has about twice this
@@ -46,7 +45,7 @@ class SignalSpace:
         means = np.zeros((len(stack.groups), len(out)), np.float32)
         for row, group in zip(means, stack.groups, strict=True):
             row[group] = len(group) ** -0.5
-        contrast = contrast_projector(stack.shells, len(out)) @ out
+        contrast = contrast_of(out, stack.shells)
         variance, vectors = np.linalg.eigh(contrast.astype(float) @ contrast.T)
         shares = variance[::-1][:_MOST_PATTERNS] / max(variance.sum(), 1e-30)
         shares = shares[shares > _LEAST_SHARE]
@@ -64,18 +63,17 @@ class SignalSpace:
         """From 0 in isotropic tissue to 1 in fibres, by the `energy` of a voxel's contrast."""
         return np.minimum(energy / self.fibre_energy, 1)
 
-    def given_back(self, residual: np.ndarray, out: np.ndarray, amount: float) -> np.ndarray:
-        """The part of `residual` to return to `out`: none at an `amount` of 0."""
-        rest = min(amount * _REST_RATE, 1)
+    def give_back(self, residual: np.ndarray, out: np.ndarray, amount: float) -> None:
+        """Take from `residual`, in place, the part to return to `out`: none at an `amount` of 0."""
         contrast, along = self.patterns @ out, self.patterns @ residual
-        energy = (contrast**2).sum(0) + 1e-12
+        energy = dot_over_volumes(contrast, contrast) + 1e-12
         here = amount * self.fibre_share(energy)
-        own = contrast * ((contrast * along).sum(0) / energy)
+        own = contrast * (dot_over_volumes(contrast, along) / energy)
         of_contrast = np.minimum(here * _OWN_RATE, 1) * own
         of_contrast += np.minimum(here * _TURNED_RATE * self.weights, 1) * (along - own)
-        part = self.means.T @ (min(amount, 1) * (self.means @ residual))
-        part += self.patterns.T @ of_contrast
-        return part + rest * (residual - part)
+        of_means = min(amount, 1) * (self.means @ residual)
+        residual -= np.vstack([self.means, self.patterns]).T @ np.vstack([of_means, of_contrast])
+        residual *= 1 - min(amount * _REST_RATE, 1)
 
 
 @attrs.frozen(eq=False)
@@ -96,14 +94,15 @@ class Removal:
         self, y: np.ndarray, out: np.ndarray, tissue: np.ndarray | None = None
     ) -> np.ndarray:
         residual = y - out
+        passed_through = ~residual.any(1)
         if self.shrunk_patterns is not None:
             lost = (self.contrast_gain - 1) * (self.shrunk_patterns @ out)
             if tissue is not None:  # no volume's brightness moves
                 lost = (lost - mean_over(lost, tissue)[:, None]) * tissue
             residual -= self.shrunk_patterns.T @ lost
         if self.amount:
-            residual -= self.space.given_back(residual, out, self.amount)
-        residual[(y == out).all(1)] = 0  # a volume that the model passes through stays as it is
+            self.space.give_back(residual, out, self.amount)
+        residual[passed_through] = 0
         return residual if self.strength == 1 else self.strength * residual
 
     def of_slice(self, y: np.ndarray, out: np.ndarray, tissue: np.ndarray) -> np.ndarray:
@@ -123,12 +122,11 @@ def contrast_gain(probe: Probe, stack: Stack) -> tuple[float, np.ndarray]:
     By Stein's lemma, the answer to added noise tells how much of ⟨out, y⟩ is noise, not signal.
     Only patterns that hold more signal than noise count, so a small error in σ matters little.
     """
-    projector = contrast_projector(stack.shells, len(stack.volumes))
-    where = anisotropic_mask(probe.y, probe.tissue, projector)[probe.tissue]
-    y, out = (probe.samples(images)[:, where] for images in (probe.y, probe.out))
+    where = probe.anisotropic[probe.tissue]
+    y, out = (in_mask(images, probe.anisotropic) for images in (probe.y, probe.out))
     noise, response = probe.noise[:, where], (probe.out_with_noise[:, where] - out) / NOISE_STEP
     volumes, voxels = y.shape
-    contrast = (projector @ y).astype(float)
+    contrast = contrast_of(y, stack.shells).astype(float)
     variance, vectors = np.linalg.eigh(contrast @ contrast.T / voxels)
     strong = variance > 2 * (1 + np.sqrt(volumes / voxels)) ** 2
     patterns = vectors[:, strong].T
@@ -138,20 +136,6 @@ def contrast_gain(probe: Probe, stack: Stack) -> tuple[float, np.ndarray]:
     return gain, patterns.astype(np.float32)
 
 
-def contrast_projector(shells: Sequence[np.ndarray], volumes: int) -> np.ndarray:
-    """The (volume, volume) matrix that takes each shell's mean from it, and drops the b0s."""
-    projector = np.zeros((volumes, volumes), np.float32)
-    for shell in shells:
-        projector[np.ix_(shell, shell)] = np.eye(len(shell)) - 1 / len(shell)
-    return projector
-
-
-def anisotropic_mask(slices: np.ndarray, tissue: np.ndarray, projector: np.ndarray) -> np.ndarray:
-    """The third of the tissue with most contrast, in (slice, volume, row, column) images.
-
-    Each voxel is judged by a ring of others two away, so that its own noise has no say.
-    """
-    energy = np.stack([(np.tensordot(projector, y, 1) ** 2).sum(0) for y in slices]) * tissue
-    ring = np.pad(np.zeros((1, 3, 3)), ((0, 0), (1, 1), (1, 1)), constant_values=1)
-    around = ndimage.correlate(energy, ring, mode="constant")
-    return tissue & (around >= np.quantile(around[tissue], 2 / 3))
+def contrast_projector(shells: list[np.ndarray], volumes: int) -> np.ndarray:
+    """`contrast_of` as a (volume, volume) matrix."""
+    return contrast_of(np.eye(volumes, dtype=np.float32), shells)

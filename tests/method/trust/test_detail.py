@@ -10,7 +10,7 @@ from pydra_difusion import InputError, Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.prepare.motion import unalign
+from pydra_difusion.method.prepare.resampling import unalign
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import gain_db, phantom
 from tests.method.scans import measured

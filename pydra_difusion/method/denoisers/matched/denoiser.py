@@ -87,9 +87,7 @@ class Matched(SlicewiseDenoiser, ProbedDenoiser):
         with _sampler(scan, model, settings, runtime) as sampler:
             yield MatchedEstimates(scan, sampler, shards)
 
-    def notes(
-        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
-    ) -> tuple[str, ...]:
+    def notes(self, scan: PreparedScan) -> tuple[str, ...]:
         stack = scan.stack
         if stack.scan.gradients is None:
             return ("With no gradient table, the volumes were taken as repeats of one image.",)

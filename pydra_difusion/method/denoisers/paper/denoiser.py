@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import attrs
 import numpy as np
 
-from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ShardableDenoiser
+from pydra_difusion.method.denoiser import Applied, DenoisedVolume, Fit, Loader, ShardableDenoiser
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.pairs import PaperPairs, paired_volumes
 from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
@@ -61,13 +62,15 @@ class Paper(ShardableDenoiser):
                 yield volume
                 progress.advance()
 
-    def notes(
+    def told(
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
-    ) -> tuple[str, ...]:
+    ) -> Applied:
+        applied = super().told(scan, settings, stopping_steps)
         with_tissue = stopping_steps[:, scan.stack.tissue.any(axis=(1, 2))]
         if settings.t_c == 1 or (with_tissue < settings.t_c).any():
-            return ()
-        return (
+            return applied
+        note = (
             f"Every slice with tissue stopped at the first step, which was already further from "
-            f"the measurement than csnr ({settings.csnr:g}), so nothing was refined.",
+            f"the measurement than csnr ({settings.csnr:g}), so nothing was refined."
         )
+        return attrs.evolve(applied, notes=(*applied.notes, note))

@@ -36,7 +36,10 @@ ENTRY = Entry(
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
-            steps=380,
+            steps=200,
+            batch=10,
+            crop=16,
+            learning_rate=0.015,
             from_nothing=_flat(steps=300, flips=1),
             unet_from_nothing=_unet(steps=700),
         ),

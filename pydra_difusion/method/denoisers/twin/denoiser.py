@@ -29,7 +29,7 @@ from pydra_difusion.method.networks.weights import (
     weights_of,
 )
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.aligned import AlignedScan
+from pydra_difusion.method.prepare.aligned import aligned
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
@@ -56,13 +56,13 @@ class Twin(ProbedDenoiser):
         start, colours = load_start(settings) if settings.has_start else None, []
 
         @lru_cache(maxsize=1)
-        def aligned(load: Loader) -> PreparedScan:
+        def prepared(load: Loader) -> PreparedScan:
             scan = load()
             colours.append(scan.noise.neighbour_correlations)
             return _aligned(scan, settings, workers)
 
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
-            components = find_components(map(aligned, scans), workers)
+            components = find_components(map(prepared, scans), workers)
             colour = np.array(colours, np.float32).mean(0)
             if settings.init == "auto":
                 settings = choose_start(settings, components, colour)
@@ -71,8 +71,8 @@ class Twin(ProbedDenoiser):
             if start and "unet" in start.networks:
                 extras["colour"] = colour
             if chosen.steps:
-                pairs = TwinPairs(map(aligned, scans), components, chosen, workers)
-                aligned.cache_clear()
+                pairs = TwinPairs(map(prepared, scans), components, chosen, workers)
+                prepared.cache_clear()
                 if settings.steps is None:
                     chosen = _fitted_to_size(chosen, pairs)
             if start and not chosen.steps:  # an untrained network must not join the start
@@ -100,8 +100,8 @@ class Twin(ProbedDenoiser):
         with computing(runtime) as compute, torch_workers(compute.device, _MOST_SLABS) as workers:
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
-            aligned = _aligned(scan, settings, workers)
-            yield TwinSampler(aligned, network, components, settings, compute.device, workers)
+            scan = _aligned(scan, settings, workers)
+            yield TwinSampler(scan, network, components, settings, compute.device, workers)
 
 
 def _train(
@@ -140,7 +140,7 @@ def _train(
 
 
 def _aligned(scan: PreparedScan, settings: Settings, workers: Workers) -> PreparedScan:
-    return AlignedScan(scan, workers) if settings.align and scan.motion is not None else scan
+    return aligned(scan, workers) if settings.align else scan
 
 
 def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:
