@@ -159,8 +159,7 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
         scan.subtract(place, harm.safe_part(place, residual))
 
     # Each step is lazy, so that only a few slices are in hand at a time.
-    estimates = sampler.estimates()
-    residuals = sampler.workers.map(residual_of, estimates)
+    residuals = sampler.estimates(then=residual_of)
     in_own_places = sampler.scan.moved_back(residuals)
     for _ in sampler.workers.map(subtract, enumerate(in_own_places)):
         pass
@@ -177,7 +176,7 @@ def _apply_directly(
 ) -> Applied:
     """A method that is run as it was published has its result judged, and not changed."""
     slices = scan.stack.richest_slices(_CHECKED_SLICES)
-    raw = None if scan.noise.failure else scan.read_slab(slices)
+    part, raw = (slices, slice(None)), None if scan.noise.failure else scan.read_slab(slices)
     if isinstance(denoiser, ShardableDenoiser):
         applied = denoiser.apply(scan, model, settings, runtime, shards)
     else:
@@ -186,7 +185,7 @@ def _apply_directly(
     if raw is None:
         return applied
     with limited_threads(runtime.threads):
-        check = Residual(scan, slices, raw, raw - scan.read_slab(slices)).self_check()
+        check = Residual(scan, part, raw, raw - scan.read_slab(slices)).self_check()
     return attrs.evolve(applied, findings=Findings(check))
 
 

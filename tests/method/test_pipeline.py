@@ -106,7 +106,7 @@ def test_batching_changes_nothing(method):
                 lambda c=components: TwinNetwork("flat", c, settings.width, 1, CPU), model, "cpu"
             )
             sampler = TwinSampler(scan, network, components, settings, CPU.device)
-            results.append([estimate.out * phantom().sigma for estimate in sampler.estimates(size)])
+            results.append(list(sampler.estimates(lambda each: each.out * phantom().sigma, size)))
         else:
             network = trained_network(lambda: PaperNetwork(settings, CPU), model, "cpu")
             volumes = sample_volumes(scan, network, settings, CPU.device, [1, 5], size)

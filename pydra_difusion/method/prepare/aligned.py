@@ -9,7 +9,7 @@ import torch
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.resampling import HoleFiller, align, unalign
-from pydra_difusion.support.scratch import Scratch
+from pydra_difusion.support.scratch import Scratch, Section, scratch
 
 _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
 
@@ -62,7 +62,7 @@ def _changes(scan: PreparedScan, motion: np.ndarray, workers: Workers) -> Scratc
     per_noise = stack.valid / scan.noise.magnitude_std
     brightest = np.max(stack.largest * per_noise, initial=0, where=stack.valid) / scan.levels.min()
     dtype = np.float16 if brightest < _MAX_IN_HALF else np.float32
-    changes = Scratch((len(motion), *stack.shape), dtype)
+    changes = scratch((len(motion), *stack.shape), dtype)
 
     def move(position: int) -> None:
         image = fill(stack.data[stack.volumes[position]])
@@ -77,12 +77,12 @@ def _changes(scan: PreparedScan, motion: np.ndarray, workers: Workers) -> Scratc
 
 
 # Torch converts half precision many times as fast as NumPy does.
-def _load(held: Scratch, part: int | tuple[slice, int]) -> np.ndarray:
-    with held.opened() as array:
-        return torch.from_numpy(array[part]).to(torch.float32, copy=True).numpy()
+def _load(held: Scratch, section: Section) -> np.ndarray:
+    return torch.from_numpy(held[section]).to(torch.float32, copy=True).numpy()
 
 
-def _store(held: Scratch, part: int | tuple[slice, int], values: np.ndarray) -> None:
-    with held.opened() as array:
-        most = float(np.finfo(array.dtype).max)
-        torch.from_numpy(array[part]).copy_(torch.from_numpy(values).clamp(-most, most))
+def _store(held: Scratch, section: Section, values: np.ndarray) -> None:
+    if held.dtype == np.float16:
+        most = torch.finfo(torch.float16).max
+        values = torch.from_numpy(values).half().clamp_(-most, most).numpy()
+    held[section] = values

@@ -96,9 +96,10 @@ def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
     return torch.from_numpy(np.array(array, np.float32, order="C")).to(device)
 
 
-def transform(matrix: Tensor, images: Tensor) -> Tensor:
-    """`matrix` applied to the channels of (slice, channel, row, column) images."""
-    return (matrix @ images.flatten(2)).unflatten(2, images.shape[2:])
+def transform(matrix: Tensor, images: Tensor, offset: Tensor | None = None) -> Tensor:
+    """`matrix` applied to the channels of (slice, channel, row, column) images, plus `offset`."""
+    mixed = matrix @ images.flatten(2)
+    return (mixed if offset is None else mixed.add_(offset)).unflatten(2, images.shape[2:])
 
 
 class Projection:
@@ -106,18 +107,21 @@ class Projection:
 
     def __init__(self, components: Components, device: torch.device) -> None:
         channels = components.channels
-        self.mean = as_tensor(components.mean, device).reshape(1, -1, 1, 1)
+        self.mean = as_tensor(components.mean[:, None], device)
         self.basis = as_tensor(components.basis[:, :channels], device)
-        # Components beyond the network's channels are Wiener filtered.
-        rest = components.basis[:, channels:]
-        wiener = (1 - 1 / components.variance[channels:].clip(1e-6)).clip(0)
-        self.filter = as_tensor(rest * wiener @ rest.T, device) if wiener.any() else None
+        # Components beyond the network's channels are Wiener filtered, unless they are all noise.
+        wiener = 1 - 1 / components.variance[channels:].clip(1)
+        rest = components.basis[:, channels:][:, wiener > 0]
+        self.rest, self.filtered = (as_tensor(rest * w, device) for w in (1, wiener[wiener > 0]))
 
     def to_channels(self, y: Tensor, count: int | None = None) -> Tensor:
         """The leading `count` components of the volumes `y`, or all that the network takes."""
-        return transform(self.basis[:, :count].T, y - self.mean)
+        return self._along(self.basis[:, :count], y)
 
     def to_volumes(self, channels: Tensor, y: Tensor) -> Tensor:
         """The volumes of denoised `channels`, with what the other components of `y` add."""
-        out = transform(self.basis, channels) + self.mean
-        return out if self.filter is None else out + transform(self.filter, y - self.mean)
+        basis = torch.cat([self.basis, self.filtered], 1)
+        return transform(basis, torch.cat([channels, self._along(self.rest, y)], 1), self.mean)
+
+    def _along(self, basis: Tensor, y: Tensor) -> Tensor:
+        return transform(basis.T, y, -basis.T @ self.mean)

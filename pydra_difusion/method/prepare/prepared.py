@@ -89,7 +89,8 @@ class PreparedScan:
 
     def read_slab(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
         """Several slices, as (slice, volume, row, column)."""
-        return np.stack([self.read(index) for index in slab])
+        slices = [self.read(index) for index in slab]
+        return np.stack(slices) if len(slices) > 1 else slices[0][None]
 
     def subtract(self, index: int, residual: np.ndarray) -> None:
         """Take from one slice a `residual` in the units of `read`. Where it is 0, no bit moves."""
@@ -123,10 +124,6 @@ class PreparedScan:
                 f"like that of {noise.coils_in_air:.1f}. Set coils to auto, or to the true number."
             ]
         return []
-
-    def noise_profile(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The (slice, row, column) pattern that `read` divides by, and so prints on anatomy."""
-        return self.noise.magnitude_std[slab].astype(float)
 
     def relative_variance(self, means: np.ndarray, where: Any) -> np.ndarray:
         """The variance of the noise of values with these `means`, both in the units of `read`.

@@ -89,9 +89,13 @@ class Stack:
     def take_as_signed(self) -> None:
         """Go on from values that were replaced by real ones, which may be negative."""
         self.signed, self.step = True, 0.0
-        for index in self.volumes:
-            volume = self.data[index]
-            self.means[index] = volume.sum(dtype=float, where=np.isfinite(volume)) / volume.size
+        self.means[self.volumes] = self.current_means()
+
+    def current_means(self) -> np.ndarray:
+        """The mean of each of `volumes` as it is now; `means` are those of the raw scan."""
+        volumes = (self.data[index] for index in self.volumes)
+        finite = (v if self._complete.all() else np.where(np.isfinite(v), v, 0) for v in volumes)
+        return np.array([volume.mean(dtype=float) for volume in finite])
 
     def sample(self, where: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
         """(voxel, volume) values of up to `count` voxels, spread evenly through `where`."""

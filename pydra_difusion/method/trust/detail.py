@@ -75,7 +75,7 @@ def keep_detail(
 def plant_changes(sampler: Sampler, probe: Probe, space: SignalSpace, seed: int) -> Planted:
     """Change a lattice of voxels in each probed slice; in a small scan, several in turn."""
     lattices = min(math.ceil(_FEWEST_SITES * _SPACING**2 / probe.tissue.sum()), _SPACING**2)
-    trials = [(row, lattice) for row in range(len(probe.slices)) for lattice in range(lattices)]
+    trials = [(row, lattice) for row in range(len(probe.y)) for lattice in range(lattices)]
     found = sampler.workers.map(partial(_trial, sampler, probe, space, seed), trials)
     return Planted(*(np.concatenate(parts, -1) for parts in zip(*found, strict=True)))
 
@@ -92,10 +92,12 @@ def _trial(
     shapes, weight = _shapes(out, sites, space)
     kind = rng.integers(len(shapes), size=sites.sum())
     sizes = np.array(list(SIZES.values()))[kind] * rng.choice([-1, 1], len(kind))
-    change = np.zeros_like(y)
-    change[:, sites] = np.choose(kind, shapes) * sizes
-    changed = sampler.rerun(int(probe.slices[row]), change)
-    return Planted(kind, weight, *(images[:, sites] for images in (change, y, out, changed)))
+    (slices, rows), change = probe.part, np.choose(kind, shapes) * sizes
+    in_slice = np.zeros((len(y), *sampler.scan.stack.shape[1:]), np.float32)
+    in_slice[:, rows][:, sites] = change
+    changed = sampler.rerun(int(slices[row]), in_slice)[:, rows]
+    at_sites = (images[:, sites] for images in (in_slice[:, rows], y, out, changed))
+    return Planted(kind, weight, *at_sites)
 
 
 def _shapes(

@@ -17,7 +17,7 @@ from scipy import ndimage
 from pydra_difusion.method.noise.model import HARMFUL
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.contrast import anisotropic_mask, contrast_of
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.method.trust.probe import NOISE_STEP, Part, Probe, in_mask
 from pydra_difusion.method.trust.rare_signal import mean_over
 from pydra_difusion.method.trust.removal import Removal
 
@@ -74,35 +74,32 @@ class SelfCheck:
 
 
 class Residual:
-    """What was `removed` from the `raw` images of some `slices` of a scan."""
+    """What was `removed` from the `raw` images of a `part` of a scan."""
 
     def __init__(
         self,
         scan: PreparedScan,
-        slices: np.ndarray,
+        part: Part,
         raw: np.ndarray,
         removed: np.ndarray,
         anisotropic: np.ndarray | None = None,
     ) -> None:
-        self._stack, self._tissue = scan.stack, scan.stack.tissue[slices]
+        self._scan, self._stack, self._tissue = scan, scan.stack, scan.stack.tissue[part]
         samples = in_mask(removed, self._tissue)
         #: Of each volume: the variance of its noise, the energy of its residual, and how much of
         #: that the other volumes predict.
-        self.noise = _noise_energy(scan, slices, raw)
+        self.noise = _noise_energy(scan, part, raw)
         self.energy = np.mean(samples**2, 1, float)
         self.predictable = predictable(raw, samples, self._tissue)
 
-        profile = scan.noise_profile(slices)
+        profile = scan.noise.magnitude_std[part].astype(float)  # which `read` prints on anatomy
         self._anatomy = self._anatomy_lost(raw, removed, profile)
         if anisotropic is None:
             anisotropic = anisotropic_mask(raw, self._tissue, scan.stack.shells)
         self._contrast = self._contrast_lost(raw, removed, anisotropic)
-        unit = profile * scan.stack.valid[slices]
-        level, drift = (abs(np.einsum("svrc,src->v", each, unit)) for each in (raw, removed))
-        self._drift = drift / np.maximum(level, unit.sum() * scan.stack.signed + 1e-30)
 
     def self_check(self, fractions: np.ndarray | float = 1) -> SelfCheck:
-        """The figures, if these `fractions` of each volume's residual are removed."""
+        """The figures, once these `fractions` of each volume's residual have been removed."""
         fractions = np.broadcast_to(fractions, self.energy.shape)
 
         def worst(energies: np.ndarray) -> float:
@@ -114,7 +111,7 @@ class Residual:
             worst(self.predictable),
             self._anatomy.share(fractions),
             self._contrast.share(fractions),
-            float((fractions * self._drift).max()),
+            _mean_drift(self._scan),
         )
 
     def _anatomy_lost(self, raw: np.ndarray, removed: np.ndarray, profile: np.ndarray) -> "_Loss":
@@ -137,11 +134,19 @@ class Residual:
         return _Loss(overlap, np.sum(contrast**2), where.sum() * noise)
 
 
-def _noise_energy(scan: PreparedScan, slices: np.ndarray, raw: np.ndarray) -> np.ndarray:
+def _mean_drift(scan: PreparedScan) -> float:
+    """The largest change of a volume's mean so far, over that mean, or if signed over the noise."""
+    stack = scan.stack
+    before, after = stack.means[stack.volumes], stack.current_means()
+    noise = (scan.noise.magnitude_std * stack.valid).mean() * scan.levels.ravel() * stack.signed
+    return float((abs(after - before) / np.maximum(abs(before), noise + 1e-30)).max())
+
+
+def _noise_energy(scan: PreparedScan, part: Part, raw: np.ndarray) -> np.ndarray:
     """The variance of each volume's noise in the tissue, which is 1 in the darkest group."""
-    tissue, energy = scan.stack.tissue[slices], np.ones(raw.shape[1], np.float32)
+    tissue, energy = scan.stack.tissue[part], np.ones(raw.shape[1], np.float32)
     for group in scan.stack.groups[:-1]:
-        energy[group] = max(1, scan.relative_variance(raw[:, group].mean(1), slices)[tissue].mean())
+        energy[group] = max(1, scan.relative_variance(raw[:, group].mean(1), part)[tissue].mean())
     return energy
 
 
@@ -206,7 +211,7 @@ class HarmCheck:
         removed = np.stack(list(map(removal.of_slice, probe.y, probe.out, probe.tissue)))
         answer = _answer_to_noise(probe, removal)
         self._stack = scan.stack
-        self._residual = Residual(scan, probe.slices, probe.y, removed, probe.anisotropic)
+        self._residual = Residual(scan, probe.part, probe.y, removed, probe.anisotropic)
         self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
         self._share_removed = (answer * probe.noise).sum(1) / (probe.noise**2).sum(1)
         self._weighted = np.isin(scan.stack.volumes, scan.stack.weighted_volumes)

@@ -3,9 +3,9 @@
 Images are (volume, row, column) and samples are (volume, voxel), all in units of the noise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,13 @@ from pydra_difusion.method.trust.contrast import anisotropic_mask
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 _PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
+_MOST_VALUES = 2_000_000  # that are kept of one slice, so that a probe stays small beside its scan
+_FEWEST_ROWS = 24
 _POOLED_VOLUMES = 16  # over which the correlation of neighbours is averaged
+
+Made = TypeVar("Made")
+#: Some slices, and a band of their rows: an index into a (slice, row, column) map.
+Part = tuple[np.ndarray, slice]
 
 
 class Estimate(NamedTuple):
@@ -38,8 +44,8 @@ class Sampler(Protocol):
     #: Whether it is an estimator of least error, which shrinks the directional contrast.
     shrinks_contrast: bool
 
-    def estimates(self) -> Iterator[Estimate]:
-        """Each slice in turn. One is given only once it may be overwritten."""
+    def estimates(self, then: Callable[[Estimate], Made]) -> Iterator[Made]:
+        """What is `then` made of each slice in turn, given only once that may be overwritten."""
 
     def rerun(
         self, place: int, change: np.ndarray | None = None, around: np.ndarray | None = None
@@ -48,9 +54,9 @@ class Sampler(Protocol):
 
 
 class Probe(NamedTuple):
-    """Some slices as (slice, volume, row, column), and the model's answer to added noise."""
+    """A part of the scan as (slice, volume, row, column), and the model's answer to added noise."""
 
-    slices: np.ndarray
+    part: Part
     tissue: np.ndarray  # (slice, row, column)
     anisotropic: np.ndarray  # likewise: the third of it with most contrast
     y: np.ndarray
@@ -77,11 +83,14 @@ def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return images.swapaxes(0, 1)[:, mask]
 
 
-def probed_slices(scan: PreparedScan) -> np.ndarray:
-    """A few slices that stand for the scan, spread as its tissue is."""
-    richest = scan.stack.tissue.sum((1, 2)).max()
+def probed_part(scan: PreparedScan) -> Part:
+    """A few slices that stand for the scan, spread as its tissue is; of large ones, a band."""
+    stack, richest = scan.stack, scan.stack.tissue.sum((1, 2)).max()
     wanted = np.clip(round(_PROBED_VOXELS / richest) + 1, _FEWEST_SLICES, _MOST_SLICES)
-    return scan.stack.richest_slices(int(wanted))
+    slices, (rows, columns) = stack.richest_slices(int(wanted)), stack.shape[1:]
+    height = min(rows, max(_FEWEST_ROWS, _MOST_VALUES // (len(stack.volumes) * columns)))
+    top = np.convolve(stack.tissue[slices].sum((0, 2)), np.ones(height), "valid").argmax()
+    return slices, slice(top, top + height)
 
 
 def noise_field(sampler: Sampler, seed: Sequence[int], remembered: int = 0) -> NoiseField:
@@ -92,14 +101,13 @@ def noise_field(sampler: Sampler, seed: Sequence[int], remembered: int = 0) -> N
 
 def probe_with_noise(sampler: Sampler, seed: int) -> Probe:
     """Denoise a few slices as they are, and again with a little more noise."""
-    scan, slices = sampler.scan, probed_slices(sampler.scan)
-    with_noise = partial(_with_noise, sampler, noise_field(sampler, [seed]))
-    out, noise, noisier = zip(*sampler.workers.map(with_noise, slices.tolist()), strict=True)
-    tissue, y = scan.stack.tissue[slices], scan.read_slab(slices)
-    anisotropic = anisotropic_mask(y, tissue, scan.stack.shells)
-    return Probe(
-        slices, tissue, anisotropic, y, np.stack(out), np.hstack(noise), np.hstack(noisier)
-    )
+    scan, (slices, rows) = sampler.scan, probed_part(sampler.scan)
+    with_noise = partial(_with_noise, sampler, noise_field(sampler, [seed]), rows)
+    y, out, noise, noisier = zip(*sampler.workers.map(with_noise, slices.tolist()), strict=True)
+    tissue, raw = scan.stack.tissue[slices, rows], np.stack(y)
+    anisotropic = anisotropic_mask(raw, tissue, scan.stack.shells)
+    answers = np.stack(out), np.hstack(noise), np.hstack(noisier)
+    return Probe((slices, rows), tissue, anisotropic, raw, *answers)
 
 
 def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Independence:
@@ -120,9 +128,14 @@ def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Ind
     return Independence(round(volumes, 1), len(left), round(voxels), tissue)
 
 
-def _with_noise(sampler: Sampler, field: NoiseField, place: int) -> tuple[np.ndarray, ...]:
-    own, around, tissue = field(place), None, sampler.scan.stack.tissue[place]
-    if sampler.scan.noise.slice_correlation:
+def _with_noise(
+    sampler: Sampler, field: NoiseField, rows: slice, place: int
+) -> tuple[np.ndarray, ...]:
+    scan, own, around = sampler.scan, field(place), None
+    if scan.noise.slice_correlation:
         around = NOISE_STEP * np.stack([field(place - 1), field(place + 1)])
-    noisier = sampler.rerun(place, NOISE_STEP * own, around)
-    return sampler.rerun(place), own[:, tissue], noisier[:, tissue]
+    tissue = scan.stack.tissue[place, rows]
+    noise = own[:, rows][:, tissue]
+    own *= NOISE_STEP
+    noisier = sampler.rerun(place, own, around)[:, rows][:, tissue]
+    return scan.read(place)[:, rows].copy(), sampler.rerun(place)[:, rows].copy(), noise, noisier

@@ -1,14 +1,18 @@
 """A moving scan is read as if it were still, without a second copy of it."""
 
+import copy
+from unittest import mock
+
 import attrs
 import numpy as np
 import pytest
 
-from pydra_difusion import Runtime
+from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.aligned import AlignedScan
+from pydra_difusion.method.pipeline import apply_model, train_model
+from pydra_difusion.method.prepare.aligned import aligned
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.resampling import align, unalign
 from pydra_difusion.scan.series import scan_from_arrays
@@ -19,7 +23,7 @@ SLICES = range(12)
 
 
 @pytest.fixture(scope="module")
-def scan():
+def measured_scan():
     made = moved(phantom(16, (36, 40, len(SLICES)), snr=25), 1)
     table = made.gradients
     return prepare_scan(
@@ -27,31 +31,42 @@ def scan():
     )
 
 
+@pytest.fixture
+def scan(measured_scan):
+    return copy.deepcopy(measured_scan)
+
+
 @pytest.mark.parametrize(("quieter", "share"), [(1, 0.5), (1000, 1)])
 def test_it_takes_half_the_memory_of_a_copy_where_that_rounds_far_below_the_noise(
     scan, quieter, share
 ):
     noise = attrs.evolve(scan.noise, magnitude_std=scan.noise.magnitude_std / quieter)
-    aligned = AlignedScan(PreparedScan(scan.stack, noise, motion=scan.motion), Workers())
+    moving = PreparedScan(scan.stack, noise, motion=scan.motion)
     exact = (
         np.stack(list(map(align, scan.stack.data, scan.motion)), 1) / noise.magnitude_std[:, None]
     )
-    assert abs(aligned.read_slab(SLICES) - exact).max() < 0.03
-    assert sum(part.nbytes for part in aligned._held) == share * scan.stack.data.nbytes
+    assert abs(aligned(moving, Workers()).read_slab(SLICES) - exact).max() < 0.03
+    assert moving.changes_by_aligning.nbytes == share * scan.stack.data.nbytes
+
+
+def test_training_and_sampling_move_each_volume_once(scan):
+    with mock.patch("pydra_difusion.method.prepare.aligned.align", wraps=align) as moves:
+        settings = Settings(preset="fast")
+        apply_model(scan, train_model([lambda: scan], settings, Runtime()), settings, Runtime())
+    assert moves.call_count == len(scan.stack.data)
+    assert scan.changes_by_aligning is None
 
 
 def test_what_was_removed_returns_to_each_volumes_own_place(scan):
     removed = np.random.default_rng(0).standard_normal(scan.read_slab(SLICES).shape, np.float32)
     exact = np.stack(list(map(unalign, removed.swapaxes(0, 1), scan.motion)), 1)
-    assert (
-        abs(np.stack(list(AlignedScan(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
-    )
+    assert abs(np.stack(list(aligned(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
 
 
 def test_a_value_beyond_half_precision_stays_finite(scan):
     removed = np.zeros_like(scan.read_slab(SLICES))
     removed[6, 3, 20, 18] = 1e9
-    assert all(np.isfinite(part).all() for part in AlignedScan(scan, Workers()).moved_back(removed))
+    assert all(np.isfinite(part).all() for part in aligned(scan, Workers()).moved_back(removed))
 
 
 def test_a_jump_of_several_voxels_in_two_volumes_is_found():
@@ -62,6 +77,14 @@ def test_a_jump_of_several_voxels_in_two_volumes_is_found():
     assert shifts[-2:] - np.median(shifts) == pytest.approx(2, abs=0.2)
 
 
-def test_contrast_that_looks_like_motion_costs_no_trial_alignment(monkeypatch):
-    monkeypatch.setattr("pydra_difusion.method.prepare.motion.align", None)
+def test_contrast_that_looks_like_motion_is_not_followed():
     assert measured(make_phantom({3000: 60}, 3, 20, SHAPE, 7)).motion is None
+
+
+def test_motion_is_found_in_volumes_that_the_reference_leaves_out_and_tried_on_a_slab():
+    still = phantom(24, (30, 34, 26), snr=25)
+    shifts = np.random.default_rng(0).integers(-1, 2, still.noisy.shape[3])
+    raw = np.stack([np.roll(v, n, 0) for v, n in zip(still.noisy.T, shifts, strict=True)]).T
+    weighted = ~still.gradients.b0
+    found = measured(still, raw).motion[weighted, 0, 0]
+    assert found == pytest.approx(shifts[weighted] - shifts[weighted].mean(), abs=0.2)

@@ -34,7 +34,9 @@ def self_check(scan, result):
     slices = prepared.stack.richest_slices(6)
     raw = prepared.read_slab(slices)
     prepared.stack.scan.data[:] = result
-    return Residual(prepared, slices, raw, raw - prepared.read_slab(slices)).self_check()
+    return Residual(
+        prepared, (slices, slice(None)), raw, raw - prepared.read_slab(slices)
+    ).self_check()
 
 
 @pytest.mark.parametrize("shells", [{1000: 12}, {500: 8, 4000: 12}])

@@ -1,6 +1,6 @@
 """`matched`'s estimates as whole slices in units of the noise, which is how they are probed."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.denoisers.matched.sampling import MatchedSampler
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.probe import Estimate
+from pydra_difusion.method.trust.probe import Estimate, Made
 from pydra_difusion.support.messages import Progress
 
 
@@ -27,8 +27,8 @@ class MatchedEstimates:
         self._wanted = np.arange(len(self._rows))
         self._done = sorted(shards or (), key=lambda volume: volume.place)
 
-    def estimates(self) -> Iterator[Estimate]:
-        """Each slice in turn."""
+    def estimates(self, then: Callable[[Estimate], Made]) -> Iterator[Made]:
+        """What is `then` made of each slice in turn."""
         progress = Progress(self.scan.stack.shape[0])
         for place in range(self.scan.stack.shape[0]):
             if self._done:
@@ -37,7 +37,7 @@ class MatchedEstimates:
             else:
                 values, stops = self._sampler.denoise(place, self._wanted)
             y = self.scan.read(place)
-            yield Estimate(place, y, self._among(y, place, values), int(np.median(stops)))
+            yield then(Estimate(place, y, self._among(y, place, values), int(np.median(stops))))
             progress.advance()
 
     def rerun(

@@ -1,6 +1,6 @@
 """Running a `twin` network over a scan, slab by slab."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -21,7 +21,7 @@ from pydra_difusion.method.prepare.components import (
 )
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
-from pydra_difusion.method.trust.probe import Estimate
+from pydra_difusion.method.trust.probe import Estimate, Made
 from pydra_difusion.method.trust.rare_signal import restore_rare_signal
 from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.messages import Progress
@@ -71,19 +71,21 @@ class TwinSampler:
         self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
         self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
-    def estimates(self, size: int | None = None) -> Iterator[Estimate]:
-        """The estimate of each slice in turn, made `size` at a time.
+    def estimates(
+        self, then: Callable[[Estimate], Made], size: int | None = None
+    ) -> Iterator[Made]:
+        """What is `then` made of the estimate of each slice in turn, `size` slices at a time.
 
         A slice is given only once no other needs it as context, so it may be written in place.
         """
         slices, rows, columns = self.scan.stack.shape
         size = size or slab_size(rows * columns * _VALUES_A_PIXEL, self.device)
-        progress, waiting = Progress(slices), list[Estimate]()
-        for estimates in self._slabs(range(slices), size):
-            *ready, last = *waiting, *estimates
-            yield from ready
-            waiting = [last]
-            progress.advance(len(estimates))
+        progress, waiting = Progress(slices), list[Made]()
+        for made in self._slabs(lambda slab: list(map(then, self._denoise(slab))), slices, size):
+            waiting += made
+            progress.advance(len(made))
+            while len(waiting) > 1:
+                yield waiting.pop(0)
         yield from waiting
 
     def rerun(
@@ -92,16 +94,19 @@ class TwinSampler:
         """The estimate of a slice with `change` added, and `around` added either side of it."""
         y, context = self._read([place]), self._context([place])
         if change is not None:
-            y += as_tensor(change, self.device)
+            y += torch.from_numpy(change).to(self.device)
         if around is not None:
             leading = self.projection.basis[:, : self.context].T
             context += transform(leading, as_tensor(around, self.device)).flatten(0, 1)
         return self._sample([place], y, context, flips=1)[0].out
 
-    def _slabs(self, slices: range, size: int) -> Iterator[list[Estimate]]:
+    def _slabs(
+        self, work: Callable[[Sequence[int]], Made], count: int, size: int
+    ) -> Iterator[Made]:
+        slices = range(count)
         if self.workers.count == 1:
-            return (estimates for _, estimates in in_slabs(self._denoise, slices, size))
-        return self.workers.map(self._denoise, (slices[at : at + size] for at in slices[::size]))
+            return (made for _, made in in_slabs(work, slices, size))
+        return self.workers.map(work, (slices[at : at + size] for at in slices[::size]))
 
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:
         flips = min(self.settings.flips, 2)

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from pydra_difusion.method.prepare.motion import displacement
+from pydra_difusion.method.prepare.resampling import align, interpolate, unalign
+
+SHAPE = (15, 24, 21)
+MOTION = np.array([[0.7, 0, 0.01, -0.02], [-1.4, 0.01, 0.02, 0.015], [0.3, 0.02, -0.01, -0.015]])
+
+
+@pytest.mark.parametrize("move", [align, interpolate])
+def test_anatomy_is_moved_as_the_displacement_says_though_the_grid_cuts_it(move):
+    def anatomy(z, y, x):
+        return 10 + z + np.sin(y / 3) * np.cos(x / 2.5)
+
+    grid = np.indices(SHAPE).reshape(3, -1)
+    expected = anatomy(*grid + displacement(MOTION, grid, SHAPE)).reshape(SHAPE)
+    moved = move(anatomy(*grid).reshape(SHAPE).astype(np.float32), MOTION)
+    assert abs(moved - expected)[3:-3, 4:-4, 4:-4].max() < 0.15  # moving changes it by about 1
+
+
+def test_noise_keeps_its_variance_and_comes_back_to_its_place():
+    noise = np.random.default_rng(0).standard_normal(SHAPE, np.float32)
+    noise -= ndimage.gaussian_filter(noise, (0, 1, 1))  # that part is mirrored, and not wrapped
+    aligned = align(noise, MOTION)
+    assert aligned.std() == pytest.approx(noise.std(), rel=0.01)
+    assert (unalign(aligned, MOTION) - noise).std() < 0.08 * noise.std()
