@@ -30,7 +30,7 @@ from pydra_difusion.method.trust.probe import (
     count_independent,
     probe_with_noise,
 )
-from pydra_difusion.method.trust.rare_signal import without_outliers
+from pydra_difusion.method.trust.rare_signal import keep_outliers
 from pydra_difusion.method.trust.removal import Removal, SignalSpace, contrast_gain
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
@@ -155,7 +155,7 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
     def subtract(each: tuple[int, np.ndarray]) -> None:
         place, residual = each
         if sampler.scan is not scan:
-            residual = without_outliers(scan, place, residual)
+            keep_outliers(scan, place, residual)
         scan.subtract(place, harm.safe_part(place, residual))
 
     # Each step is lazy, so that only a few slices are in hand at a time.

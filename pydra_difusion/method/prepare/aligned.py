@@ -1,7 +1,6 @@
 """A scan as it would be if the head had kept still."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 import numpy as np
 import torch
@@ -48,8 +47,7 @@ class AlignedScan(PreparedScan):
             _store(self._held, np.s_[:, index], images)
         for _ in self._workers.map(self._unalign, range(len(self._motion))):
             pass
-        slices = (np.s_[:, index] for index in range(self.stack.shape[0]))
-        return self._workers.map(partial(_load, self._held), slices)
+        return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
 
     def _unalign(self, position: int) -> None:
         residual = _load(self._held, position) * self.stack.valid

@@ -160,8 +160,9 @@ class Stack:
     def write(self, index: int, values: np.ndarray, volumes: np.ndarray | None = None) -> None:
         """Replace the measured values of one slice."""
         volumes = self.volumes if volumes is None else volumes
-        old, values = self.data[volumes, index], values if self.signed else values.clip(0)
-        self.data[volumes, index] = np.where(self.writable(index, old), values, old)
+        stored, least = self.data[volumes, index], -np.inf if self.signed else 0
+        np.maximum(values, least, out=stored, where=self.writable(index, stored))
+        self.data[volumes, index] = stored
 
     def writable(self, index: int, stored: np.ndarray) -> np.ndarray:
         """Which of one slice's `stored` (volume, row, column) values are to be replaced."""

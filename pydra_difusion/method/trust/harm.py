@@ -241,14 +241,15 @@ class HarmCheck:
         self.noise_left = probe.noise - self.fractions[:, None].astype(np.float32) * answer
 
     def safe_part(self, place: int, residual: np.ndarray) -> np.ndarray:
-        """What may be removed of one slice's (volume, row, column) `residual`."""
+        """What may be removed of one slice's (volume, row, column) `residual`, which is reused."""
         tissue, noise = self._stack.tissue[place], self._residual.noise
         energy = self.fractions**2 * mean_over(residual**2, tissue)
         margin = 1 + _error(max(tissue.sum(), 1) / self._voxels_a_value)
         too_much = energy > _MOST_ENERGY * margin * noise
         fractions = np.where(too_much, noise / np.maximum(energy, 1e-12), 1)
         self._excess[place] = 1 - fractions
-        return residual * (self.fractions * fractions).astype(np.float32)[:, None, None]
+        residual *= (self.fractions * fractions).astype(np.float32)[:, None, None]
+        return residual
 
     def findings(self) -> Findings:
         """The account, once every slice has been judged."""

@@ -5,6 +5,9 @@ it. Images are one slice's (volume, row, column), in units of the noise. Each `_
 part out of the residual in place, since with hundreds of volumes every copy counts.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pydra_difusion.method.noise.model import REACH
@@ -20,27 +23,23 @@ def restore_rare_signal(
     scan: PreparedScan, place: int, y: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
     """The estimate `out` of one slice `y`, with what noise does not explain of y − out."""
-    valid = scan.stack.valid[place]
-    residual = y - out
-    judged = _masked(residual, valid)
-    _keep_lesions(judged, _masked(out, valid))
-    _keep_patches(judged, scan.noise.autocorrelation)
-    _keep_spikes(judged)
-    _keep_common_loss(judged)
-    _keep_slice_means(judged, scan.stack.tissue[place], valid)
-    if judged is not residual:
-        np.copyto(residual, judged, where=valid)
+    valid, residual = scan.stack.valid[place], y - out
+    with _where_valid(residual, valid):
+        _keep_lesions(residual, out if valid.all() else out * valid)
+        _keep_patches(residual, scan.noise.autocorrelation)
+        _keep_spikes(residual)
+        _keep_common_loss(residual)
+        _keep_slice_means(residual, scan.stack.tissue[place], valid)
     return np.subtract(y, residual, out=residual)
 
 
-def without_outliers(scan: PreparedScan, place: int, residual: np.ndarray) -> np.ndarray:
-    """One slice's `residual`, less what belongs to single volumes, which aligning them smears."""
+def keep_outliers(scan: PreparedScan, place: int, residual: np.ndarray) -> None:
+    """Take from a `residual` what belongs to single volumes, which aligning them smears."""
     valid = scan.stack.valid[place]
-    judged = residual * valid
-    _keep_patches(judged, scan.noise.autocorrelation)
-    _keep_spikes(judged)
-    _keep_slice_means(judged, scan.stack.tissue[place], valid)
-    return judged if valid.all() else np.where(valid, judged, residual)
+    with _where_valid(residual, valid):
+        _keep_patches(residual, scan.noise.autocorrelation)
+        _keep_spikes(residual)
+        _keep_slice_means(residual, scan.stack.tissue[place], valid)
 
 
 def mean_over(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -54,8 +53,13 @@ def dot_over_volumes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("v...,v...->...", a, b)
 
 
-def _masked(images: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    return images if valid.all() else images * valid
+@contextmanager
+def _where_valid(residual: np.ndarray, valid: np.ndarray) -> Iterator[None]:
+    """For the time being, `residual` is 0 in the voxels that enter no estimate."""
+    others = residual[:, ~valid]
+    residual[:, ~valid] = 0
+    yield
+    residual[:, ~valid] = others
 
 
 def _keep_lesions(residual: np.ndarray, out: np.ndarray) -> None:

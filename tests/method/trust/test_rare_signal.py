@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion.method.noise.model import WHITE
-from pydra_difusion.method.trust.rare_signal import restore_rare_signal, without_outliers
+from pydra_difusion.method.trust.rare_signal import keep_outliers, restore_rare_signal
 
 SHAPE = (20, 64, 64)
 EVERYWHERE = np.ones((1, *SHAPE[1:]), bool)
@@ -42,7 +42,8 @@ def test_what_noise_cannot_explain_comes_back(kind):
     where, size = OF_ONE_VOLUME[kind]
     lost = planted(where, size)
     assert restored(lost)[where].mean() == pytest.approx(size, rel=0.15)
-    left = NOISE + lost - without_outliers(SCAN, 0, NOISE + lost)
+    keep_outliers(SCAN, 0, residual := NOISE + lost)
+    left = NOISE + lost - residual
     assert left[where].mean() == pytest.approx(size, rel=0.15)
 
 
