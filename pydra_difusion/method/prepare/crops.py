@@ -1,5 +1,6 @@
-"""Random training crops, and the places that training leaves out."""
+"""Random training crops, the places that training leaves out, and tiles that do not overlap."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,9 @@ Place = tuple[int, int, tuple[slice, ...]]
 
 # Not tuned: enough voxels to judge training by, and few enough not to be missed in it.
 _BLOCK, _MAX_BLOCKS, _MAX_HELD_OUT = 8, 96, 0.08
+_TILE, _MAX_TILES = 28, 80  # twice as many gained 0.01 dB
+OVERLAP = 2  # voxels at each edge of a tile, which belong to its neighbours
+_AIR_WEIGHT = 0.1  # of a voxel, where a tile is drawn by the square of its weight
 
 
 class Crops:
@@ -44,6 +48,28 @@ def hold_out(
         block = _window(centre, [min(size, _BLOCK) for size in crops.size], masks[scan].shape[1:])
         masks[scan][index][block] = True
     return places, masks
+
+
+def tiles(
+    tissues: Sequence[np.ndarray], valids: Sequence[np.ndarray], rng: np.random.Generator
+) -> list[Place]:
+    """Random places of a grid whose tiles share only their edges: most in tissue, some in air."""
+    size = [min(_TILE, *(tissue.shape[axis] for tissue in tissues)) for axis in (1, 2)]
+    places: list[Place] = []
+    weights = []
+    for scan, (tissue, valid) in enumerate(zip(tissues, valids, strict=True)):
+        for window in itertools.product(*map(_spans, size, tissue.shape[1:])):
+            places += [(scan, index, window) for index in range(len(tissue))]
+            weights += [(tissue[:, *window] + _AIR_WEIGHT * valid[:, *window]).sum((1, 2))]
+    weight = np.concatenate(weights) ** 2
+    count = min(_MAX_TILES, np.count_nonzero(weight))
+    return [places[n] for n in rng.choice(len(places), count, False, weight / weight.sum())]
+
+
+def _spans(size: int, side: int) -> list[slice]:
+    stride = max(size - 2 * OVERLAP, 1)
+    starts = range((side - size) % stride // 2, side - size + 1, stride)
+    return [slice(start, start + size) for start in starts]
 
 
 def _window(

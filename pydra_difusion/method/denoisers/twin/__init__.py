@@ -37,7 +37,7 @@ ENTRY = Entry(
         ),
         "default": _tuned(
             steps=200,
-            batch=10,
+            batch=6,
             crop=16,
             learning_rate=0.015,
             from_nothing=_flat(steps=300, flips=1),

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ProbedDenoiser
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
+from pydra_difusion.method.denoisers.twin.regression import Regression, fit_regression
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
 from pydra_difusion.method.denoisers.twin.start import (
     build_network,
@@ -70,17 +71,21 @@ class Twin(ProbedDenoiser):
             chosen, extras = with_room_for(start, settings), components.as_arrays()
             if start and "unet" in start.networks:
                 extras["colour"] = colour
-            if chosen.steps:
-                pairs = TwinPairs(map(prepared, scans), components, chosen, workers)
-                prepared.cache_clear()
-                if settings.steps is None:
-                    chosen = _fitted_to_size(chosen, pairs)
+            pairs = TwinPairs(map(prepared, scans), components, chosen, workers)
+            prepared.cache_clear()
+            pairs.keep_on(compute.device)
+            if chosen.steps and settings.steps is None:
+                chosen = _fitted_to_size(chosen, pairs)
             if start and not chosen.steps:  # an untrained network must not join the start
                 chosen = attrs.evolve(chosen, twin_network=start.kind)
             network = started_network(extras, chosen, compute, start)
             losses, kept_step = np.zeros(0, np.float32), 0
             if chosen.steps:
                 losses, kept_step = _train(network, pairs, chosen, compute, workers, checkpoints)
+            level = ALPHA_BAR[chosen.t_c] ** 0.5
+            extras["regression"] = fit_regression(
+                network, components, pairs.tiled_pairs(), level, compute.device, workers
+            )
         sha256 = start.sha256 if start else None
         return Fit(chosen, weights_of(network), losses, extras, sha256, kept_step)
 
@@ -100,6 +105,9 @@ class Twin(ProbedDenoiser):
         with computing(runtime) as compute, torch_workers(compute.device, _MOST_SLABS) as workers:
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
+            if "regression" in model.extras:  # models of versions 1 and 2 have none
+                network = Regression(network, components, model.extras["regression"])
+                network.to(compute.device)
             scan = _aligned(scan, settings, workers)
             yield TwinSampler(scan, network, components, settings, compute.device, workers)
 
@@ -113,7 +121,6 @@ def _train(
     checkpoints: Checkpoints | None,
 ) -> tuple[np.ndarray, int]:
     """Each step's loss, and the step whose weights were kept."""
-    pairs.keep_on(compute.device)
     stopping = None
     if pairs.held_out:
         x, x_prime, context, weight = pairs.held_out_pair().to(compute.device)

@@ -1,7 +1,7 @@
 """Two measurements made from one scan and its own noise (Pang et al. 2021)."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -11,19 +11,21 @@ from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, Pair, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components
-from pydra_difusion.method.prepare.crops import Crops, Place, hold_out
+from pydra_difusion.method.prepare.crops import OVERLAP, Crops, Place, hold_out, tiles
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import has_room
 from pydra_difusion.settings import ResolvedSettings
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
+_SMALL_A = 0.2  # in its place where the pair is to tell of the scan at its own level of noise
+_TILES_A_BATCH = 4
 _FIELD = 256  # side of the noise field from which crops are cut
 
 
-def split(y: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
+def split(y: Tensor, n: Tensor, a: float = A) -> tuple[Tensor, Tensor]:
     """x and x', whose noises are uncorrelated if `n` is drawn like the noise of `y`."""
-    return torch.sub(y, n, alpha=1 / A), torch.add(y, n, alpha=A)
+    return torch.sub(y, n, alpha=1 / a), torch.add(y, n, alpha=a)
 
 
 def neighbours(index: int, slices: int) -> tuple[int, int]:
@@ -74,6 +76,7 @@ class TwinPairs:
             valids.append(stack.valid)
         self.crops = Crops(tissues, settings.crop)
         self.held_out, hidden = hold_out(tissues, rng)
+        self.tiles = tiles(tissues, valids, rng)
         #: (slice, row, column, 2): the voxels that were measured, and those of them that teach.
         self.masks = [
             torch.from_numpy(np.stack([valid, valid & ~blocks], -1))
@@ -105,6 +108,17 @@ class TwinPairs:
             *_stacked([self._cut(place, rng) for place in self.held_out]), taught=False
         )
 
+    def tiled_pairs(self) -> Iterator[Pair]:
+        """Batches with little added noise, in which no voxel counts twice but with n and −n."""
+        rng, size = np.random.default_rng(self.settings.seed), _TILES_A_BATCH
+        count = max(math.ceil(len(self.tiles) / size), min(len(self.tiles), 2))
+        for batch in range(count):
+            crops, n = _stacked([self._cut(place, rng) for place in self.tiles[batch::count]])
+            counted = crops[..., -1]
+            counted[:, :OVERLAP] = counted[:, -OVERLAP:] = 0
+            counted[:, :, :OVERLAP] = counted[:, :, -OVERLAP:] = 0
+            yield self._pair(torch.cat([crops, crops]), torch.cat([n, -n]), a=_SMALL_A)
+
     def leaked_noise(self, t: np.ndarray) -> np.ndarray:
         """The regression of x's noise on xₜ's, which Fusion makes other than zero.
 
@@ -119,12 +133,12 @@ class TwinPairs:
         variance = 1 + multiple_of_n**2 + (1 / ALPHA_BAR[t] - 1) * xi_variance
         return covariance / variance
 
-    def _pair(self, crops: Tensor, n: Tensor, taught: bool = True) -> Pair:
+    def _pair(self, crops: Tensor, n: Tensor, taught: bool = True, a: float = A) -> Pair:
         y, valid, teaching = crops.tensor_split([-2, -1], 3)
         n, own = n * valid, self.components.channels
-        context = torch.add(y[..., own:], n[..., own:], alpha=A)
+        context = torch.add(y[..., own:], n[..., own:], alpha=a)
         parts = (
-            *split(y[..., :own], n[..., :own]),
+            *split(y[..., :own], n[..., :own], a),
             context,
             teaching if taught else valid - teaching,
         )

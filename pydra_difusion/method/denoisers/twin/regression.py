@@ -1,0 +1,104 @@
+"""What a scan's principal components tell of each other, fitted in one solve.
+
+Diffusion signals lie on a curved surface, so the weaker components are close to quadratic functions
+of the strong ones. Which functions depends on the protocol, so no shipped weights can know them,
+and gradient descent takes hundreds of steps to find them. Here the network's error is regressed on
+the products of its strong components. With only a little noise added to a pair, least squares on
+its target minimises Stein's unbiased estimate of risk (SURE).
+"""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pydra_difusion.method.diffusion.fusion import Pair, per_image
+from pydra_difusion.method.parallel import Workers
+from pydra_difusion.method.prepare.components import Components
+
+# Tuned on the real repeat, and on phantoms of 6 and 30 directions and of two shells.
+_STRONG, _MAX_STRONG = 2, 16  # the variance from which a component has more signal than noise
+_RIDGE = 0.01  # of each regressor's own energy
+
+
+class Regression(nn.Module):
+    """A `network`, and the (regressor, channel) `coefficients` of what is added to its estimate."""
+
+    coefficients: Tensor
+    std: Tensor
+    pairs: Tensor
+
+    def __init__(
+        self, network: nn.Module, components: Components, coefficients: np.ndarray
+    ) -> None:
+        super().__init__()
+        self.network = network
+        std = torch.tensor(_strong_variances(components)).sqrt()
+        self.register_buffer("std", std)
+        self.register_buffer("pairs", torch.triu_indices(len(std), len(std)))
+        self.register_buffer("coefficients", torch.tensor(coefficients))
+
+    def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
+        out = self.network(x_t, level, context)
+        added = self.coefficients.T @ self.regressors(x_t / level, out).flatten(2)
+        return out + added.unflatten(2, out.shape[2:])
+
+    def regressors(self, x: Tensor, out: Tensor) -> Tensor:
+        """As images: 1, the strong channels of `out`, their residuals, and their products.
+
+        The products are bounded, so that a rare, loud voxel is not carried far by them.
+        """
+        count = len(self.std)
+        strong = (out[:, :count] / self.std[:, None, None]).contiguous()
+        bounded = strong * (1 + strong.square().sum(1, keepdim=True) / max(count, 1)).rsqrt()
+        products = bounded[:, self.pairs[0]] * bounded[:, self.pairs[1]]
+        residual = x[:, :count] - out[:, :count]
+        return torch.cat([torch.ones_like(out[:, :1]), strong, residual, products], 1)
+
+
+def fit_regression(
+    network: nn.Module,
+    components: Components,
+    batches: Iterable[Pair],
+    level: float,
+    device: torch.device,
+    workers: Workers,
+) -> np.ndarray:
+    """The coefficients, from `batches` that share no voxel.
+
+    They are also fitted on each half of the batches. The two fits' errors are independent, so their
+    overlap tells how much of each channel's fit is real, and it is shrunk to that.
+    """
+    regression = Regression(network, components, np.zeros(0, np.float32)).to(device)
+    moments = list(workers.map(partial(_moments, regression, level, device), batches))
+    count = 1 + 2 * len(regression.std) + regression.pairs.shape[1]
+    if len(moments) < 2:
+        return np.zeros((count, components.channels), np.float32)
+    halves = np.sum(moments[::2], 0), np.sum(moments[1::2], 0)
+    first, second, both = (_solve(each, count) for each in (*halves, halves[0] + halves[1]))
+    gram = (halves[0] + halves[1])[:, :count]
+    real = (first * (gram @ second)).sum(0) / (both * (gram @ both)).sum(0).clip(1e-12)
+    return (both * real.clip(0, 1)).astype(np.float32)
+
+
+def _strong_variances(components: Components) -> np.ndarray:
+    leading = components.variance[:_MAX_STRONG]
+    return leading[leading > _STRONG]
+
+
+@torch.no_grad()
+def _moments(regression: Regression, level: float, device: torch.device, batch: Pair) -> np.ndarray:
+    """The regressors' products with each other, and then with the error of each channel."""
+    x, x_prime, context, weight = batch.to(device)
+    assert weight is not None
+    out = regression.network(x_prime * level, per_image(level, x), context)
+    regressors = regression.regressors(x_prime, out) * weight
+    products = regressors.flatten(2) @ torch.cat([regressors, x - out], 1).flatten(2).mT
+    return products.cpu().numpy().sum(0, float)
+
+
+def _solve(moments: np.ndarray, count: int) -> np.ndarray:
+    gram, products = np.hsplit(moments, [count])
+    return np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + 1e-6), products)
