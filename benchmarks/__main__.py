@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    choices,
     coherence,
     denoisers,
     detail,
@@ -31,7 +32,7 @@ PARTS = {
     "peers": quality.compare_peers,
     "seeds": quality.over_seeds,
     "start": start.against_random,
-    "work": start.more_work,
+    "choices": choices.ablate,
     "presets": quality.compare_presets,
     "repairs": repairs.ablate,
     "ranking": denoisers.ranking,

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.cases import CASES, Case, known
+from benchmarks.cases import CASES, Case
 from benchmarks.quality import table
 from benchmarks.running import DATA, Rows, read_scan
 from pydra_difusion.evaluation.acquisition import Acquisition
-from pydra_difusion.evaluation.phantom import make_phantom
 
 
 def bottle() -> Case:
@@ -39,10 +38,3 @@ def against_random(folder: Path) -> Rows:
     }
     cases = {name: CASES[name] for name in ("spinal cord", "rare signal")}
     return table(arms, cases | {"bottle of water": bottle}, folder)
-
-
-def more_work(folder: Path) -> Rows:
-    """Every preset on a scan so small that a network could learn its noise by heart."""
-    arms = {name: f"--preset {name}" for name in ("fast", "default", "best")}
-    small = {"3 slices, 65 volumes": lambda: known(make_phantom({1500: 64}, 1, 15, (48, 54, 3), 8))}
-    return table(arms, small, folder)

@@ -13,24 +13,19 @@ from pydra_difusion.support.scratch import Scratch, Section, scratch
 _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
 
 
-def aligned(scan: PreparedScan, workers: Workers) -> PreparedScan:
-    """`scan` with its motion undone, if it has any. Its volumes are moved only once for that."""
-    if scan.motion is None:
-        return scan
-    if scan.changes_by_aligning is None:
-        scan.changes_by_aligning = _changes(scan, scan.motion[scan.stack.volumes], workers)
-    return AlignedScan(scan, workers)
-
-
 class AlignedScan(PreparedScan):
-    """A scan whose motion is known, which is `read` with the head in one place in all volumes."""
+    """A scan whose motion is known, which is `read` with the head in one place in all volumes.
+
+    What aligning changes stays with `scan`, so that training and sampling move each volume once.
+    """
 
     def __init__(self, scan: PreparedScan, workers: Workers) -> None:
         assert scan.motion is not None
-        assert scan.changes_by_aligning is not None
         super().__init__(scan.stack, scan.noise)
-        self._scan, self._held = scan, scan.changes_by_aligning
-        self._motion, self._workers = scan.motion[scan.stack.volumes], workers
+        self._scan, self._motion, self._workers = scan, scan.motion[scan.stack.volumes], workers
+        if scan.changes_by_aligning is None:
+            scan.changes_by_aligning = _changes(scan, self._motion, workers)
+        self._held = scan.changes_by_aligning
 
     def read(self, index: int) -> np.ndarray:
         values = super().read(index)

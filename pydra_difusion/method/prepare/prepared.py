@@ -38,7 +38,7 @@ class PreparedScan:
         #: (volume, axis, 4): each volume's displacement, if following the head's motion pays.
         self.motion = motion
         self.levels = noise.levels[stack.volumes, None, None]
-        #: What `aligned` keeps from training until sampling.
+        #: What an `AlignedScan` keeps from training until sampling.
         self.changes_by_aligning: Scratch | None = None
 
     @classmethod

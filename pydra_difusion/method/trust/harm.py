@@ -16,8 +16,14 @@ from scipy import ndimage
 
 from pydra_difusion.method.noise.model import HARMFUL
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.contrast import anisotropic_mask, contrast_of
-from pydra_difusion.method.trust.probe import NOISE_STEP, Part, Probe, in_mask
+from pydra_difusion.method.trust.probe import (
+    NOISE_STEP,
+    Part,
+    Probe,
+    anisotropic_mask,
+    contrast_of,
+    in_mask,
+)
 from pydra_difusion.method.trust.rare_signal import mean_over
 from pydra_difusion.method.trust.removal import Removal
 

@@ -8,11 +8,11 @@ from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from pydra_difusion.method.noise.synthesis import NoiseField
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.contrast import anisotropic_mask
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 _PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
@@ -81,6 +81,27 @@ class Independence(NamedTuple):
 def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The (volume, voxel) values of `images` in a (slice, row, column) `mask`."""
     return images.swapaxes(0, 1)[:, mask]
+
+
+def contrast_of(values: np.ndarray, shells: Sequence[np.ndarray]) -> np.ndarray:
+    """Directional contrast: (volume, ...) `values` less their shell's mean, and 0 for the b0s."""
+    contrast = np.zeros_like(values)
+    for shell in shells:
+        contrast[shell] = values[shell] - values[shell].mean(0)
+    return contrast
+
+
+def anisotropic_mask(
+    slices: np.ndarray, tissue: np.ndarray, shells: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The third of the tissue with most contrast, in (slice, volume, row, column) images.
+
+    Each voxel is judged by a ring of others two away, so that its own noise has no say.
+    """
+    energy = np.stack([(contrast_of(y, shells) ** 2).sum(0) for y in slices]) * tissue
+    ring = np.pad(np.zeros((1, 3, 3)), ((0, 0), (1, 1), (1, 1)), constant_values=1)
+    around = ndimage.correlate(energy, ring, mode="constant")
+    return tissue & (around >= np.quantile(around[tissue], 2 / 3))
 
 
 def probed_part(scan: PreparedScan) -> Part:

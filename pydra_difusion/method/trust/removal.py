@@ -11,8 +11,7 @@ import attrs
 import numpy as np
 
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.trust.contrast import contrast_of
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, contrast_of, in_mask
 from pydra_difusion.method.trust.rare_signal import dot_over_volumes, mean_over
 
 _MOST_PATTERNS, _LEAST_SHARE = 32, 0.003  # of the energy of the contrast

@@ -1,6 +1,5 @@
 """A moving scan is read as if it were still, without a second copy of it."""
 
-import copy
 from unittest import mock
 
 import attrs
@@ -12,7 +11,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.pipeline import apply_model, train_model
-from pydra_difusion.method.prepare.aligned import aligned
+from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.resampling import align, unalign
 from pydra_difusion.scan.series import scan_from_arrays
@@ -33,7 +32,8 @@ def measured_scan():
 
 @pytest.fixture
 def scan(measured_scan):
-    return copy.deepcopy(measured_scan)
+    raw = attrs.evolve(measured_scan.stack.scan, data=measured_scan.stack.scan.data.copy("K"))
+    return PreparedScan.of(raw, measured_scan.noise, measured_scan.motion)
 
 
 @pytest.mark.parametrize(("quieter", "share"), [(1, 0.5), (1000, 1)])
@@ -45,7 +45,7 @@ def test_it_takes_half_the_memory_of_a_copy_where_that_rounds_far_below_the_nois
     exact = (
         np.stack(list(map(align, scan.stack.data, scan.motion)), 1) / noise.magnitude_std[:, None]
     )
-    assert abs(aligned(moving, Workers()).read_slab(SLICES) - exact).max() < 0.03
+    assert abs(AlignedScan(moving, Workers()).read_slab(SLICES) - exact).max() < 0.03
     assert moving.changes_by_aligning.nbytes == share * scan.stack.data.nbytes
 
 
@@ -60,13 +60,15 @@ def test_training_and_sampling_move_each_volume_once(scan):
 def test_what_was_removed_returns_to_each_volumes_own_place(scan):
     removed = np.random.default_rng(0).standard_normal(scan.read_slab(SLICES).shape, np.float32)
     exact = np.stack(list(map(unalign, removed.swapaxes(0, 1), scan.motion)), 1)
-    assert abs(np.stack(list(aligned(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
+    assert (
+        abs(np.stack(list(AlignedScan(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
+    )
 
 
 def test_a_value_beyond_half_precision_stays_finite(scan):
     removed = np.zeros_like(scan.read_slab(SLICES))
     removed[6, 3, 20, 18] = 1e9
-    assert all(np.isfinite(part).all() for part in aligned(scan, Workers()).moved_back(removed))
+    assert all(np.isfinite(part).all() for part in AlignedScan(scan, Workers()).moved_back(removed))
 
 
 def test_a_jump_of_several_voxels_in_two_volumes_is_found():

@@ -3,8 +3,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pydra_difusion.method.trust.contrast import anisotropic_mask, contrast_of
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.method.trust.probe import (
+    NOISE_STEP,
+    Probe,
+    anisotropic_mask,
+    contrast_of,
+    in_mask,
+)
 from pydra_difusion.method.trust.removal import SignalSpace, contrast_gain
 
 STACK = SimpleNamespace(shells=[np.arange(1, 11)], volumes=np.arange(11))

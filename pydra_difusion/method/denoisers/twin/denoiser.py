@@ -1,7 +1,7 @@
 """`twin` as a denoiser."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 
 import attrs
@@ -30,7 +30,7 @@ from pydra_difusion.method.networks.weights import (
     weights_of,
 )
 from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.aligned import aligned
+from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
@@ -38,6 +38,7 @@ from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import EarlyStopping, train
 from pydra_difusion.method.training.sharing import in_parts, shared_out, torch_workers
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.support.messages import stage
 
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60
 _FEWEST_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
@@ -60,7 +61,7 @@ class Twin(ProbedDenoiser):
         def prepared(load: Loader) -> PreparedScan:
             scan = load()
             colours.append(scan.noise.neighbour_correlations)
-            return _aligned(scan, settings, workers)
+            return _aligned(scan, settings, runtime, workers)
 
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
             components = find_components(map(prepared, scans), workers)
@@ -108,7 +109,7 @@ class Twin(ProbedDenoiser):
             if "regression" in model.extras:  # models of versions 1 and 2 have none
                 network = Regression(network, components, model.extras["regression"])
                 network.to(compute.device)
-            scan = _aligned(scan, settings, workers)
+            scan = _aligned(scan, settings, runtime, workers)
             yield TwinSampler(scan, network, components, settings, compute.device, workers)
 
 
@@ -146,8 +147,13 @@ def _train(
     return losses, stopping.best_step if stopping else len(losses)
 
 
-def _aligned(scan: PreparedScan, settings: Settings, workers: Workers) -> PreparedScan:
-    return aligned(scan, workers) if settings.align else scan
+def _aligned(
+    scan: PreparedScan, settings: Settings, runtime: Runtime, workers: Workers
+) -> PreparedScan:
+    if not settings.align or scan.motion is None:
+        return scan
+    with stage("Aligning", runtime) if scan.changes_by_aligning is None else nullcontext():
+        return AlignedScan(scan, workers)
 
 
 def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:
