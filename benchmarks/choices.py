@@ -35,7 +35,7 @@ _CHOICES: dict[str, tuple[Callable[[], Case], dict[str, dict[str, object]]]] = {
     "moving head": (CASES["moving head"], {"not aligned": {"align": False}}),
     "3 slices, 65 volumes": (
         lambda: known(make_phantom({1500: 64}, 1, 15, (48, 54, 3), 8)),
-        {"trained all the same": {"steps": 200}},
+        {"trained all the same": {"steps": 300}},
     ),
 }
 

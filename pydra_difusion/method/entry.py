@@ -31,6 +31,7 @@ class Preset:
     network: Literal["small", "sr3", "dncnn"] = "small"
     optimiser: Literal["muon", "adam"] = "muon"
     weight_decay: float = 0.03  # of the kernels that Muon trains
+    steps_a_volume: int | None = None  # a scan of few volumes has less to teach, and gets fewer
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width

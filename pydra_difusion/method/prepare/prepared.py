@@ -138,6 +138,14 @@ class PreparedScan:
         variance = magnitude_variance(means * narrowing, self.noise.coils) / narrowing**2
         return variance.astype(np.float32)
 
+    def volume_variances(self, where: Any, raw: np.ndarray) -> np.ndarray:
+        """Its mean for each volume, in the tissue of the (slice, volume, row, column) `raw`."""
+        tissue, variances = self.stack.tissue[where], np.ones(raw.shape[1], np.float32)
+        for group in self.stack.groups[:-1]:
+            of_voxels = self.relative_variance(raw[:, group].mean(1), where)
+            variances[group] = max(1, of_voxels[tissue].mean())
+        return variances
+
 
 _PHASE_IGNORED = (
     "The phase does not describe the noise: {}. The scan was denoised as a magnitude, whose floor "

@@ -20,7 +20,7 @@ from pydra_difusion.support.errors import DifusionError
 from pydra_difusion.support.messages import Progress, log
 
 _CHECKS, _FEWEST_STEPS_BETWEEN = 10, 40
-_PATIENCE = 3  # checks in a row that gain nothing
+_PATIENCE = 0.3  # of the checks: so many in a row that gain nothing end the training
 _MEMORY = 0.05  # of the steps: the span over which weights are averaged
 
 
@@ -54,7 +54,8 @@ class EarlyStopping:
     def done(self) -> bool:
         """Whether more steps would only memorise noise. The first ones may lose for a while."""
         made = self.losses[1:][self.losses[1:].isfinite()]
-        return len(made) > _PATIENCE and int(made.argmin()) < len(made) - _PATIENCE
+        patience = math.ceil(_PATIENCE * (len(self.losses) - 1))
+        return len(made) > patience and int(made.argmin()) < len(made) - patience
 
     @property
     def best_step(self) -> int:

@@ -94,7 +94,7 @@ class Residual:
         samples = in_mask(removed, self._tissue)
         #: Of each volume: the variance of its noise, the energy of its residual, and how much of
         #: that the other volumes predict.
-        self.noise = _noise_energy(scan, part, raw)
+        self.noise = scan.volume_variances(part, raw)
         self.energy = np.mean(samples**2, 1, float)
         self.predictable = predictable(raw, samples, self._tissue)
 
@@ -146,14 +146,6 @@ def _mean_drift(scan: PreparedScan) -> float:
     before, after = stack.means[stack.volumes], stack.current_means()
     noise = (scan.noise.magnitude_std * stack.valid).mean() * scan.levels.ravel() * stack.signed
     return float((abs(after - before) / np.maximum(abs(before), noise + 1e-30)).max())
-
-
-def _noise_energy(scan: PreparedScan, part: Part, raw: np.ndarray) -> np.ndarray:
-    """The variance of each volume's noise in the tissue, which is 1 in the darkest group."""
-    tissue, energy = scan.stack.tissue[part], np.ones(raw.shape[1], np.float32)
-    for group in scan.stack.groups[:-1]:
-        energy[group] = max(1, scan.relative_variance(raw[:, group].mean(1), part)[tissue].mean())
-    return energy
 
 
 class _Loss(NamedTuple):

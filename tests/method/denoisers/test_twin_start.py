@@ -12,7 +12,8 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.twin import start
 from pydra_difusion.method.denoisers.twin.blend import Blend
-from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
+from pydra_difusion.method.denoisers.twin.pairs import A, TwinPairs
+from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.method.prepare.components import find_components
 from pydra_difusion.method.training.loop import EarlyStopping
 from pydra_difusion.support.files import digest
@@ -65,12 +66,20 @@ def test_a_scan_too_small_to_judge_its_training_keeps_the_shipped_weights():
     assert trained(Settings(init="random", width=8, batch=1, crop=16), scan).settings.steps > 0
 
 
-@pytest.mark.parametrize(
-    ("colour", "init"), [([0.2, 0.6, 0], "shipped"), ([0.64, 0.64, 0], "random")]
-)
-def test_a_scan_stored_at_twice_its_resolution_gets_a_unet_from_nothing(colour, init):
-    chosen = start.choose_start(Settings(), find_components([prepared()]), np.array(colour))
-    assert (chosen.init, chosen.resolved().twin_network) == (init, "unet")
+def test_pairs_have_the_extra_noise_of_volumes_that_stand_above_the_floor():
+    head = make_phantom({1000: 8, 4000: 8}, 1, 8, (36, 40, 10))
+    scan = prepared(head)
+    components = find_components([scan])
+    pairs = TwinPairs([scan], components, Settings(batch=64).resolved())
+    x, x_prime, *_ = pairs.draw(np.random.default_rng(0))
+    added = np.tensordot(components.basis, (x_prime - x).numpy() / (A + 1 / A), (1, 1))
+    noise = scan.stack.from_image(head.noisy - magnitude_mean(head.clean / head.sigma) * head.sigma)
+    true = (noise / scan.noise.magnitude_std)[:, scan.stack.tissue].var(1)
+    ours = added.var((1, 2, 3))
+    assert true[1:9].mean() > 1.15 * true[9:].mean()
+    assert ours[1:9].mean() / ours[9:].mean() == pytest.approx(
+        true[1:9].mean() / true[9:].mean(), abs=0.07
+    )
 
 
 def test_a_larger_network_starts_as_the_same_function():
@@ -171,17 +180,18 @@ def test_held_out_voxels_never_teach():
     assert judged.x[:, :1][judged.weight > 0].min() > 1e3
 
 
-def test_training_stops_once_the_held_out_loss_has_turned_and_keeps_the_best():
+@pytest.mark.parametrize(("steps", "stopped", "kept"), [(200, 160, 71), (400, 200, 61)])
+def test_training_stops_once_the_held_out_loss_has_turned_and_keeps_the_best(steps, stopped, kept):
     network = torch.nn.Linear(1, 1, bias=False)
     network.weight.data.zero_()
-    stopping = EarlyStopping(network, lambda judged: (judged.weight.sum() - 50) ** 2, 200)
+    stopping = EarlyStopping(network, lambda judged: (judged.weight.sum() - 70) ** 2, steps)
     step = 0
     while not stopping.done:
         network.weight.data.fill_(step := step + 1)
         stopping.follow(step)
     stopping.keep_best()
-    assert (step, stopping.best_step) == (120, 60)
-    assert network.weight.item() == pytest.approx(51, abs=0.5)
+    assert (step, stopping.best_step) == (stopped, 80)
+    assert network.weight.item() == pytest.approx(kept, abs=0.7)
 
 
 def test_training_that_does_harm_is_undone():

@@ -36,7 +36,8 @@ ENTRY = Entry(
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
-            steps=200,
+            steps=500,
+            steps_a_volume=10,
             batch=6,
             crop=16,
             learning_rate=0.015,

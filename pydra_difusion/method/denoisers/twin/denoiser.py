@@ -67,7 +67,7 @@ class Twin(ProbedDenoiser):
             components = find_components(map(prepared, scans), workers)
             colour = np.array(colours, np.float32).mean(0)
             if settings.init == "auto":
-                settings = choose_start(settings, components, colour)
+                settings = choose_start(settings, components)
                 start = start if settings.has_start else None
             chosen, extras = with_room_for(start, settings), components.as_arrays()
             if start and "unet" in start.networks:
@@ -164,4 +164,6 @@ def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSet
     if settings.init == "shipped" and len(pairs.held_out) < _FEWEST_HELD_OUT:
         return attrs.evolve(settings, steps=0)
     enough = _MOST_EPOCHS * pairs.independent_voxels // (settings.batch * settings.crop**2)
+    if each := settings.recipe.steps_a_volume:
+        enough = min(enough, each * len(pairs.components.mean))
     return attrs.evolve(settings, steps=min(settings.steps, max(_FEWEST_STEPS, enough)))

@@ -47,6 +47,19 @@ def _noise_field(colour: np.ndarray, shape: tuple[int, ...], rng: np.random.Gene
     return field
 
 
+def _noise_mixing(scan: PreparedScan, components: Components) -> Tensor:
+    """The matrix that gives unit noise in a crop's channels the covariance of the scan's own.
+
+    A bright shell has more noise than one near the floor. Left out of the pairs, that excess would
+    be learnt as signal.
+    """
+    slices, basis = scan.stack.richest_slices(2), components.basis[:, : components.channels]
+    variances = scan.volume_variances(slices, scan.read_slab(slices))
+    values, vectors = np.linalg.eigh(basis.T * variances @ basis)
+    own, context = torch.tensor(vectors * np.sqrt(values) @ vectors.T), components.context
+    return torch.block_diag(own, own[:context, :context], own[:context, :context]).float()
+
+
 class TwinPairs:
     """Batches of crops in the channels of `components`, each with new noise.
 
@@ -61,7 +74,9 @@ class TwinPairs:
         workers: Workers = Workers(),
     ) -> None:
         self.settings, self.components, self.context = settings, components, components.context
-        self.channels, self.fields, self.slice_correlations = [], [], []
+        #: A U-Net from nothing draws as it did for checkpoints of version 1.
+        self.plain = not settings.has_start and settings.twin_network == "unet"
+        self.channels, self.fields, self.mixings, self.slice_correlations = [], [], [], []
         self.independent_voxels, tissues, valids = 0, [], []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
@@ -69,6 +84,7 @@ class TwinPairs:
             side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
             shape = (components.channels + 2 * components.context, side, side)
             self.fields.append(_noise_field(colour, shape, rng))
+            self.mixings.append(_noise_mixing(scan, components))
             self.channels.append(components.of_scan(scan, workers))
             self.slice_correlations.append(scan.noise.slice_correlation)
             self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
@@ -85,15 +101,14 @@ class TwinPairs:
 
     def keep_on(self, device: torch.device) -> None:
         """Move the scans to `device`, so that no step waits for them, unless they would fill it."""
-        parts = self.channels, self.fields, self.masks
+        parts = self.channels, self.fields, self.mixings, self.masks
         if has_room(device, sum(tensor.nbytes for part in parts for tensor in part)):
             for part in parts:
                 part[:] = [tensor.to(device) for tensor in part]
 
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""
-        settings = self.settings  # a U-Net from nothing draws as it did for checkpoints of format 1
-        batch, antithetic = settings.batch, settings.has_start or settings.twin_network != "unet"
+        batch, antithetic = self.settings.batch, not self.plain
         count = math.ceil(batch / 2) if antithetic else batch
         cuts = [self._cut(self.crops.draw(rng), rng) for _ in range(count)]
         crops, n = _stacked(cuts)
@@ -164,6 +179,8 @@ class TwinPairs:
         if correlation := self.slice_correlations[scan]:
             own, around = n.permute(2, 0, 1)[None].tensor_split([self.components.channels], 1)
             n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
+        if not self.plain:
+            n = n @ self.mixings[scan]
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -2] = 0
         return crop.flip(0, 1) if mirrored else crop, n if rng.integers(2) else n.neg_()

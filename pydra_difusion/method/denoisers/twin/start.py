@@ -26,7 +26,6 @@ SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 1
 _KIND = "starting weights"
 _MOST_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
-_MOST_CORRELATION = 0.55  # of neighbours' noise; zero filling to twice the size gives 0.64
 _SHUT = -12  # the bias of a sigmoid that lets nothing through
 
 
@@ -91,22 +90,16 @@ def load_start(settings: Settings) -> Start:
     return Start(networks, channels, made.width, made.depth, sha256, share)
 
 
-def choose_start(settings: Settings, components: Components, colour: np.ndarray) -> Settings:
-    """`settings` with ``init = "auto"`` decided for a scan whose noise has this `colour`.
+def choose_start(settings: Settings, components: Components) -> Settings:
+    """`settings` with ``init = "auto"`` decided for a scan that has these `components`.
 
     The shipped weights know how images look, which counts while few components stand above the
     noise. Where many do, it counts more how those depend on each other, and that is learnt sooner
-    from nothing. Nor do images that were stored at about twice their resolution look as the weights
-    expect. Their noise is so smooth that it takes the U-Net's wider view.
+    from nothing.
     """
     signal = np.log(components.variance[: components.channels].clip(1)).sum()
-    smooth = colour[:2].min() >= _MOST_CORRELATION
-    if settings.has_start and (settings.steps == 0 or (signal < _MOST_SIGNAL and not smooth)):
-        return attrs.evolve(settings, init="shipped")
-    settings = attrs.evolve(settings, init="random")
-    if smooth and settings.twin_network is None and settings.recipe.twin_network == "flat":
-        return attrs.evolve(settings, twin_network="unet")
-    return settings
+    shipped = settings.has_start and (settings.steps == 0 or signal < _MOST_SIGNAL)
+    return attrs.evolve(settings, init="shipped" if shipped else "random")
 
 
 def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
