@@ -10,10 +10,13 @@ from pydra_difusion.support.fields import build, integer, number, suggestion, te
 
 #: The package's own tasks, so that a misspelt one in a settings file can be told.
 TASK_NAMES = (
+    *("DenoiseJoined", "DenoiseJoinedWithError"),
     *("Train", "TrainShared", "Sample", "SampleShard", "EstimateError"),
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
     *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian", "MapUncertainty"),
+    *("AlignScan", "AlignSeries", "CopyRepeat", "PlantLesions", "AddNoise", "MatchBlur", "RunBlur"),
+    *("MeasureDetail", "MeasureRegions", "MeasureRepeat"),
 )
 _FORMER_NAMES = {"SampleShard": "SampleShare", "MergeShards": "MergeShares"}
 _TaskClass = TypeVar("_TaskClass", bound=type)

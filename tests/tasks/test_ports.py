@@ -40,7 +40,7 @@ def test_a_task_is_pickled_by_name(name):
 
 def test_the_clusters_settings_know_every_task():
     jobs = {name for name, task in TASKS.items() if task.__module__.startswith(tasks.__name__)}
-    assert jobs - {"DenoiseJoined", "DenoiseJoinedWithError"} <= set(TASK_NAMES) <= jobs
+    assert jobs == set(TASK_NAMES)
 
 
 @pytest.mark.parametrize("name", [name for name in interfaces.__all__ if name[0].isupper()])
