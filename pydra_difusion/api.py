@@ -137,7 +137,6 @@ def denoise(
     import numpy as np
 
     from pydra_difusion.method.model import load_model
-    from pydra_difusion.method.output import with_output_type
     from pydra_difusion.method.pipeline import denoise_scan
     from pydra_difusion.method.prepare.prepared import PreparedScan
     from pydra_difusion.scan.series import gives_complex, scan_from_arrays
@@ -152,7 +151,7 @@ def denoise(
     as_complex = gives_complex("data", chosen.output_type, np.iscomplexobj(data), has_phase)
     prepared, outcome = denoise_scan(scan, chosen, runtime, trained, _given_noise(noise_in))
     _warn(outcome.warnings)
-    result = with_output_type(prepared, chosen).result(as_complex)
+    result = prepared.with_output_type(chosen.output_type).result(as_complex)
     shaped = partial(_shaped, np.shape(data))
     if not (error or draws):
         return shaped(result)
@@ -161,7 +160,7 @@ def denoise(
 
     assert outcome.model
     raw = PreparedScan.of(scan_from_arrays(*given), prepared.noise, prepared.motion)
-    raw = with_output_type(raw, chosen)
+    raw = raw.with_output_type(chosen.output_type)
     # Draws are made later, by when the caller may have changed the result.
     bars = ErrorBars(raw, result.copy("K") if draws else result, outcome.model, chosen, runtime)
     drawn = (shaped(bars.draw(number + 1)) for number in range(draws))
@@ -211,7 +210,6 @@ def denoise_joined(
     import numpy as np
 
     from pydra_difusion.method.joined import Candidate, group_series, with_numbering
-    from pydra_difusion.method.output import with_output_type
     from pydra_difusion.method.pipeline import denoise_scan
     from pydra_difusion.scan.joining import join_scans
     from pydra_difusion.scan.series import gives_complex, scan_from_arrays
@@ -243,7 +241,7 @@ def denoise_joined(
         loaders = [partial(scans.pop, place) for place in group]
         scan, members = join_scans(loaders, volumes, rescale=noise_in is None)
         prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))
-        result = with_output_type(prepared, chosen).result(as_complex[group[0]])
+        result = prepared.with_output_type(chosen.output_type).result(as_complex[group[0]])
         for place, member in zip(group, members, strict=True):
             told = with_numbering(outcome.warnings, member) if members[1:] else outcome.warnings
             _warn(f"data[{place}]: {message}" for message in told)

@@ -11,7 +11,6 @@ import numpy as np
 from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.noise.given import GivenNoise
-from pydra_difusion.method.output import residual_of, with_output_type
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stored import save_estimate
@@ -26,7 +25,7 @@ from pydra_difusion.scan.source import ScanFiles, Source, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
 from pydra_difusion.support.files import PathLike, digest, make_folder
-from pydra_difusion.support.messages import log
+from pydra_difusion.support.messages import log, stage
 
 if TYPE_CHECKING:
     from pydra_difusion.method.trust.error import ErrorBars
@@ -71,7 +70,8 @@ def read_and_prepare(
     given = None
     if noise_in:
         given = GivenNoise(noise_in, open_noise(noise_in, open_image(scans[0].dwi)).read())
-    scan, members = _read(scans, settings, not noise_in)
+    with stage("Reading", runtime):
+        scan, members = _read(scans, settings, not noise_in)
     return prepare_scan(scan, runtime, settings.coils, given), members
 
 
@@ -127,11 +127,14 @@ def denoise_and_deliver(
         delivery.write_sidecar(source.fields | record)
         level = members[place].level(scan.noise.levels) if len(members) > 1 else 1
         delivery.write("sigma", scan.stack.to_image(scan.noise.sigma) * level)
-    result = with_output_type(scan, settings).result(sources[0].gives_complex(settings.output_type))
-    _deliver("denoised", result, members, deliveries)
+    result = scan.with_output_type(settings.output_type).result(
+        sources[0].gives_complex(settings.output_type)
+    )
+    with stage("Writing", runtime):
+        _deliver("denoised", result, members, deliveries)
     if _wanted("residual", deliveries):
         raw, _ = _read(scans, settings, any(member.scale != 1 for member in members))
-        _deliver("residual", residual_of(raw, scan, result, settings), members, deliveries)
+        _deliver("residual", _residual(raw, scan, result, settings), members, deliveries)
     return result
 
 
@@ -151,7 +154,7 @@ def error_bars(
             raise refusal(denoised, cause, "Give the result of that scan")
         denoised = image.read()
     return ErrorBars(
-        with_output_type(raw, settings), denoised, load_model(model), settings, runtime
+        raw.with_output_type(settings.output_type), denoised, load_model(model), settings, runtime
     )
 
 
@@ -162,6 +165,19 @@ def write_error(
     raw, names = open_image(files.dwi), draw_paths("denoised.nii", draws)
     error = write_image("error.nii", bars.rms(), raw) if with_error else None
     return error, [write_image(name, bars.draw(n), raw) for n, name in enumerate(names, 1)]
+
+
+def _residual(raw: Scan, scan: PreparedScan, result: np.ndarray, settings: Settings) -> np.ndarray:
+    """`raw`, as an image of the type of the `result` of `scan`, less that. It overwrites `raw`."""
+    before = raw.data
+    if np.iscomplexobj(result):
+        assert raw.complex_data is not None
+        before = raw.complex_data
+    elif settings.output_type == "real":
+        turned = PreparedScan.of(raw, scan.noise, scan.motion)
+        before = turned.with_output_type(settings.output_type).result(False)
+    with np.errstate(invalid="ignore"):
+        return np.subtract(before, result, out=before)
 
 
 def _open(scans: Sequence[ScanFiles], settings: Settings) -> list[Source]:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from pydra_difusion.scan.formats.voxels import empty_series
 from pydra_difusion.scan.gradients import SHELL_GAP, Gradients
-from pydra_difusion.scan.limits import checked_shape
+from pydra_difusion.scan.limits import checked_shape, empty_series
 from pydra_difusion.scan.series import Scan, require_scan_memory
 
 _SAME_SCALE = 0.02  # relative; drift within one series is as large

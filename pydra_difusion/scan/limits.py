@@ -1,4 +1,4 @@
-"""Which shapes and data types are accepted, decided before anything is allocated."""
+"""Which shapes, types and values a series may have, and the memory that it takes."""
 
 import math
 
@@ -39,6 +39,20 @@ def require_series(source: object, shape: Shape) -> None:
     if shape[3] < 2:
         cause = "holds one volume, and denoising needs two or more"
         raise refusal(source, cause, "Give the whole 4D series")
+
+
+def empty_series(shape: Shape, is_complex: bool) -> np.ndarray:
+    """Room for a series, with each volume in one piece."""
+    return np.empty(shape, np.complex64 if is_complex else np.float32, order="F")
+
+
+def store_volume(source: object, data: np.ndarray, index: int, volume: np.ndarray) -> None:
+    """Put a volume of any type into float32 `data`, unless that would overflow."""
+    try:
+        with np.errstate(over="raise", invalid="ignore"):
+            data[..., index] = volume
+    except FloatingPointError:
+        raise refusal(source, "holds values too large for float32", "Rescale it") from None
 
 
 def memory_needed(shape: Shape, has_phase: bool = False) -> float:

@@ -4,9 +4,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pydra_difusion.scan.formats.voxels import empty_series, store_volume
 from pydra_difusion.scan.gradients import Gradients, make_gradients
-from pydra_difusion.scan.limits import Shape, checked_shape, memory_needed, require_series
+from pydra_difusion.scan.limits import (
+    Shape,
+    checked_shape,
+    empty_series,
+    memory_needed,
+    require_series,
+    store_volume,
+)
 from pydra_difusion.scan.phase import looks_like_phase, to_radians
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import require_memory

@@ -54,6 +54,12 @@ class PreparedScan:
         phase = Phase(stack, turned).take_out() if turned else None
         return cls(stack, noise, phase, motion)
 
+    def with_output_type(self, output_type: str) -> "PreparedScan":
+        """This scan, whose real-valued `result` keeps its sign if that type is asked for."""
+        if self.phase:
+            self.phase.keeps_sign = output_type == "real"
+        return self
+
     def result(self, as_complex: bool) -> np.ndarray:
         """The (x, y, z, volume) series to hand over. This ends the work on the scan."""
         if self.phase:

@@ -7,9 +7,9 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from pydra_difusion.scan.formats.voxels import Voxels, empty_series, store_volume
+from pydra_difusion.scan.formats.voxels import Voxels
 from pydra_difusion.scan.gradients import fsl_to_world
-from pydra_difusion.scan.limits import Shape
+from pydra_difusion.scan.limits import Shape, empty_series, store_volume
 from pydra_difusion.support.files import Json
 
 

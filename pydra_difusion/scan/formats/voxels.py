@@ -100,20 +100,6 @@ class Voxels:
             raise refusal(self.path, "holds values too large for float32", "Rescale it") from None
 
 
-def empty_series(shape: Shape, is_complex: bool) -> np.ndarray:
-    """Room for a series, with each volume in one piece."""
-    return np.empty(shape, np.complex64 if is_complex else np.float32, order="F")
-
-
-def store_volume(source: object, data: np.ndarray, index: int, volume: np.ndarray) -> None:
-    """Put a volume of any type into float32 `data`, unless that would overflow."""
-    try:
-        with np.errstate(over="raise", invalid="ignore"):
-            data[..., index] = volume
-    except FloatingPointError:
-        raise refusal(source, "holds values too large for float32", "Rescale it") from None
-
-
 def written_type(data: np.ndarray) -> np.dtype:
     """Masks are written as uint8, and all else as little-endian float32 or complex64."""
     return np.dtype({"b": "u1", "c": "<c8"}.get(data.dtype.kind, "<f4"))
