@@ -40,6 +40,8 @@ PARTS = {
     "ranking": denoisers.ranking,
     "iteration": denoisers.iteration,
     "speed": speed.on_retest,
+    "philips": speed.on_philips,
+    "stages": speed.stages,
     "commands": speed.other_commands,
     "hardi": speed.on_hardi,
     "growth": speed.growth,

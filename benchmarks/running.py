@@ -29,10 +29,11 @@ _MPPCA = (
 
 
 class Cost(NamedTuple):
-    """Wall time, and peak resident memory."""
+    """Wall time, peak resident memory, and what the command told on standard error."""
 
     seconds: float
     gigabytes: float
+    said: str = ""
 
 
 def timed(command: Sequence[object], **environment: str) -> Cost:
@@ -46,7 +47,8 @@ def timed(command: Sequence[object], **environment: str) -> Cost:
     )
     if answer.returncode:
         raise RuntimeError(answer.stderr)
-    return Cost(time.perf_counter() - start, int(answer.stderr.split()[-1]) * 1024 / 1e9)
+    seconds, kilobytes = time.perf_counter() - start, int(answer.stderr.split()[-1])
+    return Cost(seconds, kilobytes * 1024 / 1e9, answer.stderr)
 
 
 def command(arm: str, dwi: Path, out: Path) -> list[object]:

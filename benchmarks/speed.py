@@ -1,10 +1,14 @@
 """Time and memory, as whole processes beside dwidenoise. Run these on an idle machine."""
 
+import re
+import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import torch
 
 from benchmarks.cases import known
 from benchmarks.running import (
@@ -18,13 +22,19 @@ from benchmarks.running import (
     timed,
     write_scan,
 )
+from pydra_difusion import Runtime
 from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.method.denoisers.twin import START_WIDTH
+from pydra_difusion.method.denoisers.twin.adaptive import layout
+from pydra_difusion.method.networks.unet import SmallUNet
+from pydra_difusion.method.training.device import choose_compute, computing
+from pydra_difusion.method.training.sharing import torch_workers
 from pydra_difusion.scan.formats import open_image, write_image
 
 _HEADER = ["Run", "Time over dwidenoise's", "Seconds", "Peak memory, GB"]
 _AVX2 = {"ONEDNN_MAX_CPU_ISA": "AVX2"}  # which has no bfloat16
 _TIMED_SHARE = 0.02
-_ROUNDS = 5
+_ROUNDS = 3
 
 
 def _row(name: str, cost: Cost, peer: Cost) -> list[str]:
@@ -36,16 +46,20 @@ def _row(name: str, cost: Cost, peer: Cost) -> list[str]:
     ]
 
 
+def _on_each_cpu(name: str, arm: str) -> dict[str, tuple[str, dict[str, str]]]:
+    """An arm as it is, and if this CPU has bfloat16, also as it is on one that has not."""
+    held = {f"{name}, held to AVX2": (arm, _AVX2)} if choose_compute(Runtime()).mixed else {}
+    return {name: (arm, {}), **held}
+
+
 def on_retest(folder: Path) -> Rows:
     """The real scan of 21 volumes."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
 
     runs = {
         "dwidenoise": ("dwidenoise", {}),
-        "`--preset fast`": ("--preset fast", {}),
-        "`--preset fast`, held to AVX2": ("--preset fast", _AVX2),
-        "default": ("", {}),
-        "default, held to AVX2": ("", _AVX2),
+        **_on_each_cpu("`--preset fast`", "--preset fast"),
+        **_on_each_cpu("default", ""),
     }
     rounds = [  # in turn, so that a slow spell of the machine falls on all alike
         [timed(command(arm, dwi, out), **environment) for arm, environment in runs.values()]
@@ -64,8 +78,45 @@ def on_retest(folder: Path) -> Rows:
     yield _row("`--method matched`", timed(command("--method matched", dwi, out)), peer)
 
 
+def on_philips(folder: Path) -> Rows:
+    """The real scan of 33 volumes, whose head moved."""
+    dwi = write_scan(folder / "dwi.nii", *read_scan(DATA / "philips_32dir" / "dwi.nii.gz"))
+    peer, ours = (timed(command(arm, dwi, folder / "out.nii")) for arm in ("dwidenoise", ""))
+    yield _HEADER
+    yield _row("dwidenoise", peer, peer)
+    yield _row("default", ours, peer)
+
+
+def stages(folder: Path) -> Rows:
+    """Where the default's time goes, as ``--verbose`` tells it, beside one pass of the network."""
+    found = {}
+    for name, scan in (("Still", RETEST), ("Moving", DATA / "philips_32dir" / "dwi.nii.gz")):
+        dwi = write_scan(folder / "dwi.nii", *read_scan(scan))
+        cost = timed(command("--verbose", dwi, folder / "out.nii"))
+        seconds = {stage: float(s) for stage, s in re.findall(r"(?m)^(.*) took (.*) s$", cost.said)}
+        seconds["Training"] -= seconds.get("Aligning", 0)  # which it waits for
+        seconds["Starting up, and all else"] = cost.seconds - sum(seconds.values())
+        found[name] = seconds | {"One pass of the network alone": _one_pass(nib.load(dwi).shape)}
+    yield ["Seconds", *found]
+    for stage in found["Moving"]:
+        yield [stage, *(f"{seconds.get(stage, 0):.1f}" for seconds in found.values())]
+
+
+def _one_pass(shape: tuple[int, ...]) -> float:
+    """Of the shipped network's layers over every slice, on all threads."""
+    inputs, outputs = map(sum, layout(min(shape[3], 32)))
+    network = SmallUNet(inputs, outputs, START_WIDTH, 1).to(memory_format=torch.channels_last)
+    run = torch.no_grad()(partial(network, torch.randn(1, inputs, *shape[:2])))
+    with computing(Runtime(device="cpu")) as compute, torch_workers(compute.device) as workers:
+        run(level := torch.ones(1))
+        start = time.perf_counter()
+        for _ in workers.map(run, [level] * shape[2]):
+            pass
+        return time.perf_counter() - start
+
+
 def other_commands(folder: Path) -> Rows:
-    """An evaluation of the same scan, the demo, and DIPY's MP-PCA."""
+    """An evaluation of the same scan, and the demo."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
     peer = timed(command("dwidenoise", dwi, out))
     yield _HEADER
@@ -73,7 +124,6 @@ def other_commands(folder: Path) -> Rows:
     evaluate = ["evaluate", RETEST, "--preset", "fast", "--out", folder / "evaluation"]
     yield _row("`evaluate --preset fast`", timed([*DIFUSION, *evaluate]), peer)
     yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
-    yield _row("DIPY MP-PCA", timed(command("mppca", dwi, out)), peer)
 
 
 def on_hardi(folder: Path) -> Rows:
@@ -93,8 +143,8 @@ def on_hardi(folder: Path) -> Rows:
     peer = Cost(idle.seconds + (part.seconds - idle.seconds) / some.mean(), part.gigabytes)
     yield [*_HEADER, "Gain, dB"]
     yield [*_row("dwidenoise", peer, peer), ""]
-    for name, environment in (("default", {}), ("the same, held to AVX2", _AVX2)):
-        cost = timed(command("", dwi, out), **environment)
+    for name, (arm, environment) in _on_each_cpu("default", "").items():
+        cost = timed(command(arm, dwi, out), **environment)
         yield [*_row(name, cost, peer), f"{case.judge(open_image(out).read())['gain, dB']:.1f}"]
 
 
@@ -113,11 +163,9 @@ def _of_hcp_size(path: Path, voxels: float) -> Path:
 def growth(folder: Path) -> Rows:
     """The default on larger and larger scans, still and moving."""
     data, table = read_scan(RETEST)
-    philips = read_scan(DATA / "philips_32dir" / "dwi.nii.gz")
     scans = {
         "real scan": write_scan(folder / "one.nii", data, table),
         "ten times it": write_scan(folder / "ten.nii", np.tile(data, (1, 1, 10, 1)), table),
-        "Philips, moving": write_scan(folder / "philips.nii", *philips),
         "HCP's size": _of_hcp_size(folder / "still.nii", 0),
         "HCP's size, moving": _of_hcp_size(folder / "moving.nii", 1),
     }

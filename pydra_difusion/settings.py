@@ -229,7 +229,12 @@ class EvaluationSettings:
     region_voxels: int = integer(300, 1, 100_000, "The most voxels of a region in which to fit.")
     seed_density: int = integer(2, 1, 10, "Tracking seeds along each side of a voxel.")
     max_seeds: int = integer(2000, 1, 1_000_000, "The most tracking seeds.")
-    draws: int = integer(20, 0, MAX_DRAWS, "Draws behind the maps of uncertainty; 0 for no maps.")
+    draws: int | None = integer(
+        None,
+        0,
+        MAX_DRAWS,
+        "Draws behind the maps of uncertainty; else 20, or with the preset fast 0.",
+    )
     dipy_fbc: bool = flag(False, "Also give DIPY's own FBC, which is slow.")
     bvec_axes: str = choice("fsl", BVEC_AXES, "The bvec file's axes: FSL's, or the image's own.")
 

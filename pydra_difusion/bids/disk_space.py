@@ -13,6 +13,8 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import format_bytes
 
 _BYTES_PER_VALUE = 4  # float32, which gzip hardly shrinks
+_PROBES = 3  # the scan with lesions, and twice with more noise
+_SHARED_SERIES = 6  # the aligned scan, the added noise, and four of the control
 _SMALL_FILES = 1e6  # a run's model, noise map and report
 
 
@@ -26,8 +28,10 @@ class DiskSpace:
 
     @classmethod
     def of(cls, out_dir: Path, kept_work_dir: Path | None, arms: int, folds: int) -> Self:
-        """Each arm denoises the whole series, and a copy of it without each fold."""
-        return cls(out_dir, kept_work_dir, arms + folds * (1 + arms))
+        """Each arm denoises the whole series; in an evaluation, also each fold and each probe."""
+        if not folds:
+            return cls(out_dir, kept_work_dir, arms)
+        return cls(out_dir, kept_work_dir, arms + (folds + _PROBES) * (1 + arms) + _SHARED_SERIES)
 
     def require_for_run(self, item: PlannedRun) -> None:
         """Refuse a run that would fill a disk."""

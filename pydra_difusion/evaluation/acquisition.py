@@ -10,10 +10,9 @@ from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 from dipy.reconst.dti import TensorFit, TensorModel, eig_from_lo_tri
 
-from pydra_difusion.method.parallel import working
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError
-from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.machine import limited_threads, working
 
 TENSOR_DIRECTIONS = 6
 _MAX_SH_ORDER = 8

@@ -13,12 +13,11 @@ import numpy as np
 from scipy import fft
 
 from pydra_difusion.evaluation.registration import moved, register, rotation_of
-from pydra_difusion.method.parallel import working
-from pydra_difusion.method.prepare.motion import HoleFiller, unalign
+from pydra_difusion.method.prepare.resampling import HoleFiller, unalign
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.files import Json, PathLike
-from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.machine import limited_threads, working
 
 _FADE = 4  # voxels
 _STRIDE = 7  # through the voxels over which a displacement is averaged

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from pydra_difusion.evaluation.noise_probe import share_left
-from pydra_difusion.method.parallel import working
+from pydra_difusion.support.machine import working
 
 _MAX_WIDTH = 4.0  # voxels
 _VOLUMES = 3  # on which the width is found

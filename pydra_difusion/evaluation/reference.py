@@ -5,7 +5,7 @@ import numpy as np
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.evaluation.similarity import per_slice, psnr, slices_with
-from pydra_difusion.method.trust.removal import contrast_projector
+from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
@@ -40,7 +40,7 @@ def tensor_errors(
         image[regions["white_matter"]].astype(float) for image in (data, raw, reference)
     )
     fit, true_fit = acquisition.fit_tensor(ours), acquisition.fit_tensor(truth)
-    contrast = truth @ contrast_projector(acquisition.table.shells, truth.shape[1])
+    contrast = contrast_of(truth.T, acquisition.table.shells).T
     if (before * contrast).sum() <= 0:
         raise UnavailableError("The reference shares no directional contrast with the scan.")
     cosines = abs((fit.evecs[:, :, 0] * true_fit.evecs[:, :, 0]).sum(1)).clip(0, 1)

@@ -14,10 +14,10 @@ from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.tensor_maps import maps_of
-from pydra_difusion.method.parallel import working
 from pydra_difusion.support.archive import prefixed, read_archive, section, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike
+from pydra_difusion.support.machine import working
 
 _MIN_HEAD = 70  # mm, across and front to back
 _MIN_VOXELS = 20

@@ -8,7 +8,7 @@ from scipy import ndimage
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.alignment import Alignment
 from pydra_difusion.evaluation.registration import likeness, register
-from pydra_difusion.method.trust.removal import contrast_projector
+from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.errors import UnavailableError, refusal
 from pydra_difusion.support.files import Json
 
@@ -63,7 +63,7 @@ def error_removed(
     if not (noise > 0 and error > 0):
         raise UnavailableError("The error that is left is too small to tell from this repeat.")
     found = {"removed_db": 10 * np.log10(noise / error)}
-    contrast = repeat @ contrast_projector(table.shells if table else [], repeat.shape[1])
+    contrast = contrast_of(repeat.T, table.shells if table else []).T
     if (shared := (raw * contrast).sum()) > 0:
         found["contrast_kept"] = (data * contrast).sum() / shared
     return found

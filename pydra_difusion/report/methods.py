@@ -33,6 +33,7 @@ EVALUATION_CITATIONS = {
 _FROM_SHIPPED = "weights that were pretrained on simulated scans with clean targets"
 _FROM_MODEL, _FROM_RANDOM = "the weights of an earlier model", "random weights"
 COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data."
+_SIGNED = "The result is the signed real part, after phase correction."
 _MOTION = "Volumes were aligned for denoising only: the result is not corrected for head motion."
 _MIN_SHARE = 0.01  # of the raw data in a volume, below which it is not called a blend
 _MAX_LISTED = 12  # volumes, beyond which the paragraph only counts them
@@ -47,7 +48,9 @@ def denoising_methods(run: Json) -> str:
     return _paragraph(
         _method(settings, version),
         _training(settings, run.get("start_sha256"), record.steps_taken(run), run.get("kept_step")),
+        _joined(run["joined"]) if run.get("joined") else "",
         COMPLEX if run.get("phase") else "",
+        _SIGNED if run.get("phase") and settings.get("output_type") == "real" else "",
         _MOTION if record.was_aligned(run) else "",
         "Only the voxels of a mask were denoised." if "mask_sha256" in run["input"] else "",
         _floor(run) if record.floor_was_removed(run) else "",
@@ -74,6 +77,11 @@ def planned_methods(settings: Settings, model: "Model | None" = None) -> str:
 
 def _paragraph(*sentences: str) -> str:
     return "".join(f"{sentence} " for sentence in sentences if sentence)
+
+
+def _joined(joined: Json) -> str:
+    count, volumes = len(joined["series"]), sum(each["volumes"] for each in joined["series"])
+    return f"{count} series, of {volumes} volumes in all, were denoised as one."
 
 
 def _method(settings: Json, version: str) -> str:

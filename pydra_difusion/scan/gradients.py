@@ -159,3 +159,11 @@ def _unit_vectors(
             "denoising took the b-values as given."
         )
     return np.divide(bvecs, length, out=np.zeros_like(bvecs), where=pointing)
+
+
+def contrast_of(values: np.ndarray, shells: list[np.ndarray]) -> np.ndarray:
+    """Directional contrast: (volume, ...) `values` less their shell's mean, and 0 for the b0s."""
+    contrast = np.zeros_like(values)
+    for shell in shells:
+        contrast[shell] = values[shell] - values[shell].mean(0)
+    return contrast

@@ -1,19 +1,26 @@
-"""The processors and memory that this process may use."""
+"""The processors and memory that this process may use, and the threads that use them."""
 
 import ctypes
 import math
 import os
 import resource
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
+import attrs
 import psutil
 from threadpoolctl import threadpool_limits
 
 from pydra_difusion.support.errors import refusal
 
 _CGROUP = Path("/sys/fs/cgroup")
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def thread_budget(requested: int | None = None) -> int:
@@ -38,6 +45,41 @@ def limited_threads(requested: int | None) -> Iterator[int]:
     threads = thread_budget(requested)
     with threadpool_limits(threads):
         yield threads
+
+
+@attrs.frozen
+class Workers:
+    """`count` threads. Without a `pool`, the caller's own does the work.
+
+    Giving each a slice or a volume is faster than sharing each operation among them, since an image
+    stays in one core's cache, and the threads seldom meet.
+    """
+
+    pool: Executor | None = None
+    count: int = 1
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """As the builtin `map`: in order, and lazy, so that few results wait in memory."""
+        if self.pool is None:
+            yield from map(work, items)
+            return
+        started = deque[Future[Result]]()
+        for item in items:
+            started.append(self.pool.submit(work, item))
+            if len(started) > self.count:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+
+
+@contextmanager
+def working(count: int, prepare: Callable[[], object] | None = None) -> Iterator[Workers]:
+    """`count` workers, each of which begins by calling `prepare`."""
+    if count == 1:
+        yield Workers()
+        return
+    with ThreadPoolExecutor(count, initializer=prepare) as pool:
+        yield Workers(pool, count)
 
 
 def available_memory() -> int:

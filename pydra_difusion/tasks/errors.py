@@ -64,6 +64,8 @@ def map_uncertainty(
     phase: Series | None = None,
     imaginary: Content | None = None,
     metadata: Content | None = None,
+    aligned: Series | None = None,
+    alignment: Content | None = None,
 ) -> tuple[File | None, list[File]]:
     """The error of a denoised series, and of its FA, its MD and its main direction.
 
@@ -73,7 +75,12 @@ def map_uncertainty(
         What Sample made of the same inputs.
     draws : int
         How many plausible versions of it to fit. None of them is kept.
+    aligned : file, optional
+        The raw scan from AlignScan, whose gradients are then used.
+    alignment : file, optional
+        From AlignScan. Each version gets it before it is fitted.
     """
+    from pydra_difusion.evaluation.alignment import load_alignment
     from pydra_difusion.evaluation.uncertainty import uncertainty_maps
     from pydra_difusion.method.files import error_bars, write_error
 
@@ -82,12 +89,14 @@ def map_uncertainty(
         return None, []
     bars = error_bars(scan, denoised, model, settings, runtime)
     error, _ = write_error(bars, files, with_error=True, draws=0)
-    subject = Subject(dwi, bval, bvec, settings.b0_threshold, regions)
+    fitted = (aligned, None, None) if aligned else (dwi, bval, bvec)
+    subject = Subject(*fitted, settings.b0_threshold, regions, runtime)
+    moves = load_alignment(alignment) if alignment else None
     drawn = (bars.draw(number + 1) for number in range(draws))
     try:
         with measuring("Mapping the uncertainty", runtime):
             result, brain = open_image(denoised).read(), subject.regions["brain"]
-            maps = uncertainty_maps(result, drawn, subject.acquisition, brain)
+            maps = uncertainty_maps(result, drawn, subject.acquisition, brain, moves)
     except UnavailableError:  # the measure of the tensor tells why
         return error, []
     return error, [write_image(f"{name}.nii.gz", m, subject.image) for name, m in maps.items()]

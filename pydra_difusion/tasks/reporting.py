@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from fileformats.generic import File
 
+from pydra_difusion.method.record import own_record
 from pydra_difusion.scan.formats import on_grid_of, open_image
 from pydra_difusion.scan.source import Source, open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime
@@ -221,7 +222,7 @@ def summarise(
         "alignment": {"scan": _moved_by(alignment), "repeat": _moved_by(repeat_alignment)},
         "blur_fwhm_mm": _FWHM * (arm_blur_width[names.index(metrics.CONTROL)] or 0),
         "evaluation": attrs.asdict(evaluation),
-        "denoising": run,
+        "denoising": own_record(run),  # the acquisition's fields may name the participant
     }
     view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
     page = evaluation_page(title, view, shown, _noise_map(sigma), record, found, bundles)

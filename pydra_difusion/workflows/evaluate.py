@@ -157,6 +157,8 @@ def _evaluate(
             **run,
             regions=regions.regions,
             draws=map_draws,
+            aligned=still.aligned,
+            alignment=still.alignment,
             settings=settings,
             runtime=runtime,
         )

@@ -11,7 +11,7 @@ from pydra_difusion.evaluation.alignment import Alignment, load_alignment
 from pydra_difusion.evaluation.registration import moved
 from pydra_difusion.evaluation.repeat import registered, require_same_head
 from pydra_difusion.evaluation.scanner import from_coils
-from pydra_difusion.method.prepare.motion import align
+from pydra_difusion.method.prepare.resampling import align
 from pydra_difusion.scan.gradients import fsl_to_world
 from tests.evaluation.cases import ACQUISITION, SCAN, fibre
 

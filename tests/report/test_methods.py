@@ -103,3 +103,11 @@ def test_a_method_without_a_model_has_no_sentence_on_training(method):
 )
 def test_before_a_run_only_what_the_settings_guarantee_is_said(settings, words):
     assert words in planned_methods(Settings(**settings))
+
+
+def test_joined_series_and_a_signed_result_are_stated():
+    joined = {"series": [{"volumes": 7}, {"volumes": 5}], "place": 0}
+    text = stored(3, {"output_type": "real"}, joined=joined, phase={"from": "radians"})
+    assert "2 series, of 12 volumes in all" in text
+    assert "signed real part" in text
+    assert not any(words in stored(3) for words in ("as one", "signed"))

@@ -4,8 +4,7 @@ import numpy as np
 
 from pydra_difusion.evaluation.similarity import per_slice, psnr, slices_with
 from pydra_difusion.method.diffusion.fusion import run_walk
-from pydra_difusion.method.trust.removal import contrast_projector
-from pydra_difusion.scan.gradients import Gradients
+from pydra_difusion.scan.gradients import Gradients, contrast_of
 from pydra_difusion.support.files import Json
 
 
@@ -21,7 +20,7 @@ def compare(
     weighted, slices = np.flatnonzero(table.weighted), slices_with(tissue, axis)
     peak = float(reference[tissue][:, weighted].max())
     ssim = [per_slice(out[..., v], reference[..., v], peak, slices, axis)[1] for v in weighted]
-    contrast = reference[tissue] @ contrast_projector(table.shells, len(table.bvals)).astype(float)
+    contrast = contrast_of(reference[tissue].T.astype(float), table.shells).T
     return {
         "PSNR": psnr(out[tissue][:, weighted], reference[tissue][:, weighted], peak),
         "SSIM": 100 * float(np.mean(ssim)),

@@ -21,8 +21,8 @@ from pydra_difusion.method.noise.background import (
 from pydra_difusion.method.noise.levels import estimate_levels
 from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
 from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
-from pydra_difusion.method.parallel import working
 from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.support.machine import working
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
 _AGREEMENT = 1.12  # two sources within this factor say the same

@@ -13,8 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from pydra_difusion.method.noise.model import REACH, gaussian_sigma
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.support.machine import Workers
 
 # Chosen for accuracy against cost on the simulated phantoms.
 PATCH, _STRIDE = 6, 4  # voxels

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import torch
 
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.resampling import HoleFiller, align, unalign
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.scratch import Scratch, Section, scratch
 
 _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.support.archive import Arrays, prefixed, section
+from pydra_difusion.support.machine import Workers
 
 _MIN_CHANNELS, _MAX_CHANNELS = 32, 64  # chosen for gain against time on the simulated phantoms
 CONTEXT = 16

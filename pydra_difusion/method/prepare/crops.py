@@ -62,7 +62,7 @@ def tiles(
             places += [(scan, index, window) for index in range(len(tissue))]
             weights += [(tissue[:, *window] + _AIR_WEIGHT * valid[:, *window]).sum((1, 2))]
     weight = np.concatenate(weights) ** 2
-    count = min(_MAX_TILES, np.count_nonzero(weight))
+    count = min(_MAX_TILES, int(np.count_nonzero(weight)))
     return [places[n] for n in rng.choice(len(places), count, False, weight / weight.sum())]
 
 

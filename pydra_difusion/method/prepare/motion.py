@@ -12,16 +12,9 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.parallel import Workers
-from pydra_difusion.method.prepare.resampling import (  # noqa: F401
-    HoleFiller,
-    align,
-    blur,
-    blur_matrix,
-    interpolate,
-    unalign,
-)
+from pydra_difusion.method.prepare.resampling import HoleFiller, blur, blur_matrix, interpolate
 from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.support.machine import Workers
 
 # Tuned on simulated phantoms that drift, jump and have eddy currents.
 _SAMPLES, _MIN_SAMPLES = 6000, 500  # voxels

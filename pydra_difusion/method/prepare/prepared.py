@@ -11,7 +11,6 @@ from pydra_difusion.method.noise.background import coils_agree
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.given import GivenNoise, with_given_noise
 from pydra_difusion.method.noise.model import Noise, magnitude_variance, remove_floor
-from pydra_difusion.method.parallel import working
 from pydra_difusion.method.prepare.motion import estimate_motion
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
@@ -19,7 +18,7 @@ from pydra_difusion.method.prepare.unit_range import UnitRange
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.machine import limited_threads
+from pydra_difusion.support.machine import limited_threads, working
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.scratch import Scratch
 

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.training.checkpoint import Checkpoints, deferred_signals
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
 from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.errors import DifusionError
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress, log
 
 _CHECKS, _FEWEST_STEPS_BETWEEN = 10, 40

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.entry import Preset
-from pydra_difusion.method.parallel import Workers
+from pydra_difusion.support.machine import Workers
 
 _ADAM_FRACTION = 0.12  # of Muon's rate, for the parameters that Muon does not take
 _MOMENTUM = 0.9

@@ -14,7 +14,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
-from pydra_difusion.method.parallel import Workers, working
+from pydra_difusion.support.machine import Workers, working
 
 
 @contextmanager

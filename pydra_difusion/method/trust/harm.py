@@ -16,16 +16,10 @@ from scipy import ndimage
 
 from pydra_difusion.method.noise.model import HARMFUL
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.probe import (
-    NOISE_STEP,
-    Part,
-    Probe,
-    anisotropic_mask,
-    contrast_of,
-    in_mask,
-)
+from pydra_difusion.method.trust.probe import NOISE_STEP, Part, Probe, anisotropic_mask, in_mask
 from pydra_difusion.method.trust.rare_signal import mean_over
 from pydra_difusion.method.trust.removal import Removal
+from pydra_difusion.scan.gradients import contrast_of
 
 # Tuned on random phantoms with artefacts, such that ordinary scans are not touched.
 _GOOD_ENOUGH = 0.75  # a best fraction above this is taken as 1

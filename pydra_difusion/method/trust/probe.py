@@ -11,8 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.noise.synthesis import NoiseField
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.scan.gradients import contrast_of
+from pydra_difusion.support.machine import Workers
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 _PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
@@ -83,16 +84,8 @@ def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return images.swapaxes(0, 1)[:, mask]
 
 
-def contrast_of(values: np.ndarray, shells: Sequence[np.ndarray]) -> np.ndarray:
-    """Directional contrast: (volume, ...) `values` less their shell's mean, and 0 for the b0s."""
-    contrast = np.zeros_like(values)
-    for shell in shells:
-        contrast[shell] = values[shell] - values[shell].mean(0)
-    return contrast
-
-
 def anisotropic_mask(
-    slices: np.ndarray, tissue: np.ndarray, shells: Sequence[np.ndarray]
+    slices: np.ndarray, tissue: np.ndarray, shells: list[np.ndarray]
 ) -> np.ndarray:
     """The third of the tissue with most contrast, in (slice, volume, row, column) images.
 

@@ -87,9 +87,9 @@ def _keep_spikes(residual: np.ndarray) -> None:
     # Wilson and Hilferty's normal score of a chi-square
     score = np.cbrt(dot_over_volumes(residual, residual) / volumes) - 1 + 2 / (9 * volumes)
     score = (score * (4.5 * volumes) ** 0.5).clip(0)
-    voxels, values = _loud(score, 1), _loud(residual, 1)
+    (rows, columns), values = _loud(score, 1), _loud(residual, 1)
     left = residual[values] * (1 - _belief(np.maximum(abs(residual[values]), score[values[1:]])))
-    residual[:, *voxels] *= 1 - _belief(score[voxels])
+    residual[:, rows, columns] *= 1 - _belief(score[rows, columns])
     residual[values] = left
 
 

@@ -11,8 +11,9 @@ import attrs
 import numpy as np
 
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, contrast_of, in_mask
+from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
 from pydra_difusion.method.trust.rare_signal import dot_over_volumes, mean_over
+from pydra_difusion.scan.gradients import contrast_of
 
 _MOST_PATTERNS, _LEAST_SHARE = 32, 0.003  # of the energy of the contrast
 _FULL_SHARE = 0.1  # each of a tensor's five patterns has about twice this
@@ -133,8 +134,3 @@ def contrast_gain(probe: Probe, stack: Stack) -> tuple[float, np.ndarray]:
     kept = ((patterns @ out) * (patterns @ y) - (patterns @ response) * (patterns @ noise)).sum()
     gain = float(np.clip(1 + _UNDONE * (signal / kept - 1), 1, _MOST_GAIN)) if kept > 0 else 1.0
     return gain, patterns.astype(np.float32)
-
-
-def contrast_projector(shells: list[np.ndarray], volumes: int) -> np.ndarray:
-    """`contrast_of` as a (volume, volume) matrix."""
-    return contrast_of(np.eye(volumes, dtype=np.float32), shells)

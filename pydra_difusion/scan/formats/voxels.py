@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats.streams import COPY_AGAIN, opened
-from pydra_difusion.scan.limits import Shape
+from pydra_difusion.scan.limits import Shape, empty_series, store_volume
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import require_memory
 

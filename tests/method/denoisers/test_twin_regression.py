@@ -8,9 +8,9 @@ import torch
 from pydra_difusion import Settings
 from pydra_difusion.method.denoisers.twin.regression import Regression, fit_regression
 from pydra_difusion.method.diffusion.fusion import Pair
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import OVERLAP, tiles
+from pydra_difusion.support.machine import Workers
 from tests.helpers import gain_db
 from tests.method.scans import HEAD, applied, trained
 

@@ -9,12 +9,12 @@ import pytest
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.resampling import align, unalign
 from pydra_difusion.scan.series import scan_from_arrays
+from pydra_difusion.support.machine import Workers
 from tests.helpers import phantom
 from tests.method.scans import SHAPE, measured
 

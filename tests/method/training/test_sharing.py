@@ -10,10 +10,10 @@ from pydra_difusion import Runtime, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.networks.unet import SmallUNet
-from pydra_difusion.method.parallel import working
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.optimiser import Optimiser
 from pydra_difusion.method.training.sharing import shared_out, torch_workers
+from pydra_difusion.support.machine import working
 
 
 class Network(torch.nn.Conv2d):

@@ -6,9 +6,9 @@ import numpy as np
 
 from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.denoisers.matched.sampling import MatchedSampler
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.probe import Estimate, Made
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress
 
 

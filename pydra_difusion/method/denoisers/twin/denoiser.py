@@ -29,7 +29,6 @@ from pydra_difusion.method.networks.weights import (
     trained_network,
     weights_of,
 )
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components, find_components
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -38,6 +37,7 @@ from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import EarlyStopping, train
 from pydra_difusion.method.training.sharing import in_parts, shared_out, torch_workers
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import stage
 
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, Pair, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import OVERLAP, Crops, Place, hold_out, tiles
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import has_room
 from pydra_difusion.settings import ResolvedSettings
+from pydra_difusion.support.machine import Workers
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
@@ -74,8 +74,6 @@ class TwinPairs:
         workers: Workers = Workers(),
     ) -> None:
         self.settings, self.components, self.context = settings, components, components.context
-        #: A U-Net from nothing draws as it did for checkpoints of version 1.
-        self.plain = not settings.has_start and settings.twin_network == "unet"
         self.channels, self.fields, self.mixings, self.slice_correlations = [], [], [], []
         self.independent_voxels, tissues, valids = 0, [], []
         rng = np.random.default_rng(settings.seed)
@@ -108,13 +106,15 @@ class TwinPairs:
 
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""
-        batch, antithetic = self.settings.batch, not self.plain
-        count = math.ceil(batch / 2) if antithetic else batch
-        cuts = [self._cut(self.crops.draw(rng), rng) for _ in range(count)]
-        crops, n = _stacked(cuts)
-        if antithetic:  # with n and −n, most of the target's added noise cancels in the gradient
-            crops, n = torch.cat([crops, crops])[:batch], torch.cat([n, -n])[:batch]
-        return self._pair(crops, n)
+        settings = self.settings
+        if not settings.has_start and settings.twin_network == "unet":
+            # Plain noise, as it was drawn for checkpoints of version 1.
+            cuts = [self._cut(self.crops.draw(rng), rng, False) for _ in range(settings.batch)]
+            return self._pair(*_stacked(cuts))
+        count = math.ceil(settings.batch / 2)
+        crops, n = _stacked([self._cut(self.crops.draw(rng), rng) for _ in range(count)])
+        # With n and −n, most of the target's added noise cancels in the gradient.
+        return self._pair(*(torch.cat(two)[: settings.batch] for two in ([crops] * 2, [n, -n])))
 
     def held_out_pair(self) -> Pair:
         """The one batch by which training is judged; only its held-out voxels count."""
@@ -159,7 +159,9 @@ class TwinPairs:
         )
         return Pair(*(part.permute(0, 3, 1, 2) for part in parts))
 
-    def _cut(self, place: Place, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def _cut(
+        self, place: Place, rng: np.random.Generator, mixed: bool = True
+    ) -> tuple[Tensor, Tensor]:
         """A crop with its context and masks, and noise for it, as (row, column, channel)."""
         scan, index, (down, across) = place
         channels, field = self.channels[scan], self.fields[scan]
@@ -179,7 +181,7 @@ class TwinPairs:
         if correlation := self.slice_correlations[scan]:
             own, around = n.permute(2, 0, 1)[None].tensor_split([self.components.channels], 1)
             n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
-        if not self.plain:
+        if mixed:
             n = n @ self.mixings[scan]
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -2] = 0

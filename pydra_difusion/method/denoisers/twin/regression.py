@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.diffusion.fusion import Pair, per_image
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import Components
+from pydra_difusion.support.machine import Workers
 
 # Tuned on the real repeat, and on phantoms of 6 and 30 directions and of two shells.
 _STRONG, _MAX_STRONG = 2, 16  # the variance from which a component has more signal than noise

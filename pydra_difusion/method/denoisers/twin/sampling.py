@@ -11,7 +11,6 @@ from pydra_difusion.method.denoisers.twin.pairs import neighbours, split
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, draw_xi, run_walk
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, require_finite, sample
 from pydra_difusion.method.noise.synthesis import coloured_noise
-from pydra_difusion.method.parallel import Workers
 from pydra_difusion.method.prepare.components import (
     CONTEXT,
     Components,
@@ -24,6 +23,7 @@ from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.probe import Estimate, Made
 from pydra_difusion.method.trust.rare_signal import restore_rare_signal
 from pydra_difusion.settings import ResolvedSettings
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress
 
 _VALUES_A_PIXEL = 4  # of its many channels, as against those of a network for one volume
