@@ -92,7 +92,8 @@ def test_requests_under_a_tasks_former_name_still_apply():
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 @pytest.mark.parametrize(
-    ("release", "name"), [(V1, "twin"), (V1, "paper"), (V2, "twin"), (V2, "blend"), (V3, "twin")]
+    ("release", "name"),
+    [(V1, "twin"), (V1, "paper"), (V2, "twin"), (V2, "blend"), (V3, "twin"), (V3, "regression")],
 )
 def test_models_give_what_they_gave(release, name):
     table = phantom().gradients

@@ -73,7 +73,8 @@ def test_a_users_task_is_judged_by_what_it_declares_and_not_by_its_name():
 
 def test_the_time_follows_the_steps_and_the_device(dwi):
     def minutes(steps, device="auto", **request):
-        task = Train(dwi=dwi, settings=Settings(steps=steps), runtime=Runtime(device=device))
+        settings = Settings(steps=steps, batch=6, crop=26)
+        task = Train(dwi=dwi, settings=settings, runtime=Runtime(device=device))
         return demands.resources_for(task, Cluster(gpu=Resources(**request))).minutes
 
     assert minutes(700) < 30 < 12 * 60 < minutes(10**6) < minutes(10**6, "cpu") == 48 * 60

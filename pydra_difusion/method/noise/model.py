@@ -48,6 +48,11 @@ class Noise:
         return [*in_plane.tolist(), self.slice_correlation]
 
     @property
+    def in_doubt(self) -> bool:
+        """Whether the sources of σ disagreed by enough to do harm, so that none may be right."""
+        return self.lowered_by > HARMFUL
+
+    @property
     def warnings(self) -> list[str]:
         """What the user should know about the noise."""
         if self.failure:

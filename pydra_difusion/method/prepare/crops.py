@@ -60,9 +60,10 @@ def tiles(
     for scan, (tissue, valid) in enumerate(zip(tissues, valids, strict=True)):
         for window in itertools.product(*map(_spans, size, tissue.shape[1:])):
             places += [(scan, index, window) for index in range(len(tissue))]
-            weights += [(tissue[:, *window] + _AIR_WEIGHT * valid[:, *window]).sum((1, 2))]
+            weights += [((tissue[:, *window] + _AIR_WEIGHT) * valid[:, *window]).sum((1, 2))]
     weight = np.concatenate(weights) ** 2
-    count = min(_MAX_TILES, int(np.count_nonzero(weight)))
+    if not (count := min(_MAX_TILES, int(np.count_nonzero(weight)))):
+        return []
     return [places[n] for n in rng.choice(len(places), count, False, weight / weight.sum())]
 
 

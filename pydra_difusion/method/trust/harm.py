@@ -14,7 +14,6 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.noise.model import HARMFUL
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.probe import NOISE_STEP, Part, Probe, anisotropic_mask, in_mask
 from pydra_difusion.method.trust.rare_signal import mean_over
@@ -224,7 +223,7 @@ class HarmCheck:
             for volume in group:
                 own = in_flat[volume] / of_answer[volume] * (1 + _error(values / 3))
                 self._judge([volume], variance + dilution[volume] * (own - variance), values)
-        unsure = scan.noise.lowered_by > HARMFUL  # the fit's own sources disagreed
+        unsure = scan.noise.in_doubt
         least = _LITTLE if unsure or self._reasons else _LEAST_GAIN
         if self._gain() < removal.strength * least:
             self.fractions[:] = 0

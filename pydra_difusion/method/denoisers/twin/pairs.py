@@ -75,7 +75,7 @@ class TwinPairs:
     ) -> None:
         self.settings, self.components, self.context = settings, components, components.context
         self.channels, self.fields, self.mixings, self.slice_correlations = [], [], [], []
-        self.independent_voxels, tissues, valids = 0, [], []
+        self.independent_voxels, tissues, valids, sure = 0, [], [], []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
@@ -88,9 +88,11 @@ class TwinPairs:
             self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
             tissues.append(stack.tissue)
             valids.append(stack.valid)
+            sure.append(stack.valid & (not scan.noise.in_doubt))
         self.crops = Crops(tissues, settings.crop)
         self.held_out, hidden = hold_out(tissues, rng)
-        self.tiles = tiles(tissues, valids, rng)
+        #: For the regression, which takes σ at its word, and so has none where that is in doubt.
+        self.tiles = tiles(tissues, sure, rng)
         #: (slice, row, column, 2): the voxels that were measured, and those of them that teach.
         self.masks = [
             torch.from_numpy(np.stack([valid, valid & ~blocks], -1))
