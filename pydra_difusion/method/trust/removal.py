@@ -25,7 +25,7 @@ LEAST_CONTRAST = 1.0
 
 # How fast each part of the residual is given back, against the shells' means. The least noise for
 # a given detail comes with rates in proportion to the energy that changes have in each dimension.
-_OWN_RATE, _TURNED_RATE, _REST_RATE = 0.9, 0.55, 0.02
+_OWN_RATE, _TURNED_RATE, _REST_RATE = 0.9, 0.62, 0.008
 #: At this amount, all of the residual is given back.
 EVERYTHING = 1 / _REST_RATE
 
