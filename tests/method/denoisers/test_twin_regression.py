@@ -44,9 +44,14 @@ def test_a_weak_component_is_recovered_from_the_strong_ones_with_no_clean_target
     assert error < 0.02 * signal
 
 
-def test_few_voxels_that_hold_nothing_are_not_fitted():
-    error, _ = fitted(curvature=0, side=4)
-    assert error < 0.03  # least squares would leave 8 regressors over 128 voxels, or 0.06
+def test_noise_alone_is_hardly_fitted():
+    error, _ = fitted(curvature=0, side=8)
+    assert error < 0.008  # least squares would leave 8 regressors over 512 voxels, or 0.016
+
+
+def test_too_few_voxels_are_not_fitted_at_all():
+    error, signal = fitted(curvature=2, side=4)
+    assert error == pytest.approx(signal)
 
 
 def test_it_improves_on_the_shipped_weights():

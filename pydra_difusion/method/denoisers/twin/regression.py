@@ -20,6 +20,7 @@ from pydra_difusion.support.machine import Workers
 
 # Tuned on the real repeat, and on phantoms of 6 and 30 directions and of two shells.
 _STRONG, _MAX_STRONG = 2, 16  # the variance from which a component has more signal than noise
+_MIN_VOXELS = 50  # for each regressor; with fewer, the fit's own error outweighs what it finds
 _RIDGE = 0.01  # of each regressor's own energy
 
 
@@ -74,7 +75,8 @@ def fit_regression(
     regression = Regression(network, components, np.zeros(0, np.float32)).to(device)
     moments = list(workers.map(partial(_moments, regression, level, device), batches))
     count = 1 + 2 * len(regression.std) + regression.pairs.shape[1]
-    if len(moments) < 2:
+    voxels = sum(each[0, 0] for each in moments) / 2  # each counts with n and with −n
+    if len(moments) < 2 or voxels < _MIN_VOXELS * count:
         return np.zeros((count, components.channels), np.float32)
     halves = np.sum(moments[::2], 0), np.sum(moments[1::2], 0)
     first, second, both = (_solve(each, count) for each in (*halves, halves[0] + halves[1]))
