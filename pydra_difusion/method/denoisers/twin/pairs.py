@@ -116,7 +116,8 @@ class TwinPairs:
         count = math.ceil(settings.batch / 2)
         crops, n = _stacked([self._cut(self.crops.draw(rng), rng) for _ in range(count)])
         # With n and −n, most of the target's added noise cancels in the gradient.
-        return self._pair(*(torch.cat(two)[: settings.batch] for two in ([crops] * 2, [n, -n])))
+        crops, n = (torch.cat(two)[: settings.batch] for two in ([crops, crops], [n, -n]))
+        return self._pair(crops, n)
 
     def held_out_pair(self) -> Pair:
         """The one batch by which training is judged; only its held-out voxels count."""
