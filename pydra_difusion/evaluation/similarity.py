@@ -22,9 +22,8 @@ def per_slice(
     image: np.ndarray, reference: np.ndarray, peak: float, slices: np.ndarray, axis: int = 2
 ) -> tuple[list[float], list[float]]:
     """The PSNR and the SSIM of each of `slices`."""
-    pairs = [
-        (image.take(z, axis).astype(float), reference.take(z, axis).astype(float)) for z in slices
-    ]
+    image, reference = (np.moveaxis(volume, axis, 0) for volume in (image, reference))
+    pairs = [(image[z].astype(float), reference[z].astype(float)) for z in slices]
     if not pairs or min(pairs[0][0].shape) < _SSIM_WINDOW or peak <= 0:
         raise UnavailableError("The slices are too small or too empty for SSIM.")
     return (

@@ -16,6 +16,7 @@ from pydra_difusion.report.canvas import grid, label, show
 from pydra_difusion.report.views import Preview, Viewpoint
 
 _COLUMNS, _MAX_STREAMLINES = 4, 400
+_STRIDE = 4  # points of a streamline to one stroke, which is then a few pixels long
 _SIDES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96))
 _REGION_COLOURS = {
     "background": "#56b4e9",
@@ -127,9 +128,11 @@ def bundles(files: Mapping[str, Path]) -> Figure | None:
     low, high = points.min(0) - 2, points.max(0) + 2
     for axes, (name, tractogram) in zip(panels, tractograms.items(), strict=True):
         shown = range(0, len(tractogram), 1 + len(tractogram) // _MAX_STREAMLINES)
-        lines = [tractogram.streamlines[i][:, ::2] for i in shown]
+        lines = [tractogram.streamlines[i][::_STRIDE, ::2] for i in shown]
         segments = np.concatenate([np.stack([line[:-1], line[1:]], 1) for line in lines])
-        values = np.concatenate([tractogram.data_per_point["fbc"][i][1:, 0] for i in shown])
+        values = np.concatenate(
+            [tractogram.data_per_point["fbc"][i][_STRIDE::_STRIDE, 0] for i in shown]
+        )
         drawn = LineCollection(
             list(segments), array=values, cmap="plasma", norm=Normalize(0, top), linewidths=0.5
         )
