@@ -7,9 +7,10 @@ import torch
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.resampling import HoleFiller, align, unalign
-from pydra_difusion.support.machine import Workers
+from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.scratch import Scratch, Section, scratch
 
+_VOLUMES = 16  # that are converted from half precision at a time, so that they stay in the cache
 _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
 
 
@@ -29,7 +30,11 @@ class AlignedScan(PreparedScan):
 
     def read(self, index: int) -> np.ndarray:
         values = super().read(index)
-        values += _load(self._held, np.s_[:, index])
+        changes = torch.from_numpy(self._held[:, index])
+        for images, change in zip(
+            torch.from_numpy(values).split(_VOLUMES), changes.split(_VOLUMES), strict=True
+        ):
+            images += change
         return values
 
     def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
@@ -40,8 +45,10 @@ class AlignedScan(PreparedScan):
         self._scan.changes_by_aligning = None
         for index, images in enumerate(removed):
             _store(self._held, np.s_[:, index], images)
+        release_free_memory()
         for _ in self._workers.map(self._unalign, range(len(self._motion))):
             pass
+        release_free_memory()
         return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
 
     def _unalign(self, position: int) -> None:
@@ -66,6 +73,7 @@ def _changes(scan: PreparedScan, motion: np.ndarray, workers: Workers) -> Scratc
 
     for _ in workers.map(move, range(len(motion))):
         pass
+    release_free_memory()
     return changes
 
 

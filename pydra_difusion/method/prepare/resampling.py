@@ -16,18 +16,25 @@ from scipy import ndimage
 
 _MARGIN = 5  # voxels of padding beyond the largest shift
 _NEGLIGIBLE = 0.01  # voxels
-_COARSE = 1.0  # voxels: the blur in plane that leaves anatomy and a twelfth of the noise
+_BLUR_REACH = 4  # widths
+_IN_CACHE = 2**18  # values that are blurred at a time
+_BLOCK = 24  # voxels that one product blurs; the rest of their matrix is zeros
 
 
 def align(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """A volume with its `motion` undone, and its noise as it was.
 
     Periodic interpolation would ring where the grid cuts through the head, so the coarse part of
-    the image, which holds next to none of its noise, is moved with mirrored edges.
+    the image, which holds next to none of its noise, is moved with mirrored edges. That part fits
+    on a grid of half as many rows and columns.
     """
-    coarse = blur(volume, _COARSE)
-    aligned = _move(volume - coarse, motion, (0, 0, 0))
-    aligned += interpolate(coarse, motion)
+    (rows_down, rows_up), (columns_down, columns_up) = map(_half_grid, volume.shape[1:])
+    coarse = rows_down @ volume @ columns_down.T
+    scale = np.divide(coarse.shape, volume.shape)
+    moved = interpolate(coarse, scale[:, None] * motion / np.r_[1, scale])
+    fine = rows_up @ coarse @ columns_up.T
+    aligned = _move(np.subtract(volume, fine, out=fine), motion, (0, 0, 0))
+    aligned += rows_up @ moved @ columns_up.T
     return aligned
 
 
@@ -53,15 +60,23 @@ def unalign(residual: np.ndarray, motion: np.ndarray) -> np.ndarray:
 def blur(images: np.ndarray, width: float) -> np.ndarray:
     """Gaussian blur along the last two axes."""
     rows, columns = images.shape[-2:]
-    across = images.reshape(-1, columns) @ blur_matrix(columns, width).T
-    return blur_matrix(rows, width) @ across.reshape(images.shape)
+    planes, count = images.reshape(-1, rows, columns), max(1, _IN_CACHE // (rows * columns))
+    blurred = np.empty(planes.shape, np.result_type(planes, np.float32))
+    for some in (slice(first, first + count) for first in range(0, len(planes), count)):
+        lines = planes[some].reshape(-1, columns)
+        across = np.empty(lines.shape, blurred.dtype)
+        for block, near, weights in _blur_blocks(columns, width):
+            np.matmul(lines[:, near], weights.T, out=across[:, block])
+        for block, near, weights in _blur_blocks(rows, width):
+            np.matmul(weights, across.reshape(-1, rows, columns)[:, near], out=blurred[some, block])
+    return blurred.reshape(images.shape)
 
 
 @lru_cache(maxsize=32)
 def blur_matrix(size: int, width: float) -> np.ndarray:
     """Gaussian blur along one axis."""
     distance = abs(np.arange(size)[:, None] - np.arange(size)) / width
-    weights = np.exp(-0.5 * distance.clip(None, 4) ** 2) * (distance < 4)
+    weights = np.exp(-0.5 * distance.clip(None, _BLUR_REACH) ** 2) * (distance < _BLUR_REACH)
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
@@ -86,6 +101,31 @@ class HoleFiller:
         return volume.take(self._sources[slices])
 
 
+@lru_cache(maxsize=32)
+def _blur_blocks(size: int, width: float) -> list[tuple[slice, slice, np.ndarray]]:
+    """Each block of a line, the voxels near it, and their part of the `blur_matrix`."""
+    blocks, reach = [], int(_BLUR_REACH * width)
+    for start in range(0, size, _BLOCK):
+        block, near = np.s_[start : start + _BLOCK, max(start - reach, 0) : start + _BLOCK + reach]
+        blocks.append((block, near, blur_matrix(size, width)[block, near].copy()))
+    return blocks
+
+
+@lru_cache(maxsize=32)
+def _half_grid(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """From a line to its coarse part on half as many voxels, by the cosine transform, and back."""
+    half = (size + 1) // 2
+    up = _cosines(size)[:half].T @ _cosines(half) * (size / half) ** 0.5
+    taper = np.cos(np.pi / 2 * np.arange(half) / half)[:, None] ** 2  # leaves 4% of the noise
+    down = _cosines(half).T @ (taper * _cosines(size)[:half]) * (half / size) ** 0.5
+    return down.astype(np.float32), up.astype(np.float32)
+
+
+def _cosines(size: int) -> np.ndarray:
+    waves = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return waves / np.linalg.norm(waves, axis=1, keepdims=True)
+
+
 def _move(volume: np.ndarray, motion: np.ndarray, margins: tuple[int, ...]) -> np.ndarray:
     shape = volume.shape
     for axis, margin in enumerate(margins):  # each is first when its turn comes, and then last
@@ -105,6 +145,10 @@ def _fourier(size: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
     """
     period = size + 2 * margin
     mirrored = np.pad(np.eye(size), ((0, 0), (margin, margin)), "symmetric")
+    if margin:  # its two ends meet, and a step between them would ring
+        ends = np.minimum(np.arange(period), np.arange(period)[::-1]) + 0.5
+        fade = np.cos(np.pi / 2 * (ends / _MARGIN).clip(0, 1)) ** 2
+        mirrored += fade * (mirrored[:, [0, -1]].mean(1, keepdims=True) - mirrored)
     analysis = np.fft.rfft(mirrored).astype(np.complex64).view(np.float32)
     synthesis = np.fft.irfft(np.eye(analysis.shape[1]).view(complex), period)
     return analysis, synthesis.astype(np.float32)
@@ -127,8 +171,14 @@ def _shift(
 
 def _stretch(size: int, margin: int, slope: float) -> np.ndarray:
     """The matrix that stretches a line with this `margin`, and cuts the margin off."""
+    step = 2 * _NEGLIGIBLE / size  # so that many volumes share one
+    return _stretch_matrix(size, margin, step * round(slope / step))
+
+
+@lru_cache(maxsize=128)
+def _stretch_matrix(size: int, margin: int, slope: float) -> np.ndarray:
     period = size + 2 * margin
-    if abs(slope) * size / 2 < _NEGLIGIBLE:
+    if not slope:
         return np.eye(period, size, -margin, np.float32)
     distance = (1 + slope) * _centred(size) - _centred(period)[:, None]
     distance = ((distance + period / 2) % period - period / 2).astype(np.float32)
