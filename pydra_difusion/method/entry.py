@@ -12,6 +12,17 @@ DETAIL = 0.7
 
 
 @attrs.frozen(kw_only=True)
+class Muon:
+    """The constants of that optimiser. The defaults suit training from nothing."""
+
+    momentum: float = 0.9
+    iterations: int = 5  # of Newton-Schulz
+    weight_decay: float = 0.03
+    adam_fraction: float = 0.12  # of the rate, for the parameters that are left to Adam
+    cool_down: float = 0.7  # the share of the run over which the rate falls
+
+
+@attrs.frozen(kw_only=True)
 class Preset:
     """The values of the settings that a user leaves open, and how the network is trained."""
 
@@ -30,8 +41,9 @@ class Preset:
 
     network: Literal["small", "sr3", "dncnn"] = "small"
     optimiser: Literal["muon", "adam"] = "muon"
-    weight_decay: float = 0.03  # of the kernels that Muon trains
-    steps_a_volume: int | None = None  # a scan of few volumes has less to teach, and gets fewer
+    muon: Muon = Muon()
+    averaged: float = 0.05  # the share of the run over which the weights that are kept are averaged
+    fine_level_only: bool = False  # leave the coarse level of a U-Net as it started
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width

@@ -1,4 +1,7 @@
-"""From a scan's files to the result's files."""
+"""From a scan's files to the result's files.
+
+What needs torch is imported late, so that a scan can be read and measured while torch loads.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -11,10 +14,8 @@ import numpy as np
 from pydra_difusion.method.denoiser import DenoisedVolume
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.noise.given import GivenNoise
-from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stored import save_estimate
-from pydra_difusion.method.sidecar import describe
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
 from pydra_difusion.scan.delivery import Delivery, draw_names
 from pydra_difusion.scan.export import draw_paths
@@ -25,6 +26,7 @@ from pydra_difusion.scan.source import ScanFiles, Source, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
 from pydra_difusion.support.files import PathLike, digest, make_folder
+from pydra_difusion.support.machine import importing
 from pydra_difusion.support.messages import log, stage
 
 if TYPE_CHECKING:
@@ -44,8 +46,9 @@ def denoise_files(
 
     Each image goes from memory to its series' delivery. `work_dir` gets only what training keeps.
     """
-    digests = [files.digests() for files in scans]
-    scan, members = read_and_prepare(scans, noise_in, settings, runtime)
+    with importing("torch", runtime.threads):
+        digests = [files.digests() for files in scans]
+        scan, members = read_and_prepare(scans, noise_in, settings, runtime)
     model = Path(model or train_or_resume(scan, scans, settings, runtime, work_dir))
     result = denoise_and_deliver(scan, members, scans, deliveries, model, settings, runtime)
     draws = max(len(delivery.draws) for delivery in deliveries)
@@ -83,6 +86,8 @@ def train_or_resume(
     work_dir: Path,
 ) -> Path:
     """The file of a model trained on `scan`, going on from what an earlier try left."""
+    from pydra_difusion.method.pipeline import train_model
+
     with TemporaryDirectory(dir=make_folder(work_dir)) as scratch:
         estimate = save_estimate(Path(scratch, "noise.safetensors"), scan)
         checkpoints = checkpoints_in(work_dir, scans, [estimate], settings)
@@ -117,6 +122,9 @@ def denoise_and_deliver(
     shards: Iterable[DenoisedVolume] | None = None,
 ) -> np.ndarray:
     """Denoise `scan` in place, and return the result once each delivery has all but its error."""
+    from pydra_difusion.method.pipeline import apply_model
+    from pydra_difusion.method.sidecar import describe
+
     trained, sources = load_model(model), _open(scans, settings)
     digests = [files.digests() | {"model_sha256": digest(model)} for files in scans]
     outcome = apply_model(scan, trained, settings, runtime, shards)

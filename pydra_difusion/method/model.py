@@ -70,6 +70,7 @@ class Model:
     start_sha256: str | None = None  # of the weights that training started from
     kept_step: int | None = None  # whose weights did best on the places that were held out
     knows_levels: bool = True  # a model of format 1 took all volumes to have the same noise
+    mirrors_air: bool = False  # one of format 2 or less averages mirror images of the air too
 
     @property
     def skip_reason(self) -> str | None:
@@ -106,6 +107,7 @@ class Model:
             "start_sha256": self.start_sha256,
             "kept_step": self.kept_step,
             "knows_levels": self.knows_levels,
+            "mirrors_air": self.mirrors_air,
         }
         return write_archive(path, "model", arrays, description, FORMAT_VERSION)
 
@@ -129,6 +131,7 @@ def load_model(path: PathLike) -> Model:
             description.get("start_sha256"),
             description.get("kept_step"),
             description.get("knows_levels", False),
+            description.get("mirrors_air", True),
         )
     except (KeyError, TypeError):
         raise refusal(path, "is not a whole model", "Train it again") from None

@@ -88,6 +88,7 @@ def train_model(
     model = attrs.evolve(descriptions[0], warnings=warnings)
     if not usable:
         return model
+    release_free_memory()
     with stage("Training", runtime):
         fit = denoiser.fit(usable, settings, runtime, checkpoints)
     return attrs.evolve(model, **attrs.asdict(fit, recurse=False), name="model")

@@ -1,13 +1,15 @@
 """The processors and memory that this process may use, and the threads that use them."""
 
 import ctypes
+import importlib
 import math
 import os
 import resource
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,6 +20,8 @@ from threadpoolctl import threadpool_limits
 from pydra_difusion.support.errors import refusal
 
 _CGROUP = Path("/sys/fs/cgroup")
+#: Set inside `importing`. Listing the libraries while another thread loads one can deadlock.
+_LOADING_LIBRARIES = threading.Event()
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -43,8 +47,21 @@ def thread_budget(requested: int | None = None) -> int:
 def limited_threads(requested: int | None) -> Iterator[int]:
     """Hold the BLAS and OpenMP libraries that are loaded by now to the budget."""
     threads = thread_budget(requested)
-    with threadpool_limits(threads):
+    with nullcontext() if _LOADING_LIBRARIES.is_set() else threadpool_limits(threads):
         yield threads
+
+
+@contextmanager
+def importing(module: str, threads: int | None) -> Iterator[None]:
+    """Import a large module during the block, in which BLAS has one thread, or else before it."""
+    with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
+        _LOADING_LIBRARIES.set()
+        imported = pool.submit(importlib.import_module, module)
+        imported.add_done_callback(lambda _: _LOADING_LIBRARIES.clear())
+        if thread_budget(threads) == 1:
+            imported.result()
+        yield
+        imported.result()
 
 
 @attrs.frozen
@@ -70,6 +87,14 @@ class Workers:
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+
+    def at_once(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """`map` for up to `count` brief jobs. The caller does the first: waking takes long."""
+        first, *others = items
+        if self.pool is None:
+            return list(map(work, (first, *others)))
+        started = [self.pool.submit(work, item) for item in others]
+        return [work(first), *(each.result() for each in started)]
 
 
 @contextmanager

@@ -4,12 +4,14 @@ import atexit
 import ctypes
 import gc
 import os
+import sys
 from contextlib import suppress
 
 #: An idle thread spins before it sleeps, by default for milliseconds. On shared cores that starves
 #: the very thread that it waits for. These spans still bridge the gap between two operations.
 _SHORT_SPINS = {"GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "16"}
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_HEAPS = 2  # of glibc's mallopt
 
 
 def tune_own_process() -> None:
@@ -23,9 +25,12 @@ def tune_own_process() -> None:
     # Loading torch makes a million lasting objects, which the collector would walk again and again.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    sys.setswitchinterval(1e-4)  # a thread that imports would else keep the others waiting
     # A network's layers would else each get fresh pages from the system, and give them back.
     with suppress(AttributeError, OSError):
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
-        mallopt(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the next
+        # What a thread frees in a heap of its own stays in its core's cache. But each heap keeps
+        # its gaps from the others, and each more than these cost 70 MB on a large scan.
+        mallopt(_M_ARENA_MAX, _HEAPS)

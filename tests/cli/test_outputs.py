@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from pydra_difusion.method import files as method_files
+from pydra_difusion.method import pipeline
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import beside, write_gradients
 from tests.helpers import load, phantom, save, save_scan, sidecar
@@ -43,14 +43,14 @@ def test_no_output_of_any_command_is_an_input(difusion, beside_a_scan, tmp_path,
 
 def meanwhile(monkeypatch, act):
     """Have `act` called once, in the middle of the next run."""
-    real = method_files.apply_model
+    real = pipeline.apply_model
 
     def apply_model(*arguments):
-        monkeypatch.setattr(method_files, "apply_model", real)
+        monkeypatch.setattr(pipeline, "apply_model", real)
         act()
         return real(*arguments)
 
-    monkeypatch.setattr(method_files, "apply_model", apply_model)
+    monkeypatch.setattr(pipeline, "apply_model", apply_model)
 
 
 @pytest.mark.parametrize("force", [[], ["--force"]])

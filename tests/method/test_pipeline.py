@@ -28,7 +28,7 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     model = pipeline.train_model([lambda: scan], Settings(), Runtime())
     outcome = pipeline.apply_model(scan, model, Settings(), Runtime())
     assert (model.settings.init, outcome.warnings) == ("shipped", [])
-    assert model.kept_step > 100
+    assert model.kept_step >= 100
     assert gain_db(head, scan.result(False)) > 5.5
     assert 0.7 < outcome.applied.detail.kept < 0.75
 

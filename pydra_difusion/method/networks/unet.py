@@ -74,6 +74,11 @@ class SmallUNet(nn.Module):
         for parameter in (*self.tail.parameters(), self.level.weight):
             nn.init.zeros_(parameter)
 
+    def freeze_coarse_level(self) -> None:
+        """Leave it out of training. It has two thirds of the weights."""
+        for part in (self.down, self.middle, self.up):
+            part.requires_grad_(False)
+
     def forward(self, images: Tensor, level: Tensor, bias: Tensor | float = 0) -> Tensor:
         """`bias` is (batch, width): what else is known of each image as a whole."""
         rows, columns = images.shape[2:]

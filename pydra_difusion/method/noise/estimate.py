@@ -9,7 +9,6 @@ of the three is taken.
 import attrs
 import numpy as np
 from scipy import ndimage
-from threadpoolctl import threadpool_limits
 
 from pydra_difusion.method.noise.background import (
     Air,
@@ -22,7 +21,7 @@ from pydra_difusion.method.noise.levels import estimate_levels
 from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
 from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.support.machine import working
+from pydra_difusion.support.machine import limited_threads, working
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
 _AGREEMENT = 1.12  # two sources within this factor say the same
@@ -63,7 +62,7 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> No
         return attrs.evolve(noise, failure="it has fewer than two volumes of measurements")
     if min(stack.shape[1:]) < PATCH * (3 if stack.shape[0] < 4 else 1) or not stack.tissue.any():
         return attrs.evolve(noise, failure="it has too few voxels for its noise to be measured")
-    with threadpool_limits(1), working(threads) as workers:
+    with limited_threads(1), working(threads) as workers:
         background, notes = background_mask(stack), []
         levels = estimate_levels(stack, background, count)
         air = measure_air(stack, background, levels)

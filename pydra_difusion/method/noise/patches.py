@@ -95,7 +95,10 @@ class LocalPca:
         readable = valid.mean((2, 3)) > 0.5
         if len(others) == _SLICES - 2:
             readable &= as_patches(stack.valid[others]).mean((2, 3, 4)) > 0.25
-        shares = (as_patches(m[pair].all(0)).mean((2, 3)) for m in (stack.tissue, self.background))
+        shares = [as_patches(m[pair].all(0)).mean((2, 3)) for m in (stack.tissue, self.background)]
+        if stack.shape[0] >= _THICK_SCAN:  # it has patches of air to spare
+            every_other = (np.indices(readable.shape) % 2 == pair[0] // _STRIDE % 2).all(0)
+            readable &= every_other | (shares[0] > 0)
         found = [
             *shares,
             *np.zeros((8, *readable.shape)),
@@ -103,7 +106,7 @@ class LocalPca:
         ]
         if readable.any():
             valid = valid[readable][:, None, None]
-            values = as_patches(self._values([*pair, *others]))[readable].astype(float)
+            values = as_patches(self._values([*pair, *others]).astype(float))[readable]
             statistics = self._statistics(values[:, :, :2] * valid, values[:, :, 2:], valid)
             for field, statistic in zip(found[2:], statistics, strict=True):
                 field[readable] = statistic

@@ -21,7 +21,7 @@ def coloured_noise(
     power = np.fft.fft2(np.roll(kernel, -REACH, (0, 1))).real.clip(0)
     gain = torch.from_numpy(np.sqrt(power / power.mean())[:, : size[1] // 2 + 1]).float()
     white = torch.from_numpy(rng.standard_normal((*shape[:-2], *size), np.float32))
-    return torch.fft.irfft2(torch.fft.rfft2(white) * gain, size)[..., : shape[-2], : shape[-1]]
+    return torch.fft.irfft2(torch.fft.rfft2(white).mul_(gain), size)[..., : shape[-2], : shape[-1]]
 
 
 class NoiseField:

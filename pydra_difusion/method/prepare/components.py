@@ -67,7 +67,8 @@ class Components:
         )
 
         def projected(index: int) -> Tensor:
-            centred = scan.read(index) - self.mean[:, None, None]
+            centred = scan.read(index)
+            centred -= self.mean[:, None, None]
             return (torch.from_numpy(centred).permute(1, 2, 0) @ basis).clamp_(-most, most)
 
         for index, values in enumerate(workers.map(projected, range(len(channels)))):
@@ -97,9 +98,12 @@ def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
 
 
 def transform(matrix: Tensor, images: Tensor, offset: Tensor | None = None) -> Tensor:
-    """`matrix` applied to the channels of (slice, channel, row, column) images, plus `offset`."""
-    mixed = matrix @ images.flatten(2)
-    return (mixed if offset is None else mixed.add_(offset)).unflatten(2, images.shape[2:])
+    """`matrix` applied to the channels of (slice, channel, row, column) images, plus `offset`.
+
+    The result has its channels last in memory, as the networks take them.
+    """
+    mixed = images.flatten(2).mT @ matrix.T.expand(len(images), -1, -1)
+    return (mixed if offset is None else mixed.add_(offset.T)).mT.unflatten(2, images.shape[2:])
 
 
 class Projection:
@@ -120,8 +124,11 @@ class Projection:
 
     def to_volumes(self, channels: Tensor, y: Tensor) -> Tensor:
         """The volumes of denoised `channels`, with what the other components of `y` add."""
-        basis = torch.cat([self.basis, self.filtered], 1)
-        return transform(basis, torch.cat([channels, self._along(self.rest, y)], 1), self.mean)
+        volumes = self.basis.expand(len(y), -1, -1) @ channels.flatten(2)
+        if self.rest.numel():
+            rest = self._along(self.rest, y).flatten(2)
+            volumes.baddbmm_(self.filtered.expand(len(y), -1, -1), rest)
+        return volumes.add_(self.mean).reshape(y.shape)
 
     def _along(self, basis: Tensor, y: Tensor) -> Tensor:
         return transform(basis.T, y, -basis.T @ self.mean)

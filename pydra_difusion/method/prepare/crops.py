@@ -1,4 +1,4 @@
-"""Random training crops, the places that training leaves out, and tiles that do not overlap."""
+"""Parts of slices: training crops, the places left out of it, tiles, and the tissue's window."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ Place = tuple[int, int, tuple[slice, ...]]
 _BLOCK, _MAX_BLOCKS, _MAX_HELD_OUT = 8, 96, 0.08
 _TILE, _MAX_TILES = 28, 80  # twice as many gained 0.01 dB
 OVERLAP = 2  # voxels at each edge of a tile, which belong to its neighbours
-_AIR_WEIGHT = 0.1  # of a voxel, where a tile is drawn by the square of its weight
+_MARGIN = 4  # voxels, beyond which a network hardly looks
+_AIR_WEIGHT = 0.03  # of a voxel, where a tile is drawn by the square of its weight
 
 
 class Crops:
@@ -65,6 +66,15 @@ def tiles(
     if not (count := min(_MAX_TILES, int(np.count_nonzero(weight)))):
         return []
     return [places[n] for n in rng.choice(len(places), count, False, weight / weight.sum())]
+
+
+def window_around(tissue: np.ndarray) -> tuple[slice, ...]:
+    """The rows and columns that hold the tissue of every slice, with a margin."""
+    spans = []
+    for places in np.nonzero(tissue.any(0)):
+        first, last = max(places.min() - _MARGIN, 0), places.max() + _MARGIN
+        spans.append(slice(first // 2 * 2, last // 2 * 2 + 2))  # a U-Net halves it as the whole
+    return tuple(spans)
 
 
 def _spans(size: int, side: int) -> list[slice]:

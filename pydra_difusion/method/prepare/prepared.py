@@ -89,7 +89,8 @@ class PreparedScan:
     def read(self, index: int) -> np.ndarray:
         """One slice of the measurements as (volume, row, column), with noise of variance 1."""
         values = self.stack.read(index)
-        values /= self.unit(index)
+        values /= self.noise.magnitude_std[index]
+        values /= self.levels
         return values
 
     def read_slab(self, slab: Sequence[int] | np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pydra_difusion.method.entry import Preset
 from pydra_difusion.method.training.checkpoint import Checkpoints, deferred_signals
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
@@ -19,9 +20,8 @@ from pydra_difusion.support.errors import DifusionError
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress, log
 
-_CHECKS, _FEWEST_STEPS_BETWEEN = 10, 40
+_CHECKS, _FEWEST_STEPS_BETWEEN = 10, 50
 _PATIENCE = 0.3  # of the checks: so many in a row that gain nothing end the training
-_MEMORY = 0.05  # of the steps: the span over which weights are averaged
 
 
 class EarlyStopping:
@@ -32,10 +32,14 @@ class EarlyStopping:
     """
 
     def __init__(
-        self, network: nn.Module, held_out_loss: Callable[[nn.Module], Tensor], steps: int
+        self,
+        network: nn.Module,
+        held_out_loss: Callable[[nn.Module], Tensor],
+        steps: int,
+        averaged: float = Preset().averaged,
     ) -> None:
         self.network, self.held_out_loss, self.steps = network, held_out_loss, steps
-        self.average = copy.deepcopy(network)
+        self.average, self.span = copy.deepcopy(network), max(1, averaged * steps)
         self.followed: list[Tensor] = list(network.parameters())
         self.averaged: list[Tensor] = list(self.average.parameters())
         self.between = max(math.ceil(steps / _CHECKS), _FEWEST_STEPS_BETWEEN)
@@ -65,7 +69,7 @@ class EarlyStopping:
     @torch.no_grad()
     def follow(self, step: int) -> None:
         """Take in the network as it is after `step` steps."""
-        rate = 1 / min(step, max(1, _MEMORY * self.steps))
+        rate = 1 / min(step, self.span)
         for averaged, followed in zip(self.averaged, self.followed, strict=True):
             averaged.lerp_(followed, rate)
         if step % self.between == 0 or step == self.steps:
@@ -122,7 +126,7 @@ def train_on_schedule(
         steps,
         recipe.optimiser,
         compute.mixed,
-        recipe.weight_decay,
+        recipe.muon,
         workers,
     )
     state = {f"network.{k}": v for k, v in network.state_dict().items()} | optimiser.state

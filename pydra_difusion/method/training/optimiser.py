@@ -4,38 +4,37 @@
 its Muon takes no convolution and always computes in bfloat16, which some CPUs only emulate.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.entry import Preset
+from pydra_difusion.method.entry import Muon
 from pydra_difusion.support.machine import Workers
 
-_ADAM_FRACTION = 0.12  # of Muon's rate, for the parameters that Muon does not take
-_MOMENTUM = 0.9
-_WARM_UP, _COOL_DOWN = 0.05, 0.7  # fractions of the run
+_WARM_UP = 0.05  # of the run
 
 
-def orthogonalise(matrices: Tensor, dtype: torch.dtype) -> Tensor:
+def orthogonalise(matrices: Tensor, dtype: torch.dtype, iterations: int = 5) -> Tensor:
     """A batch with its singular values brought near 1 by Newton-Schulz (Jordan et al. 2024)."""
     tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if tall else matrices
     x = (x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12)).to(dtype)
-    for _ in range(5):
+    for _ in range(iterations):
         gram = x @ x.mT
         x = x.baddbmm(gram.baddbmm(gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
     return (x.mT if tall else x).float()
 
 
-def _even_lots(kernels: dict[torch.Size, list[str]], count: int) -> list[list[list[str]]]:
-    """The names of each shape's kernels, dealt into `count` lots that take about as long."""
-    costs = {shape: len(names) * shape.numel() * shape[0] for shape, names in kernels.items()}
-    lots: list[list[torch.Size]] = [[] for _ in range(count)]
-    for shape in sorted(costs, key=lambda shape: -costs[shape]):
-        min(lots, key=lambda lot: sum(costs[each] for each in lot)).append(shape)
-    return [[kernels[shape] for shape in lot] for lot in lots if lot]
+@torch.no_grad()  # which holds for one thread only
+def _work_off(waiting: deque[partial[None]]) -> None:
+    while True:
+        try:
+            update = waiting.popleft()
+        except IndexError:
+            return
+        update()
 
 
 class Optimiser:
@@ -48,14 +47,14 @@ class Optimiser:
         steps: int,
         kind: str,
         mixed: bool,
-        weight_decay: float = Preset().weight_decay,
+        muon: Muon = Muon(),
         workers: Workers = Workers(),
     ) -> None:
         self.parameters: dict[str, Tensor] = {
             k: v for k, v in network.named_parameters() if v.requires_grad
         }
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
-        self.weight_decay, self.workers = weight_decay, workers
+        self.muon, self.workers = muon, workers
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
         self.for_adam, for_muon = list[str](), defaultdict[torch.Size, list[str]](list)
@@ -66,7 +65,8 @@ class Optimiser:
                 self.for_adam.append(name)
             else:
                 for_muon[parameter.shape].append(name)
-        self.lots = _even_lots(for_muon, workers.count)
+        largest_first = sorted(for_muon, key=lambda shape: -len(for_muon[shape]) * shape.numel())
+        self.for_muon = [for_muon[shape] for shape in largest_first]
 
     @torch.no_grad()
     def step(self, index: int) -> None:
@@ -74,23 +74,16 @@ class Optimiser:
         rate = self.rate
         if not self.plain_adam:
             nn.utils.clip_grad_norm_(self.parameters.values(), 1.0)
-            warm, cool = (
-                (index + 1) / (_WARM_UP * self.steps),
-                (1 - index / self.steps) / _COOL_DOWN,
-            )
+            warm = (index + 1) / (_WARM_UP * self.steps)
+            cool = (1 - index / self.steps) / self.muon.cool_down
             rate *= min(warm, cool, 1)
-        self._adam(self.for_adam, rate, index + 1)
-        for _ in self.workers.map(partial(self._muon_on_lot, rate), self.lots):
-            pass
-
-    @torch.no_grad()  # which holds for one thread only
-    def _muon_on_lot(self, rate: float, lot: list[list[str]]) -> None:
-        for names in lot:
-            self._muon(names, rate)
+        updates = [partial(self._muon, names, rate) for names in self.for_muon]
+        waiting = deque([*updates, partial(self._adam, self.for_adam, rate, index + 1)])
+        self.workers.at_once(_work_off, [waiting] * min(self.workers.count, len(waiting)))
 
     def _adam(self, names: list[str], rate: float, taken: int) -> None:
-        beta_2, fraction = (0.999, 1) if self.plain_adam else (0.99, _ADAM_FRACTION)
-        size = rate * fraction / (1 - _MOMENTUM**taken)
+        beta_2, fraction = (0.999, 1) if self.plain_adam else (0.99, self.muon.adam_fraction)
+        size = rate * fraction / (1 - self.muon.momentum**taken)
         for name in names:
             gradient, mean = self._take_gradient(name)
             square = self.state[f"square.{name}"].lerp_(gradient * gradient, 1 - beta_2)
@@ -99,15 +92,17 @@ class Optimiser:
 
     def _muon(self, names: list[str], rate: float) -> None:
         """Update kernels of one shape, which are orthogonalised together."""
-        ahead = torch.stack([torch.lerp(*self._take_gradient(name), _MOMENTUM) for name in names])
-        updates = orthogonalise(ahead.flatten(2), self.dtype)
+        ahead = torch.stack(
+            [torch.lerp(*self._take_gradient(name), self.muon.momentum) for name in names]
+        )
+        updates = orthogonalise(ahead.flatten(2), self.dtype, self.muon.iterations)
         size = rate * max(1, updates.shape[1] / updates.shape[2]) ** 0.5
         for name, update in zip(names, updates.reshape(ahead.shape), strict=True):
-            self.parameters[name].mul_(1 - rate * self.weight_decay).sub_(update, alpha=size)
+            self.parameters[name].mul_(1 - rate * self.muon.weight_decay).sub_(update, alpha=size)
 
     def _take_gradient(self, name: str) -> tuple[Tensor, Tensor]:
         """A parameter's gradient, which is cleared, and its running mean with that taken in."""
         parameter = self.parameters[name]
         gradient, parameter.grad = parameter.grad, None
         assert gradient is not None
-        return gradient, self.state[f"mean.{name}"].lerp_(gradient, 1 - _MOMENTUM)
+        return gradient, self.state[f"mean.{name}"].lerp_(gradient, 1 - self.muon.momentum)

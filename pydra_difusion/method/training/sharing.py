@@ -50,8 +50,8 @@ def in_parts(network: nn.Module, workers: Workers, size: int, *inputs: Tensor) -
 
 def _in_shares(network: nn.Module, workers: Workers, *inputs: Tensor) -> Tensor:
     shares = zip(*(batch.chunk(workers.count) for batch in inputs), strict=True)
-    outputs = list(workers.map(lambda share: network(*share), shares))
-    return _Joined.apply(workers, outputs, *network.parameters())
+    outputs = workers.at_once(lambda share: network(*share), shares)
+    return _Joined.apply(workers, outputs, *(p for p in network.parameters() if p.requires_grad))
 
 
 class _Joined(torch.autograd.Function):
@@ -66,8 +66,9 @@ class _Joined(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         def of_share(share: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
             output, its_gradient = share
-            return torch.autograd.grad(output, ctx.weights, its_gradient)
+            with torch.enable_grad():  # given `its_gradient` itself, torch would import SymPy
+                return torch.autograd.grad((output * its_gradient).sum(), ctx.weights)
 
         gradients = gradient.split([len(output) for output in ctx.outputs])
-        found = ctx.workers.map(of_share, zip(ctx.outputs, gradients, strict=True))
+        found = ctx.workers.at_once(of_share, zip(ctx.outputs, gradients, strict=True))
         return None, None, *(sum(rest, first) for first, *rest in zip(*found, strict=True))

@@ -95,7 +95,7 @@ def _trial(
     (slices, rows), change = probe.part, np.choose(kind, shapes) * sizes
     in_slice = np.zeros((len(y), *sampler.scan.stack.shape[1:]), np.float32)
     in_slice[:, rows][:, sites] = change
-    changed = sampler.rerun(int(slices[row]), in_slice)[:, rows]
+    changed = sampler.rerun(int(slices[row]), in_slice, air=False)[:, rows]
     at_sites = (images[:, sites] for images in (in_slice[:, rows], y, out, changed))
     return Planted(kind, weight, *at_sites)
 

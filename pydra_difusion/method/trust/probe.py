@@ -49,9 +49,16 @@ class Sampler(Protocol):
         """What is `then` made of each slice in turn, given only once that may be overwritten."""
 
     def rerun(
-        self, place: int, change: np.ndarray | None = None, around: np.ndarray | None = None
+        self,
+        place: int,
+        change: np.ndarray | None = None,
+        around: np.ndarray | None = None,
+        air: bool = True,
     ) -> np.ndarray:
-        """The estimate of a slice with `change` added, and `around` added either side of it."""
+        """The estimate of a slice with `change` added, and `around` added either side of it.
+
+        Without `air`, it need be right only in and near the tissue.
+        """
 
 
 class Probe(NamedTuple):
@@ -145,11 +152,12 @@ def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Ind
 def _with_noise(
     sampler: Sampler, field: NoiseField, rows: slice, place: int
 ) -> tuple[np.ndarray, ...]:
-    scan, own, around = sampler.scan, field(place), None
+    scan, around = sampler.scan, None
+    y, out = scan.read(place)[:, rows].copy(), sampler.rerun(place, air=False)[:, rows].copy()
+    own = field(place)
     if scan.noise.slice_correlation:
         around = NOISE_STEP * np.stack([field(place - 1), field(place + 1)])
     tissue = scan.stack.tissue[place, rows]
     noise = own[:, rows][:, tissue]
     own *= NOISE_STEP
-    noisier = sampler.rerun(place, own, around)[:, rows][:, tissue]
-    return scan.read(place)[:, rows].copy(), sampler.rerun(place)[:, rows].copy(), noise, noisier
+    return y, out, noise, sampler.rerun(place, own, around, air=False)[:, rows][:, tissue]

@@ -180,17 +180,17 @@ def test_held_out_voxels_never_teach():
     assert judged.x[:, :1][judged.weight > 0].min() > 1e3
 
 
-@pytest.mark.parametrize(("steps", "stopped", "kept"), [(200, 160, 71), (400, 200, 61)])
+@pytest.mark.parametrize(("steps", "stopped", "kept"), [(200, 200, 91), (400, 250, 81)])
 def test_training_stops_once_the_held_out_loss_has_turned_and_keeps_the_best(steps, stopped, kept):
     network = torch.nn.Linear(1, 1, bias=False)
     network.weight.data.zero_()
-    stopping = EarlyStopping(network, lambda judged: (judged.weight.sum() - 70) ** 2, steps)
+    stopping = EarlyStopping(network, lambda judged: (judged.weight.sum() - 90) ** 2, steps)
     step = 0
     while not stopping.done:
         network.weight.data.fill_(step := step + 1)
         stopping.follow(step)
     stopping.keep_best()
-    assert (step, stopping.best_step) == (stopped, 80)
+    assert (step, stopping.best_step) == (stopped, 100)
     assert network.weight.item() == pytest.approx(kept, abs=0.7)
 
 

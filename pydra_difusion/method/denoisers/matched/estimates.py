@@ -41,7 +41,11 @@ class MatchedEstimates:
             progress.advance()
 
     def rerun(
-        self, place: int, change: np.ndarray | None = None, around: np.ndarray | None = None
+        self,
+        place: int,
+        change: np.ndarray | None = None,
+        around: np.ndarray | None = None,
+        air: bool = True,
     ) -> np.ndarray:
         """The estimate of a slice with `change` added. It reads no slice `around` it."""
         y = self.scan.read(place)

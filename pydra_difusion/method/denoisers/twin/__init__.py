@@ -2,7 +2,7 @@
 
 import functools
 
-from pydra_difusion.method.entry import DETAIL, DIFUSION, Citation, Entry, Preset
+from pydra_difusion.method.entry import DETAIL, DIFUSION, Citation, Entry, Muon, Preset
 
 START_WIDTH = 48
 _unet = functools.partial(Preset, width=START_WIDTH, flips=2, detail=DETAIL, csnr=1, t_r=20, p=140)
@@ -36,11 +36,13 @@ ENTRY = Entry(
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
-            steps=500,
-            steps_a_volume=10,
-            batch=6,
+            steps=150,
             crop=16,
-            learning_rate=0.015,
+            learning_rate=0.02,
+            # So short a run is limited by the noise of its gradients, which averaging takes out.
+            muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.02, cool_down=0.1),
+            averaged=0.3,
+            fine_level_only=True,
             from_nothing=_flat(steps=300, flips=1),
             unet_from_nothing=_unet(steps=700),
         ),
@@ -50,7 +52,7 @@ ENTRY = Entry(
             width=64,
             batch=12,
             crop=24,
-            weight_decay=0.1,
+            muon=Muon(weight_decay=0.1),
             unet_from_nothing=_unet(steps=2000, width=64, depth=2),
         ),
     },

@@ -78,22 +78,22 @@ class AdaptiveNetwork(nn.Module):
         with self.compute.autocast():
             found = self.body(seen.permute(0, 3, 1, 2), level, self.told(scan.summary()))
         gate, offset, pull, kernel = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
-        towards = differences.mul_(((kernel + 1) / _NEIGHBOURS)[..., None]).sum(-2)
+        kernel = (kernel.movedim(-1, 0).contiguous() + 1) / _NEIGHBOURS
+        towards = (differences * kernel[..., None]).sum(0)
         towards = towards * torch.sigmoid(pull - odds[..., :leading].log() / 2)
         x = x + F.pad(towards, (0, x.shape[-1] - leading))
         return torch.addcmul(offset, x, torch.sigmoid(gate + odds.log())).permute(0, 3, 1, 2)
 
 
 def _differences(x: Tensor, context: Tensor) -> Tensor:
-    """Each neighbour less the voxel itself, as (batch, row, column, neighbour, channel)."""
-    rows, columns = x.shape[1:3]
-    padded = torch.cat([x[:, :1], x, x[:, -1:]], 1)
-    padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
+    """Each neighbour less the voxel itself, as (neighbour, batch, row, column, channel)."""
+    x, (rows, columns) = x.contiguous(), x.shape[1:3]
+    padded = F.pad(x.permute(0, 3, 1, 2), (1, 1, 1, 1), "replicate").permute(0, 2, 3, 1)
     around = [padded[:, row : row + rows, column : column + columns] for row, column in _IN_PLANE]
-    return torch.stack([*around, *context.chunk(2, -1)], 3).sub_(x[..., None, :])
+    return torch.stack([*around, *context.chunk(2, -1)]).sub_(x)
 
 
 def _distances(differences: Tensor, weights: Tensor) -> Tensor:
     """The logarithm of the weighted sum of the squared `differences` over their channels."""
-    squares = (differences * differences).flatten(1, 3) @ weights[:, 0].mT
-    return squares.reshape(differences.shape[:4]).add_(0.25).log_()
+    squares = (differences * differences).flatten(2, 3) @ weights[:, 0].mT
+    return squares.reshape(differences.shape[:4]).add_(0.25).log_().movedim(0, -1)

@@ -110,7 +110,9 @@ class Twin(ProbedDenoiser):
                 network = Regression(network, components, model.extras["regression"])
                 network.to(compute.device)
             scan = _aligned(scan, settings, runtime, workers)
-            yield TwinSampler(scan, network, components, settings, compute.device, workers)
+            yield TwinSampler(
+                scan, network, components, settings, compute.device, workers, model.mirrors_air
+            )
 
 
 def _train(
@@ -136,7 +138,7 @@ def _train(
             out = judged.weigh(outs, x, weight) if isinstance(judged, Blend) else outs[0]
             return squared_error(x, out, weight)
 
-        stopping = EarlyStopping(network, held_out_loss, settings.steps)
+        stopping = EarlyStopping(network, held_out_loss, settings.steps, settings.recipe.averaged)
     members = [shared_out(member, workers) for member in members_of(network, settings).values()]
 
     def loss(rng: np.random.Generator) -> Tensor:
@@ -164,6 +166,4 @@ def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSet
     if settings.init == "shipped" and len(pairs.held_out) < _FEWEST_HELD_OUT:
         return attrs.evolve(settings, steps=0)
     enough = _MOST_EPOCHS * pairs.independent_voxels // (settings.batch * settings.crop**2)
-    if each := settings.recipe.steps_a_volume:
-        enough = min(enough, each * len(pairs.components.mean))
     return attrs.evolve(settings, steps=min(settings.steps, max(_FEWEST_STEPS, enough)))

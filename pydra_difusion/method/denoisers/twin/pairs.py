@@ -18,7 +18,7 @@ from pydra_difusion.support.machine import Workers
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
-_SMALL_A = 0.2  # in its place where the pair is to tell of the scan at its own level of noise
+_SMALL_A = 0.35  # in its place where the pair is to tell of the scan at its own level of noise
 _TILES_A_BATCH = 4
 _FIELD = 256  # side of the noise field from which crops are cut
 
@@ -79,7 +79,10 @@ class TwinPairs:
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
-            side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
+            side = max(
+                _FIELD,
+                2 * min(settings.crop, max(stack.shape[1:])),
+            )
             shape = (components.channels + 2 * components.context, side, side)
             self.fields.append(_noise_field(colour, shape, rng))
             self.mixings.append(_noise_mixing(scan, components))

@@ -7,7 +7,7 @@ the products of its strong components. With only a little noise added to a pair,
 its target minimises Stein's unbiased estimate of risk (SURE).
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -15,13 +15,15 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.diffusion.fusion import Pair, per_image
-from pydra_difusion.method.prepare.components import Components
+from pydra_difusion.method.prepare.components import Components, transform
 from pydra_difusion.support.machine import Workers
 
 # Tuned on the real repeat, and on phantoms of 6 and 30 directions and of two shells.
 _STRONG, _MAX_STRONG = 2, 16  # the variance from which a component has more signal than noise
 _MIN_VOXELS = 50  # for each regressor; with fewer, the fit's own error outweighs what it finds
-_RIDGE = 0.01  # of each regressor's own energy
+_RIDGE = 0.03  # of each regressor's own energy
+#: Opposite neighbours, as places in a 3×3 square.
+_LINES = [((1, 0), (1, 2)), ((0, 1), (2, 1)), ((0, 0), (2, 2)), ((0, 2), (2, 0))]
 
 
 class Regression(nn.Module):
@@ -29,7 +31,6 @@ class Regression(nn.Module):
 
     coefficients: Tensor
     std: Tensor
-    pairs: Tensor
 
     def __init__(
         self, network: nn.Module, components: Components, coefficients: np.ndarray
@@ -38,25 +39,34 @@ class Regression(nn.Module):
         self.network = network
         std = torch.tensor(_strong_variances(components)).sqrt()
         self.register_buffer("std", std)
-        self.register_buffer("pairs", torch.triu_indices(len(std), len(std)))
         self.register_buffer("coefficients", torch.tensor(coefficients))
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
         out = self.network(x_t, level, context)
-        added = self.coefficients.T @ self.regressors(x_t / level, out).flatten(2)
-        return out + added.unflatten(2, out.shape[2:])
+        return out + transform(self.coefficients.T, self.regressors(x_t / level, out))
 
     def regressors(self, x: Tensor, out: Tensor) -> Tensor:
-        """As images: 1, the strong channels of `out`, their residuals, and their products.
+        """As images: 1, the strong channels of `out`, their residuals, products and curvatures.
 
         The products are bounded, so that a rare, loud voxel is not carried far by them.
         """
         count = len(self.std)
-        strong = (out[:, :count] / self.std[:, None, None]).contiguous()
+        x, out = x[:, :count].contiguous(), out[:, :count].contiguous()
+        strong = out / self.std[:, None, None]
         bounded = strong * (1 + strong.square().sum(1, keepdim=True) / max(count, 1)).rsqrt()
-        products = bounded[:, self.pairs[0]] * bounded[:, self.pairs[1]]
-        residual = x[:, :count] - out[:, :count]
-        return torch.cat([torch.ones_like(out[:, :1]), strong, residual, products], 1)
+        products = (bounded[:, first, None] * bounded[:, first:] for first in range(count))
+        ones = x.new_ones(len(x), 1, *x.shape[2:])
+        return torch.cat([ones, strong, x - out, *products, *_curvatures(strong)], 1)
+
+
+def _curvatures(images: Tensor) -> Iterator[Tensor]:
+    """The second difference along each of the `_LINES`."""
+    rows, columns = images.shape[2:]
+    padded = torch.cat([images[:, :, :1], images, images[:, :, -1:]], 2)
+    padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
+    for line in _LINES:
+        before, after = (padded[:, :, r : r + rows, c : c + columns] for r, c in line)
+        yield (before + after).sub_(images, alpha=2)
 
 
 def fit_regression(
@@ -74,7 +84,8 @@ def fit_regression(
     """
     regression = Regression(network, components, np.zeros(0, np.float32)).to(device)
     moments = list(workers.map(partial(_moments, regression, level, device), batches))
-    count = 1 + 2 * len(regression.std) + regression.pairs.shape[1]
+    strong = len(regression.std)
+    count = 1 + (2 + len(_LINES)) * strong + strong * (strong + 1) // 2
     voxels = sum(each[0, 0] for each in moments) / 2  # each counts with n and with −n
     if len(moments) < 2 or voxels < _MIN_VOXELS * count:
         return np.zeros((count, components.channels), np.float32)

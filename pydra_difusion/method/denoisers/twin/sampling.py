@@ -18,6 +18,7 @@ from pydra_difusion.method.prepare.components import (
     as_tensor,
     transform,
 )
+from pydra_difusion.method.prepare.crops import window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.probe import Estimate, Made
@@ -52,7 +53,10 @@ def _leading(scan: PreparedScan, projection: Projection, index: int) -> Tensor:
 
 
 class TwinSampler:
-    """Runs the network over one scan. Images inside it are in units of the noise."""
+    """Runs the network over one scan. Images inside it are in units of the noise.
+
+    A mirror image is denoised only around the tissue, unless it `mirrors_air` too.
+    """
 
     shrinks_contrast = True
 
@@ -64,10 +68,12 @@ class TwinSampler:
         settings: ResolvedSettings,
         device: torch.device,
         workers: Workers = Workers(),
+        mirrors_air: bool = False,
     ) -> None:
         self.scan, self.network, self.settings, self.device = scan, network, settings, device
         self.context, self.projection = components.context, Projection(components, device)
-        self.workers = workers
+        self.workers, self._window = workers, window_around(scan.stack.tissue)
+        self._mirrored = () if mirrors_air else self._window
         self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
         self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
@@ -89,7 +95,11 @@ class TwinSampler:
         yield from waiting
 
     def rerun(
-        self, place: int, change: np.ndarray | None = None, around: np.ndarray | None = None
+        self,
+        place: int,
+        change: np.ndarray | None = None,
+        around: np.ndarray | None = None,
+        air: bool = True,
     ) -> np.ndarray:
         """The estimate of a slice with `change` added, and `around` added either side of it."""
         y, context = self._read([place]), self._context([place])
@@ -98,7 +108,7 @@ class TwinSampler:
         if around is not None:
             leading = self.projection.basis[:, : self.context].T
             context += transform(leading, as_tensor(around, self.device)).flatten(0, 1)
-        return self._sample([place], y, context, flips=1)[0].out
+        return self._sample([place], y, context, 1, () if air else self._window)[0].out
 
     def _slabs(
         self, work: Callable[[Sequence[int]], Made], count: int, size: int
@@ -114,35 +124,52 @@ class TwinSampler:
 
     @torch.no_grad()
     def _sample(
-        self, slab: Sequence[int], y: Tensor, context: Tensor, flips: int
+        self,
+        slab: Sequence[int],
+        y: Tensor,
+        context: Tensor,
+        flips: int,
+        window: tuple[slice, ...] = (),
     ) -> list[Estimate]:
-        settings, channels = self.settings, self.projection.to_channels(y)
+        channels = self.projection.to_channels(y)
         tissue = as_tensor(self.scan.stack.tissue[slab][:, None], self.device)
+        parts = (images[:, :, *window] for images in (channels, context, tissue))
+        channels[:, :, *window], stopped = self._walk(slab, flips, *parts)
+        out = require_finite(self.projection.to_volumes(channels, y).cpu().numpy())
+        raw = y.cpu().numpy()
+        restored = map(partial(restore_rare_signal, self.scan), slab, raw, out)
+        return list(map(Estimate, slab, raw, restored, stopped))
+
+    def _walk(
+        self, slab: Sequence[int], flips: int, channels: Tensor, context: Tensor, tissue: Tensor
+    ) -> tuple[Tensor, np.ndarray]:
+        """The reverse process from `channels`, and the step at which each slice stopped."""
+        settings, start = self.settings, channels * ALPHA_BAR[self.settings.t_c] ** 0.5
+        predict = partial(flip_average, self.network, flips=flips, window=self._mirrored)
+        if settings.adaptive_stop and settings.csnr <= 1:  # each stops at its first step
+            return predict(start, settings.t_c, context=context), np.full(len(slab), settings.t_c)
         rngs, xi = [np.random.default_rng([settings.seed, index]) for index in slab], None
         if settings.eta:
             n = torch.stack([self._noise(channels.shape[1:], rng) for rng in rngs])
             xi = draw_xi(settings.xi, *split(channels, n), rngs)
-        cleaned, stopped = sample(
-            lambda x_t, t, rows: flip_average(self.network, x_t, t, flips, context[rows]),
-            channels * ALPHA_BAR[settings.t_c] ** 0.5,
+        return sample(
+            lambda x_t, t, rows: predict(x_t, t, context=context[rows]),
+            start,
             run_walk(settings.t_c, settings.t_r, settings.p),
             relative_stop(channels, tissue, settings.csnr) if settings.adaptive_stop else None,
             settings.eta,
             xi,
             rngs,
         )
-        out = require_finite(self.projection.to_volumes(cleaned, y).cpu().numpy())
-        raw = y.cpu().numpy()
-        restored = map(partial(restore_rare_signal, self.scan), slab, raw, out)
-        return list(map(Estimate, slab, raw, restored, stopped))
 
     def _read(self, slab: Sequence[int]) -> Tensor:
         return torch.from_numpy(self.scan.read_slab(slab)).to(self.device)
 
     def _context(self, slab: Sequence[int]) -> Tensor:
         slices = self.scan.stack.shape[0]
-        leading = [self._leading(side) for index in slab for side in neighbours(int(index), slices)]
-        return torch.cat(leading).reshape(len(slab), -1, *self.scan.stack.shape[1:]) * (slices > 1)
+        sides = zip(*(neighbours(int(index), slices) for index in slab), strict=True)
+        context = torch.cat([torch.cat(list(map(self._leading, side))) for side in sides], 1)
+        return context if slices > 1 else context.zero_()
 
     def _noise(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
         return coloured_noise(self.scan.noise.autocorrelation, tuple(shape), rng).to(self.device)

@@ -159,6 +159,8 @@ def started_network(
     for kind, member in members_of(network, settings).items():
         if start and kind in start.networks:
             start.graft(kind, member)
+            if settings.recipe.fine_level_only and isinstance(member, AdaptiveNetwork):
+                member.body.freeze_coarse_level()
     if start and start.share is not None and isinstance(network, Blend):
         network.share.fill_(start.share)
     return network
