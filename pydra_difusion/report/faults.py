@@ -126,9 +126,10 @@ def stripes(residual: np.ndarray) -> np.ndarray:
     power = abs(fft.fft2(residual / (abs(residual).max() or 1))) ** 2
     # An interpolated scan has next to no power at its highest frequencies.
     logs = np.log(power + 0.02 * power.mean((1, 2), keepdims=True) + 1e-20)
-    ratio = np.exp(logs - ndimage.uniform_filter(logs, (1, *[_STRIPE_WINDOW] * 2), mode="wrap"))
+    logs -= ndimage.uniform_filter(logs, (1, *[_STRIPE_WINDOW] * 2), mode="wrap")
     rows, columns = (fft.fftfreq(size, 1 / size) for size in residual.shape[1:])
-    peaks = ratio[:, np.hypot(rows[:, None], columns) >= _STRIPE_CYCLES].max(1)
+    fine = np.hypot(rows[:, None], columns) >= _STRIPE_CYCLES
+    peaks = np.exp(logs.max((1, 2), where=fine, initial=-np.inf))
     return np.where(peaks > _STRIPE_POWER, peaks, 0)
 
 

@@ -51,7 +51,7 @@ def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
 
 def looks_like_phase(volume: np.ndarray) -> bool:
     """Whether a volume that was given as a magnitude wraps in a phase's unit, and fills a turn."""
-    pairs = _neighbours(volume)
+    pairs = _neighbours(volume, 2**17)
     if len(pairs) <= 200 or not _wraps(pairs):
         return False
     named = any(abs(np.ptp(pairs) / size - 1) < _SAME_TURN for size in _TURNS.values())
@@ -67,8 +67,8 @@ def _wraps(pairs: np.ndarray) -> bool:
     return bool(whole > max(_MIN_WRAPS * half, 5))
 
 
-def _neighbours(array: np.ndarray) -> np.ndarray:
-    """(pair, 2) values of up to a million neighbours. Zeros may be a mask, and say nothing."""
-    values, every = array.ravel(order="F"), array.size // 2**20 | 1
+def _neighbours(array: np.ndarray, most: int = 2**20) -> np.ndarray:
+    """(pair, 2) values of about the `most` neighbours. Zeros may be a mask, and say nothing."""
+    values, every = array.ravel(order="F"), array.size // most | 1
     pairs = np.c_[values[:-1:every], values[1::every]].astype(float)
     return pairs[(np.isfinite(pairs) & (pairs != 0)).all(1)]

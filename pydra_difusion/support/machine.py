@@ -54,7 +54,7 @@ def limited_threads(requested: int | None) -> Iterator[int]:
 @contextmanager
 def importing(module: str, threads: int | None) -> Iterator[None]:
     """Import a large module during the block, in which BLAS has one thread, or else before it."""
-    with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
+    with limited_threads(1), ThreadPoolExecutor(1) as pool:
         _LOADING_LIBRARIES.set()
         imported = pool.submit(importlib.import_module, module)
         imported.add_done_callback(lambda _: _LOADING_LIBRARIES.clear())

@@ -11,10 +11,11 @@ from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
 from pydra_difusion.method.denoisers.twin.denoiser import Twin
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
+from pydra_difusion.method.denoisers.twin.start import load_start
 from pydra_difusion.method.networks.weights import trained_network
 from pydra_difusion.method.prepare.components import Components
 from tests.helpers import TINY, gain_db, phantom
-from tests.method.scans import CPU, HEAD, applied, measured, prepared, trained
+from tests.method.scans import CPU, HEAD, applied, magnitude, measured, prepared, trained
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +30,14 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     outcome = pipeline.apply_model(scan, model, Settings(), Runtime())
     assert (model.settings.init, outcome.warnings) == ("shipped", [])
     assert model.kept_step >= 100
+    shipped = load_start(Settings()).networks["unet"]
+    moved_weights = {
+        name.split(".")[1]
+        for name in shipped
+        if not np.array_equal(shipped[name], model.weights[name])
+    }
+    assert {"encode", "decode"} <= moved_weights
+    assert not {"down", "middle", "up"} & moved_weights
     assert gain_db(head, scan.result(False)) > 5.5
     assert 0.7 < outcome.applied.detail.kept < 0.75
 
@@ -140,3 +149,21 @@ def test_a_slice_is_denoised_with_the_help_of_the_two_beside_it(model):
         cleaner = HEAD.noisy.copy()
         cleaner[:, :, place] = HEAD.clean[:, :, place]
         assert (np.std(middle_slice(cleaner) - plain) > 0.02) == helps
+
+
+def test_the_air_is_neither_mirrored_nor_probed_and_the_tissue_does_not_notice(model):
+    data = magnitude(np.pad(HEAD.clean, ((16, 16), (15, 17), (0, 0), (0, 0))), HEAD.sigma)
+    scan, settings = prepared(HEAD, data), attrs.evolve(model.settings, flips=2).resolved()
+
+    def middle_slice(mirrors_air):
+        stored = attrs.evolve(model, mirrors_air=mirrors_air)
+        with Twin().sampler(scan, stored, settings, Runtime(precision="float32")) as sampler:
+            once, probed = sampler.rerun(8), sampler.rerun(8, air=False)
+            return list(sampler.estimates(lambda estimate: estimate.out))[8], once, probed
+
+    (mirrored, once, probed), as_released = middle_slice(False), middle_slice(True)[0]
+    tissue, corner = np.s_[:, scan.stack.tissue[8]], np.s_[:, :6, :6]
+    assert np.std((mirrored - once)[tissue]) > 0.01
+    assert np.std((as_released - once)[corner]) > 5 * np.std((mirrored - once)[corner])
+    assert np.std((mirrored - as_released)[tissue]) < 0.001
+    assert np.std((probed - once)[tissue]) < 0.001

@@ -3,8 +3,14 @@
 import os
 import subprocess
 import sys
+import threading
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
+
+from pydra_difusion.support import machine
+from tests.helpers import TINY, toml
 
 SHOW = "import os, gc; print(os.environ.get('GOMP_SPINCOUNT'), gc.get_threshold()[0] > 10_000)"
 COMMAND = "import sys; from pydra_difusion.cli import main; sys.argv[1:] = ['denoise']; main()"
@@ -39,3 +45,33 @@ def test_no_scan_outlives_the_job_that_first_imports_torch(dwi):
     )
     answer = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert answer.stdout.split() == ["0", "0"], answer.stderr
+
+
+def test_a_scan_is_measured_without_torch_and_trained_without_sympy(dwi):
+    words = ["denoise", str(dwi), str(dwi.with_name("out.nii")), "--threads", "2", "--quiet"]
+    words += ["--config", str(toml(dwi.with_name("settings.toml"), **TINY))]
+    program = (
+        "import sys, pydra_difusion.method.files; from pydra_difusion.cli import main; "
+        f"print('torch' in sys.modules, main({words}), 'sympy' in sys.modules)"
+    )
+    answer = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert answer.stdout.split() == ["False", "0", "False"], answer.stderr
+
+
+@pytest.mark.parametrize(("threads", "overlaps"), [(1, False), (2, True)])
+def test_no_library_is_listed_while_another_thread_imports(monkeypatch, threads, overlaps):
+    entered, seen, listed = threading.Event(), [], []
+    monkeypatch.setattr(machine, "threadpool_limits", lambda n: listed.append(n) or nullcontext())
+    slow = SimpleNamespace(import_module=lambda _: seen.append(entered.wait(0.1 + 5 * overlaps)))
+    monkeypatch.setattr(machine, "importlib", slow)
+    with machine.importing("large", threads), machine.limited_threads(7):
+        entered.set()
+    with machine.limited_threads(8):
+        assert seen == [overlaps]
+    assert listed[-1] == 8
+    assert not (overlaps and 7 in listed)
+
+
+def test_an_import_that_fails_in_the_background_is_raised():
+    with pytest.raises(ModuleNotFoundError), machine.importing("no_such_module", 2):
+        pass

@@ -114,9 +114,9 @@ class _Fit:
     def __init__(self, pca: LocalPca, patches: PatchStatistics, air: Air) -> None:
         self.pca, self.stack, self.patches, read = pca, pca.stack, patches, patches.std > 0
         self.tissue = read & (patches.tissue >= 0.9 * patches.tissue[read].max())
-        self.dark = read & (
-            patches.background >= np.quantile(patches.background[read], 1 - _DARKEST)
-        )
+        sample = read & patches.regular if (read & patches.regular).any() else read
+        darkest = np.quantile(patches.background[sample], 1 - _DARKEST)
+        self.dark = read & (patches.background >= darkest)
         self.by_floor = np.sqrt(air.power / (2 * pca.coils))
         self.air_is_plain = coils_agree(air.coils, pca.coils)
         self.rows, self.columns, self.across = self._correlations()

@@ -34,6 +34,7 @@ class PatchStatistics(NamedTuple):
 
     tissue: np.ndarray  # the fraction of the patch that is tissue
     background: np.ndarray  # likewise
+    regular: np.ndarray  # whether it is read even with no tissue; these are a fair sample of all
     std: np.ndarray  # 0 where nothing could be read
     sigma: np.ndarray  # the same before the magnitude was taken
     fine_sigma: np.ndarray  # the same from the finest scale alone, as if the noise were white
@@ -96,11 +97,12 @@ class LocalPca:
         if len(others) == _SLICES - 2:
             readable &= as_patches(stack.valid[others]).mean((2, 3, 4)) > 0.25
         shares = [as_patches(m[pair].all(0)).mean((2, 3)) for m in (stack.tissue, self.background)]
-        if stack.shape[0] >= _THICK_SCAN:  # it has patches of air to spare
-            every_other = (np.indices(readable.shape) % 2 == pair[0] // _STRIDE % 2).all(0)
-            readable &= every_other | (shares[0] > 0)
+        step = 2 if stack.shape[0] >= _THICK_SCAN else 1  # it has patches of air to spare
+        regular = (np.indices(readable.shape) % step == pair[0] // _STRIDE % step).all(0)
+        readable &= regular | (shares[0] > 0)
         found = [
             *shares,
+            regular,
             *np.zeros((8, *readable.shape)),
             np.zeros((*readable.shape, 7, 7), np.float32),
         ]
@@ -108,7 +110,7 @@ class LocalPca:
             valid = valid[readable][:, None, None]
             values = as_patches(self._values([*pair, *others]).astype(float))[readable]
             statistics = self._statistics(values[:, :, :2] * valid, values[:, :, 2:], valid)
-            for field, statistic in zip(found[2:], statistics, strict=True):
+            for field, statistic in zip(found[3:], statistics, strict=True):
                 field[readable] = statistic
         return PatchStatistics(*found)
 

@@ -83,7 +83,7 @@ class Stack:
         if self.clipped:
             around = ndimage.uniform_filter(nonzero / len(volumes), (1, 3, 3))
             self.valid |= inside & (around > _MIN_POSITIVE)
-        self.bright = self._bright(total)
+        self.bright = self._bright()
         self.tissue = self.valid & (self.bright if self.mask is None else self.mask)
 
     def take_as_signed(self) -> None:
@@ -179,12 +179,12 @@ class Stack:
             np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
         )
 
-    def _bright(self, total: np.ndarray) -> np.ndarray:
+    def _bright(self) -> np.ndarray:
         if not self.valid.any():
             return self.valid
-        smooth = ndimage.gaussian_filter(abs(total), 1)
+        smooth = ndimage.gaussian_filter(abs(self.mean_image), 1)
         # A thin rim of fat can outshine the tissue many times, and an opening takes it away.
-        opened = ndimage.grey_opening(abs(total), (1, 5, 5))
+        opened = ndimage.grey_opening(abs(self.mean_image), (1, 5, 5))
         top, without_rims = (np.percentile(image[self.valid], 98) for image in (smooth, opened))
         return smooth >= _TISSUE_FRACTION * min(top, _MAX_OVER_OPENED * without_rims or top)
 

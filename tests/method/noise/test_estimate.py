@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.noise import estimate
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import scan_from_arrays
@@ -105,3 +106,19 @@ def test_a_bright_rim_of_fat_that_moves_does_not_pass_for_noise():
     volumes = [ndimage.shift(still[..., v], [*rng.normal(size=2), 0.3]) for v in range(7)]
     prepared = measured(scan, magnitude(np.stack(volumes, 3), scan.sigma))
     assert volume_sigma(prepared).max() == pytest.approx(scan.sigma, rel=0.15)
+
+
+def test_a_thick_scan_is_read_sparsely_in_its_air_and_to_the_same_effect(monkeypatch):
+    head = phantom(8, (28, 32, 48))
+    clean = np.pad(head.clean, ((14, 14), (14, 14), (0, 0), (0, 0)))
+    sigma = head.sigma * np.linspace(0.4, 1.6, clean.shape[1])[:, None] * np.ones(clean.shape[:3])
+    fits, fit = [], estimate._Fit
+    monkeypatch.setattr(estimate, "_Fit", lambda *given: fits.append(fit(*given)) or fits[-1])
+    data = magnitude(clean, sigma[..., None])
+    noise, stack = measure(data)
+    monkeypatch.setattr("pydra_difusion.method.noise.patches._THICK_SCAN", 49)
+    patches, change = fits[0].patches, abs(noise.sigma / measure(data)[0].sigma - 1)
+    assert (patches.std[patches.tissue == 0] > 0).mean() == pytest.approx(0.25, abs=0.05)
+    assert patches.background[fits[0].dark].min() > 0.3
+    assert np.median(change[stack.tissue]) < 0.03
+    assert np.median(change[~stack.tissue]) < 0.06

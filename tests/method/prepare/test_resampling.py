@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from pydra_difusion.method.prepare.motion import displacement
-from pydra_difusion.method.prepare.resampling import align, interpolate, unalign
+from pydra_difusion.method.prepare.resampling import align, blur, blur_matrix, interpolate, unalign
 
 SHAPE = (15, 24, 21)
 MOTION = np.array([[0.7, 0, 0.01, -0.02], [-1.4, 0.01, 0.02, 0.015], [0.3, 0.02, -0.01, -0.015]])
@@ -17,7 +17,7 @@ def test_anatomy_is_moved_as_the_displacement_says_though_the_grid_cuts_it(move)
     grid = np.indices(SHAPE).reshape(3, -1)
     expected = anatomy(*grid + displacement(MOTION, grid, SHAPE)).reshape(SHAPE)
     moved = move(anatomy(*grid).reshape(SHAPE).astype(np.float32), MOTION)
-    assert abs(moved - expected)[3:-3, 4:-4, 4:-4].max() < 0.15  # moving changes it by about 1
+    assert abs(moved - expected)[3:-3, 4:-4, 4:-4].max() < 0.1  # moving changes it by about 1
 
 
 def test_noise_keeps_its_variance_and_comes_back_to_its_place():
@@ -26,3 +26,10 @@ def test_noise_keeps_its_variance_and_comes_back_to_its_place():
     aligned = align(noise, MOTION)
     assert aligned.std() == pytest.approx(noise.std(), rel=0.01)
     assert (unalign(aligned, MOTION) - noise).std() < 0.08 * noise.std()
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (2, 3, 61, 50), (70, 64, 64)])
+def test_blurring_in_blocks_is_blurring_by_the_whole_matrix(shape):
+    images = np.random.default_rng(0).standard_normal(shape, np.float32)
+    whole = blur_matrix(shape[-2], 2.0) @ images @ blur_matrix(shape[-1], 2.0).T
+    np.testing.assert_allclose(blur(images, 2.0), whole, atol=1e-6)
