@@ -43,6 +43,7 @@ def left(scan, raw, out, volumes=...):
 @example(directions=1, b=700, b0s=1, snr=400, gain=1, motion=0, stripped=True, seed=1, steps=0)
 @example(directions=3, b=700, b0s=2, snr=400, gain=0.4, motion=0, stripped=False, seed=0, steps=0)
 @example(directions=20, b=700, b0s=1, snr=60, gain=3, motion=1.2, stripped=False, seed=9, steps=0)
+@example(directions=20, b=700, b0s=1, snr=60, gain=3, motion=1.2, stripped=False, seed=2, steps=0)
 @example(directions=20, b=700, b0s=1, snr=60, gain=1, motion=1.2, stripped=True, seed=94, steps=0)
 @example(directions=6, b=2500, b0s=1, snr=400, gain=1, motion=0.4, stripped=True, seed=1, steps=10)
 @given(

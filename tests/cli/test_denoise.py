@@ -123,6 +123,7 @@ def test_a_warning_comes_once_and_stands_in_sidecar_and_report(difusion, tiny, t
 
 def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
     training, judging, real = set(), [], FlatNet.forward
+    at_once, busy = [], threading.Semaphore(2)
 
     def spy(*arguments):
         if torch.is_grad_enabled():
@@ -130,11 +131,16 @@ def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
         else:
             pools = threadpoolctl.threadpool_info()
             judging.append((threading.get_ident(), max(pool["num_threads"] for pool in pools)))
-        return real(*arguments)
+        at_once.append(busy.acquire(blocking=False))
+        out = real(*arguments)
+        busy.release()
+        return out
 
     monkeypatch.setattr(FlatNet, "forward", spy)
     difusion("denoise", dwi, dwi.with_name("out.nii"), "--threads", 2, *tiny).succeeded()
-    assert [threads for _, threads in training] == [1, 1]
+    assert len(training) > 1
+    assert {threads for _, threads in training} == {1}
+    assert all(at_once)
     assert {threads for _, threads in judging} == {1}
     assert len({thread for thread, _ in judging[-8:]}) <= 2
 

@@ -228,6 +228,10 @@ class HarmCheck:
         if self._gain() < removal.strength * least:
             self.fractions[:] = 0
             self._reasons = self._reasons or {"unsure" if unsure else "trifle"}
+        for group in scan.stack.groups if unsure else ():
+            if self.fractions[group].any() and self._gain(group) < removal.strength * _LEAST_GAIN:
+                self.fractions[group] = 0
+                self._reasons.add("unsure")
         #: What is left of the probe's noise, as (volume, voxel).
         self.noise_left = probe.noise - self.fractions[:, None].astype(np.float32) * answer
 
@@ -278,12 +282,12 @@ class HarmCheck:
         self.fractions[volumes] = self.fractions[volumes].clip(None, max(fraction, 0))
         self._reasons.add(reason)
 
-    def _gain(self) -> float:
-        """The share by which the squared error of the weighted volumes is expected to fall."""
+    def _gain(self, volumes: np.ndarray | None = None) -> float:
+        """The share by which the squared error should fall, of `volumes` or the weighted ones."""
         residual, fractions = self._residual, self.fractions
         along_noise = self._share_removed.clip(None, 1) * residual.noise
         gains = (2 * fractions * along_noise - fractions**2 * residual.energy) / residual.noise
-        return float(gains[self._weighted].mean())
+        return float(gains[self._weighted if volumes is None else volumes].mean())
 
     def _notes(self, reason: str) -> list[str]:
         notes, volumes = [], self._stack.volumes

@@ -112,7 +112,7 @@ class Removal:
 
 # The added error grows with the square of the correction, and the estimate runs high on real scans,
 # where it takes pulsation and motion for signal. Tuned on the real repeat and on phantoms.
-_UNDONE = 0.5
+_UNDONE = 0.55
 _MOST_GAIN = 1.1  # beyond this the estimate is more likely wrong than the network
 
 

@@ -40,7 +40,7 @@ ENTRY = Entry(
             crop=16,
             learning_rate=0.02,
             # So short a run is limited by the noise of its gradients, which averaging takes out.
-            muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.02, cool_down=0.1),
+            muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.06, cool_down=0.1),
             averaged=0.3,
             fine_level_only=True,
             from_nothing=_flat(steps=300, flips=1),

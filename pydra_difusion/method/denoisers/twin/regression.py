@@ -85,15 +85,19 @@ def fit_regression(
     regression = Regression(network, components, np.zeros(0, np.float32)).to(device)
     moments = list(workers.map(partial(_moments, regression, level, device), batches))
     strong = len(regression.std)
-    count = 1 + (2 + len(_LINES)) * strong + strong * (strong + 1) // 2
+    without_curvatures = 1 + 2 * strong + strong * (strong + 1) // 2
+    count = without_curvatures + len(_LINES) * strong
+    coefficients = np.zeros((count, components.channels), np.float32)
     voxels = sum(each[0, 0] for each in moments) / 2  # each counts with n and with −n
-    if len(moments) < 2 or voxels < _MIN_VOXELS * count:
-        return np.zeros((count, components.channels), np.float32)
-    halves = np.sum(moments[::2], 0), np.sum(moments[1::2], 0)
-    first, second, both = (_solve(each, count) for each in (*halves, halves[0] + halves[1]))
-    gram = (halves[0] + halves[1])[:, :count]
+    used = count if voxels >= _MIN_VOXELS * count else without_curvatures
+    if len(moments) < 2 or voxels < _MIN_VOXELS * used:
+        return coefficients
+    halves = [np.delete(np.sum(moments[n::2], 0)[:used], np.s_[used:count], 1) for n in range(2)]
+    first, second, both = (_solve(each, used) for each in (*halves, halves[0] + halves[1]))
+    gram = (halves[0] + halves[1])[:, :used]
     real = (first * (gram @ second)).sum(0) / (both * (gram @ both)).sum(0).clip(1e-12)
-    return (both * real.clip(0, 1)).astype(np.float32)
+    coefficients[:used] = both * real.clip(0, 1)
+    return coefficients
 
 
 def _strong_variances(components: Components) -> np.ndarray:
