@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -52,6 +53,13 @@ def _on_each_cpu(name: str, arm: str) -> dict[str, tuple[str, dict[str, str]]]:
     return {name: (arm, {}), **held}
 
 
+def _medians(runs: Iterable[Callable[[], Cost]]) -> list[Cost]:
+    """Of rounds that take the `runs` in turn, so that a slow spell of the machine falls on all."""
+    runs = list(runs)
+    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
+    return [sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True)]
+
+
 def on_retest(folder: Path) -> Rows:
     """The real scan of 21 volumes."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
@@ -61,11 +69,7 @@ def on_retest(folder: Path) -> Rows:
         **_on_each_cpu("`--preset fast`", "--preset fast"),
         **_on_each_cpu("default", ""),
     }
-    rounds = [  # in turn, so that a slow spell of the machine falls on all alike
-        [timed(command(arm, dwi, out), **environment) for arm, environment in runs.values()]
-        for _ in range(_ROUNDS)
-    ]
-    medians = [sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True)]
+    medians = _medians(partial(timed, command(arm, dwi, out), **env) for arm, env in runs.values())
     peer, cached = medians[0], command(f"--work-dir {folder / 'work'}", dwi, out)
     yield _HEADER
     for name, cost in zip(runs, medians, strict=True):
@@ -81,7 +85,8 @@ def on_retest(folder: Path) -> Rows:
 def on_philips(folder: Path) -> Rows:
     """The real scan of 33 volumes, whose head moved."""
     dwi = write_scan(folder / "dwi.nii", *read_scan(DATA / "philips_32dir" / "dwi.nii.gz"))
-    peer, ours = (timed(command(arm, dwi, folder / "out.nii")) for arm in ("dwidenoise", ""))
+    out = folder / "out.nii"
+    peer, ours = _medians(partial(timed, command(arm, dwi, out)) for arm in ("dwidenoise", ""))
     yield _HEADER
     yield _row("dwidenoise", peer, peer)
     yield _row("default", ours, peer)
@@ -118,11 +123,11 @@ def _one_pass(shape: tuple[int, ...]) -> float:
 def other_commands(folder: Path) -> Rows:
     """An evaluation of the same scan, and the demo."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
-    peer = timed(command("dwidenoise", dwi, out))
+    evaluate = [*DIFUSION, "evaluate", dwi, "--preset", "fast", "--force", "--out", folder / "all"]
+    peer, ours = _medians(partial(timed, c) for c in (command("dwidenoise", dwi, out), evaluate))
     yield _HEADER
     yield _row("dwidenoise", peer, peer)
-    evaluate = ["evaluate", RETEST, "--preset", "fast", "--out", folder / "evaluation"]
-    yield _row("`evaluate --preset fast`", timed([*DIFUSION, *evaluate]), peer)
+    yield _row("`evaluate --preset fast`", ours, peer)
     yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
 
 
