@@ -26,21 +26,26 @@ def hide_fold(
     b0_threshold: float = B0_THRESHOLD,
     evaluation: EvaluationSettings = EvaluationSettings(),
     code_version: str = CODE_VERSION,
-) -> tuple[File, File, File]:
+    noise: Content | None = None,
+) -> tuple[File, File, File, File | None]:
     """The scan and its gradients without the volumes of one fold.
 
     Parameters
     ----------
     fold : int
         Which one, counted from 0.
+    noise : file, optional
+        The estimate of the whole scan's noise and motion.
     """
     from pydra_difusion.evaluation.model_fit import shown_volumes
+    from pydra_difusion.method.prepare.stored import save_part_of_estimate
 
     subject = Subject(dwi, bval, bvec, b0_threshold)
     shown = shown_volumes(subject.acquisition, evaluation, fold)
     image = write_image("shown.nii", subject.image.read()[..., shown], subject.image)
     bvals, bvecs = write_gradients(image, subject.acquisition.table.select(shown))
-    return image, bvals, bvecs
+    estimate = save_part_of_estimate("noise.safetensors", noise, shown) if noise else None
+    return image, bvals, bvecs, estimate
 
 
 def run_peer(
@@ -104,5 +109,6 @@ HideFold = task(
     shown="The series without the fold.",
     shown_bval="Its b-values.",
     shown_bvec="Its directions.",
+    shown_noise="Its part of the estimate, if that was given.",
 )
 RunPeer = Needs(minutes=120)(task(run_peer, "RunPeer", denoised="The denoised series."))

@@ -14,7 +14,7 @@ from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.alignment import AlignSeries
 from pydra_difusion.tasks.arms import HideFold, RunPeer
-from pydra_difusion.tasks.denoising import Sample
+from pydra_difusion.tasks.denoising import Sample, Train
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.parts import TakeMagnitude
 from pydra_difusion.tasks.ports import DENOISED, wired
@@ -62,14 +62,15 @@ def _denoise_arm(
     label : str
         Names this run in progress.
     noise : file, optional
-        The estimate of the noise of dwi. With a model, it leaves only the sampling to do.
+        The estimate of the noise and the motion of dwi, so that they need not be measured again.
     """
     scan, threshold = {"dwi": dwi, "bval": bval, "bvec": bvec}, settings.b0_threshold
     names = [label] if method == OURS else [method, label]
     if fold is not None:
         hide = HideFold(**scan, fold=fold, b0_threshold=threshold, evaluation=evaluation)
-        hidden = workflow.add(hide, name="hide")
+        hidden = workflow.add(attrs.evolve(hide, noise=noise), name="hide")
         scan = {"dwi": hidden.shown, "bval": hidden.shown_bval, "bvec": hidden.shown_bvec}
+        noise = noise and hidden.shown_noise
         names.append(f"fold {fold + 1} of {evaluation.folds}")
         if settings.init_file:  # that model may have seen the hidden volumes
             settings = attrs.evolve(settings, init="auto", steps=settings.steps or None)
@@ -77,7 +78,11 @@ def _denoise_arm(
     settings = settings if method == OURS else settings.with_method(method)
     is_complex = open_image(dwi).is_complex
     given = {"mask": mask, "metadata": metadata, "settings": settings, "runtime": runtime}
-    if model and noise and not settings.entry.shardable:
+    is_measured = noise is not None and not settings.entry.shardable
+    if is_measured and model is None and settings.entry.reusable and not is_complex:
+        training = Train(**scan, **given | {"settings": settings.for_training()}, noise=noise)
+        model = workflow.add(training, name="train").model
+    if is_measured and model is not None:
         run = workflow.add(Sample(**scan, **given, model=model, noise=noise), name="denoise")
     elif settings.entry.reusable or method == OURS or is_complex:
         run = workflow.add(Denoise(**scan, **given, model=model, noise_in=noise_in), name="denoise")
@@ -223,9 +228,8 @@ def _score_arm(
     blind, independent = None, method in (RAW, CONTROL)
     if not independent and method != READY_MADE and _has_folds(aligned, settings, evaluation):
         folds = list(range(evaluation.folds))
-        each = DenoiseArm(
-            **scan, **options, method=method, focus="brain" if alignment else "scored"
-        )
+        focus = "brain" if alignment else "scored"
+        each = DenoiseArm(**scan, **options, method=method, focus=focus, noise=noise)
         blind = workflow.add(each.split(fold=folds).combine("fold"), name="blind").denoised
         if alignment:
             align = AlignSeries(alignment=alignment, dwi=aligned, evaluation=evaluation, **common)

@@ -31,6 +31,13 @@ def load_estimate(path: PathLike, scan: Scan) -> PreparedScan:
     return PreparedScan.of(scan, _restored(arrays, fields), arrays.get("motion"))
 
 
+def save_part_of_estimate(path: PathLike, estimate: PathLike, volumes: np.ndarray) -> Path:
+    """Store an `estimate` of a magnitude again, for the scan that has only these `volumes`."""
+    arrays, fields = read_archive(estimate, _KIND, _FORMAT_VERSION)
+    arrays |= {name: arrays[name][volumes] for name in ("levels", "motion") if name in arrays}
+    return write_archive(path, _KIND, arrays, fields, _FORMAT_VERSION)
+
+
 def _stored(noise: Noise) -> tuple[Arrays, Json]:
     fields = attrs.asdict(noise, recurse=False)
     arrays = {k: fields.pop(k) for k, v in list(fields.items()) if isinstance(v, np.ndarray)}
