@@ -139,18 +139,18 @@ def on_hardi(folder: Path) -> Rows:
     case = known(make_phantom({2000: 150}, 10, 20, (81, 106, 76), seed=7))
     dwi, out = write_scan(folder / "dwi.nii", case.data, case.table), folder / "out.nii"
     some = np.random.default_rng(0).random(case.data.shape[:3]) < _TIMED_SHARE
-    idle, part = (
-        timed([*command("dwidenoise", dwi, out), "-mask", mask])
-        for mask in (
-            write_image(folder / f"mask{n}.nii", some * n, open_image(dwi)) for n in range(2)
-        )
-    )
+    masks = (write_image(folder / f"mask{n}.nii", some * n, open_image(dwi)) for n in range(2))
+    runs = [partial(timed, [*command("dwidenoise", dwi, out), "-mask", mask]) for mask in masks]
+    arms = _on_each_cpu("default", "")
+    outs = [folder / f"out{n}.nii" for n in range(len(arms))]
+    for (arm, environment), path in zip(arms.values(), outs, strict=True):
+        runs.append(partial(timed, command(arm, dwi, path), **environment))
+    idle, part, *costs = _medians(runs)
     peer = Cost(idle.seconds + (part.seconds - idle.seconds) / some.mean(), part.gigabytes)
     yield [*_HEADER, "Gain, dB"]
     yield [*_row("dwidenoise", peer, peer), ""]
-    for name, (arm, environment) in _on_each_cpu("default", "").items():
-        cost = timed(command(arm, dwi, out), **environment)
-        yield [*_row(name, cost, peer), f"{case.judge(open_image(out).read())['gain, dB']:.1f}"]
+    for name, cost, path in zip(arms, costs, outs, strict=True):
+        yield [*_row(name, cost, peer), f"{case.judge(open_image(path).read())['gain, dB']:.1f}"]
 
 
 def _of_hcp_size(path: Path, voxels: float) -> Path:

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from pydra_difusion.support.errors import refusal
 
 _CGROUP = Path("/sys/fs/cgroup")
+_SMALL_PROCESS = 2**30  # bytes
 #: Set inside `importing`. Listing the libraries while another thread loads one can deadlock.
 _LOADING_LIBRARIES = threading.Event()
 
@@ -167,7 +168,10 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 def release_free_memory() -> None:
     """Give the system back the gaps that one stage leaves in the heap, which the next may not fit.
 
-    This changes no setting, so it is safe in any process.
+    This changes no setting, so it is safe in any process. A small one keeps its gaps, since getting
+    the pages back takes time.
     """
+    if psutil.Process().memory_info().rss < _SMALL_PROCESS:
+        return
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)

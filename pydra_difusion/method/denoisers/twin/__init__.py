@@ -43,7 +43,9 @@ ENTRY = Entry(
             muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.06, cool_down=0.1),
             averaged=0.3,
             fine_level_only=True,
-            from_nothing=_flat(steps=300, flips=1),
+            from_nothing=_flat(
+                steps=240, flips=1, learning_rate=0.035, muon=Muon(momentum=0.8, iterations=3)
+            ),
             unet_from_nothing=_unet(steps=700),
         ),
         "best": _tuned(
