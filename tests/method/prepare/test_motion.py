@@ -13,6 +13,7 @@ from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.resampling import align, unalign
+from pydra_difusion.method.prepare.stored import load_estimate, save_estimate, save_part_of_estimate
 from pydra_difusion.scan.series import scan_from_arrays
 from pydra_difusion.support.machine import Workers
 from tests.helpers import phantom
@@ -90,3 +91,16 @@ def test_motion_is_found_in_volumes_that_the_reference_leaves_out_and_tried_on_a
     weighted = ~still.gradients.b0
     found = measured(still, raw).motion[weighted, 0, 0]
     assert found == pytest.approx(shifts[weighted] - shifts[weighted].mean(), abs=0.2)
+
+
+def test_some_volumes_take_their_own_part_of_a_stored_estimate(scan, tmp_path):
+    shown, raw = np.array([0, 2, 3, 7, 11]), scan.stack.scan
+    scan.noise = attrs.evolve(scan.noise, levels=np.linspace(1, 2, 17, dtype=np.float32))
+    path = save_part_of_estimate(tmp_path / "part", save_estimate(tmp_path / "whole", scan), shown)
+    table = raw.gradients.select(shown)
+    part = load_estimate(
+        path, scan_from_arrays(raw.data[..., shown], table.bvals, table.bvecs, None, 2, 50)
+    )
+    assert (part.motion == scan.motion[shown]).all()
+    assert (part.noise.levels == scan.noise.levels[shown]).all()
+    assert (part.noise.sigma == scan.noise.sigma).all()
