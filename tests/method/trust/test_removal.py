@@ -10,8 +10,8 @@ from pydra_difusion.scan.gradients import contrast_of
 STACK = SimpleNamespace(shells=[np.arange(1, 11)], volumes=np.arange(11))
 
 
-@pytest.mark.parametrize(("shrunk", "gain"), [(1, 1), (0.9, 1 + 0.5 * (1 / 0.9 - 1)), (0.5, 1.1)])
-def test_half_of_a_known_shrinkage_is_undone_up_to_a_bound(shrunk, gain):
+@pytest.mark.parametrize(("shrunk", "gain"), [(1, 1), (0.9, 1 + 0.55 * (1 / 0.9 - 1)), (0.5, 1.1)])
+def test_a_good_half_of_a_known_shrinkage_is_undone_up_to_a_bound(shrunk, gain):
     rng, tissue = np.random.default_rng(0), np.ones((4, 200, 200), bool)
     pattern = contrast_of(rng.normal(size=11), STACK.shells)
     y = pattern[:, None, None] * rng.normal(0, 2, (4, 1, 200, 200))
