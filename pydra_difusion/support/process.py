@@ -10,8 +10,8 @@ from contextlib import suppress
 #: An idle thread spins before it sleeps, by default for milliseconds. On shared cores that starves
 #: the very thread that it waits for. These spans still bridge the gap between two operations.
 _SHORT_SPINS = {"GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "16"}
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_HEAPS = 2  # of glibc's mallopt
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt
+_HEAPS = 2
 
 
 def tune_own_process() -> None:

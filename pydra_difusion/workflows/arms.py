@@ -67,8 +67,10 @@ def _denoise_arm(
     scan, threshold = {"dwi": dwi, "bval": bval, "bvec": bvec}, settings.b0_threshold
     names = [label] if method == OURS else [method, label]
     if fold is not None:
-        hide = HideFold(**scan, fold=fold, b0_threshold=threshold, evaluation=evaluation)
-        hidden = workflow.add(attrs.evolve(hide, noise=noise), name="hide")
+        hide = HideFold(
+            **scan, fold=fold, b0_threshold=threshold, evaluation=evaluation, noise=noise
+        )
+        hidden = workflow.add(hide, name="hide")
         scan = {"dwi": hidden.shown, "bval": hidden.shown_bval, "bvec": hidden.shown_bvec}
         noise = noise and hidden.shown_noise
         names.append(f"fold {fold + 1} of {evaluation.folds}")

@@ -16,7 +16,9 @@ from pydra_difusion.support.machine import Workers
 _WARM_UP = 0.05  # of the run
 
 
-def orthogonalise(matrices: Tensor, dtype: torch.dtype, iterations: int = 5) -> Tensor:
+def orthogonalise(
+    matrices: Tensor, dtype: torch.dtype, iterations: int = Muon().iterations
+) -> Tensor:
     """A batch with its singular values brought near 1 by Newton-Schulz (Jordan et al. 2024)."""
     tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if tall else matrices

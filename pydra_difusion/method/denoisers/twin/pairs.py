@@ -79,10 +79,7 @@ class TwinPairs:
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
-            side = max(
-                _FIELD,
-                2 * min(settings.crop, max(stack.shape[1:])),
-            )
+            side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
             shape = (components.channels + 2 * components.context, side, side)
             self.fields.append(_noise_field(colour, shape, rng))
             self.mixings.append(_noise_mixing(scan, components))
