@@ -21,6 +21,7 @@ from pydra_difusion.support.errors import refusal
 
 _CGROUP = Path("/sys/fs/cgroup")
 _SMALL_PROCESS = 2**30  # bytes
+_IN_CACHE = 2**17  # values
 #: Set inside `importing`. Listing the libraries while another thread loads one can deadlock.
 _LOADING_LIBRARIES = threading.Event()
 
@@ -163,6 +164,12 @@ def _numbers(folder: Path, *names: str) -> list[int]:
         with suppress(OSError):
             words += (folder / name).read_text().split()
     return [int(word) for word in words if word.isdigit()]
+
+
+def in_cache(shape: tuple[int, ...]) -> list[slice]:
+    """Runs along the first axis of an array that stay in the cache while they are worked on."""
+    count = max(1, _IN_CACHE // math.prod(shape[1:]))
+    return [slice(first, first + count) for first in range(0, shape[0], count)]
 
 
 def release_free_memory() -> None:

@@ -6,7 +6,15 @@ import numpy as np
 import torch
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.prepare.resampling import HoleFiller, align, unalign
+from pydra_difusion.method.prepare.resampling import (
+    Box,
+    HoleFiller,
+    align,
+    bounding_box,
+    motion_in,
+    unalign,
+    with_room_to_move,
+)
 from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.scratch import Scratch, Section, scratch
 
@@ -17,15 +25,18 @@ _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far
 class AlignedScan(PreparedScan):
     """A scan whose motion is known, which is `read` with the head in one place in all volumes.
 
-    What aligning changes stays with `scan`, so that training and sampling move each volume once.
+    Only a box around the head is moved. What that changes stays with `scan`, so that training and
+    sampling move each volume once.
     """
 
     def __init__(self, scan: PreparedScan, workers: Workers) -> None:
         assert scan.motion is not None
         super().__init__(scan.stack, scan.noise)
-        self._scan, self._motion, self._workers = scan, scan.motion[scan.stack.volumes], workers
+        stack, self._scan, self._workers = scan.stack, scan, workers
+        self._head = bounding_box(stack.bright | stack.tissue)
+        self._motion = scan.motion[stack.volumes]
         if scan.changes_by_aligning is None:
-            scan.changes_by_aligning = _changes(scan, self._motion, workers)
+            scan.changes_by_aligning = self._changes()
         self._held = scan.changes_by_aligning
 
     def read(self, index: int) -> np.ndarray:
@@ -51,30 +62,45 @@ class AlignedScan(PreparedScan):
         release_free_memory()
         return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
 
+    def move_back(self, volume: np.ndarray, position: int) -> None:
+        """Move the noise of one aligned `volume`, in place, to where the head was."""
+        box, motion = self._moving_part(position)
+        volume[box] = unalign(volume[box], motion)
+
+    def _moving_part(self, position: int) -> tuple[Box, np.ndarray]:
+        """The box that holds the head in one volume, and its motion."""
+        motion, shape = self._motion[position], self.stack.shape
+        box = with_room_to_move(self._head, motion, shape)
+        return box, motion_in(box, motion, shape)
+
     def _unalign(self, position: int) -> None:
-        residual = _load(self._held, position) * self.stack.valid
-        _store(self._held, position, unalign(residual, self._motion[position]))
+        residual = _load(self._held, position)
+        residual *= self.stack.valid
+        self.move_back(residual, position)
+        _store(self._held, position, residual)
 
+    def _changes(self) -> Scratch:
+        """What aligning adds to each value, in units of the noise: half the size of a copy."""
+        stack, fill = self.stack, HoleFiller(self.stack.valid)
+        per_noise = stack.valid / self.noise.magnitude_std
+        brightest = np.max(stack.largest * per_noise, initial=0, where=stack.valid)
+        dtype = np.float16 if brightest / self.levels.min() < _MAX_IN_HALF else np.float32
+        changes = scratch((len(self._motion), *stack.shape), dtype)
 
-def _changes(scan: PreparedScan, motion: np.ndarray, workers: Workers) -> Scratch:
-    """What aligning adds to each value, in units of the noise: half the size of a copy."""
-    stack, fill = scan.stack, HoleFiller(scan.stack.valid)
-    per_noise = stack.valid / scan.noise.magnitude_std
-    brightest = np.max(stack.largest * per_noise, initial=0, where=stack.valid) / scan.levels.min()
-    dtype = np.float16 if brightest < _MAX_IN_HALF else np.float32
-    changes = scratch((len(motion), *stack.shape), dtype)
+        def move(position: int) -> None:
+            box, motion = self._moving_part(position)
+            image = fill(stack.data[stack.volumes[position]], box)
+            aligned = align(image, motion)
+            aligned -= image
+            aligned /= self.levels[position]
+            change = np.zeros(stack.shape, np.float32)
+            np.multiply(aligned, per_noise[box], out=change[box])
+            _store(changes, position, change)
 
-    def move(position: int) -> None:
-        image = fill(stack.data[stack.volumes[position]])
-        change = align(image, motion[position])
-        change -= image
-        change *= per_noise / scan.levels[position]
-        _store(changes, position, change)
-
-    for _ in workers.map(move, range(len(motion))):
-        pass
-    release_free_memory()
-    return changes
+        for _ in self._workers.map(move, range(len(self._motion))):
+            pass
+        release_free_memory()
+        return changes
 
 
 # Torch converts half precision many times as fast as NumPy does.

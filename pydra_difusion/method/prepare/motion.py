@@ -12,7 +12,13 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.prepare.resampling import HoleFiller, blur, blur_matrix, interpolate
+from pydra_difusion.method.prepare.blurring import blur, blur_matrix
+from pydra_difusion.method.prepare.resampling import (
+    HoleFiller,
+    bounding_box,
+    interpolate,
+    motion_in,
+)
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.machine import Workers
 
@@ -21,6 +27,7 @@ _SAMPLES, _MIN_SAMPLES = 6000, 500  # voxels
 _SMOOTHING = 0.7  # voxels
 _REFERENCE_VOLUMES = 16  # of each b-value
 _ROUNDS, _STEPS = 2, 4
+_CONVERGED = 0.01  # voxels, that a step moves
 _MIN_SLICES = 6  # for motion across them
 _MAX_DISPLACEMENT = 6.0  # voxels; a fit beyond this has gone astray
 _TRIAL_SLICES, _CUT = 20, 3  # that are aligned on trial, and of those, not judged at each end
@@ -110,7 +117,7 @@ class _Registration:
     ) -> np.ndarray:
         """A volume's better motion. Voxels that fit badly, like tracts or dropouts, count less."""
         image = images[volume] if volume in images else self._smoothed(volume)
-        motion, weights = self.motion[volume].copy(), np.ones(len(design))
+        motion, step, weights = self.motion[volume].copy(), np.zeros((3, 4)), np.ones(len(design))
         for _ in range(steps):
             values = _sampled(image, self.places + motion @ self.monomials)
             weighted = design.T * weights
@@ -119,7 +126,10 @@ class _Registration:
                 break
             residual = values - design @ solution
             weights = 1 / (1 + (residual / (2 * np.median(abs(residual)) + 1e-100)) ** 2)
-            motion[self.free] -= solution[2:] / solution[0]
+            step[self.free] = solution[2:] / solution[0]
+            motion -= step
+            if _rms(step @ self.monomials) < _CONVERGED:
+                break
         astray = not _rms(motion @ self.monomials) < _MAX_DISPLACEMENT
         return np.zeros_like(motion) if astray else motion
 
@@ -131,15 +141,15 @@ def _saving(
     middle, slices = int(stack.richest_slices(1)[0]), stack.shape[0]
     first = max(min(middle - _TRIAL_SLICES // 2, slices - _TRIAL_SLICES), 0)
     last = min(first + _TRIAL_SLICES, slices)
-    slab, off_centre = slice(first, last), (first + last - slices) / 2
+    slab = (slice(first, last), *bounding_box(where)[1:])
     trusted = where[slab].copy()  # and not what comes in from beyond a cut
     trusted[: _CUT * (first > 0)] = trusted[len(trusted) - _CUT * (last < slices) :] = False
     places = _spread_over(trusted)
 
     def samples(volume: int) -> tuple[np.ndarray, np.ndarray]:
-        image, about_slab = fill(stack.data[volume], slab), motion[volume].copy()
-        about_slab[:, 0] += about_slab[:, 1] * off_centre
-        return image[*places], interpolate(image, about_slab)[*places]
+        image = fill(stack.data[volume], slab)
+        aligned = interpolate(image, motion_in(slab, motion[volume], stack.shape))
+        return image[*places], aligned[*places]
 
     before, after = map(_entropy, zip(*workers.map(samples, stack.volumes), strict=True))
     return before - after

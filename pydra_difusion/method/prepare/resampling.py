@@ -1,24 +1,27 @@
-"""Moving a (slice, row, column) volume by sinc interpolation, and blurring it.
+"""Moving a (slice, row, column) volume by sinc interpolation.
 
 A motion is (axis, 4): along each axis, a shift in voxels and its slope along the three axes, about
 the centre of the grid. That covers rotation, and the shear and stretch of eddy currents. It is
 carried out one axis at a time. On a periodic grid that is orthogonal, so it leaves the noise as it
 was, and can be undone exactly.
 
-All of it is done by products of matrices. For sides of up to some hundred voxels that is faster
-than an FFT or a filter, and padding and stretching then cost no pass of their own.
+Where a line is padded or stretched, its Fourier transform is a product of matrices that does that
+too. For sides of up to some hundred voxels, that is faster than a pass for each.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
+
+from pydra_difusion.support.machine import in_cache
 
 _MARGIN = 5  # voxels of padding beyond the largest shift
-_NEGLIGIBLE = 0.01  # voxels
-_BLUR_REACH = 4  # widths
-_IN_CACHE = 2**18  # values that are blurred at a time
-_BLOCK = 24  # voxels that one product blurs; the rest of their matrix is zeros
+_NEGLIGIBLE = 0.02  # voxels, at the end of a line
+
+#: The slices, rows and columns of a part of a volume.
+Box = tuple[slice, ...]
 
 
 def align(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
@@ -32,52 +35,60 @@ def align(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
     coarse = rows_down @ volume @ columns_down.T
     scale = np.divide(coarse.shape, volume.shape)
     moved = interpolate(coarse, scale[:, None] * motion / np.r_[1, scale])
-    fine = rows_up @ coarse @ columns_up.T
-    aligned = _move(np.subtract(volume, fine, out=fine), motion, (0, 0, 0))
-    aligned += rows_up @ moved @ columns_up.T
-    return aligned
+    fine = rows_up @ (coarse @ columns_up.T)
+    np.subtract(volume, fine, out=fine)
+    for axis, size in enumerate(fine.shape):
+        synthesis, _ = _stretching(size, _rounded(motion[axis, axis + 1], size))
+        _shift_lines(axis, fine, motion[axis], size, synthesis=synthesis)
+    fine += rows_up @ (moved @ columns_up.T)
+    return fine
 
 
 def interpolate(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """A volume with its `motion` undone, and mirrored at its edges."""
-    reach = abs(motion[:, 0]) + abs(motion[:, 1:]) @ np.array(volume.shape) / 2
-    return _move(volume, motion, tuple(int(far) + _MARGIN for far in reach))
+    moved = np.array(volume, np.float32)
+    for axis, reach in enumerate(_reach(motion, volume.shape)):
+        size, margin = volume.shape[axis], math.ceil(max(reach)) + _MARGIN
+        stretch = _sinc_stretch(size, margin, motion[axis, axis + 1])
+        matrices = _mirrored_analysis(size, margin), _synthesis(size + 2 * margin) @ stretch
+        _shift_lines(axis, moved, motion[axis], size + 2 * margin, *matrices)
+    return moved
 
 
 def unalign(residual: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """Noise that was removed from an aligned volume, back in the volume's own place."""
-    shape = residual.shape
-    for axis in (2, 1, 0):  # each is last when its turn comes, and is then put first
-        size = shape[axis]
-        analysis, synthesis = _fourier(size, 0)
-        analysis = _stretch(size, 0, motion[axis, axis + 1]).T @ analysis
-        spectra = residual.reshape(-1, size) @ analysis
-        _shift(spectra, shape, axis, -motion[axis], size)
-        residual = synthesis.T @ spectra.T
-    return residual.reshape(shape)
+    moved = np.array(residual, np.float32)
+    for axis in (2, 1, 0):
+        size = moved.shape[axis]
+        _, analysis = _stretching(size, _rounded(motion[axis, axis + 1], size))
+        _shift_lines(axis, moved, -motion[axis], size, analysis=analysis)
+    return moved
 
 
-def blur(images: np.ndarray, width: float) -> np.ndarray:
-    """Gaussian blur along the last two axes."""
-    rows, columns = images.shape[-2:]
-    planes, count = images.reshape(-1, rows, columns), max(1, _IN_CACHE // (rows * columns))
-    blurred = np.empty(planes.shape, np.result_type(planes, np.float32))
-    for some in (slice(first, first + count) for first in range(0, len(planes), count)):
-        lines = planes[some].reshape(-1, columns)
-        across = np.empty(lines.shape, blurred.dtype)
-        for block, near, weights in _blur_blocks(columns, width):
-            np.matmul(lines[:, near], weights.T, out=across[:, block])
-        for block, near, weights in _blur_blocks(rows, width):
-            np.matmul(weights, across.reshape(-1, rows, columns)[:, near], out=blurred[some, block])
-    return blurred.reshape(images.shape)
+def bounding_box(mask: np.ndarray) -> Box:
+    """The least part of a volume that holds all of a `mask`."""
+    return ndimage.find_objects(mask.view(np.uint8))[0]
 
 
-@lru_cache(maxsize=32)
-def blur_matrix(size: int, width: float) -> np.ndarray:
-    """Gaussian blur along one axis."""
-    distance = abs(np.arange(size)[:, None] - np.arange(size)) / width
-    weights = np.exp(-0.5 * distance.clip(None, _BLUR_REACH) ** 2) * (distance < _BLUR_REACH)
-    return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+def with_room_to_move(head: Box, motion: np.ndarray, shape: tuple[int, ...]) -> Box:
+    """The part of a volume of this `shape` in which the `head` moves, widened to suit an FFT.
+
+    It has as much room again, so that what is mirrored at its edges is not the head.
+    """
+    box = []
+    for side, (down, up), most in zip(head, _reach(motion, shape), shape, strict=True):
+        first = max(side.start - math.ceil(2 * down) - 1, 0)
+        end = min(side.stop + math.ceil(2 * up) + 1, most)
+        size = min(fft.next_fast_len(end - first), most)
+        start = min(max((first + end - size) // 2, 0), most - size)
+        box.append(slice(start, start + size))
+    return tuple(box)
+
+
+def motion_in(box: Box, motion: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The `motion` of a volume of this `shape`, as that of a `box` in it."""
+    centre = [_centred(size)[side].mean() for side, size in zip(box, shape, strict=True)]
+    return np.c_[motion @ [1, *centre], motion[:, 1:]]
 
 
 class HoleFiller:
@@ -94,100 +105,106 @@ class HoleFiller:
             )
             self._sources = np.ravel_multi_index(tuple(nearest), valid.shape).astype(np.int32)
 
-    def __call__(self, volume: np.ndarray, slices: slice = slice(None)) -> np.ndarray:
-        """These `slices` of a volume. The result may be a view of it."""
+    def __call__(self, volume: np.ndarray, box: Box = ()) -> np.ndarray:
+        """A volume, or a `box` in it. The result may be a view of it."""
         if self._sources is None:
-            return np.ascontiguousarray(volume[slices])
-        return volume.take(self._sources[slices])
-
-
-@lru_cache(maxsize=32)
-def _blur_blocks(size: int, width: float) -> list[tuple[slice, slice, np.ndarray]]:
-    """Each block of a line, the voxels near it, and their part of the `blur_matrix`."""
-    blocks, reach = [], int(_BLUR_REACH * width)
-    for start in range(0, size, _BLOCK):
-        block, near = np.s_[start : start + _BLOCK, max(start - reach, 0) : start + _BLOCK + reach]
-        blocks.append((block, near, blur_matrix(size, width)[block, near].copy()))
-    return blocks
+            return np.ascontiguousarray(volume[box])
+        return volume.take(self._sources[box])
 
 
 @lru_cache(maxsize=32)
 def _half_grid(size: int) -> tuple[np.ndarray, np.ndarray]:
     """From a line to its coarse part on half as many voxels, by the cosine transform, and back."""
     half = (size + 1) // 2
-    up = _cosines(size)[:half].T @ _cosines(half) * (size / half) ** 0.5
+    of_fine, of_coarse = (fft.dct(np.eye(n), axis=0, norm="ortho")[:half] for n in (size, half))
     taper = np.cos(np.pi / 2 * np.arange(half) / half)[:, None] ** 2  # leaves 4% of the noise
-    down = _cosines(half).T @ (taper * _cosines(size)[:half]) * (half / size) ** 0.5
+    down = of_coarse.T @ (taper * of_fine) * (half / size) ** 0.5
+    up = of_fine.T @ of_coarse * (size / half) ** 0.5
     return down.astype(np.float32), up.astype(np.float32)
 
 
-def _cosines(size: int) -> np.ndarray:
-    waves = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return waves / np.linalg.norm(waves, axis=1, keepdims=True)
-
-
-def _move(volume: np.ndarray, motion: np.ndarray, margins: tuple[int, ...]) -> np.ndarray:
-    shape = volume.shape
-    for axis, margin in enumerate(margins):  # each is first when its turn comes, and then last
-        size = shape[axis]
-        analysis, synthesis = _fourier(size, margin)
-        spectra = volume.reshape(size, -1).T @ analysis
-        _shift(spectra, shape, axis, motion[axis], size + 2 * margin)
-        volume = spectra @ (synthesis @ _stretch(size, margin, motion[axis, axis + 1]))
-    return volume.reshape(shape)
-
-
-@lru_cache(maxsize=32)
-def _fourier(size: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
-    """From a line, mirrored `margin` voxels out, to its spectrum's real and imaginary parts.
-
-    The second matrix leads back to the longer line.
-    """
-    period = size + 2 * margin
-    mirrored = np.pad(np.eye(size), ((0, 0), (margin, margin)), "symmetric")
-    if margin:  # its two ends meet, and a step between them would ring
-        ends = np.minimum(np.arange(period), np.arange(period)[::-1]) + 0.5
-        fade = np.cos(np.pi / 2 * (ends / _MARGIN).clip(0, 1)) ** 2
-        mirrored += fade * (mirrored[:, [0, -1]].mean(1, keepdims=True) - mirrored)
-    analysis = np.fft.rfft(mirrored).astype(np.complex64).view(np.float32)
-    synthesis = np.fft.irfft(np.eye(analysis.shape[1]).view(complex), period)
-    return analysis, synthesis.astype(np.float32)
-
-
-def _shift(
-    spectra: np.ndarray, shape: tuple[int, ...], axis: int, motion: np.ndarray, period: int
+def _shift_lines(
+    axis: int,
+    volume: np.ndarray,
+    motion: np.ndarray,
+    period: int,
+    analysis: np.ndarray | None = None,
+    synthesis: np.ndarray | None = None,
 ) -> None:
-    """Shift each line along `axis`, in place, by the offset that the other two axes give it."""
-    outer, inner = (axis + 1) % 3, (axis + 2) % 3
-    frequencies = np.fft.rfftfreq(period)
+    """Shift each line along `axis`, in place, by the offset that the other two axes give it.
+
+    The way to its spectrum, and back, is by FFT unless there is a matrix for it.
+    """
+    lines, (outer, inner) = np.moveaxis(volume, axis, 2), np.delete(motion[1:], axis)
+    of_planes = _phases(motion[0] + outer * _centred(lines.shape[0]), period)[:, None]
+    of_lines = _phases(inner * _centred(lines.shape[1]), period)
+    for some in in_cache(lines.shape):
+        planes = lines[some]
+        spectra = fft.rfft(planes) if analysis is None else (planes @ analysis).view(np.complex64)
+        spectra *= of_planes[some]
+        spectra *= of_lines
+        if synthesis is None:
+            planes[:] = fft.irfft(spectra, period)
+        else:
+            np.matmul(spectra.view(np.float32), synthesis, out=planes)
+
+
+def _phases(offsets: np.ndarray, period: int) -> np.ndarray:
+    """(offset, frequency): what shifts a spectrum by each of the `offsets`."""
+    frequencies = fft.rfftfreq(period)
     frequencies[2 * np.arange(len(frequencies)) == period] = 0  # the highest has no phase to turn
-    lines = spectra.view(np.complex64).reshape(shape[outer], shape[inner], -1)
-    for offsets in (
-        motion[0] + motion[outer + 1] * _centred(shape[outer])[:, None, None],
-        motion[inner + 1] * _centred(shape[inner])[:, None],
-    ):
-        lines *= np.exp(2j * np.pi * offsets * frequencies).astype(np.complex64)
+    angles = np.outer(offsets, 2 * np.pi * frequencies).astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)
 
 
-def _stretch(size: int, margin: int, slope: float) -> np.ndarray:
-    """The matrix that stretches a line with this `margin`, and cuts the margin off."""
-    step = 2 * _NEGLIGIBLE / size  # so that many volumes share one
-    return _stretch_matrix(size, margin, step * round(slope / step))
+def _rounded(slope: float, size: int) -> float:
+    """The stretch of a line, rounded so that many volumes share one, and many have none."""
+    step = 4 * _NEGLIGIBLE / size
+    return step * round(slope / step)
 
 
 @lru_cache(maxsize=128)
-def _stretch_matrix(size: int, margin: int, slope: float) -> np.ndarray:
-    period = size + 2 * margin
+def _stretching(size: int, slope: float) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The matrix from a spectrum's real and imaginary parts to its stretched line, and back."""
     if not slope:
-        return np.eye(period, size, -margin, np.float32)
+        return None, None
+    left, _, right = np.linalg.svd(_sinc_stretch(size, 0, slope))
+    stretch = left @ right  # the nearest orthogonal one
+    return _synthesis(size) @ stretch, fft.rfft(stretch.T).view(np.float32)
+
+
+def _sinc_stretch(size: int, margin: int, slope: float) -> np.ndarray:
+    """The matrix that stretches a line with this `margin`, and cuts the margin off."""
+    period = size + 2 * margin
     distance = (1 + slope) * _centred(size) - _centred(period)[:, None]
     distance = ((distance + period / 2) % period - period / 2).astype(np.float32)
     sinc = np.sinc(distance) / np.sinc(distance / period)
-    sinc = sinc if period % 2 else sinc * np.cos(np.pi * distance / period)
-    if margin:
-        return sinc
-    left, _, right = np.linalg.svd(sinc)
-    return left @ right  # the nearest orthogonal one
+    return sinc if period % 2 else sinc * np.cos(np.pi * distance / period)
+
+
+@lru_cache(maxsize=32)
+def _mirrored_analysis(size: int, margin: int) -> np.ndarray:
+    """From a line, mirrored `margin` voxels out, to its spectrum's real and imaginary parts."""
+    mirrored, places = (
+        np.pad(np.eye(size), ((0, 0), (margin, margin)), "symmetric"),
+        size + 2 * margin,
+    )
+    from_ends = np.minimum(np.arange(places), np.arange(places)[::-1]) + 0.5
+    fade = np.cos(np.pi / 2 * (from_ends / _MARGIN).clip(0, 1)) ** 2  # a step there would ring
+    mirrored += fade * (mirrored[:, [0, -1]].mean(1, keepdims=True) - mirrored)
+    return fft.rfft(mirrored.astype(np.float32)).view(np.float32)
+
+
+@lru_cache(maxsize=32)
+def _synthesis(size: int) -> np.ndarray:
+    """From a spectrum's real and imaginary parts to its line."""
+    return fft.irfft(np.eye(size // 2 * 2 + 2, dtype=np.float32).view(np.complex64), size)
+
+
+def _reach(motion: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(axis, 2): how far down and how far up any part of a round head that fills the grid moves."""
+    by_slopes = np.linalg.norm(motion[:, 1:] * shape, axis=1) / 2
+    return np.c_[by_slopes - motion[:, 0], by_slopes + motion[:, 0]].clip(0)
 
 
 def _centred(size: int) -> np.ndarray:

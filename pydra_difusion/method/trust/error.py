@@ -16,9 +16,9 @@ from scipy import ndimage
 from pydra_difusion.method.denoiser import ProbedDenoiser, load_denoiser
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import magnitude_mean, remove_floor
+from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.prepare.resampling import unalign
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.trust.posterior import draw_error, measure_posterior, relative_std
@@ -107,10 +107,9 @@ class ErrorBars:
 
     def _moved_back(self, sampler: Sampler, series: np.ndarray) -> np.ndarray:
         """`series`, with each volume moved in place to where the head was."""
-        stack, motion = self._raw.stack, self._raw.motion
-        if motion is not None and sampler.scan is not self._raw:
-            for image, own in zip(series, motion[stack.volumes], strict=True):
-                image[:] = unalign(image.astype(np.float32), own)
+        if isinstance(sampler.scan, AlignedScan):
+            for position, volume in enumerate(series):
+                sampler.scan.move_back(volume, position)
         return series
 
     def _with_floor(self, place: int) -> np.ndarray:

@@ -19,8 +19,8 @@ import attrs
 import numpy as np
 
 from pydra_difusion.method.noise.synthesis import NoiseField, mixed
+from pydra_difusion.method.prepare.blurring import blur
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.prepare.resampling import blur
 from pydra_difusion.method.trust.probe import Sampler, noise_field
 from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.messages import Progress

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from pydra_difusion.method.noise.model import REACH
+from pydra_difusion.method.prepare.blurring import blur
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.prepare.resampling import blur
 
 # Tuned on phantoms with lesions, spikes and dropouts, and on the real repeat.
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values

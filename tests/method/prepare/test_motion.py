@@ -12,7 +12,13 @@ from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
-from pydra_difusion.method.prepare.resampling import align, unalign
+from pydra_difusion.method.prepare.resampling import (
+    align,
+    bounding_box,
+    motion_in,
+    unalign,
+    with_room_to_move,
+)
 from pydra_difusion.method.prepare.stored import load_estimate, save_estimate, save_part_of_estimate
 from pydra_difusion.scan.series import scan_from_arrays
 from pydra_difusion.support.machine import Workers
@@ -37,15 +43,22 @@ def scan(measured_scan):
     return PreparedScan.of(raw, measured_scan.noise, measured_scan.motion)
 
 
+def about_the_head(move, volumes, scan):
+    """(slice, volume, row, column), with each volume moved in the box that holds its head."""
+    volumes, shape = volumes.copy(), scan.stack.shape
+    for volume, motion in zip(volumes, scan.motion, strict=True):
+        box = with_room_to_move(bounding_box(scan.stack.bright), motion, shape)
+        volume[box] = move(volume[box], motion_in(box, motion, shape))
+    return volumes.swapaxes(0, 1)
+
+
 @pytest.mark.parametrize(("quieter", "share"), [(1, 0.5), (1000, 1)])
 def test_it_takes_half_the_memory_of_a_copy_where_that_rounds_far_below_the_noise(
     scan, quieter, share
 ):
     noise = attrs.evolve(scan.noise, magnitude_std=scan.noise.magnitude_std / quieter)
     moving = PreparedScan(scan.stack, noise, motion=scan.motion)
-    exact = (
-        np.stack(list(map(align, scan.stack.data, scan.motion)), 1) / noise.magnitude_std[:, None]
-    )
+    exact = about_the_head(align, scan.stack.data, scan) / noise.magnitude_std[:, None]
     assert abs(AlignedScan(moving, Workers()).read_slab(SLICES) - exact).max() < 0.03
     assert moving.changes_by_aligning.nbytes == share * scan.stack.data.nbytes
 
@@ -60,7 +73,7 @@ def test_training_and_sampling_move_each_volume_once(scan):
 
 def test_what_was_removed_returns_to_each_volumes_own_place(scan):
     removed = np.random.default_rng(0).standard_normal(scan.read_slab(SLICES).shape, np.float32)
-    exact = np.stack(list(map(unalign, removed.swapaxes(0, 1), scan.motion)), 1)
+    exact = about_the_head(unalign, removed.swapaxes(0, 1), scan)
     assert (
         abs(np.stack(list(AlignedScan(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
     )

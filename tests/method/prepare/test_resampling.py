@@ -3,7 +3,14 @@ import pytest
 from scipy import ndimage
 
 from pydra_difusion.method.prepare.motion import displacement
-from pydra_difusion.method.prepare.resampling import align, blur, blur_matrix, interpolate, unalign
+from pydra_difusion.method.prepare.resampling import (
+    align,
+    bounding_box,
+    interpolate,
+    motion_in,
+    unalign,
+    with_room_to_move,
+)
 
 SHAPE = (15, 24, 21)
 MOTION = np.array([[0.7, 0, 0.01, -0.02], [-1.4, 0.01, 0.02, 0.015], [0.3, 0.02, -0.01, -0.015]])
@@ -28,8 +35,12 @@ def test_noise_keeps_its_variance_and_comes_back_to_its_place():
     assert (unalign(aligned, MOTION) - noise).std() < 0.08 * noise.std()
 
 
-@pytest.mark.parametrize("shape", [(7, 3), (2, 3, 61, 50), (70, 64, 64)])
-def test_blurring_in_blocks_is_blurring_by_the_whole_matrix(shape):
-    images = np.random.default_rng(0).standard_normal(shape, np.float32)
-    whole = blur_matrix(shape[-2], 2.0) @ images @ blur_matrix(shape[-1], 2.0).T
-    np.testing.assert_allclose(blur(images, 2.0), whole, atol=1e-6)
+@pytest.mark.parametrize("size", [1, 4])
+def test_a_head_in_a_corner_is_moved_in_its_box_as_in_the_whole_volume(size):
+    shape, motion = (40, 61, 53), size * MOTION * [1, 0.5, 0.5, 0.5]
+    distance = np.linalg.norm(np.indices(shape).T - [15, 40, 19], axis=3).T
+    head = (1 / (1 + np.exp(2 * (distance - 8)))).astype(np.float32)
+    seen = unalign(head, motion)
+    box = with_room_to_move(bounding_box(head > 0.01), motion, shape)
+    assert seen[box].size < seen.size / 2
+    assert abs(align(seen[box], motion_in(box, motion, shape)) - head[box]).max() < 0.05
