@@ -7,17 +7,16 @@ looked up on a grid, so that moving or turning a bundle changes nothing.
 
 import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import gettempdir
 
 import attrs
 import numpy as np
 from scipy.spatial import KDTree
-from threadpoolctl import threadpool_limits
 
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.locks import Lease
+from pydra_difusion.support.machine import limited_threads, working
 
 D33, D44, TIME = 1.0, 0.02, 1.0
 SHORTEST, WINDOW, KEEP_ABOVE = 10, 7, 0.125
@@ -193,7 +192,7 @@ def _density(
         return near, gained
 
     density = np.zeros(len(places))
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-        for near, gained in pool.map(visit, range(len(leaves))):
+    with limited_threads(1), working(threads) as workers:
+        for near, gained in workers.map(visit, range(len(leaves))):
             density[near] += gained
     return density
