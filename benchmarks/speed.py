@@ -175,8 +175,9 @@ def growth(folder: Path) -> Rows:
         "HCP's size, moving": _of_hcp_size(folder / "moving.nii", 1),
     }
     yield ["Scan", "Shape", "Data, GB", "Seconds", "Peak memory, GB"]
-    for name, dwi in scans.items():
-        shape, cost = nib.load(dwi).shape, timed(command("", dwi, folder / "out.nii"))
+    runs = (partial(timed, command("", dwi, folder / "out.nii")) for dwi in scans.values())
+    for (name, dwi), cost in zip(scans.items(), _medians(runs), strict=True):
+        shape = nib.load(dwi).shape
         yield [
             name,
             "×".join(map(str, shape)),
