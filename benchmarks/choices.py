@@ -20,6 +20,7 @@ _CHOICES: dict[str, tuple[Callable[[], Case], dict[str, dict[str, object]]]] = {
             "no training": {"steps": 0},
             _NO_REGRESSION: {},
             "no mirror image": {"flips": 1},
+            "`flat`": {"twin_network": "flat"},
             "`flat`, from nothing": {"init": "random"},
         },
     ),
@@ -27,9 +28,16 @@ _CHOICES: dict[str, tuple[Callable[[], Case], dict[str, dict[str, object]]]] = {
         CASES["two shells"],
         {
             _NO_REGRESSION: {},
-            "`unet`, from the shipped weights": {"init": "shipped"},
-            "`fast`": {"preset": "fast"},
-            "`fast`, from the shipped weights": {"preset": "fast", "init": "shipped"},
+            "`unet`": {"init": "shipped"},
+            "`flat`, from nothing": {"init": "random"},
+        },
+    ),
+    "SNR 200": (
+        CASES["SNR 200"],
+        {
+            "`unet`": {"init": "shipped"},
+            "`flat`, from nothing": {"init": "random"},
+            "the same, for as few steps": {"init": "random", "steps": 140},
         },
     ),
     "moving head": (CASES["moving head"], {"not aligned": {"align": False}}),

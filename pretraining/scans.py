@@ -26,15 +26,27 @@ class Simulated(NamedTuple):
     inside: Tensor
 
 
-def simulate(rng: np.random.Generator) -> Simulated:
+class Ranges(NamedTuple):
+    """The least and the most of most scans. A few have fewer directions, or a higher SNR."""
+
+    directions: tuple[int, int]
+    snr: tuple[int, int]
+
+
+ANY = Ranges((5, 110), (5, 50))
+#: Scans in which many components stand above the noise.
+RICH = Ranges((24, 150), (12, 70))
+
+
+def simulate(rng: np.random.Generator, ranges: Ranges = ANY) -> Simulated:
     """A new anatomy, protocol, SNR and colour of noise."""
-    anatomy, (bvals, bvecs) = random_anatomy(rng), _protocol(rng)
+    anatomy, (bvals, bvecs) = random_anatomy(rng), _protocol(rng, ranges.directions)
     signal = _as_lived(anatomy.signal(bvals, bvecs), anatomy, bvals)
     window, slab = _window(rng), rng.uniform(0, 0.4) * (rng.random() < 0.12)
     if rng.random() < 0.7:  # the filter that colours the noise blurs the anatomy too
         signal = torch.fft.irfft2(torch.fft.rfft2(signal) * window).abs()
     g_factor = (rng.uniform(0, 0.25) * anatomy.textures(25)[0]).exp()
-    snr = log_uniform(rng, 5, 50) if rng.random() < 0.85 else log_uniform(rng, 50, 250)
+    snr = log_uniform(rng, *ranges.snr) if rng.random() < 0.85 else log_uniform(rng, 50, 250)
     signal = signal * snr / g_factor
     noise = _noise(rng, len(bvals), window, slab)
     if rng.random() < 0.85:
@@ -52,8 +64,8 @@ def simulate(rng: np.random.Generator) -> Simulated:
     return Simulated(*_in_channels(noisy, clean, inside), colour, inside)
 
 
-def _protocol(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    count = int(log_uniform(rng, 5, 110)) if rng.random() < 0.9 else int(rng.integers(1, 7))
+def _protocol(rng: np.random.Generator, usual: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    count = int(log_uniform(rng, *usual)) if rng.random() < 0.9 else int(rng.integers(1, 7))
     shells = 1 if count < 18 or rng.random() < 0.55 else int(rng.integers(2, 5))
     bvals = [np.zeros(1 + rng.binomial(count, rng.choice([0, 0.05, 0.12])))]
     bvecs = [np.zeros((len(bvals[0]), 3))]

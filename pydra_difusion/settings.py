@@ -121,8 +121,9 @@ class Settings:
         if self.detail and not self.recipe.detail:
             cure = "Leave detail out, or use the method twin or matched"
             raise refusal("detail", f"{self.method} cannot be held to a share of detail", cure)
-        if self.steps == 0 and not self.has_start:
-            cure = "Give 1 or more, or start from weights"
+        only_a_start = self.twin_network == "flat" and not self.init_file  # it knows no protocol
+        if self.steps == 0 and (only_a_start or not self.has_start):
+            cure = "Give 1 or more, or start from the shipped U-Net or from a model"
             raise refusal("steps", "0 would leave the network untrained", cure)
 
     @property
@@ -132,12 +133,12 @@ class Settings:
 
     @property
     def has_start(self) -> bool:
-        """Whether training starts from weights. The shipped ones need a U-Net of their width."""
+        """Whether training starts from weights. The shipped ones need a network of their width."""
         shipped = self.entry.start_width
         if not shipped or self.init == "random":
             return False
         width = self.width or self.entry.presets[self.preset].width
-        return bool(self.init_file) or (width >= shipped and self.twin_network != "flat")
+        return bool(self.init_file) or width >= shipped
 
     @property
     def entry(self) -> Entry:
@@ -149,7 +150,7 @@ class Settings:
         """The preset's values for the method."""
         preset = self.entry.presets[self.preset]
         if self.has_start and not self.init_file:
-            return preset
+            return (preset.flat or preset) if self.twin_network == "flat" else preset
         other = preset.unet_from_nothing if self.twin_network == "unet" else preset.from_nothing
         return other or preset
 

@@ -25,7 +25,8 @@ def test_the_recipe_makes_weights_like_the_shipped_ones(tmp_path, monkeypatch):
     monkeypatch.setattr(start, "SHIPPED", tmp_path / "start.safetensors")
     recipe.main(3, start.SHIPPED)
     made = start.load_start(Settings())
-    assert {k: v.shape for k, v in made.networks["unet"].items()} == {
-        k: v.shape for k, v in shipped.networks["unet"].items()
-    }
-    assert made.networks["unet"]["body.tail.weight"].any()
+    for kind, last_layer in {"unet": "tail", "flat": "answer"}.items():
+        assert {k: v.shape for k, v in made.networks[kind].items()} == {
+            k: v.shape for k, v in shipped.networks[kind].items()
+        }
+        assert made.networks[kind][f"body.{last_layer}.weight"].any()

@@ -47,7 +47,8 @@ class Preset:
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
-    from_nothing: Preset | None = None  # what takes its place without the shipped weights
+    flat: Preset | None = None  # what takes its place for the shipped flat network
+    from_nothing: Preset | None = None  # likewise, without the shipped weights
     unet_from_nothing: Preset | None = None  # likewise, if `twin` is held to its U-Net
 
 

@@ -123,9 +123,10 @@ def _planned_training(settings: Settings) -> str:
     start = _FROM_RANDOM
     if settings.has_start:
         start = _FROM_MODEL if settings.init_file else _FROM_SHIPPED
-    if not settings.resolved().steps:
+    scan_decides = settings.has_start and settings.init == "auto" and settings.steps != 0
+    if not (scan_decides or settings.resolved().steps):
         return f"The network had {start}, and was not trained further."
-    if settings.has_start and settings.init == "auto":
+    if scan_decides and attrs.evolve(settings, init="random").resolved().twin_network != "flat":
         start += ", or from random ones where those suited the scan better"
     trained = "any further training was" if settings.has_start else "was trained"
     return f"The network started from {start}, and {trained} on {_data(settings.method)}."

@@ -94,10 +94,13 @@ def test_a_method_without_a_model_has_no_sentence_on_training(method):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({}, "or from random ones where those suited the scan better, and any further training"),
+        ({}, "clean targets, and any further training"),
+        ({"preset": "best"}, "or from random ones where those suited the scan better, and any"),
         ({"init": "shipped"}, "clean targets, and any further training"),
         ({"init": "random"}, "from random weights, and was trained on Recorrupted"),
-        ({"preset": "fast"}, "clean targets, and was not trained further"),
+        ({"preset": "fast"}, "clean targets, and any further training"),
+        ({"preset": "fast", "init": "shipped"}, "clean targets, and was not trained further"),
+        ({"steps": 0}, "clean targets, and was not trained further"),
         ({"rician": True}, "floor of magnitude data was requested"),
     ],
 )

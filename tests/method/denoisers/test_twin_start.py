@@ -43,25 +43,43 @@ def test_with_no_training_they_denoise_any_protocol(shells, least):
     assert gain_db(scan, untrained(scan)) > least
 
 
-def test_they_draw_nothing_in_an_empty_bottle():
+@pytest.mark.parametrize("options", [{"steps": 0}, {"twin_network": "flat", "preset": "fast"}])
+def test_they_draw_nothing_in_an_empty_bottle(options):
     raw = np.random.default_rng(0).normal(500, 20, (40, 40, 8, 20))
-    assert np.std(denoise(raw, steps=0) - 500) < 0.15 * 20
+    assert np.std(denoise(raw, **options) - 500) < 0.15 * 20
 
 
-def test_a_scan_with_much_signal_is_trained_from_nothing_unless_told_otherwise():
-    def start_of(snr, **options):
-        model = trained(Settings(steps=1, batch=1, **options), phantom(20, snr=snr))
-        return model.settings.init, model.start_sha256
+@pytest.mark.parametrize(
+    ("snr", "options", "init", "network"),
+    [
+        (15, {}, "shipped", "unet"),
+        (300, {}, "shipped", "flat"),
+        (300, {"init": "shipped"}, "shipped", "unet"),
+        (300, {"twin_network": "unet"}, "random", "unet"),
+        (300, {"width": 16}, "random", "flat"),
+    ],
+)
+def test_a_scan_with_much_signal_starts_from_the_flat_network(snr, options, init, network):
+    model = trained(Settings(steps=1, batch=1, **options), phantom(20, snr=snr))
+    assert (model.settings.init, model.settings.twin_network) == (init, network)
+    assert model.start_sha256 == (digest(start.SHIPPED) if init == "shipped" else None)
 
-    shipped = "shipped", digest(start.SHIPPED)
-    assert start_of(15) == start_of(300, init="shipped") == shipped
-    assert start_of(300) == ("random", None)
+
+def test_the_flat_network_gains_more_from_its_weights_than_from_twice_the_steps():
+    scan = phantom(20, (36, 40, 10), snr=200)
+    table = scan.gradients
+    shipped, from_nothing = (
+        gain_db(scan, denoise(scan.noisy, table.bvals, table.bvecs, batch=4, **options))
+        for options in ({"steps": 20}, {"steps": 40, "init": "random"})
+    )
+    assert shipped > from_nothing + 0.3
 
 
-def test_a_scan_too_small_to_judge_its_training_keeps_the_shipped_weights():
+def test_a_scan_too_small_to_judge_its_training_keeps_the_shipped_unet():
     scan = phantom(20, (48, 54, 3))
     model = trained(Settings(), scan)
     assert (model.settings.init, model.settings.steps) == ("shipped", 0)
+    assert trained(Settings(twin_network="flat", batch=1), scan).settings.steps > 0
     assert trained(Settings(steps=2), scan).settings.steps == 2
     assert trained(Settings(init="random", width=8, batch=1, crop=16), scan).settings.steps > 0
 

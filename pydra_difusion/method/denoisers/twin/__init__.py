@@ -7,7 +7,14 @@ from pydra_difusion.method.entry import DETAIL, DIFUSION, Citation, Entry, Muon,
 START_WIDTH = 48
 _unet = functools.partial(Preset, width=START_WIDTH, flips=2, detail=DETAIL, csnr=1, t_r=20, p=140)
 _tuned = functools.partial(_unet, batch=6, crop=26)
-_flat = functools.partial(_unet, twin_network="flat", width=64, batch=16, crop=16)
+_flat = functools.partial(_unet, twin_network="flat", width=64, batch=16, crop=16, flips=1)
+# Weights that were trained for long are large, so they need a high rate and a strong decay to move.
+_tuned_flat = functools.partial(
+    _flat,
+    crop=12,
+    learning_rate=0.05,
+    muon=Muon(momentum=0.8, iterations=3, weight_decay=0.3, cool_down=0.5),
+)
 
 ENTRY = Entry(
     name="twin",
@@ -32,7 +39,8 @@ ENTRY = Entry(
         "fast": _tuned(
             steps=0,
             flips=1,
-            from_nothing=_flat(steps=120, batch=12, flips=1),
+            flat=_tuned_flat(steps=50, batch=24),
+            from_nothing=_flat(steps=120, batch=12),
             unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
         ),
         "default": _tuned(
@@ -43,8 +51,9 @@ ENTRY = Entry(
             muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.06, cool_down=0.1),
             averaged=0.3,
             fine_level_only=True,
+            flat=_tuned_flat(steps=140, batch=28),
             from_nothing=_flat(
-                steps=240, flips=1, learning_rate=0.035, muon=Muon(momentum=0.8, iterations=3)
+                steps=240, learning_rate=0.035, muon=Muon(momentum=0.8, iterations=3)
             ),
             unet_from_nothing=_unet(steps=700),
         ),

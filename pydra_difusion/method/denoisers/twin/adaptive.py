@@ -1,4 +1,4 @@
-"""The network of the starting weights. It is told of its scan, so that one body fits any.
+"""The U-Net of the starting weights. It is told of its scan, so that one body fits any.
 
 Principal components differ from scan to scan, but how alike two voxels are does not depend on
 them. So the network is shown each voxel's distance from its ten neighbours, and answers with a
@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from pydra_difusion.method.denoisers.twin.network import input_scale
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.prepare.components import CONTEXT
 from pydra_difusion.method.training.device import Compute
@@ -69,8 +70,7 @@ class AdaptiveNetwork(nn.Module):
         x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x, context))
         variance, noise = scan.variance[:, None, None], 1 + scan.excess[:, None, None]
         leading, odds = self.inputs[1], (variance - 1).clamp(min=0.02) / noise
-        # The fourth root evens the channels out without hiding how far each stands above the noise.
-        scale = torch.minimum(variance.clamp(min=1) ** -0.25, 8 * variance.clamp(min=1) ** -0.5)
+        scale = input_scale(variance)
         trust = (odds / (odds + 1) * scale * (variance > 0))[..., :leading]
         differences = _differences(x[..., :leading], context)
         distances = _distances(differences, trust / trust.sum(-1, keepdim=True) / (2 * noise))

@@ -77,8 +77,8 @@ class Twin(ProbedDenoiser):
             pairs.keep_on(compute.device)
             if chosen.steps and settings.steps is None:
                 chosen = _fitted_to_size(chosen, pairs)
-            if start and not chosen.steps:  # an untrained network must not join the start
-                chosen = attrs.evolve(chosen, twin_network=start.kind)
+            if start and not chosen.steps and chosen.twin_network == "both":
+                chosen = attrs.evolve(chosen, twin_network=start.kind)  # no blend is untried
             network = started_network(extras, chosen, compute, start)
             losses, kept_step = np.zeros(0, np.float32), 0
             if chosen.steps:
@@ -161,9 +161,10 @@ def _aligned(
 def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:
     """Fewer steps for a small scan, which has little to teach and few places to hold out.
 
-    With too few to tell whether training helps, the shipped weights are left as they are.
+    With too few to tell whether training helps, the shipped U-Net is left as it is.
     """
-    if settings.init == "shipped" and len(pairs.held_out) < _FEWEST_HELD_OUT:
+    shipped_unet = settings.init == "shipped" and settings.twin_network != "flat"
+    if shipped_unet and len(pairs.held_out) < _FEWEST_HELD_OUT:
         return attrs.evolve(settings, steps=0)
     enough = _MOST_EPOCHS * pairs.independent_voxels // (settings.batch * settings.crop**2)
     return attrs.evolve(settings, steps=min(settings.steps, max(_FEWEST_STEPS, enough)))

@@ -1,4 +1,4 @@
-"""The network that `twin` trains from nothing."""
+"""The network of `twin` that is told only how strong each of its channels is."""
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,16 @@ from pydra_difusion.method.training.device import Compute
 _BODIES = {"unet": SmallUNet, "flat": FlatNet}
 
 
+def input_scale(variance: Tensor) -> Tensor:
+    """The fourth root evens channels out without hiding how far each stands above the noise."""
+    variance = variance.clamp(min=1)
+    return torch.minimum(variance**-0.25, 8 * variance**-0.5)
+
+
 class TwinNetwork(nn.Module):
     """out = input × gate + offset, which starts as each component's Wiener filter."""
 
-    scale: Tensor
-    wiener: Tensor
+    variance: Tensor
 
     def __init__(
         self, kind: str, components: Components, width: int, depth: int, compute: Compute
@@ -24,18 +29,21 @@ class TwinNetwork(nn.Module):
         self.compute = compute
         channels, leading = components.channels, components.context
         self.inputs, self.outputs = (channels, leading, leading), (channels, channels)
-        variance = torch.tensor(components.variance[:channels])
-        seen = torch.cat([variance[:count] for count in self.inputs]).clamp(min=1)
-        # The fourth root evens the channels out without hiding how far each stands above the noise.
-        self.register_buffer("scale", torch.minimum(seen**-0.25, 8 * seen**-0.5), persistent=False)
-        self.register_buffer("wiener", (variance - 1).clamp(min=0.02).log(), persistent=False)
-        body = _BODIES[kind]
-        self.body = body(sum(self.inputs), sum(self.outputs), width, depth)
+        variance = torch.tensor(components.variance[None, :channels])
+        self.register_buffer("variance", variance, persistent=False)
+        self.body = _BODIES[kind](sum(self.inputs), sum(self.outputs), width, depth)
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
-        x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x_t / level, context))
-        seen = torch.cat([x, context], -1) * self.scale
+        return self.denoise(x_t / level, level, context, self.variance)
+
+    def denoise(self, x: Tensor, level: Tensor, context: Tensor, variance: Tensor) -> Tensor:
+        """The estimate of the channels `x`, whose `variance` is (batch, channel)."""
+        x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x, context))
+        variance = variance[:, None, None]
+        scale = input_scale(torch.cat([variance[..., :count] for count in self.inputs], -1))
+        seen = torch.cat([x, context], -1) * scale
         with self.compute.autocast():
             found = self.body(seen.permute(0, 3, 1, 2), level)
         gate, offset = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
-        return torch.addcmul(offset, x, torch.sigmoid(gate + self.wiener)).permute(0, 3, 1, 2)
+        wiener = (variance - 1).clamp(min=0.02).log()
+        return torch.addcmul(offset, x, torch.sigmoid(gate + wiener)).permute(0, 3, 1, 2)

@@ -14,7 +14,7 @@ from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Descr
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.model import load_model
-from pydra_difusion.method.networks.weights import new_network, no_weights, weights_of
+from pydra_difusion.method.networks.weights import new_network, no_weights
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import TWIN_NETWORKS, ResolvedSettings, Settings
@@ -23,7 +23,7 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import digest
 
 SHIPPED = Path(__file__).with_name("start.safetensors")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "starting weights"
 _MOST_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
 _SHUT = -12  # the bias of a sigmoid that lets nothing through
@@ -42,8 +42,8 @@ class Start:
 
     @property
     def kind(self) -> str:
-        """What it holds, as a choice of ``twin_network``."""
-        return "both" if len(self.networks) > 1 else next(iter(self.networks))
+        """The choice of ``twin_network`` that it stands for as it is."""
+        return next(iter(self.networks)) if self.share is None else "both"
 
     @torch.no_grad()
     def graft(self, kind: str, network: AdaptiveNetwork | TwinNetwork) -> None:
@@ -73,7 +73,8 @@ def load_start(settings: Settings) -> Start:
     """The weights that `settings` name."""
     if not (path := settings.init_file):
         weights, description = read_archive(SHIPPED, _KIND, FORMAT_VERSION)
-        return Start({"unet": weights}, description["channels"], START_WIDTH, 1, digest(SHIPPED))
+        networks = {kind: section(weights, kind) for kind in TWIN_NETWORKS["both"]}
+        return Start(networks, description["channels"], START_WIDTH, 1, digest(SHIPPED))
     model = load_model(path)
     if not settings.init.endswith((sha256 := digest(path))[:16]):
         raise refusal(path, "has changed since it was named as init", "Name it again")
@@ -93,20 +94,27 @@ def load_start(settings: Settings) -> Start:
 def choose_start(settings: Settings, components: Components) -> Settings:
     """`settings` with ``init = "auto"`` decided for a scan that has these `components`.
 
-    The shipped weights know how images look, which counts while few components stand above the
-    noise. Where many do, it counts more how those depend on each other, and that is learnt sooner
-    from nothing.
+    The shipped U-Net knows how images look, which counts while few components stand above the
+    noise. Where many do, it counts more how those depend on each other. The shipped flat network
+    learns that soonest, and a U-Net sooner from nothing than from its weights.
     """
     signal = np.log(components.variance[: components.channels].clip(1)).sum()
-    shipped = settings.has_start and (settings.steps == 0 or signal < _MOST_SIGNAL)
-    return attrs.evolve(settings, init="shipped" if shipped else "random")
+    if settings.has_start and (settings.steps == 0 or signal < _MOST_SIGNAL):
+        return attrs.evolve(settings, init="shipped")
+    from_nothing = attrs.evolve(settings, init="random")
+    if settings.has_start and from_nothing.resolved().twin_network == "flat":
+        return attrs.evolve(settings, init="shipped", twin_network="flat")
+    return from_nothing
 
 
-def save_start(path: Path, network: AdaptiveNetwork, steps: int) -> Path:
-    """Write the weights to ship, in half precision."""
-    arrays = {name: array.astype(np.float16) for name, array in weights_of(network).items()}
-    description = {"channels": network.inputs[0], "steps": steps}
-    return write_archive(path, _KIND, arrays, description, FORMAT_VERSION)
+def save_start(path: Path, networks: dict[str, Arrays], channels: int) -> Path:
+    """Write the weights to ship, of each kind of network, in half precision."""
+    arrays = {
+        f"{kind}.{name}": array.astype(np.float16)
+        for kind, weights in networks.items()
+        for name, array in weights.items()
+    }
+    return write_archive(path, _KIND, arrays, {"channels": channels}, FORMAT_VERSION)
 
 
 def _regroup(weights: Tensor, axis: int, old: tuple[int, ...], new: tuple[int, ...]) -> Tensor:
