@@ -61,6 +61,12 @@ _TYPES = {
     "f4": ("float",),
     "f8": ("double",),
 }
+#: The fields that are read, and whose type pynrrd knows only under their names with spaces.
+_SPACED_FIELDS: nrrd.NRRDFieldMap = {
+    "spaceorigin": "double vector",
+    "spacedirections": "double matrix",
+    "measurementframe": "double matrix",
+}
 _STORAGE_FIELDS = (
     *("type", "endian", "encoding", "datafile", "byteskip", "lineskip"),
     *("min", "max", "oldmin", "oldmax"),
@@ -183,8 +189,9 @@ def _fields(path: Path, magic: bytes, lines: list[str]) -> Fields:
         words = line.partition(":")[2].split()
         if _field_name(line) == "datafile" and words and (words[0] == "LIST" or "%0" in words[0]):
             raise refusal(path, "keeps its voxels in many files", _SAVE_AGAIN)
-    parsed = nrrd.read_header([magic.decode("latin-1"), *(f for f in lines if not _is_key(f))])
-    return {_field_name(name): value for name, value in parsed.items()}
+    parts = (line.partition(":") for line in lines if not _is_key(line))
+    renamed = (_field_name(name) + colon + value for name, colon, value in parts)
+    return nrrd.read_header([magic.decode("latin-1"), *renamed], _SPACED_FIELDS)
 
 
 def _directions(fields: Fields) -> list[np.ndarray | None]:

@@ -52,6 +52,18 @@ def test_pynrrd_agrees_both_ways(tmp_path, name, axis, dtype, encoding):
         np.testing.assert_array_equal(after[key], before[key])
 
 
+@pytest.mark.parametrize(
+    "name", [b"space origin", b"space directions", b"measurement frame", b"sizes", b"kinds"]
+)
+def test_a_fields_name_may_lack_its_spaces_and_have_capitals(tmp_path, name):
+    usual, other = by_pynrrd(tmp_path / "a.nrrd"), tmp_path / "b.nrrd"
+    other.write_bytes(usual.read_bytes().replace(name, name.title().replace(b" ", b""), 1))
+    expected, found = open_image(usual), open_image(other)
+    assert (found.read() == expected.read()).all()
+    assert (found.affine == expected.affine).all()
+    assert (found.scanner_table == expected.scanner_table).all()
+
+
 def test_the_table_goes_through_mif_and_back(tmp_path):
     mif = copy_image(by_pynrrd(tmp_path / "a.nrrd"), tmp_path / "a.mif")
     back = open_image(copy_image(mif, tmp_path / "b.nrrd"))
