@@ -10,8 +10,9 @@ from pydra_difusion import InputError, Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.prepare.resampling import unalign
+from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.scan.series import scan_from_arrays
+from pydra_difusion.support.machine import Workers
 from tests.helpers import gain_db, phantom
 from tests.method.scans import measured
 
@@ -88,8 +89,10 @@ def test_any_scan_keeps_its_detail(kind):
     data, options = None, {}
     if kind == "motion":
         scan = moved(SCAN, 1)  # and the change moves with the head, unblurred, as in k-space
-        change = map(unalign, faint_change(SCAN).T, measured(scan).motion)
-        options = {"change": np.stack(list(change)).T}
+        change, aligned = faint_change(SCAN), AlignedScan(measured(scan), Workers())
+        for position, volume in enumerate(change.T):
+            aligned.move_back(volume, position)
+        options = {"change": change}
     if kind == "phase":
         noise = np.random.default_rng(0).normal(0, scan.sigma, (*scan.clean.shape, 2)) @ [1, 1j]
         data, options = abs(scan.clean + noise), {"phase": np.angle((scan.clean + noise) * 1j)}
