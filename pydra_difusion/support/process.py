@@ -27,9 +27,10 @@ def tune_own_process() -> None:
     atexit.register(gc.freeze)
     sys.setswitchinterval(1e-4)  # a thread that imports would else keep the others waiting
     # A network's layers would else each get fresh pages from the system, and give them back.
+    # Larger arrays, like the slices of hundreds of volumes, would leave large gaps in the heap.
     with suppress(AttributeError, OSError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_MMAP_THRESHOLD, 16 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
         # What a thread frees in a heap of its own stays in its core's cache. But each heap keeps
         # its gaps from the others, and each more than these cost 70 MB on a large scan.

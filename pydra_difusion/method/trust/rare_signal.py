@@ -22,10 +22,13 @@ _COMMON_WIDTH, _LESION_WIDTH, _PATCH_WIDTH = 1.0, 1.5, 2.0  # voxels
 def restore_rare_signal(
     scan: PreparedScan, place: int, y: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
-    """The estimate `out` of one slice `y`, with what noise does not explain of y − out."""
-    valid, residual = scan.stack.valid[place], y - out
+    """Add to the estimate `out` of one slice `y`, in place, what noise does not explain."""
+    valid = scan.stack.valid[place]
+    contrast = _local_contrast(out if valid.all() else out * valid)
+    residual = np.subtract(y, out, out=out)
     with _where_valid(residual, valid):
-        _keep_lesions(residual, out if valid.all() else out * valid)
+        _keep_lesions(residual, contrast)
+        del contrast
         _keep_patches(residual, scan.noise.autocorrelation)
         _keep_spikes(residual)
         _keep_common_loss(residual)
@@ -62,10 +65,13 @@ def _where_valid(residual: np.ndarray, valid: np.ndarray) -> Iterator[None]:
     residual[:, ~valid] = others
 
 
-def _keep_lesions(residual: np.ndarray, out: np.ndarray) -> None:
+def _local_contrast(images: np.ndarray) -> np.ndarray:
+    around = blur(images, _LESION_WIDTH)
+    return np.subtract(images, around, out=around)
+
+
+def _keep_lesions(residual: np.ndarray, contrast: np.ndarray) -> None:
     """Where a voxel stands far out from its neighbours, it stands as far as was measured."""
-    contrast = blur(out, _LESION_WIDTH)
-    np.subtract(out, contrast, out=contrast)
     energy, overlap = dot_over_volumes(contrast, contrast), dot_over_volumes(residual, contrast)
     contrast *= overlap / (energy + (2 * _SIGNIFICANT) ** 4 / (energy + 1e-12))
     residual -= contrast

@@ -37,7 +37,7 @@ from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import EarlyStopping, train
 from pydra_difusion.method.training.sharing import in_parts, shared_out, torch_workers
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
-from pydra_difusion.support.machine import Workers
+from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.messages import stage
 
 _MOST_EPOCHS, _FEWEST_STEPS = 150, 60
@@ -65,6 +65,7 @@ class Twin(ProbedDenoiser):
 
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
             components = find_components(map(prepared, scans), workers)
+            release_free_memory()
             colour = np.array(colours, np.float32).mean(0)
             if settings.init == "auto":
                 settings = choose_start(settings, components)
@@ -74,6 +75,7 @@ class Twin(ProbedDenoiser):
                 extras["colour"] = colour
             pairs = TwinPairs(map(prepared, scans), components, chosen, workers)
             prepared.cache_clear()
+            release_free_memory()
             pairs.keep_on(compute.device)
             if chosen.steps and settings.steps is None:
                 chosen = _fitted_to_size(chosen, pairs)
