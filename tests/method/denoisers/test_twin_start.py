@@ -1,5 +1,6 @@
 """Starting weights, and the places by which training is stopped."""
 
+import itertools
 import json
 
 import attrs
@@ -106,7 +107,7 @@ def test_a_larger_network_starts_as_the_same_function():
 
 @pytest.mark.parametrize(
     ("init", "network"),
-    [("shipped", "unet"), ("shipped", "both"), ("random", "unet"), ("random", "flat")],
+    [("shipped", "both"), *itertools.product(("shipped", "random"), ("unet", "flat"))],
 )
 def test_a_model_as_the_start_gives_what_the_model_gives(init, network, tmp_path):
     settings = Settings(init=init, twin_network=network, steps=4, batch=2)
