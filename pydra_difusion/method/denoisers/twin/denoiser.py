@@ -80,7 +80,8 @@ class Twin(ProbedDenoiser):
             if chosen.steps and settings.steps is None:
                 chosen = _fitted_to_size(chosen, pairs)
             if start and not chosen.steps and chosen.twin_network == "both":
-                chosen = attrs.evolve(chosen, twin_network=start.kind)  # no blend is untried
+                # An untrained network must not join the start.
+                chosen = attrs.evolve(chosen, twin_network=start.kind)
             network = started_network(extras, chosen, compute, start)
             losses, kept_step = np.zeros(0, np.float32), 0
             if chosen.steps:
