@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pydra_difusion.method.prepare.resampling import bounding_box
+
 #: A scan, one of its slices, and the rows and columns of a crop.
 Place = tuple[int, int, tuple[slice, ...]]
 
@@ -71,8 +73,8 @@ def tiles(
 def window_around(tissue: np.ndarray) -> tuple[slice, ...]:
     """The rows and columns that hold the tissue of every slice, with a margin."""
     spans = []
-    for places in np.nonzero(tissue.any(0)):
-        first, last = max(places.min() - _MARGIN, 0), places.max() + _MARGIN
+    for side in bounding_box(tissue)[1:]:
+        first, last = max(side.start - _MARGIN, 0), side.stop - 1 + _MARGIN
         spans.append(slice(first // 2 * 2, last // 2 * 2 + 2))  # a U-Net halves it as the whole
     return tuple(spans)
 

@@ -185,11 +185,9 @@ def _sinc_stretch(size: int, margin: int, slope: float) -> np.ndarray:
 @lru_cache(maxsize=32)
 def _mirrored_analysis(size: int, margin: int) -> np.ndarray:
     """From a line, mirrored `margin` voxels out, to its spectrum's real and imaginary parts."""
-    mirrored, places = (
-        np.pad(np.eye(size), ((0, 0), (margin, margin)), "symmetric"),
-        size + 2 * margin,
-    )
-    from_ends = np.minimum(np.arange(places), np.arange(places)[::-1]) + 0.5
+    mirrored = np.pad(np.eye(size), ((0, 0), (margin, margin)), "symmetric")
+    places = np.arange(size + 2 * margin)
+    from_ends = np.minimum(places, places[::-1]) + 0.5
     fade = np.cos(np.pi / 2 * (from_ends / _MARGIN).clip(0, 1)) ** 2  # a step there would ring
     mirrored += fade * (mirrored[:, [0, -1]].mean(1, keepdims=True) - mirrored)
     return fft.rfft(mirrored.astype(np.float32)).view(np.float32)
