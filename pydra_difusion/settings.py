@@ -87,8 +87,12 @@ class Settings:
     eta: float = number(0, 0, 10, "η: how much noise each reverse step adds.")
     adaptive_stop: bool = flag(True, "False runs the whole chain, whatever csnr is.")
     flips: int | None = integer(None, 1, 4, "Mirror images that sampling averages.")
-    rician: bool = flag(False, "Remove the noise floor of a magnitude image.")
-    coils: float | str = number_or_auto(1, 1, 128, "The coils whose root sum of squares it is.")
+    rician: bool | None = flag(
+        None, "Remove a magnitude's noise floor where that is safe; twin and matched else do."
+    )
+    coils: float | str = number_or_auto(
+        "auto", 1, 128, "The coils whose root sum of squares it is; auto counts them in the air."
+    )
     output_type: str = choice(
         "auto", OUTPUT_TYPES, "What a scan with a phase gives; auto is complex only if it was."
     )
@@ -162,18 +166,22 @@ class Settings:
         return ResolvedSettings(**values)
 
     def with_method(self, method: str) -> "Settings":
-        """Another `method` at this preset, or at its default one, with this seed and detail."""
+        """Another `method` at this preset, or at its default one, with this seed, detail and floor."""
         if method == self.method:
             return self
         preset = self.preset if self.preset in REGISTRY[method].presets else "default"
         other = Settings(
             method=method, preset=preset, seed=self.seed, b0_threshold=self.b0_threshold
         )
-        return attrs.evolve(other, detail=self.detail) if other.recipe.detail else other
+        return (
+            attrs.evolve(other, detail=self.detail, rician=self.rician)
+            if other.recipe.detail
+            else other
+        )
 
     def for_training(self) -> "Settings":
         """Without the choices of sampling, so that changing those does not train again."""
-        return attrs.evolve(self.sampled_as(Settings(seed=self.seed)), detail=None)
+        return attrs.evolve(self.sampled_as(Settings(seed=self.seed)), detail=None, rician=None)
 
     def overruled_by(self, trained: "Settings") -> list[str]:
         """Which of these were chosen, and cannot act on a model that was `trained` otherwise."""
@@ -183,11 +191,13 @@ class Settings:
     def sampled_as(self, other: "Settings") -> "Settings":
         """The training of these settings with the sampling, and its seed, of `other`.
 
-        Either may turn `align` off, and the `detail` of these stands unless `other` asks for one.
+        Either may turn `align` off. The `detail` and `rician` of these stand unless `other` has any.
         """
         sampling = {name: getattr(other, name) for name in (*_SAMPLING, "seed")}
         sampling["align"] = self.align and other.align
-        sampling["detail"] = self.detail if other.detail is None else other.detail
+        for name in ("detail", "rician"):
+            if sampling[name] is None:
+                sampling[name] = getattr(self, name)
         return Settings(**attrs.asdict(self) | sampling)
 
 
@@ -208,6 +218,7 @@ class ResolvedSettings(Settings):
     t_r: int
     p: int
     flips: int
+    rician: bool
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Settings) and attrs.astuple(self) == attrs.astuple(other)

@@ -101,9 +101,9 @@ class SamplingOptions:
     """The share of a faint one-voxel change that must survive, from 0 to 1 (default: 0.7)."""
     csnr: Annotated[float | None, Parameter(help=f"Strength (default: {_STRENGTHS}).")] = None
     rician: bool | None = None
-    """Remove the noise floor of a magnitude."""
+    """Remove a magnitude's noise floor where that is safe (default: with twin and matched)."""
     coils: Annotated[float | Literal["auto"] | None, Parameter(metavar="N|auto")] = None
-    """The coils that the magnitude is the root sum of squares of (default: 1, Rician)."""
+    """The coils that the magnitude is the root sum of squares of (default: auto, from the air)."""
     output_type: Annotated[str | None, Parameter(choices=OUTPUT_TYPES)] = None
     """What a scan with a phase gives; real is signed, so it has no bias at zero (default: auto)."""
 

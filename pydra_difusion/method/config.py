@@ -12,7 +12,7 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import Record, build, unknown
 from pydra_difusion.support.files import PathLike, read_text
 
-FORMAT_VERSION = 3  # also that of a file that names none
+FORMAT_VERSION = 4  # also that of a file that names none
 
 
 @attrs.frozen

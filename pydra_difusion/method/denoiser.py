@@ -46,11 +46,11 @@ class Applied:
     """What a denoiser has to tell about one scan."""
 
     stopping_steps: np.ndarray | None = None  # of each slice; where volumes differ, the median
-    contrast_gain: float | None = None
     notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
     detail: DetailKept | None = None
     findings: Findings | None = None  # None if the noise could not be measured
     independence: Independence | None = None
+    worth: dict[str, float] | None = None  # in averaged scans, for each map of white matter
 
 
 class DenoisedVolume(NamedTuple):

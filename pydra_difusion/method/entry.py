@@ -7,7 +7,7 @@ from typing import Literal
 
 import attrs
 
-#: The share of a faint change that is kept by default: what dwidenoise keeps of a clinical scan.
+#: The share of a faint one-voxel change that is kept by default.
 DETAIL = 0.7
 
 
@@ -34,6 +34,7 @@ class Preset:
     learning_rate: float = 0.025
     twin_network: str = "unet"
     detail: float = 0
+    rician: bool = False
     csnr: float = 1
     t_r: int = 50
     p: int = 10

@@ -16,6 +16,7 @@ from pydra_difusion.method.denoiser import (
     load_denoiser,
 )
 from pydra_difusion.method.model import LEFT_OUT, Model, Protocol
+from pydra_difusion.method.noise.background import coils_agree
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
 from pydra_difusion.method.prepare.stack import Stack
@@ -23,19 +24,26 @@ from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.method.trust.detail import keep_detail
-from pydra_difusion.method.trust.harm import Findings, HarmCheck, Residual, SelfCheck
+from pydra_difusion.method.trust.harm import Findings, HarmCheck, Removed, SelfCheck
+from pydra_difusion.method.trust.outliers import keep_outliers
 from pydra_difusion.method.trust.probe import (
     Estimate,
     Sampler,
     count_independent,
+    probe_slices,
     probe_with_noise,
 )
-from pydra_difusion.method.trust.rare_signal import keep_outliers
-from pydra_difusion.method.trust.removal import Removal, SignalSpace, contrast_gain
+from pydra_difusion.method.trust.removal import Removal, Residual, smooth_across
+from pydra_difusion.method.trust.worth import worth_in_white_matter
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.machine import limited_threads, release_free_memory
+from pydra_difusion.support.machine import (
+    limited_threads,
+    release_free_memory,
+    thread_budget,
+    working,
+)
 from pydra_difusion.support.messages import stage
 
 _CHECKED_SLICES = 10
@@ -51,6 +59,7 @@ class Outcome:
     applied: Applied = Applied()
     computed_on: str | None = None  # the device and the precision of sampling
     model: Model | None = None  # the one that `denoise_scan` used
+    floor_removed: bool = False
 
 
 def denoise_scan(
@@ -124,9 +133,26 @@ def apply_model(
         unchanged = _unchanged(scan, chosen, findings.skip_reason)
         return attrs.evolve(unchanged, applied=Applied(findings=findings))
     warnings = [*scan.warnings, *_overruled(settings, model), *applied.notes, *findings.notes]
-    warnings += scan.remove_floor() if chosen.rician else []
+    floor_removed = chosen.rician and not scan.why_the_floor_stays
+    if floor_removed:
+        denoised = np.flatnonzero(~np.isin(scan.stack.volumes, findings.unchanged_volumes))
+        with working(thread_budget(runtime.threads)) as workers:
+            scan.remove_floor(denoised, workers)
+    warnings += _floor_warnings(scan) if chosen.rician else []
     warnings += findings.self_check.warnings
-    return Outcome(chosen, warnings, findings.self_check, applied, computed_on)
+    return Outcome(chosen, warnings, findings.self_check, applied, computed_on, None, floor_removed)
+
+
+def _floor_warnings(scan: PreparedScan) -> list[str]:
+    noise = scan.noise
+    if reason := scan.why_the_floor_stays:
+        return [f"The noise floor was not removed: {reason}."] if scan.stack.is_magnitude else []
+    if noise.coils_in_air and not coils_agree(noise.coils_in_air, noise.coils):
+        return [
+            f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is "
+            f"like that of {noise.coils_in_air:.1f}. Leave coils out, or give the true number."
+        ]
+    return []
 
 
 def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSettings) -> Applied:
@@ -135,36 +161,44 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
     The `sampler` reads `scan`, or its aligned form.
     """
     release_free_memory()
-    probe = probe_with_noise(sampler, settings.seed)
-    removal = Removal(SignalSpace.of(scan.stack, probe.samples(probe.out)), sampler.strength)
-    if sampler.shrinks_contrast:
-        removal = removal.with_contrast(*contrast_gain(probe, scan.stack))
+    stack, rician = scan.stack, settings.rician and not scan.why_the_floor_stays
+    probe = probe_slices(sampler)
+    removal = Removal.of(
+        probe.patterns(), probe.samples(probe.out), settings.detail, sampler.strength
+    )
     removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
-    harm = HarmCheck(sampler.scan, probe, removal)
+    noisier = probe_with_noise(sampler, probe, settings.seed)
+    harm = HarmCheck(sampler.scan, probe, noisier, removal)
     independence = count_independent(sampler.scan, probe, harm.noise_left)
     if not harm.fractions.any():
         return Applied(findings=harm.findings())
-    del probe
+    fractions = harm.fractions[:, None, None].astype(np.float32)
+    removed = [fractions * each.removed(removal, rician) for each in (probe, noisier)]
+    worth = worth_in_white_matter(probe, noisier, removed, rician, settings.seed)
+    del probe, noisier, removed
     release_free_memory()
 
-    stopping_steps = np.zeros(scan.stack.shape[0], int)
+    stopping_steps = np.zeros(stack.shape[0], int)
 
-    def residual_of(estimate: Estimate) -> np.ndarray:
+    def residual_of(estimate: Estimate) -> Residual:
         stopping_steps[estimate.place] = estimate.stopping_step
-        return removal.of_slice(estimate.y, estimate.out, scan.stack.tissue[estimate.place])
+        return removal.residual(estimate.place, estimate.y, estimate.out)
+
+    def give_back(residual: Residual) -> np.ndarray:
+        return removal(residual, scan.above_floor(residual.out, residual.index) if rician else 1)
 
     def subtract(each: tuple[int, np.ndarray]) -> None:
-        place, residual = each
-        if sampler.scan is not scan:
-            keep_outliers(scan, place, residual)
-        scan.subtract(place, harm.safe_part(place, residual))
+        index, removed = each
+        if sampler.scan is not scan:  # aligning smears the outliers of single volumes
+            keep_outliers(scan, index, removed)
+        scan.subtract(index, harm.safe_part(index, removed))
 
     # Each step is lazy, so that only a few slices are in hand at a time.
-    residuals = sampler.estimates(then=residual_of)
-    in_own_places = sampler.scan.moved_back(residuals)
+    residuals = smooth_across(sampler.estimates(then=residual_of), stack.shape[0])
+    in_own_places = sampler.scan.moved_back(sampler.workers.map(give_back, residuals))
     for _ in sampler.workers.map(subtract, enumerate(in_own_places)):
         pass
-    return Applied(stopping_steps, removal.contrast_gain, (), detail, harm.findings(), independence)
+    return Applied(stopping_steps, (), detail, harm.findings(), independence, worth)
 
 
 def _apply_directly(
@@ -186,7 +220,7 @@ def _apply_directly(
     if raw is None:
         return applied
     with limited_threads(runtime.threads):
-        check = Residual(scan, part, raw, raw - scan.read_slab(slices)).self_check()
+        check = Removed(scan, part, raw, raw - scan.read_slab(slices)).self_check()
     return attrs.evolve(applied, findings=Findings(check))
 
 

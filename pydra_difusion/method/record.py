@@ -8,7 +8,7 @@ _KEYS = (
     *("format_version", "input", "joined", "settings", "versions", "computed_on", "warnings"),
     *("self_check", "trusted", "detail", "independent", "backed_off", "unchanged_volumes"),
     *("noise", "motion", "phase", "contrast_gain", "stopping_steps", "start_sha256"),
-    *("steps_taken", "kept_step", "loss"),
+    *("steps_taken", "kept_step", "loss", "floor_removed", "worth"),
 )
 
 
@@ -37,7 +37,9 @@ def was_aligned(sidecar: Json) -> bool:
 
 
 def floor_was_removed(sidecar: Json) -> bool:
-    """``rician`` acts only on a magnitude whose noise was measured."""
+    """Before version 4, ``rician`` acted on any magnitude whose noise was measured."""
+    if "floor_removed" in sidecar:
+        return sidecar["floor_removed"]
     asked = sidecar["settings"]["rician"] and sidecar["noise"] and not sidecar.get("phase")
     return bool(asked) and not any("floor was not removed" in w for w in sidecar["warnings"])
 

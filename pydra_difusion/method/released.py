@@ -1,7 +1,6 @@
 """What is kept only so that the files of earlier releases give what they gave.
 
-Two more things serve that alone: `Noise.smooth_std`, and the draws of a U-Net from nothing in
-`TwinPairs`, which checkpoints of version 1 go on with.
+`Noise.smooth_std` serves that alone too.
 """
 
 from __future__ import annotations
@@ -13,10 +12,12 @@ import attrs
 if TYPE_CHECKING:
     from pydra_difusion.method.prepare.prepared import PreparedScan
 
+_FLOOR_KEPT: dict[str, object] = {"rician": False, "coils": 1}
 #: What each version of the settings file implies, of the settings that it did not know.
 IMPLIED_BY_SETTINGS: dict[object, dict[str, object]] = {
-    1: {"init": "random", "twin_network": "unet", "detail": 0},
-    2: {"detail": 0},
+    1: {**_FLOOR_KEPT, "detail": 0, "init": "random", "twin_network": "unet"},
+    2: {**_FLOOR_KEPT, "detail": 0},
+    3: _FLOOR_KEPT,
 }
 #: The same for a model, which lists every setting that its version knew.
 IMPLIED_BY_MODELS = {"twin_network": "unet", "align": False, "detail": 0}

@@ -15,7 +15,7 @@ from pydra_difusion.scan.joining import Member
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import versions
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LOSS_POINTS = 100
 
 
@@ -52,14 +52,15 @@ def describe(
         "warnings": warnings,
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
+        "worth": applied.worth,
         "detail": applied.detail and attrs.asdict(applied.detail),
+        "floor_removed": outcome.floor_removed,
         "independent": applied.independence and applied.independence._asdict(),
         "backed_off": None if given_back is None else given_back[own],
         "unchanged_volumes": [n - own.start for n in unchanged if own.start <= n < own.stop],
         "noise": _noise(scan, member, len(members) > 1) if outcome.self_check else None,
         "motion": None if motion is None else rms_displacement(scan.stack, motion)[own].round(3),
         "phase": scan.phase and {"from": member.phase_source, "smoothing": scan.phase.widths},
-        "contrast_gain": applied.contrast_gain,
         "stopping_steps": applied.stopping_steps,
         "start_sha256": model.start_sha256,
         "steps_taken": len(model.losses),

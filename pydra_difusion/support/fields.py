@@ -48,7 +48,7 @@ def integer(default: int | None, low: int, high: int, help: str, eq: bool = True
     return _bounded(int, default, low, high, help, eq)
 
 
-def number_or_auto(default: float, low: float, high: float, help: str) -> Field:
+def number_or_auto(default: float | str, low: float, high: float, help: str) -> Field:
     """A number in [low, high], or the word ``auto``."""
     return _bounded(float, default, low, high, help, True, word="auto")
 
@@ -63,11 +63,11 @@ def choice(default: object, valid: Sequence[str], help: str, eq: bool = True) ->
     return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
 
 
-def flag(default: bool, help: str, eq: bool = True) -> Field:
+def flag(default: bool | None, help: str, eq: bool = True) -> Field:
     """True or false."""
 
     def check(_: object, field: attrs.Attribute, value: object) -> None:
-        if not isinstance(value, bool):
+        if not isinstance(value, bool) and value is not default:
             raise refusal(field.name, f"{value!r} is not true or false", "Write one, unquoted")
 
     return attrs.field(default=default, validator=check, eq=eq, metadata={"help": help})
@@ -126,7 +126,7 @@ def build(cls: type[Record], values: object, source: object) -> Record:
 
 def _bounded(
     kind: type[float],
-    default: float | None,
+    default: float | str | None,
     low: float,
     high: float,
     help: str,

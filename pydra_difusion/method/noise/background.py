@@ -21,7 +21,6 @@ class Air(NamedTuple):
 
     power: float
     coils: float | None = None
-    why_uncounted: str = ""
 
 
 def coils_agree(one: float | None, other: float) -> bool:
@@ -47,19 +46,19 @@ def measure_air(stack: Stack, background: np.ndarray, levels: np.ndarray) -> Air
     The shape is taken from each voxel's own volumes, so it does not depend on how σ varies.
     """
     if not stack.is_magnitude or not background.any():
-        return Air(np.inf, None, "it has no air" if stack.is_magnitude else "it is no magnitude")
+        return Air(np.inf)
     power = (stack.sample(background, _SAMPLES) / levels[stack.volumes]).astype(float) ** 2
     typical = float(np.median(power.mean(0)))  # a moving head enters the air in some volumes
     if len(stack.groups) == 1:  # then nothing below would tell dark tissue from air
         background = background & ~stack.bright
     if background.sum() * len(stack.volumes) < _MIN_VALUES:
-        return Air(typical, None, "it has too little air")
+        return Air(typical)
     if power[:, stack.groups[0]].mean() > _MAX_SIGNAL * power[:, stack.groups[-1]].mean():
-        return Air(typical, None, "its darkest part holds signal")
+        return Air(typical)  # its darkest part holds signal
     relative_variance = np.mean(power.var(1, ddof=1) / power.mean(1) ** 2)
     coils = 1 / max(relative_variance, 1e-3) - 1 / power.shape[1]
     if stack.clipped or coils < _MIN_COILS:
-        return Air(typical, None, "the scanner has clipped or filtered its air")
+        return Air(typical)  # the scanner has clipped or filtered its air
     return Air(typical, float(np.clip(coils, 1, 128)))
 
 

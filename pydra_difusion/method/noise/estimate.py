@@ -63,23 +63,19 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> No
     if min(stack.shape[1:]) < PATCH * (3 if stack.shape[0] < 4 else 1) or not stack.tissue.any():
         return attrs.evolve(noise, failure="it has too few voxels for its noise to be measured")
     with limited_threads(1), working(threads) as workers:
-        background, notes = background_mask(stack), []
+        background = background_mask(stack)
         levels = estimate_levels(stack, background, count)
         air = measure_air(stack, background, levels)
-        if isinstance(coils, str) and air.coils:
+        if isinstance(coils, str) and air.coils and not coils_agree(air.coils, 1):
             count = air.coils
             levels = estimate_levels(stack, background, count)
-        elif isinstance(coils, str):
-            notes = [f"The coils could not be counted, since {air.why_uncounted}; one was assumed."]
         pca = LocalPca(stack, background, levels, count)
         patches = pca.read(workers)
     if np.quantile(patches.std, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
         return attrs.evolve(noise, failure=_NO_NOISE)
     noise = _Fit(pca, patches, air).noise()
     lost = truncation(stack, background)
-    return attrs.evolve(
-        noise, coils_in_air=air.coils, truncation=lost, notes=(*noise.notes, *notes)
-    )
+    return attrs.evolve(noise, coils_in_air=air.coils, truncation=lost)
 
 
 def magnitude_std(sigma: np.ndarray, levels: np.ndarray, coils: float, stack: Stack) -> np.ndarray:

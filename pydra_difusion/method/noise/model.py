@@ -17,6 +17,8 @@ WHITE = np.pad([[1.0]], REACH)
 HARMFUL = np.sqrt(2)
 
 _SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
+_TABLE_STEPS = 256  # for each σ
+_ROUNDING = 0.2  # of the signal's power near the floor: what an error of 0.1 σ in the mean makes
 
 
 @attrs.frozen(eq=False)
@@ -79,8 +81,30 @@ def magnitude_variance(mean: np.ndarray, coils: float = 1) -> np.ndarray:
 
 
 def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
-    """The inverse of `magnitude_mean`; 0 at or below the floor, which is 1.25 for one coil."""
-    return np.sqrt((mean**2 - 2 * coils + magnitude_variance(mean, coils)).clip(0))
+    """The signal under an estimate of the `mean` magnitude, both in units of σ.
+
+    The exact inverse of `magnitude_mean` falls to 0 with an infinite slope at the floor, which is
+    1.25 for one coil, and a logarithmic fit cannot bear what that makes of a small error. So it is
+    rounded off there, to about the signal that is to be expected under such an estimate.
+    """
+    variances = _variance_table(coils)
+    steps = (mean * _TABLE_STEPS + 0.5).clip(0, len(variances) - 1).astype(np.int32)
+    power = mean**2 + (variances.take(steps) - np.float32(2 * coils))
+    return np.sqrt((power + np.hypot(power, np.float32(_ROUNDING * coils**0.5))) / 2)
+
+
+def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
+    """The inverse of `remove_floor`."""
+    power = signal**2 - _ROUNDING**2 * coils / (4 * signal**2 + 1e-12)
+    return np.sqrt(
+        (magnitude_mean(np.sqrt(power.clip(0)), coils) ** 2 + power.clip(None, 0)).clip(0)
+    )
+
+
+@functools.cache
+def _variance_table(coils: float) -> np.ndarray:
+    """`magnitude_variance` at even steps, which are far quicker to look up."""
+    return magnitude_variance(np.arange(0, _SIGNAL[-1], 1 / _TABLE_STEPS), coils).astype(np.float32)
 
 
 def gaussian_sigma(

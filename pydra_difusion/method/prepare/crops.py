@@ -93,3 +93,9 @@ def _window(
         start = min(max(int(middle) - length // 2, 0), side - length)
         window.append(slice(start, start + length))
     return tuple(window)
+
+
+def neighbours(index: int, slices: int) -> tuple[int, int]:
+    """The slices below and above. At an end, the only neighbour serves twice."""
+    below, above = index - 1, index + 1
+    return below if below >= 0 else above % slices, above if above < slices else max(below, 0)

@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from pydra_difusion.method.noise.background import coils_agree
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.given import GivenNoise, with_given_noise
 from pydra_difusion.method.noise.model import Noise, magnitude_variance, remove_floor
@@ -18,7 +17,7 @@ from pydra_difusion.method.prepare.unit_range import UnitRange
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.machine import limited_threads, working
+from pydra_difusion.support.machine import Workers, limited_threads, working
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.scratch import Scratch
 
@@ -108,28 +107,41 @@ class PreparedScan:
         """What was `removed` from each slice as it is `read`, in each volume's own place."""
         return iter(removed)
 
-    def remove_floor(self) -> list[str]:
-        """Remove the noise floor from the denoised scan, and say what casts doubt on that."""
-        stack, noise = self.stack, self.noise
-        if self.phase:
-            return []
-        if stack.signed:
-            return ["The Rician floor was not removed: a magnitude has no negative values."]
-        if stack.clipped:
-            return [
-                "The Rician floor was not removed: the scan holds real values that were clipped "
-                "at zero, not magnitudes. Leave out rician."
-            ]
-        for index in range(stack.shape[0]):
-            sigma = noise.sigma[index] * self.levels
-            mean = stack.read(index) + noise.truncation
-            stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma)
-        if noise.coils_in_air and not coils_agree(noise.coils_in_air, noise.coils):
-            return [
-                f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is "
-                f"like that of {noise.coils_in_air:.1f}. Set coils to auto, or to the true number."
-            ]
-        return []
+    @property
+    def why_the_floor_stays(self) -> str | None:
+        """Why it is not safe to remove a noise floor from this scan, if it is not."""
+        if not self.stack.is_magnitude:
+            return "the scan holds signed values, which have none"
+        if self.stack.clipped:
+            return "the scanner clipped its darkest values at zero, so they have no Rician floor"
+        if self.noise.in_doubt:
+            return "the noise could not be measured surely enough; noise_in can give it"
+        return None
+
+    def above_floor(self, estimate: np.ndarray, where: Any) -> np.ndarray:
+        """The share of each value's power that is signal, for an `estimate` in the units of `read`.
+
+        `where` is its index into a (slice, row, column) map. Removing the floor magnifies noise by
+        about the inverse of this share.
+        """
+        floor = (
+            (2 * self.noise.coils) ** 0.5
+            * self.noise.sigma[where]
+            / self.noise.magnitude_std[where]
+        )
+        return 1 - np.square(floor / np.maximum(estimate, floor))
+
+    def remove_floor(self, positions: np.ndarray, workers: Workers = Workers()) -> None:
+        """Remove the noise floor from the denoised volumes at these `positions` in the stack."""
+        stack, noise, volumes = self.stack, self.noise, self.stack.volumes[positions]
+
+        def of_slice(index: int) -> None:
+            sigma = noise.sigma[index] * self.levels[positions]
+            mean = stack.read(index, volumes) + np.float32(noise.truncation)
+            stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma, volumes)
+
+        for _ in workers.map(of_slice, range(stack.shape[0])):
+            pass
 
     def relative_variance(self, means: np.ndarray, where: Any) -> np.ndarray:
         """The variance of the noise of values with these `means`, both in the units of `read`.
@@ -153,14 +165,11 @@ class PreparedScan:
         return variances
 
 
-_PHASE_IGNORED = (
-    "The phase does not describe the noise: {}. The scan was denoised as a magnitude, whose floor "
-    "only rician removes."
-)
+_PHASE_IGNORED = "The phase does not describe the noise: {}. The scan was denoised as a magnitude."
 
 
 def prepare_scan(
-    scan: Scan, runtime: Runtime, coils: float | str = 1, given: GivenNoise | None = None
+    scan: Scan, runtime: Runtime, coils: float | str = "auto", given: GivenNoise | None = None
 ) -> PreparedScan:
     """Measure a scan. `coils` may be ``auto``, and `given` noise replaces the estimate."""
     with stage("Estimating the noise", runtime), limited_threads(runtime.threads) as threads:

@@ -1,29 +1,39 @@
-"""Planting faint changes in single voxels, measuring the share that survives, and raising it."""
+"""Planting faint changes, measuring the share of each that survives, and raising it."""
 
 import math
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
-from pydra_difusion.method.trust.probe import Probe, Sampler
-from pydra_difusion.method.trust.removal import EVERYTHING, LEAST_CONTRAST, Removal, SignalSpace
+from pydra_difusion.method.trust.outliers import dot_over_volumes
+from pydra_difusion.method.trust.patterns import ORDER_4_PATTERNS, group_means
+from pydra_difusion.method.trust.probe import SLAB, Probe, Sampler, denoise_changed
+from pydra_difusion.method.trust.removal import MIN_CONTRAST, Removal, Residual
 
-#: Each kind of change, and its size: 10% of diffusivity, 20% of anisotropy, and a turn of 10°. In a
-#: clinical scan each is less than half the noise of one volume.
-SIZES = {"diffusivity": 0.1, "anisotropy": 0.2, "direction": 0.3}
-_LEAST_SIGNAL = 0.3  # times σ, so that it has a logarithm
+#: Each kind of change, and its size: 10% of diffusivity, 20% of anisotropy, a turn of 10°, and a
+#: crossing of a fifth of the contrast. In a clinical scan each is under half a volume's noise.
+SIZES = {"crossing": 0.2, "direction": 0.3, "anisotropy": 0.2, "diffusivity": 0.1}
+#: The share of each to keep, at these values of detail. A turn lies in four patterns and a crossing
+#: in nine, so they cost far more noise than the others. Tuned on the real repeat, and on phantoms.
+_DETAILS = (0, 0.5, 0.7, 0.9, 1)
+_TARGETS = {
+    "crossing": (0, 0.4, 0.55, 0.7, 1),
+    "direction": (0, 0.43, 0.615, 0.86, 1),
+    "anisotropy": (0, 0.48, 0.705, 0.9, 1),
+    "diffusivity": (0, 0.48, 0.71, 0.9, 1),
+}
+_ONE_VOXEL = ("diffusivity", "direction", "anisotropy")
+_CROSSING_WIDTH = 5  # voxels in the plane, and as thick as a probed slab
 _SPACING = 3  # voxels between changes; their signs are random, so what each spreads cancels
-_FEWEST_SITES = 1200
-_MARGIN = 1.12  # times the share that is lost, which differs by about a tenth from place to place
-_BISECTIONS = 12
+_MIN_SITES = 600
+_MAX_AMOUNT, _BISECTIONS = 4.0, 11
 
 
 @attrs.frozen
 class DetailKept:
-    """The share of a faint one-voxel change that survives: its mean, and that of each kind."""
+    """The share of a faint change that survives: its mean over the one-voxel kinds, and each's."""
 
     asked: float
     kept: float
@@ -33,99 +43,166 @@ class DetailKept:
 
 
 class Planted(NamedTuple):
-    """The voxels that were changed, as (volume, site) in units of the noise."""
+    """The voxels that got one kind of change, as (volume, site) in units of the noise."""
 
-    kind: np.ndarray  # (site,): its place in SIZES
-    weight: np.ndarray  # (site,): most in white matter
     change: np.ndarray
-    y: np.ndarray
-    out: np.ndarray
-    out_with_change: np.ndarray
+    reading: np.ndarray  # how a map reads the change
+    before: Residual
+    after: Residual
 
-    def shares(self, removal: Removal) -> dict[str, float]:
-        """The share that survives of each kind."""
-        lost = removal(self.y + self.change, self.out_with_change) - removal(self.y, self.out)
-        energies, losses = (self.weight * (a * self.change).sum(0) for a in (self.change, lost))
-        energy, loss = (np.bincount(self.kind, each, len(SIZES)) for each in (energies, losses))
-        return {name: float(1 - loss[k] / energy[k]) for k, name in enumerate(SIZES) if energy[k]}
+    def share(self, removal: Removal) -> float:
+        """The share of the change that survives."""
+        lost = removal(self.after) - removal(self.before)
+        return float(1 - np.vdot(lost, self.reading) / np.vdot(self.change, self.reading))
 
 
 def keep_detail(
     sampler: Sampler, probe: Probe, removal: Removal, asked: float, seed: int
 ) -> tuple[Removal, DetailKept]:
     """`removal` with just enough given back to keep the share `asked` for, and what it keeps."""
-    planted = plant_changes(sampler, probe, removal.space, seed)
+    planted = plant_changes(sampler, probe, removal, seed)
 
-    def suffices(amount: float) -> bool:
-        lost = 1 - _mean(planted.shares(attrs.evolve(removal, amount=amount)))
-        return _MARGIN * lost <= 1 - asked
+    targets = {kind: np.interp(asked, _DETAILS, _TARGETS[kind]) for kind in planted}
+    one_voxel = [kind for kind in planted if kind in _ONE_VOXEL]
 
-    if asked and not suffices(0):
-        low, high = 0.0, math.log1p(EVERYTHING)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            low, high = (low, middle) if suffices(math.expm1(middle)) else (middle, high)
-        removal = attrs.evolve(removal, amount=math.expm1(high) if asked < 1 else EVERYTHING)
-    shares = planted.shares(removal)
-    kept = min(max(_mean(shares), 0.001), 1)
-    kinds = {name: round(share, 3) for name, share in shares.items()}
+    def mean_share(removal: Removal) -> float:
+        return float(np.mean([planted[kind].share(removal) for kind in one_voxel] or 1))
+
+    if asked == 1:
+        removal = removal.giving_back(everything=1)
+    elif asked and one_voxel:
+        for kind in 2 * list(planted):  # each amount helps the other kinds a little too
+            removal = _raised(removal, kind, planted[kind].share, targets[kind])
+        removal = _raised(
+            removal, "everything", mean_share, np.mean([*map(targets.get, one_voxel)])
+        )
+    kept = min(max(mean_share(removal), 0.001), 1)
+    kinds = {kind: round(sites.share(removal), 3) for kind, sites in planted.items()}
     return removal, DetailKept(asked, round(kept, 3), round(kept ** (-1 / 3), 2), kinds)
 
 
-def plant_changes(sampler: Sampler, probe: Probe, space: SignalSpace, seed: int) -> Planted:
-    """Change a lattice of voxels in each probed slice; in a small scan, several in turn."""
-    lattices = min(math.ceil(_FEWEST_SITES * _SPACING**2 / probe.tissue.sum()), _SPACING**2)
-    trials = [(row, lattice) for row in range(len(probe.y)) for lattice in range(lattices)]
-    found = sampler.workers.map(partial(_trial, sampler, probe, space, seed), trials)
-    return Planted(*(np.concatenate(parts, -1) for parts in zip(*found, strict=True)))
+def _raised(removal: Removal, name: str, share: Callable[[Removal], float], to: float) -> Removal:
+    """`removal` with the least amount of this `name` at which the `share` comes up `to` a value."""
+    if share(removal := removal.giving_back(**{name: 0})) >= to:
+        return removal
+    low, high = 0.0, _MAX_AMOUNT
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        if share(removal.giving_back(**{name: middle})) >= to:
+            high = middle
+        else:
+            low = middle
+    return removal.giving_back(**{name: high})
 
 
-def _trial(
-    sampler: Sampler, probe: Probe, space: SignalSpace, seed: int, trial: tuple[int, int]
-) -> Planted:
-    row, lattice = trial
-    y, out, rng = probe.y[row], probe.out[row], np.random.default_rng([seed, *trial])
-    first_row, first_column = divmod((row + lattice) % _SPACING**2, _SPACING)
-    sites = np.zeros_like(probe.tissue[row])
-    sites[first_row::_SPACING, first_column::_SPACING] = True
-    sites &= probe.tissue[row]
-    shapes, weight = _shapes(out, sites, space)
-    kind = rng.integers(len(shapes), size=sites.sum())
-    sizes = np.array(list(SIZES.values()))[kind] * rng.choice([-1, 1], len(kind))
-    (slices, rows), change = probe.part, np.choose(kind, shapes) * sizes
-    in_slice = np.zeros((len(y), *sampler.scan.stack.shape[1:]), np.float32)
-    in_slice[:, rows][:, sites] = change
-    changed = sampler.rerun(int(slices[row]), in_slice, air=False)[:, rows]
-    at_sites = (images[:, sites] for images in (in_slice[:, rows], y, out, changed))
-    return Planted(kind, weight, *at_sites)
+def plant_changes(
+    sampler: Sampler, probe: Probe, removal: Removal, seed: int
+) -> dict[str, Planted]:
+    """Change a lattice of voxels in the probed slices; in a small scan, several in turn."""
+    rng, before = np.random.default_rng([seed, 5]), probe.residuals(removal)
+    shapes = _Shapes(probe, removal, rng)
+    lattices = min(math.ceil(_MIN_SITES * _SPACING**2 / probe.white_matter.sum()), _SPACING)
+    found: dict[str, list[Planted]] = {kind: [] for kind in shapes.kinds}
+    for lattice in range(lattices):
+        change, changes = np.zeros_like(probe.y), {}
+        for kind, signs in _signs(probe, shapes.kinds, lattice, rng).items():
+            sites = signs != 0
+            shape, reading = shapes.of(kind, sites)
+            reading = signs[sites] * reading * probe.white_matter[sites]
+            changes[kind] = sites, SIZES[kind] * signs[sites] * shape, reading
+            change.swapaxes(0, 1)[:, sites] += changes[kind][1]
+        after = denoise_changed(sampler, probe, change).residuals(removal)
+        for kind, (sites, *planted) in changes.items():
+            found[kind].append(Planted(*planted, _at(before, sites), _at(after, sites)))
+    joined = {kind: _joined(parts) for kind, parts in found.items()}
+    return {kind: each for kind, each in joined.items() if np.vdot(each.change, each.reading) > 0}
 
 
-def _shapes(
-    out: np.ndarray, sites: np.ndarray, space: SignalSpace
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The (volume, site) change of size 1 of each kind that the scan can show, and their weight.
+def _signs(
+    probe: Probe, kinds: list[str], lattice: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """For each kind, a (slice, row, column) map: ±1 where it is planted, and 0 elsewhere."""
+    shape, one_voxel = probe.white_matter.shape, [kind for kind in kinds if kind in _ONE_VOXEL]
+    slices, rows, columns = np.indices(shape, sparse=True)
+    sites = ((rows + slices) % _SPACING == 0) & ((columns + slices + lattice) % _SPACING == 0)
+    signs = rng.choice(np.array([-1, 1], np.float32), shape) * probe.white_matter
+    chosen = rng.integers(len(one_voxel), size=shape)
+    found = {kind: signs * sites * (chosen == number) for number, kind in enumerate(one_voxel)}
+    if "crossing" in kinds:
+        cells = (divmod(along + lattice, _CROSSING_WIDTH + 2) for along in (rows, columns))
+        (cube_row, row), (cube_column, column) = cells
+        of_cubes = rng.choice(np.array([-1, 1], np.float32), shape)
+        in_cube = (row < _CROSSING_WIDTH) & (column < _CROSSING_WIDTH) & probe.tissue
+        found["crossing"] = of_cubes[slices // SLAB, cube_row, cube_column] * in_cube
+    return found
 
-    A change of the tensor is linear in the signal's logarithm, so no direction need be known. Each
-    is shaped by the voxel's surroundings, so that it owes next to nothing to the voxel's noise.
+
+class _Shapes:
+    """The change of size 1 of each kind that a scan can show.
+
+    A change of the tensor is linear in the signal's logarithm. Each is shaped by the voxel's
+    surroundings, so that it owes next to nothing to the voxel's own noise.
     """
-    around = ndimage.uniform_filter(out, (1, 3, 3)).clip(_LEAST_SIGNAL)
-    signal, nearby = around[:, sites], np.roll(around, (2, 2), (1, 2))[:, sites]
-    b0 = space.means[0] / space.means[0].sum()
-    decay = np.log(signal) - b0 @ np.log(signal) if len(space.means) > 1 else 1
-    if space.fibre_energy < LEAST_CONTRAST:
-        return [signal * decay], np.ones(sites.sum(), np.float32)
-    own, other = (space.less_means(np.log(each)) for each in (signal, nearby))
-    shapes = [decay, own]
-    if len(space.patterns) > 1:  # fibres turn as they do on the way to a voxel nearby
-        across = other - own * ((own * other).sum(0) / _energy(own))
-        shapes.append(across * np.sqrt(_energy(own) / _energy(across)))
-    weight = space.fibre_share(_energy(space.patterns @ signal))
-    return [signal * shape for shape in shapes], weight
+
+    def __init__(self, probe: Probe, removal: Removal, rng: np.random.Generator) -> None:
+        patterns = self._patterns = removal.patterns
+        self._signal, self._b0 = probe.surroundings.swapaxes(0, 1), probe.scan.stack.groups[0]
+        self._nearby = np.roll(self._signal, (2, 2), (2, 3))
+        self._typical = group_means(probe.samples(probe.surroundings), probe.scan.stack)[:, None]
+        crossing = patterns.crossing[:ORDER_4_PATTERNS]
+        self._crossing = rng.choice(np.float32([-1, 1]), len(crossing)) @ crossing
+        self._crossing /= max(len(crossing), 1) ** 0.5
+        has_fibres = removal.fibre_energy >= MIN_CONTRAST
+        shown = {
+            "diffusivity": True,
+            "direction": has_fibres and len(patterns.tensor) > 1,
+            "anisotropy": has_fibres,
+            "crossing": has_fibres and len(crossing) > 0,
+        }
+        self.kinds = [kind for kind in SIZES if shown[kind]]
+
+    def of(self, kind: str, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (volume, site) change, and how a map reads it."""
+        signal, tensor = self._signal[:, sites], self._patterns.tensor
+        if kind == "diffusivity":
+            if len(self._patterns.decay) == 1:  # one b-value shows it as a change of brightness
+                return signal, signal
+            change = signal * (np.log(signal) - np.log(signal[self._b0]).mean(0))
+            reading = _across(change, signal)  # MD is blind to brightness
+            return change, reading / (dot_over_volumes(reading, reading) + 1)
+        own, other = (
+            tensor @ (self._typical * np.log(s)) for s in (signal, self._nearby[:, sites])
+        )
+        if kind == "anisotropy":
+            shape = tensor.T @ own
+        elif kind == "direction":  # fibres turn as they do on the way to a voxel nearby
+            turn = _across(other, own)
+            shape = tensor.T @ (turn * _norm(own) / _norm(turn))
+        else:
+            shape = self._crossing[:, None] * _norm(own)
+        change = shape * signal / self._typical
+        return change, change
 
 
-def _energy(samples: np.ndarray) -> np.ndarray:
-    return (samples**2).sum(0) + 1e-12
+def _norm(samples: np.ndarray) -> np.ndarray:
+    return np.sqrt(dot_over_volumes(samples, samples) + 1e-12)
 
 
-def _mean(shares: dict[str, float]) -> float:
-    return float(np.mean(list(shares.values()))) if shares else 1.0
+def _across(samples: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """`samples`, less each voxel's part along its `other` samples."""
+    overlap = dot_over_volumes(samples, other) / (dot_over_volumes(other, other) + 1e-12)
+    return samples - overlap * other
+
+
+def _at(residuals: list[Residual], sites: np.ndarray) -> Residual:
+    """The `sites` of several slices, as one residual of (volume, site) samples."""
+    of_slices = [[a[:, at] for a in each[1:]] for each, at in zip(residuals, sites, strict=True)]
+    return Residual(0, *map(np.hstack, zip(*of_slices, strict=True)))
+
+
+def _joined(parts: list[Planted]) -> Planted:
+    change, reading, *residuals = zip(*parts, strict=True)
+    before, after = (
+        Residual(0, *map(np.hstack, list(zip(*r, strict=True))[1:])) for r in residuals
+    )
+    return Planted(np.hstack(change), np.hstack(reading), before, after)

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from pydra_difusion.method.denoiser import ProbedDenoiser, load_denoiser
 from pydra_difusion.method.model import Model
-from pydra_difusion.method.noise.model import magnitude_mean, remove_floor
+from pydra_difusion.method.noise.model import add_floor, remove_floor
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -53,7 +53,7 @@ class ErrorBars:
         if raw.noise.failure:
             return
         self._result = _with_values(raw, _real_values(raw, denoised))
-        self._floor_removed = chosen.rician and _lost_its_floor(raw, self._result)
+        self._floorless = _floorless(raw, self._result, self._settings.rician)
         basis = Components.from_arrays(model.extras).basis
         with self._sampler("Measuring the error") as sampler:
             self._posterior = measure_posterior(sampler, basis, chosen.seed)
@@ -71,8 +71,7 @@ class ErrorBars:
         for place in range(0 if raw.noise.failure else stack.shape[0]):
             unit, stored = raw.unit(place), stack.data[stack.volumes, place]
             denoised = unit * np.hypot(self._std[:, place], self._offset[:, place], dtype="f4")
-            if self._floor_removed:
-                denoised = self._without_floor(place, denoised)
+            denoised[self._floorless] = self._without_floor(place, denoised[self._floorless])
             measured = stack.valid[place] & np.isfinite(stored)
             untouched = unit * relative_std(raw, place, raw.read(place)) * measured
             written = stack.writable(place, stored)
@@ -91,8 +90,7 @@ class ErrorBars:
         for place in range(raw.stack.shape[0]):
             change = error[:, place] + weight[place] * self._offset[:, place]
             drawn.stack.write(place, self._with_floor(place) + change * raw.unit(place))
-        if self._floor_removed:
-            drawn.remove_floor()
+        drawn.remove_floor(self._floorless)
         return drawn.result(self._as_complex)
 
     @contextmanager
@@ -115,16 +113,18 @@ class ErrorBars:
     def _with_floor(self, place: int) -> np.ndarray:
         """One slice of the result as the model made it, in the scanner's units."""
         values, noise = self._result.stack.read(place), self._result.noise
-        if not self._floor_removed:
-            return values
-        sigma = noise.sigma[place] * self._result.levels
-        return magnitude_mean(values / sigma, noise.coils) * sigma - noise.truncation
+        sigma = noise.sigma[place] * self._result.levels[self._floorless]
+        mean = add_floor(values[self._floorless] / sigma, noise.coils) * sigma
+        values[self._floorless] = mean - noise.truncation
+        return values
 
     def _without_floor(self, place: int, error: np.ndarray) -> np.ndarray:
         """What the RMS `error` of one slice's magnitudes becomes once their floor is removed."""
         result, noise = self._result, self._result.noise
-        sigma, signal = noise.sigma[place] * result.levels, result.stack.read(place)
-        mean, square = self._with_floor(place) + noise.truncation, np.zeros_like(signal)
+        sigma = noise.sigma[place] * result.levels[self._floorless]
+        signal = result.stack.read(place)[self._floorless]
+        mean = add_floor(signal / sigma, noise.coils) * sigma
+        square = np.zeros_like(signal)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
             moved = remove_floor((mean + node * error).clip(0) / sigma, noise.coils) * sigma
@@ -155,11 +155,11 @@ def _real_values(raw: PreparedScan, denoised: np.ndarray) -> np.ndarray:
         return (denoised * np.exp(-1j * np.angle(phase))).real.astype(np.float32)
 
 
-def _lost_its_floor(raw: PreparedScan, result: PreparedScan) -> bool:
-    """Whether ``rician`` acted: only on a magnitude, and not if the scan came back as it was."""
-    stack = raw.stack
-    same = (np.array_equal(a, b, True) for a, b in zip(stack.data, result.stack.data, strict=True))
-    return stack.is_magnitude and not stack.clipped and not all(same)
+def _floorless(raw: PreparedScan, result: PreparedScan, rician: bool) -> np.ndarray:
+    """The positions of the volumes whose floor was removed: not those that came back raw."""
+    pairs = ((raw.stack.data[volume], result.stack.data[volume]) for volume in raw.stack.volumes)
+    acted = rician and not raw.why_the_floor_stays
+    return np.flatnonzero([acted and not np.array_equal(*pair, equal_nan=True) for pair in pairs])
 
 
 def _smooth_normal(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust.outliers import mean_over
 from pydra_difusion.method.trust.probe import NOISE_STEP, Part, Probe, anisotropic_mask, in_mask
-from pydra_difusion.method.trust.rare_signal import mean_over
 from pydra_difusion.method.trust.removal import Removal
 from pydra_difusion.scan.gradients import contrast_of
 
@@ -72,7 +72,7 @@ class SelfCheck:
         return [f"Do not trust this result: {'; '.join(faults)}. {cure}."] if faults else []
 
 
-class Residual:
+class Removed:
     """What was `removed` from the `raw` images of a `part` of a scan."""
 
     def __init__(
@@ -198,13 +198,14 @@ class Findings:
 class HarmCheck:
     """Judges each shell and each volume by a probe, and then each slice as it comes."""
 
-    def __init__(self, scan: PreparedScan, probe: Probe, removal: Removal) -> None:
-        removed = np.stack(list(map(removal.of_slice, probe.y, probe.out, probe.tissue)))
-        answer = _answer_to_noise(probe, removal)
+    def __init__(self, scan: PreparedScan, probe: Probe, noisier: Probe, removal: Removal) -> None:
+        removed = probe.removed(removal)
+        answer = probe.samples(noisier.removed(removal) - removed) / NOISE_STEP
+        noise = probe.samples(noisier.y - probe.y) / NOISE_STEP
         self._stack = scan.stack
-        self._residual = Residual(scan, probe.part, probe.y, removed, probe.anisotropic)
+        self._residual = Removed(scan, probe.part, probe.y, removed)
         self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
-        self._share_removed = (answer * probe.noise).sum(1) / (probe.noise**2).sum(1)
+        self._share_removed = (answer * noise).sum(1) / (noise**2).sum(1)
         self._weighted = np.isin(scan.stack.volumes, scan.stack.weighted_volumes)
         self._weighted |= not self._weighted.any()  # without a table, any may be
         self._excess = np.zeros((scan.stack.shape[0], len(answer)))
@@ -215,6 +216,7 @@ class HarmCheck:
             np.mean(samples**2, 1, float, where=flat) + 1e-6
             for samples in (probe.samples(removed), answer)
         )
+        of_answer /= np.mean(noise**2, 1, float)
         # The others' noise reaches a volume's residual too, so a fault of its own shows diluted.
         dilution = np.clip(of_answer / (self._share_removed**2 + 1e-6), 1, 2)
         for group in scan.stack.groups:
@@ -233,7 +235,7 @@ class HarmCheck:
                 self.fractions[group] = 0
                 self._reasons.add("unsure")
         #: What is left of the probe's noise, as (volume, voxel).
-        self.noise_left = probe.noise - self.fractions[:, None].astype(np.float32) * answer
+        self.noise_left = noise - self.fractions[:, None].astype(np.float32) * answer
 
     def safe_part(self, place: int, residual: np.ndarray) -> np.ndarray:
         """What may be removed of one slice's (volume, row, column) `residual`, which is reused."""
@@ -313,13 +315,6 @@ class HarmCheck:
 def _error(values: float) -> float:
     """By what share of itself a mean of so many squares of noise may be off."""
     return _STANDARD_ERRORS * (2 / values) ** 0.5
-
-
-def _answer_to_noise(probe: Probe, removal: Removal) -> np.ndarray:
-    """What is removed of the probe's noise, as (volume, voxel)."""
-    y = probe.samples(probe.y)
-    noisier = removal(y + NOISE_STEP * probe.noise, probe.out_with_noise)
-    return (noisier - removal(y, probe.samples(probe.out))) / NOISE_STEP
 
 
 def _flattest_third(probe: Probe) -> np.ndarray:

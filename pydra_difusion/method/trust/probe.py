@@ -4,21 +4,31 @@ Images are (volume, row, column) and samples are (volume, voxel), all in units o
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
+import attrs
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.noise.synthesis import NoiseField
+from pydra_difusion.method.prepare.blurring import blur, blur_matrix
+from pydra_difusion.method.prepare.crops import neighbours
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust.patterns import Patterns, find_patterns
+from pydra_difusion.method.trust.removal import SMOOTHING, Removal, Residual, smooth_across
 from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.machine import Workers
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
-_PROBED_VOXELS, _FEWEST_SLICES, _MOST_SLICES = 16_000, 4, 8
-_MOST_VALUES = 2_000_000  # that are kept of one slice, so that a probe stays small beside its scan
+SLAB = 3  # slices that are probed together, so that a change can be as thick as it is wide
+_PROBED_VOXELS = 10_000  # of tissue; two slabs with fewer are joined by a third
+_MOST_VALUES = 1_400_000  # that are kept of one slice, so that a probe stays small beside its scan
 _FEWEST_ROWS = 24
+_MIN_SIGNAL = 0.3  # times σ, so that it has a logarithm
+_UNUSUAL = 0.4  # by this share, the attenuation of fluid, fat and air differs from the tissue's
+_WHITE_MATTER = 0.2  # the mean deviation of the ADC over its mean, at an FA of about 0.35
 _POOLED_VOLUMES = 16  # over which the correlation of neighbours is averaged
 
 Made = TypeVar("Made")
@@ -42,8 +52,6 @@ class Sampler(Protocol):
     workers: Workers
     #: The share of its residual that is to be removed.
     strength: float
-    #: Whether it is an estimator of least error, which shrinks the directional contrast.
-    shrinks_contrast: bool
 
     def estimates(self, then: Callable[[Estimate], Made]) -> Iterator[Made]:
         """What is `then` made of each slice in turn, given only once that may be overwritten."""
@@ -61,20 +69,64 @@ class Sampler(Protocol):
         """
 
 
-class Probe(NamedTuple):
-    """A part of the scan as (slice, volume, row, column), and the model's answer to added noise."""
+@attrs.frozen(eq=False, slots=False)
+class Probe:
+    """A `part` of a scan and the model's estimate of it, as (slice, volume, row, column)."""
 
+    scan: PreparedScan
     part: Part
-    tissue: np.ndarray  # (slice, row, column)
-    anisotropic: np.ndarray  # likewise: the third of it with most contrast
     y: np.ndarray
     out: np.ndarray
-    noise: np.ndarray  # (volume, voxel of tissue), like the scan's own
-    out_with_noise: np.ndarray  # likewise, once NOISE_STEP times that is added to y
+
+    @property
+    def tissue(self) -> np.ndarray:
+        """Its (slice, row, column) mask."""
+        return self.scan.stack.tissue[self.part]
+
+    @cached_property
+    def surroundings(self) -> np.ndarray:
+        """The estimate, smoothed a little and kept above 0."""
+        return blur(self.out, 0.7).clip(_MIN_SIGNAL)
+
+    @cached_property
+    def white_matter(self) -> np.ndarray:
+        """The tissue whose surroundings are anisotropic; if little is, the tenth that is most so."""
+        stack, logs = self.scan.stack, np.log(self.samples(self.surroundings))
+        attenuation = (logs[stack.groups[0]].mean(0) - logs).clip(0).sum(0)
+        contrast = abs(contrast_of(logs, stack.shells)).sum(0)
+        anisotropy = contrast / (attenuation + 1e-6)
+        usual = np.median(attenuation[logs.mean(0) >= np.median(logs.mean(0))])
+        anisotropy[abs(attenuation - usual) > _UNUSUAL * usual] = 0
+        mask = self.tissue.copy()
+        mask[self.tissue] = anisotropy >= min(_WHITE_MATTER, np.quantile(anisotropy, 0.9))
+        return mask
 
     def samples(self, images: np.ndarray) -> np.ndarray:
         """The (volume, voxel) values of `images` in the tissue."""
         return in_mask(images, self.tissue)
+
+    def patterns(self) -> Patterns:
+        """Those in which the scan's signal can change."""
+        impulse = np.zeros((4 * REACH + 1,) * 2, np.float32)
+        impulse[2 * REACH, 2 * REACH] = 1
+        overlap = blur(blur(impulse, SMOOTHING), SMOOTHING)[REACH:-REACH, REACH:-REACH]
+        noise_variance = max((overlap * self.scan.noise.autocorrelation).sum(), overlap.max())
+        slices = self.part[0]
+        across = blur_matrix(self.scan.stack.shape[0], SMOOTHING)[slices][:, slices]
+        across = across / np.linalg.norm(across, axis=1, keepdims=True)  # which keeps that variance
+        smoothed = self.samples(np.tensordot(across, blur(self.y, SMOOTHING), 1))
+        return find_patterns(self.scan.stack, smoothed, noise_variance)
+
+    def residuals(self, removal: Removal) -> list[Residual]:
+        """The residual of each slice."""
+        in_plane = map(removal.residual, self.part[0].tolist(), self.y, self.out)
+        return list(smooth_across(in_plane, self.scan.stack.shape[0]))
+
+    def removed(self, removal: Removal, rician: bool = False) -> np.ndarray:
+        """What `removal` takes from it, if the floor is to go too or not."""
+        rows, each = self.part[1], self.residuals(removal)
+        shares = (self.scan.above_floor(r.out, (r.index, rows)) if rician else 1 for r in each)
+        return np.stack(list(map(removal, each, shares)))
 
 
 class Independence(NamedTuple):
@@ -105,10 +157,11 @@ def anisotropic_mask(
 
 
 def probed_part(scan: PreparedScan) -> Part:
-    """A few slices that stand for the scan, spread as its tissue is; of large ones, a band."""
-    stack, richest = scan.stack, scan.stack.tissue.sum((1, 2)).max()
-    wanted = np.clip(round(_PROBED_VOXELS / richest) + 1, _FEWEST_SLICES, _MOST_SLICES)
-    slices, (rows, columns) = stack.richest_slices(int(wanted)), stack.shape[1:]
+    """A few slabs that stand for the scan, spread as its tissue is; of large slices, a band."""
+    stack, (count, rows, columns) = scan.stack, scan.stack.shape
+    slabs = 2 if 2 * SLAB * stack.tissue.sum((1, 2)).max() >= _PROBED_VOXELS else 3
+    firsts = (stack.richest_slices(slabs) - 1).clip(0, max(count - SLAB, 0))
+    slices = np.unique(firsts[:, None] + np.arange(min(SLAB, count)))
     height = min(rows, max(_FEWEST_ROWS, _MOST_VALUES // (len(stack.volumes) * columns)))
     top = np.convolve(stack.tissue[slices].sum((0, 2)), np.ones(height), "valid").argmax()
     return slices, slice(top, top + height)
@@ -120,15 +173,36 @@ def noise_field(sampler: Sampler, seed: Sequence[int], remembered: int = 0) -> N
     return NoiseField(sampler.scan.noise, (len(stack.volumes), *stack.shape[1:]), seed, remembered)
 
 
-def probe_with_noise(sampler: Sampler, seed: int) -> Probe:
-    """Denoise a few slices as they are, and again with a little more noise."""
-    scan, (slices, rows) = sampler.scan, probed_part(sampler.scan)
-    with_noise = partial(_with_noise, sampler, noise_field(sampler, [seed]), rows)
-    y, out, noise, noisier = zip(*sampler.workers.map(with_noise, slices.tolist()), strict=True)
-    tissue, raw = scan.stack.tissue[slices, rows], np.stack(y)
-    anisotropic = anisotropic_mask(raw, tissue, scan.stack.shells)
-    answers = np.stack(out), np.hstack(noise), np.hstack(noisier)
-    return Probe((slices, rows), tissue, anisotropic, raw, *answers)
+def probe_slices(sampler: Sampler) -> Probe:
+    """Denoise a few slices as they are."""
+    slices, rows = part = probed_part(sampler.scan)
+    y = np.stack([sampler.scan.read(index)[:, rows] for index in slices])
+    outs = sampler.workers.map(lambda n: sampler.rerun(n, air=False)[:, rows], slices.tolist())
+    return Probe(sampler.scan, part, y, np.stack([out.copy() for out in outs]))
+
+
+def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe:
+    """Denoise the probed slices again, with a (slice, volume, row, column) `change` added."""
+    (slices, rows), shape = probe.part, probe.scan.stack.shape
+
+    def rerun(index: int) -> np.ndarray:
+        added = np.zeros((3, change.shape[1], *shape[1:]), np.float32)
+        for images, wanted in zip(added, (index, *neighbours(index, shape[0])), strict=True):
+            images[:, rows] = change[slices == wanted].sum(0)
+        return sampler.rerun(index, added[0], added[1:], air=False)[:, rows].copy()
+
+    out = np.stack(list(sampler.workers.map(rerun, slices.tolist())))
+    return attrs.evolve(probe, y=probe.y + change, out=out)
+
+
+def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
+    """Denoise the probed slices again, with `NOISE_STEP` times noise like their own added."""
+    (slices, rows), field = probe.part, noise_field(sampler, [seed], remembered=3)
+    noise = np.stack([NOISE_STEP * field(index)[:, rows] for index in slices.tolist()])
+    noise *= np.sqrt(probe.scan.relative_variance(probe.out.swapaxes(0, 1), probe.part)).swapaxes(
+        0, 1
+    )
+    return denoise_changed(sampler, probe, noise)
 
 
 def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Independence:
@@ -147,17 +221,3 @@ def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Ind
     tissue = int(scan.stack.tissue.sum())
     voxels = tissue / in_plane / (1 + 2 * scan.noise.slice_correlation**2)
     return Independence(round(volumes, 1), len(left), round(voxels), tissue)
-
-
-def _with_noise(
-    sampler: Sampler, field: NoiseField, rows: slice, place: int
-) -> tuple[np.ndarray, ...]:
-    scan, around = sampler.scan, None
-    y, out = scan.read(place)[:, rows].copy(), sampler.rerun(place, air=False)[:, rows].copy()
-    own = field(place)
-    if scan.noise.slice_correlation:
-        around = NOISE_STEP * np.stack([field(place - 1), field(place + 1)])
-    tissue = scan.stack.tissue[place, rows]
-    noise = own[:, rows][:, tissue]
-    own *= NOISE_STEP
-    return y, out, noise, sampler.rerun(place, own, around, air=False)[:, rows][:, tissue]

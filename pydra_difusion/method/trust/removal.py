@@ -1,136 +1,155 @@
-"""How much of a model's residual is removed: all but the part in which faint signal can lie.
+"""Giving back the part of a network's residual in which faint signal can lie.
 
-A voxel's signal changes along few directions in the space of its volumes, and noise is spread over
-all of them. So giving back the residual along those directions restores most of a change for a
-small share of the noise. Samples are (volume, voxel), in units of the noise.
+A network of least error shrinks whatever is weak in one voxel. Two things tell such signal from the
+noise around it, and each is given back:
+
+- It is coherent in space, as crossing fibres and lesions of a few voxels are. So the residual is
+  smoothed and added back (Tukey's twicing), which returns little noise.
+- It lies in a few `Patterns` over the volumes. So a share of each voxel's own residual along those
+  restores a one-voxel change, with only that part of its noise.
+
+Arrays are (volume, ...) or (pattern, ...), in units of the noise.
 """
 
-from typing import Self
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
 
-from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
-from pydra_difusion.method.trust.rare_signal import dot_over_volumes, mean_over
-from pydra_difusion.scan.gradients import contrast_of
+from pydra_difusion.method.prepare.blurring import blur, blur_matrix
+from pydra_difusion.method.trust.outliers import dot_over_volumes
+from pydra_difusion.method.trust.patterns import Patterns
 
-_MOST_PATTERNS, _LEAST_SHARE = 32, 0.003  # of the energy of the contrast
-_FULL_SHARE = 0.1  # each of a tensor's five patterns has about twice this
-# The quantile of the tissue's contrast from which a voxel counts as fibres: in a brain, and where
-# they are rare, as around a spinal cord.
-_ANISOTROPIC = 0.85, 0.99
+SMOOTHING = 1.0  # voxels: the standard deviation of the Gaussian, along all three axes
+_REACH = 2  # slices either side that it takes in
+
+# Tuned on the real repeat, and on phantoms of 6 to 90 directions with crossing fibres.
+_DETAILS = (0, 0.5, 0.7)
+#: How many times the smoothed residual is given back, at each of those values of detail.
+_GAINS = {
+    "decay": (1, 1.8, 1.2),
+    "shells": (1, 1, 1),
+    "tensor": (1, 2, 0),
+    "crossing": (0, 2, 2.15),
+}
+_HALF_CONTRAST = 10.0  # the energy of a neighbourhood's contrast at which half of that comes back
+_FIBRE_QUANTILE = 0.97  # of the energy of the tissue's tensor patterns: that of dense fibres
+_HALF_FIBRES = 0.1  # of that energy: there, half as much of a voxel's own residual comes back
+_SHRINKAGE = (2.4, 0, 0)  # the energy that the network takes from a tensor, which would lower FA
 #: Times σ², over all volumes: with less contrast, a scan shows no fibres.
-LEAST_CONTRAST = 1.0
-
-# How fast each part of the residual is given back, against the shells' means. The least noise for
-# a given detail comes with rates in proportion to the energy that changes have in each dimension.
-_OWN_RATE, _TURNED_RATE, _REST_RATE = 0.9, 0.62, 0.008
-#: At this amount, all of the residual is given back.
-EVERYTHING = 1 / _REST_RATE
+MIN_CONTRAST = 1.0
 
 
-@attrs.frozen(eq=False)
-class SignalSpace:
-    """Orthonormal rows over volumes: each b-value's mean, and the patterns of contrast."""
+class Residual(NamedTuple):
+    """A slice's estimate `out`, the scan less that, and what the voxels around each one hold."""
 
-    means: np.ndarray
-    patterns: np.ndarray
-    weights: np.ndarray  # (pattern, 1): up to 1, by how common each is
-    fibre_energy: float  # of the contrast of a voxel that counts as fibres
+    index: int
+    out: np.ndarray
+    values: np.ndarray
+    around: np.ndarray  # smoothed: the residual along each pattern, then the contrast's energy
 
-    @classmethod
-    def of(cls, stack: Stack, out: np.ndarray) -> Self:
-        """By PCA of the denoised samples `out`, so that no gradient direction need be known."""
-        means = np.zeros((len(stack.groups), len(out)), np.float32)
-        for row, group in zip(means, stack.groups, strict=True):
-            row[group] = len(group) ** -0.5
-        contrast = contrast_of(out, stack.shells)
-        variance, vectors = np.linalg.eigh(contrast.astype(float) @ contrast.T)
-        shares = variance[::-1][:_MOST_PATTERNS] / max(variance.sum(), 1e-30)
-        shares = shares[shares > _LEAST_SHARE]
-        patterns = vectors[:, ::-1][:, : len(shares)].T.astype(np.float32)
-        weights = np.minimum(shares / _FULL_SHARE, 1)[:, None].astype(np.float32)
-        usual, rare = np.quantile((contrast**2).sum(0), _ANISOTROPIC)
-        energy = usual if usual >= LEAST_CONTRAST else rare
-        return cls(means, patterns, weights, max(float(energy), 1e-6))
 
-    def less_means(self, samples: np.ndarray) -> np.ndarray:
-        """`samples` without the mean of each b-value."""
-        return samples - self.means.T @ (self.means @ samples)
+@attrs.frozen
+class Amounts:
+    """How much of each voxel's own residual is given back, for each kind of change."""
 
-    def fibre_share(self, energy: np.ndarray) -> np.ndarray:
-        """From 0 in isotropic tissue to 1 in fibres, by the `energy` of a voxel's contrast."""
-        return np.minimum(energy / self.fibre_energy, 1)
-
-    def give_back(self, residual: np.ndarray, out: np.ndarray, amount: float) -> None:
-        """Take from `residual`, in place, the part to return to `out`: none at an `amount` of 0."""
-        contrast, along = self.patterns @ out, self.patterns @ residual
-        energy = dot_over_volumes(contrast, contrast) + 1e-12
-        here = amount * self.fibre_share(energy)
-        own = contrast * (dot_over_volumes(contrast, along) / energy)
-        of_contrast = np.minimum(here * _OWN_RATE, 1) * own
-        of_contrast += np.minimum(here * _TURNED_RATE * self.weights, 1) * (along - own)
-        of_means = min(amount, 1) * (self.means @ residual)
-        residual -= np.vstack([self.means, self.patterns]).T @ np.vstack([of_means, of_contrast])
-        residual *= 1 - min(amount * _REST_RATE, 1)
+    diffusivity: float = 0
+    anisotropy: float = 0
+    direction: float = 0
+    crossing: float = 0
+    everything: float = 0  # of all that is left after those
 
 
 @attrs.frozen(eq=False)
 class Removal:
-    """From a model's estimate to what is taken from the scan. Each voxel is treated on its own."""
+    """From a network's residual to what is taken from the scan."""
 
-    space: SignalSpace
-    strength: float = 1
-    contrast_gain: float = 1
-    shrunk_patterns: np.ndarray | None = None  # (pattern, volume): what that gain is for
-    amount: float = 0  # of giving back
+    patterns: Patterns
+    fibre_energy: float
+    gains: np.ndarray  # of the smoothed residual, for each pattern
+    shrinkage: float  # that is undone, where no share of the voxel's own residual does so
+    strength: float
+    amounts: Amounts = Amounts()
 
-    def with_contrast(self, gain: float, patterns: np.ndarray) -> Self:
-        """This removal, with the estimate's contrast in these `patterns` raised by `gain`."""
-        return attrs.evolve(self, contrast_gain=gain, shrunk_patterns=patterns)
+    @classmethod
+    def of(cls, patterns: Patterns, out: np.ndarray, detail: float, strength: float) -> Self:
+        """The removal that gives back the least, for a scan whose tissue has the estimate `out`."""
+        energy = np.quantile(((patterns.tensor @ out) ** 2).sum(0), _FIBRE_QUANTILE)
+        gains = [np.interp(detail, _DETAILS, _GAINS[name]) for name in patterns._fields]
+        of_rows = np.repeat(gains, [len(rows) for rows in patterns]).astype(np.float32)
+        shrinkage = float(np.interp(detail, _DETAILS, _SHRINKAGE))
+        return cls(patterns, float(energy), of_rows, shrinkage, strength)
 
-    def __call__(
-        self, y: np.ndarray, out: np.ndarray, tissue: np.ndarray | None = None
-    ) -> np.ndarray:
-        residual = y - out
-        passed_through = ~residual.any(1)
-        if self.shrunk_patterns is not None:
-            lost = (self.contrast_gain - 1) * (self.shrunk_patterns @ out)
-            if tissue is not None:  # no volume's brightness moves
-                lost = (lost - mean_over(lost, tissue)[:, None]) * tissue
-            residual -= self.shrunk_patterns.T @ lost
-        if self.amount:
-            self.space.give_back(residual, out, self.amount)
-        residual[passed_through] = 0
-        return residual if self.strength == 1 else self.strength * residual
+    def giving_back(self, **amounts: float) -> Self:
+        """This removal with other `Amounts`."""
+        return attrs.evolve(self, amounts=attrs.evolve(self.amounts, **amounts))
 
-    def of_slice(self, y: np.ndarray, out: np.ndarray, tissue: np.ndarray) -> np.ndarray:
-        """The same for (volume, row, column) images."""
-        return self(y.reshape(len(y), -1), out.reshape(len(y), -1), tissue.ravel()).reshape(y.shape)
+    def residual(self, index: int, y: np.ndarray, out: np.ndarray) -> Residual:
+        """The residual of one slice `y`, smoothed in its plane only. `smooth_across` follows."""
+        values = y - out
+        contrast = _along(np.vstack([self.patterns.tensor, self.patterns.crossing]), out)
+        energy = dot_over_volumes(contrast, contrast)[None]
+        around = blur(np.vstack([_along(np.vstack(self.patterns), values), energy]), SMOOTHING)
+        return Residual(index, out, values, around)
+
+    def fibre_share(self, energy: np.ndarray) -> np.ndarray:
+        """0 in isotropic tissue and 1 in dense fibres, by the `energy` of the tensor's patterns."""
+        return energy / (energy + _HALF_FIBRES * max(self.fibre_energy, MIN_CONTRAST))
+
+    def __call__(self, residual: Residual, above_floor: np.ndarray | float = 1) -> np.ndarray:
+        """What to remove of a `residual`. Only the share `above_floor` of the rest comes back."""
+        basis, amounts = np.vstack(self.patterns), self.amounts
+        rows = np.cumsum([len(each) for each in self.patterns[:-1]])
+        in_contrast = residual.around[-1] / (residual.around[-1] + _HALF_CONTRAST)
+
+        back = np.einsum("p,p...->p...", self.gains, residual.around[:-1])
+        back[rows[1] :] *= in_contrast
+
+        decay, _, tensor, crossing = np.split(_along(basis, residual.values) - back, rows)
+        to_decay, _, to_tensor, to_crossing = np.split(back, rows)
+        to_decay += min(amounts.diffusivity, 1) * decay
+        estimate = _along(self.patterns.tensor, residual.out)
+        to_tensor += self._of_tensor(tensor, estimate)
+        to_tensor += self.shrinkage * in_contrast * (1 - in_contrast) / _HALF_CONTRAST * estimate
+        to_crossing += np.minimum(amounts.crossing * in_contrast, 1) * crossing
+
+        given = _along(basis.T, back)
+        given *= above_floor
+        removed = np.subtract(residual.values, given, out=given)
+        removed *= self.strength * (1 - min(amounts.everything, 1))
+        removed[~residual.values.reshape(len(removed), -1).any(1)] = 0  # volumes passed through
+        return removed
+
+    def _of_tensor(self, residual: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        """A change of anisotropy lies along the voxel's own pattern, and a turn across it."""
+        energy = dot_over_volumes(estimate, estimate) + 1e-12
+        along = estimate * (dot_over_volumes(estimate, residual) / energy)
+        share = self.fibre_share(energy)
+        of_anisotropy = np.minimum(self.amounts.anisotropy * share, 1) * along
+        return of_anisotropy + np.minimum(self.amounts.direction * share, 1) * (residual - along)
 
 
-# The added error grows with the square of the correction, and the estimate runs high on real scans,
-# where it takes pulsation and motion for signal. Tuned on the real repeat and on phantoms.
-_UNDONE = 0.55
-_MOST_GAIN = 1.1  # beyond this the estimate is more likely wrong than the network
+def smooth_across(residuals: Iterable[Residual], slices: int) -> Iterator[Residual]:
+    """Smooth `residuals`, which come in rising order, across a scan of so many `slices`.
 
-
-def contrast_gain(probe: Probe, stack: Stack) -> tuple[float, np.ndarray]:
-    """The gain, and the (pattern, volume) patterns of contrast that it is for.
-
-    By Stein's lemma, the answer to added noise tells how much of ⟨out, y⟩ is noise, not signal.
-    Only patterns that hold more signal than noise count, so a small error in σ matters little.
+    Only a few are held at a time. A slice that is not among them counts as 0.
     """
-    where = probe.anisotropic[probe.tissue]
-    y, out = (in_mask(images, probe.anisotropic) for images in (probe.y, probe.out))
-    noise, response = probe.noise[:, where], (probe.out_with_noise[:, where] - out) / NOISE_STEP
-    volumes, voxels = y.shape
-    contrast = contrast_of(y, stack.shells).astype(float)
-    variance, vectors = np.linalg.eigh(contrast @ contrast.T / voxels)
-    strong = variance > 2 * (1 + np.sqrt(volumes / voxels)) ** 2
-    patterns = vectors[:, strong].T
-    signal = voxels * (variance[strong] - 1).sum()
-    kept = ((patterns @ out) * (patterns @ y) - (patterns @ response) * (patterns @ noise)).sum()
-    gain = float(np.clip(1 + _UNDONE * (signal / kept - 1), 1, _MOST_GAIN)) if kept > 0 else 1.0
-    return gain, patterns.astype(np.float32)
+    weights, in_plane, waiting = blur_matrix(slices, SMOOTHING), {}, list[Residual]()
+
+    def smoothed(residual: Residual) -> Residual:
+        for index in [index for index in in_plane if index < residual.index - _REACH]:
+            del in_plane[index]
+        near = (index for index in in_plane if index <= residual.index + _REACH)
+        return residual._replace(around=sum(weights[residual.index, n] * in_plane[n] for n in near))
+
+    for residual in residuals:
+        in_plane[residual.index] = residual.around
+        waiting.append(residual)
+        while waiting[0].index + _REACH <= residual.index:
+            yield smoothed(waiting.pop(0))
+    yield from map(smoothed, waiting)
+
+
+def _along(patterns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.tensordot(patterns, values, 1)

@@ -4,7 +4,7 @@ import functools
 
 from pydra_difusion.method.entry import DETAIL, DIFUSION, Entry, Preset
 
-_preset = functools.partial(Preset, detail=DETAIL, csnr=1, t_r=6, p=1000)
+_preset = functools.partial(Preset, detail=DETAIL, rician=True, csnr=1, t_r=6, p=1000)
 
 ENTRY = Entry(
     name="matched",

@@ -17,7 +17,6 @@ class MatchedEstimates:
 
     workers = Workers()
     strength = 1.0  # its own chain stops where csnr says
-    shrinks_contrast = False
 
     def __init__(
         self, scan: PreparedScan, sampler: MatchedSampler, shards: Iterable[DenoisedVolume] | None

@@ -5,7 +5,9 @@ import functools
 from pydra_difusion.method.entry import DETAIL, DIFUSION, Citation, Entry, Muon, Preset
 
 START_WIDTH = 48
-_unet = functools.partial(Preset, width=START_WIDTH, flips=2, detail=DETAIL, csnr=1, t_r=20, p=140)
+_unet = functools.partial(
+    Preset, width=START_WIDTH, flips=2, detail=DETAIL, rician=True, csnr=1, t_r=20, p=140
+)
 _tuned = functools.partial(_unet, batch=6, crop=26)
 _flat = functools.partial(_unet, twin_network="flat", width=64, batch=16, crop=16, flips=1)
 # On quiet and two-shell phantoms, many small crops, a high rate and a strong decay did best.

@@ -10,7 +10,7 @@ from torch import Tensor
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, Pair, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.prepare.components import Components
-from pydra_difusion.method.prepare.crops import OVERLAP, Crops, Place, hold_out, tiles
+from pydra_difusion.method.prepare.crops import OVERLAP, Crops, Place, hold_out, neighbours, tiles
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import has_room
 from pydra_difusion.settings import ResolvedSettings
@@ -26,12 +26,6 @@ _FIELD = 256  # side of the noise field from which crops are cut
 def split(y: Tensor, n: Tensor, a: float = A) -> tuple[Tensor, Tensor]:
     """x and x', whose noises are uncorrelated if `n` is drawn like the noise of `y`."""
     return torch.sub(y, n, alpha=1 / a), torch.add(y, n, alpha=a)
-
-
-def neighbours(index: int, slices: int) -> tuple[int, int]:
-    """The slices below and above. At an end, the only neighbour serves twice."""
-    below, above = index - 1, index + 1
-    return below if below >= 0 else above % slices, above if above < slices else max(below, 0)
 
 
 def _stacked(cuts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -109,10 +103,6 @@ class TwinPairs:
     def draw(self, rng: np.random.Generator) -> Pair:
         """A fresh batch."""
         settings = self.settings
-        if not settings.has_start and settings.twin_network == "unet":
-            # Plain noise, as it was drawn for checkpoints of version 1.
-            cuts = [self._cut(self.crops.draw(rng), rng, False) for _ in range(settings.batch)]
-            return self._pair(*_stacked(cuts))
         count = math.ceil(settings.batch / 2)
         crops, n = _stacked([self._cut(self.crops.draw(rng), rng) for _ in range(count)])
         # With n and −n, most of the target's added noise cancels in the gradient.
@@ -162,9 +152,7 @@ class TwinPairs:
         )
         return Pair(*(part.permute(0, 3, 1, 2) for part in parts))
 
-    def _cut(
-        self, place: Place, rng: np.random.Generator, mixed: bool = True
-    ) -> tuple[Tensor, Tensor]:
+    def _cut(self, place: Place, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A crop with its context and masks, and noise for it, as (row, column, channel)."""
         scan, index, (down, across) = place
         channels, field = self.channels[scan], self.fields[scan]
@@ -184,8 +172,7 @@ class TwinPairs:
         if correlation := self.slice_correlations[scan]:
             own, around = n.permute(2, 0, 1)[None].tensor_split([self.components.channels], 1)
             n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
-        if mixed:
-            n = n @ self.mixings[scan]
+        n = n @ self.mixings[scan]
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -2] = 0
         return crop.flip(0, 1) if mirrored else crop, n if rng.integers(2) else n.neg_()

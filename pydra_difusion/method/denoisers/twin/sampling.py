@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.denoisers.twin.pairs import neighbours, split
+from pydra_difusion.method.denoisers.twin.pairs import split
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, draw_xi, run_walk
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, require_finite, sample
 from pydra_difusion.method.noise.synthesis import coloured_noise
@@ -18,11 +18,11 @@ from pydra_difusion.method.prepare.components import (
     as_tensor,
     transform,
 )
-from pydra_difusion.method.prepare.crops import window_around
+from pydra_difusion.method.prepare.crops import neighbours, window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
+from pydra_difusion.method.trust.outliers import keep_outliers
 from pydra_difusion.method.trust.probe import Estimate, Made
-from pydra_difusion.method.trust.rare_signal import restore_rare_signal
 from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress
@@ -57,8 +57,6 @@ class TwinSampler:
 
     A mirror image is denoised only around the tissue, unless it `mirrors_air` too.
     """
-
-    shrinks_contrast = True
 
     def __init__(
         self,
@@ -137,8 +135,12 @@ class TwinSampler:
         channels[:, :, *window], stopped = self._walk(slab, flips, *parts)
         out = require_finite(self.projection.to_volumes(channels, y).cpu().numpy())
         raw = y.cpu().numpy()
-        restored = map(partial(restore_rare_signal, self.scan), slab, raw, out)
-        return list(map(Estimate, slab, raw, restored, stopped))
+        for index, measured, estimate in zip(slab, raw, out, strict=True):
+            residual = keep_outliers(
+                self.scan, index, np.subtract(measured, estimate, out=estimate)
+            )
+            np.subtract(measured, residual, out=estimate)
+        return list(map(Estimate, slab, raw, out, stopped))
 
     def _walk(
         self, slab: Sequence[int], flips: int, channels: Tensor, context: Tensor, tissue: Tensor

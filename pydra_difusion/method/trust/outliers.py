@@ -1,12 +1,9 @@
-"""Keeping what is too loud to be noise: a lesion, a spike, or a patch or slice that lost signal.
+"""Keeping what is too loud to be noise: a spike, or a patch or slice that lost signal.
 
 A network learns what is common, and dims what is rare, yet later outlier detection must still see
-it. Images are one slice's (volume, row, column), in units of the noise. Each `_keep` step takes its
-part out of the residual in place, since with hundreds of volumes every copy counts.
+it. Images are one slice's (volume, row, column), in units of the noise. Each step takes its part
+out of the residual in place, since with hundreds of volumes every copy counts.
 """
-
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -16,33 +13,19 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 
 # Tuned on phantoms with lesions, spikes and dropouts, and on the real repeat.
 _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million values
-_COMMON_WIDTH, _LESION_WIDTH, _PATCH_WIDTH = 1.0, 1.5, 2.0  # voxels
+_PATCH_WIDTH = 2.0  # voxels
 
 
-def restore_rare_signal(
-    scan: PreparedScan, place: int, y: np.ndarray, out: np.ndarray
-) -> np.ndarray:
-    """Add to the estimate `out` of one slice `y`, in place, what noise does not explain."""
-    valid = scan.stack.valid[place]
-    contrast = _local_contrast(out if valid.all() else out * valid)
-    residual = np.subtract(y, out, out=out)
-    with _where_valid(residual, valid):
-        _keep_lesions(residual, contrast)
-        del contrast
-        _keep_patches(residual, scan.noise.autocorrelation)
-        _keep_spikes(residual)
-        _keep_common_loss(residual)
-        _keep_slice_means(residual, scan.stack.tissue[place], valid)
-    return np.subtract(y, residual, out=residual)
-
-
-def keep_outliers(scan: PreparedScan, place: int, residual: np.ndarray) -> None:
-    """Take from a `residual` what belongs to single volumes, which aligning them smears."""
-    valid = scan.stack.valid[place]
-    with _where_valid(residual, valid):
-        _keep_patches(residual, scan.noise.autocorrelation)
-        _keep_spikes(residual)
-        _keep_slice_means(residual, scan.stack.tissue[place], valid)
+def keep_outliers(scan: PreparedScan, index: int, residual: np.ndarray) -> np.ndarray:
+    """Take out of one slice's `residual`, in place, what noise does not explain, and return it."""
+    valid = scan.stack.valid[index]
+    not_measured = residual[:, ~valid]
+    residual[:, ~valid] = 0
+    _keep_patches(residual, scan.noise.autocorrelation)
+    _keep_spikes(residual)
+    _keep_slice_means(residual, scan.stack.tissue[index], valid)
+    residual[:, ~valid] = not_measured
+    return residual
 
 
 def mean_over(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -54,27 +37,6 @@ def mean_over(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def dot_over_volumes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Each voxel's sum of a × b over the first axis."""
     return np.einsum("v...,v...->...", a, b)
-
-
-@contextmanager
-def _where_valid(residual: np.ndarray, valid: np.ndarray) -> Iterator[None]:
-    """For the time being, `residual` is 0 in the voxels that enter no estimate."""
-    others = residual[:, ~valid]
-    residual[:, ~valid] = 0
-    yield
-    residual[:, ~valid] = others
-
-
-def _local_contrast(images: np.ndarray) -> np.ndarray:
-    around = blur(images, _LESION_WIDTH)
-    return np.subtract(images, around, out=around)
-
-
-def _keep_lesions(residual: np.ndarray, contrast: np.ndarray) -> None:
-    """Where a voxel stands far out from its neighbours, it stands as far as was measured."""
-    energy, overlap = dot_over_volumes(contrast, contrast), dot_over_volumes(residual, contrast)
-    contrast *= overlap / (energy + (2 * _SIGNIFICANT) ** 4 / (energy + 1e-12))
-    residual -= contrast
 
 
 def _keep_patches(residual: np.ndarray, autocorrelation: np.ndarray) -> None:
@@ -97,11 +59,6 @@ def _keep_spikes(residual: np.ndarray) -> None:
     left = residual[values] * (1 - _belief(np.maximum(abs(residual[values]), score[values[1:]])))
     residual[:, rows, columns] *= 1 - _belief(score[rows, columns])
     residual[values] = left
-
-
-def _keep_common_loss(residual: np.ndarray) -> None:
-    """What all volumes lost alike over a neighbourhood, as dark tissue does near the floor."""
-    residual -= blur(residual.mean(0), _COMMON_WIDTH)
 
 
 def _keep_slice_means(residual: np.ndarray, tissue: np.ndarray, valid: np.ndarray) -> None:

@@ -1,0 +1,129 @@
+"""How many averaged scans a result is worth: a raw map's squared error over the result's.
+
+The truth is unknown, so the estimate stands in for it. The raw map's error is then simulated. That
+of the result is the noise that it lets through, which its answer to added noise shows, and the
+signal that it lost, which is what was removed beyond that noise. This is Stein's unbiased estimate
+of risk (SURE), taken in the maps. Samples are (volume, voxel), in units of σ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pydra_difusion.method.noise.model import remove_floor
+from pydra_difusion.method.trust.patterns import monomials
+from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.scan.gradients import Gradients
+
+#: By name, as (voxel, component). Squared differences of `direction` are the sine² of the angle.
+Maps = dict[str, np.ndarray]
+MAX_VOXELS, _MIN_VOXELS = 4000, 100
+_STEP = 0.25  # small enough for a map to answer in proportion
+_USUAL = 0.98  # the share of the voxels that count
+_MIN_SNR = 2.5  # of the lowest shell; nearer the floor, no map answers in proportion
+_MIN_SIGNAL = 0.05  # times σ, so that it has a logarithm
+_TENSOR = [1, 2, 3, 2, 4, 5, 3, 5, 6]  # the fit's coefficient for each element
+_MAX_CONDITION = 1e4
+
+
+class Samples(NamedTuple):
+    """Voxels of white matter, all with the noise floor that the scan has."""
+
+    estimate: np.ndarray  # the best that there is of the truth
+    removed: np.ndarray  # from the raw scan
+    noise: np.ndarray  # drawn like the scan's own
+    noise_left: np.ndarray  # of that, in the result
+
+
+def design_matrix(table: Gradients | None) -> np.ndarray | None:
+    """That of the tensor, with kurtosis if several shells allow it; None if neither can be fitted."""
+    if table is None or table.bvecs is None:
+        return None
+    b = np.where(table.weighted, table.bvals, 0) / 1000
+    tensor = [np.ones_like(b), *(-b * monomials(table.bvecs, 2) * np.c_[[1, 2, 2, 1, 2, 1]])]
+    kurtosis = [*tensor, *(b**2 * monomials(table.bvecs, 4))]
+    for columns in (kurtosis, tensor) if len(table.shells) > 1 else (tensor,):
+        if len(columns) <= len(b) and np.linalg.cond(columns) < _MAX_CONDITION:
+            return np.transpose(columns)
+    return None
+
+
+def fit_maps(signals: np.ndarray, design: np.ndarray) -> Maps:
+    """FA, MD and the main direction of `signals` in units of σ, by weighted least squares."""
+    logs = np.log(signals.T.clip(_MIN_SIGNAL), dtype=float)
+    first_fit = logs @ (design @ np.linalg.pinv(design))
+    weights, count = np.exp(2 * (first_fit - first_fit.max(1, keepdims=True))), design.shape[1]
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    normal = (weights @ products).reshape(-1, count, count) + 1e-9 * np.eye(count)
+    fit = np.linalg.solve(normal, (weights * logs @ design)[..., None])[..., 0]
+    values, vectors = np.linalg.eigh(fit[:, _TENSOR].reshape(-1, 3, 3))
+    md, axis = values.mean(1, keepdims=True), vectors[..., 2]
+    fa = np.sqrt(1.5 * ((values - md) ** 2).sum(1) / ((values**2).sum(1) + 1e-30)).clip(0, 1)
+    direction = (axis[:, :, None] * axis[:, None]).reshape(-1, 9) / 2**0.5
+    return {"fa": fa[:, None], "md": md, "direction": direction}
+
+
+def estimate_worth(
+    samples: Samples,
+    fit: Callable[[np.ndarray], Maps],
+    coils: float | None,
+    floor_removed: bool,
+    seed: int,
+) -> dict[str, float]:
+    """The worth in each map, of a magnitude of so many `coils`, or with None of signed values."""
+    rng = np.random.default_rng([seed, 6])
+
+    def signal(mean: np.ndarray) -> np.ndarray:
+        return remove_floor(mean, coils) if coils else mean
+
+    def of_result(mean: np.ndarray) -> Maps:
+        return fit(signal(mean) if floor_removed else mean)
+
+    raw = signal(samples.estimate) + rng.standard_normal(samples.estimate.shape)
+    if coils:
+        raw = np.sqrt(raw**2 + rng.chisquare(2 * coils - 1, raw.shape))
+    true, simulated, centre = fit(signal(samples.estimate)), fit(raw), of_result(samples.estimate)
+    moved = [of_result(samples.estimate + _STEP * change) for change in samples[1:]]
+
+    def of_map(name: str) -> float:
+        removed, noise, left = ((each[name] - centre[name]) / _STEP for each in moved)
+        # The few voxels whose two largest diffusivities are nearly equal would outweigh all others.
+        size = (removed**2 + noise**2).sum(1)
+        usual = size <= np.quantile(size, _USUAL)
+
+        def mean_square(values: np.ndarray) -> float:
+            return float(np.mean(values[usual] ** 2))
+
+        lost = max(mean_square(removed) - mean_square(noise - left), 0)
+        error = mean_square(left) + lost + mean_square(centre[name] - true[name])
+        return round(mean_square(simulated[name] - true[name]) / (error + 1e-30), 2)
+
+    return {name: of_map(name) for name in true}
+
+
+def worth_in_white_matter(
+    probe: Probe, noisier: Probe, removed: list[np.ndarray], floor_removed: bool, seed: int
+) -> dict[str, float] | None:
+    """The worth of a scan from whose two probes so much is `removed`; None if it has no tensor."""
+    scan, noise, table = probe.scan, probe.scan.noise, probe.scan.stack.scan.gradients
+    design = design_matrix(table and table.select(scan.stack.volumes))
+    if design is None:
+        return None
+    to_sigma = noise.magnitude_std[probe.part] / noise.sigma[probe.part]
+    lowest_shell = probe.surroundings[:, scan.stack.groups[1]].mean(1) * to_sigma
+    if (white := probe.white_matter & (lowest_shell > _MIN_SNR)).sum() < _MIN_VOXELS:
+        return None
+    some = slice(None, None, -(-white.sum() // MAX_VOXELS))
+    estimate, plain, with_noise, y, y_with_noise = (
+        (in_mask(images, white) * to_sigma[white])[:, some]
+        for images in (probe.out, *removed, probe.y, noisier.y)
+    )
+    added = (y_with_noise - y) / NOISE_STEP
+    return estimate_worth(
+        Samples(estimate, plain, added, added - (with_noise - plain) / NOISE_STEP),
+        lambda signals: fit_maps(signals * scan.levels[:, 0], design),
+        noise.coils if scan.stack.is_magnitude else None,
+        floor_removed,
+        seed,
+    )
