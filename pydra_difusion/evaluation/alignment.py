@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from pydra_difusion.evaluation.registration import moved, register, rotation_of
 from pydra_difusion.method.prepare.resampling import HoleFiller, unalign
+from pydra_difusion.method.registration import moved, register, rotation_of
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.files import Json, PathLike

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.alignment import Alignment
-from pydra_difusion.evaluation.registration import likeness, register
+from pydra_difusion.method.registration import likeness, register
 from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.errors import UnavailableError, refusal
 from pydra_difusion.support.files import Json

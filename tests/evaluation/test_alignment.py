@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 
 from pydra_difusion import InputError
 from pydra_difusion.evaluation.alignment import Alignment, load_alignment
-from pydra_difusion.evaluation.registration import moved
 from pydra_difusion.evaluation.repeat import registered, require_same_head
 from pydra_difusion.evaluation.scanner import from_coils
 from pydra_difusion.method.prepare.resampling import align
+from pydra_difusion.method.registration import moved
 from pydra_difusion.scan.gradients import fsl_to_world
 from tests.evaluation.cases import ACQUISITION, SCAN, fibre
 
