@@ -7,6 +7,7 @@ from pathlib import Path
 import attrs
 
 from pydra_difusion.bids.layout import Dataset
+from pydra_difusion.bids.names import parse_name
 from pydra_difusion.method.joined import Candidate, group_series
 from pydra_difusion.scan.formats import on_grid_of
 from pydra_difusion.scan.source import Source
@@ -15,11 +16,15 @@ from pydra_difusion.support.errors import InputError
 
 
 def related_runs(sources: Mapping[Path, Source]) -> list[list[Path]]:
-    """The runs in sets that share a session, a grid, and a MultipartID or the lack of one."""
-    found: dict[tuple[Path, str], list[list[Path]]] = defaultdict(list)
+    """The runs in sets that share a session, a grid, a ``rec`` and a MultipartID, or their lack.
+
+    Runs that differ in ``rec`` may be one acquisition, even if too little of its noise shows that.
+    """
+    found: dict[tuple[Path, str, str | None], list[list[Path]]] = defaultdict(list)
     for run, source in sources.items():
         multipart = source.fields.get("MultipartID")
-        sets = found[run.parent, repr(multipart)]
+        reconstruction = parse_name(run)[0].get("rec")
+        sets = found[run.parent, repr(multipart), reconstruction]
         for runs in sets:
             try:
                 on_grid_of(source.image, sources[runs[0]].image, "They are denoised apart")

@@ -21,6 +21,8 @@ from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy, load_json
 
+_ONE_GRID = "Denoise each with a command of its own"
+
 
 class _Series(NamedTuple):
     """One input that has been checked, and where its results go."""
@@ -52,9 +54,11 @@ def run(given: Sequence[SeriesOptions]) -> None:
         stale = [path for each in series for path in _stale(context, each)]
         needs_pydra = bool(context.needs_pydra or any(each.pages for each in series))
         size = (1 + needs_pydra) * sum(_size(context, each) for each in series)
-        groups, warnings = _groups(series), {}
+        for each in series[1:]:
+            on_grid_of(each.source.image, series[0].source.image, _ONE_GRID)
+        warnings = {}
         with context.claim(paths, inputs, stale, size) as outputs:
-            for group in groups:
+            for group in _groups(series):
                 (_with_pydra if needs_pydra else _here)(context, group, outputs)
                 for each in group:
                     warnings[each.options.dwi] = _name_inputs(each, group, outputs)
@@ -118,9 +122,6 @@ def _groups(series: list[_Series]) -> list[list[_Series]]:
         return [series]
     from pydra_difusion.method.joined import Candidate, group_series
 
-    for each in series[1:]:
-        cure = "Denoise each with a command of its own"
-        on_grid_of(each.source.image, series[0].source.image, cure)
     groups, notes = group_series([Candidate.of(each.source) for each in series])
     for place, note in notes:
         warn(series[place].options.dwi, [note])

@@ -3,16 +3,15 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.alignment import Alignment
-from pydra_difusion.method.registration import likeness, register
+from pydra_difusion.method.likeness import same_head
+from pydra_difusion.method.registration import offset_of_centres, register
 from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.errors import UnavailableError, refusal
 from pydra_difusion.support.files import Json
 
-_MIN_LIKENESS = 0.8  # two runs of a real head give 0.98, and its mirror image 0.78
 _MIN_SAVING = 0.04  # of the squared difference; the method asks as much before it aligns a scan
 _MIN_VOXELS = 3
 
@@ -23,9 +22,8 @@ def require_same_head(name: object, scan: np.ndarray, repeat: np.ndarray, of: Ac
         raise refusal(name, "holds the scan's own values", "Give a second acquisition")
     volumes = of.gradients.b0 if of.gradients and of.gradients.b0.any() else slice(None)
     fixed, moving = (series[..., volumes].mean(3) for series in (scan, repeat))
-    alike = likeness(fixed, moving, _register(fixed, moving, of), of.voxel_size)
-    if not alike >= _MIN_LIKENESS:
-        cause = f"does not show the scan's anatomy (registered, they correlate by {alike:.2f})"
+    if not same_head(fixed, moving, of.voxel_size):
+        cause = "does not show the scan's anatomy, even once it is registered"
         raise refusal(name, cause, "Give a second acquisition of the same head")
 
 
@@ -94,9 +92,4 @@ def reproducibility(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
 
 
 def _register(fixed: np.ndarray, moving: np.ndarray, of: Acquisition) -> np.ndarray:
-    return register(fixed, moving, of.voxel_size, _centre(moving) - _centre(fixed))
-
-
-def _centre(image: np.ndarray) -> np.ndarray:
-    head = image > image.mean()
-    return np.array(ndimage.center_of_mass(head)) if head.any() else np.zeros(3)
+    return register(fixed, moving, of.voxel_size, offset_of_centres(fixed, moving))

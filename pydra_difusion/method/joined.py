@@ -2,19 +2,23 @@
 
 Series of one anatomy help each other, whatever their gains and contrasts. But a faint difference
 between them is dimmed like any faint detail, and topup and eddy live on such differences. So series
-that are distorted otherwise are kept apart.
+that are distorted otherwise are kept apart. So are two heads, and two versions of one acquisition,
+whose common noise would pass for signal.
 """
 
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
+from nibabel.affines import voxel_sizes
 from nibabel.orientations import aff2axcodes
 
+from pydra_difusion.method.likeness import noise_sample, same_head, share_noise
 from pydra_difusion.method.prepare.distortion import distorted_alike
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.formats.magnitude import real_valued
@@ -28,6 +32,7 @@ _PHASE, _COMPLEX = "whether they have a phase", "whether they hold complex value
 _READOUTS = ("TotalReadoutTime", "EffectiveEchoSpacing")
 _SAME_READOUT = 0.01  # relative
 _MAX_AVERAGED = 16  # volumes, for the image that shows the distortion
+_MAX_COMPARED = 8  # volumes, for the noise that two series share
 
 
 @attrs.frozen(eq=False)
@@ -42,12 +47,15 @@ class Candidate:
     traits: dict[str, object]
     #: Gives its volumes as real values.
     volumes: Callable[[], Iterable[np.ndarray]]
+    voxel_size: np.ndarray = np.ones(3)
 
     @classmethod
     def of(cls, source: Source, noise_in: object = None) -> Self:
         """That of a series on disk."""
         image = source.image
-        order = aff2axcodes(image.affine) if spans_space(image.affine) else None
+        is_oriented = spans_space(image.affine)
+        order = aff2axcodes(image.affine) if is_oriented else None
+        voxel_size = voxel_sizes(image.affine) if is_oriented else np.ones(3)
         traits = {
             "the order in which their voxels are stored": order,
             "the axis of their slices": source.slice_axis,
@@ -57,7 +65,7 @@ class Candidate:
             "the noise that is given for them": noise_in,
         }
         volumes = real_valued(image, source.imaginary).volumes
-        return cls(str(image.path), source.gradients, source.fields, traits, volumes)
+        return cls(str(image.path), source.gradients, source.fields, traits, volumes, voxel_size)
 
     @classmethod
     def in_memory(cls, scan: Scan, fields: Json, is_complex: bool) -> Self:
@@ -69,6 +77,11 @@ class Candidate:
     def signed(self) -> bool:
         """Whether it has negative values, which any volume of such a series shows."""
         return bool((next(iter(self.volumes())) < 0).any())
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The `noise_sample` of its first volumes."""
+        return noise_sample(islice(self.volumes(), _MAX_COMPARED))
 
     @property
     def shells(self) -> dict[float, np.ndarray | None]:
@@ -131,12 +144,23 @@ def _difference(group: list[Candidate], new: Candidate) -> str | None:
         return tables
     if first.signed != new.signed:
         return "whether they have negative values"
-    if _stated_alike(first.fields, new.fields):
-        return None
+    if any(share_noise(member.noise, new.noise) for member in group):
+        return "their reconstruction at most, since they have the same noise"
+    return _difference_of_images(first, new)
+
+
+def _difference_of_images(first: Candidate, new: Candidate) -> str | None:
+    """Their b0s are compared, or else their nearest shells."""
     pairs = ((ours, theirs) for ours in first.shells for theirs in new.shells)
     ours, theirs = min(pairs, key=lambda pair: (sum(pair) > 0, abs(pair[0] - pair[1])))
-    if not distorted_alike(first.mean_image(ours), new.mean_image(theirs)):
+    images = first.mean_image(ours), new.mean_image(theirs)
+    if not (_stated_alike(first.fields, new.fields) or distorted_alike(*images)):
         return "their distortion, as their images show"
+    if not math.isclose(ours, theirs, rel_tol=SHELL_GAP):
+        return None  # their contrasts differ, whoever's heads they are
+    are_b0s = first.gradients is not None and ours == 0  # whose contrast no direction changes
+    if not same_head(*images, first.voxel_size, strict=are_b0s):
+        return "their anatomy, as two heads do"
     return None
 
 

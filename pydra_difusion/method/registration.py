@@ -12,7 +12,6 @@ _SAMPLES = 12_000
 _BLURS = (3.0, 0.8)  # voxels, from coarse to fine
 _KNOTS = 12
 _MIN_LENGTH = 6  # voxels along an axis, for motion along it to show
-_BAND = (1.0, 3.0)  # voxels: the scale of gyri and ventricles, above that of the noise
 
 
 def register(
@@ -33,21 +32,9 @@ def register(
     return _transform(pose, voxel_size)
 
 
-def likeness(
-    fixed: np.ndarray, moving: np.ndarray, transform: np.ndarray, voxel_size: np.ndarray
-) -> float:
-    """The correlation of the two images' inner anatomy, once they are registered."""
-    head = ndimage.binary_fill_holes(_head(fixed))
-    inner = ndimage.binary_erosion(head, iterations=3, border_value=1)
-    places = np.argwhere(inner if inner.any() else head).T
-    there = moved(transform, places, fixed.shape)
-    seen = ((there >= 0) & (there <= np.array(fixed.shape)[:, None] - 1)).all(0)
-    fine, other = (
-        np.subtract(*(_smoothed(image, blur, voxel_size) for blur in _BAND))
-        for image in (fixed, moving)
-    )
-    first, second = fine[*places[:, seen]], _values(other, there[:, seen])
-    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
+def offset_of_centres(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """The shift in voxels from the centre of one head to that of the other."""
+    return _centre(moving) - _centre(fixed)
 
 
 def moved(transform: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -105,6 +92,11 @@ def _sample_head(image: np.ndarray, long: np.ndarray) -> np.ndarray:
 
 def _head(image: np.ndarray) -> np.ndarray:
     return image > image.mean()
+
+
+def _centre(image: np.ndarray) -> np.ndarray:
+    head = _head(image)
+    return np.array(ndimage.center_of_mass(head)) if head.any() else np.zeros(3)
 
 
 def _smoothed(image: np.ndarray, voxels: float, voxel_size: np.ndarray) -> np.ndarray:

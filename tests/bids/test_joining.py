@@ -2,6 +2,7 @@
 
 import pytest
 
+from pydra_difusion.evaluation.scanner import from_coils
 from tests.bids.studies import put
 from tests.helpers import gain_db, load, make_bids, phantom, sidecar
 
@@ -13,6 +14,7 @@ RUNS = {
     "ses-1_run-5": {"MultipartID": "b"},
     "ses-1_run-6": {"MultipartID": "a"},
     "ses-2_run-1": {},
+    "ses-2_rec-filtered_run-1": {},
 }
 
 
@@ -27,13 +29,14 @@ def bids(difusion, tiny, tmp_path):
 
 
 def test_sessions_grids_distortions_and_multipart_ids_part_the_runs(bids, tmp_path):
-    for run, fields in RUNS.items():
-        put(path_of(tmp_path / "bids", run), phantom(6).noisy, **fields)
+    for seed, (run, fields) in enumerate(RUNS.items()):
+        put(path_of(tmp_path / "bids", run), from_coils(phantom(6), 1, seed).noisy, **fields)
     put(path_of(tmp_path / "bids", "ses-1_run-7"), phantom(6).noisy[1:], MultipartID="a")
     answer = bids("--join", "--dry-run").succeeded()
     lines = answer.out.replace("sub-01_ses-", "").replace("_dwi.nii.gz", "").splitlines()
     assert sorted(line[9:] for line in lines[:-1]) == [
-        *("1_run-1 + 1_run-2", "1_run-3", "1_run-4 + 1_run-6", "1_run-5", "1_run-7", "2_run-1")
+        *("1_run-1 + 1_run-2", "1_run-3", "1_run-4 + 1_run-6", "1_run-5", "1_run-7"),
+        *("2_rec-filtered_run-1", "2_run-1"),
     ]
     assert all(word in answer.err for word in ("MultipartID a", "run-7", "run-4", "(23, 28, 10)"))
     assert "+" not in bids("--dry-run").out

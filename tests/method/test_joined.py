@@ -86,15 +86,33 @@ def test_faintly_opposite_distortions_are_found_in_the_images_and_kept():
         (AP, {"gradients": None}, "a gradient table"),
         (AP, {"noisy": HEAD.noisy - 100}, "negative values"),
         (AP | {"ShimSetting": [1]}, {"noisy": distorted(HEAD, 2).clean}, "their images show"),
+        (AP, {"noisy": np.zeros_like(HEAD.noisy)}, None),
     ],
 )
 def test_what_keeps_series_apart_is_named(fields, change, difference):
     first = candidate("a", acquired(HEAD, HALVES[0], 0), AP)
+    third = candidate("c", acquired(HEAD, HALVES[0], 1), AP)
     groups, notes = group_series(
-        [first, candidate("b", attrs.evolve(HEAD, **change), fields), first]
+        [first, candidate("b", attrs.evolve(HEAD, **change), fields), third]
     )
     assert groups == ([[0, 2], [1]] if difference else [[0, 1, 2]])
     assert [(n, difference in note) for n, note in notes] == [(1, True)] * bool(difference)
+
+
+@pytest.mark.parametrize("snr", [5, 30])
+def test_another_head_is_kept_apart_though_the_sidecars_agree(snr):
+    head, other = (phantom(6, (48, 56, 20), seed, snr) for seed in (0, 1))
+    runs = head, other, acquired(head, np.arange(7), 1)
+    groups, notes = group_series([candidate("a", run, AP) for run in runs])
+    assert (groups, "two heads" in notes[0][1]) == ([[0, 2], [1]], True)
+
+
+def test_two_reconstructions_of_one_acquisition_are_kept_apart():
+    runs = [acquired(HEAD, HALVES[0], seed) for seed in (0, 1)]
+    smoothed = ndimage.gaussian_filter(runs[1].noisy, (0.6, 0.6, 0, 0))
+    runs.append(attrs.evolve(runs[1], noisy=2 * smoothed))
+    groups, notes = group_series([candidate("a", run, AP) for run in runs])
+    assert (groups, "the same noise" in notes[0][1]) == ([[0, 1], [2]], True)
 
 
 def test_a_head_that_has_moved_is_distorted_alike():
