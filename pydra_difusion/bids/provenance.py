@@ -65,14 +65,16 @@ class Provenance:
         }
         write_json(self.path, content)
 
-    def discard(self) -> None:
-        """Remove the record, and the reports that it lists, which a new result may not replace."""
+    def remove_reports(self, keep: Sequence[Path]) -> None:
+        """Remove the reports of the earlier result, but for those that a new one has replaced."""
+        folder = self.output.report_folder(self.run)
+        earlier = {folder / "metrics.json", folder / "metrics.tsv"}  # the summary reads them
         with suppress(*_UNREADABLE):
-            for path in (self.output.root / name for name in load_json(self.path)["outputs"]):
-                if self.output.report_folder(self.run) in path.resolve().parents:
-                    self.output.inputs.protect(path)
-                    path.unlink(missing_ok=True)
-        self.path.unlink(missing_ok=True)
+            earlier |= {self.output.root / name for name in load_json(self.path)["outputs"]}
+        for path in earlier - set(keep):
+            if folder in path.resolve().parents:
+                self.output.inputs.protect(path)
+                path.unlink(missing_ok=True)
 
     def is_current(self, recipe: str, evaluation: str | None, error: ErrorRequest) -> bool:
         """Whether nothing is left to do. A file is read only if its stamp has changed."""

@@ -15,6 +15,7 @@ from pydra_difusion.execution.eviction import remove_if_idle
 from pydra_difusion.execution.submitting import submit, submit_each
 from pydra_difusion.execution.workers import CachingWorker
 from pydra_difusion.scan.formats import copy_image, stem
+from pydra_difusion.scan.outputs import holds_training
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, explain
@@ -55,7 +56,8 @@ class Study:
             if plan.pending:
                 self._denoise(ancillary, Path(scratch))
         has_logs_to_keep = any(not isinstance(e, InputError) for e in plan.failed.values())
-        if not (self.keep_work or has_logs_to_keep):
+        can_go_on = plan.failed and holds_training(self.work_dir)
+        if not (self.keep_work or has_logs_to_keep or can_go_on):
             remove_if_idle(self.work_dir)
         ancillary.write_top()
         for path, message in ancillary.warnings.items():
@@ -120,9 +122,6 @@ class Study:
         output, folder = self.output, self.output.report_folder(item.run)
         if item.provenance.has_other_images():
             warn(item.run.name, ["has changed since it was denoised, so its result is replaced."])
-        item.provenance.discard()
-        for name in ("metrics.json", "metrics.tsv"):  # the summary reads them, listed or not
-            (folder / name).unlink(missing_ok=True)
         written = (export_evaluation if self.evaluation else export_report)(result, folder)
         joined = [member.run for member in item.joined]
         written += [
@@ -130,6 +129,7 @@ class Study:
             *output.write_run(item.run, result.denoised, result.sidecar, item.model, joined),
             *output.write_error(item.run, result.error, result.drawn),
         ]
+        item.provenance.remove_reports(keep=written)
         ancillary.write_participant(output.source.participant_of(item.run))
         item.provenance.write(item.recipe, inputs, written, self.plan.evaluation, item.error)
         warn(item.run.name, load_json(result.sidecar)["warnings"])

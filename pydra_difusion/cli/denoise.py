@@ -62,6 +62,7 @@ def run(given: Sequence[SeriesOptions]) -> None:
                 (_with_pydra if needs_pydra else _here)(context, group, outputs)
                 for each in group:
                     warnings[each.options.dwi] = _name_inputs(each, group, outputs)
+                    _record_outputs(each, outputs, ends)
         for dwi, messages in warnings.items():
             warn(dwi, messages)
         sidecars = [each.delivery.sidecar for each in series]
@@ -185,3 +186,10 @@ def _name_inputs(series: _Series, group: list[_Series], outputs: Outputs) -> lis
         record |= with_history(series.source.fields)
     staged.write_sidecar(record)
     return record["warnings"]
+
+
+def _record_outputs(series: _Series, outputs: Outputs, ends: Pipes) -> None:
+    """An image that went through a pipe has no file, and is listed as ``-``."""
+    sidecar, paths = series.delivery.sidecar, [*series.delivery.paths, *series.pages.values()]
+    if not ends.holds(sidecar):
+        outputs.record(sidecar, (sidecar.parent / PIPE if ends.holds(p) else p for p in paths))

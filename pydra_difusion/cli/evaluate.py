@@ -15,7 +15,12 @@ from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.report.wording import ranking
 from pydra_difusion.scan.formats import copy_image, require_fit
 from pydra_difusion.scan.labels import read_labels
-from pydra_difusion.scan.outputs import require_image_name, scan_inputs, stale_tables
+from pydra_difusion.scan.outputs import (
+    recorded_outputs,
+    require_image_name,
+    scan_inputs,
+    stale_tables,
+)
 from pydra_difusion.scan.source import ScanFiles, open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.support.alerts import warn
@@ -71,15 +76,18 @@ def run(
     require_image_name(noise)
     if noise:
         require_fit(noise, source.image, is_complex=False)
-    image = out / "denoised.nii.gz"
+    image, sidecar = out / "denoised.nii.gz", out / "denoised.json"
+    sigma = out / "sigma.nii.gz"
     tables = [out / "denoised.bval", out / "denoised.bvec"] if source.gradients else []
     earlier = [path for name in FOLDERS for path in out.glob(f"{name}/*.*")]
+    recorded = recorded_outputs(sidecar) or []
+    superseded = [path for path in earlier if path.resolve() in recorded]
     of_repeat = scan_inputs(ScanFiles(options.repeat)) if options.repeat else []
     given = [scan.noise_in, reference, options.labels, options.label_names, *of_repeat]
     claimed = context.claim(
         [*(out / name for name in _FILES), *tables, *earlier, noise],
         [*scan_inputs(files), *given, *others.values(), *masks.values()],
-        stale=stale_tables(image, files, source, context.settings.b0_threshold),
+        stale=[*stale_tables(image, files, source, context.settings.b0_threshold), *superseded],
         size=4 * 4 * math.prod(source.image.shape),
     )
     task = Evaluate(
@@ -98,13 +106,15 @@ def run(
     with claimed as outputs:
         result = context.submit(task, outputs.work_dir)
         staged = copy_image(result.denoised, outputs.staged(image))
-        copy(result.sidecar, outputs.staged(out / "denoised.json"))
+        copy(result.sidecar, outputs.staged(sidecar))
         if source.gradients:
             write_gradients(staged, source.gradients)
-        for path in filter(None, (out / "sigma.nii.gz", noise)):
+        for path in filter(None, (sigma, noise)):
             copy_image(result.sigma, outputs.staged(path), source.image)
-        written = export_evaluation(result, staged.parent)
-    for path in sorted(set(earlier) - {out / p.relative_to(staged.parent) for p in written}):
+        exported = export_evaluation(result, staged.parent)
+        written = [out / path.relative_to(staged.parent) for path in exported]
+        outputs.record(sidecar, filter(None, [image, *tables, sigma, noise, *written]))
+    for path in sorted(set(earlier) - {*written, *superseded}):
         warn(path, ["is not of this evaluation, and was left as it is."])
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])

@@ -21,7 +21,13 @@ from pydra_difusion.scan.delivery import Delivery
 from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_for_error, memory_for_motion, memory_needed
-from pydra_difusion.scan.outputs import Outputs, claim_outputs, scan_inputs, stale_tables
+from pydra_difusion.scan.outputs import (
+    Outputs,
+    claim_outputs,
+    recorded_outputs,
+    scan_inputs,
+    stale_tables,
+)
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError
@@ -239,20 +245,26 @@ class DiFusionEvaluate(_Node):
             runtime=config.runtime,
         )
         delivery, stale = self._plan(name)
+        recorded = recorded_outputs(delivery.sidecar) or []
+        stale += [path for path in recorded if str(path).startswith(f"{name}_") and path.exists()]
+        kept: list[Path] = []
         with self._claim(delivery.paths, stale) as outputs:
             result = submit(task, outputs.work_dir)
 
             def keep(file: PathLike) -> Path:
                 copy(file, outputs.staged(path := Path(f"{name}_{Path(file).name}")))
+                kept.append(path)
                 return path
 
             delivery.moved(outputs.staged).write("denoised", result.denoised)
             copy(result.sidecar, outputs.staged(delivery.sidecar))
-            return {
+            ports = {
                 **_series_ports(delivery),
                 **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
                 **{p: list(map(keep, getattr(result, p))) for p in ("maps", "tractograms")},
             }
+            outputs.record(delivery.sidecar, [*delivery.paths, *kept])
+        return ports
 
 
 def _series_ports(delivery: Delivery) -> dict[str, Path]:

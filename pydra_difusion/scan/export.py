@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats import (
+    ENDINGS,
     Image,
     copy_image,
     files_written,
@@ -84,12 +85,12 @@ def draw_paths(result: PathLike, count: int) -> list[Path]:
 def plan_draws(
     result: Path, count: int, files: ScanFiles, source: Source
 ) -> tuple[list[Export], list[Path]]:
-    """Where each draw of a `result` will go, and the files of earlier draws that none replaces."""
+    """Where each draw of a `result` will go, and the files of earlier draws, in any format."""
     names = draw_paths(result, count)
     first = Export.plan(names[0], files, source, always=True) if names else None
     draws = [attrs.evolve(first, target=name) for name in names] if first else []
     planned = {path.name for draw in draws for path in (*files_written(draw.target), *draw.tables)}
-    endings = [f.name.removeprefix(stem(result).name) for f in files_written(result)]
+    endings = {"".join(file.suffixes) for end in ENDINGS for file in files_written(f"image{end}")}
     ending = "|".join(map(re.escape, [*endings, ".bval", ".bvec"]))
     pattern = re.compile(rf"{re.escape(stem(result).name)}_draw-\d{{2,3}}({ending})")
     found = sorted(result.parent.glob("*_draw-*")) if os.path.isdir(result.parent) else []

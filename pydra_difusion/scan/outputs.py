@@ -1,13 +1,17 @@
 """The outputs of one run: checked and locked before the work, and put in place together after it.
 
 They are written to a hidden folder and then renamed. What is about to be renamed is recorded first,
-so that a run which dies between two of them knows its own files when it is started again.
+so that a run which is killed between two of them knows its own files when it is started again.
+
+A result's sidecar lists what its run wrote, so that a later run knows what it supersedes.
 """
 
 import os
+import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -33,8 +37,9 @@ _TABLE_SUFFIXES = ((".bval", ".bvec"), (".bvals", ".bvecs"), (None, ".b"), (None
 class Outputs:
     """The files that a run has claimed. `work_dir` outlives a run that can be resumed."""
 
-    def __init__(self, work_dir: Path, inputs: Inputs, force: bool) -> None:
+    def __init__(self, work_dir: Path, places: set[Path], inputs: Inputs, force: bool) -> None:
         self.work_dir, self._inputs, self._force = work_dir, inputs, force
+        self._places = places
         self._record = work_dir / "published.json"
         self._staging: dict[Path, Path] = {}
 
@@ -46,6 +51,12 @@ class Outputs:
             shutil.rmtree(self._staging[folder], ignore_errors=True)
         return self._staging[folder] / Path(path).name
 
+    def record(self, sidecar: Path, paths: Iterable[Path]) -> None:
+        """List in the staged `sidecar` the files that go with it, of which the result is first."""
+        folder = _location(sidecar).parent
+        names = [os.path.relpath(_location(path), folder) for path in paths if path != sidecar]
+        write_json(self.staged(sidecar), load_json(self.staged(sidecar)) | {"outputs": names})
+
     def _require_replaceable(self, path: Path) -> None:
         self._inputs.protect(path)
         place = _location(path)
@@ -55,14 +66,20 @@ class Outputs:
             raise refusal(path, "exists already", "Add --force to replace it")
 
     def _is_left_over(self, path: Path) -> bool:
-        """Whether it is this run's from an earlier try, or our sidecar of a deleted image."""
+        """Whether it is this run's from an earlier try, or the record of a result that goes."""
         with suppress(OSError, ValueError, KeyError):
             if load_json(self._record)[str(path)] == _stamp(path):
                 return True
-        with suppress(InputError):
-            if path.suffix == ".json" and {"format_version", "self_check"} <= set(read_json(path)):
-                return not _images_named(path.with_suffix(""))
-        return False
+        return self._supersedes(path)
+
+    def _supersedes(self, sidecar: Path) -> bool:
+        """Whether it is our sidecar of a result that this run writes, and of no other image."""
+        if (recorded := recorded_outputs(sidecar)) is None:
+            return False
+        own_name = sidecar.with_suffix("")
+        result_name = stem(recorded[0]) if recorded else own_name
+        described = {*_images_named(own_name), *_images_named(result_name)}
+        return result_name in map(stem, self._places) and described <= self._places
 
     def _publish(self, first: Path, stale: Sequence[Path]) -> None:
         moves = {
@@ -77,11 +94,43 @@ class Outputs:
         except InputError as error:  # it came during the run, whose work is worth keeping
             raise DifusionError(str(error)) from None
         write_json(self._record, {str(target): _stamp(file) for target, file in moves.items()})
-        for path in (*stale, *moves):  # so that no old file ever stands beside a new one
-            path.unlink(missing_ok=True)
-        for target in sorted(moves, key=first.__eq__):
+        result_last = {target: moves[target] for target in sorted(moves, key=first.__eq__)}
+        _replace_all(result_last, [path for path in map(_location, stale) if path not in moves])
+
+
+def _replace_all(moves: Mapping[Path, Path], stale: Sequence[Path]) -> None:
+    """Move each file to its target, and remove the `stale`. If one step fails, all are undone."""
+    backups = {
+        path: path.with_name(f".difusion-{uuid.uuid4().hex[:12]}.replaced")
+        for path in (*moves, *stale)
+        if os.path.lexists(path)
+    }
+    try:
+        for target, file in moves.items():
+            if target in backups:
+                _back_up(target, backups[target])
             target.parent.mkdir(exist_ok=True)
-            shutil.move(moves[target], target)
+            shutil.move(file, target)
+        for path in backups.keys() - moves.keys():
+            path.replace(backups[path])
+    except BaseException:
+        for target in moves.keys() - backups.keys():
+            target.unlink(missing_ok=True)
+        for path, backup in backups.items():
+            if os.path.lexists(backup):
+                backup.replace(path)
+                backup.unlink(missing_ok=True)  # renaming a file onto its own link leaves both
+        raise
+    for backup in backups.values():
+        backup.unlink(missing_ok=True)
+
+
+def _back_up(path: Path, backup: Path) -> None:
+    """Where the disk has hard links, the file also keeps its name until it is replaced."""
+    try:
+        os.link(path, backup, follow_symlinks=False)
+    except OSError:
+        path.replace(backup)
 
 
 @contextmanager
@@ -105,38 +154,54 @@ def claim_outputs(
     work_in = work_in or first.parent
     name = f".difusion-work-{fingerprint(os.path.relpath(first, work_in))[:12]}"
     read = Inputs(file for path in inputs if path for file in files_read(path))
-    outputs, places = Outputs(work_in / name, read, force), dict[Path, Path]()
-    for path in files:
-        require_folder(_location(path).parent, path, size)
-        place = _location(path)
-        if any(place.is_relative_to(other) or other.is_relative_to(place) for other in places):
-            raise refusal(path, "is named for two outputs", "Give each its own name")
-        places[place] = path
+    places = _distinct_places(files)
+    outputs = Outputs(work_in / name, set(places), read, force)
+    for place, path in places.items():
+        require_folder(place.parent, path, size)
         try:
             outputs._require_replaceable(path)
         except OSError as error:
             cause = f"cannot be written ({error.strerror})"
             raise refusal(path, cause, "Choose another name") from None
+    sidecars = {beside(place, ".json") for place in places} - places.keys()
+    stale = [*stale, *filter(outputs._supersedes, sidecars)]
     for path in stale:
         read.protect(path)
         if not (force or outputs._is_left_over(_location(path))):
             cause = f"would lie beside {files[0].name}, which it does not describe"
             raise refusal(path, cause, "Move it, or add --force to remove it")
     with ExitStack() as stack:
-        for place, path in sorted(places.items()):
+        locks = {_lock_name(place): path for place, path in places.items()}
+        for place, path in sorted(locks.items()):
             stack.enter_context(_lock(place, path))
-            outputs._require_replaceable(path)  # whoever held the lock may have written it
+        for path in files:
+            outputs._require_replaceable(path)  # whoever held its lock may have written it
         try:
             with read.protected():
                 yield outputs
                 outputs._publish(first, stale)
         except InputError:
-            shutil.rmtree(outputs.work_dir, ignore_errors=True)
+            if not holds_training(outputs.work_dir):
+                shutil.rmtree(outputs.work_dir, ignore_errors=True)
             raise
         finally:
             for staging in outputs._staging.values():
                 shutil.rmtree(staging, ignore_errors=True)
         shutil.rmtree(outputs.work_dir, ignore_errors=True)
+
+
+def holds_training(work_dir: Path) -> bool:
+    """Whether a work folder has a checkpoint or a model, from which a later run can go on."""
+    return any(work_dir.glob("checkpoints/*/*")) or any(work_dir.rglob("model.safetensors"))
+
+
+def recorded_outputs(sidecar: Path) -> list[Path] | None:
+    """What a sidecar lists as written by its run, the result first; None if it is not ours."""
+    with suppress(InputError, TypeError):
+        fields = read_json(sidecar) if sidecar.suffix == ".json" else {}
+        if {"format_version", "self_check"} <= fields.keys():
+            return [_location(sidecar.parent / name) for name in fields.get("outputs", ())]
+    return None
 
 
 def scan_inputs(files: ScanFiles) -> list[PathLike | None]:
@@ -181,6 +246,22 @@ def require_folder(folder: Path, source: object | None = None, size: float = 0) 
     if free < size:
         cause = f"needs about {size / 1e6:.0f} MB of disk and {free / 1e6:.0f} MB is free"
         raise refusal(source or folder, cause, "Free some space, or choose another place")
+
+
+def _distinct_places(files: Sequence[Path]) -> dict[Path, Path]:
+    """Each file under its `_location`, unless one is another, or the folder of another."""
+    places: dict[Path, Path] = {}
+    folders = {folder for path in files for folder in _location(path).parents}
+    for path in files:
+        if (place := _location(path)) in places or place in folders:
+            raise refusal(path, "is named for two outputs", "Give each its own name")
+        places[place] = path
+    return places
+
+
+def _lock_name(place: Path) -> Path:
+    """All draws of a result share one lock, since each lock keeps a file open."""
+    return place.with_name(re.sub(r"_draw-\d+\..*", "_draws", place.name))
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """An output dataset keeps what it has, and knows when that is no longer whole."""
 
+import errno
 import json
 import os
 import shutil
 
 import pytest
 
+from pydra_difusion.method import pipeline
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.machine import require_memory
 from tests.bids.studies import put, validate
 from tests.helpers import load, make_bids, phantom, save
 
@@ -105,3 +108,20 @@ def test_raw_style_keeps_a_lesion_mask_and_the_validator_finds_no_error(bids, st
     bids(study, "--raw-style").succeeded()
     assert (load(out / mask) == phantom().brain).all()
     assert ((out / scratch).exists(), validate(out)[0]) == (False, [])
+
+
+def test_a_forced_run_that_cannot_be_written_keeps_the_old_reports(bids, study, out, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    bids(study).succeeded()
+    before = sorted(out.glob("reports/*/*"))
+    monkeypatch.setattr("pydra_difusion.bids.study.export_report", full)
+    assert bids(study, "--force").status == 1
+    assert sorted(out.glob("reports/*/*")) == before
+
+
+def test_a_refusal_keeps_the_training_that_was_done(bids, study, out, monkeypatch):
+    monkeypatch.setattr(pipeline, "apply_model", lambda *_: require_memory("scan", 1e18))
+    assert bids(study).status == 2
+    assert list(out.rglob("model.safetensors"))

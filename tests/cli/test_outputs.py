@@ -1,13 +1,20 @@
 """No command loses a file of the user's, or leaves outputs that do not belong together."""
 
+import errno
+import os
+import resource
 import shutil
 
 import numpy as np
 import pytest
 
 from pydra_difusion.method import pipeline
+from pydra_difusion.scan.delivery import draw_names
+from pydra_difusion.scan.outputs import claim_outputs
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import beside, write_gradients
+from pydra_difusion.support.files import write_text
+from pydra_difusion.support.machine import require_memory
 from tests.helpers import load, phantom, save, save_scan, sidecar
 
 
@@ -74,7 +81,7 @@ def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_work(
 
 
 @pytest.mark.parametrize("written", [1, 2])
-def test_a_run_stopped_between_its_outputs_is_rerun_as_typed(
+def test_a_run_killed_between_its_outputs_is_rerun_as_typed(
     difusion, dwi, tiny, tmp_path, monkeypatch, written
 ):
     folder, real = tmp_path / "out", shutil.move
@@ -82,12 +89,15 @@ def test_a_run_stopped_between_its_outputs_is_rerun_as_typed(
 
     def move(source, target):
         if len(list(folder.glob("[!.]*"))) == written:
+            locks = shutil.ignore_patterns("*.lock", "*.owner")  # which end with the process
+            shutil.copytree(folder, tmp_path / "as_killed", ignore=locks)
             raise KeyboardInterrupt
         real(source, target)
 
     with monkeypatch.context() as patch:
         patch.setattr(shutil, "move", move)
         assert difusion(*words).status == 130
+    shutil.copytree(tmp_path / "as_killed", folder, dirs_exist_ok=True)
     assert not (folder / "a.nii").exists()
     if (sigma := folder / "sigma.nii").exists():
         sigma.rename(tmp_path / "kept")
@@ -95,7 +105,84 @@ def test_a_run_stopped_between_its_outputs_is_rerun_as_typed(
         difusion(*words).refused(sigma, "exists already")
         (tmp_path / "kept").replace(sigma)
     difusion(*words).succeeded()
-    assert sorted(path.name for path in folder.iterdir()) == ["a.json", "a.nii", "sigma.nii"]
+    assert sorted(path.name for path in folder.glob("[!.]*")) == ["a.json", "a.nii", "sigma.nii"]
+
+
+def without_hard_links(monkeypatch):
+    def link(*_, **__):
+        raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+
+    monkeypatch.setattr(os, "link", link)
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize("failing", ["a", "b", "c"])
+def test_a_forced_run_that_cannot_place_an_output_leaves_the_old_ones(
+    tmp_path, monkeypatch, failing, has_links
+):
+    for name in ("a", "b", "stale"):
+        (tmp_path / name).write_text("old")
+    paths, before, real = [tmp_path / name for name in "abc"], contents(tmp_path), shutil.move
+
+    def move(source, target):
+        if target.name == failing:
+            raise OSError(errno.EIO, "Input/output error")
+        real(source, target)
+
+    def run():
+        with claim_outputs(paths, [], force=True, stale=[tmp_path / "stale"]) as outputs:
+            for path in paths:
+                write_text(outputs.staged(path), "new")
+        return outputs
+
+    if not has_links:
+        without_hard_links(monkeypatch)
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "move", move)
+        with pytest.raises(OSError, match="Input/output"):
+            run()
+    assert {p: text for p, text in contents(tmp_path).items() if p.parent == tmp_path} == before
+    run()
+    assert contents(tmp_path) == dict.fromkeys(paths, b"new")
+
+
+def test_another_results_record_is_not_replaced_unasked(difusion, beside_a_scan):
+    difusion("denoise", "dwi.nii.gz", "a.nii", "--sidecar", "b.json").succeeded()
+    assert sidecar("b.nii")["outputs"] == ["a.nii"]
+    difusion("denoise", "dwi.nii.gz", "c.nii", "--sidecar", "b.json").refused("b.json", "exists")
+    difusion("denoise", "dwi.nii.gz", "b.nii").refused("b.json", "exists")
+    os.unlink("a.nii")
+    difusion("denoise", "dwi.nii.gz", "a.nii", "--sidecar", "b.json").succeeded()
+
+
+def test_no_record_or_draw_of_an_earlier_result_stays(difusion, beside_a_scan, tmp_path):
+    def written(*words):
+        difusion("denoise", "dwi.nii.gz", *words, "--force").succeeded()
+        return sorted(path.name for path in tmp_path.glob("out*"))
+
+    assert len(written("out.nii", "--draws", 1)) == 5
+    assert written("out.mif", "--draws", 1) == ["out.json", "out.mif", "out.nii", "out_draw-01.mif"]
+    os.unlink("out.nii")
+    assert written("out.mif", "--sidecar", "record.json") == ["out.mif"]
+
+
+def test_the_most_draws_take_few_open_files(tmp_path):
+    paths = [tmp_path / f"out_{name}.nii" for name in draw_names(999)]
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))
+    try:
+        with claim_outputs(paths, [], force=False) as outputs:
+            write_text(outputs.staged(paths[-1]), "drawn")
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert contents(tmp_path) == {paths[-1]: b"drawn"}
+
+
+@pytest.mark.parametrize("more", [[], ["--faults", "faults.tsv"]], ids=["here", "with Pydra"])
+def test_a_refusal_keeps_the_training_that_was_done(difusion, beside_a_scan, monkeypatch, more):
+    meanwhile(monkeypatch, lambda: require_memory("dwi.nii.gz", 1e18))
+    difusion("denoise", "dwi.nii.gz", "out.nii", "-q", *more).refused("of memory")
+    assert "Training" not in difusion("denoise", "dwi.nii.gz", "out.nii", *more).succeeded().err
 
 
 def test_no_table_stays_beside_an_image_that_it_does_not_describe(difusion, dwi, tiny, tmp_path):
@@ -122,12 +209,15 @@ def test_a_scan_that_changes_during_the_run_gets_no_result(difusion, dwi, tiny, 
     assert (answer.status, "changed while" in answer.err, out.exists()) == (1, True, False)
 
 
-def test_a_forced_evaluation_names_the_maps_that_are_not_its_own(difusion, tiny, tmp_path):
-    dwi, earlier = save_scan(tmp_path / "a.nii", phantom(6)), tmp_path / "out/maps/old_fa.nii.gz"
-    earlier.parent.mkdir(parents=True)
-    earlier.write_text("mine")
-    answer = difusion("evaluate", dwi, "--out", tmp_path / "out", "--force", *tiny).succeeded()
-    assert ("old_fa.nii.gz" in answer.err, earlier.read_text()) == (True, "mine")
+def test_a_forced_evaluation_removes_the_earlier_maps_and_names_the_users(difusion, tiny, tmp_path):
+    dwi, maps = save_scan(tmp_path / "a.nii", phantom(6)), tmp_path / "out/maps"
+    words = ["evaluate", dwi, "--out", maps.parent, "--force", "-w", tmp_path / "work", *tiny]
+    difusion(*words, "--denoised", f"earlier={dwi}").succeeded()
+    assert list(maps.glob("earlier*"))
+    (maps / "my_fa.nii.gz").write_text("mine")
+    assert "my_fa.nii.gz" in difusion(*words).succeeded().err
+    assert (list(maps.glob("earlier*")), (maps / "my_fa.nii.gz").read_text()) == ([], "mine")
+    assert list(maps.glob("raw*"))
 
 
 @pytest.mark.parametrize(
