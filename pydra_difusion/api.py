@@ -139,12 +139,13 @@ def denoise(
     from pydra_difusion.method.model import load_model
     from pydra_difusion.method.pipeline import denoise_scan
     from pydra_difusion.method.prepare.prepared import PreparedScan
-    from pydra_difusion.scan.series import gives_complex, scan_from_arrays
+    from pydra_difusion.scan.series import gives_complex, require_array_memory, scan_from_arrays
 
     chosen, runtime = _chosen(settings, options, "denoise")
     trained = load_model(model) if model else None
     if error or draws:
         require_error_bars((trained.settings if trained else chosen).method, draws)
+    require_array_memory(data, phase, imaginary, bool(error or draws))
     given = data, bvals, bvecs, mask, slice_axis, chosen.b0_threshold, phase, imaginary
     scan = scan_from_arrays(*given)
     has_phase = scan.complex_data is not None
@@ -212,7 +213,12 @@ def denoise_joined(
     from pydra_difusion.method.joined import Candidate, group_series, with_numbering
     from pydra_difusion.method.pipeline import denoise_scan
     from pydra_difusion.scan.joining import join_scans
-    from pydra_difusion.scan.series import gives_complex, scan_from_arrays
+    from pydra_difusion.scan.series import (
+        gives_complex,
+        require_array_memory,
+        require_scan_memory,
+        scan_from_arrays,
+    )
 
     chosen, runtime = _chosen(settings, options, "denoise_joined")
     lists = _one_a_series(
@@ -225,6 +231,7 @@ def denoise_joined(
             cause = f"has {grid} voxels and data[0] has {np.shape(data[0])[:3]}"
             raise refusal(name, cause, "Denoise each on its own")
         try:
+            require_array_memory(values, angle, second)
             given = values, table[0], table[1], mask, slice_axis, chosen.b0_threshold, angle, second
             scans[place] = attrs.evolve(scan_from_arrays(*given), name=name)
         except InputError as error:
@@ -238,6 +245,8 @@ def denoise_joined(
     results = {}
     for group in groups:
         volumes = sum(scans[place].data.shape[3] for place in group)
+        shape = *scans[group[0]].data.shape[:3], volumes
+        require_scan_memory("data", shape, scans[group[0]].complex_data is not None)
         loaders = [partial(scans.pop, place) for place in group]
         scan, members = join_scans(loaders, volumes, rescale=noise_in is None)
         prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))

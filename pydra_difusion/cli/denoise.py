@@ -138,8 +138,11 @@ def _here(context: Context, group: list[_Series], outputs: Outputs) -> None:
 
 
 def _with_pydra(context: Context, group: list[_Series], outputs: Outputs) -> None:
+    from pydra_difusion.method.files import require_memory_for
     from pydra_difusion.workflows.study import ReportRun
 
+    if context.runs_here:
+        require_memory_for([each.source for each in group], [each.delivery for each in group])
     for each, result in zip(group, _submitted(context, group, outputs), strict=True):
         staged = each.delivery.moved(outputs.staged)
         copy(result.sidecar, staged.sidecar)

@@ -21,7 +21,7 @@ from pydra_difusion.scan.delivery import Delivery, draw_names
 from pydra_difusion.scan.export import draw_paths
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.joining import Member, join_scans
-from pydra_difusion.scan.series import Scan
+from pydra_difusion.scan.series import Scan, require_scan_memory
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
@@ -48,7 +48,7 @@ def denoise_files(
     """
     with importing("torch", runtime.threads):
         digests = [files.digests() for files in scans]
-        scan, members = read_and_prepare(scans, noise_in, settings, runtime)
+        scan, members = read_and_prepare(scans, noise_in, settings, runtime, deliveries)
     model = Path(model or train_or_resume(scan, scans, settings, runtime, work_dir))
     result = denoise_and_deliver(scan, members, scans, deliveries, model, settings, runtime)
     draws = max(len(delivery.draws) for delivery in deliveries)
@@ -67,15 +67,29 @@ def denoise_files(
 
 
 def read_and_prepare(
-    scans: Sequence[ScanFiles], noise_in: PathLike | None, settings: Settings, runtime: Runtime
+    scans: Sequence[ScanFiles],
+    noise_in: PathLike | None,
+    settings: Settings,
+    runtime: Runtime,
+    deliveries: Sequence[Delivery] = (),
 ) -> tuple[PreparedScan, list[Member]]:
-    """Read series as one scan, and measure its noise and its motion."""
+    """Read series as one scan, if it can give these `deliveries`; measure its noise and motion."""
+    require_memory_for(_open(scans, settings), deliveries)
     given = None
     if noise_in:
         given = GivenNoise(noise_in, open_noise(noise_in, open_image(scans[0].dwi)).read())
     with stage("Reading", runtime):
         scan, members = _read(scans, settings, not noise_in)
     return prepare_scan(scan, runtime, settings.coils, given), members
+
+
+def require_memory_for(sources: Sequence[Source], deliveries: Sequence[Delivery]) -> None:
+    """Refuse series that, denoised as one and with all that they are to give, would not fit."""
+    first = sources[0]
+    shape = *first.image.shape[:3], sum(source.image.shape[3] for source in sources)
+    error = _wanted("error", deliveries) or any(delivery.draws for delivery in deliveries)
+    residual = _wanted("residual", deliveries)
+    require_scan_memory(first.image.path, shape, first.has_phase, error, residual)
 
 
 def train_or_resume(
@@ -198,7 +212,7 @@ def _read(
     """Series that share a given noise have one gain, and must stay in its units."""
     sources = _open(scans, settings)
     volumes = sum(source.image.shape[3] for source in sources)
-    return join_scans([source.load for source in sources], volumes, rescale)
+    return join_scans([source.read for source in sources], volumes, rescale)
 
 
 def _wanted(name: str, deliveries: Sequence[Delivery]) -> bool:

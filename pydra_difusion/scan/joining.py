@@ -9,7 +9,7 @@ import numpy as np
 
 from pydra_difusion.scan.gradients import SHELL_GAP, Gradients
 from pydra_difusion.scan.limits import checked_shape, empty_series
-from pydra_difusion.scan.series import Scan, require_scan_memory
+from pydra_difusion.scan.series import Scan
 
 _SAME_SCALE = 0.02  # relative; drift within one series is as large
 _SCALE_BITS = 8  # so that 16-bit values times it, and back, are exact in float32
@@ -52,7 +52,6 @@ def join_scans(
         return scan, [Member.alone(scan)]
     name, has_phase = f"{scan.name} and the series joined to it", scan.complex_data is not None
     shape = checked_shape(name, (*scan.data.shape[:3], volumes), scan.data.dtype)
-    require_scan_memory(name, shape, has_phase)
     joined = attrs.evolve(
         scan,
         name=name,

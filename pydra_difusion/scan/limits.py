@@ -72,6 +72,11 @@ def memory_for_motion(shape: Shape) -> float:
     return 2.0 * math.prod(shape)
 
 
+def memory_for_residual(shape: Shape, has_phase: bool = False) -> float:
+    """Bytes more for the residual, for which the raw series is read again."""
+    return 4.0 * math.prod(shape) * (4 if has_phase else 1)
+
+
 def memory_for_error(shape: Shape) -> float:
     """Bytes more for the error and for any number of draws: five copies of the series."""
     return 20.0 * math.prod(shape)

@@ -9,6 +9,8 @@ from pydra_difusion.scan.limits import (
     Shape,
     checked_shape,
     empty_series,
+    memory_for_error,
+    memory_for_residual,
     memory_needed,
     require_series,
     store_volume,
@@ -114,9 +116,25 @@ def gives_complex(name: object, output_type: str, is_complex: bool, has_phase: b
     return is_complex if output_type == "auto" else output_type == "complex"
 
 
-def require_scan_memory(name: object, shape: Shape, has_phase: bool) -> None:
-    """Refuse a scan that, with the work on it, would not fit in memory."""
-    require_memory(name, memory_needed(shape, has_phase))
+def require_scan_memory(
+    name: object, shape: Shape, has_phase: bool, error: bool = False, residual: bool = False
+) -> None:
+    """Refuse a scan that, with all the work that is asked of it, would not fit in memory.
+
+    Ask once, before the work. Later on, what the work holds by then would be counted twice.
+    """
+    for_error = error * memory_for_error(shape)
+    for_residual = residual * memory_for_residual(shape, has_phase)
+    require_memory(name, memory_needed(shape, has_phase) + max(for_error, for_residual))
+
+
+def require_array_memory(
+    data: ArrayLike, phase: object, imaginary: object, error: bool = False
+) -> None:
+    """`require_scan_memory`, for what `scan_from_arrays` is about to be given."""
+    array = np.asarray(data)
+    has_phase = np.iscomplexobj(array) or phase is not None or imaginary is not None
+    require_scan_memory("data", checked_shape("data", array.shape, array.dtype), has_phase, error)
 
 
 def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
@@ -154,7 +172,6 @@ def scan_from_arrays(
         vectors = None if bvecs is None else _numbers("bvecs", bvecs)
         gradients = make_gradients(_numbers("bvals", bvals), vectors, shape[3], b0_threshold)
     inside = None if mask is None else checked_mask("mask", _numbers("mask", mask), shape[:3])
-    require_scan_memory("data", shape, np.iscomplexobj(array) or not (phase is imaginary is None))
     values, source = series_of("data", array), None
     if phase is not None:
         values, source = with_phase(("data", "phase"), values, _part("phase", phase, shape))

@@ -60,8 +60,12 @@ class Source:
 
     def load(self) -> Scan:
         """Read the voxels, if they and the work on them fit in memory."""
+        require_scan_memory(self.image.path, self.image.shape, self.has_phase)
+        return self.read()
+
+    def read(self) -> Scan:
+        """Read the voxels, for which the caller knows that there is room."""
         image = self.image
-        require_scan_memory(image.path, image.shape, self.has_phase)
         values, source = image.read(), None
         if self.phase:
             names = image.path, self.phase.path

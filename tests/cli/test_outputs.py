@@ -8,8 +8,10 @@ import shutil
 import numpy as np
 import pytest
 
+from pydra_difusion import denoise
 from pydra_difusion.method import pipeline
 from pydra_difusion.scan.delivery import draw_names
+from pydra_difusion.scan.limits import memory_needed
 from pydra_difusion.scan.outputs import claim_outputs
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import beside, write_gradients
@@ -226,3 +228,30 @@ def test_a_forced_evaluation_removes_the_earlier_maps_and_names_the_users(difusi
 )
 def test_a_name_that_cannot_be_written_is_refused_at_once(difusion, beside_a_scan, words, cause):
     difusion("denoise", "dwi.nii.gz", *words).refused(cause)
+
+
+@pytest.fixture
+def free_memory(monkeypatch):
+    """Room for denoising the phantom, and this many more copies of it, until it is denoised."""
+    shape = phantom().noisy.shape
+
+    def leave(copies):
+        free = [memory_needed(shape) + copies * phantom().noisy.nbytes]
+        monkeypatch.setattr("pydra_difusion.support.machine.available_memory", lambda: free[-1])
+        meanwhile(monkeypatch, lambda: free.append(free[0] / 2))
+
+    return leave
+
+
+@pytest.mark.parametrize("more", ["--error e.nii", "--residual r.nii", "--draws 1 -w work"])
+def test_memory_is_refused_before_the_work(difusion, beside_a_scan, free_memory, more):
+    free_memory(0.5)
+    difusion("denoise", "dwi.nii.gz", "out.nii", *more.split()).refused("of memory")
+
+
+def test_memory_is_not_asked_for_again_after_the_work(difusion, beside_a_scan, free_memory):
+    free_memory(6)
+    words = "denoise dwi.nii.gz out.nii --error e.nii --residual r.nii"
+    difusion(*words.split()).succeeded()
+    free_memory(6)
+    assert denoise(phantom().noisy, error=True).error.shape == load("e.nii").shape
