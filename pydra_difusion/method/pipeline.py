@@ -63,6 +63,7 @@ def denoise_scan(
     """Denoise `scan` in place, with `model` or with one trained on it."""
     choose_compute(runtime)  # refuses an absent device before any work
     prepared = prepare_scan(scan, runtime, settings.coils, noise)
+    prepared = prepared.with_output_type(settings.output_type)
     model = model or train_model([lambda: prepared], settings, runtime)
     return prepared, attrs.evolve(apply_model(prepared, model, settings, runtime), model=model)
 

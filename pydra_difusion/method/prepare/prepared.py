@@ -55,6 +55,10 @@ class PreparedScan:
 
     def with_output_type(self, output_type: str) -> "PreparedScan":
         """This scan, whose real-valued `result` keeps its sign if that type is asked for."""
+        if output_type == "real" and self.noise.phase_ignored:
+            cause = "has no real image, since its phase does not describe its noise"
+            cure = "Check the phase and its unit, or leave the output type out to get a magnitude"
+            raise refusal(self.stack.scan.name, cause, cure)
         if self.phase:
             self.phase.keeps_sign = output_type == "real"
         return self
