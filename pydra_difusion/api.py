@@ -152,7 +152,7 @@ def denoise(
     as_complex = gives_complex("data", chosen.output_type, np.iscomplexobj(data), has_phase)
     prepared, outcome = denoise_scan(scan, chosen, runtime, trained, _given_noise(noise_in))
     _warn(outcome.warnings)
-    result = prepared.with_output_type(chosen.output_type).result(as_complex)
+    result = prepared.result(as_complex)
     shaped = partial(_shaped, np.shape(data))
     if not (error or draws):
         return shaped(result)
@@ -250,7 +250,7 @@ def denoise_joined(
         loaders = [partial(scans.pop, place) for place in group]
         scan, members = join_scans(loaders, volumes, rescale=noise_in is None)
         prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))
-        result = prepared.with_output_type(chosen.output_type).result(as_complex[group[0]])
+        result = prepared.result(as_complex[group[0]])
         for place, member in zip(group, members, strict=True):
             told = with_numbering(outcome.warnings, member) if members[1:] else outcome.warnings
             _warn(f"data[{place}]: {message}" for message in told)

@@ -13,6 +13,7 @@ from cyclopts import CycloptsError
 
 from pydra_difusion.cli.app import app, denoise_series
 from pydra_difusion.cli.mrtrix import COMMAND_LINE, from_dwidenoise
+from pydra_difusion.cli.pipes import discard_piped_inputs
 from pydra_difusion.cli.series import SeriesOptions, split_at_and
 from pydra_difusion.support.alerts import alerts_to
 from pydra_difusion.support.errors import InputError, explain, one_line
@@ -52,9 +53,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     debug = "--debug" in words
     COMMAND_LINE.set(tuple(words))
     try:
-        words, notes = from_dwidenoise(words)
-        debug = "--debug" in words
-        command = parse(words)
+        try:
+            words, notes = from_dwidenoise(words)
+            debug = "--debug" in words
+            command = parse(words)
+        except InputError:
+            discard_piped_inputs(split_at_and(list(COMMAND_LINE.get())))
+            raise
         for note in notes:
             print(one_line(f"difusion: note: {note}"), file=sys.stderr)
         with _stoppable(), _libraries_silenced(not debug), alerts_to(_print_warning):

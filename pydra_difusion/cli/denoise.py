@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from pydra_difusion.cli.context import Context, scan_files
-from pydra_difusion.cli.mrtrix import with_history
+from pydra_difusion.cli.mrtrix import note_on_noise_map, with_history
 from pydra_difusion.cli.pipes import PIPE, Pipes, pipes
 from pydra_difusion.cli.series import AND, SeriesOptions, with_shared_options
 from pydra_difusion.scan.delivery import Delivery, draw_names
@@ -65,6 +65,9 @@ def run(given: Sequence[SeriesOptions]) -> None:
                     _record_outputs(each, outputs, ends)
         for dwi, messages in warnings.items():
             warn(dwi, messages)
+        for each in series:
+            if each.source.image.is_complex and each.options.outputs.noise:
+                warn("-noise", note_on_noise_map())
         sidecars = [each.delivery.sidecar for each in series]
         for path in (path for path in paths if path not in sidecars and not ends.holds(path)):
             context.say(f"Wrote {path}")
@@ -145,6 +148,7 @@ def _with_pydra(context: Context, group: list[_Series], outputs: Outputs) -> Non
         require_memory_for([each.source for each in group], [each.delivery for each in group])
     for each, result in zip(group, _submitted(context, group, outputs), strict=True):
         staged = each.delivery.moved(outputs.staged)
+        staged = staged.with_warnings(load_json(result.sidecar)["warnings"])
         copy(result.sidecar, staged.sidecar)
         for name in ("denoised", "sigma", "residual", "error"):
             staged.write(name, getattr(result, name))

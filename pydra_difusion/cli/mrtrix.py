@@ -2,7 +2,7 @@
 
 import shlex
 from contextvars import ContextVar
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from pydra_difusion.support.errors import one_line, refusal
@@ -58,6 +58,14 @@ def with_history(fields: Json) -> Json:
     earlier = fields.get("command_history") or []
     line = one_line(f"{shlex.join(['difusion', *COMMAND_LINE.get()])}  (version={__version__})")
     return {"command_history": [*(earlier if isinstance(earlier, list) else [earlier]), line]}
+
+
+def note_on_noise_map() -> list[str]:
+    """What to tell whoever asks for the noise map of a complex scan in MRtrix's spelling."""
+    options = takewhile(lambda word: word != "--", COMMAND_LINE.get())
+    if "noise" not in map(_option_named, options):
+        return []
+    return ["is the σ of each real channel. For complex data, dwidenoise's map is √2 times this."]
 
 
 def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:

@@ -1,18 +1,20 @@
 """MRtrix's pipes, through which goes the name of a temporary file that its reader removes."""
 
 import os
+import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from functools import cached_property
 from pathlib import Path
 
 from pydra_difusion.support.errors import DifusionError, InputError, refusal
-from pydra_difusion.support.files import read_text
 
 PIPE = Path("-")
 _STDOUT = 1
+_INPUT_IMAGES = ("phase", "imaginary", "mask", "noise-in")
+_OUTPUT_IMAGE = re.compile(r"--?(no|noi|nois|noise|residual|error)")
 
 
 class Pipes:
@@ -74,7 +76,8 @@ class Pipes:
 
     @cached_property
     def _folder(self) -> Path:
-        place = Path(_setting("MRTRIX_TMPFILE_DIR", "TmpFileDir", "/tmp")).absolute()
+        default = os.environ.get("TMPDIR") or "/tmp"
+        place = Path(_setting("MRTRIX_TMPFILE_DIR", "TmpFileDir", default)).absolute()
         try:
             folder = tempfile.TemporaryDirectory(prefix=_prefix(), dir=place)
         except OSError as error:
@@ -91,6 +94,25 @@ def pipes() -> Iterator[Pipes]:
         ends.flush()
 
 
+def discard_piped_inputs(commands: Iterable[Sequence[str]]) -> None:
+    """Remove the images that were piped to ``denoise`` commands which could not be parsed."""
+    with pipes() as ends, suppress(InputError):
+        for words in commands:
+            for before, word, after in zip(words, words[1:], [*words[2:], ""], strict=False):
+                if words[0] == "denoise" and word == "-" and _is_input(before, after):
+                    ends.receive(PIPE)
+
+
+def _is_input(before: str, after: str) -> bool:
+    """Whether the ``-`` between two words surely is. If not, standard input is another's."""
+    from pydra_difusion.scan.formats import ENDINGS
+
+    if before == "denoise" or before.lstrip("-") in _INPUT_IMAGES:
+        return True
+    precedes_result = after == "-" or after.lower().endswith(ENDINGS)
+    return precedes_result and not _OUTPUT_IMAGE.fullmatch(before)
+
+
 def _prefix() -> str:
     return _setting("MRTRIX_TMPFILE_PREFIX", "TmpFilePrefix", "mrtrix-tmp-")
 
@@ -100,8 +122,8 @@ def _setting(variable: str, key: str, default: str) -> str:
     value = default
     system = os.environ.get("MRTRIX_CONFIGFILE", "/etc/mrtrix.conf")
     for file in (system, os.path.expanduser("~/.mrtrix.conf")):
-        with suppress(InputError):
-            for line in read_text(file).splitlines():
+        with suppress(OSError):
+            for line in os.fsdecode(Path(file).read_bytes()).splitlines():
                 name, _, text = (part.strip() for part in line.partition("#")[0].partition(":"))
                 value = text if name == key and text else value
     return os.environ.get(variable) or value

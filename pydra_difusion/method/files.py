@@ -80,7 +80,8 @@ def read_and_prepare(
         given = GivenNoise(noise_in, open_noise(noise_in, open_image(scans[0].dwi)).read())
     with stage("Reading", runtime):
         scan, members = _read(scans, settings, not noise_in)
-    return prepare_scan(scan, runtime, settings.coils, given), members
+    prepared = prepare_scan(scan, runtime, settings.coils, given)
+    return prepared.with_output_type(settings.output_type), members
 
 
 def require_memory_for(sources: Sequence[Source], deliveries: Sequence[Delivery]) -> None:
@@ -144,16 +145,18 @@ def denoise_and_deliver(
     outcome = apply_model(scan, trained, settings, runtime, shards)
     for message in outcome.warnings:
         log.warning("%s: %s", scan.stack.scan.name, message)
+    commented = []
     for place, (source, delivery) in enumerate(zip(sources, deliveries, strict=True)):
         record = describe(outcome, scan, trained, digests, members, place)
         delivery.write_sidecar(source.fields | record)
+        commented.append(delivery.with_warnings(record["warnings"]))
         level = members[place].level(scan.noise.levels) if len(members) > 1 else 1
         delivery.write("sigma", scan.stack.to_image(scan.noise.sigma) * level)
     result = scan.with_output_type(settings.output_type).result(
         sources[0].gives_complex(settings.output_type)
     )
     with stage("Writing", runtime):
-        _deliver("denoised", result, members, deliveries)
+        _deliver("denoised", result, members, commented)
     if _wanted("residual", deliveries):
         raw, _ = _read(scans, settings, any(member.scale != 1 for member in members))
         _deliver("residual", _residual(raw, scan, result, settings), members, deliveries)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pydra_difusion.scan.export import Export, draw_numbers, plan_draws
 from pydra_difusion.scan.formats import require_fit
+from pydra_difusion.scan.formats.keys import key_lines
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.support.files import Json, PathLike, write_json
 
@@ -76,6 +77,14 @@ class Delivery:
         """The same, with more `fields` in the headers that have a place for them."""
         exports = {n: attrs.evolve(e, fields=e.fields | fields) for n, e in self.exports.items()}
         return attrs.evolve(self, exports=exports)
+
+    def with_warnings(self, warnings: list[str]) -> Self:
+        """The same, with `warnings` among the result's comments: a pipe takes no sidecar."""
+        result = self.exports["denoised"]
+        comments = key_lines(result.fields.get("comments"))
+        comments += [f"difusion: warning: {warning}" for warning in warnings]
+        result = attrs.evolve(result, fields=result.fields | {"comments": comments})
+        return attrs.evolve(self, exports=self.exports | {"denoised": result})
 
     def write(self, name: str, values: np.ndarray | PathLike) -> None:
         """Write an image, from memory or from a file, if it was asked for."""

@@ -30,12 +30,12 @@ Result = TypeVar("Result")
 
 
 def thread_budget(requested: int | None = None) -> int:
-    """`requested`, or else the least that affinity, a cgroup, SLURM and OpenMP allow."""
+    """`requested`, or else the least that affinity, a cgroup, SLURM, OpenMP and MRtrix allow."""
     if requested:
         return requested
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "MRTRIX_NTHREADS"):
         with suppress(KeyError, ValueError):
             limits.append(int(os.environ[name]))
     for folder in _cgroups("cpu"):

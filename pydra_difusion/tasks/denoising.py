@@ -40,13 +40,14 @@ def estimate_noise(
     metadata: Content | None = None,
     noise_in: Content | None = None,
     coils: float | str = 1.0,
+    output_type: str = "auto",
 ) -> tuple[File, File]:
     """Measure a scan's noise and its motion."""
     from pydra_difusion.method.files import read_and_prepare, write_sigma
     from pydra_difusion.method.prepare.stored import save_estimate
 
     files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    settings = Settings(b0_threshold=b0_threshold, coils=coils)
+    settings = Settings(b0_threshold=b0_threshold, coils=coils, output_type=output_type)
     scan, _ = read_and_prepare([files], noise_in, settings, runtime)
     return save_estimate("noise.safetensors", scan), write_sigma(scan, files)
 

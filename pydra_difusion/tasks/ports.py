@@ -18,6 +18,7 @@ COMMON_INPUTS = {
     "metadata": "The scan's JSON sidecar; if not given, the one beside it.",
     "noise_in": "A map of σ, or volumes of noise alone, to use in place of the estimate.",
     "coils": "The coils that the magnitude is the root sum of squares of, or 'auto'.",
+    "output_type": "That of the settings. A scan that cannot give it is refused before training.",
     "noise": "The estimate from EstimateNoise.",
     "model": "A trained model.",
     "image": "The series to score, on the grid of dwi.",

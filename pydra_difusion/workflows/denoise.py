@@ -64,6 +64,7 @@ def _denoise(
         **files,
         noise_in=noise_in,
         coils=settings.coils,
+        output_type=settings.output_type,
         b0_threshold=settings.b0_threshold,
         runtime=runtime,
     )

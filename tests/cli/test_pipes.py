@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.formats import open_image, write_image
+from pydra_difusion.support.machine import thread_budget
 from tests.cli.test_input_formats import converted
 from tests.helpers import COMMAND, gain_db, phantom
 from tests.scan.mrtrix import mrtrix, needs_mrtrix
@@ -111,3 +113,49 @@ def test_mrtrixs_settings_place_the_file_and_a_closed_pipe_leaves_none(
     answer = difusion("denoise", dwi, "-", *tiny)
     assert (answer.status, "Broken pipe" in answer.err, list(folder.iterdir())) == (1, True, [])
     assert (sent[0].parent, sent[0].name[:5]) == (folder, "mine-")
+
+
+def test_tmpdir_places_the_file_if_mrtrix_has_no_setting(difusion, dwi, tiny, scratch, monkeypatch):
+    monkeypatch.delenv("MRTRIX_TMPFILE_DIR")
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    assert Path(difusion("denoise", dwi, "-", *tiny).succeeded().out).parent == scratch
+
+
+def test_mrtrixs_thread_count_is_obeyed(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setenv("MRTRIX_NTHREADS", "0")
+    assert (thread_budget(), thread_budget(3)) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("line", "is_read"),
+    [
+        ("- out.mif --prest fast", True),
+        ("-forse - -", True),
+        ("- - -noise", True),
+        ("a.mif b.mif -mask - --seed x", True),
+        ("a.mif b.mif --nope --and - c.mif", True),
+        ("a.mif - --nope", False),
+        ("-noise - a.mif b.mif --nope", False),
+    ],
+)
+def test_a_mistyped_option_removes_what_was_piped_in_and_reads_nothing_else(
+    difusion, scratch, monkeypatch, line, is_read
+):
+    (image := scratch / "mrtrix-tmp-a.mif").touch()
+    piped(monkeypatch, image)
+    difusion("denoise", *line.split()).refused()
+    assert list(scratch.iterdir()) == ([] if is_read else [image])
+
+
+@pytest.mark.parametrize("through_pydra", [False, True])
+def test_a_piped_result_carries_its_warnings(difusion, tiny, scratch, tmp_path, through_pydra):
+    data = phantom().noisy.copy()
+    data[3, 3, 3, 3] = np.nan
+    dwi = write_image(tmp_path / "a.mif", data, phantom().affine, fields={"comments": "mine"})
+    more = ["-w", tmp_path / "work"] * through_pydra
+    result = difusion("denoise", dwi, "-", *tiny, *more).succeeded().out.strip()
+    first, *warnings = open_image(result).fields["comments"]
+    assert first == "mine"
+    assert any(text.startswith("difusion: warning: 1 values are NaN") for text in warnings)

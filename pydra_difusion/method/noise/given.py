@@ -12,6 +12,11 @@ from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.errors import refusal
 
 _VALUES_A_SIGMA = 600  # averaged for each σ, which is then good to 3%
+_SAME_LEVEL = 0.15  # relative; by how much two estimates of one σ may differ
+_OF_BOTH_CHANNELS = (
+    "The given map is √2 times the noise that was measured, as dwidenoise's map of complex data "
+    "is. It was divided by √2, to give the σ of each real channel."
+)
 
 
 class GivenNoise(NamedTuple):
@@ -27,7 +32,12 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
     notes = [] if measured.lowered_by > 1 else list(measured.notes)
     if not measured.failure:
         most = measured.sigma[stack.tissue] * measured.lowered_by
-        if (ratio := np.median(sigma[stack.tissue] / most)) > HARMFUL:
+        ratio = np.median(sigma[stack.tissue] / most)
+        is_map_of_complex = stack.scan.complex_data is not None and given.values.shape[3] == 1
+        if is_map_of_complex and abs(ratio / np.sqrt(2) - 1) < _SAME_LEVEL:
+            sigma = sigma / np.sqrt(2)
+            notes.append(_OF_BOTH_CHANNELS)
+        elif ratio > HARMFUL:
             cause = f"gives {ratio:.1f} times the noise that the scan can hold, which would harm it"
             cure = "Give the σ of each real channel in the scan's own units, or leave it out"
             raise refusal(given.name, cause, cure)

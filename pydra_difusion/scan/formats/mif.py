@@ -126,7 +126,7 @@ def write_mif(
 ) -> None:
     """Write `data` unscaled, with the strides and keys of `like`, or with its affine.
 
-    `fields` give the keys that `like` lacks, and the ``command_history``.
+    `fields` give the keys that `like` lacks, the ``command_history`` and the ``comments``.
     """
     series, dtype = as_series(data), written_type(data)
     geometry, keys = _modelled_on(like, series.shape, fields or {})
@@ -159,7 +159,7 @@ def _modelled_on(
             fields = {"SliceEncodingDirection": "ijk"[axis]} | fields
     for key, value in fields.items():
         is_plain = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key.lower() not in _NOT_FIELDS
-        if is_plain and (key not in keys or key == "command_history"):
+        if is_plain and (key not in keys or key in ("command_history", "comments")):
             keys[key] = key_lines(value)
     if len(keys.get("pe_scheme", ())) != shape[3]:  # it has a row for each volume
         keys.pop("pe_scheme", None)
