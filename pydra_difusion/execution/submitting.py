@@ -5,9 +5,13 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from fileformats.core import FileSet
 from pydra.compose.base import Outputs, Task
+from pydra.engine import result
 from pydra.engine.graph import DiGraph
 from pydra.engine.job import Job
 from pydra.engine.submitter import Submitter
@@ -180,7 +184,7 @@ def _drive(
         with closing(submitter.worker):
             return run(submitter)
 
-    with in_use(root), checkpoints_in_use, _hashes_under(root):
+    with in_use(root), checkpoints_in_use, _hashes_under(root), _copying_if_no_links(root):
         return with_own_event_loop(with_submitter)
 
 
@@ -215,3 +219,25 @@ def _hashes_under(root: Path) -> Iterator[None]:
     finally:
         del os.environ["PYDRA_HASH_CACHE"]
         os.environ.update({"PYDRA_HASH_CACHE": before} if before else {})
+
+
+@contextmanager
+def _copying_if_no_links(root: Path) -> Iterator[None]:
+    """Pydra hard-links a workflow's outputs into its folder, and fails where a disk cannot."""
+    original = result.copy_nested_files
+    if not _has_hard_links(root):
+        result.copy_nested_files = partial(original, supported_modes=FileSet.CopyMode.copy)
+    try:
+        yield
+    finally:
+        result.copy_nested_files = original
+
+
+def _has_hard_links(folder: Path) -> bool:
+    try:
+        with TemporaryDirectory(dir=folder) as trial:
+            Path(trial, "file").touch()
+            os.link(Path(trial, "file"), Path(trial, "link"))
+    except OSError:
+        return False
+    return True

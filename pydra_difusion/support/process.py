@@ -1,10 +1,12 @@
-"""The process's threads and heap. Importing changes nothing."""
+"""The process's home, threads and heap. Importing changes nothing."""
 
 import atexit
 import ctypes
 import gc
 import os
+import shutil
 import sys
+import tempfile
 from contextlib import suppress
 
 #: An idle thread spins before it sleeps, by default for milliseconds. On shared cores that starves
@@ -19,6 +21,9 @@ def tune_own_process() -> None:
 
     What the user has set is left alone.
     """
+    if os.path.expanduser("~") == "~":  # Pydra and DIPY cannot be imported without a home
+        os.environ["HOME"] = home = tempfile.mkdtemp(prefix="difusion-home-")
+        atexit.register(shutil.rmtree, home, ignore_errors=True)
     if "OMP_WAIT_POLICY" not in os.environ:
         for name, value in _SHORT_SPINS.items():
             os.environ.setdefault(name, value)

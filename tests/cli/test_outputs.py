@@ -255,3 +255,9 @@ def test_memory_is_not_asked_for_again_after_the_work(difusion, beside_a_scan, f
     difusion(*words.split()).succeeded()
     free_memory(6)
     assert denoise(phantom().noisy, error=True).error.shape == load("e.nii").shape
+
+
+def test_a_disk_without_hard_links_takes_a_report_and_a_cache(difusion, beside_a_scan, monkeypatch):
+    without_hard_links(monkeypatch)
+    difusion("denoise", "dwi.nii.gz", "a.nii", "--report", "a.html", "-w", "work").succeeded()
+    assert load("a.nii").shape == phantom().noisy.shape

@@ -75,3 +75,20 @@ def test_no_library_is_listed_while_another_thread_imports(monkeypatch, threads,
 def test_an_import_that_fails_in_the_background_is_raised():
     with pytest.raises(ModuleNotFoundError), machine.importing("no_such_module", 2):
         pass
+
+
+def test_the_command_needs_no_home_and_no_entry_in_passwd(dwi, tiny, tmp_path):
+    program = (
+        "import pwd, sys; pwd.getpwuid = {}.__getitem__; "
+        "from pydra_difusion.cli import main; sys.exit(main())"
+    )
+    (scratch := tmp_path / "scratch").mkdir()
+    environment = {k: v for k, v in os.environ.items() if not k.endswith("HOME")}
+    words = ["denoise", dwi, tmp_path / "a.nii", "--report", tmp_path / "a.html", *tiny]
+    subprocess.run(
+        [sys.executable, "-c", program, *words],
+        env=environment | {"TMPDIR": str(scratch)},
+        check=True,
+    )
+    assert (tmp_path / "a.html").exists()
+    assert not list(scratch.glob("difusion-*"))
