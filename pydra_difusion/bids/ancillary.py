@@ -78,18 +78,12 @@ class AncillaryFiles:
     def _write_sidecar(self, image: Path) -> None:
         fields, target = self.source.metadata(image), self.output.mirror(image)
         if fields and target.exists():
-            for sidecar in self.source.inherited(image, ".json"):
-                self._check_encoding(sidecar)
             write_json(beside(target, ".json"), fields | self._references(image))
 
     def _redirect_run(self, run: Path) -> None:
         """A run with the reverse phase encoding may be intended for others, like a field map."""
         sidecar = beside(self.output.image(run), ".json")
-        if not sidecar.exists():
-            return
-        for inherited in self.source.inherited(run, ".json"):
-            self._check_encoding(inherited)
-        if "IntendedFor" in (fields := read_json(sidecar)):
+        if sidecar.exists() and "IntendedFor" in (fields := read_json(sidecar)):
             write_json(sidecar, fields | self._references(run))
 
     def _references(self, image: Path) -> Json:
@@ -120,7 +114,6 @@ class AncillaryFiles:
         if key not in names:
             self.warnings[path] = f"has no {key} column, so it is copied with all its rows."
             return self._copy(path)
-        self._check_encoding(path)
         column, table = names.index(key), self.output.mirror(path)
         header[column] = key
         kept: list[list[str]] = []
@@ -143,12 +136,6 @@ class AncillaryFiles:
         elif key == "participant_id" and any(self.output.root.glob("sub-*")):
             self.warnings[path] = "names none of the output's sub-* folders, so it is left out."
         return None
-
-    def _check_encoding(self, path: Path) -> None:
-        """`read_text` takes any legacy code page for Latin-1, which may garble a name."""
-        raw = path.read_bytes()
-        if b"\0" not in raw and raw.decode(errors="ignore").encode() != raw:
-            self.warnings[path] = "is not in UTF-8, as BIDS asks, so it was read as Latin-1."
 
     def _counterpart(self, image: Path) -> Path | None:
         """What an image of the source has become, if it is in the output."""

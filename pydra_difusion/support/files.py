@@ -1,6 +1,5 @@
 """Reading users' files with care, and writing files atomically."""
 
-import codecs
 import functools
 import hashlib
 import json
@@ -41,25 +40,19 @@ def readable(path: PathLike) -> Path:
 
 
 def read_text(path: PathLike) -> str:
-    """A small text file, however it was encoded, with plain line ends."""
+    """A small text file, in UTF-8, UTF-16 or UTF-32, with plain line ends."""
     limit = _MAX_TABLE_BYTES if Path(path).suffix in (".tsv", ".json") else MAX_TEXT_BYTES
     with readable(path).open("rb") as stream:
         raw = stream.read(limit + 1)
     if len(raw) > limit:
         cause = f"is over the {limit // 2**20} MB limit for a text file"
         raise refusal(path, cause, "Check that it is the right file")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")  # a legacy code page can only differ in comments
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        cause = f"is not Unicode text (at byte {error.start})"
+        cure = "Check that it is the right file, and save it as UTF-8"
+        raise refusal(path, cause, cure) from None
     if "\0" in text:
         raise refusal(path, "is not a text file", "Check that it is the right file")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -99,7 +99,7 @@ def test_a_field_map_gains_its_run_when_a_later_call_adds_it(difusion, study):
             "participant_id\ta\nsub-01\t1\n",
             None,
         ),
-        (b"participant_id\ta\nsub-01\t\xe9", "participant_id\ta\nsub-01\té\n", "Latin-1"),
+        ("participant_id\ta\nsub-01\té".encode("utf-16"), "participant_id\ta\nsub-01\té\n", None),
         (b"participant_id,a\nsub-02,2", "participant_id,a\nsub-02,2", "all its rows"),
         (b"participant_id\ta\n01\t1", None, "names none"),
     ],

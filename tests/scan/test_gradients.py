@@ -47,7 +47,7 @@ SPELLINGS = {
     "bom": lambda r: text(r).encode("utf-8-sig"),
     "utf-16": lambda r: text(r).encode("utf-16"),
     "utf-16 unmarked": lambda r: text(r).encode("utf-16-be"),
-    "comments and blanks": lambda r: ("# é\n\n" + text(r, end="  # row\n\n")).encode("latin-1"),
+    "comments and blanks": lambda r: ("# é\n\n" + text(r, end="  # row\n\n")).encode(),
     "exponents": lambda r: text(r, style=".5e"),
 }
 
@@ -109,13 +109,14 @@ def test_mrtrix_tables_are_turned_from_scanner_axes(tmp_path, affine, in_scanner
         ({"bval": "0 -1000 1000 nan 2000"}, "negative or not a number"),
         ({"bval": "0 1e999 1000 1000 2000"}, "not a number"),
         ({"bval": ""}, "no numbers"),
-        ({"bval": b"\x89PNG\0\0\0"}, "not a text file"),
+        ({"bval": b"\x89PNG\0\0\0"}, "not Unicode text"),
+        ({"bval": b"PK\3\4\0\0"}, "not a text file"),
         ({"bval": "0 " * 600_000}, "1 MB limit"),
         ({"bvec": "0 1 0 0 0\n0 0 1 0\n0 0 0 1 1"}, "unequal length"),
         ({"bvec": "0 nan 0 0 0\n0 1 1 0 0\n0 0 0 1 1"}, "not a number"),
         ({"names": ("", "dwi.bvec")}, "no b-values"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_refusals(tmp_path, files, message):
     with pytest.raises(InputError, match=message):

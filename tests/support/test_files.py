@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pydra_difusion import InputError
-from pydra_difusion.support.files import Inputs, write_text
+from pydra_difusion.support.files import Inputs, read_text, write_text
 
 #: Ways from the top folder back to it, of which some lead through folders that do not exist.
 DETOURS = ("./", "data/../", "new/../", "new/er/../../", "here/", "deep_link/../../")
@@ -42,3 +42,9 @@ def test_an_input_is_known_by_every_spelling_and_link_and_no_other_file_is(read_
                 write_text(spell(top, written_as, "scan"), "result")
             other = write_text(spell(top, written_as, "other"), "result")
         assert ((top / "data/scan").read_text(), other.read_text()) == ("raw", "result")
+
+
+def test_text_that_is_not_unicode_is_refused(tmp_path):
+    (path := tmp_path / "names.csv").write_bytes("1,Скорлупа".encode("cp1251"))
+    with pytest.raises(InputError, match=r"names\.csv: is not Unicode text .* save it as UTF-8"):
+        read_text(path)
