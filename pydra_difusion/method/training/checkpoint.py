@@ -13,19 +13,21 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.method.training.source import training_digest
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.archive import Arrays, read_archive, write_archive
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import fingerprint, make_folder, share
 
 FORMAT_VERSION = 1
+#: Raise it with any change to what training does with the same inputs and recipe: to how a scan is
+#: prepared, or to a network, its starting weights, a loss or the optimiser.
+TRAINING_VERSION = 1
 
 
 def training_key(inputs: object, settings: Settings) -> str:
-    """Names one training run, from the digests of all that it reads, its settings and its code."""
+    """Names one training run, by the digests of its inputs, its recipe and the version."""
     settings = settings.for_training()
-    return fingerprint(inputs, settings, settings.resolved(), training_digest())
+    return fingerprint(inputs, settings, settings.resolved(), settings.recipe, TRAINING_VERSION)
 
 
 @attrs.frozen
