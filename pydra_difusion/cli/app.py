@@ -8,6 +8,7 @@ from cyclopts import App, Group, Parameter
 
 from pydra_difusion.cli.evaluate_options import EvaluateOptions
 from pydra_difusion.cli.mrtrix import MRTRIX_HELP
+from pydra_difusion.cli.numbers import WHOLE
 from pydra_difusion.cli.options import (
     GENERAL,
     ExecutionOptions,
@@ -166,12 +167,12 @@ def phantom(
     *,
     snr: float = 15,
     shells: Annotated[str, Parameter(metavar="B:N,...")] = "1000:30",
-    b0s: Annotated[int, Parameter(name="--b0s")] = 2,
-    shape: tuple[int, int, int] | None = None,
+    b0s: Annotated[int, WHOLE, Parameter(name="--b0s")] = 2,
+    shape: Annotated[tuple[int, int, int] | None, WHOLE] = None,
     motion: float = 0,
-    coils: int = 1,
+    coils: Annotated[int, WHOLE] = 1,
     phase: bool = False,
-    seed: int = 0,
+    seed: Annotated[int, WHOLE] = 0,
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
     """A dMRI head phantom.
@@ -209,9 +210,9 @@ def kspace(
     /,
     *,
     noise_level: float = 0.05,
-    repeats: int = 16,
-    coils: int = 4,
-    seed: int = 0,
+    repeats: Annotated[int, WHOLE] = 16,
+    coils: Annotated[int, WHOLE] = 4,
+    seed: Annotated[int, WHOLE] = 0,
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
     """The paper's multi-coil repeats of a clean image.

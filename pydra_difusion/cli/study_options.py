@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import attrs
 from cyclopts import Parameter
 
+from pydra_difusion.cli.numbers import WHOLE
 from pydra_difusion.cli.options import Compare
 
 Labels = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="LABEL")]
@@ -36,7 +37,7 @@ class StudyOptions:
     """Run the full evaluation of each run."""
     error: bool = False
     """Also write the expected RMS error of each value."""
-    draws: Annotated[int, Parameter(metavar="N")] = 0
+    draws: Annotated[int, WHOLE, Parameter(metavar="N")] = 0
     """Also write so many plausible versions of each result."""
     dry_run: bool = False
     """List what would be done."""
