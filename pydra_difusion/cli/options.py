@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import attrs
 from cyclopts import Group, Parameter
 
+from pydra_difusion.cli.numbers import WHOLE
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import DEVICES, METHODS, OUTPUT_TYPES, PRESETS
 from pydra_difusion.support.defaults import CONTAINER_ENGINES, WORKERS
@@ -44,7 +45,7 @@ class OutputOptions:
     """Also list the raw scan's dropped slices, spikes and corrupt volumes, as a TSV."""
     error: Path | None = None
     """Also write the expected RMS error of each value as an image."""
-    draws: Annotated[int, Parameter(metavar="N")] = 0
+    draws: Annotated[int, WHOLE, Parameter(metavar="N")] = 0
     """Also write so many plausible versions of the result, as OUT_draw-01 and so on."""
     sidecar: Path | None = None
     """Where the JSON sidecar goes (default: beside OUT; a piped result has none)."""
@@ -80,7 +81,7 @@ class MethodOptions:
     """How much work to do."""
     init: Annotated[str | None, Parameter(metavar="auto|shipped|random|FILE")] = None
     """The weights that training starts from; FILE is a model of any protocol (default: auto)."""
-    seed: int | None = None
+    seed: Annotated[int | None, WHOLE] = None
     """Seeds training and sampling (default: 0)."""
     b0_threshold: float | None = None
     """The highest b-value of a b0 (default: 50)."""
@@ -115,9 +116,11 @@ class ExecutionOptions:
     """Keep the cache here (default: discard it at the end)."""
     device: Annotated[str | None, Parameter(choices=DEVICES)] = None
     """Where torch computes (default: auto)."""
-    threads: Annotated[int | None, Parameter(alias="--omp-nthreads")] = None
+    threads: Annotated[int | None, WHOLE, Parameter(alias="--omp-nthreads")] = None
     """Threads a job (default: all that are allowed)."""
-    nprocs: Annotated[int | None, Parameter(alias=("--n_cpus", "--n-cpus", "--nthreads"))] = None
+    nprocs: Annotated[
+        int | None, WHOLE, Parameter(alias=("--n_cpus", "--n-cpus", "--nthreads"))
+    ] = None
     """Processors for all jobs together."""
     worker: Annotated[str | None, Parameter(choices=WORKERS)] = None
     """This process (default), parallel processes, or SLURM."""

@@ -55,3 +55,17 @@ def test_a_missing_command_or_file_is_one_line(difusion, words):
 def test_shell_completion_knows_the_commands_and_methods(shell):
     script = app.generate_completion(shell=shell)
     assert all(word in script for word in ("evaluate", "participant-label", "patch2self"))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"denoise a.nii b.nii --{name} 2.5" for name in ("draws", "seed", "threads", "nprocs")),
+        "bids in out participant --draws 2.5",
+        *(f"simulate phantom a.nii --{name} 2.5" for name in ("b0s", "coils", "shape 9 9")),
+        "simulate kspace a.nii b.nii --repeats 2.5",
+    ],
+)
+def test_a_fraction_is_not_rounded_to_a_count(difusion, line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    difusion(*line.split()).refused("2.5 is not a whole number")
