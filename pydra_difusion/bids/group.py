@@ -1,5 +1,6 @@
 """Reading what each run of a study left, and writing the study's table and page."""
 
+from collections import defaultdict
 from pathlib import Path
 
 from pydra_difusion.bids.output import Output
@@ -18,28 +19,34 @@ from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import Json, read_json, read_text, write_json, write_text
 
 _UNREADABLE = (InputError, ValueError, KeyError, TypeError, AttributeError)
+_SOURCE_GONE = "Its source is no longer a run of the study. Restore that, or remove this result."
 _CURE = "Run the participant level again."
 
 
-def write_group(output: Output, runs: list[Path], name: str = "group") -> list[Path]:
-    """Write the table of `runs`, its description and their page, and pool their evaluations."""
+def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str) -> list[Path]:
+    """Write the table of `runs`, its description and their page, and pool their evaluations.
+
+    `orphans` are the results whose runs the study no longer has.
+    """
     rows = [_row(output, run) for run in runs]
+    rows += [Row.without_result(stem(image).name, "stale", _SOURCE_GONE) for image in orphans]
     if all(row.status == "missing" for row in rows):
         raise refusal(output.root, "holds no denoised run", "Run the participant level first")
     usual = judge(rows)
     table, description = study_table(rows)
-    evaluated = [
-        Evaluated(row.name, row.name.partition("_")[0], row.arms) for row in rows if row.arms
-    ]
-    differences = paired_differences(evaluated)
+    evaluated = [row for row in rows if row.arms]
+    differences = _differences_by_protocol(evaluated)
     written = [
         write_text(output.reports / f"{name}.tsv", table),
         write_json(output.reports / f"{name}.json", description),
         write_text(output.reports / f"{name}.html", study_page(rows, usual, name, differences)),
     ]
     pooled = {
-        "metrics": study_figures(evaluated),
-        "differences": tsv(Difference._fields, differences),
+        "metrics": study_figures(map(_evaluated, evaluated)),
+        "differences": tsv(
+            (*Difference._fields, "protocol"),
+            ((*each, protocol) for protocol, found in differences.items() for each in found),
+        ),
     }
     for kind, text in pooled.items():
         path = output.reports / f"{name}_{kind}.tsv"
@@ -48,6 +55,21 @@ def write_group(output: Output, runs: list[Path], name: str = "group") -> list[P
         else:  # an earlier one would be of results that are gone
             path.unlink(missing_ok=True)
     return written
+
+
+def _differences_by_protocol(rows: list[Row]) -> dict[str, list[Difference]]:
+    """Only like runs are pooled. Each set of them is named after the protocol of its first."""
+    protocols = defaultdict(list)
+    for row in rows:
+        protocols[row.protocol].append(row)
+    return {
+        alike[0].protocol_name: paired_differences(map(_evaluated, alike))
+        for alike in protocols.values()
+    }
+
+
+def _evaluated(row: Row) -> Evaluated:
+    return Evaluated(row.name, row.name.partition("_")[0], row.arms or {})
 
 
 def _row(output: Output, run: Path) -> Row:
@@ -62,12 +84,13 @@ def _row(output: Output, run: Path) -> Row:
         if changed := (provenance := Provenance(output, run)).changed_inputs(record):
             note = f"Its result is stale: {', '.join(changed)} changed since. {_CURE}"
             return Row.without_result(name, "stale", note)
+        provenance.require_whole_result()
         quality = read_json(path) if (path := folder / "quality.json").exists() else None
         metrics = load_metrics(path) if (path := folder / "metrics.json").exists() else None
         row = Row.of(name, record, quality, metrics)
         row.only_b0s, row.request = _has_only_b0s(image, record), provenance.recipe()
     except _UNREADABLE:
-        return Row.without_result(name, "damaged", f"Its sidecar or reports are damaged. {_CURE}")
+        return Row.without_result(name, "damaged", f"Its files or reports are damaged. {_CURE}")
     row.link = f"{name}/report.html" if (folder / "report.html").exists() else None
     return row
 

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from pydra_difusion.bids.bidsignore import BidsIgnore
-from pydra_difusion.bids.names import IMAGES, parse_name
+from pydra_difusion.bids.names import IMAGES, is_among, parse_name
 from pydra_difusion.bids.runs import Parts, acquisition, pair_up
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, read_json
@@ -70,11 +70,7 @@ class Dataset:
         """Every image in a dwi folder, of all participants and sessions unless some are named."""
         found = []
         for folder in (folder for folder in self.folders if folder.name == "dwi"):
-            names = set(folder.relative_to(self.root).parts)
-            if all(
-                not labels or names & {f"{key}-{label}" for label in labels}
-                for key, labels in (("sub", participants), ("ses", sessions))
-            ):
+            if is_among(folder.relative_to(self.root), participants, sessions):
                 found += self._images(folder)
         return found
 

@@ -1,5 +1,6 @@
 """BIDS file names."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 IMAGES = (".nii", ".nii.gz")
@@ -21,3 +22,11 @@ def build_name(entities: dict[str, str], suffix: str, extension: str) -> str:
 def without(entities: dict[str, str], *keys: str) -> dict[str, str]:
     """The other entities."""
     return {key: value for key, value in entities.items() if key not in keys}
+
+
+def is_among(path: Path, participants: Sequence[str], sessions: Sequence[str]) -> bool:
+    """Whether a `path` from the top of a dataset is of these. No labels stand for all."""
+    return all(
+        not labels or any(f"{key}-{label}" in path.parts for label in labels)
+        for key, labels in (("sub", participants), ("ses", sessions))
+    )

@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from pydra_difusion.bids.layout import Dataset
-from pydra_difusion.bids.names import build_name, parse_name, without
+from pydra_difusion.bids.names import build_name, is_among, parse_name, without
 from pydra_difusion.execution.slurm_commands import is_on_a_node
 from pydra_difusion.method.record import own_record, was_denoised
 from pydra_difusion.report.methods import denoising_methods
@@ -134,6 +134,16 @@ class Output:
             label = f"{entities['desc']}Denoised" if "desc" in entities else "denoised"
             entities = without(entities, "desc") | {"desc": label}
         return self.mirror(run).with_name(build_name(entities, "dwi", ".nii.gz"))
+
+    def orphans(self, participants: Sequence[str], sessions: Sequence[str]) -> list[Path]:
+        """The results, of these participants and sessions or of all, whose runs have gone."""
+        expected = set(map(self.image, self.source.parts))
+        return [
+            image
+            for image in sorted(self.root.glob("sub-*/**/dwi/*_dwi.nii.gz"))
+            if image not in expected
+            and is_among(image.relative_to(self.root), participants, sessions)
+        ]
 
     def report_folder(self, run: Path) -> Path:
         """Where a run's report, noise map and evaluation go."""

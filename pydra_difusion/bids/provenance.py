@@ -10,7 +10,7 @@ import attrs
 
 from pydra_difusion.bids.names import IMAGES
 from pydra_difusion.bids.output import Output
-from pydra_difusion.scan.formats import stem
+from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, digest, fingerprint, load_json, read_json, write_json
@@ -116,11 +116,20 @@ class Provenance:
             states = {
                 path: [None, None] for path in (*tables, *source.inherited(self.run, ".json"))
             } | states
-        return [
-            path.name
-            for path, state in states.items()
-            if not (_is_in(state, path) if path.exists() else path.is_symlink())
-        ]
+        return [path.name for path, state in states.items() if not _is_kept(state, path)]
+
+    def require_whole_result(self) -> None:
+        """Refuse a result whose image or gradients are not as they were written."""
+        image = self.output.image(self.run)
+        try:
+            states = {self.output.root / n: s for n, s in load_json(self.path)["outputs"].items()}
+        except _UNREADABLE:  # with no record, the image can only be read through
+            states = {}
+            if image.exists():
+                open_image(image).verify()
+        for path, state in states.items():
+            if path.parent == image.parent and not _is_kept(state, path):
+                raise refusal(path, "is not as it was written", "Denoise the run again")
 
     def has_other_images(self) -> bool | None:
         """Whether the run's result was made from other images than it has now; None if unknown."""
@@ -185,6 +194,11 @@ def _state(path: Path) -> list[object]:
 
 def _is_in(state: list[object], path: Path) -> bool:
     return state[0] == _stamp(path) or state[1] == digest(path)
+
+
+def _is_kept(state: list[object], path: Path) -> bool:
+    """A link to content that git-annex has dropped counts as kept."""
+    return _is_in(state, path) if path.exists() else path.is_symlink()
 
 
 def _stamp(path: Path) -> list[int]:

@@ -31,6 +31,7 @@ _MAX_LABELS = 4  # in the name of a summary
 
 def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: StudyOptions) -> int:
     """Plan the study, and do or list what is left."""
+    sessions = [label.removeprefix("ses-") for label in study.session_id or ()]
     participants, train_on = (
         [label.removeprefix("sub-") for label in labels or ()]
         for labels in (study.participant_label, study.train_on)
@@ -46,7 +47,7 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         require_denoiser("compare", name, context.runs_here)
     memory = None if study.mem is None else _parse_memory(study.mem)
     dataset = Dataset(bids_dir, participants and [*participants, *train_on], study.ignore or ())
-    images = _chosen_images(context, dataset, participants, study)
+    images = _chosen_images(context, dataset, participants, sessions, study)
     faults = {} if study.skip_bids_validation else misnamed(dataset.root, images)
     if not (runs := [path for path in images if path in dataset.parts]):
         cure = "Check the labels, the filter file and .bidsignore"
@@ -59,8 +60,9 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         require_same_study(output, runs)
     if level == "group":
         name = _summary_name(dataset, runs, study)
+        orphans = output.orphans(participants, sessions)
         with output.inputs.protected():
-            for path in () if study.dry_run else write_group(output, runs, name):
+            for path in () if study.dry_run else write_group(output, runs, orphans, name):
                 context.say(f"Wrote {path}")
         return 0
 
@@ -125,10 +127,13 @@ def _require_possible(context: Context, study: StudyOptions) -> None:
 
 
 def _chosen_images(
-    context: Context, dataset: Dataset, participants: list[str], study: StudyOptions
+    context: Context,
+    dataset: Dataset,
+    participants: list[str],
+    sessions: list[str],
+    study: StudyOptions,
 ) -> list[Path]:
     """The images of the dwi folders that this call is about. It names those it passes over."""
-    sessions = [label.removeprefix("ses-") for label in study.session_id or ()]
     images = dataset.dwi_images(participants, sessions)
     if study.bids_filter_file:
         matching = dataset.matching(study.bids_filter_file)

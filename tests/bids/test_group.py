@@ -24,8 +24,8 @@ def raw(study, number):
     return study / f"sub-{number:02d}/dwi/sub-{number:02d}_dwi.nii.gz"
 
 
-def summarise(folder):
-    assert main(["bids", str(folder / "bids"), str(folder / "out"), "group", "-q"]) == 0
+def summarise(folder, *options):
+    assert main(["bids", str(folder / "bids"), str(folder / "out"), "group", "-q", *options]) == 0
     with (folder / "out/reports/group.tsv").open() as table:
         return {row["run"]: row for row in csv.DictReader(table, delimiter="\t")}
 
@@ -133,3 +133,38 @@ def test_evaluations_are_pooled_for_as_long_as_they_stand(folder, tmp_path):
 def test_a_study_that_is_not_denoised_is_refused(difusion, tmp_path):
     study = make_bids(tmp_path / "bids", 1)
     difusion("bids", study, tmp_path / "out", "group").refused("participant level")
+
+
+def test_a_cut_result_and_one_whose_source_has_gone_need_a_look(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    for number in (3, 5):
+        (copy / f"out/sub-0{number}/dwi/sub-0{number}_desc-denoised_dwi.nii.gz").write_bytes(b"")
+    (copy / "out/.difusion/receipts/sub-05_dwi.json").unlink()
+    shutil.rmtree(copy / "bids/sub-07")
+    rows = summarise(copy, "--force")  # a copy with a record gone passes for another study
+    rows = {name: row for name, row in rows.items() if row["status"] != "current"}
+    assert {name: row["status"] for name, row in rows.items()} == {
+        "sub-03_dwi": "damaged",
+        "sub-05_dwi": "damaged",
+        "sub-07_desc-denoised_dwi": "stale",
+    }
+    assert "no longer a run of the study" in rows["sub-07_desc-denoised_dwi"]["reasons"]
+
+
+def test_unlike_protocols_are_pooled_apart(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    reports = copy / "out/reports"
+    for number in (1, 3, 5):
+        metrics = ROOT / "tests/formats/metrics-v2/metrics.json"
+        shutil.copy(metrics, reports / f"sub-0{number}_dwi")
+    quality = load_json(path := reports / "sub-05_dwi/quality.json")
+    quality["shells"][1]["b"] = 3000
+    write_json(path, quality)
+    summarise(copy)
+    with (reports / "group_differences.tsv").open() as table:
+        rows = [r for r in csv.DictReader(table, delimiter="\t") if r["figure"] == "tensor.fa"]
+    assert {(row["protocol"].rpartition("/")[2], row["participants"]) for row in rows} == {
+        ("1000", "2"),
+        ("3000", "1"),
+    }
+    assert "b = 0/3000</h3>" in (reports / "group.html").read_text()

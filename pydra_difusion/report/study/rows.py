@@ -40,6 +40,7 @@ class Row:
     quality: Json | None = None  # None if its release did not measure the raw scan
     arms: Json | None = None  # of its evaluation
     protocol: tuple[object, ...] = ()  # equal for runs whose figures can be compared
+    protocol_name: str = ""
     only_b0s: bool = False
     reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
     remarks: list[str] = attrs.field(factory=list)  # which are no such reason
@@ -68,10 +69,14 @@ class Row:
         # A few volumes or slices more or less make no other protocol.
         *grid, volumes = run["input"]["shape"]
         protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
+        protocol_name = f"{volumes} volumes, {grid[0]}×{grid[1]} matrix"
         if quality:
             figures |= _of_raw_scan(quality)
             sizes = [round(size, 1) for size in quality["voxel_size"]]
-            protocol = (protocol[0], *sizes, *(shell["b"] for shell in quality["shells"]))
+            shells = [shell["b"] for shell in quality["shells"]]
+            protocol = (protocol[0], *sizes, *shells)
+            voxel, bvals = "×".join(map(str, sizes)), "/".join(map(str, shells))
+            protocol_name = f"{volumes} volumes, {voxel} mm, b = {bvals}"
         return cls(
             name,
             "current",
@@ -83,6 +88,7 @@ class Row:
             quality=quality,
             arms=lookup(metrics, "arms"),
             protocol=protocol,
+            protocol_name=protocol_name,
         )
 
     @property

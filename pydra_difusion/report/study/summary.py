@@ -1,7 +1,7 @@
 """A judged study as a table with its description, and as a page."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pydra_difusion.evaluation.metrics import tsv
 from pydra_difusion.evaluation.pooling import Difference
@@ -33,10 +33,10 @@ _WORDS = {
 _LEVELS = {
     "status": {
         "current": "It has a result of its present input.",
-        "stale": "Its input has changed since its result was made.",
+        "stale": "Its input has changed or gone since its result was made.",
         "missing": "It has no result.",
         "failed": "The last attempt failed.",
-        "damaged": "Its records cannot be read.",
+        "damaged": "Its result is not as it was written, or its records cannot be read.",
     },
     "verdict": {
         "helped": "The evaluation found it improved.",
@@ -68,9 +68,12 @@ def study_table(rows: Sequence[Row]) -> tuple[str, Json]:
 
 
 def study_page(
-    rows: Sequence[Row], usual: Usual, table_name: str, differences: Sequence[Difference] = ()
+    rows: Sequence[Row],
+    usual: Usual,
+    table_name: str,
+    differences: Mapping[str, Sequence[Difference]] | None = None,
 ) -> str:
-    """The page, with the worst run first."""
+    """The page, with the worst run first. The `differences` are by protocol."""
     from pydra_difusion.report.page import render
 
     present = {key for row in rows for key in row.figures}
@@ -82,7 +85,7 @@ def study_page(
         measures=measures,
         strips=[_strip(rows, key, m) for key, m in measures.items() if key.startswith(_PLOTTED)],
         usual=usual,
-        pooled=difference_tables(differences),
+        pooled={name: difference_tables(found) for name, found in (differences or {}).items()},
         settings=_settings(usual.settings),
         table_name=table_name,
     )
