@@ -245,8 +245,8 @@ def denoise_joined(
     results = {}
     for group in groups:
         volumes = sum(scans[place].data.shape[3] for place in group)
-        shape = *scans[group[0]].data.shape[:3], volumes
-        require_scan_memory("data", shape, scans[group[0]].complex_data is not None)
+        x, y, z, _ = scans[group[0]].data.shape
+        require_scan_memory("data", (x, y, z, volumes), scans[group[0]].complex_data is not None)
         loaders = [partial(scans.pop, place) for place in group]
         scan, members = join_scans(loaders, volumes, rescale=noise_in is None)
         prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))

@@ -258,7 +258,7 @@ class DiFusionEvaluate(_Node):
 
             delivery.moved(outputs.staged).write("denoised", result.denoised)
             copy(result.sidecar, outputs.staged(delivery.sidecar))
-            ports = {
+            ports: Results = {
                 **_series_ports(delivery),
                 **{port: keep(getattr(result, port)) for port in ("metrics", "table", "report")},
                 **{p: list(map(keep, getattr(result, p))) for p in ("maps", "tractograms")},

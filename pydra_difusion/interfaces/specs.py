@@ -1,5 +1,8 @@
 """The ports of the Nipype nodes."""
 
+from collections.abc import Iterator
+from pathlib import Path
+
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     File,
@@ -8,9 +11,21 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from pydra_difusion.scan.formats import stem
+from pydra_difusion.scan.tables import side_files
 from pydra_difusion.settings import DEVICES, METHODS, OUTPUT_TYPES, PRESETS, STARTS
 from pydra_difusion.support.defaults import MAX_DRAWS
+from pydra_difusion.support.files import digest, fingerprint
 from pydra_difusion.support.version import CODE_VERSION
+
+
+def _images_in(value: object) -> Iterator[Path]:
+    """The paths of images among inputs, which a MapNode makes lists of."""
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _images_in(item)
+    elif isinstance(value, str) and stem(value) != Path(value):
+        yield Path(value)
 
 
 class TrainInputs(BaseInterfaceInputSpec):
@@ -33,6 +48,13 @@ class TrainInputs(BaseInterfaceInputSpec):
     device = traits.Enum(*DEVICES, nohash=True, desc="where torch computes")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="filled from the node's n_procs")
     code_version = traits.Str(CODE_VERSION, usedefault=True, desc="so that new code runs again")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[object], str]:
+        """Nipype's hash of the inputs, which also takes in the side files of each image."""
+        listed, own = super().get_hashval(hash_method)
+        images = sorted(_images_in(self.get_traitsfree()))
+        digests = [(path.name, digest(path)) for image in images for path in side_files(image)]
+        return [*listed, ("side_files", digests)], fingerprint(own, digests)
 
 
 class DenoiseInputs(TrainInputs):

@@ -33,6 +33,11 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import unknown
 from pydra_difusion.support.files import Json, PathLike, digest
 
+_NO_TABLE = (
+    "No gradient table was found in its header or beside it, so none was used and none is handed "
+    "on. If it has one, give its bval and bvec."
+)
+
 
 @attrs.frozen(eq=False)
 class Source:
@@ -129,9 +134,13 @@ def open_scan(
     require_one_phase(image.path, image.is_complex, phase, imaginary)
     if not lone_volume:
         require_series(image.path, image.shape)
+    gradients = None
+    if image.shape[3] > 1:
+        gradients = read_gradients(image, bval, bvec, b0_threshold)
+        notes += () if gradients else (_NO_TABLE,)
     source = Source(
         image,
-        read_gradients(image, bval, bvec, b0_threshold) if image.shape[3] > 1 else None,
+        gradients,
         read_mask(mask, image) if mask else None,
         slice_axis(image, fields),
         is_3d=fields.get("MRAcquisitionType") == "3D",

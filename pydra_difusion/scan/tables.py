@@ -8,7 +8,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from pydra_difusion.scan.formats import Image, stem
+from pydra_difusion.scan.formats import Image, files_read, stem
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world, make_gradients
 from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import PathLike, read_text, write_text
@@ -64,6 +64,12 @@ def find_tables(
     if not any(found):
         found = None, first(folder / "grad.b")
     return Path(bval) if bval else found[0], Path(bvec) if bvec else found[1]
+
+
+def side_files(image: PathLike) -> list[Path]:
+    """All that is read with an image unless it is named: its voxels, gradients and sidecar."""
+    found = (*find_tables(image), beside(image, ".json"))
+    return [*files_read(image)[1:], *(path for path in found if path and path.is_file())]
 
 
 def read_gradients(

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fileformats.generic import File
-from pydra.utils.hash import register_serializer
+from pydra.utils.hash import Cache, bytes_repr_fileset, register_serializer
 
-from pydra_difusion.scan.formats import files_read
-from pydra_difusion.scan.tables import beside, find_tables
+from pydra_difusion.scan.formats import files_read, stem
+from pydra_difusion.scan.tables import side_files
 from pydra_difusion.support.files import digest
 
 
@@ -32,10 +32,24 @@ class Series(Content):
 
     @property
     def companions(self) -> list[Path]:
-        found = (*find_tables(self.fspath), beside(self.fspath, ".json"))
-        return [*super().companions, *(path for path in found if path and path.is_file())]
+        return side_files(self.fspath)
 
 
 @register_serializer(Content)
 def _content_bytes(file: Content, cache: object) -> Iterator[bytes]:
     yield " ".join(digest(path) for path in (file.fspath, *file.companions)).encode()
+
+
+@register_serializer(File)
+def _file_bytes(file: File, cache: Cache) -> Iterator[object]:
+    """An image of any other file type has its side files in its key too.
+
+    A user's workflow is looked up by its own inputs, before any of them has become a `Series`.
+    """
+    images = [path for path in sorted(file.fspaths) if stem(path) != path]
+    if not (beside := [path for image in images for path in side_files(image)]):
+        yield from bytes_repr_fileset(file, cache)
+        return
+    # Pydra hashes a job's inputs again in its own process. Unpickling this imports us there too.
+    file.hashed_like = Series
+    yield " ".join(digest(path) for path in (*sorted(file.fspaths), *beside)).encode()

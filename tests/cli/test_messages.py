@@ -8,7 +8,7 @@ import pytest
 
 from pydra_difusion import denoise
 from pydra_difusion.cli.app import app
-from tests.helpers import COMMAND, TINY, phantom, save_scan
+from tests.helpers import COMMAND, TINY, phantom, save, save_scan, sidecar
 
 
 def test_verbose_shows_stages_times_the_device_and_cache_hits(difusion, dwi, tiny, tmp_path):
@@ -69,3 +69,9 @@ def test_shell_completion_knows_the_commands_and_methods(shell):
 def test_a_fraction_is_not_rounded_to_a_count(difusion, line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     difusion(*line.split()).refused("2.5 is not a whole number")
+
+
+def test_a_scan_with_no_gradient_table_is_told_so(difusion, tiny, tmp_path):
+    dwi = save(tmp_path / "a.nii", phantom().noisy)
+    assert "No gradient table" in difusion("denoise", dwi, tmp_path / "b.nii", *tiny).err
+    assert "No gradient table" in sidecar(tmp_path / "b.nii")["warnings"][0]

@@ -1,3 +1,4 @@
+import copy
 import json
 import re
 import shutil
@@ -140,3 +141,20 @@ def test_a_node_never_replaces_an_input(beside_a_scan, tmp_path, kind, inputs):
 def test_the_denoising_node_runs_no_workflow(beside_a_scan, monkeypatch):
     monkeypatch.setitem(sys.modules, "pydra_difusion.execution", None)
     assert gain_db(phantom(), load(DiFusion(in_file="dwi.nii.gz").run().outputs.out_file)) > 0
+
+
+@pytest.mark.parametrize("name", ["dwi.bvec", "dwi.json"])
+def test_the_files_beside_a_scan_enter_the_hash(dwi, name):
+    mapped = pe.MapNode(DiFusion(), iterfield=["in_file"], name="mapped")
+    mapped.inputs.in_file = [str(dwi)]
+    nodes = pe.Node(DiFusion(in_file=dwi), name="node"), mapped
+    for node in nodes:
+        node.config = copy.deepcopy(config._sections)
+
+    def hashes():
+        return {copy.deepcopy(node)._get_hashval()[1] for node in nodes}
+
+    before = hashes()
+    assert hashes() == before
+    dwi.with_name(name).write_text("{}")
+    assert hashes().isdisjoint(before)

@@ -7,7 +7,7 @@ import pytest
 
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import open_scan
-from pydra_difusion.scan.tables import beside
+from pydra_difusion.scan.tables import beside, write_gradients
 from tests.helpers import phantom, save, sidecar
 from tests.scan.mrtrix import mrtrix, needs_mrtrix
 
@@ -44,6 +44,7 @@ def test_that_of_a_phase_is_told_too(dwi, tmp_path, content):
 )
 def test_what_the_scanner_has_filtered_gets_a_warning(dwi, fields, sign):
     mif = write_image(dwi.with_name("a.mif"), phantom().noisy, phantom().affine, fields=fields)
+    write_gradients(mif, phantom().gradients)
     beside(dwi, ".json").write_text(json.dumps(fields))
     for scan in (dwi, mif):
         notes = open_scan(scan).load().notes
