@@ -8,7 +8,7 @@ _KEYS = (
     *("format_version", "input", "joined", "settings", "versions", "computed_on", "warnings"),
     *("self_check", "trusted", "detail", "independent", "backed_off", "unchanged_volumes"),
     *("noise", "motion", "phase", "contrast_gain", "stopping_steps", "start_sha256"),
-    *("steps_taken", "kept_step", "loss"),
+    *("steps_taken", "kept_step", "loss", "outputs"),
 )
 
 

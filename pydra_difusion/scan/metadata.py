@@ -49,6 +49,7 @@ def acquisition_fields(image: Image, sidecar: Json) -> Json:
     of_header = image.fields
     settled = {key for shown, keys in _SETTLED_BY.items() if shown in of_header for key in keys}
     settled.add("dw_scheme")  # the table is handed on by other means
+    settled.add("outputs")  # of the run that made this image, and so of no later one
     return of_header | {key: value for key, value in sidecar.items() if key not in settled}
 
 
