@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from pydra_difusion.cli.context import Context, scan_files
-from pydra_difusion.cli.mrtrix import with_history
+from pydra_difusion.cli.mrtrix import note_on_noise_map, with_history
 from pydra_difusion.cli.pipes import PIPE, Pipes, pipes
 from pydra_difusion.cli.series import AND, SeriesOptions, with_shared_options
 from pydra_difusion.scan.delivery import Delivery, draw_names
@@ -20,6 +20,8 @@ from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy, load_json
+
+_ONE_GRID = "Denoise each with a command of its own"
 
 
 class _Series(NamedTuple):
@@ -52,14 +54,20 @@ def run(given: Sequence[SeriesOptions]) -> None:
         stale = [path for each in series for path in _stale(context, each)]
         needs_pydra = bool(context.needs_pydra or any(each.pages for each in series))
         size = (1 + needs_pydra) * sum(_size(context, each) for each in series)
-        groups, warnings = _groups(series), {}
+        for each in series[1:]:
+            on_grid_of(each.source.image, series[0].source.image, _ONE_GRID)
+        warnings = {}
         with context.claim(paths, inputs, stale, size) as outputs:
-            for group in groups:
+            for group in _groups(series):
                 (_with_pydra if needs_pydra else _here)(context, group, outputs)
                 for each in group:
                     warnings[each.options.dwi] = _name_inputs(each, group, outputs)
+                    _record_outputs(each, outputs, ends)
         for dwi, messages in warnings.items():
             warn(dwi, messages)
+        for each in series:
+            if each.source.image.is_complex and each.options.outputs.noise:
+                warn("-noise", note_on_noise_map())
         sidecars = [each.delivery.sidecar for each in series]
         for path in (path for path in paths if path not in sidecars and not ends.holds(path)):
             context.say(f"Wrote {path}")
@@ -118,9 +126,6 @@ def _groups(series: list[_Series]) -> list[list[_Series]]:
         return [series]
     from pydra_difusion.method.joined import Candidate, group_series
 
-    for each in series[1:]:
-        cure = "Denoise each with a command of its own"
-        on_grid_of(each.source.image, series[0].source.image, cure)
     groups, notes = group_series([Candidate.of(each.source) for each in series])
     for place, note in notes:
         warn(series[place].options.dwi, [note])
@@ -136,10 +141,14 @@ def _here(context: Context, group: list[_Series], outputs: Outputs) -> None:
 
 
 def _with_pydra(context: Context, group: list[_Series], outputs: Outputs) -> None:
+    from pydra_difusion.method.files import require_memory_for
     from pydra_difusion.workflows.study import ReportRun
 
+    if context.runs_here:
+        require_memory_for([each.source for each in group], [each.delivery for each in group])
     for each, result in zip(group, _submitted(context, group, outputs), strict=True):
         staged = each.delivery.moved(outputs.staged)
+        staged = staged.with_warnings(load_json(result.sidecar)["warnings"])
         copy(result.sidecar, staged.sidecar)
         for name in ("denoised", "sigma", "residual", "error"):
             staged.write(name, getattr(result, name))
@@ -184,3 +193,10 @@ def _name_inputs(series: _Series, group: list[_Series], outputs: Outputs) -> lis
         record |= with_history(series.source.fields)
     staged.write_sidecar(record)
     return record["warnings"]
+
+
+def _record_outputs(series: _Series, outputs: Outputs, ends: Pipes) -> None:
+    """An image that went through a pipe has no file, and is listed as ``-``."""
+    sidecar, paths = series.delivery.sidecar, [*series.delivery.paths, *series.pages.values()]
+    if not ends.holds(sidecar):
+        outputs.record(sidecar, (sidecar.parent / PIPE if ends.holds(p) else p for p in paths))

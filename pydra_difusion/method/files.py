@@ -21,7 +21,7 @@ from pydra_difusion.scan.delivery import Delivery, draw_names
 from pydra_difusion.scan.export import draw_paths
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.joining import Member, join_scans
-from pydra_difusion.scan.series import Scan
+from pydra_difusion.scan.series import Scan, require_scan_memory
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
@@ -48,7 +48,7 @@ def denoise_files(
     """
     with importing("torch", runtime.threads):
         digests = [files.digests() for files in scans]
-        scan, members = read_and_prepare(scans, noise_in, settings, runtime)
+        scan, members = read_and_prepare(scans, noise_in, settings, runtime, deliveries)
     model = Path(model or train_or_resume(scan, scans, settings, runtime, work_dir))
     result = denoise_and_deliver(scan, members, scans, deliveries, model, settings, runtime)
     draws = max(len(delivery.draws) for delivery in deliveries)
@@ -67,15 +67,30 @@ def denoise_files(
 
 
 def read_and_prepare(
-    scans: Sequence[ScanFiles], noise_in: PathLike | None, settings: Settings, runtime: Runtime
+    scans: Sequence[ScanFiles],
+    noise_in: PathLike | None,
+    settings: Settings,
+    runtime: Runtime,
+    deliveries: Sequence[Delivery] = (),
 ) -> tuple[PreparedScan, list[Member]]:
-    """Read series as one scan, and measure its noise and its motion."""
+    """Read series as one scan, if it can give these `deliveries`; measure its noise and motion."""
+    require_memory_for(_open(scans, settings), deliveries)
     given = None
     if noise_in:
         given = GivenNoise(noise_in, open_noise(noise_in, open_image(scans[0].dwi)).read())
     with stage("Reading", runtime):
         scan, members = _read(scans, settings, not noise_in)
-    return prepare_scan(scan, runtime, settings.coils, given), members
+    prepared = prepare_scan(scan, runtime, settings.coils, given)
+    return prepared.with_output_type(settings.output_type), members
+
+
+def require_memory_for(sources: Sequence[Source], deliveries: Sequence[Delivery]) -> None:
+    """Refuse series that, denoised as one and with all that they are to give, would not fit."""
+    first = sources[0]
+    shape = *first.image.shape[:3], sum(source.image.shape[3] for source in sources)
+    error = _wanted("error", deliveries) or any(delivery.draws for delivery in deliveries)
+    residual = _wanted("residual", deliveries)
+    require_scan_memory(first.image.path, shape, first.has_phase, error, residual)
 
 
 def train_or_resume(
@@ -130,16 +145,18 @@ def denoise_and_deliver(
     outcome = apply_model(scan, trained, settings, runtime, shards)
     for message in outcome.warnings:
         log.warning("%s: %s", scan.stack.scan.name, message)
+    commented = []
     for place, (source, delivery) in enumerate(zip(sources, deliveries, strict=True)):
         record = describe(outcome, scan, trained, digests, members, place)
         delivery.write_sidecar(source.fields | record)
+        commented.append(delivery.with_warnings(record["warnings"]))
         level = members[place].level(scan.noise.levels) if len(members) > 1 else 1
         delivery.write("sigma", scan.stack.to_image(scan.noise.sigma) * level)
     result = scan.with_output_type(settings.output_type).result(
         sources[0].gives_complex(settings.output_type)
     )
     with stage("Writing", runtime):
-        _deliver("denoised", result, members, deliveries)
+        _deliver("denoised", result, members, commented)
     if _wanted("residual", deliveries):
         raw, _ = _read(scans, settings, any(member.scale != 1 for member in members))
         _deliver("residual", _residual(raw, scan, result, settings), members, deliveries)
@@ -198,7 +215,7 @@ def _read(
     """Series that share a given noise have one gain, and must stay in its units."""
     sources = _open(scans, settings)
     volumes = sum(source.image.shape[3] for source in sources)
-    return join_scans([source.load for source in sources], volumes, rescale)
+    return join_scans([source.read for source in sources], volumes, rescale)
 
 
 def _wanted(name: str, deliveries: Sequence[Delivery]) -> bool:

@@ -8,7 +8,7 @@ import pytest
 
 from pydra_difusion import denoise
 from pydra_difusion.cli.app import app
-from tests.helpers import COMMAND, TINY, phantom, save_scan
+from tests.helpers import COMMAND, TINY, phantom, save, save_scan, sidecar
 
 
 def test_verbose_shows_stages_times_the_device_and_cache_hits(difusion, dwi, tiny, tmp_path):
@@ -55,3 +55,23 @@ def test_a_missing_command_or_file_is_one_line(difusion, words):
 def test_shell_completion_knows_the_commands_and_methods(shell):
     script = app.generate_completion(shell=shell)
     assert all(word in script for word in ("evaluate", "participant-label", "patch2self"))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"denoise a.nii b.nii --{name} 2.5" for name in ("draws", "seed", "threads", "nprocs")),
+        "bids in out participant --draws 2.5",
+        *(f"simulate phantom a.nii --{name} 2.5" for name in ("b0s", "coils", "shape 9 9")),
+        "simulate kspace a.nii b.nii --repeats 2.5",
+    ],
+)
+def test_a_fraction_is_not_rounded_to_a_count(difusion, line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    difusion(*line.split()).refused("2.5 is not a whole number")
+
+
+def test_a_scan_with_no_gradient_table_is_told_so(difusion, tiny, tmp_path):
+    dwi = save(tmp_path / "a.nii", phantom().noisy)
+    assert "No gradient table" in difusion("denoise", dwi, tmp_path / "b.nii", *tiny).err
+    assert "No gradient table" in sidecar(tmp_path / "b.nii")["warnings"][0]
