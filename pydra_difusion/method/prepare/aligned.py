@@ -1,6 +1,7 @@
 """A scan as it would be if the head had kept still."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.scratch import Scratch, Section, scratch
 
 _VOLUMES = 16  # that are converted from half precision at a time, so that they stay in the cache
+_TRIED, _ROOM = 6, 3  # volumes in which `coherence` is measured, and voxels around them
 _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far below the noise
 
 
@@ -61,6 +63,25 @@ class AlignedScan(PreparedScan):
             pass
         release_free_memory()
         return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
+
+    @cached_property
+    def coherence(self) -> float:
+        """The correlation of fine detail with itself, once it has moved with the head and back.
+
+        A scanner samples the moved head anew, which no interpolation on the scan's own grid undoes
+        exactly. An odd grid with room around it stands for the head.
+        """
+
+        def of_volume(position: int) -> float:
+            box, motion = self._moving_part(position)
+            head = self.stack.tissue[box]
+            detail = np.random.default_rng(position).standard_normal(head.shape, np.float32) * head
+            padded = np.pad(detail, [(_ROOM, _ROOM + 1 - size % 2) for size in head.shape])
+            measured = unalign(padded, motion)[*(slice(_ROOM, _ROOM + n) for n in head.shape)]
+            return float(np.corrcoef(align(measured.copy(), motion).ravel(), detail.ravel())[0, 1])
+
+        tried = np.linspace(0, len(self._motion) - 1, _TRIED).round().astype(int)
+        return float(np.mean(list(self._workers.map(of_volume, tried.tolist()))))
 
     def move_back(self, volume: np.ndarray, position: int) -> None:
         """Move the noise of one aligned `volume`, in place, to where the head was."""

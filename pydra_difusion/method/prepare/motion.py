@@ -26,6 +26,7 @@ from pydra_difusion.support.machine import Workers
 _SAMPLES, _MIN_SAMPLES = 6000, 500  # voxels
 _SMOOTHING = 0.7  # voxels
 _REFERENCE_VOLUMES = 16  # of each b-value
+_QUIET = 0.1  # the quantile of the voxels' variances at which one counts half
 _ROUNDS, _STEPS = 2, 4
 _CONVERGED = 0.01  # voxels, that a step moves
 _MIN_SLICES = 6  # for motion across them
@@ -85,11 +86,12 @@ class _Registration:
         images = dict(zip(first, self.workers.map(self._smoothed, first), strict=True))
         for _ in range(_ROUNDS):
             self.motion[first] -= self.motion[first].mean(0)
-            design = self._design(*self._reference(images))
-            fit = partial(self._fit, design, _STEPS, images)
+            reference, slopes, trust = self._reference(images)
+            design = self._design(reference, slopes)
+            fit = partial(self._fit, design, trust, _STEPS, images)
             self.motion[first] = list(self.workers.map(fit, first))
         if len(rest := np.setdiff1d(volumes, first)):
-            fit = partial(self._fit, design, _ROUNDS * _STEPS, {})
+            fit = partial(self._fit, design, trust, _ROUNDS * _STEPS, {})
             self.motion[rest] = list(self.workers.map(fit, rest))
         self.motion[volumes] -= self.motion[volumes].mean(0)
 
@@ -97,15 +99,21 @@ class _Registration:
         image = blur(self.fill(self.stack.data[volume]), _SMOOTHING)
         return np.tensordot(blur_matrix(len(image), _SMOOTHING), image, 1)
 
-    def _reference(self, images: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of `images` as they are aligned by now, and its (axis, voxel) slopes."""
+    def _reference(self, images: dict[int, np.ndarray]) -> tuple[np.ndarray, ...]:
+        """The mean of `images` as aligned by now, its (axis, voxel) slopes, and each voxel's weight.
+
+        A voxel counts less where the images differ, or fibres' contrast would be taken for motion.
+        """
 
         def around(volume: int) -> np.ndarray:
             moved = self.places + self.motion[volume] @ self.monomials
             return _sampled(images[volume], moved[:, None] + _STENCIL)
 
-        mean = np.mean(list(self.workers.map(around, images)), 0)
-        return mean[0], (mean[1:4] - mean[4:]) / 2
+        samples = np.array(list(self.workers.map(around, images)))
+        mean, scales = samples.mean(0), samples.mean((1, 2), keepdims=True)
+        variance = np.var(samples / (abs(scales) + 1e-100), 0).mean(0)
+        trust = 1 / (1 + variance / (np.quantile(variance, _QUIET) + 1e-100))
+        return mean[0], (mean[1:4] - mean[4:]) / 2, trust
 
     def _design(self, reference: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """(voxel, column): the reference itself, a constant, and its change with each parameter."""
@@ -113,14 +121,19 @@ class _Registration:
         return np.column_stack([reference / unit, self.monomials[0], *changes / unit])
 
     def _fit(
-        self, design: np.ndarray, steps: int, images: dict[int, np.ndarray], volume: int
+        self,
+        design: np.ndarray,
+        trust: np.ndarray,
+        steps: int,
+        images: dict[int, np.ndarray],
+        volume: int,
     ) -> np.ndarray:
         """A volume's better motion. Voxels that fit badly, like tracts or dropouts, count less."""
         image = images[volume] if volume in images else self._smoothed(volume)
         motion, step, weights = self.motion[volume].copy(), np.zeros((3, 4)), np.ones(len(design))
         for _ in range(steps):
             values = _sampled(image, self.places + motion @ self.monomials)
-            weighted = design.T * weights
+            weighted = design.T * (weights * trust)
             solution = np.linalg.lstsq(weighted @ design, weighted @ values, rcond=None)[0]
             if not solution[0] > 0:
                 break

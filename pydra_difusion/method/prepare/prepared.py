@@ -107,6 +107,11 @@ class PreparedScan:
         values *= residual
         self.stack.write(index, np.subtract(self.stack.read(index), values, out=values))
 
+    @property
+    def coherence(self) -> float:
+        """How exactly a one-voxel change in the head lies in one voxel of all volumes, as `read`."""
+        return 1.0
+
     def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """What was `removed` from each slice as it is `read`, in each volume's own place."""
         return iter(removed)

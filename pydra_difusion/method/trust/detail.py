@@ -27,6 +27,7 @@ _TARGETS = {
 _ONE_VOXEL = ("diffusivity", "direction", "anisotropy")
 _CROSSING_WIDTH = 5  # voxels in the plane, and as thick as a probed slab
 _SPACING = 3  # voxels between changes; their signs are random, so what each spreads cancels
+_SIGNS = np.array([-1, 1], np.float32)
 _MIN_SITES = 600
 _MAX_AMOUNT, _BISECTIONS = 4.0, 11
 
@@ -108,6 +109,10 @@ def plant_changes(
         for kind, signs in _signs(probe, shapes.kinds, lattice, rng).items():
             sites = signs != 0
             shape, reading = shapes.of(kind, sites)
+            if kind in _ONE_VOXEL and (coherence := probe.scan.coherence) < 1:
+                # What aligning cannot put back in its place differs from volume to volume.
+                astray = (1 - coherence**2) ** 0.5 * rng.choice(_SIGNS, shape.shape)
+                shape, reading = (each * (coherence + astray) for each in (shape, reading))
             reading = signs[sites] * reading * probe.white_matter[sites]
             changes[kind] = sites, SIZES[kind] * signs[sites] * shape, reading
             change.swapaxes(0, 1)[:, sites] += changes[kind][1]
@@ -125,13 +130,13 @@ def _signs(
     shape, one_voxel = probe.white_matter.shape, [kind for kind in kinds if kind in _ONE_VOXEL]
     slices, rows, columns = np.indices(shape, sparse=True)
     sites = ((rows + slices) % _SPACING == 0) & ((columns + slices + lattice) % _SPACING == 0)
-    signs = rng.choice(np.array([-1, 1], np.float32), shape) * probe.white_matter
+    signs = rng.choice(_SIGNS, shape) * probe.white_matter
     chosen = rng.integers(len(one_voxel), size=shape)
     found = {kind: signs * sites * (chosen == number) for number, kind in enumerate(one_voxel)}
     if "crossing" in kinds:
         cells = (divmod(along + lattice, _CROSSING_WIDTH + 2) for along in (rows, columns))
         (cube_row, row), (cube_column, column) = cells
-        of_cubes = rng.choice(np.array([-1, 1], np.float32), shape)
+        of_cubes = rng.choice(_SIGNS, shape)
         in_cube = (row < _CROSSING_WIDTH) & (column < _CROSSING_WIDTH) & probe.tissue
         found["crossing"] = of_cubes[slices // SLAB, cube_row, cube_column] * in_cube
     return found
@@ -150,7 +155,7 @@ class _Shapes:
         self._nearby = np.roll(self._signal, (2, 2), (2, 3))
         self._typical = group_means(probe.samples(probe.surroundings), probe.scan.stack)[:, None]
         crossing = patterns.crossing[:ORDER_4_PATTERNS]
-        self._crossing = rng.choice(np.float32([-1, 1]), len(crossing)) @ crossing
+        self._crossing = rng.choice(_SIGNS, len(crossing)) @ crossing
         self._crossing /= max(len(crossing), 1) ** 0.5
         has_fibres = removal.fibre_energy >= MIN_CONTRAST
         shown = {
