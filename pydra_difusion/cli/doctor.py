@@ -30,19 +30,22 @@ def _devices() -> dict[str, str]:
     try:
         import torch
 
-        from pydra_difusion.method.training import device
+        from pydra_difusion.method.training import accelerator
+        from pydra_difusion.method.training.device import choose_compute
     except (ImportError, OSError) as error:
         return {"device": f"none: torch does not load ({error})"}
-    if not (obstacle := device.cuda_obstacle()):
-        return {"device": f"{device.choose_compute(Runtime())} ({torch.cuda.get_device_name()})"}
-    if not (device.has_a_gpu() or device.was_given_a_gpu()):
-        return {"device": str(device.choose_compute(Runtime()))}
-    query = "--query-gpu=name,compute_cap,driver_version", "--format=csv"
-    return {
-        "device": str(device.choose_compute(Runtime(device="cpu"))),
-        "gpu": f"cannot be used: {obstacle}. {device.cure_for(obstacle)}.",
-        "nvidia-smi": _answer("nvidia-smi", *query, lines=2),
-    }
+    name = accelerator.default_accelerator()
+    if not (obstacle := accelerator.find_obstacle(name)):
+        card = torch.cuda.get_device_name() if name == "cuda" else "Apple silicon"
+        return {"device": f"{choose_compute(Runtime(device=name))} ({card})"}
+    found = {"device": str(choose_compute(Runtime(device="cpu")))}
+    # A container that was started without its GPU shows no sign of one, but for its build of torch.
+    if accelerator.has_a_gpu() or torch.backends.cuda.is_built():
+        found["gpu"] = f"cannot be used: {obstacle.cause}. {obstacle.hint}."
+    if "gpu" in found and name == "cuda":
+        query = "--query-gpu=name,compute_cap,driver_version", "--format=csv"
+        found["nvidia-smi"] = _answer("nvidia-smi", *query, lines=2)
+    return found
 
 
 def _answer(program: str, *options: str, lines: int = 1) -> str:

@@ -9,28 +9,34 @@ from pydra.compose import python
 
 from pydra_difusion import DifusionError, InputError, Runtime
 from pydra_difusion.execution import Needs, make_worker, submit
-from pydra_difusion.method.training import device as devices
+from pydra_difusion.method.training import accelerator
 from pydra_difusion.method.training.device import choose_compute, computing, in_slabs
 from pydra_difusion.support.alerts import alerts
 from tests.helpers import sidecar
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 12020)"
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device"
+NO_DRIVER = "Found no NVIDIA driver on your system"
+CPU = torch.device("cpu")
 
 
-@pytest.fixture(params=[OLD_DRIVER, NO_KERNEL], ids=["old driver", "old GPU"])
-def cause(request, monkeypatch):
+def cuda_says(monkeypatch, words):
+    """A machine with a card, on which torch's build for CUDA fails with these `words`."""
+
     def fail():
-        raise RuntimeError(f"{request.param}\nFor debugging consider passing more options")
+        raise RuntimeError(f"{words}. Please look into it\nFor debugging pass more options")
 
     for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID", "SLURM_JOB_GPUS"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: request.param == NO_KERNEL)
-    monkeypatch.setattr(torch.cuda, "init", fail)
-    monkeypatch.setattr(devices, "_run_a_kernel", fail)
-    monkeypatch.setattr(devices, "_device_files", lambda: ["nvidia0"])
+    monkeypatch.setattr(torch.cuda, "current_device", fail)
+    monkeypatch.setattr(accelerator, "_device_files", lambda: ["nvidia0"])
+
+
+@pytest.fixture(params=[OLD_DRIVER, NO_KERNEL], ids=["old driver", "old GPU"])
+def cause(request, monkeypatch):
+    cuda_says(monkeypatch, request.param)
     return request.param
 
 
@@ -56,6 +62,64 @@ def test_elsewhere_auto_warns_once_and_doctor_explains(cause, difusion, dwi, tin
 def test_a_gpu_that_the_user_hid_is_not_missed(cause, monkeypatch, caplog):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert (choose_compute(Runtime()).device.type, caplog.text) == ("cpu", "")
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        (NO_DRIVER, r"--nv \(Apptainer\) or --gpus all \(Docker\)"),
+        ("No CUDA GPUs are available", "check CUDA_VISIBLE_DEVICES"),
+        ("CUDA error: out of memory", "Wait until the GPU is free"),
+    ],
+)
+def test_a_gpu_that_is_withheld_is_not_blamed_on_torchs_build(monkeypatch, words, hint):
+    cuda_says(monkeypatch, words)
+    with pytest.raises(InputError, match=hint) as caught:
+        choose_compute(Runtime(device="cuda"))
+    assert "build of torch" not in str(caught.value)
+
+
+def test_doctor_explains_a_container_that_shows_no_card(monkeypatch, difusion):
+    cuda_says(monkeypatch, NO_DRIVER)
+    monkeypatch.setattr(accelerator, "_device_files", list)
+    assert "--gpus all" in difusion("doctor").succeeded().out
+
+
+@pytest.fixture
+def mps(monkeypatch):
+    """A Mac, whose GPU the CPU plays."""
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(accelerator, "device_named", lambda name: CPU)
+
+
+def test_a_gpu_that_agrees_with_the_cpu_passes_its_trial_and_disturbs_nothing(mps):
+    before = torch.get_rng_state()
+    with torch.inference_mode():
+        assert accelerator.find_obstacle("mps") is None
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("fault", ["forward", "backward", "not a number"])
+def test_a_gpu_that_convolves_wrongly_is_not_used(mps, monkeypatch, caplog, fault):
+    conv2d, calls = torch.nn.functional.conv2d, []
+
+    def wrong_at_first(images, weight, *others):
+        """It ignores the strides of the first kernel of a trial, as MPS has done."""
+        misread = weight.permute(0, 2, 3, 1).reshape(weight.shape)
+        faulty = {
+            "forward": misread,
+            "backward": weight.detach() + misread - misread.detach(),
+            "not a number": weight * torch.nan,
+        }
+        calls.append(1)
+        return conv2d(images, faulty[fault] if len(calls) == 1 else weight, *others)
+
+    monkeypatch.setattr(torch.nn.functional, "conv2d", wrong_at_first)
+    choose_compute(Runtime())
+    assert re.search("The GPU cannot be used, so the CPU is: .* computes wrongly", caplog.text)
+    calls.clear()
+    with pytest.raises(InputError, match=r"device mps: .* computes wrongly"):
+        choose_compute(Runtime(device="mps"))
 
 
 def test_float32_turns_tf32_off_and_back_on():

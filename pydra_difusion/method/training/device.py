@@ -1,9 +1,7 @@
-"""Where torch computes, in what precision and in how large batches, and why a GPU cannot."""
+"""Where torch computes, in what precision, and in how large batches."""
 
 import os
-import re
 import socket
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
@@ -13,6 +11,8 @@ from typing import TypeVar
 import attrs
 import torch
 
+from pydra_difusion.method.training import accelerator
+from pydra_difusion.method.training.accelerator import is_out_of_memory
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.alerts import alerts
 from pydra_difusion.support.errors import DifusionError, one_line, refusal
@@ -28,7 +28,7 @@ class Compute:
     mixed: bool = False
 
     def __str__(self) -> str:
-        return f"{self.device} in {'bfloat16' if self.mixed else 'float32'}"
+        return f"{self.device.type} in {'bfloat16' if self.mixed else 'float32'}"
 
     def autocast(self) -> AbstractContextManager[object]:
         """The context in which to run a network's body."""
@@ -37,15 +37,11 @@ class Compute:
 
 def choose_compute(runtime: Runtime) -> Compute:
     """The device asked for, or the best one that works."""
-    name = runtime.device
-    if name in ("auto", "cuda") and _cuda_works(required=name == "cuda"):
-        name = "cuda"
-    elif name == "auto":
-        name = "mps" if torch.backends.mps.is_available() else "cpu"
-    elif name == "mps" and not torch.backends.mps.is_available():
-        cause = f"torch {torch.__version__} finds no such device here"
-        raise refusal("device mps", cause, "Use device cpu, or check torch's build")
-    return Compute(torch.device(name), runtime.precision == "auto" and _has_bfloat16(name))
+    name = accelerator.default_accelerator() if runtime.device == "auto" else runtime.device
+    if name != "cpu" and not _works(name, required=runtime.device != "auto"):
+        name = "cpu"
+    mixed = runtime.precision == "auto" and _has_bfloat16(name)
+    return Compute(accelerator.device_named(name), mixed)
 
 
 @contextmanager
@@ -72,18 +68,18 @@ def computing(runtime: Runtime) -> Iterator[Compute]:
         cudnn.deterministic = before[1]
 
 
-def _cuda_works(required: bool) -> bool:
+def _works(name: str, required: bool) -> bool:
     """A GPU that cannot be used is never passed over in silence."""
-    if not (obstacle := cuda_obstacle()):
+    if not (obstacle := accelerator.find_obstacle(name)):
         return True
-    cure = cure_for(obstacle)
-    if was_given_a_gpu():
-        cause = f"This job was given a GPU on {socket.gethostname()} and cannot use it: {obstacle}"
-        raise DifusionError(one_line(f"{cause}. {cure}."))
+    why = f"{obstacle.cause}. {obstacle.hint}."
+    if accelerator.was_given_a_gpu():
+        given = f"This job was given a GPU on {socket.gethostname()}"
+        raise DifusionError(one_line(f"{given} and cannot use it: {why}"))
     if required:
-        raise refusal("device cuda", obstacle, cure)
-    if has_a_gpu():
-        alerts.warning("The GPU cannot be used, so the CPU is: %s. %s.", obstacle, cure)
+        raise refusal(f"device {name}", obstacle.cause, obstacle.hint)
+    if accelerator.has_a_gpu():
+        alerts.warning("The GPU cannot be used, so the CPU is: %s", why)
     return False
 
 
@@ -144,71 +140,8 @@ def in_slabs(
             slices = slices[size:]
 
 
-_OUT_OF_MEMORY = re.compile(r"out of memory|_ALLOC_FAILED|Invalid buffer size")
-
-
-def cuda_obstacle() -> str | None:
-    """Why torch cannot compute on CUDA here, or ``None`` if it can.
-
-    Only running a kernel shows it: torch calls a GPU available that its build has no code for.
-    """
-    with warnings.catch_warnings(action="ignore"):  # the error says the same, and more surely
-        try:
-            if not torch.cuda.is_available():
-                if not torch.backends.cuda.is_built():
-                    return f"torch {torch.__version__} is built without CUDA"
-                torch.cuda.init()
-                return f"torch {torch.__version__} finds no such device here"
-            _run_a_kernel()
-        except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
-            said = re.split(r"\n|\. Please", str(error).strip())[0].rstrip(".")
-            return f'torch {torch.__version__} says "{said}"'
-    return None
-
-
-def cure_for(obstacle: str) -> str:
-    """What to do about a `cuda_obstacle`."""
-    if _OUT_OF_MEMORY.search(obstacle) or "busy" in obstacle:
-        return "Wait until the GPU is free, or use device cpu"
-    return (
-        "Install a build of torch that suits the GPU and its driver (CUDA 12.6 from Maxwell to "
-        "Hopper; CUDA 13, with driver 580, from Turing on), or use device cpu"
-    )
-
-
-def was_given_a_gpu() -> bool:
-    """Whether SLURM has set a GPU aside for this process."""
-    return not _hidden() and any(map(os.environ.get, ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS")))
-
-
-def has_a_gpu() -> bool:
-    """Whether an NVIDIA GPU is here for this process, whatever torch makes of it."""
-    if _hidden() or ("SLURM_JOB_ID" in os.environ and not was_given_a_gpu()):
-        return False
-    with warnings.catch_warnings(action="ignore"):
-        return torch.cuda.is_available() or bool(_device_files())
-
-
-def is_out_of_memory(error: RuntimeError) -> bool:
-    """Only CUDA's allocator has an error class for it; MPS, cuBLAS and cuDNN say it in words."""
-    return isinstance(error, torch.OutOfMemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
-
-
-def _run_a_kernel() -> None:
-    image = torch.ones(1, 1, 3, 3, device="cuda")
-    torch.nn.functional.conv2d(image, image).item()
-
-
-def _device_files() -> list[Path]:
-    return list(Path("/dev").glob("nvidia[0-9]*"))
-
-
-def _hidden() -> bool:
-    return os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
-
-
 def has_room(device: torch.device, size: int) -> bool:
     """Whether `size` bytes of data would leave a GPU at least as much to work in."""
     if device.type == "mps":
         return 2 * size < torch.mps.recommended_max_memory()
-    return device.type != "cuda" or 2 * size < torch.cuda.mem_get_info(device)[0]
+    return device.type == "cpu" or 2 * size < torch.cuda.mem_get_info(device)[0]
