@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pydra_difusion.method.training.device import upload
 from pydra_difusion.settings import Settings
 
 T = 1000
@@ -39,14 +40,14 @@ def run_walk(t_c: int, t_r: int, p: int) -> list[int]:
     return sorted({*range(1, t_r), *range(t_r, t_c, p), t_c}, reverse=True)
 
 
-#: One generator an image, so that no image's draw depends on what it is batched with.
-Generators = Sequence[np.random.Generator]
+#: Sampling has one generator an image, and draws on the host, so that an image's result depends
+#: neither on its batch nor on the device. Training has one a batch, which a GPU draws all at once.
+Generators = Sequence[np.random.Generator] | np.random.Generator
 
 
 def per_image(values: np.ndarray | float, like: Tensor) -> Tensor:
     """One number, or one for each image, ready to multiply the batch `like`."""
-    on_host = torch.as_tensor(values, dtype=like.dtype)
-    return on_host.to(like.device, non_blocking=like.device.type != "mps").reshape(-1, 1, 1, 1)
+    return upload(torch.as_tensor(values, dtype=like.dtype), like.device).reshape(-1, 1, 1, 1)
 
 
 def per_image_each(values: Sequence[np.ndarray], like: Tensor) -> tuple[Tensor, ...]:
@@ -57,22 +58,26 @@ def per_image_each(values: Sequence[np.ndarray], like: Tensor) -> tuple[Tensor, 
 def shuffle(images: Tensor, rngs: Generators) -> Tensor:
     """Each image with its pixels in a new order."""
     count, channels, rows, columns = images.shape
-    size = rows * columns
-    order = torch.cat([_order(size, rng, images.device) + n * size for n, rng in enumerate(rngs)])
-    pixels = images.permute(0, 2, 3, 1).reshape(-1, channels).index_select(0, order)
+    size, device = rows * columns, images.device
+    if generator := _generator_on(device, rngs):
+        orders = torch.rand(count, size, generator=generator, device=device).argsort()
+    else:
+        drawn = np.stack([rng.permutation(size) for rng in _one_each(rngs, count)])
+        orders = upload(torch.from_numpy(drawn), device)
+    orders += torch.arange(count, device=device)[:, None] * size
+    pixels = images.permute(0, 2, 3, 1).reshape(-1, channels).index_select(0, orders.flatten())
     return pixels.reshape(count, rows, columns, channels).permute(0, 3, 1, 2)
 
 
-def _order(size: int, rng: np.random.Generator, device: torch.device) -> Tensor:
-    if device.type == "cpu":
-        return torch.from_numpy(rng.permutation(size))
-    return torch.rand(size, generator=_generator(rng, device), device=device).argsort()
+def _generator_on(device: torch.device, rngs: Generators) -> torch.Generator | None:
+    """A GPU's own generator for a whole batch, or ``None`` if the host is to draw."""
+    if device.type == "cpu" or not isinstance(rngs, np.random.Generator):
+        return None
+    return torch.Generator(device).manual_seed(int(rngs.integers(2**62)))
 
 
-def _generator(rng: np.random.Generator, device: torch.device) -> torch.Generator:
-    """One that draws on a GPU itself, so that only its seed comes from the host."""
-    generator = torch.Generator("cpu" if device.type == "meta" else device)
-    return generator.manual_seed(int(rng.integers(2**62)))
+def _one_each(rngs: Generators, count: int) -> Sequence[np.random.Generator]:
+    return [rngs] * count if isinstance(rngs, np.random.Generator) else rngs
 
 
 def di_noise(x: Tensor, x_prime: Tensor, rngs: Generators) -> Tensor:
@@ -88,11 +93,10 @@ def draw_xi(kind: str, x: Tensor, x_prime: Tensor, rngs: Generators) -> Tensor:
 
 def white_noise(like: Tensor, rngs: Generators) -> Tensor:
     """Standard normal noise of the shape of the batch `like`."""
-    shape, device = tuple(like.shape[1:]), like.device
-    if device.type == "cpu":
-        return torch.from_numpy(np.stack([rng.standard_normal(shape, np.float32) for rng in rngs]))
-    generators = (_generator(rng, device) for rng in rngs)
-    return torch.stack([torch.randn(shape, generator=each, device=device) for each in generators])
+    if generator := _generator_on(like.device, rngs):
+        return torch.randn(like.shape, generator=generator, device=like.device)
+    drawn = [rng.standard_normal(like.shape[1:], np.float32) for rng in _one_each(rngs, len(like))]
+    return upload(torch.from_numpy(np.stack(drawn)), like.device)
 
 
 def diffuse(x: Tensor, x_prime: Tensor, xi: Tensor, t: Steps, fusion: bool = True) -> Tensor:
@@ -116,8 +120,9 @@ class Pair(NamedTuple):
 
     def to(self, device: torch.device) -> "Pair":
         """The same batch on `device`."""
-        context, weight = (None if a is None else a.to(device) for a in (self.context, self.weight))
-        return Pair(self.x.to(device), self.x_prime.to(device), context, weight)
+        x, x_prime = upload(self.x, device), upload(self.x_prime, device)
+        context, weight = (None if a is None else upload(a, device) for a in self[2:])
+        return Pair(x, x_prime, context, weight)
 
 
 class Pairing(Protocol):
@@ -140,7 +145,7 @@ def fusion_loss(
     """The mean of (x − F(xₜ, t))² over a batch, with t uniform in 1..T_c (Eq. 9)."""
     x, x_prime, context, weight = pairing.draw(rng).to(device)
     t = rng.integers(1, settings.t_c + 1, len(x))
-    xi = draw_xi(settings.xi, x, x_prime, [rng] * len(x))
+    xi = draw_xi(settings.xi, x, x_prime, rng)
     x_t = diffuse(x, x_prime, xi, t, settings.fusion)
     level, leaked = per_image_each([np.sqrt(ALPHA_BAR[t]), pairing.leaked_noise(t)], x)
     out = torch.lerp(network(x_t, level, context), x_t / level, leaked)

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from pydra_difusion.method.diffusion.fusion import (
     ALPHA_BAR,
     BETA,
-    Generators,
     lambdas,
     per_image,
     shuffle,
@@ -41,7 +40,7 @@ def sample(
     stop: Stop | None,
     eta: float = 0,
     xi: Tensor | None = None,
-    rngs: Generators = (),
+    rngs: Sequence[np.random.Generator] = (),
 ) -> tuple[Tensor, np.ndarray]:
     """Walk a batch of slices down `steps`. Returns each one's last `out`, and its step."""
     result, stopped_at = torch.empty_like(x_t), np.zeros(len(x_t), int)

@@ -69,9 +69,7 @@ class EarlyStopping:
     @torch.no_grad()
     def follow(self, step: int) -> None:
         """Take in the network as it is after `step` steps."""
-        rate = 1 / min(step, self.span)
-        for averaged, followed in zip(self.averaged, self.followed, strict=True):
-            averaged.lerp_(followed, rate)
+        torch._foreach_lerp_(self.averaged, self.followed, 1 / min(step, self.span))
         if step % self.between == 0 or step == self.steps:
             if (loss := self._judge()) < self.losses.min():
                 self.best.load_state_dict(self.average.state_dict())

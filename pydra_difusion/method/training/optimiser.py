@@ -2,6 +2,7 @@
 
 `torch.optim` is not used: importing it takes longer than a sixth of the ``fast`` preset, and
 its Muon takes no convolution and always computes in bfloat16, which some CPUs only emulate.
+The ``_foreach`` operations take all parameters at once, so a GPU needs few launches for them.
 """
 
 from collections import defaultdict, deque
@@ -86,25 +87,28 @@ class Optimiser:
     def _adam(self, names: list[str], rate: float, taken: int) -> None:
         beta_2, fraction = (0.999, 1) if self.plain_adam else (0.99, self.muon.adam_fraction)
         size = rate * fraction / (1 - self.muon.momentum**taken)
-        for name in names:
-            gradient, mean = self._take_gradient(name)
-            square = self.state[f"square.{name}"].lerp_(gradient * gradient, 1 - beta_2)
-            spread = (square / (1 - beta_2**taken)).sqrt_().add_(1e-8)
-            self.parameters[name].addcdiv_(mean, spread, value=-size)
+        gradients, means = self._take_gradients(names)
+        squares = [self.state[f"square.{name}"] for name in names]
+        torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - beta_2)
+        spreads = torch._foreach_div(squares, 1 - beta_2**taken)
+        torch._foreach_sqrt_(spreads)
+        torch._foreach_add_(spreads, 1e-8)
+        torch._foreach_addcdiv_([self.parameters[name] for name in names], means, spreads, -size)
 
     def _muon(self, names: list[str], rate: float) -> None:
         """Update kernels of one shape, which are orthogonalised together."""
-        ahead = torch.stack(
-            [torch.lerp(*self._take_gradient(name), self.muon.momentum) for name in names]
-        )
+        ahead = torch.stack(torch._foreach_lerp(*self._take_gradients(names), self.muon.momentum))
         updates = orthogonalise(ahead.flatten(2), self.dtype, self.muon.iterations)
         size = rate * max(1, updates.shape[1] / updates.shape[2]) ** 0.5
         for name, update in zip(names, updates.reshape(ahead.shape), strict=True):
             self.parameters[name].mul_(1 - rate * self.muon.weight_decay).sub_(update, alpha=size)
 
-    def _take_gradient(self, name: str) -> tuple[Tensor, Tensor]:
-        """A parameter's gradient, which is cleared, and its running mean with that taken in."""
-        parameter = self.parameters[name]
-        gradient, parameter.grad = parameter.grad, None
-        assert gradient is not None
-        return gradient, self.state[f"mean.{name}"].lerp_(gradient, 1 - self.muon.momentum)
+    def _take_gradients(self, names: list[str]) -> tuple[list[Tensor], list[Tensor]]:
+        """The gradients, which are cleared, and their running means with them taken in."""
+        gradients, means = [], [self.state[f"mean.{name}"] for name in names]
+        for parameter in map(self.parameters.__getitem__, names):
+            assert parameter.grad is not None
+            gradients.append(parameter.grad)
+            parameter.grad = None
+        torch._foreach_lerp_(means, gradients, 1 - self.muon.momentum)
+        return gradients, means

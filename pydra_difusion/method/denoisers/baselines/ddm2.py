@@ -106,11 +106,11 @@ def _diffusion_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generat
     with torch.no_grad():
         y_bar = stages.regression(batch.around, batch.sigma)
     if stages.diffusion.small:
-        noise = di_noise(batch.y, y_bar, batch.rngs)
+        noise = di_noise(batch.y, y_bar, rng)
         noise = noise / noise.std((2, 3), keepdim=True).clamp(min=1e-8)
     else:
         y_bar, noise = calibrated(batch.y, y_bar)
-        noise = shuffle(noise, batch.rngs)
+        noise = shuffle(noise, rng)
     level, ratio = _level_and_ratio(rng.integers(1, T + 1, len(y_bar)), y_bar)
     sigma = torch.hypot(batch.sigma, ratio)
     error = stages.diffusion(y_bar + ratio * noise, sigma, level) - batch.y

@@ -10,6 +10,7 @@ from torch import Tensor
 from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.prepare.crops import Crops
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.training.device import upload
 from pydra_difusion.settings import ResolvedSettings
 
 
@@ -26,7 +27,8 @@ class Batch(NamedTuple):
         """A fresh draw of variance 1, correlated as the scan's own noise is."""
         shape = tuple(self.y.shape[1:])
         pairs = zip(self.autocorrelations, self.rngs, strict=True)
-        return torch.stack([coloured_noise(a, shape, rng) for a, rng in pairs]).to(self.y.device)
+        drawn = torch.stack([coloured_noise(a, shape, rng) for a, rng in pairs])
+        return upload(drawn, self.y.device)
 
 
 class Images:
@@ -69,7 +71,7 @@ class TrainingCrops:
             crop = images.read(index, int(rng.integers(len(images.volumes))))[:, *window]
             crops.append(crop.flip([axis for axis in (1, 2) if rng.random() < 0.5]))
             autocorrelations.append(images.scan.noise.autocorrelation)
-        return _batch(torch.stack(crops).to(self.device), autocorrelations, [rng] * self.size)
+        return _batch(upload(torch.stack(crops), self.device), autocorrelations, [rng] * self.size)
 
 
 def _batch(

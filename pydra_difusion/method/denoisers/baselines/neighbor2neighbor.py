@@ -8,6 +8,7 @@ from torch import Tensor
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
 from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.training.device import upload
 from pydra_difusion.settings import ResolvedSettings
 
 _LAST_GAMMA = 2
@@ -24,7 +25,7 @@ class Neighbor2Neighbor(OneNetwork):
         pairs = np.stack(
             [_ADJACENT[rng.integers(len(_ADJACENT), size=cells)] for rng in batch.rngs]
         )
-        chosen = torch.from_numpy(pairs).permute(0, 3, 1, 2).to(y.device)
+        chosen = upload(torch.from_numpy(pairs), y.device).permute(0, 3, 1, 2)
 
         def subsample(images: Tensor) -> tuple[Tensor, ...]:
             whole_cells = images[:, :, : 2 * cells[0], : 2 * cells[1]]

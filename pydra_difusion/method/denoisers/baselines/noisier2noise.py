@@ -1,6 +1,5 @@
 """Noisier2Noise (Moran et al. 2020): learn to map a noisier copy to the measurement."""
 
-import numpy as np
 from torch import Tensor
 
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
@@ -25,8 +24,9 @@ class Noisier2Noise(OneNetwork):
         if network.small:
             added = sigma * batch.noise()
         else:
-            sizes = np.array([rng.uniform(0, _MAX_PUBLISHED_SIGMA) for rng in batch.rngs])
-            added = per_image(sizes, y) * white_noise(y, batch.rngs)
+            rng = batch.rngs[0]  # which a training batch shares
+            sizes = rng.uniform(0, _MAX_PUBLISHED_SIGMA, len(y))
+            added = per_image(sizes, y) * white_noise(y, rng)
         return network.mean_square(network(y + added, sigma) - y, sigma)
 
     def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
