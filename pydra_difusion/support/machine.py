@@ -76,6 +76,20 @@ class Workers:
 
     pool: Executor | None = None
     count: int = 1
+    #: One more thread, which alone runs a network on a GPU for them. Each thread that did so would
+    #: plan its own convolutions, and take its own share of the card's memory.
+    gpu_feeder: Executor | None = None
+
+    @property
+    def for_network(self) -> "Workers":
+        """Those that may divide a network's batch between them: on a GPU, the caller alone."""
+        return Workers() if self.gpu_feeder else self
+
+    def run_network(self, work: Callable[..., Result], *arguments: object) -> Result:
+        """Call `work`, which runs a network: on a GPU in its turn, and else at once."""
+        if self.gpu_feeder is None:
+            return work(*arguments)
+        return self.gpu_feeder.submit(work, *arguments).result()
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """As the builtin `map`: in order, and lazy, so that few results wait in memory."""

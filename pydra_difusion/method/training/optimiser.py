@@ -57,7 +57,7 @@ class Optimiser:
             k: v for k, v in network.named_parameters() if v.requires_grad
         }
         self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
-        self.muon, self.workers = muon, workers
+        self.muon, self.workers = muon, workers.for_network
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
         self.for_adam, for_muon = list[str](), defaultdict[torch.Size, list[str]](list)

@@ -3,33 +3,53 @@
 Torch's own threads meet at every operation, and in a convolution's backward pass they spin until
 all have come. On cores that other work uses too, most of the time then goes in waiting. These
 threads meet a few times a step, and sleep while they wait.
+
+On a GPU the network's batch stays whole, and the threads do the work before and after it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import attrs
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
-from pydra_difusion.support.machine import Workers, working
+from pydra_difusion.support.machine import Workers, available_memory, working
+
+
+#: The most copies of its slice that a worker holds, which is while it finds error bars. A guess.
+_COPIES_A_WORKER = 32
 
 
 @contextmanager
-def torch_workers(device: torch.device, most: int | None = None) -> Iterator[Workers]:
-    """Workers that divide torch's threads between them. A GPU is fed by the caller alone."""
-    threads = torch.get_num_threads()
-    count = min(threads, most or threads) if device.type == "cpu" else 1
+def torch_workers(
+    device: torch.device, most: int | None = None, slice_bytes: int = 0
+) -> Iterator[Workers]:
+    """Workers that divide torch's threads between them.
+
+    Threads beyond the `most` workers share a CPU's convolutions. Beside a GPU they would be idle,
+    so they become workers too, as far as memory has room for slices of `slice_bytes`.
+    """
+    threads, on_cpu = torch.get_num_threads(), device.type == "cpu"
+    if most and slice_bytes and not on_cpu:
+        most = max(most, available_memory() // (_COPIES_A_WORKER * slice_bytes))
+    count = min(threads, most or threads)
     if count == 1:
         yield Workers()
         return
     limit = partial(torch.set_num_threads, threads // count)
     try:
-        with threadpool_limits(1, "blas"), working(count, limit) as workers:
+        with (
+            threadpool_limits(1, "blas"),
+            ThreadPoolExecutor(1, initializer=limit) as feeder,  # which starts at its first job
+            working(count, limit) as workers,
+        ):
             limit()
-            yield workers
+            yield workers if on_cpu else attrs.evolve(workers, gpu_feeder=feeder)
     finally:
         torch.set_num_threads(threads)
 
@@ -39,13 +59,14 @@ def shared_out(network: nn.Module, workers: Workers) -> Callable[..., Tensor]:
 
     It must treat each image on its own and draw nothing at random. Its inputs get no gradient.
     """
-    return partial(_in_shares, network, workers) if workers.count > 1 else network
+    return partial(_in_shares, network, workers) if workers.for_network.count > 1 else network
 
 
 def in_parts(network: nn.Module, workers: Workers, size: int, *inputs: Tensor) -> Tensor:
     """The output for a large batch, without gradients, from parts of `size` images."""
     parts = zip(*(batch.split(size) for batch in inputs), strict=True)
-    return torch.cat(list(workers.map(torch.no_grad()(lambda part: network(*part)), parts)))
+    outputs = workers.for_network.map(torch.no_grad()(lambda part: network(*part)), parts)
+    return torch.cat(list(outputs))
 
 
 def _in_shares(network: nn.Module, workers: Workers, *inputs: Tensor) -> Tensor:
