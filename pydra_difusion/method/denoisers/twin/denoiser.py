@@ -106,7 +106,10 @@ class Twin(ProbedDenoiser):
             components = Components.from_arrays(model.extras)
         except TypeError:
             raise no_weights(model) from None
-        with computing(runtime) as compute, torch_workers(compute.device, _MOST_SLABS) as workers:
+        with (
+            computing(runtime) as compute,
+            torch_workers(compute.device, _MOST_SLABS, scan.stack.data[:, 0].nbytes) as workers,
+        ):
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
             if "regression" in model.extras:  # models of versions 1 and 2 have none

@@ -83,7 +83,7 @@ def fit_regression(
     overlap tells how much of each channel's fit is real, and it is shrunk to that.
     """
     regression = Regression(network, components, np.zeros(0, np.float32)).to(device)
-    moments = list(workers.map(partial(_moments, regression, level, device), batches))
+    moments = list(workers.for_network.map(partial(_moments, regression, level, device), batches))
     strong = len(regression.std)
     without_curvatures = 1 + 2 * strong + strong * (strong + 1) // 2
     count = without_curvatures + len(_LINES) * strong

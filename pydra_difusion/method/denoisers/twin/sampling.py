@@ -83,7 +83,8 @@ class TwinSampler:
         A slice is given only once no other needs it as context, so it may be written in place.
         """
         slices, rows, columns = self.scan.stack.shape
-        size = size or slab_size(rows * columns * _VALUES_A_PIXEL, self.device)
+        # On any device, most of a slab's time goes in a worker's NumPy.
+        size = size or slab_size(rows * columns * _VALUES_A_PIXEL, torch.device("cpu"))
         progress, waiting = Progress(slices), list[Made]()
         for made in self._slabs(lambda slab: list(map(then, self._denoise(slab))), slices, size):
             waiting += made
@@ -111,10 +112,9 @@ class TwinSampler:
     def _slabs(
         self, work: Callable[[Sequence[int]], Made], count: int, size: int
     ) -> Iterator[Made]:
-        slices = range(count)
-        if self.workers.count == 1:
-            return (made for _, made in in_slabs(work, slices, size))
-        return self.workers.map(work, (slices[at : at + size] for at in slices[::size]))
+        slabs = (range(count)[first : first + size] for first in range(0, count, size))
+        for parts in self.workers.map(lambda slab: list(in_slabs(work, slab, size)), slabs):
+            yield from (made for _, made in parts)
 
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:
         flips = min(self.settings.flips, 2)
@@ -132,7 +132,7 @@ class TwinSampler:
         channels = self.projection.to_channels(y)
         tissue = as_tensor(self.scan.stack.tissue[slab][:, None], self.device)
         parts = (images[:, :, *window] for images in (channels, context, tissue))
-        channels[:, :, *window], stopped = self._walk(slab, flips, *parts)
+        channels[:, :, *window], stopped = self.workers.run_network(self._walk, slab, flips, *parts)
         out = require_finite(self.projection.to_volumes(channels, y).cpu().numpy())
         raw = y.cpu().numpy()
         for index, measured, estimate in zip(slab, raw, out, strict=True):
@@ -142,6 +142,7 @@ class TwinSampler:
             np.subtract(measured, residual, out=estimate)
         return list(map(Estimate, slab, raw, out, stopped))
 
+    @torch.no_grad()
     def _walk(
         self, slab: Sequence[int], flips: int, channels: Tensor, context: Tensor, tissue: Tensor
     ) -> tuple[Tensor, np.ndarray]:
