@@ -50,7 +50,7 @@ def default_accelerator() -> str:
 
 def device_named(name: str) -> torch.device:
     """CUDA's is the caller's current card, by number, so that every thread takes the same one."""
-    return torch.device(name, torch.cuda.current_device() if name == "cuda" else None)
+    return torch.device(name, torch.cuda.current_device()) if name == "cuda" else torch.device(name)
 
 
 def find_obstacle(name: str) -> Obstacle | None:

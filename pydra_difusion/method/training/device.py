@@ -30,6 +30,11 @@ class Compute:
     def __str__(self) -> str:
         return f"{self.device.type} in {'bfloat16' if self.mixed else 'float32'}"
 
+    def held_in(self, runtime: Runtime) -> Runtime:
+        """`runtime` with this choice made, so that ``auto`` cannot choose otherwise later."""
+        name = self.device.type if self.device.type in ("cpu", "mps") else "cuda"
+        return attrs.evolve(runtime, device=name)
+
     def autocast(self) -> AbstractContextManager[object]:
         """The context in which to run a network's body."""
         return torch.autocast(self.device.type, torch.bfloat16) if self.mixed else nullcontext()
