@@ -117,6 +117,10 @@ def apply_model(
     if reason := _skip_reason(denoiser, scan, chosen):
         return _unchanged(scan, chosen, reason)
     as_trained = scan if model.knows_levels else as_in_version_1(scan)
+    computed_on = None
+    if chosen.entry.reusable and shards is None:
+        compute = choose_compute(runtime)
+        runtime, computed_on = compute.held_in(runtime), str(compute)
     with stage("Sampling", runtime):
         if isinstance(denoiser, ProbedDenoiser) and not scan.noise.failure:
             with denoiser.sampler(as_trained, model, chosen, runtime, shards) as sampler:
@@ -124,8 +128,6 @@ def apply_model(
             applied = attrs.evolve(applied, notes=denoiser.notes(scan))
         else:
             applied = _apply_directly(denoiser, as_trained, model, chosen, runtime, shards)
-    here = chosen.entry.reusable and shards is None
-    computed_on = str(choose_compute(runtime)) if here else None
     if not (findings := applied.findings):
         unchecked = f"The result could not be checked: {scan.noise.failure}."
         warnings = [*scan.stack.notes, *applied.notes, unchecked]

@@ -7,12 +7,14 @@ import pytest
 import torch
 from pydra.compose import python
 
-from pydra_difusion import DifusionError, InputError, Runtime
+from pydra_difusion import DifusionError, InputError, Runtime, Settings
 from pydra_difusion.execution import Needs, make_worker, submit
+from pydra_difusion.method.pipeline import apply_model
 from pydra_difusion.method.training import accelerator
 from pydra_difusion.method.training.device import choose_compute, computing, in_slabs
 from pydra_difusion.support.alerts import alerts
-from tests.helpers import sidecar
+from tests.helpers import TINY, sidecar
+from tests.method.scans import prepared, trained
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 12020)"
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device"
@@ -120,6 +122,18 @@ def test_a_gpu_that_convolves_wrongly_is_not_used(mps, monkeypatch, caplog, faul
     calls.clear()
     with pytest.raises(InputError, match=r"device mps: .* computes wrongly"):
         choose_compute(Runtime(device="mps"))
+
+
+def test_a_gpu_that_becomes_free_after_sampling_began_is_not_named(monkeypatch):
+    model, tried = trained(Settings(**TINY)), []
+
+    def busy_at_first(name):
+        tried.append(name)
+        return accelerator.Obstacle("it is busy", "Wait") if len(tried) == 1 else None
+
+    monkeypatch.setattr(accelerator, "find_obstacle", busy_at_first)
+    outcome = apply_model(prepared(), model, Settings(), Runtime(precision="float32"))
+    assert (outcome.computed_on, len(tried)) == ("cpu in float32", 1)
 
 
 def test_float32_turns_tf32_off_and_back_on():
