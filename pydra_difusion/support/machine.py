@@ -4,7 +4,6 @@ import ctypes
 import importlib
 import math
 import os
-import resource
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +16,15 @@ import attrs
 import psutil
 from threadpoolctl import threadpool_limits
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import DifusionError, refusal
+
+try:
+    import resource
+except ModuleNotFoundError:  # Windows, which also lacks the file locks that a run needs
+    raise DifusionError(
+        "pydra-difusion does not run on Windows itself. Install it in WSL 2, the Windows Subsystem "
+        "for Linux."
+    ) from None
 
 _CGROUP = Path("/sys/fs/cgroup")
 _SMALL_PROCESS = 2**30  # bytes
