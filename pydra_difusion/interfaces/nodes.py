@@ -66,7 +66,12 @@ class _Node(SimpleInterface):
     def config(self) -> Config:
         """The settings that the inputs amount to."""
         given = {name: getattr(self.inputs, name) for name in _SETTINGS if self._is_set(name)}
-        return load_config(self._file("config_file"), **given, threads=self.inputs.num_threads)
+        config = load_config(self._file("config_file"), **given, threads=self.inputs.num_threads)
+        # Left to auto, every node would take the one card, and the scheduler would not know.
+        names_a_device = config.runtime.device != "auto"
+        use_gpu = self.inputs.use_gpu if self._is_set("use_gpu") else names_a_device
+        on_cpu = attrs.evolve(config.runtime, device="cpu")
+        return config if use_gpu else attrs.evolve(config, runtime=on_cpu)
 
     @property
     def settings(self) -> Settings:

@@ -36,7 +36,8 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
     workflow : Workflow
         Built for any denoiser. With ``patch2self``, QSIPrep leaves the phase unused.
     **inputs
-        Those of `DiFusion`. The b0 threshold is QSIPrep's, unless they set another.
+        Those of `DiFusion`. The b0 threshold is QSIPrep's, and ``use_gpu`` follows its
+        ``--gpu all`` or ``--gpu none``, unless they set another.
 
     Returns
     -------
@@ -60,7 +61,7 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
         raise refusal(workflow.name, "has no denoiser to replace", _CURE)
     for parent, node in found:
         _require_known_ports(parent, node)
-    inputs = _their_b0_threshold(DiFusion(**inputs)) | inputs
+    inputs = _their_b0_threshold(DiFusion(**inputs)) | _their_use_of_gpus() | inputs
     rewrites = {}
     for parent, node in found:
         theirs, ours = _their_text(parent, workflows), _replace(parent, node, DiFusion(**inputs))
@@ -122,6 +123,13 @@ def _their_b0_threshold(ours: DiFusion) -> dict[str, object]:
     if theirs is None or ours.config.settings.b0_threshold != B0_THRESHOLD:
         return {}
     return {"b0_threshold": theirs}
+
+
+def _their_use_of_gpus() -> dict[str, object]:
+    """QSIPrep's ``--gpu``, as an input. A list of its own tasks says nothing of ours."""
+    config = sys.modules.get("qsiprep.config")
+    tasks = (config.workflow.gpu if config else None) or ()
+    return {"use_gpu": "none" not in tasks} if {"all", "none"} & set(tasks) else {}
 
 
 def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> str:

@@ -8,6 +8,7 @@ from nipype.interfaces.base import (
     File,
     OutputMultiObject,
     TraitedSpec,
+    isdefined,
     traits,
 )
 
@@ -46,6 +47,7 @@ class TrainInputs(BaseInterfaceInputSpec):
     seed = traits.Int(desc="seeds training and sampling")
     b0_threshold = traits.Float(desc="the highest b-value of a b0")
     device = traits.Enum(*DEVICES, nohash=True, desc="where torch computes")
+    use_gpu = traits.Bool(nohash=True, desc="take a GPU, which Nipype's scheduler then counts")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="filled from the node's n_procs")
     code_version = traits.Str(CODE_VERSION, usedefault=True, desc="so that new code runs again")
 
@@ -55,6 +57,11 @@ class TrainInputs(BaseInterfaceInputSpec):
         images = sorted(_images_in(self.get_traitsfree()))
         digests = [(path.name, digest(path)) for image in images for path in side_files(image)]
         return [*listed, ("side_files", digests)], fingerprint(own, digests)
+
+    def _device_changed(self, device: str) -> None:
+        """Nipype knows a node that takes a card only by ``use_gpu``."""
+        if device == "cuda" and not isdefined(self.use_gpu):
+            self.use_gpu = True
 
 
 class DenoiseInputs(TrainInputs):

@@ -113,6 +113,24 @@ def test_nested_nodes_are_swapped_and_the_methods_text_is_corrected(
     assert not any(word in text for word in ("Patch2Self", "PCA", "dwidenoise", "svht"))
 
 
+@pytest.mark.parametrize(
+    ("option", "inputs", "device"),
+    [
+        (None, {}, "cpu"),
+        (["eddy"], {}, "cpu"),
+        (["all"], {}, "auto"),
+        (["all", "none"], {}, "cpu"),
+        (["none"], {"device": "cuda"}, "cpu"),
+        (["eddy"], {"use_gpu": True}, "auto"),
+    ],
+)
+def test_the_node_follows_qsipreps_gpu(recipe, dwi, tmp_path, monkeypatch, option, inputs, device):
+    monkeypatch.setattr("qsiprep.config.workflow.gpu", option)
+    use_in_qsiprep(workflow := recipe["qsiprep_workflow"](dwi, tmp_path), **inputs)
+    node = workflow.get_node("denoiser")
+    assert (node.interface.config.runtime.device, node.is_gpu_node()) == (device, device != "cpu")
+
+
 def test_the_text_that_qsiprep_finally_builds_credits_only_what_will_run(tmp_path, monkeypatch):
     from qsiprep import config
     from qsiprep.cli.parser import parse_args
