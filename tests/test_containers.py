@@ -1,6 +1,7 @@
-"""The script that builds the CPU image, with package indexes in a folder and no engine."""
+"""What can be told of the images with no engine."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,11 @@ import zipfile
 from pathlib import Path
 
 from tests.helpers import ROOT
+
+
+def test_the_default_base_is_not_one_of_nvidias_which_refuse_older_drivers():
+    (base,) = re.findall(r"ARG BASE_IMAGE=(\S+)", (ROOT / "Dockerfile").read_text())
+    assert "nvidia" not in base
 
 
 def publish_torch(index, version):

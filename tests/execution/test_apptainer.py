@@ -75,11 +75,11 @@ def test_the_image_denoises_whatever_python_the_host_has(project):
     assert is_denoised("out.nii")
 
 
-def test_the_image_is_a_bids_app_with_mrtrix3_in_a_slurm_job(project):
+def test_the_image_is_a_bids_app_in_a_slurm_job(project):
     make_bids(project / "study", 1, directions=6)
     words = ["apptainer", "run", "--cleanenv", SIF, "study", "out", "participant"]
-    run("srun", "--mem=8G", *words, "--compare", "dwidenoise", *QUICKLY)
-    assert "dwidenoise" in load_json("out/reports/sub-01_dwi/metrics.json")["arms"]
+    run("srun", "--mem=8G", *words, "--compare", "mppca", *QUICKLY)
+    assert "mppca" in load_json("out/reports/sub-01_dwi/metrics.json")["arms"]
 
 
 def test_slurm_jobs_run_inside_the_image(installed, project):

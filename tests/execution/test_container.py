@@ -34,6 +34,17 @@ def test_the_default_user_is_not_root():
     assert "pydra-difusion" in inside(IMAGE, "doctor")
 
 
+def test_the_image_has_mrtrix3_but_for_its_non_commercial_denoiser():
+    assert "mrconvert" in inside("--entrypoint=mrconvert", IMAGE, "-version")
+    assert inside("--entrypoint=find", IMAGE, "/usr", "/opt", "-name", "dwidenoise") == ""
+
+
+def test_the_image_asks_for_a_gpus_driver_but_for_no_version_of_it():
+    environment = inside("--entrypoint=env", IMAGE)
+    assert "NVIDIA_DRIVER_CAPABILITIES=compute,utility" in environment
+    assert "NVIDIA_REQUIRE" not in environment
+
+
 def test_any_user_can_denoise_and_evaluate_with_no_home_no_network_and_a_read_only_root(
     dwi, tiny, tmp_path
 ):
