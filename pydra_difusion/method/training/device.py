@@ -149,7 +149,7 @@ def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """`tensor` on `device`. It goes through pinned memory, so the host need not wait for a card."""
     if not tensor.is_cpu or device.type in ("cpu", "mps"):
         return tensor.to(device)
-    return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.contiguous().pin_memory().to(device, non_blocking=True)
 
 
 def has_room(device: torch.device, size: int) -> bool:

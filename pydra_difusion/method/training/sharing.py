@@ -20,7 +20,6 @@ from torch import Tensor, nn
 
 from pydra_difusion.support.machine import Workers, available_memory, working
 
-
 #: The most copies of its slice that a worker holds, which is while it finds error bars. A guess.
 _COPIES_A_WORKER = 32
 
