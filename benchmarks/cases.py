@@ -71,6 +71,13 @@ def retest(first: int = 1, part: tuple[slice, ...] = ()) -> Case:
     (raw, table), (repeat, _) = (
         read_scan(RETEST.with_name(f"run{n}.nii.gz")) for n in (first, 3 - first)
     )
+    return with_repeat(raw, repeat, table, part)
+
+
+def with_repeat(
+    raw: np.ndarray, repeat: np.ndarray, table: Gradients, part: tuple[slice, ...] = ()
+) -> Case:
+    """Any scan, or a `part` of it, judged by its `repeat`."""
     both = ndimage.gaussian_filter(raw + repeat, (0.6, 0.6, 0.6, 0))
     brain = _bright(raw + repeat, table)
     return _against(raw[part], repeat[part], table, brain[part], both[part], repeat=True)
@@ -130,8 +137,12 @@ def rare() -> Case:
 
 
 def hidden(name: str) -> Case:
-    """A real scan less every fifth direction, judged by how well a tensor then predicts those."""
-    raw, table = read_scan(DATA / name / "dwi.nii.gz")
+    """A public scan, less some of its directions."""
+    return less_some_directions(*read_scan(DATA / name / "dwi.nii.gz"))
+
+
+def less_some_directions(raw: np.ndarray, table: Gradients) -> Case:
+    """A scan less every fifth direction, judged by how well a tensor then predicts those."""
     unseen = np.flatnonzero(table.weighted)[1::5]
     shown = np.setdiff1d(np.arange(raw.shape[3]), unseen)
     tissue, whole = _bright(raw, table), Acquisition(np.eye(4), table)
