@@ -9,10 +9,13 @@ TORCH_PIN := $(shell grep '^torch==' containers/requirements.txt)
 # uv, unlike pip, can choose the oldest versions.
 install-versions = $(BIN)/uv pip install --quiet --python $(1) $(if $(TORCH),--torch-backend $(TORCH)) \
 	--editable . $(shell grep -E '^(hypothesis|pytest|playwright|websockets|bids-validator)' tests/requirements.txt)
+# A node with a GPU may have no network, so its targets install nothing, and can do without .venv.
+GPU_PYTHON := $(or $(wildcard $(BIN)/python),$(PYTHON))
+GPU_OPTIONS := $(if $(OUT),--out "$(OUT)") $(if $(DRY_RUN),--dry-run)
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
 .PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data weights
-.PHONY: docs screenshots test-manual test-examples test-oldest test-newest
+.PHONY: docs screenshots test-manual test-examples test-oldest test-newest test-gpu test-pretend-gpu
 
 install: .venv/installed
 
@@ -61,6 +64,13 @@ test-examples: install .venv-snakemake/installed
 test-scans: install
 	$(BIN)/pytest -m scans
 
+test-gpu:
+	$(GPU_PYTHON) -m benchmarks.gpu $(GPU_OPTIONS)
+
+# The pretend GPU stays in a process to its end, so its tests have one of their own.
+test-pretend-gpu: install
+	$(PYTEST) -m pretend tests/benchmarks
+
 test-slurm: install
 	.ci/apt-install $(SLURM)
 	tests/execution/with_slurm.sh env $(PYTEST) -m 'slurm and not slow'
@@ -108,9 +118,16 @@ test-qsiprep: .venv-oldest/installed
 data: install
 	$(BIN)/python -m benchmarks.fetch $(SCANS)
 
+ifeq ($(PARTS),published)
+benchmark:
+	$(if $(SCAN),,$(error Name the scan to train on, as in SCAN=dwi.nii.gz))
+	$(GPU_PYTHON) -m benchmarks.published "$(SCAN)" $(if $(REPEAT),--repeat "$(REPEAT)") \
+		$(if $(MINUTES),--minutes $(MINUTES)) $(GPU_OPTIONS)
+else
 benchmark: install
 	.ci/apt-install mrtrix3 time
 	$(BIN)/python -m benchmarks $(PARTS)
+endif
 
 weights: install
 	$(BIN)/python -m pretraining

@@ -14,15 +14,13 @@ from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.denoisers.baselines import ddm2
-from pydra_difusion.method.denoisers.baselines.images import Batch, TrainingCrops
-from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.classical.patch2self import Sketched
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.method.training import loop
 from pydra_difusion.method.training.checkpoint import Checkpoints
-from pydra_difusion.method.training.device import Compute
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import prepared
 
@@ -87,17 +85,6 @@ def test_training_resumes_to_the_same_bytes(name, stop_at, tmp_path, monkeypatch
     resumed = pipeline.train_model([lambda: scan], settings, Runtime(), Checkpoints(tmp_path))
     assert len(taken) == settings.steps + 1
     assert all((resumed.weights[key] == values).all() for key, values in whole.weights.items())
-
-
-@pytest.mark.parametrize("name", ["noisier2noise", "r2r", "noise2score", "neighbor2neighbor"])
-def test_the_published_loss_reaches_every_weight_on_any_device(name):
-    settings = Settings(method=name, preset="published", batch=2, depth=1).resolved()
-    denoiser, meta = load_denoiser(settings.entry), torch.device("meta")
-    with meta:
-        network = BaselineNetwork(settings, Compute(meta))
-    crops = TrainingCrops([denoiser.images(prepared(SMALL))], settings, meta)
-    denoiser.loss(network, crops.draw(np.random.default_rng(0)), 0.5).backward()
-    assert all(parameter.grad is not None for parameter in network.parameters())
 
 
 def test_ddm2s_first_stage_can_be_lengthened_alone():

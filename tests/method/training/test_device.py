@@ -1,50 +1,9 @@
-import numpy as np
 import pytest
 import torch
 
-from pydra_difusion import InputError, Runtime, Settings, denoise
-from pydra_difusion.method.denoisers.paper.network import PaperNetwork
-from pydra_difusion.method.denoisers.paper.pairs import PaperPairs
-from pydra_difusion.method.denoisers.twin.network import TwinNetwork
-from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
-from pydra_difusion.method.diffusion.fusion import fusion_loss
-from pydra_difusion.method.diffusion.sampling import flip_average, sample
-from pydra_difusion.method.prepare.components import find_components
-from pydra_difusion.method.training.device import Compute, choose_compute, in_slabs
-from pydra_difusion.method.training.optimiser import Optimiser
-from tests.helpers import TINY, phantom
-from tests.method.scans import prepared
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        Settings(**TINY),
-        Settings(method="paper", xi="gaussian", **TINY),
-        Settings(preset="published", batch=1),
-    ],
-)
-def test_every_tensor_follows_the_device(settings):
-    meta, settings = Compute(torch.device("meta")), settings.resolved()
-    scan, rng = prepared(), np.random.default_rng(0)
-    if settings.method == "twin":
-        components = find_components([scan])
-        pairs, network = (
-            TwinPairs([scan], components, settings),
-            TwinNetwork("flat", components, 8, 1, meta),
-        )
-    else:
-        pairs, network = PaperPairs([scan], settings), PaperNetwork(settings, meta)
-    loss = fusion_loss(network.to("meta"), pairs, settings, meta.device, rng)
-    loss.backward()
-    Optimiser(network, 0.01, 1, settings.recipe.optimiser, False).step(0)
-    x, _, context, _ = pairs.draw(rng).to(meta.device)
-    rngs = [np.random.default_rng(0)] * len(x)
-    out, _ = sample(
-        lambda x_t, t, _: flip_average(network, x_t, t, 2, context), x, [2, 1], None, 1, x, rngs
-    )
-    assert loss.is_meta
-    assert out.is_meta
+from pydra_difusion import InputError, Runtime, denoise
+from pydra_difusion.method.training.device import choose_compute, in_slabs
+from tests.helpers import phantom
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

@@ -1,0 +1,1 @@
+"""The check of a GPU: ``make test-gpu``."""
