@@ -75,7 +75,7 @@ def score(
     """The figures of one method."""
     table, options = case.table, attrs.asdict(runtime)
     out = denoise(case.data, table.bvals, table.bvecs, settings=settings, model=model, **options)
-    return {figure: float(value) for figure, value in case.judge(out).items()}
+    return case.judge(out)
 
 
 def main(scan: Path, repeat: Path | None, minutes: float, out: Path, dry_run: bool) -> None:
@@ -89,10 +89,10 @@ def main(scan: Path, repeat: Path | None, minutes: float, out: Path, dry_run: bo
     computed_on, case = choose_compute(runtime).device.type, case_of(scan, repeat)
     inputs = [ScanFiles(path).digests() for path in (scan, repeat) if path]
     folder = out / "published" / training_key(inputs, settings)[:16]
-    model, steps = train_for(minutes, case, settings, runtime, folder)
-
     record = folder / f"scores-{CODE_VERSION}.json"
-    scores = load_json(record) if record.exists() else {}
+    # Judged first, so that a scan which cannot be judged costs no minutes.
+    scores = load_json(record) if record.exists() else {"raw": case.judge(case.data)}
+    model, steps = train_for(minutes, case, settings, runtime, folder)
     for name in (peer for peer in _PEERS if peer not in scores):
         peer = Settings(method=name, rician=False, steps=2 if dry_run else None)
         scores[name] = score(case, peer, runtime)
@@ -101,7 +101,7 @@ def main(scan: Path, repeat: Path | None, minutes: float, out: Path, dry_run: bo
     write_json(record, scores)
 
     rows = [[name, *(f"{value:.3f}" for value in row.values())] for name, row in scores.items()]
-    print(markdown([["Method", *scores[_PEERS[0]]], *rows]))
+    print(markdown([["Method", *scores["raw"]], *rows]))
     print(f"{steps} of {settings.resolved().steps} steps are done, on {computed_on}, in {folder}.")
 
 

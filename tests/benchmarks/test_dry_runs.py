@@ -51,6 +51,6 @@ def test_the_published_network_goes_on_from_its_checkpoint(tmp_path):
     again = make(*words, "DRY_RUN=1", "MINUTES=60")
     assert "Resuming training from step 1 of 3" in again.stderr
     gains = dict(re.findall(r"(?m)^\| (.*?) \| (-?\d+\.\d+) ", again.stdout))
-    assert list(gains) == ["twin", "matched", "mppca", "published, 1 steps", "published, 3 steps"]
+    assert list(gains)[:4] == ["raw", "twin", "matched", "mppca"]
     assert float(gains["twin"]) > 1
     assert gains["published, 1 steps"] != gains["published, 3 steps"]
