@@ -65,6 +65,7 @@ nav:
       - evaluation.md
       - bids.md
       - clusters.md
+      - gpu.md
       - method.md
       - noise.md
       - weights.md

@@ -4,7 +4,8 @@ It is a device of its own to torch. As CUDA does, it refuses an operation that m
 with the host's, has its own random numbers, computes in bfloat16 under autocast, and can run out of
 memory. It cannot tell how fast or how exact a card's kernels are.
 
-A process that has called `install` keeps the device to its end. It needs torch 2.10 or later.
+A process that has called `install` keeps the device to its end. It uses a backend for
+Python that the oldest torch which we allow lacks.
 
     python -m benchmarks.gpu.pretend denoise dwi.nii.gz out.nii.gz
 
