@@ -35,7 +35,7 @@ def noisier_pair(
     # A volume that was computed from others would no longer be, and would pass for a measurement.
     data = np.where(np.isin(np.arange(data.shape[3]), stack.volumes), data, 0)
     plus, minus = data + added, data - added
-    return (plus, minus) if is_complex or (data < 0).any() else (abs(plus), abs(minus))
+    return (plus, minus) if is_complex or stack.signed else (abs(plus), abs(minus))
 
 
 def raised(noise: Noise) -> Noise:

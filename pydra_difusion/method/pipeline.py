@@ -24,8 +24,8 @@ from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.method.trust.detail import keep_detail
-from pydra_difusion.method.trust.harm import Findings, HarmCheck, Removed, SelfCheck
-from pydra_difusion.method.trust.outliers import keep_outliers
+from pydra_difusion.method.trust.harm import Findings, HarmCheck
+from pydra_difusion.method.trust.outliers import keep_outliers, keep_slice_means
 from pydra_difusion.method.trust.probe import (
     Estimate,
     Sampler,
@@ -34,6 +34,7 @@ from pydra_difusion.method.trust.probe import (
     probe_with_noise,
 )
 from pydra_difusion.method.trust.removal import Removal, Residual, smooth_across
+from pydra_difusion.method.trust.self_check import Removed, SelfCheck
 from pydra_difusion.method.trust.worth import worth_in_white_matter
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
@@ -171,7 +172,7 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
     )
     removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
     noisier = probe_with_noise(sampler, probe, settings.seed)
-    harm = HarmCheck(sampler.scan, probe, noisier, removal)
+    harm = HarmCheck(probe, noisier, removal)
     independence = count_independent(sampler.scan, probe, harm.noise_left)
     if not harm.fractions.any():
         return Applied(findings=harm.findings())
@@ -192,9 +193,9 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
 
     def subtract(each: tuple[int, np.ndarray]) -> None:
         index, removed = each
-        if sampler.scan is not scan:  # aligning smears the outliers of single volumes
-            keep_outliers(scan, index, removed)
-        scan.subtract(index, harm.safe_part(index, removed))
+        # Giving back moves an image's mean, and aligning smears its outliers too.
+        keep = keep_slice_means if sampler.scan is scan else keep_outliers
+        scan.subtract(index, harm.safe_part(index, keep(scan, index, removed)))
 
     # Each step is lazy, so that only a few slices are in hand at a time.
     residuals = smooth_across(sampler.estimates(then=residual_of), stack.shape[0])

@@ -4,19 +4,17 @@ Each volume is compared with those of its b-value, and never with the denoised s
 keeps such faults, so they leave no mark in what it removed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
+from pydra_difusion.method.prepare.dropouts import MIN_PEERS
+
 DROPPED, BRIGHT, SPIKE, CORRUPT = "dropped slice", "bright slice", "spike", "corrupt volume"
-MIN_PEERS = 3  # volumes of one b-value, for their median to be a reference
 
 # Tuned on phantoms and on the public scans of docs/data.md.
-_LEAST_CHANGE, _LEAST_CHANGE_ALONE = 0.8, 0.65  # of a slice's signal, or its inverse
-_LEAST_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whatever its spread
-_SHARP = 0.35  # of a slice's loss, at most, in the slice next to it
 _VOLUME_LEVEL = 0.6  # of the signal of its peers, or its inverse
 _VOLUME_LIKENESS = 0.5  # of their correlation with the reference
 _MIN_VOXELS = 1000  # in a volume, for its level and likeness to mean something
@@ -34,52 +32,6 @@ class Fault(NamedTuple):
     voxel: tuple[int, ...]
     size: float  # over what was expected
     text: str
-
-
-def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Each slice's signal over what is expected of it, or NaN, and whether that is a fault.
-
-    `means` is (volume, slice, 3): the mean over a slice's tissue of the slice before it, of itself
-    and of the one after it, or NaN. Expected is that slice in the volume's peers, scaled by the
-    volume's other slices.
-    """
-    signal, odd = np.full(means.shape[:2], np.nan), np.zeros(means.shape[:2], bool)
-    judged = np.flatnonzero(np.isfinite(means[0, :, 1]))
-    for group in groups if len(judged) >= 3 else ():
-        cells = np.ix_(group, judged)
-        logs = np.log(means[cells].clip(1e-3 * np.nanmean(abs(means[cells])) + 1e-30))
-        if len(group) < MIN_PEERS:  # so only the slices next to each can vouch for it
-            signal[cells] = np.exp(
-                (logs[..., 1] - np.fmin(logs[..., 0], logs[..., 2])).clip(None, 0)
-            )
-            odd[cells] = signal[cells] < _LEAST_CHANGE_ALONE
-            continue
-        changes = logs - np.median(logs, 0)
-        changes -= _level(changes[..., 1])[..., None]
-        own = changes[..., 1]
-        # Few volumes tell a slice's spread badly, so the slices around it have a say.
-        spread = ndimage.median_filter(1.4826 * np.median(abs(own), 0), 3, mode="nearest")
-        sure, chance = -np.log(_SURE_CHANGE), _LEAST_Z * spread
-        dark, bright = -own > chance.clip(-np.log(_LEAST_CHANGE), sure), own > chance.clip(sure)
-        signal[cells], odd[cells] = np.exp(own), _abrupt(dark, changes) | _abrupt(bright, -changes)
-    return signal, odd
-
-
-def _abrupt(dark: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Those runs of `dark` slices that end sharply on both sides. Fibres and motion fade."""
-    runs, _ = ndimage.label(dark, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-    abrupt = np.zeros_like(dark)
-    for cells in ndimage.find_objects(runs):
-        (before, first, _), (_, last, after) = changes[cells][0, [0, -1]]
-        abrupt[cells] = not (before < _SHARP * first or after < _SHARP * last)
-    return abrupt
-
-
-def _level(changes: np.ndarray) -> np.ndarray:
-    """Each volume's own level. If half of its slices are dropped, it is that of the others."""
-    low, middle, high = (np.quantile(changes, q, 1, keepdims=True) for q in (0.3, 0.5, 0.7))
-    split = (high - low > -np.log(_LEAST_CHANGE)) & (abs(high) < abs(low) / 2)
-    return np.where(split, high, middle)
 
 
 def corrupt_volumes(

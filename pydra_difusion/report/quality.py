@@ -8,8 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.evaluation.metrics import tsv
+from pydra_difusion.method.prepare.dropouts import MIN_PEERS, slice_signal
 from pydra_difusion.report import faults
-from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, MIN_PEERS, SPIKE, Fault
+from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE, Fault
 from pydra_difusion.report.residuals import Residuals
 from pydra_difusion.report.views import Viewpoint
 from pydra_difusion.scan.gradients import SHELL_GAP, Gradients, group_by_level
@@ -37,7 +38,7 @@ class Quality(NamedTuple):
 def measure_quality(view: Viewpoint, noise: Residuals) -> Quality:
     """Measure the raw scan of `view`, in three passes over its volumes."""
     scan = _RawScan(view, noise)
-    signal, odd = faults.slice_signal(scan.means, scan.groups)
+    signal, odd = slice_signal(scan.means, scan.groups)
     found = list(scan.corrupt_volumes(signal, odd))
     corrupt = {fault.volume for fault in found}
     of_slices = (*scan.odd_slices(signal, odd), *scan.spikes())

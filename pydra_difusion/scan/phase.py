@@ -19,6 +19,7 @@ _SAME_TURN = 0.02  # relative
 #: Jumps of nearly the whole range, over those of about half. Pure noise gives 0.2, a smooth phase
 #: more, and the magnitudes of the real scans that docs/noise.md lists give under 0.02.
 _MIN_WRAPS = 0.12
+_MIN_IN_TURNS = 0.15  # the mean cosine of jumps: 0 in air, and 1 in a smooth phase
 
 
 def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
@@ -33,6 +34,8 @@ def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
     if unit and turn and turn > (2 + _SAME_TURN) * _TURNS[unit]:
         cause = f"is said to be in {unit}, and wraps from {high:g} to {low:g}"
         raise refusal(source, cause, "Correct Units in its sidecar")
+    if not unit and _jumps_by_turns(phase):
+        unit = RADIANS
     if not unit and turn:
         named = (name for name, size in _TURNS.items() if abs(turn / size - 1) < _SAME_TURN)
         unit = next(named, f"{low:.5g}..{high:.5g}")
@@ -56,6 +59,14 @@ def looks_like_phase(volume: np.ndarray) -> bool:
         return False
     named = any(abs(np.ptp(pairs) / size - 1) < _SAME_TURN for size in _TURNS.values())
     return named and bool(np.histogram(pairs, 8)[0].min() > 0.03 * pairs.size)
+
+
+def _jumps_by_turns(phase: np.ndarray) -> bool:
+    """Whether large jumps are multiples of 2π, as between lines that were unwrapped one by one."""
+    pairs = np.vstack([_neighbours(phase), _neighbours(phase.swapaxes(0, 1))])
+    jumps = abs(np.diff(pairs))
+    jumps = jumps[jumps > 3 * np.pi]
+    return len(jumps) > 100 and bool((pairs % 1).any() and np.cos(jumps).mean() > _MIN_IN_TURNS)
 
 
 def _wraps(pairs: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import require_memory
 
 PHASE_CURE = "Give the magnitude image, and this one as its phase"
+_MAX_STRAYS, _STRAY_SHARE = 10, 1e-5  # negative values that a magnitude may have, or that share
 
 
 @attrs.frozen(eq=False)
@@ -50,14 +51,26 @@ def checked_scan(
     complex_data = data if np.iscomplexobj(data) else None
     data = data if complex_data is None else abs(data)
     notes = list(gradients.notes) if gradients else []
-    empty, missing, signed = np.zeros(data.shape[3], bool), 0, False
+    empty, missing = np.zeros(data.shape[3], bool), 0
+    negative = np.zeros(2, int)  # those of the size of noise, and all
     for index in range(data.shape[3]):
         values = data[..., index].ravel(order="F")
         if not (finite := np.isfinite(values)).all():
             missing += int((~finite).sum())
             values = values[finite]
         empty[index] = not values.any()
-        signed |= bool(values.min(initial=0) < 0)
+        if values.min(initial=0) < 0:
+            below = values[values < 0]
+            negative += (below > -values.max() / 2).sum(), len(below)
+    # Noise puts many small values under zero. A few are strays, as are bright ones that wrapped.
+    signed = bool(
+        negative[0] > max(_MAX_STRAYS, _STRAY_SHARE * data.size) or negative[1] > 0.01 * data.size
+    )
+    if negative[1] and not signed:
+        notes.append(
+            f"This magnitude has {negative[1]} negative value(s), as when bright ones overflow their "
+            "type; they were returned as they came."
+        )
     if not empty.all() and looks_like_phase(data[..., np.argmin(empty)]):
         raise refusal(name, "looks like a phase image", PHASE_CURE)
     if missing:

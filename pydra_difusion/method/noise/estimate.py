@@ -18,13 +18,19 @@ from pydra_difusion.method.noise.background import (
     truncation,
 )
 from pydra_difusion.method.noise.levels import estimate_levels
-from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
+from pydra_difusion.method.noise.model import (
+    AGREEMENT,
+    HARMFUL,
+    REACH,
+    WHITE,
+    Noise,
+    magnitude_variance,
+)
 from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.machine import limited_threads, working
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
-_AGREEMENT = 1.12  # two sources within this factor say the same
 _QUIETEST, _DARKEST = 0.15, 0.15  # of the patches
 _MIN_AIR_PATCHES = 8
 _DARK_MARGIN, _FLOOR_MARGIN = 1.2, 1.08  # the darkest patches' σ reads low, and the floor's is even
@@ -38,6 +44,13 @@ _PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy b
 _MIN_FALL = 0.72  # from the finest scale to its second differences; white noise has 0.93 to 1
 _MIN_CORRELATION = -0.15  # of neighbours: no filter makes it negative, and stripes do
 _MAGNITUDE_CORRELATION = 0.93  # in air, that of a magnitude over the square of the noise's own
+_PLATEAU_VOLUMES, _PLATEAU_VOXELS, _PLATEAU_SAMPLES = (
+    24,
+    10,
+    20_000,
+)  # the voxels are for each volume
+_PLATEAU_RANGE = (1.04, 1.8)  # of its variance over the fit's: less is chance, and more is anatomy
+_FLAT = 1.08  # the variance of the second weakest quarter of the components over that of the first
 
 # Each limit of raw noise lies between what raw noise gives, and what the usual processing does.
 _MAX_SLICE_CORRELATION = 0.18  # 0 plus what anatomy adds; linear resampling gives 0.25
@@ -74,8 +87,35 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> No
     if np.quantile(patches.std, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
         return attrs.evolve(noise, failure=_NO_NOISE)
     noise = _Fit(pca, patches, air).noise()
+    if not noise.failure:
+        noise = _held_to_plateau(noise, stack)
     lost = truncation(stack, background)
     return attrs.evolve(noise, coils_in_air=air.coils, truncation=lost)
+
+
+def _held_to_plateau(noise: Noise, stack: Stack) -> Noise:
+    """`noise`, raised if the weakest principal components of the tissue all hold more than it.
+
+    With many volumes those are noise alone, which shows in that they are equally strong. They pool
+    the whole scan, whereas near the floor each patch tells σ badly, and mostly too low.
+    """
+    count = len(stack.volumes)
+    if count < _PLATEAU_VOLUMES or stack.tissue.sum() < 2 * _PLATEAU_VOXELS * count:
+        return noise
+    places = stack.spread_over(stack.tissue, _PLATEAU_SAMPLES)
+    values = stack.data[:, *places][stack.volumes] / noise.levels[stack.volumes, None]
+    learnt, read = np.array_split(values / noise.magnitude_std[places], 2, 1)
+    vectors = np.linalg.eigh(np.cov(learnt))[1][:, : count // 4 * 2]
+    weakest, following = np.split(vectors.T, 2)
+    level, next_level = (np.var(each @ read, 1).mean() for each in (weakest, following))
+    if not (_PLATEAU_RANGE[0] < level < _PLATEAU_RANGE[1] and next_level < _FLAT * level):
+        return noise
+    wanted, sigma = noise.magnitude_std[places] * np.sqrt(level), noise.sigma
+    for _ in range(2):  # since a higher σ also puts the tissue nearer the floor
+        sigma = sigma * np.mean(wanted / noise.magnitude_std[places])
+        std = magnitude_std(sigma, noise.levels, noise.coils, stack)
+        noise = attrs.evolve(noise, sigma=sigma, magnitude_std=std)
+    return noise
 
 
 def magnitude_std(sigma: np.ndarray, levels: np.ndarray, coils: float, stack: Stack) -> np.ndarray:
@@ -130,7 +170,7 @@ class _Fit:
         unrounded = np.sqrt(1 - (_rounding(stack, pca.levels) / sigma**2).clip(0, 0.5))
         # Where the noise is even, the floor gives σ far more exactly, which its removal needs.
         off = abs(np.quantile(sigma[tissue], [0.1, 0.9]) / self.by_floor - 1).max()
-        exact = self.by_floor if self.air_is_plain and off < _AGREEMENT - 1 else sigma
+        exact = self.by_floor if self.air_is_plain and off < AGREEMENT - 1 else sigma
         lowered_by = float(np.median(tail[tissue] / sigma[tissue]))
         return Noise(
             (exact * unrounded).astype(np.float32),
@@ -168,12 +208,12 @@ class _Fit:
         finest = self.pca.smooth_map(fine, measured)
         excess = max(
             np.median(patches.sigma[measured] / self.gain / fine[measured]),
-            *np.quantile(tail[tissue] / finest[tissue], [0.5, 0.9]) * [1, _AGREEMENT / HARMFUL],
+            *np.quantile(tail[tissue] / finest[tissue], [0.5, 0.9]) * [1, AGREEMENT / HARMFUL],
         )
         quiet, loud = np.quantile(fine[measured], [0.1, 0.9])
         if np.median(patches.kurtosis[measured]) > _MAX_KURTOSIS or loud > _MAX_RANGE * quiet:
             excess = np.inf  # sharp edges, as of fat that moves, fill the finest scale too
-        if excess <= _AGREEMENT:
+        if excess <= AGREEMENT:
             return tail, None
 
         # White noise is as strong in second differences as in first. What falls off is anatomy.
@@ -254,10 +294,5 @@ class _Fit:
             return (
                 f"Neighbouring slices' noise is correlated ({self.across:.2f}), which was allowed "
                 f"for. Unless this is a 3D acquisition, it does not look raw. {_NOT_RAW}",
-            )
-        if lowered_by > HARMFUL:
-            return (
-                f"Anatomy or artefacts made the noise read {lowered_by:.1f} times what the "
-                "background and the finest detail allow. The lower was used, so some may remain.",
             )
         return ()

@@ -30,6 +30,7 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
     """`measured`, with the user's σ in the place of its own. Its colour and levels stay."""
     sigma = _sigma_of(given, stack, measured.coils)
     notes = [] if measured.lowered_by > 1 else list(measured.notes)
+    over_given = 1.0
     if not measured.failure:
         most = measured.sigma[stack.tissue] * measured.lowered_by
         ratio = np.median(sigma[stack.tissue] / most)
@@ -43,6 +44,8 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
             raise refusal(given.name, cause, cure)
         if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
             notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
+        elif measured.confidence == 1:
+            over_given = float(1 / ratio)
     return attrs.evolve(
         measured,
         sigma=sigma.astype(np.float32),
@@ -52,6 +55,7 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
         notes=tuple(notes),
         failure=None,
         given=True,
+        measured_over_given=over_given,
     )
 
 

@@ -45,7 +45,7 @@ def estimate_levels(stack: Stack, background: np.ndarray, coils: float) -> np.nd
 
 def _patches_in(stack: Stack, mask: np.ndarray) -> np.ndarray:
     """(patch, volume, row, column) values of the whole patches that lie most in `mask`."""
-    slices = np.argsort(mask.sum((1, 2)))[-_SLICES:]
+    slices = np.argsort(mask.sum((1, 2)) * stack.intact_slices)[-_SLICES:]
     share = as_patches(mask[slices]).mean((3, 4)) * as_patches(stack.valid[slices]).all((3, 4))
     if (share > 0).sum() < 2 * _MIN_PATCHES:
         return np.empty(0)

@@ -15,6 +15,7 @@ WHITE = np.pad([[1.0]], REACH)
 #: A σ this many times the truth makes a result worse than the raw scan, since what a denoiser
 #: removes grows with σ². One that is too low only leaves noise.
 HARMFUL = np.sqrt(2)
+AGREEMENT = 1.12  # two sources of σ within this factor say the same
 
 _SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
 _TABLE_STEPS = 256  # for each σ
@@ -34,6 +35,7 @@ class Noise:
     coils_in_air: float | None = None
     truncation: float = 0  # the mean loss of values whose fraction the scanner cut off
     given: bool = False  # σ is the user's own
+    measured_over_given: float = 1  # if it is, and the scan's own σ is sure and near it
     lowered_by: float = 1  # the σ of the PCA tail over this one
     #: Of a complex scan, the noise that its magnitude showed, by which its phase is taken out.
     of_magnitude: "Noise | None" = None
@@ -50,9 +52,9 @@ class Noise:
         return [*in_plane.tolist(), self.slice_correlation]
 
     @property
-    def in_doubt(self) -> bool:
-        """Whether the sources of σ disagreed by enough to do harm, so that none may be right."""
-        return self.lowered_by > HARMFUL
+    def confidence(self) -> float:
+        """The share of its variance that is surely noise: the less, the more its sources differ."""
+        return min(AGREEMENT / self.lowered_by, 1) ** 1.5  # tuned on phantoms with artefacts
 
     @property
     def warnings(self) -> list[str]:

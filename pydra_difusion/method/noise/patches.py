@@ -115,11 +115,15 @@ class LocalPca:
         return PatchStatistics(*found)
 
     def _values(self, slices: list[int]) -> np.ndarray:
-        """(volume, slice, row, column), at level 1, of volumes that are spread through the scan."""
-        stack, count = self.stack, len(self.stack.volumes)
-        volumes = stack.volumes[
-            np.linspace(0, count - 1, min(count, MAX_VOLUMES)).round().astype(int)
-        ]
+        """(volume, slice, row, column), at level 1, of volumes that are spread through the scan.
+
+        Those with a dropout in the first two `slices` are left out, as long as half remain.
+        """
+        stack, volumes = self.stack, self.stack.volumes
+        sound = volumes[~stack.dropped[volumes][:, slices[:2]].any(1)]
+        volumes = sound if 2 * len(sound) > len(volumes) + 1 else volumes
+        spread = np.linspace(0, len(volumes) - 1, min(len(volumes), MAX_VOLUMES))
+        volumes = volumes[spread.round().astype(int)]
         values = np.stack([stack.read(z, volumes) * stack.valid[z] for z in slices], 1)
         return values / self.levels[volumes, None, None, None]
 

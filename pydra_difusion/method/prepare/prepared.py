@@ -9,7 +9,7 @@ import numpy as np
 
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.noise.given import GivenNoise, with_given_noise
-from pydra_difusion.method.noise.model import Noise, magnitude_variance, remove_floor
+from pydra_difusion.method.noise.model import HARMFUL, Noise, magnitude_variance, remove_floor
 from pydra_difusion.method.prepare.motion import estimate_motion
 from pydra_difusion.method.prepare.phase import Phase
 from pydra_difusion.method.prepare.stack import Stack
@@ -123,8 +123,11 @@ class PreparedScan:
             return "the scan holds signed values, which have none"
         if self.stack.clipped:
             return "the scanner clipped its darkest values at zero, so they have no Rician floor"
-        if self.noise.in_doubt:
-            return "the noise could not be measured surely enough; noise_in can give it"
+        if self.noise.lowered_by > HARMFUL:
+            return (
+                "the noise level is in doubt, since anatomy or artefacts made it read "
+                f"{self.noise.lowered_by:.1f} times as high as the finest detail allows"
+            )
         return None
 
     def above_floor(self, estimate: np.ndarray, where: Any) -> np.ndarray:

@@ -5,9 +5,12 @@ the mask, so those come back as they came. Nor is a volume that was computed fro
 copy, a trace or an ADC map, a measurement: it would make the scan look free of noise.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.method.prepare.dropouts import find_dropouts
 from pydra_difusion.scan.gradients import SHELL_GAP, group_by_level
 from pydra_difusion.scan.series import Scan
 
@@ -17,6 +20,8 @@ _MAX_OVER_OPENED = 1.5  # that bright end, over the same without thin structures
 _BRIGHTNESS_GAP = 0.2  # between shells, where there is no table to tell them apart
 _SAMPLES = 3000  # voxels
 _MIN_POSITIVE = 0.4  # of clipped values: half of pure noise is positive, less what rounds to 0
+_MIN_LONE_ZEROS = 0.002  # of the values
+_ROW = np.ones((1, 1, 3), bool)
 _MIN_BACKGROUND = 0.01  # of the voxels
 _MAX_COMPUTED = 8  # with more than this, it is the scan that has no noise
 _FLOAT_ROUNDING = 1e-5  # relative; some hundred times that of float32
@@ -54,7 +59,7 @@ class Stack:
         complete = np.ones(self.shape, bool)
         for index in volumes:
             volume = self.data[index]
-            if not (finite := np.isfinite(volume)).all():
+            if not (finite := self.is_measured(volume)).all():
                 volume, complete = np.where(finite, volume, 0), complete & finite
             total += volume
             nonzero += volume != 0
@@ -71,12 +76,12 @@ class Stack:
         fill = _fill_value(lowest, highest) if len(volumes) > 1 else 0
         self._background = (lowest == highest) & ((lowest == fill) | (lowest == 0))
         inside = complete & ~self._background
-        #: Whether its zeros are measurements: negative values, stored clipped.
+        #: Whether its zeros are measurements: values that were negative or under a threshold.
         self.clipped = (
             not self.signed
             and self.scan.complex_data is None
             and bool(inside.any())
-            and _is_clipped(self.sample(inside))
+            and (_is_clipped(self.sample(inside)) or self._is_thresholded(inside))
         )
         #: Voxels that were measured in (nearly) every volume. Only these enter an estimate.
         self.valid = inside & (2 * nonzero > len(volumes))
@@ -94,18 +99,36 @@ class Stack:
     def current_means(self) -> np.ndarray:
         """The mean of each of `volumes` as it is now; `means` are those of the raw scan."""
         volumes = (self.data[index] for index in self.volumes)
-        finite = (v if self._complete.all() else np.where(np.isfinite(v), v, 0) for v in volumes)
+        finite = (
+            v if self._complete.all() else np.where(self.is_measured(v), v, 0) for v in volumes
+        )
         return np.array([volume.mean(dtype=float) for volume in finite])
 
     def sample(self, where: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
         """(voxel, volume) values of up to `count` voxels, spread evenly through `where`."""
+        return self.data[:, *self.spread_over(where, count)][self.volumes].T
+
+    def spread_over(self, where: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        """The slices, rows and columns of those voxels."""
         places = np.flatnonzero(where)
         count = min(max(count, 6 * len(self.volumes)), len(places))
-        chosen = np.unravel_index(
-            places[np.linspace(0, len(places) - 1, count, dtype=int)], self.shape
-        )
-        slices, rows, columns = chosen
-        return self.data[:, slices, rows, columns][self.volumes].T
+        chosen = np.linspace(0, len(places) - 1, count, dtype=int)
+        return np.unravel_index(places[chosen], self.shape)
+
+    def is_measured(self, values: np.ndarray) -> np.ndarray:
+        """Which stored `values` are numbers, and in a magnitude not negative."""
+        return np.isfinite(values) if self.signed else (values >= 0) & (values < np.inf)
+
+    @cached_property
+    def dropped(self) -> np.ndarray:
+        """(volume, slice): which images of the series lost much of their signal."""
+        return find_dropouts(self.data, self.volumes, self.groups, self.tissue)
+
+    @property
+    def intact_slices(self) -> np.ndarray:
+        """Which slices have no dropout; or all, if that would leave under half of the tissue."""
+        intact = ~self.dropped.any(0)
+        return intact | (2 * self.tissue[intact].sum() < self.tissue.sum())
 
     def from_image(self, array: np.ndarray) -> np.ndarray:
         """A view of an (x, y, z[, volume]) array in this order of axes."""
@@ -149,7 +172,7 @@ class Stack:
         values = np.ascontiguousarray(self.data[volumes, index])
         if self._complete[index]:
             return values
-        known = np.isfinite(values) & self._filled[volumes, index, None, None]
+        known = self.is_measured(values) & self._filled[volumes, index, None, None]
         values[~known] = 0
         around = ndimage.uniform_filter(known.astype(float), (1, 3, 3))
         nearby = ndimage.uniform_filter(values.astype(float), (1, 3, 3)) / around.clip(1e-9)
@@ -169,7 +192,7 @@ class Stack:
         measured = stored != 0
         if self.clipped:
             measured |= self.valid[index] & ndimage.maximum_filter(measured, (1, 3, 3))
-        measured &= np.isfinite(stored) & ~self._background[index]
+        measured &= self.is_measured(stored) & ~self._background[index]
         return measured if self.mask is None else measured & self.mask[index]
 
     def richest_slices(self, count: int) -> np.ndarray:
@@ -178,6 +201,16 @@ class Stack:
         return np.unique(
             np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
         )
+
+    def _is_thresholded(self, inside: np.ndarray) -> bool:
+        """Whether small values were stored as 0: lone zeros are common, and a gap follows them."""
+        slices, rows, columns = self.spread_over(ndimage.binary_erosion(inside, _ROW), _SAMPLES)
+        before, own, after = (self.data[:, slices, rows, columns + n] for n in (-1, 0, 1))
+        lone = (own == 0) & (before > 0) & (after > 0)
+        if not lone.size or lone.mean() < _MIN_LONE_ZEROS:
+            return False
+        lowest = np.unique(own[own > 0])[:2]
+        return bool(lowest[0] > 1.5 * (lowest[-1] - lowest[0]))
 
     def _bright(self) -> np.ndarray:
         if not self.valid.any():

@@ -23,8 +23,16 @@ def keep_outliers(scan: PreparedScan, index: int, residual: np.ndarray) -> np.nd
     residual[:, ~valid] = 0
     _keep_patches(residual, scan.noise.autocorrelation)
     _keep_spikes(residual)
-    _keep_slice_means(residual, scan.stack.tissue[index], valid)
     residual[:, ~valid] = not_measured
+    return keep_slice_means(scan, index, residual)
+
+
+def keep_slice_means(scan: PreparedScan, index: int, residual: np.ndarray) -> np.ndarray:
+    """Likewise: each image keeps its mean in tissue and in air, for two values' noise."""
+    tissue = scan.stack.tissue[index]
+    masks = np.stack([tissue, scan.stack.valid[index] & ~tissue]).astype(np.float32)
+    means = np.stack([mean_over(residual, mask) for mask in masks], 1)
+    residual -= np.tensordot(means, masks, 1)
     return residual
 
 
@@ -59,13 +67,6 @@ def _keep_spikes(residual: np.ndarray) -> None:
     left = residual[values] * (1 - _belief(np.maximum(abs(residual[values]), score[values[1:]])))
     residual[:, rows, columns] *= 1 - _belief(score[rows, columns])
     residual[values] = left
-
-
-def _keep_slice_means(residual: np.ndarray, tissue: np.ndarray, valid: np.ndarray) -> None:
-    """Each image keeps its mean in tissue and in air, at the cost of two values' noise."""
-    masks = np.stack([tissue, valid & ~tissue]).astype(np.float32)
-    means = np.stack([mean_over(residual, mask) for mask in masks], 1)
-    residual -= np.tensordot(means, masks, 1)
 
 
 def _loud(values: np.ndarray, std: float) -> tuple[np.ndarray, ...]:

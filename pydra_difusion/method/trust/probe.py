@@ -9,7 +9,6 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.noise.synthesis import NoiseField
@@ -141,19 +140,6 @@ class Independence(NamedTuple):
 def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The (volume, voxel) values of `images` in a (slice, row, column) `mask`."""
     return images.swapaxes(0, 1)[:, mask]
-
-
-def anisotropic_mask(
-    slices: np.ndarray, tissue: np.ndarray, shells: list[np.ndarray]
-) -> np.ndarray:
-    """The third of the tissue with most contrast, in (slice, volume, row, column) images.
-
-    Each voxel is judged by a ring of others two away, so that its own noise has no say.
-    """
-    energy = np.stack([(contrast_of(y, shells) ** 2).sum(0) for y in slices]) * tissue
-    ring = np.pad(np.zeros((1, 3, 3)), ((0, 0), (1, 1), (1, 1)), constant_values=1)
-    around = ndimage.correlate(energy, ring, mode="constant")
-    return tissue & (around >= np.quantile(around[tissue], 2 / 3))
 
 
 def probed_part(scan: PreparedScan) -> Part:

@@ -21,7 +21,8 @@ Maps = dict[str, np.ndarray]
 MAX_VOXELS, _MIN_VOXELS = 4000, 100
 _STEP = 0.25  # small enough for a map to answer in proportion
 _USUAL = 0.98  # the share of the voxels that count
-_MIN_SNR = 2.5  # of the lowest shell; nearer the floor, no map answers in proportion
+_MIN_SNR = 2.5  # of the brightest quarter of the volumes; below it no map answers in proportion
+_MIN_FA, _MD_RANGE = 0.2, (0.1, 1.5)  # the latter in µm²/ms
 _MIN_SIGNAL = 0.05  # times σ, so that it has a logarithm
 _TENSOR = [1, 2, 3, 2, 4, 5, 3, 5, 6]  # the fit's coefficient for each element
 _MAX_CONDITION = 1e4
@@ -70,8 +71,11 @@ def estimate_worth(
     coils: float | None,
     floor_removed: bool,
     seed: int,
-) -> dict[str, float]:
-    """The worth in each map, of a magnitude of so many `coils`, or with None of signed values."""
+) -> dict[str, float] | None:
+    """The worth in each map, of a magnitude of so many `coils`, or with None of signed values.
+
+    It is None if too few voxels are like white matter, and far enough above the floor.
+    """
     rng = np.random.default_rng([seed, 6])
 
     def signal(mean: np.ndarray) -> np.ndarray:
@@ -80,6 +84,12 @@ def estimate_worth(
     def of_result(mean: np.ndarray) -> Maps:
         return fit(signal(mean) if floor_removed else mean)
 
+    maps = fit(signal(samples.estimate))
+    white = (maps["fa"] > _MIN_FA) & (maps["md"] > _MD_RANGE[0]) & (maps["md"] < _MD_RANGE[1])
+    white = white[:, 0] & (np.quantile(samples.estimate, 0.75, axis=0) > _MIN_SNR)
+    if white.sum() < _MIN_VOXELS:
+        return None
+    samples = Samples(*(each[:, white] for each in samples))
     raw = signal(samples.estimate) + rng.standard_normal(samples.estimate.shape)
     if coils:
         raw = np.sqrt(raw**2 + rng.chisquare(2 * coils - 1, raw.shape))
@@ -110,10 +120,7 @@ def worth_in_white_matter(
     design = design_matrix(table and table.select(scan.stack.volumes))
     if design is None:
         return None
-    to_sigma = noise.magnitude_std[probe.part] / noise.sigma[probe.part]
-    lowest_shell = probe.surroundings[:, scan.stack.groups[1]].mean(1) * to_sigma
-    if (white := probe.white_matter & (lowest_shell > _MIN_SNR)).sum() < _MIN_VOXELS:
-        return None
+    white, to_sigma = probe.white_matter, noise.magnitude_std[probe.part] / noise.sigma[probe.part]
     some = slice(None, None, -(-white.sum() // MAX_VOXELS))
     estimate, plain, with_noise, y, y_with_noise = (
         (in_mask(images, white) * to_sigma[white])[:, some]

@@ -1,5 +1,6 @@
 """What the reader of every format gives."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
@@ -43,8 +44,9 @@ class Image(ABC):
 
     @property
     def slice_axis(self) -> int:
-        """The axis along which slices were acquired; the third unless the header says otherwise."""
-        return 2
+        """The axis along which slices were acquired: the thick one, or else the third."""
+        thick = thick_axis(np.linalg.norm(self.affine[:3, :3], axis=0).tolist())
+        return 2 if thick is None else thick
 
     @property
     @abstractmethod
@@ -146,3 +148,10 @@ def spans_space(affine: np.ndarray) -> bool:
         return False
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     return bool(sizes.min() > 1e-9 and abs(np.linalg.det(affine[:3, :3] / sizes)) > 1e-3)
+
+
+def thick_axis(spacings: list[float]) -> int | None:
+    """The axis across which square pixels are thicker than wide, if there is one."""
+    least, middle, most = sorted(spacings)
+    is_thick = math.isclose(least, middle, rel_tol=0.001) and most > 1.05 * middle
+    return spacings.index(most) if is_thick else None

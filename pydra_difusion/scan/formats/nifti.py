@@ -42,7 +42,7 @@ class NiftiImage(StoredImage):
     @property
     def slice_axis(self) -> int:
         axis = self.header.get_dim_info()[2]
-        return 2 if axis is None else axis
+        return super().slice_axis if axis is None else axis
 
     @property
     def files(self) -> list[Path]:

@@ -12,6 +12,7 @@ import numpy as np
 from nibabel.affines import from_matvec, voxel_sizes
 from nibabel.orientations import inv_ornt_aff
 
+from pydra_difusion.scan.formats.image import thick_axis
 from pydra_difusion.scan.formats.voxels import VolumeOrder
 
 
@@ -68,11 +69,8 @@ class Geometry:
     @property
     def likely_slice_axis(self) -> int:
         """The header axis across which square pixels are thicker than wide, else the axial one."""
-        spacings = [axis.spacing for axis in self.axes[:3]]
-        least, middle, most = sorted(spacings)
-        if math.isclose(least, middle, rel_tol=0.001) and most > 1.05 * middle:
-            return spacings.index(most)
-        return int(abs(self.transform[2, :3]).argmax())
+        thick = thick_axis([axis.spacing for axis in self.axes[:3]])
+        return int(abs(self.transform[2, :3]).argmax()) if thick is None else thick
 
     def with_volumes(self, count: int) -> Self:
         """The same grid and strides, for `count` volumes."""

@@ -45,10 +45,11 @@ def _noise_mixing(scan: PreparedScan, components: Components) -> Tensor:
     """The matrix that gives unit noise in a crop's channels the covariance of the scan's own.
 
     A bright shell has more noise than one near the floor. Left out of the pairs, that excess would
-    be learnt as signal.
+    be learnt as signal, as would any excess over a σ that the user gave.
     """
     slices, basis = scan.stack.richest_slices(2), components.basis[:, : components.channels]
     variances = scan.volume_variances(slices, scan.read_slab(slices))
+    variances *= scan.noise.measured_over_given**2
     values, vectors = np.linalg.eigh(basis.T * variances @ basis)
     own, context = torch.tensor(vectors * np.sqrt(values) @ vectors.T), components.context
     return torch.block_diag(own, own[:context, :context], own[:context, :context]).float()
@@ -69,7 +70,7 @@ class TwinPairs:
     ) -> None:
         self.settings, self.components, self.context = settings, components, components.context
         self.channels, self.fields, self.mixings, self.slice_correlations = [], [], [], []
-        self.independent_voxels, tissues, valids, sure = 0, [], [], []
+        self.independent_voxels, tissues, valids, intact = 0, [], [], []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
             stack, colour = scan.stack, scan.noise.autocorrelation
@@ -82,15 +83,14 @@ class TwinPairs:
             self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
             tissues.append(stack.tissue)
             valids.append(stack.valid)
-            sure.append(stack.valid & (not scan.noise.in_doubt))
+            intact.append(stack.valid & stack.intact_slices[:, None, None])
         self.crops = Crops(tissues, settings.crop)
         self.held_out, hidden = hold_out(tissues, rng)
-        #: For the regression, which takes σ at its word, and so has none where that is in doubt.
-        self.tiles = tiles(tissues, sure, rng)
+        self.tiles = tiles(tissues, intact, rng)  # for the regression
         #: (slice, row, column, 2): the voxels that were measured, and those of them that teach.
         self.masks = [
-            torch.from_numpy(np.stack([valid, valid & ~blocks], -1))
-            for valid, blocks in zip(valids, hidden, strict=True)
+            torch.from_numpy(np.stack([valid, sound & ~blocks], -1))
+            for valid, sound, blocks in zip(valids, intact, hidden, strict=True)
         ]
 
     def keep_on(self, device: torch.device) -> None:
