@@ -166,7 +166,7 @@ class Settings:
         return ResolvedSettings(**values)
 
     def with_method(self, method: str) -> "Settings":
-        """Another `method` at this preset, or at its default one, with this seed, detail and floor."""
+        """Another `method` at this preset or its default one, with this seed, detail and rician."""
         if method == self.method:
             return self
         preset = self.preset if self.preset in REGISTRY[method].presets else "default"
@@ -191,7 +191,7 @@ class Settings:
     def sampled_as(self, other: "Settings") -> "Settings":
         """The training of these settings with the sampling, and its seed, of `other`.
 
-        Either may turn `align` off. The `detail` and `rician` of these stand unless `other` has any.
+        Either may turn `align` off. This `detail` and `rician` stand unless `other` sets them.
         """
         sampling = {name: getattr(other, name) for name in (*_SAMPLING, "seed")}
         sampling["align"] = self.align and other.align

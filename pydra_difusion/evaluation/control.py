@@ -1,13 +1,29 @@
-"""The control of an evaluation: a Gaussian blur that leaves as much noise as our result."""
+"""The controls of an evaluation: a blur that leaves as much noise as ours, and a harmonic fit."""
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from pydra_difusion.evaluation.noise_probe import share_left
+from pydra_difusion.method.trust.patterns import monomials
+from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.machine import working
 
 _MAX_WIDTH = 4.0  # voxels
 _VOLUMES = 3  # on which the width is found
+
+
+def harmonic_fit(data: np.ndarray, table: Gradients | None) -> np.ndarray:
+    """(..., volume) `data` with each shell replaced by its spherical harmonics up to order 2.
+
+    That removes most of the noise, but only what a tensor fit ignores anyway.
+    """
+    fitted = data.copy(order="K")
+    if table and table.bvecs is not None:
+        for shell in table.shells:
+            basis = monomials(table.bvecs[shell], 2)
+            projection = np.linalg.pinv(basis) @ basis
+            fitted[..., shell] = data[..., shell] @ projection.astype(data.dtype)
+    return fitted
 
 
 def blur(data: np.ndarray, width: float, voxel_size: np.ndarray, threads: int = 1) -> np.ndarray:

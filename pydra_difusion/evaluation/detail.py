@@ -3,9 +3,10 @@
 import numpy as np
 
 from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.crossings import beyond_tensor
 from pydra_difusion.evaluation.metrics import KINDS
 from pydra_difusion.evaluation.noise_probe import STEP
-from pydra_difusion.evaluation.planting import SIDES, Lesions
+from pydra_difusion.evaluation.planting import CROSSING, SIDES, Lesions
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
@@ -16,7 +17,7 @@ _MIN_LESIONS = 3  # of a side and a kind, for a share to be told
 _MIN_KEPT = 1e-3
 
 
-def detail_kept(answer: np.ndarray, lesions: Lesions, voxel: float) -> Json:
+def detail_kept(answer: np.ndarray, lesions: Lesions, acquisition: Acquisition) -> Json:
     """The share that survives by side and by kind, and the resolution that this amounts to.
 
     `answer` is the (voxel, volume) change of the result at the lesions. The resolution is the side
@@ -35,6 +36,12 @@ def detail_kept(answer: np.ndarray, lesions: Lesions, voxel: float) -> Json:
             found[f"side_{side}"] = {"kept": np.mean([*kinds.values()]), **kinds, "lesions": count}
     if "side_1" not in found:
         raise UnavailableError("The scan has too little white matter in which to plant lesions.")
+    rows = lesions.kind == CROSSING
+    if rows.any() and acquisition.order(acquisition.main_shell) >= 4:
+        # What else the cube's neighbours or the head's motion bring is no crossing.
+        crossing = beyond_tensor(given[rows], acquisition)
+        found["crossing"] = (answer[rows] * crossing).sum() / (crossing**2).sum()
+    voxel = np.cbrt(acquisition.voxel_size.prod())
     resolution = np.clip(found["side_1"]["kept"], _MIN_KEPT, 1) ** (-1 / 3)
     return found | {"resolution": resolution, "resolution_mm": resolution * voxel}
 

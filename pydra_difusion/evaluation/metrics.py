@@ -10,9 +10,11 @@ import numpy as np
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, PathLike, load_json
 
-#: In version 1 no arm was aligned, and the verdict did not weigh the detail kept.
-FORMAT_VERSION = 2
-RAW, OURS, CONTROL = "raw", "difusion", "blur control"
+#: In version 1 no arm was aligned, and the verdict did not weigh the detail kept. In version 2 no
+#: arm had a worth, and they were ranked by their net gain.
+FORMAT_VERSION = 3
+RAW, OURS, BLUR, HARMONICS = "raw", "difusion", "blur control", "harmonic control"
+CONTROLS = (BLUR, HARMONICS)
 REGIONS = ("white_matter", "callosum", "semiovale")  # in which R² is taken
 MODELS = ("dti", "csd")
 KINDS = ("diffusivity", "anisotropy", "direction")  # of planted lesions
@@ -21,11 +23,20 @@ Arms = dict[str, Json]
 _TAKEN_IN = {
     "snr": "callosum",
     "bundle": "bundle",
+    "worth": "white_matter",
     "planted": "white_matter",
     "detection": "white_matter",
     "reference.image": "brain",
     "reference.tensor": "white_matter",
+    "reference.worth": "white_matter",
+    "reference.crossings": "white_matter",
     "tensor.ten_directions": "brain",
+}
+#: What can tell an arm's worth, the best first.
+_WORTH_BY = {
+    "the reference": "reference.worth",
+    "the repeat": "repeat.white_matter.worth",
+    "added noise": "worth.estimated",
 }
 _MIN_KEPT = 1e-3
 
@@ -69,8 +80,12 @@ def without_detail(tree: Json) -> Json:
 
 
 def add_derived(arms: Arms) -> None:
-    """Add what follows from two measures: the net gain, and each region's shift from raw."""
+    """Add what follows from several measures: the worth, the net gain, and shifts from raw."""
     for arm in arms.values():
+        for judge, path in _WORTH_BY.items():
+            if lookup(arm, f"{path}.fa"):
+                arm["worth"] |= {**lookup(arm, path), "judged_by": judge}
+                break
         kept = lookup(arm, "planted.side_1.kept")
         left = lookup(arm, "noise.white_matter.left.variance")
         if kept is not None and left:
@@ -81,6 +96,12 @@ def add_derived(arms: Arms) -> None:
                 if before and figures["mean"] is not None:
                     figures["shift"] = figures["mean"] - before
                     figures["shift_percent"] = 100 * figures["shift"] / abs(before)
+
+
+def mean_worth(arm: Json) -> float | None:
+    """The geometric mean of an arm's worth in FA, in MD and in direction."""
+    known = [value for name in ("fa", "md", "direction") if (value := lookup(arm, f"worth.{name}"))]
+    return float(np.exp(np.log(known).mean())) if known else None
 
 
 def net_gain(kept: float, noise_left: float) -> float:

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.crossings import beyond_tensor
 from pydra_difusion.evaluation.metrics import KINDS
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import PathLike
 
 #: The most cubes of each side, in the order in which they are placed.
-SIDES = {3: 90, 2: 210, 1: 900}
+SIDES = {3: 120, 2: 210, 1: 900}
 _SHARE_OF_ROOM = {3: 0.3, 2: 0.4, 1: 1.0}  # of the white matter that is still free
 _GAP = 2  # voxels between lesions
 _GUIDE_BLUR = 0.8  # voxels
@@ -35,7 +36,13 @@ def _turned(values: np.ndarray, vectors: np.ndarray) -> Axes:
     return values, vectors @ [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]
 
 
-_CHANGES = (_more_diffusivity, _less_anisotropy, _turned)  # in the order of KINDS
+def _across(values: np.ndarray, vectors: np.ndarray) -> Axes:
+    return values[:, [1, 0, 2]], vectors
+
+
+_CHANGES = (_more_diffusivity, _less_anisotropy, _turned, _across)  # KINDS, and then a crossing
+#: The kind of a cube in which a quarter of the fibres cross the rest. Only the widest have it.
+CROSSING = len(KINDS)
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +52,7 @@ class Lesions:
     places: np.ndarray  # (voxel, axis)
     lesion: np.ndarray  # the number of the cube that it belongs to
     side: np.ndarray  # of that cube
-    kind: np.ndarray  # its place in KINDS
+    kind: np.ndarray  # its place in KINDS, or CROSSING
     change: np.ndarray  # (voxel, volume): what is added to the signal
 
     def as_series(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -71,7 +78,7 @@ def make_lesions(
 
     Each change is that of the tensor of the voxels around, so it owes little to a voxel's noise.
     """
-    guide = _surroundings(data, white)
+    guide = surroundings(data, white)
     fit = acquisition.fit_tensor(guide)
     room = np.zeros_like(white)
     room[white] = fit.md < _MAX_DIFFUSIVITY
@@ -81,7 +88,7 @@ def make_lesions(
     places = np.concatenate(cubes)
     sizes = np.array([len(cube) for cube in cubes])
     lesion = np.repeat(np.arange(len(cubes)), sizes)
-    kind = lesion % len(KINDS)
+    kind = lesion % np.where(sizes[lesion] == max(SIDES) ** 3, len(_CHANGES), len(KINDS))
     rows = np.searchsorted(np.flatnonzero(white), np.ravel_multi_index(places.T, white.shape))
 
     table, axes = acquisition.gtab(np.arange(data.shape[3])), (fit.evals[rows], fit.evecs[rows])
@@ -93,6 +100,7 @@ def make_lesions(
     changed = np.choose(kind[:, None], [decay(*change(*axes)) for change in _CHANGES])
     at_b0 = guide[rows][:, acquisition.table.b0].mean(1, keepdims=True)
     change = (at_b0 * (changed - decay(*axes))).astype(np.float32)
+    change[kind == CROSSING] = beyond_tensor(change[kind == CROSSING] / 4, acquisition)
     return Lesions(places, lesion, np.cbrt(sizes).round().astype(int)[lesion], kind, change)
 
 
@@ -106,7 +114,7 @@ def planted(data: np.ndarray, change: np.ndarray, slice_axis: int = 2) -> np.nda
     return data + change if (data < 0).any() else abs(data + change)
 
 
-def _surroundings(data: np.ndarray, where: np.ndarray) -> np.ndarray:
+def surroundings(data: np.ndarray, where: np.ndarray) -> np.ndarray:
     """The (voxel, volume) weighted mean of each voxel's neighbours."""
     offsets = np.indices((3, 3, 3)).reshape(3, -1).T - 1
     offsets = offsets[offsets.any(1)]

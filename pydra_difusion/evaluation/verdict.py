@@ -1,23 +1,35 @@
 """What the figures of an evaluation allow one to say.
 
 Held-out R² and error alone reward a blur. So an arm has helped only if it also gains on balance:
-if it lets through less of the noise than of a faint change.
+if it lets through less of the noise than of a faint change. A harmonic fit passes that
+test and improves no map, so the arm must also be worth more than one scan.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import CONTROL, KINDS, OURS, RAW, Arms, lookup
+from pydra_difusion.evaluation.metrics import (
+    BLUR,
+    CONTROLS,
+    KINDS,
+    OURS,
+    RAW,
+    Arms,
+    lookup,
+    mean_worth,
+)
 from pydra_difusion.method.record import was_denoised
 from pydra_difusion.support.files import Json
 
 _NEGLIGIBLE_DB = 0.1
 _MIN_NET_GAIN = 0.2  # dB
+_MIN_WORTH = 1.05  # scans
 _MOSTLY_LOST = 0.5
 _HEADLINES = {
     "helped": "Denoising helped this scan.",
     "blurred": "Denoising cost this scan as much detail as it removed noise, as a blur does.",
+    "cosmetic": "Denoising made the images cleaner, but the maps no truer.",
     "unclear": "Denoising made no measurable difference.",
     "harmed": "Denoising made this scan worse on at least one measure.",
     "unweighed": "Denoising lowered the error, but what it cost in detail could not be measured.",
@@ -27,15 +39,17 @@ _HEADLINES = {
 def verdict(arms: Arms, sidecar: Json) -> Json:
     """Our run's outcome in words, that of each arm, and the arms that helped, the best first."""
     outcomes = {name: _outcome(arm, arms[RAW]) for name, arm in arms.items() if name != RAW}
-    helped = [name for name, outcome in outcomes.items() if outcome == "helped"]
-    of_all = {"arms": outcomes, "ranking": sorted(helped, key=lambda name: -_gain(arms[name]))}
+    helped = [name for name in outcomes if outcomes[name] == "helped" and name not in CONTROLS]
+    ranking = sorted(helped, key=lambda name: (-(mean_worth(arms[name]) or 0), -_gain(arms[name])))
+    of_all = {"arms": outcomes, "ranking": ranking}
     if (plain := self_verdict(sidecar))["outcome"] != "passed":
         return plain | of_all
     findings = [text for text, _ in _findings(arms[OURS], arms[RAW])]
     if not findings:
         more = "No held-out, repeat or reference measure could be taken."
         return plain | of_all | {"text": f"{plain['text']} {more}"}
-    text = " ".join(findings) + (_balance(arms) or _detail_kept(sidecar))
+    text = _worth(arms[OURS].get("worth")) + " ".join(findings)
+    text += _balance(arms) or f" {_detail_kept(sidecar)}".rstrip()
     outcome = outcomes[OURS]
     return {"outcome": outcome, "headline": _HEADLINES[outcome], "text": text} | of_all
 
@@ -61,9 +75,9 @@ def self_verdict(sidecar: Json) -> dict[str, str]:
             "text": "It failed its own check.",
         }
     text = (
-        "What was removed has the size of the measured noise, and holds little anatomy or contrast."
+        f"{_worth(sidecar.get('worth'))}{_detail_kept(sidecar)}What was removed has the size of "
+        "the measured noise, and holds little anatomy or contrast."
     )
-    text += _detail_kept(sidecar)
     return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
 
 
@@ -75,7 +89,9 @@ def _outcome(arm: Json, raw: Json) -> str:
         return "unclear"
     if (gain := _gain(arm)) is None:
         return "unweighed"
-    return "helped" if gain > _MIN_NET_GAIN else "blurred"
+    if gain <= _MIN_NET_GAIN:
+        return "blurred"
+    return "cosmetic" if (mean_worth(arm) or np.inf) < _MIN_WORTH else "helped"
 
 
 def _gain(arm: Json) -> float:
@@ -119,7 +135,7 @@ def _balance(arms: Arms) -> str:
     kinds = {kind: lookup(ours, f"planted.side_1.{kind}") for kind in KINDS}
     if kinds[least := min(kinds, key=kinds.__getitem__)] < _MOSTLY_LOST:
         text += f" Of a change of {least} it keeps only {kinds[least]:.0%}."
-    if _gain(blur := arms.get(CONTROL, {})) is not None:
+    if _gain(blur := arms.get(BLUR, {})) is not None:
         text += (
             f" A blur that leaves as much noise keeps {lookup(blur, 'planted.side_1.kept'):.0%}, "
             f"for {_gain(blur):+.1f} dB."
@@ -127,10 +143,20 @@ def _balance(arms: Arms) -> str:
     return text
 
 
+def _worth(worth: Json | None) -> str:
+    names = {"fa": "FA", "md": "MD", "direction": "fibre direction"}
+    if not worth or not all(name in worth for name in names):
+        return ""
+    fa, md, direction = (f"{worth[name]:.1f}" for name in names)
+    return (
+        f"In white matter, the result is worth about {fa} averaged scans for FA, {md} for MD and "
+        f"{direction} for fibre direction. "
+    )
+
+
 def _detail_kept(sidecar: Json) -> str:
     if not (detail := sidecar.get("detail")):
         return ""
-    return (
-        f" Of a faint change in one voxel, {detail['kept']:.0%} is kept: "
-        f"a resolution of {detail['resolution']:.2f} voxels."
-    )
+    crossing = detail["kinds"].get("crossing")
+    of_crossing = "" if crossing is None else f", and {min(crossing, 1):.0%} of a fibre crossing"
+    return f"It keeps {detail['kept']:.0%} of a faint change in one voxel{of_crossing}. "

@@ -189,7 +189,9 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
         return removal.residual(estimate.place, estimate.y, estimate.out)
 
     def give_back(residual: Residual) -> np.ndarray:
-        return removal(residual, scan.above_floor(residual.out, residual.index) if rician else 1)
+        return removal(
+            residual, scan.above_floor(residual.out, residual.slice_index) if rician else 1
+        )
 
     def subtract(each: tuple[int, np.ndarray]) -> None:
         index, removed = each

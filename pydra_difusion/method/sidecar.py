@@ -44,6 +44,8 @@ def describe(
     warnings = with_numbering(outcome.warnings, member) if len(members) > 1 else outcome.warnings
     return {
         "format_version": FORMAT_VERSION,
+        "worth": applied.worth,
+        "detail": applied.detail and attrs.asdict(applied.detail),
         "input": digests[place] | {"shape": scan.stack.scan.data[..., own].shape},
         "joined": {"series": joined, "place": place} if len(members) > 1 else None,
         "settings": attrs.asdict(outcome.settings),
@@ -52,8 +54,6 @@ def describe(
         "warnings": warnings,
         "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
         "trusted": outcome.self_check and not outcome.self_check.warnings,
-        "worth": applied.worth,
-        "detail": applied.detail and attrs.asdict(applied.detail),
         "floor_removed": outcome.floor_removed,
         "independent": applied.independence and applied.independence._asdict(),
         "backed_off": None if given_back is None else given_back[own],
@@ -81,6 +81,7 @@ def _noise(scan: PreparedScan, member: Member, is_joined: bool) -> Json:
         "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],
         "slice_correlation": noise.slice_correlation,
         "truncation": noise.truncation,
+        "has_floor": (stack.is_magnitude and not stack.clipped) or bool(scan.phase),
         "coils": noise.coils,
         "coils_in_air": noise.coils_in_air,
     }

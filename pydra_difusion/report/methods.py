@@ -38,6 +38,8 @@ _MOTION = "Volumes were aligned for denoising only: the result is not corrected 
 _MIN_SHARE = 0.01  # of the raw data in a volume, below which it is not called a blend
 _MAX_LISTED = 12  # volumes, beyond which the paragraph only counts them
 
+_PLANNED_FLOOR = "The noise floor of magnitude data was removed where that was safe."
+
 
 def denoising_methods(run: Json) -> str:
     """What was done to a scan, from its sidecar of any version."""
@@ -70,7 +72,7 @@ def planned_methods(settings: Settings, model: "Model | None" = None) -> str:
         _method(values, __version__),
         training,
         _planned_detail(values["detail"]) if values.get("detail") else "",
-        "Residuals of the noise floor of magnitude data was requested." if settings.rician else "",
+        _PLANNED_FLOOR if values["rician"] else "",
         "Volumes or series that could not be denoised, if any, were left as they were.",
     )
 
@@ -152,7 +154,7 @@ def _detail(detail: Json) -> str:
 def _planned_detail(share: float) -> str:
     return (
         "The strength was set for each series with the aim that a faint change in a single voxel "
-        f"keep at least {share:.0%} of its size."
+        f"keep about {share:.0%} of its size."
     )
 
 
@@ -202,6 +204,8 @@ def evaluation_methods(metrics: Json) -> str:
         "each fold. "
         "Probabilistic streamlines were scored by fibre-to-bundle coherence (Portegies et "
         "al. 2015). "
-        + planted * ("net_gain_db" in metrics["arms"]["difusion"]["planted"])
-        + f"The control was a Gaussian blur of {metrics['blur_fwhm_mm']:.1f} mm FWHM."
+        + planted
+        * ("net_gain_db" in metrics["arms"]["difusion"]["planted"])
+        + f"The controls were a Gaussian blur of {metrics['blur_fwhm_mm']:.1f} mm FWHM, and a fit "
+        "of spherical harmonics up to order 2."
     )

@@ -76,6 +76,7 @@ def evaluation_page(
         "evaluation.html",
         verdict=record["verdict"],
         ranking=wording.ranking(record["verdict"], arms),
+        judged_by=lookup(record["arms"][OURS], "worth.judged_by"),
         lost=wording.lesions_lost(arms),
         regions=record["regions"],
         moved=record["alignment"],

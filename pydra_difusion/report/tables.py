@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pydra_difusion.evaluation.metrics import KINDS, MODELS, RAW, REGIONS, Arms, lookup
-from pydra_difusion.method.trust.harm import LIMITS
+from pydra_difusion.method.trust.self_check import LIMITS
 from pydra_difusion.support.files import Json
 
 
@@ -17,6 +17,7 @@ class Table(NamedTuple):
 
 _FIT, _NOISE = "model_fit.white_matter", "noise.white_matter"
 _SIDES = {1: "1 voxel", 2: "2³ voxels", 3: "3³ voxels"}
+_MAPS = {"fa": "FA", "md": "MD", "direction": "direction"}
 #: Each map of a region: its title, and what it is multiplied by.
 REGIONAL = {
     "fa": ("FA", 1),
@@ -25,20 +26,19 @@ REGIONAL = {
 }
 COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
     "arms": {
-        "Net gain, dB": ("planted.net_gain_db", "+z.1f"),
+        **{f"Worth, {title}": (f"worth.{name}", ".1f") for name, title in _MAPS.items()},
         "Detail kept": ("planted.side_1.kept", ".0%"),
-        "Noise left": (f"{_NOISE}.left.variance", ".0%"),
+        "Crossing kept": ("planted.crossing", "z.0%"),
+        "Crossings found": ("reference.crossings.found", ".0%"),
+        "Net gain, dB": ("planted.net_gain_db", "+z.1f"),
         "Error removed, dB": ("repeat.brain.error.removed_db", "z.1f"),
         "Held-out R²": (f"{_FIT}.dti.held_out.r2", ".3f"),
-        "PSNR, dB": ("reference.image.psnr", ".2f"),
-        "Angle (°)": ("reference.tensor.angle", ".1f"),
-        "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
-        "SNR": ("snr.snr.mean", ".1f"),
         "Mean FA": ("tensor.white_matter.fa", ".3f"),
     },
     "planted": {
         **{title: (f"planted.side_{side}.kept", ".0%") for side, title in _SIDES.items()},
         **{f"1 voxel, {kind}": (f"planted.side_1.{kind}", ".0%") for kind in KINDS},
+        "3³ voxels, crossing": ("planted.crossing", "z.0%"),
         "Resolution, voxels": ("planted.resolution", ".2f"),
         "Resolution, mm": ("planted.resolution_mm", ".1f"),
     },
@@ -98,6 +98,8 @@ COLUMNS: dict[str, dict[str, tuple[str, str]]] = {
         "MD error, mm²/s": ("reference.tensor.md_rmse", ".1e"),
         "Angle (°)": ("reference.tensor.angle", ".1f"),
         "Contrast kept": ("reference.tensor.contrast_kept", ".3f"),
+        "Crossings found": ("reference.crossings.found", ".0%"),
+        "False crossings": ("reference.crossings.false", ".1%"),
     },
 }
 CHECK_NAMES = {

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import lookup
+from pydra_difusion.evaluation.metrics import lookup, mean_worth
 from pydra_difusion.method import record
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
@@ -49,13 +49,11 @@ def faults_found(counts: Mapping[str, int]) -> str:
 def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
     """The arms that helped, in order, under the names that `arms` has for them."""
     names = dict(zip(verdict["arms"], list(arms)[1:], strict=True))
-    gains = [
-        f"{names[arm]} ({arms[names[arm]]['planted']['net_gain_db']:+.1f} dB)"
-        for arm in verdict["ranking"]
-    ]
-    if not gains:
+    worths = {names[arm]: mean_worth(arms[names[arm]]) for arm in verdict["ranking"]}
+    if not worths:
         return "No arm was shown to help."
-    return f"By their net gain, the arms that helped are: {listed(gains)}."
+    ranked = [f"{arm} ({worth:.1f} scans)" if worth else arm for arm, worth in worths.items()]
+    return f"By their mean worth in the maps, the arms that helped are: {listed(ranked)}."
 
 
 def lesions_lost(arms: Mapping[str, Json]) -> str:

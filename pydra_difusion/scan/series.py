@@ -68,8 +68,8 @@ def checked_scan(
     )
     if negative[1] and not signed:
         notes.append(
-            f"This magnitude has {negative[1]} negative value(s), as when bright ones overflow their "
-            "type; they were returned as they came."
+            f"This magnitude has {negative[1]} negative value(s), as when bright ones overflow "
+            "their type; they were returned as they came."
         )
     if not empty.all() and looks_like_phase(data[..., np.argmin(empty)]):
         raise refusal(name, "looks like a phase image", PHASE_CURE)

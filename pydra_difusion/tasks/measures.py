@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from fileformats.generic import File
@@ -18,12 +19,17 @@ from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.errors import UnavailableError
-from pydra_difusion.support.files import Json, PathLike, write_json
+from pydra_difusion.support.files import Json, PathLike, load_json, write_json
 from pydra_difusion.support.machine import limited_threads, thread_budget
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import task
+
+if TYPE_CHECKING:
+    from pydra_difusion.evaluation.floor import Floor
+
+_CROSSING_VOXELS = 2000
 
 
 class Subject:
@@ -50,6 +56,13 @@ class Subject:
     def read(self, path: PathLike | None = None) -> np.ndarray:
         """The `real_values` of the raw scan, or of a series like it."""
         return real_values(open_companion(path, self.image) if path else self.image)
+
+    def floor(self, sigma: PathLike, sidecar: PathLike, voxels: tuple[np.ndarray, ...]) -> "Floor":
+        """The noise floor of some `voxels`, by our run's map of σ and its sidecar."""
+        from pydra_difusion.evaluation.floor import Floor
+
+        of_voxels = open_image(sigma).read()[..., 0][voxels]
+        return Floor.of(of_voxels, load_json(sidecar), self.image.shape[3])
 
 
 def real_values(image: Image) -> np.ndarray:
@@ -256,7 +269,9 @@ def compare_reference(
     code_version: str = CODE_VERSION,
 ) -> File:
     """Errors against a clean image or a repeat scan."""
+    from pydra_difusion.evaluation.crossings import crossings_found
     from pydra_difusion.evaluation.reference import image_errors, tensor_errors
+    from pydra_difusion.evaluation.worth import against_reference
 
     if reference is None:
         return write_json("reference.json", {"unavailable": "No reference was given."})
@@ -266,10 +281,22 @@ def compare_reference(
         subject.read(reference),
         (subject.acquisition, subject.regions),
     )
+
+    def worth() -> Json:
+        white = subject.regions["white_matter"]
+        return against_reference(data[white], subject.read()[white], truth[white], shared[0])
+
+    def crossings() -> Json:
+        white = subject.regions.sample("white_matter", _CROSSING_VOXELS, 0)
+        single_fibres = truth[subject.regions["response"]]
+        return crossings_found(data[white], truth[white], single_fibres, shared[0])
+
     with measuring("Comparing with the reference", runtime):
         found = {
             "image": attempt(lambda: image_errors(data, truth, *shared, subject.image.slice_axis)),
             "tensor": attempt(lambda: tensor_errors(data, subject.read(), truth, *shared)),
+            "worth": attempt(worth),
+            "crossings": attempt(crossings),
         }
     return write_json("reference.json", found)
 

@@ -1,11 +1,13 @@
 """Changed copies of a scan on which each denoiser runs again, and what its answers to them tell."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import attrs
 import numpy as np
 from fileformats.generic import File
 
+from pydra_difusion.evaluation.metrics import BLUR
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import write_gradients
@@ -131,41 +133,53 @@ def match_blur(
         return matching_width(given, left, where, subject.acquisition.voxel_size)
 
 
-def run_blur(
-    image: Content, width: float, runtime: Runtime = Runtime(), code_version: str = CODE_VERSION
+def run_control(
+    image: Series,
+    method: str,
+    width: float = 0.0,
+    bval: Content | None = None,
+    bvec: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    runtime: Runtime = Runtime(),
+    code_version: str = CODE_VERSION,
 ) -> File:
-    """The control: a Gaussian blur of each volume.
+    """A control: a Gaussian blur of each volume, or each shell's harmonics up to order 2.
 
     Parameters
     ----------
+    method : str
+        The control's name as an arm.
     width : float
-        Its standard deviation, in millimetres.
+        The blur's standard deviation, in millimetres.
     """
-    from pydra_difusion.evaluation.acquisition import Acquisition
-    from pydra_difusion.evaluation.control import blur
+    from pydra_difusion.evaluation.control import blur, harmonic_fit
 
-    series = open_image(image)
-    with measuring("Blurring", runtime) as threads:
-        data = blur(
-            real_values(series), width, Acquisition(series.affine, None).voxel_size, threads
-        )
-    return write_image("blurred.nii", data, series)
+    subject = Subject(image, bval, bvec, b0_threshold)
+    with measuring(f"Running the {method}", runtime) as threads:
+        if method == BLUR:
+            data = blur(subject.read(), width, subject.acquisition.voxel_size, threads)
+        else:
+            data = harmonic_fit(subject.read(), subject.acquisition.gradients)
+    return write_image("control.nii", data, subject.image)
 
 
 def measure_detail(
     dwi: Series,
     image: Content,
     regions: Content,
+    sidecar: Content,
+    sigma: Content,
     lesions: Content | None = None,
     added: Content | None = None,
     planted: Content | None = None,
     noisier: list[Content] | None = None,
     alignment: Content | None = None,
     b0_threshold: float = B0_THRESHOLD,
+    evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
     code_version: str = CODE_VERSION,
 ) -> File:
-    """The detail that an arm keeps, the noise that it leaves, and the lesions found in it.
+    """An arm's worth, the detail that it keeps, the noise that it leaves, and the lesions found.
 
     Parameters
     ----------
@@ -188,30 +202,51 @@ def measure_detail(
     figures: Json = {
         "planted": {"unavailable": NO_RERUN if lesions else _NO_LESIONS},
         "noise": {"unavailable": _NO_NOISE},
+        "worth": {"estimated": {"unavailable": NO_RERUN if added else _NO_NOISE}},
     }
     with measuring("Measuring the detail kept", runtime) as threads:
         result = subject.read(image)
         passed = _difference(noisier, alignment, threads) if noisier else None
         if added:
             volumes, given = acquisition.weighted_or_all, subject.read(added)
-            removed, where = subject.read() - result, subject.regions.masks.get(region)
+            raw, where = subject.read(), subject.regions.masks.get(region)
             found: Json = {"left": {"unavailable": NO_RERUN}}
             if where is not None:
+                removed, floor = raw - result, subject.floor(sigma, sidecar, where.nonzero())
+                removed[where] = raw[where] - floor.as_in(raw[where], result[where])
                 found["removed"] = noise_probe.removed(removed, given, where, volumes)
                 if passed is not None:
                     found["left"] = noise_probe.left(passed, given, where, volumes)
+                    series = raw, result, given, passed
+                    estimate = partial(_worth, subject, series, sigma, sidecar, evaluation.seed)
+                    figures["worth"]["estimated"] = attempt(estimate)
                 figures["noise"] = {region: found}
         if lesions and planted:
             known = load_lesions(lesions)
             at = tuple(known.places.T)
             answer = _aligned(subject.read(planted), alignment, threads)[at] - result[at]
-            voxel = float(np.cbrt(acquisition.voxel_size.prod()))
-            figures["planted"] = attempt(lambda: detail.detail_kept(answer, known, voxel))
+            figures["planted"] = attempt(lambda: detail.detail_kept(answer, known, acquisition))
         figures["detection"] = figures["noise" if lesions and planted else "planted"]
         if lesions and planted and passed is not None:
             samples = result[at], answer, passed[at]
             figures["detection"] = attempt(lambda: detail.detection(*samples, known, acquisition))
     return write_json("detail.json", figures)
+
+
+def _worth(
+    subject: Subject, series: Sequence[np.ndarray], sigma: Content, sidecar: Content, seed: int
+) -> Json:
+    """From four `series`: raw, an arm's result, the added noise, and what is left of that."""
+    from pydra_difusion.evaluation.planting import surroundings
+    from pydra_difusion.evaluation.worth import by_added_noise
+    from pydra_difusion.method.trust.worth import MAX_VOXELS, Samples
+
+    where = np.zeros(series[0].shape[:3], bool)
+    where[subject.regions.sample("white_matter", MAX_VOXELS, seed)] = True
+    raw, result, added, left = (each[where] for each in series)
+    signals = Samples(surroundings(series[0], where), raw - result, added, left)
+    floor = subject.floor(sigma, sidecar, where.nonzero())
+    return by_added_noise(signals, result, floor, subject.acquisition, seed)
 
 
 def _noise_region(subject: Subject) -> str:
@@ -263,7 +298,7 @@ AddNoise = _SEVERAL_COPIES(
 MatchBlur = _SEVERAL_COPIES(
     task(match_blur, "MatchBlur", width="The Gaussian's standard deviation, in millimetres.")
 )
-RunBlur = task(run_blur, "RunBlur", denoised="The blurred series.")
+RunControl = task(run_control, "RunControl", denoised="The control's series.")
 MeasureDetail = _SEVERAL_COPIES(
     task(measure_detail, "MeasureDetail", figures="The figures, in JSON.")
 )

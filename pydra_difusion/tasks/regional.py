@@ -70,6 +70,8 @@ def measure_repeat(
     maps: list[Content],
     repeat: Series,
     unregistered: Content,
+    sidecar: Content,
+    sigma: Content,
     again: Content | None = None,
     alignment: Content | None = None,
     labels: Content | None = None,
@@ -100,6 +102,7 @@ def measure_repeat(
     from pydra_difusion.evaluation.alignment import load_alignment
     from pydra_difusion.evaluation.repeat import error_removed, retest
     from pydra_difusion.evaluation.tensor_maps import tensor_maps
+    from pydra_difusion.evaluation.worth import against_repeat
 
     subject = Subject(dwi, None, None, b0_threshold, regions, runtime)
     second = Subject(repeat, None, None, b0_threshold, runtime=runtime)
@@ -112,7 +115,11 @@ def measure_repeat(
         return {name: (values, other[name]) for name, values in first.items()}
 
     def measure() -> Json:
-        series, pairs = (subject.read(image), subject.read(), second.read()), attempt(both_maps)
+        result, raw, pairs = subject.read(image), subject.read(), attempt(both_maps)
+        # A fit of the repeat's logarithm has next to no floor, but its values have.
+        brain, with_floor = subject.regions["brain"].nonzero(), result.copy("K")
+        with_floor[brain] = subject.floor(sigma, sidecar, brain).as_in(raw[brain], result[brain])
+        series = with_floor, raw, second.read()
         seen = load_alignment(alignment).covered() if alignment else np.asarray(series[2].any(3))
 
         def of_region(voxels: "Voxels") -> Json:
@@ -131,6 +138,11 @@ def measure_repeat(
         }
         voxels |= _voxels(subject, labels, label_names)
         found = {name: of_region(where) for name, where in voxels.items()}
+        if "white_matter" in found:
+            white = masks["white_matter"] & seen
+            given = result[white], raw[white], series[2][white], subject.acquisition
+            worth = attempt(lambda: against_repeat(*given))
+            found["white_matter"]["worth"] = worth
         if alignment:  # which shows how much of the figure rests on the alignment
             stored = subject.read(unregistered)
             data, raw, other = (each[voxels["brain"]] for each in (*series[:2], stored))

@@ -200,7 +200,7 @@ def summarise(
         [
             copy(file, f"{file_name(name)}_{Path(file).name}")
             for i, name in enumerate(names)
-            if name != metrics.CONTROL
+            if name not in metrics.CONTROLS
             for file in kind[i]
         ]
         for kind in (arm_maps, arm_tractograms)
@@ -220,7 +220,7 @@ def summarise(
         "regions": found.summary(),
         "gradient_table": table,
         "alignment": {"scan": _moved_by(alignment), "repeat": _moved_by(repeat_alignment)},
-        "blur_fwhm_mm": _FWHM * (arm_blur_width[names.index(metrics.CONTROL)] or 0),
+        "blur_fwhm_mm": _FWHM * (arm_blur_width[names.index(metrics.BLUR)] or 0),
         "evaluation": attrs.asdict(evaluation),
         "denoising": own_record(run),  # the acquisition's fields may name the participant
     }

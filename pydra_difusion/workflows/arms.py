@@ -5,7 +5,7 @@ from fileformats.generic import File
 from pydra.compose import workflow
 from pydra.compose.base import Task
 
-from pydra_difusion.evaluation.metrics import CONTROL, OURS, RAW
+from pydra_difusion.evaluation.metrics import BLUR, CONTROLS, OURS, RAW
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import UnavailableError
@@ -18,7 +18,7 @@ from pydra_difusion.tasks.denoising import Sample, Train
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.parts import TakeMagnitude
 from pydra_difusion.tasks.ports import DENOISED, wired
-from pydra_difusion.tasks.probes import MatchBlur, MeasureDetail, RunBlur
+from pydra_difusion.tasks.probes import MatchBlur, MeasureDetail, RunControl
 from pydra_difusion.tasks.regional import MeasureRegions, MeasureRepeat
 from pydra_difusion.tasks.reporting import Preview
 from pydra_difusion.workflows.denoise import Denoise
@@ -155,7 +155,7 @@ def _score_arm(
     Parameters
     ----------
     method : str
-        The arm: "raw", "difusion", "blur control", "file" for a given image, or a denoiser's name.
+        The arm: "raw", "difusion", a control, "file" for a given image, or a denoiser's name.
     aligned : file
         The raw scan, from AlignScan.
     arms : int
@@ -205,14 +205,15 @@ def _score_arm(
     # Aligning draws on a voxel's surroundings, so those of a moving head must be denoised too.
     of_probes = {"focus": "brain" if alignment else "white_matter"}
     of_noisier = of_probes | {"noise_in": None, "noise": noisier_noise}
-    if method == CONTROL and noisier:
+    if method == BLUR and noisier:
         answers = _Arm(OURS, options, our_model).run_each("ours", noisier, **of_noisier)
         match = MatchBlur(dwi=aligned, regions=regions, noisier=noisier, ours=answers, **common)
         arm.blur_width = workflow.add(match).width
 
     image = {RAW: dwi, OURS: ours, READY_MADE: image}.get(method) or arm.run_first(scan)
     files = {"dwi": dwi, "bval": fsl_bval or bval, "bvec": fsl_bvec or bvec}
-    run = {"ours": ours, "sidecar": sidecar, "sigma": sigma, "metadata": metadata, "error": error}
+    of_run = {"sidecar": sidecar, "sigma": sigma}
+    run = {**of_run, "ours": ours, "metadata": metadata, "error": error}
     preview = Preview(
         **files,
         **run,
@@ -227,8 +228,8 @@ def _score_arm(
         align = AlignSeries(image=series, alignment=by, dwi=aligned, **common) if by else None
         return workflow.add(align, name=f"align_{name}").aligned if align else series
 
-    blind, independent = None, method in (RAW, CONTROL)
-    if not independent and method != READY_MADE and _has_folds(aligned, settings, evaluation):
+    blind, independent = None, method in (RAW, BLUR)
+    if method not in (RAW, READY_MADE, *CONTROLS) and _has_folds(aligned, settings, evaluation):
         folds = list(range(evaluation.folds))
         focus = "brain" if alignment else "scored"
         each = DenoiseArm(**scan, **options, method=method, focus=focus, noise=noise)
@@ -257,7 +258,7 @@ def _score_arm(
         )
     if noisier and method != READY_MADE:
         probes["noisier"] = arm.run_each("noisier", noisier, **of_noisier)
-    detail = workflow.add(MeasureDetail(**scored, **probes))
+    detail = workflow.add(MeasureDetail(**scored, **probes, **of_run, evaluation=evaluation))
 
     scored |= {"maps": tensor.maps, "labels": labels, "label_names": label_names}
     regional, retest = workflow.add(MeasureRegions(**scored)), None
@@ -268,7 +269,9 @@ def _score_arm(
             again = arm.run("repeat", repeat, label="repeat", **anew)
             again = moved("repeat", again, repeat_alignment)
         second = {"repeat": aligned_repeat, "again": again, "alignment": repeat_alignment}
-        retest = workflow.add(MeasureRepeat(**scored, **second, unregistered=repeat)).figures
+        retest = workflow.add(
+            MeasureRepeat(**scored, **second, **of_run, unregistered=repeat)
+        ).figures
     papers = snr.figures, fit.figures, tensor.figures, bundle.figures, errors.figures
     others = detail.figures, regional.figures, retest, arm.blur_width
     return planes, *papers, *others, tensor.maps, bundle.tractograms
@@ -284,8 +287,8 @@ class _Arm:
     blur_width: float | None = None
 
     def run_first(self, scan: Json) -> File:
-        if self.method == CONTROL:
-            return self.run("denoise", scan["dwi"])
+        if self.method in CONTROLS:
+            return self.run("denoise", scan["dwi"], bval=scan["bval"], bvec=scan["bvec"])
         run = workflow.add(DenoiseArm(**scan, **self.options, method=self.method), name="denoise")
         self.model = run.trained_model
         return run.denoised
@@ -304,9 +307,16 @@ class _Arm:
 
     def _task(self, changes: Json) -> tuple[Task, str]:
         """Its denoiser, and the port that takes the scan."""
-        if self.method == CONTROL:
-            width = 0.0 if self.blur_width is None else self.blur_width
-            return RunBlur(width=width, runtime=self.options["runtime"]), "image"
+        if self.method in CONTROLS:
+            control = RunControl(
+                method=self.method,
+                width=0.0 if self.blur_width is None else self.blur_width,
+                bval=changes.get("bval"),
+                bvec=changes.get("bvec"),
+                b0_threshold=self.options["settings"].b0_threshold,
+                runtime=self.options["runtime"],
+            )
+            return control, "image"
         given = self.options | {"method": self.method, "model": self.model} | changes
         return DenoiseArm(**given), "dwi"
 

@@ -6,7 +6,7 @@ import attrs
 from fileformats.generic import File
 from pydra.compose import workflow
 
-from pydra_difusion.evaluation.metrics import CONTROL, OURS, RAW
+from pydra_difusion.evaluation.metrics import CONTROLS, OURS, RAW
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.source import ScanFiles
@@ -33,7 +33,7 @@ _MAP_DRAWS = 20
 
 def arm_names(compare: list[str], denoised: list[str]) -> list[str]:
     """Every arm's name, in order, once it is known that no two would share their files."""
-    names = [RAW, OURS, *compare, *denoised, CONTROL]
+    names = [RAW, OURS, *compare, *denoised, *CONTROLS]
     for place, name in enumerate(names):
         if file_name(name) in map(file_name, names[:place]):
             raise refusal(f"arm {name!r}", "is named like another arm", "Give it a name of its own")
@@ -80,7 +80,7 @@ def _evaluate(
     File | None,
     list[File],
 ]:
-    """Score the raw scan, our result, the denoisers in `compare`, `others`, and a blur control.
+    """Score the raw scan, our result, the denoisers in `compare`, `others`, and two controls.
 
     Parameters
     ----------
@@ -198,8 +198,8 @@ def _evaluate(
         evaluation=evaluation,
         runtime=runtime,
     )
-    methods = [RAW, OURS, *compare, *[READY_MADE] * len(others), CONTROL]
-    images = [*[None] * (2 + len(compare)), *others.values(), None]
+    methods = [RAW, OURS, *compare, *[READY_MADE] * len(others), *CONTROLS]
+    images = [*[None] * (2 + len(compare)), *others.values(), *[None] * len(CONTROLS)]
     arms = workflow.add(
         arm.split(("method", "image"), method=methods, image=images).combine("method"), name="arms"
     )

@@ -103,7 +103,7 @@ def _held_to_plateau(noise: Noise, stack: Stack) -> Noise:
     if count < _PLATEAU_VOLUMES or stack.tissue.sum() < 2 * _PLATEAU_VOXELS * count:
         return noise
     places = stack.spread_over(stack.tissue, _PLATEAU_SAMPLES)
-    values = stack.data[:, *places][stack.volumes] / noise.levels[stack.volumes, None]
+    values = stack.at(places) / noise.levels[stack.volumes, None]
     learnt, read = np.array_split(values / noise.magnitude_std[places], 2, 1)
     vectors = np.linalg.eigh(np.cov(learnt))[1][:, : count // 4 * 2]
     weakest, following = np.split(vectors.T, 2)

@@ -54,7 +54,7 @@ class Noise:
     @property
     def confidence(self) -> float:
         """The share of its variance that is surely noise: the less, the more its sources differ."""
-        return min(AGREEMENT / self.lowered_by, 1) ** 1.5  # tuned on phantoms with artefacts
+        return min(AGREEMENT / self.lowered_by, 1) ** 1.25  # tuned on phantoms with artefacts
 
     @property
     def warnings(self) -> list[str]:

@@ -19,7 +19,7 @@ def find_dropouts(
 ) -> np.ndarray:
     """(volume, slice) of a series `data`, whose `groups` are positions among its `volumes`."""
     means, slices = np.full((len(volumes), len(tissue), 3), np.nan), len(tissue)
-    for index in np.flatnonzero(tissue.sum((1, 2)) >= _MIN_VOXELS):
+    for index in np.flatnonzero(tissue.sum((1, 2)) >= _MIN_VOXELS).tolist():
         rows, columns = (along[:: len(along) // 400 + 1] for along in np.nonzero(tissue[index]))
         for side in range(max(index - 1, 0), min(index + 2, slices)):
             values = np.nan_to_num(data[:, side, rows, columns][volumes], posinf=0)

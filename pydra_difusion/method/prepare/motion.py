@@ -100,7 +100,7 @@ class _Registration:
         return np.tensordot(blur_matrix(len(image), _SMOOTHING), image, 1)
 
     def _reference(self, images: dict[int, np.ndarray]) -> tuple[np.ndarray, ...]:
-        """The mean of `images` as aligned by now, its (axis, voxel) slopes, and each voxel's weight.
+        """The mean of `images` as aligned so far, its (axis, voxel) slopes, and their weights.
 
         A voxel counts less where the images differ, or fibres' contrast would be taken for motion.
         """

@@ -109,7 +109,7 @@ class PreparedScan:
 
     @property
     def coherence(self) -> float:
-        """How exactly a one-voxel change in the head lies in one voxel of all volumes, as `read`."""
+        """How exactly a one-voxel change lies in the same voxel of all volumes, as `read`."""
         return 1.0
 
     def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

@@ -1,7 +1,7 @@
 """Planting faint changes, measuring the share of each that survives, and raising it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import attrs
@@ -74,9 +74,8 @@ def keep_detail(
     elif asked and one_voxel:
         for kind in 2 * list(planted):  # each amount helps the other kinds a little too
             removal = _raised(removal, kind, planted[kind].share, targets[kind])
-        removal = _raised(
-            removal, "everything", mean_share, np.mean([*map(targets.get, one_voxel)])
-        )
+        mean_target = float(np.mean([targets[kind] for kind in one_voxel]))
+        removal = _raised(removal, "everything", mean_share, mean_target)
     kept = min(max(mean_share(removal), 0.001), 1)
     kinds = {kind: round(sites.share(removal), 3) for kind, sites in planted.items()}
     return removal, DetailKept(asked, round(kept, 3), round(kept ** (-1 / 3), 2), kinds)
@@ -100,25 +99,20 @@ def plant_changes(
     sampler: Sampler, probe: Probe, removal: Removal, seed: int
 ) -> dict[str, Planted]:
     """Change a lattice of voxels in the probed slices; in a small scan, several in turn."""
-    rng, before = np.random.default_rng([seed, 5]), probe.residuals(removal)
-    shapes = _Shapes(probe, removal, rng)
+    rng = np.random.default_rng([seed, 5])
+    before, shapes = probe.residuals(removal), _Shapes(probe, removal, rng)
     lattices = min(math.ceil(_MIN_SITES * _SPACING**2 / probe.white_matter.sum()), _SPACING)
     found: dict[str, list[Planted]] = {kind: [] for kind in shapes.kinds}
     for lattice in range(lattices):
-        change, changes = np.zeros_like(probe.y), {}
-        for kind, signs in _signs(probe, shapes.kinds, lattice, rng).items():
-            sites = signs != 0
-            shape, reading = shapes.of(kind, sites)
-            if kind in _ONE_VOXEL and (coherence := probe.scan.coherence) < 1:
-                # What aligning cannot put back in its place differs from volume to volume.
-                astray = (1 - coherence**2) ** 0.5 * rng.choice(_SIGNS, shape.shape)
-                shape, reading = (each * (coherence + astray) for each in (shape, reading))
-            reading = signs[sites] * reading * probe.white_matter[sites]
-            changes[kind] = sites, SIZES[kind] * signs[sites] * shape, reading
-            change.swapaxes(0, 1)[:, sites] += changes[kind][1]
-        after = denoise_changed(sampler, probe, change).residuals(removal)
-        for kind, (sites, *planted) in changes.items():
-            found[kind].append(Planted(*planted, _at(before, sites), _at(after, sites)))
+        signs = _signs(probe, shapes.kinds, lattice, rng)
+        changes = {kind: shapes.planted(kind, signs[kind]) for kind in shapes.kinds}
+        all_kinds = np.zeros_like(probe.y)
+        for kind, (change, _) in changes.items():
+            all_kinds.swapaxes(0, 1)[:, signs[kind] != 0] += change
+        after = denoise_changed(sampler, probe, all_kinds).residuals(removal)
+        for kind, (change, reading) in changes.items():
+            sites = signs[kind] != 0
+            found[kind].append(Planted(change, reading, _at(before, sites), _at(after, sites)))
     joined = {kind: _joined(parts) for kind, parts in found.items()}
     return {kind: each for kind, each in joined.items() if np.vdot(each.change, each.reading) > 0}
 
@@ -127,29 +121,31 @@ def _signs(
     probe: Probe, kinds: list[str], lattice: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """For each kind, a (slice, row, column) map: ±1 where it is planted, and 0 elsewhere."""
-    shape, one_voxel = probe.white_matter.shape, [kind for kind in kinds if kind in _ONE_VOXEL]
-    slices, rows, columns = np.indices(shape, sparse=True)
+    shape, one_voxel = probe.tissue.shape, [kind for kind in kinds if kind in _ONE_VOXEL]
+    slices, rows, columns = np.ogrid[: shape[0], : shape[1], : shape[2]]
     sites = ((rows + slices) % _SPACING == 0) & ((columns + slices + lattice) % _SPACING == 0)
-    signs = rng.choice(_SIGNS, shape) * probe.white_matter
+    signs = rng.choice(_SIGNS, shape) * sites * probe.white_matter
     chosen = rng.integers(len(one_voxel), size=shape)
-    found = {kind: signs * sites * (chosen == number) for number, kind in enumerate(one_voxel)}
+    found = {kind: signs * (chosen == number) for number, kind in enumerate(one_voxel)}
     if "crossing" in kinds:
-        cells = (divmod(along + lattice, _CROSSING_WIDTH + 2) for along in (rows, columns))
-        (cube_row, row), (cube_column, column) = cells
-        of_cubes = rng.choice(_SIGNS, shape)
-        in_cube = (row < _CROSSING_WIDTH) & (column < _CROSSING_WIDTH) & probe.tissue
-        found["crossing"] = of_cubes[slices // SLAB, cube_row, cube_column] * in_cube
+        cell_row, row = divmod(rows + lattice, _CROSSING_WIDTH + 2)
+        cell_column, column = divmod(columns + lattice, _CROSSING_WIDTH + 2)
+        inside = (row < _CROSSING_WIDTH) & (column < _CROSSING_WIDTH) & probe.tissue
+        found["crossing"] = (
+            rng.choice(_SIGNS, shape)[slices // SLAB, cell_row, cell_column] * inside
+        )
     return found
 
 
 class _Shapes:
-    """The change of size 1 of each kind that a scan can show.
+    """The changes of each kind that a scan can show.
 
     A change of the tensor is linear in the signal's logarithm. Each is shaped by the voxel's
-    surroundings, so that it owes next to nothing to the voxel's own noise.
+    surroundings, so that it owes little to the voxel's own noise.
     """
 
     def __init__(self, probe: Probe, removal: Removal, rng: np.random.Generator) -> None:
+        self._probe, self._rng = probe, rng
         patterns = self._patterns = removal.patterns
         self._signal, self._b0 = probe.surroundings.swapaxes(0, 1), probe.scan.stack.groups[0]
         self._nearby = np.roll(self._signal, (2, 2), (2, 3))
@@ -166,8 +162,18 @@ class _Shapes:
         }
         self.kinds = [kind for kind in SIZES if shown[kind]]
 
-    def of(self, kind: str, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (volume, site) change, and how a map reads it."""
+    def planted(self, kind: str, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (volume, site) change where there are `signs`, and how a map reads it."""
+        sites, coherence = signs != 0, self._probe.scan.coherence
+        shape, reading = self._of_size_1(kind, sites)
+        factors = signs[sites]
+        if kind in _ONE_VOXEL and coherence < 1:
+            # What aligning cannot put back in its place differs from volume to volume.
+            astray = (1 - coherence**2) ** 0.5 * self._rng.choice(_SIGNS, shape.shape)
+            factors = factors * (coherence + astray)
+        return SIZES[kind] * factors * shape, factors * reading * self._probe.white_matter[sites]
+
+    def _of_size_1(self, kind: str, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         signal, tensor = self._signal[:, sites], self._patterns.tensor
         if kind == "diffusivity":
             if len(self._patterns.decay) == 1:  # one b-value shows it as a change of brightness
@@ -201,13 +207,17 @@ def _across(samples: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def _at(residuals: list[Residual], sites: np.ndarray) -> Residual:
     """The `sites` of several slices, as one residual of (volume, site) samples."""
-    of_slices = [[a[:, at] for a in each[1:]] for each, at in zip(residuals, sites, strict=True)]
-    return Residual(0, *map(np.hstack, zip(*of_slices, strict=True)))
+    return _side_by_side(
+        Residual(0, each.out[:, at], each.values[:, at], each.around[:, at])
+        for each, at in zip(residuals, sites, strict=True)
+    )
+
+
+def _side_by_side(residuals: Iterable[Residual]) -> Residual:
+    _, *arrays = zip(*residuals, strict=True)
+    return Residual(0, *map(np.hstack, arrays))
 
 
 def _joined(parts: list[Planted]) -> Planted:
-    change, reading, *residuals = zip(*parts, strict=True)
-    before, after = (
-        Residual(0, *map(np.hstack, list(zip(*r, strict=True))[1:])) for r in residuals
-    )
-    return Planted(np.hstack(change), np.hstack(reading), before, after)
+    change, reading, before, after = zip(*parts, strict=True)
+    return Planted(np.hstack(change), np.hstack(reading), *map(_side_by_side, (before, after)))

@@ -89,7 +89,7 @@ class Probe:
 
     @cached_property
     def white_matter(self) -> np.ndarray:
-        """The tissue whose surroundings are anisotropic; if little is, the tenth that is most so."""
+        """The tissue that is anisotropic; if little is, the tenth that is most so."""
         stack, logs = self.scan.stack, np.log(self.samples(self.surroundings))
         attenuation = (logs[stack.groups[0]].mean(0) - logs).clip(0).sum(0)
         contrast = abs(contrast_of(logs, stack.shells)).sum(0)
@@ -124,7 +124,9 @@ class Probe:
     def removed(self, removal: Removal, rician: bool = False) -> np.ndarray:
         """What `removal` takes from it, if the floor is to go too or not."""
         rows, each = self.part[1], self.residuals(removal)
-        shares = (self.scan.above_floor(r.out, (r.index, rows)) if rician else 1 for r in each)
+        shares = (
+            self.scan.above_floor(r.out, (r.slice_index, rows)) if rician else 1 for r in each
+        )
         return np.stack(list(map(removal, each, shares)))
 
 

@@ -44,7 +44,7 @@ MIN_CONTRAST = 1.0
 class Residual(NamedTuple):
     """A slice's estimate `out`, the scan less that, and what the voxels around each one hold."""
 
-    index: int
+    slice_index: int
     out: np.ndarray
     values: np.ndarray
     around: np.ndarray  # smoothed: the residual along each pattern, then the contrast's energy
@@ -135,18 +135,23 @@ def smooth_across(residuals: Iterable[Residual], slices: int) -> Iterator[Residu
 
     Only a few are held at a time. A slice that is not among them counts as 0.
     """
-    weights, in_plane, waiting = blur_matrix(slices, SMOOTHING), {}, list[Residual]()
+    weights = blur_matrix(slices, SMOOTHING)
+    in_plane: dict[int, np.ndarray] = {}
+    waiting: list[Residual] = []
 
     def smoothed(residual: Residual) -> Residual:
-        for index in [index for index in in_plane if index < residual.index - _REACH]:
-            del in_plane[index]
-        near = (index for index in in_plane if index <= residual.index + _REACH)
-        return residual._replace(around=sum(weights[residual.index, n] * in_plane[n] for n in near))
+        own, around = residual.slice_index, np.zeros_like(residual.around)
+        for index in list(in_plane):
+            if index < own - _REACH:
+                del in_plane[index]
+            elif index <= own + _REACH:
+                around += weights[own, index] * in_plane[index]
+        return residual._replace(around=around)
 
     for residual in residuals:
-        in_plane[residual.index] = residual.around
+        in_plane[residual.slice_index] = residual.around
         waiting.append(residual)
-        while waiting[0].index + _REACH <= residual.index:
+        while waiting[0].slice_index + _REACH <= residual.slice_index:
             yield smoothed(waiting.pop(0))
     yield from map(smoothed, waiting)
 

@@ -18,6 +18,7 @@ from pydra_difusion.scan.gradients import Gradients
 
 #: By name, as (voxel, component). Squared differences of `direction` are the sine² of the angle.
 Maps = dict[str, np.ndarray]
+MAPS = ("fa", "md", "direction")  # in which a result has a worth
 MAX_VOXELS, _MIN_VOXELS = 4000, 100
 _STEP = 0.25  # small enough for a map to answer in proportion
 _USUAL = 0.98  # the share of the voxels that count
@@ -38,7 +39,7 @@ class Samples(NamedTuple):
 
 
 def design_matrix(table: Gradients | None) -> np.ndarray | None:
-    """That of the tensor, with kurtosis if several shells allow it; None if neither can be fitted."""
+    """That of the tensor, with kurtosis if several shells allow; None if neither can be fitted."""
     if table is None or table.bvecs is None:
         return None
     b = np.where(table.weighted, table.bvals, 0) / 1000
@@ -51,7 +52,7 @@ def design_matrix(table: Gradients | None) -> np.ndarray | None:
 
 
 def fit_maps(signals: np.ndarray, design: np.ndarray) -> Maps:
-    """FA, MD and the main direction of `signals` in units of σ, by weighted least squares."""
+    """The maps of the tensor of `signals` in units of σ, by weighted least squares."""
     logs = np.log(signals.T.clip(_MIN_SIGNAL), dtype=float)
     first_fit = logs @ (design @ np.linalg.pinv(design))
     weights, count = np.exp(2 * (first_fit - first_fit.max(1, keepdims=True))), design.shape[1]
@@ -62,7 +63,8 @@ def fit_maps(signals: np.ndarray, design: np.ndarray) -> Maps:
     md, axis = values.mean(1, keepdims=True), vectors[..., 2]
     fa = np.sqrt(1.5 * ((values - md) ** 2).sum(1) / ((values**2).sum(1) + 1e-30)).clip(0, 1)
     direction = (axis[:, :, None] * axis[:, None]).reshape(-1, 9) / 2**0.5
-    return {"fa": fa[:, None], "md": md, "direction": direction}
+    anisotropy = fit[:, _TENSOR] - md * np.eye(3).ravel()
+    return {"fa": fa[:, None], "md": md, "direction": direction, "anisotropy": anisotropy}
 
 
 def estimate_worth(
@@ -109,7 +111,7 @@ def estimate_worth(
         error = mean_square(left) + lost + mean_square(centre[name] - true[name])
         return round(mean_square(simulated[name] - true[name]) / (error + 1e-30), 2)
 
-    return {name: of_map(name) for name in true}
+    return {name: of_map(name) for name in MAPS}
 
 
 def worth_in_white_matter(

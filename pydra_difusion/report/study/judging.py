@@ -18,7 +18,7 @@ _MANY_SLICES, _MANY_SHARE = 5, 0.01  # with a fault; either is enough
 _DETAIL_MARGIN = 0.05
 _MIN_SHARING = 3  # runs with one warning, for it to be their protocol's
 _OF_SELF_CHECK = ("residual", "anatomy", "contrast", "mean_drift")
-_BAD_VERDICTS = ("harmed", "blurred", "untrusted", "unchanged", "unchecked")
+_BAD_VERDICTS = ("harmed", "blurred", "cosmetic", "untrusted", "unchanged", "unchecked")
 
 
 class Usual(NamedTuple):

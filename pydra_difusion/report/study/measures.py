@@ -26,6 +26,7 @@ class Measure(NamedTuple):
 
 _SNR_SPREAD = (0.07, 0.0)
 _OF_RESIDUAL = "The share of the {} that went into the residual."
+_WORTH = "The averaged scans that the result is worth, for {} in white matter."
 _HELD_OUT = "R² with which a tensor of the {} series predicts raw directions, in white matter."
 #: In the order of the page, where each shell's SNR follows that at b0.
 MEASURES = {
@@ -55,6 +56,8 @@ MEASURES = {
         bad=LOW,
         spread=(0, 0.025),
     ),
+    "worth_fa": Measure("Worth for FA", _WORTH.format("FA"), ".1f"),
+    "worth_md": Measure("Worth for MD", _WORTH.format("MD"), ".1f"),
     "detail_kept": Measure(
         "Detail kept",
         "The share of a faint one-voxel change that survives.",

@@ -60,6 +60,7 @@ class Row:
         }
         figures["median_sigma"] = lookup(run, "noise.median_sigma")
         figures["detail_kept"] = lookup(run, "detail.kept")
+        figures |= {f"worth_{name}": lookup(run, f"worth.{name}") for name in ("fa", "md")}
         for key in ("backed_off", "motion"):
             if key in run and run["self_check"]:  # version 1 has neither; null means none
                 figures[key] = max(filter(None, run[key] or ()), default=0.0)

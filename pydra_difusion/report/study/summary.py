@@ -17,7 +17,7 @@ _COLUMNS = (
     *("mean_drift", "held_out_r2_raw", "held_out_r2_denoised", "outliers", "notes", "backed_off"),
     *("motion", "status", "needs_look", "reasons", "verdict", "dropped_slices", "spikes"),
     *("corrupt_volumes", "neighbour_correlation", "detail_kept", "version", "settings", "snr_b0"),
-    "net_gain",
+    *("net_gain", "worth_fa", "worth_md"),
 )
 _WORDS = {
     "run": "The name of the raw image, and of the run's folder of reports.",
@@ -41,6 +41,7 @@ _LEVELS = {
     "verdict": {
         "helped": "The evaluation found it improved.",
         "blurred": "The evaluation found that it lost as much detail as noise.",
+        "cosmetic": "The evaluation found cleaner images, and no truer maps.",
         "unweighed": "The evaluation found less error, and could not measure the detail kept.",
         "unclear": "The evaluation found no difference.",
         "harmed": "The evaluation found it worse on a measure.",

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, to_hex, to_rgba
 from matplotlib.image import imsave
 
-from pydra_difusion.method.trust.harm import LIMITS
+from pydra_difusion.method.trust.self_check import LIMITS
 from pydra_difusion.report.faults import CORRUPT, SPIKE
 from pydra_difusion.report.pictures import brightest
 from pydra_difusion.report.views import Preview, Viewpoint

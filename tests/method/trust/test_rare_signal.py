@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from pydra_difusion.method.trust.rare_signal import keep_outliers, restore_rare_signal
 
 from pydra_difusion.method.noise.model import WHITE
-from pydra_difusion.method.trust.rare_signal import keep_outliers, restore_rare_signal
 
 SHAPE = (20, 64, 64)
 EVERYWHERE = np.ones((1, *SHAPE[1:]), bool)

@@ -27,7 +27,7 @@ ENTRIES = (
     ),
     _entry(
         name="dwidenoise",
-        summary="MRtrix3's MP-PCA",
+        summary="your own copy of MRtrix3's MP-PCA, which is licensed for non-commercial use only",
         implementation=f"{__name__}.denoisers:Dwidenoise",
         methods_text="MRtrix3's dwidenoise, a Marchenko-Pastur PCA (Veraart et al. 2016)",
         citations=(_MPPCA,),

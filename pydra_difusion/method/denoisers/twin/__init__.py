@@ -23,8 +23,8 @@ ENTRY = Entry(
     summary="pairs made from the scan and its own noise",
     implementation=f"{__name__}.denoiser:Twin",
     methods_text=(
-        "the diffusion model Di-Fusion (Wu et al., ICLR 2025), applied to the scan's principal "
-        "components"
+        "twin, a variant of the diffusion model Di-Fusion (Wu et al., ICLR 2025) that is this "
+        "software's own and works on the scan's principal components"
     ),
     training_text=(
         "Recorrupted-to-Recorrupted pairs (Pang et al., CVPR 2021) of noisy data of this protocol"

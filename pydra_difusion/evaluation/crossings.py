@@ -1,0 +1,57 @@
+"""Whether crossing fibres survive: in the harmonics that show them, and as peaks of CSD."""
+
+import numpy as np
+from dipy.data import default_sphere
+from dipy.direction import peak_directions
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.control import harmonic_fit
+from pydra_difusion.evaluation.deconvolution import deconvolve
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json
+
+_MIN_DIRECTIONS = 15  # that harmonics of order 4 need
+_CROSSING, _SINGLE, _FOUND = 0.3, 0.1, 0.2  # a second peak over the first
+_MAX_ANGLE = np.radians(20)
+
+
+def beyond_tensor(signals: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    """The part of (voxel, volume) `signals` that is of order 4 and above, where crossings show."""
+    return signals - harmonic_fit(signals, acquisition.gradients)
+
+
+def crossings_found(
+    data: np.ndarray, reference: np.ndarray, single_fibres: np.ndarray, acquisition: Acquisition
+) -> Json:
+    """The share of the `reference`'s crossings in which CSD of `data` finds both fibres.
+
+    `false` is the share of its voxels with one fibre in which CSD finds a crossing. All three are
+    (voxel, volume), and the reference's `single_fibres` give the response.
+    """
+    if len(shell := acquisition.main_shell) < _MIN_DIRECTIONS:
+        raise UnavailableError(f"Crossings need a shell of {_MIN_DIRECTIONS} directions.")
+    volumes = acquisition.with_b0(shell)
+    model = acquisition.csd_model(single_fibres, volumes, max(acquisition.order(shell), 6))
+    unit = abs(single_fibres[:, volumes]).mean(dtype=float)
+    (sizes, peaks), (true_sizes, true_peaks) = (
+        _peaks(model, each[:, volumes] / unit) for each in (data, reference)
+    )
+    crossing, single = true_sizes[:, 1] > _CROSSING, true_sizes[:, 1] < _SINGLE
+    if not (crossing.any() and single.any()):
+        raise UnavailableError("The reference does not show both crossings and single fibres.")
+    near = abs(true_peaks[:, :2] @ peaks.transpose(0, 2, 1)) > np.cos(_MAX_ANGLE)
+    both_found = (near & (sizes > _FOUND)[:, None]).any(2).all(1)
+    return {"found": both_found[crossing].mean(), "false": np.mean(sizes[single, 1] > _CROSSING)}
+
+
+def _peaks(
+    model: ConstrainedSphericalDeconvModel, signals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of each voxel's three largest peaks, over that of the first, and their axes."""
+    sizes, axes = np.zeros((len(signals), 3)), np.zeros((len(signals), 3, 3))
+    odfs = deconvolve(model, signals) @ model.sampling_matrix(default_sphere).T
+    for voxel, odf in enumerate(odfs):
+        found, values, _ = peak_directions(odf, default_sphere, relative_peak_threshold=0.05)
+        sizes[voxel, : len(values)], axes[voxel, : len(values)] = values[:3], found[:3]
+    return sizes / sizes[:, :1].clip(1e-30), axes

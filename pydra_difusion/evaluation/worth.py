@@ -1,0 +1,81 @@
+"""How many averaged scans an arm is worth in the maps of white matter.
+
+All signals are (voxel, volume). The best evidence is a clean reference, then a repeat, and then the
+arm's answer to added noise.
+"""
+
+import numpy as np
+
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.floor import Floor
+from pydra_difusion.evaluation.noise_probe import STEP
+from pydra_difusion.method.trust import worth
+from pydra_difusion.support.errors import UnavailableError
+from pydra_difusion.support.files import Json
+
+_TYPICAL_SNR = 10  # signals are scaled to this mean, which only decides where 0 is cut off
+_SMALL_STEP = 0.1
+
+
+def against_reference(
+    data: np.ndarray, raw: np.ndarray, reference: np.ndarray, acquisition: Acquisition
+) -> Json:
+    """The squared error of each raw map over that of the arm's."""
+    before, after = _squared_errors(data, raw, reference, acquisition)
+    return {name: before[name] / after[name] for name in worth.MAPS if after[name]}
+
+
+def against_repeat(
+    data: np.ndarray, raw: np.ndarray, repeat: np.ndarray, acquisition: Acquisition
+) -> Json:
+    """The same, with the repeat's own noise taken out: half of what the raw maps differ by.
+
+    Noise biases the repeat's FA, so the anisotropic part of the tensor stands for that.
+    """
+    before, after = _squared_errors(data, raw, repeat, acquisition)
+    stand_ins = {"fa": "anisotropy", "md": "md", "direction": "direction"}
+    left = {name: after[key] / before[key] - 0.5 for name, key in stand_ins.items() if before[key]}
+    return {name: 0.5 / error for name, error in left.items() if error > 0}
+
+
+def by_added_noise(
+    signals: worth.Samples, result: np.ndarray, floor: Floor, acquisition: Acquisition, seed: int
+) -> Json:
+    """A run's own estimate, from the `signals` of the pair of noisier scans, in scanner units.
+
+    Their `removed` is the raw scan less the arm's `result`.
+    """
+    design, raw = _design(acquisition), result + signals.removed
+    lost_floor, left = floor.was_removed(result, raw), signals.noise_left / (2 * STEP)
+    if lost_floor:
+        nudged = floor.added_to(result + _SMALL_STEP * left)
+        result = floor.added_to(result)
+        left = (nudged - result) / _SMALL_STEP
+    parts = signals.estimate, raw - result, signals.noise / (2 * STEP), left
+    found = worth.estimate_worth(
+        worth.Samples(*((part / floor.sigma).T for part in parts)),
+        lambda values: worth.fit_maps(values * floor.levels[:, None], design),
+        floor.coils,
+        lost_floor,
+        seed,
+    )
+    if found is None:
+        raise UnavailableError("Too little of the white matter stands clear of the noise floor.")
+    return dict(found)
+
+
+def _squared_errors(
+    data: np.ndarray, raw: np.ndarray, other: np.ndarray, acquisition: Acquisition
+) -> list[dict[str, float]]:
+    """Those of each map of `raw` and of `data`, against the map of `other`."""
+    if not other.any():
+        raise UnavailableError("What the arm is held against covers none of the white matter.")
+    design, unit = _design(acquisition), abs(raw).mean() / _TYPICAL_SNR
+    *maps, true = (worth.fit_maps(each.T / unit, design) for each in (raw, data, other))
+    return [{name: np.mean((each[name] - true[name]) ** 2) for name in true} for each in maps]
+
+
+def _design(acquisition: Acquisition) -> np.ndarray:
+    if (design := worth.design_matrix(acquisition.table)) is None:
+        raise UnavailableError("The scan's directions do not determine a tensor.")
+    return design
