@@ -124,10 +124,17 @@ benchmark:
 	$(GPU_PYTHON) -m benchmarks.published "$(SCAN)" $(if $(REPEAT),--repeat "$(REPEAT)") \
 		$(if $(MINUTES),--minutes $(MINUTES)) $(GPU_OPTIONS)
 else
-benchmark: install
-	.ci/apt-install mrtrix3 time
-	$(BIN)/python -m benchmarks $(PARTS)
+benchmark: install .venv-peer/installed
+	.ci/apt-install time
+	PATCH_DENOISE=$(CURDIR)/.venv-peer/bin/patch-denoise $(BIN)/python -m benchmarks $(PARTS)
 endif
+
+# patch-denoise needs a newer Python than our oldest.
+.venv-peer/installed:
+	rm -rf .venv-peer
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv-peer --override-channels --channel conda-forge python=3.12 pip
+	.venv-peer/bin/pip install --quiet patch-denoise==2.3.0
+	touch $@
 
 weights: install
 	$(BIN)/python -m pretraining

@@ -9,10 +9,10 @@ from benchmarks import (
     choices,
     coherence,
     denoisers,
-    detail,
     error_bars,
     evaluation,
     joining,
+    maps,
     pictures,
     quality,
     repairs,
@@ -25,7 +25,7 @@ from benchmarks import (
 from benchmarks.scans import MissingScanError, absent
 
 PARTS = {
-    "detail": detail.trade,
+    "maps": maps.compare,
     "error": error_bars.calibration,
     "coverage": error_bars.coverage,
     "error_cost": error_bars.cost,
@@ -70,5 +70,5 @@ for part in parts:
     if rows and not absent():  # a table that lacks the real scans must not replace a whole one
         results.record(part, rows)
         results.write_pages()
-        if part == "detail":
-            detail.draw_trade()
+        if part == "maps":
+            maps.draw_trade()

@@ -173,5 +173,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "rare signal": rare,
     "Philips, 32 directions": lambda: hidden("philips_32dir"),
     "Canon, 12 directions": lambda: hidden("canon_12dir"),
+    "Toshiba, 12 directions": lambda: hidden("toshiba_oblique_12dir"),
+    "Prisma, sagittal": lambda: hidden("prisma_sagittal_20dir"),
     "spinal cord": lambda: hidden("cord_30dir"),
 }

@@ -59,7 +59,9 @@ def ablate(folder: Path) -> Rows:
                 without if choice == _NO_REGRESSION else nullcontext(),
                 warnings.catch_warnings(action="ignore", category=DifusionWarning),
             ):
-                out = denoise(case.data, case.table.bvals, case.table.bvecs, **options)
+                out = denoise(
+                    case.data, case.table.bvals, case.table.bvecs, rician=False, **options
+                )
             figures = case.judge(out)
             gain, contrast = figures["gain, dB"], figures["contrast kept"]
             yield ["" if place else name, choice, f"{gain:.2f}", f"{contrast:.3f}"]

@@ -41,7 +41,9 @@ def prepared(case: cases.Case) -> PreparedScan:
 
 def judged(case: cases.Case, model: Model, settings: Settings) -> dict[str, float]:
     """The figures of one way to sample."""
-    pipeline.apply_model(scan := prepared(case), model, settings, Runtime())
+    pipeline.apply_model(
+        scan := prepared(case), model, attrs.evolve(settings, rician=False), Runtime()
+    )
     return case.judge(scan.stack.scan.data)
 
 
@@ -65,9 +67,9 @@ def trained(case: cases.Case, name: str) -> Model:
 
 
 def ranking(folder: Path) -> Rows:
-    """Every method, by its gain on the real slices."""
+    """Every method that needs no other program, by its gain on the real slices."""
     slabs, rows = (cases.retest(part=_CALLOSUM), phantom_slab()), []
-    for name in REGISTRY:
+    for name in (name for name, entry in REGISTRY.items() if not entry.program):
         rows.append([f"`{name}`"])
         for case in slabs:
             found = judged(case, trained(case, name), Settings(method=name, detail=0))

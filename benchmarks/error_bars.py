@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from dipy.reconst.dti import TensorFit, design_matrix
 
-from benchmarks.cases import retest, with_floor
+from benchmarks.cases import retest
 from benchmarks.running import RETEST, Rows, command, denoised, timed
 from benchmarks.scans import fetched
 from pydra_difusion import WithError, denoise
@@ -28,7 +28,7 @@ _PROTOCOLS = {
     "two shells": ({1000: 30, 2500: 30}, 4),
 }
 _CASES = [(protocol, snr) for protocol in _PROTOCOLS for snr in (10, 20, 50)]
-_ARMS = ("Our draws", "Bootstrap, raw", "Bootstrap, dwidenoise", "Bootstrap, ours")
+_ARMS = ("Our draws", "Bootstrap, raw", "Bootstrap, MP-PCA", "Bootstrap, ours")
 
 
 class Fitted(NamedTuple):
@@ -68,7 +68,7 @@ def _arms(
     drawn = fitted(ours.denoised[where], (draw[where] for draw in ours.draws))
     if len(acquisition.tensor_volumes) <= 7:
         return [drawn, None, None, None]
-    others = data, denoised("dwidenoise", data, table, folder), ours.denoised
+    others = data, denoised("mppca", data, table, folder), ours.denoised
     return [drawn, *(fitted(s[where], wild_bootstrap(s[where], acquisition)) for s in others)]
 
 
@@ -106,7 +106,7 @@ def _measured(protocol: str, snr: int, folder: Path) -> tuple[list[str], list[li
     if (protocol, snr) in _MEASURED:
         return _MEASURED[protocol, snr]
     phantom = make_phantom(*_PROTOCOLS[protocol], snr, _SHAPE, seed=100 + snr)
-    table, brain, truth = phantom.gradients, phantom.brain, with_floor(phantom.clean, phantom.sigma)
+    table, brain, truth = phantom.gradients, phantom.brain, phantom.clean
     ours, white = _ours(phantom.noisy, table), phantom.tissues["white matter"][brain]
     assert ours.error is not None
     exact = dict.fromkeys(("fa_se", "md_se", "cone"), np.zeros(1))

@@ -11,9 +11,11 @@ from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import write_gradients
 
 _COLUMNS = {
-    "Net gain, dB": ("planted.net_gain_db", "+z.1f"),
+    "Worth: FA": ("worth.fa", ".1f"),
+    "MD": ("worth.md", ".1f"),
     "Detail kept": ("planted.side_1.kept", ".2f"),
-    "Noise left": ("noise.white_matter.left.variance", ".2f"),
+    "Crossing kept": ("planted.crossing", "z.2f"),
+    "Net gain, dB": ("planted.net_gain_db", "+z.1f"),
     "Error removed, dB": ("repeat.brain.error.removed_db", "z.1f"),
     "Held-out R²": ("model_fit.white_matter.dti.held_out.r2", ".3f"),
     "Lesions found in FA": ("detection.fa.side_1", ".0%"),
@@ -31,7 +33,7 @@ def real_scans(folder: Path) -> Rows:
         "philips_32dir": [_slab(fetched(DATA / "philips_32dir" / "dwi.nii.gz"), folder)],
     }
     for scan, words in scans.items():
-        options = "--out", folder / scan, "--preset", "fast", "--compare", "dwidenoise"
+        options = "--out", folder / scan, "--preset", "fast", "--compare", "mppca"
         timed([*DIFUSION, "evaluate", *words, *options])
         metrics = load_metrics(folder / scan / "metrics.json")
         for name, arm in metrics["arms"].items():

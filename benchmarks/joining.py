@@ -49,11 +49,17 @@ def _later_echo(head: Phantom) -> Phantom:
 def _results(runs: list[Phantom], preset: str) -> Iterator[tuple[str, list[np.ndarray]]]:
     data, tables = [run.noisy for run in runs], [run.gradients for run in runs]
     bvals, bvecs = [table.bvals for table in tables], [table.bvecs for table in tables]
-    yield _ALONE, [denoise(*each, preset=preset) for each in zip(data, bvals, bvecs, strict=True)]
+    yield (
+        _ALONE,
+        [
+            denoise(*each, preset=preset, rician=False)
+            for each in zip(data, bvals, bvecs, strict=True)
+        ],
+    )
     table = join_tables(tables)
-    whole = denoise(np.concatenate(data, 3), table.bvals, table.bvecs, preset=preset)
+    whole = denoise(np.concatenate(data, 3), table.bvals, table.bvecs, preset=preset, rician=False)
     yield _BY_HAND, np.split(whole, len(runs), 3)
-    yield _JOINED, denoise_joined(data, bvals, bvecs, preset=preset)
+    yield _JOINED, denoise_joined(data, bvals, bvecs, preset=preset, rician=False)
 
 
 def difference_kept(runs: list[Phantom], results: list[np.ndarray]) -> float:

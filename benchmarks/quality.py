@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from benchmarks.cases import CASES, Case, known, retest
-from benchmarks.running import Rows, available, denoised
+from benchmarks.running import PEERS, Rows, available, denoised
 from pydra_difusion.evaluation.phantom import make_phantom
 
 
@@ -26,8 +26,8 @@ def compare(folder: Path) -> Rows:
 
 
 def compare_peers(folder: Path) -> Rows:
-    """Every case, by the two implementations of MP-PCA."""
-    return table({"dwidenoise": "dwidenoise", "DIPY MP-PCA": "mppca"}, CASES, folder)
+    """Every case, by the peers."""
+    return table(PEERS, CASES, folder)
 
 
 def over_seeds(folder: Path) -> Rows:
@@ -49,8 +49,8 @@ def compare_presets(folder: Path) -> Rows:
     cache = f"--work-dir {folder / 'work'}"
     yield ["Case", "Figure", "Value"]
     for name, make, arm in (
-        ("two shells against the true signal", floorless, cache),
-        ("the same, `--rician`", floorless, f"{cache} --rician"),
+        ("two shells against the true signal, `--no-rician`", floorless, cache),
+        ("the same, by default", floorless, f"{cache} --rician"),
         ("real repeat, `--preset best`", retest, "--preset best"),
     ):
         yield from list(table({name: arm}, {name: make}, folder))[1:]

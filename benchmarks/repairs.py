@@ -14,7 +14,7 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
-from pydra_difusion.method.trust import rare_signal, removal
+from pydra_difusion.method.trust import outliers
 from pydra_difusion.scan.series import Scan, scan_from_arrays
 
 _PHANTOMS = (({1000: 12}, 10), ({1000: 16, 3000: 16}, 25))
@@ -48,13 +48,19 @@ def _places(phantom: Phantom) -> dict[str, np.ndarray]:
 
 def _variants() -> Iterator[tuple[str, AbstractContextManager[object]]]:
     yield "none", nullcontext()
-    for name in ("lesions", "patches", "spikes", "common loss", "slice means"):
-        yield name, mock.patch.object(rare_signal, f"_keep_{name.replace(' ', '_')}")
-    yield "contrast gain", mock.patch.object(removal, "_MOST_GAIN", 1)
+    for name in ("patches", "spikes"):
+        yield name, mock.patch.object(outliers, f"_keep_{name}")
+    yield (
+        "slice means",
+        mock.patch.object(outliers, "mean_over", lambda images, _: images[:, 0, 0] * 0),
+    )
 
 
 def _figures(shells: dict[float, int], snr: float) -> Iterator[tuple[str, dict[str, float]]]:
-    phantom, settings = make_phantom(shells, 2, snr, _SHAPE, 11), Settings(preset="fast", detail=0)
+    phantom, settings = (
+        make_phantom(shells, 2, snr, _SHAPE, 11),
+        Settings(preset="fast", detail=0, rician=False),
+    )
     places, table, sigma = _places(phantom), phantom.gradients, phantom.sigma
     changed = phantom.clean * np.prod([np.where(places[n], _RARE[n][0], 1) for n in _RARE], 0)
     raw = np.hypot(*np.random.default_rng(1).normal([changed, 0 * changed], sigma))

@@ -21,10 +21,14 @@ DIFUSION = [sys.executable, "-m", "pydra_difusion"]
 Made = TypeVar("Made")
 Rows = Iterator[Sequence[str]]
 
+#: The openly licensed peers: DIPY's MP-PCA, and patch-denoise's optimal shrinkage.
+PEERS = {"MP-PCA": "mppca", "patch-denoise": "patch-denoise"}
+_PATCH_DENOISE = os.environ.get("PATCH_DENOISE", "patch-denoise")  # it needs a Python of its own
 _MPPCA = (
     "import sys, nibabel as nib; from dipy.denoise.localpca import mppca; "
     "i = nib.load(sys.argv[1]); "
-    "nib.save(nib.Nifti1Image(mppca(i.get_fdata(dtype='f4')), i.affine), sys.argv[2])"
+    "data = mppca(i.get_fdata(dtype='f4'), patch_radius=int(sys.argv[3])); "
+    "nib.save(nib.Nifti1Image(data, i.affine), sys.argv[2])"
 )
 
 
@@ -53,11 +57,15 @@ def timed(command: Sequence[object], **environment: str) -> Cost:
 
 def command(arm: str, dwi: Path, out: Path) -> list[object]:
     """`arm` is a peer's name, or options of ``difusion denoise``."""
-    if arm.startswith("dwidenoise"):
-        return [*arm.split(), "-quiet", "-force", dwi, out]
+    if arm not in PEERS.values():
+        return [*DIFUSION, "denoise", dwi, out, "--force", "--quiet", *arm.split()]
+    image = open_image(dwi)  # the least window that has as many voxels as volumes, and 5 or more
+    side = next(side for side in range(5, 99, 2) if side**3 >= image.shape[3])
     if arm == "mppca":
-        return [sys.executable, "-c", _MPPCA, dwi, out]
-    return [*DIFUSION, "denoise", dwi, out, "--force", "--quiet", *arm.split()]
+        return [sys.executable, "-c", _MPPCA, dwi, out, side // 2]
+    mask = write_image(out.with_name("all.nii"), np.ones(image.shape[:3], bool), image.affine)
+    window = "-ps", f"{side},{side},{side},-1", "-po", f"{side - 2},{side - 2},{side - 2},0"
+    return [_PATCH_DENOISE, dwi, out, "--mask", mask, *window, "-m", "optimal-fro", "--cpu"]
 
 
 def write_scan(path: Path, data: np.ndarray, table: Gradients) -> Path:
@@ -84,6 +92,7 @@ def available(makers: Mapping[str, Callable[[], Made]]) -> Iterator[tuple[str, M
 
 
 def denoised(arm: str, data: np.ndarray, table: Gradients, folder: Path) -> np.ndarray:
-    """What an arm makes of a series."""
+    """What an arm makes of a series. Ours keeps the floor, as the cases' references do."""
+    arm = arm if arm in PEERS.values() else f"--no-rician {arm}"
     timed(command(arm, write_scan(folder / "dwi.nii", data, table), folder / "out.nii"))
     return open_image(folder / "out.nii").read()

@@ -1,4 +1,4 @@
-"""Time and memory, as whole processes beside dwidenoise. Run these on an idle machine."""
+"""Time and memory, as whole processes beside the peers. Run these on an idle machine."""
 
 import re
 import time
@@ -30,11 +30,12 @@ from pydra_difusion.method.denoisers.twin.adaptive import layout
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.training.device import choose_compute, computing
 from pydra_difusion.method.training.sharing import torch_workers
-from pydra_difusion.scan.formats import open_image, write_image
+from pydra_difusion.scan.formats import open_image
 
-_HEADER = ["Run", "Time over dwidenoise's", "Seconds", "Peak memory, GB"]
+_HEADER = ["Run", "Time over patch-denoise's", "Seconds", "Peak memory, GB"]
 _AVX2 = {"ONEDNN_MAX_CPU_ISA": "AVX2"}  # which has no bfloat16
-_TIMED_SHARE = 0.02
+_PEER = "patch-denoise"  # the fastest
+_SLABS = 7, 11  # slices
 _ROUNDS = 3
 
 
@@ -65,7 +66,7 @@ def on_retest(folder: Path) -> Rows:
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
 
     runs = {
-        "dwidenoise": ("dwidenoise", {}),
+        _PEER: (_PEER, {}),
         **_on_each_cpu("`--preset fast`", "--preset fast"),
         **_on_each_cpu("default", ""),
     }
@@ -74,6 +75,7 @@ def on_retest(folder: Path) -> Rows:
     yield _HEADER
     for name, cost in zip(runs, medians, strict=True):
         yield _row(name, cost, peer)
+    yield _row("MP-PCA", timed(command("mppca", dwi, out)), peer)
     timed(cached)
     yield _row("default, again from the cache", timed(cached), peer)
     with ThreadPoolExecutor(2) as pool:
@@ -86,9 +88,9 @@ def on_philips(folder: Path) -> Rows:
     """The real scan of 33 volumes, whose head moved."""
     dwi = write_scan(folder / "dwi.nii", *read_scan(DATA / "philips_32dir" / "dwi.nii.gz"))
     out = folder / "out.nii"
-    peer, ours = _medians(partial(timed, command(arm, dwi, out)) for arm in ("dwidenoise", ""))
+    peer, ours = _medians(partial(timed, command(arm, dwi, out)) for arm in (_PEER, ""))
     yield _HEADER
-    yield _row("dwidenoise", peer, peer)
+    yield _row(_PEER, peer, peer)
     yield _row("default", ours, peer)
 
 
@@ -124,31 +126,32 @@ def other_commands(folder: Path) -> Rows:
     """An evaluation of the same scan, and the demo."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
     evaluate = [*DIFUSION, "evaluate", dwi, "--preset", "fast", "--force", "--out", folder / "all"]
-    peer, ours = _medians(partial(timed, c) for c in (command("dwidenoise", dwi, out), evaluate))
+    peer, ours = _medians(partial(timed, c) for c in (command(_PEER, dwi, out), evaluate))
     yield _HEADER
-    yield _row("dwidenoise", peer, peer)
+    yield _row(_PEER, peer, peer)
     yield _row("`evaluate --preset fast`", ours, peer)
     yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
 
 
 def on_hardi(folder: Path) -> Rows:
-    """A phantom of the size of Stanford HARDI.
-
-    dwidenoise does the same work in each voxel, so it is timed in a mask of a few, and scaled.
-    """
-    case = known(make_phantom({2000: 150}, 10, 20, (81, 106, 76), seed=7))
+    """A phantom of the size of Stanford HARDI. The peer is timed on a slab of it, and scaled."""
+    case = known(make_phantom({2000: 150}, 10, 20, (81, 106, 76), seed=7), floor=False)
     dwi, out = write_scan(folder / "dwi.nii", case.data, case.table), folder / "out.nii"
-    some = np.random.default_rng(0).random(case.data.shape[:3]) < _TIMED_SHARE
-    masks = (write_image(folder / f"mask{n}.nii", some * n, open_image(dwi)) for n in range(2))
-    runs = [partial(timed, [*command("dwidenoise", dwi, out), "-mask", mask]) for mask in masks]
+    runs = []
+    for slices in _SLABS:
+        slab = write_scan(
+            folder / f"slab{slices}.nii", case.data[:, :, 30 : 30 + slices], case.table
+        )
+        runs.append(lambda slab=slab: timed(command(_PEER, slab, out)))
     arms = _on_each_cpu("default", "")
     outs = [folder / f"out{n}.nii" for n in range(len(arms))]
     for (arm, environment), path in zip(arms.values(), outs, strict=True):
         runs.append(partial(timed, command(arm, dwi, path), **environment))
-    idle, part, *costs = _medians(runs)
-    peer = Cost(idle.seconds + (part.seconds - idle.seconds) / some.mean(), part.gigabytes)
+    thin, thick, *costs = _medians(runs)
+    a_slice = (thick.seconds - thin.seconds) / (_SLABS[1] - _SLABS[0])
+    peer = Cost(thick.seconds + a_slice * (case.data.shape[2] - _SLABS[1]), np.nan)
     yield [*_HEADER, "Gain, dB"]
-    yield [*_row("dwidenoise", peer, peer), ""]
+    yield [*_row(_PEER, peer, peer)[:-1], "", ""]
     for name, cost, path in zip(arms, costs, outs, strict=True):
         yield [*_row(name, cost, peer), f"{case.judge(open_image(path).read())['gain, dB']:.1f}"]
 

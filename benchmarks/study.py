@@ -30,7 +30,10 @@ def sharing_a_model(folder: Path) -> Rows:
         ]
         timed([*DIFUSION, "train", *files, "--out", model, "--force"])
         for kind, arm in (("its own", ""), ("shared", f"--model {model}")):
-            cost, found = timed(command(arm, dwi, out)), case.judge(open_image(out).read())
+            cost, found = (
+                timed(command(f"--no-rician {arm}", dwi, out)),
+                case.judge(open_image(out).read()),
+            )
             yield [
                 name,
                 kind,

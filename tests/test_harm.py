@@ -19,7 +19,7 @@ from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
 from tests.method.scans import measured
 
 SHAPE = (36, 40, 12)
-SMALL = {"steps": 0, "flips": 1, "detail": 0}
+SMALL = {"steps": 0, "flips": 1, "detail": 0, "rician": False}
 SCAN = phantom(12, SHAPE, b0s=2)
 pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 

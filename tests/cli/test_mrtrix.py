@@ -6,8 +6,8 @@ import pytest
 from pydra_difusion import InputError, Settings
 from pydra_difusion.cli import main
 from pydra_difusion.cli.mrtrix import from_dwidenoise
+from tests import dwidenoise
 from tests.helpers import load, phantom, save
-from tests.scan.mrtrix import mrtrix, needs_mrtrix
 
 
 @pytest.mark.parametrize(
@@ -70,20 +70,32 @@ def test_a_whole_dwidenoise_line_gives_what_ours_gives(difusion, beside_a_scan, 
     assert load("noise.nii").shape == phantom().brain.shape
 
 
-@needs_mrtrix
 @pytest.mark.parametrize(
-    ("options", "slices"),
-    [("-extent 5", "k"), ("-extent 7,5,3", "k"), ("-extent 7,5,3", "i"), ("-estimator Exp1", "k")],
+    ("options", "slices", "passed", "shape"),
+    [
+        ("-extent 7,5,3", "k", "-extent 7,5,3", [24, 28, 10, 13]),
+        ("-extent 7,5,3", "i", "-extent 5,3,7", [28, 10, 24, 13]),
+        ("-estimator Exp1", "k", "-estimator Exp1", [24, 28, 10, 13]),
+    ],
 )
-def test_the_method_dwidenoise_obeys_its_options(difusion, dwi, tmp_path, options, slices):
+def test_the_method_dwidenoise_calls_the_users_copy_with_its_options(
+    difusion, dwi, tmp_path, monkeypatch, options, slices, passed, shape
+):
+    called, out = dwidenoise.install(tmp_path, monkeypatch), tmp_path / "out.nii"
     dwi.with_name("dwi.json").write_text(f'{{"SliceEncodingDirection": "{slices}"}}')
-    ours, theirs, default = (tmp_path / f"{name}.nii" for name in ("ours", "theirs", "default"))
-    answer = difusion("denoise", dwi, ours, "--method", "dwidenoise", *options.split())
+    answer = difusion("denoise", dwi, out, "--method", "dwidenoise", *options.split())
     assert "ignored" not in answer.succeeded().err
-    mrtrix("dwidenoise", dwi, theirs, *options.split())
-    mrtrix("dwidenoise", dwi, default)
-    near, far = (abs(load(ours) - load(other)).mean() for other in (theirs, default))
-    assert near < far / 100
+    assert passed in " ".join(called()["words"])
+    assert called()["shape"] == shape
+    assert load(out) == pytest.approx(0.99 * load(dwi), rel=1e-5)
+
+
+def test_its_failure_is_one_plain_line(difusion, dwi, tmp_path, monkeypatch):
+    dwidenoise.install(tmp_path, monkeypatch)
+    words = "denoise", dwi, tmp_path / "out.nii", "--method", "dwidenoise", "-extent", "99", "-q"
+    answer = difusion(*words)
+    assert answer.status
+    assert "dwidenoise failed: dwidenoise: [ERROR] -extent must not" in answer.err
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from tests.scan.mrtrix import mrtrix, needs_mrtrix
 
 SCRIPT = """set -euo pipefail
 mrconvert dwi.nii.gz -fslgrad dwi.bvec dwi.bval -json_import dwi.json - |
-    dwidenoise - - -noise noise.mif -nthreads 0 | mrdegibbs - out.mif
+    {step} | mrdegibbs - out.mif
 """
 
 
@@ -34,15 +34,16 @@ def piped(monkeypatch, *lines):
 
 
 @needs_mrtrix
-def test_a_script_runs_with_one_word_changed(dwi, tiny, scratch):
+def test_in_a_pipe_it_passes_on_all_that_an_mrtrix_command_does(dwi, tiny, scratch):
     dwi.with_name("dwi.json").write_text(
         '{"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}'
     )
     out, facts = dwi.with_name("out.mif"), []
-    for word in ("dwidenoise", shlex.join([*COMMAND, "denoise", *map(str, tiny[:2])])):
+    ours = shlex.join([*COMMAND, "denoise", *map(str, tiny[:2])])
+    for step in ("mrconvert - -", f"{ours} - - -noise noise.mif -nthreads 0"):
         for name in ("out.mif", "noise.mif"):
             dwi.with_name(name).unlink(missing_ok=True)
-        script = SCRIPT.replace("dwidenoise", word)
+        script = SCRIPT.format(step=step)
         subprocess.run(["bash", "-c", script], cwd=dwi.parent, check=True)
         facts.append(
             mrtrix("mrinfo", out, "-size", "-strides", "-transform", "-dwgrad", "-petable")

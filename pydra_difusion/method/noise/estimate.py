@@ -49,7 +49,7 @@ _PLATEAU_VOLUMES, _PLATEAU_VOXELS, _PLATEAU_SAMPLES = (
     10,
     20_000,
 )  # the voxels are for each volume
-_PLATEAU_RANGE = (1.04, 1.8)  # of its variance over the fit's: less is chance, and more is anatomy
+_PLATEAU_RANGE = (1.06, 1.8)  # of its variance over the fit's: less is chance, and more is anatomy
 _FLAT = 1.08  # the variance of the second weakest quarter of the components over that of the first
 
 # Each limit of raw noise lies between what raw noise gives, and what the usual processing does.
@@ -99,11 +99,13 @@ def _held_to_plateau(noise: Noise, stack: Stack) -> Noise:
     With many volumes those are noise alone, which shows in that they are equally strong. They pool
     the whole scan, whereas near the floor each patch tells σ badly, and mostly too low.
     """
-    count = len(stack.volumes)
-    if count < _PLATEAU_VOLUMES or stack.tissue.sum() < 2 * _PLATEAU_VOXELS * count:
+    darkest = stack.groups[-1]  # whose noise `magnitude_std` is
+    if (
+        count := len(darkest)
+    ) < _PLATEAU_VOLUMES or stack.tissue.sum() < 2 * _PLATEAU_VOXELS * count:
         return noise
     places = stack.spread_over(stack.tissue, _PLATEAU_SAMPLES)
-    values = stack.at(places) / noise.levels[stack.volumes, None]
+    values = (stack.at(places) / noise.levels[stack.volumes, None])[darkest]
     learnt, read = np.array_split(values / noise.magnitude_std[places], 2, 1)
     vectors = np.linalg.eigh(np.cov(learnt))[1][:, : count // 4 * 2]
     weakest, following = np.split(vectors.T, 2)

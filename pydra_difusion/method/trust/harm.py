@@ -27,7 +27,7 @@ _STANDARD_ERRORS = 3  # by which a limit must be passed
 _LOCAL_WIDTH = 3.0  # voxels
 _MAX_LOCAL_ENERGY = 1.5  # times the noise's variance
 _MIN_GAIN = 0.04  # of the squared error: a doubtful gain that is smaller is not worth the risk
-_SMALL_GAIN, _NOTABLE_SHARE = 0.4, 0.25  # a smaller gain is told, as is more of a residual left
+_SMALL_GAIN, _NOTABLE_SHARE = 0.45, 0.25  # a smaller gain is told, as is more of a residual left
 
 
 @attrs.frozen(eq=False)

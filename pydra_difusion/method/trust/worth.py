@@ -21,7 +21,7 @@ Maps = dict[str, np.ndarray]
 MAPS = ("fa", "md", "direction")  # in which a result has a worth
 MAX_VOXELS, _MIN_VOXELS = 4000, 100
 _STEP = 0.25  # small enough for a map to answer in proportion
-_USUAL = 0.98  # the share of the voxels that count
+_USUAL = 0.995  # the share of the voxels that count
 _MIN_SNR = 2.5  # of the brightest quarter of the volumes; below it no map answers in proportion
 _MIN_FA, _MD_RANGE = 0.2, (0.1, 1.5)  # the latter in µm²/ms
 _MIN_SIGNAL = 0.05  # times σ, so that it has a logarithm
@@ -108,8 +108,12 @@ def estimate_worth(
             return float(np.mean(values[usual] ** 2))
 
         lost = max(mean_square(removed) - mean_square(noise - left), 0)
-        error = mean_square(left) + lost + mean_square(centre[name] - true[name])
-        return round(mean_square(simulated[name] - true[name]) / (error + 1e-30), 2)
+        of_floor, of_raw = (mean_square(each[name] - true[name]) for each in (centre, simulated))
+        # At full size, noise moves a map more than in proportion; the result's noise does in part.
+        excess = of_raw / (mean_square(noise) + of_floor + 1e-30) - 1
+        share_left = min(mean_square(left) / (mean_square(noise) + 1e-30), 1)
+        error = (mean_square(left) + lost + of_floor) * (1 + excess * share_left)
+        return round(of_raw / (error + 1e-30), 2)
 
     return {name: of_map(name) for name in MAPS}
 

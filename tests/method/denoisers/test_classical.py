@@ -1,7 +1,5 @@
 """The denoisers that learn nothing."""
 
-import shutil
-
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -30,10 +28,8 @@ def test_patch2self_is_the_regression_of_each_volume_on_the_others(volumes):
     assert (out[..., 2] == data[..., 2]).all()
 
 
-@pytest.mark.parametrize("name", ["mppca", "dwidenoise", "ascm"])
+@pytest.mark.parametrize("name", ["mppca", "ascm"])
 def test_peers_denoise_and_a_focus_changes_nothing_in_it(name, tmp_path, monkeypatch):
-    if name == "dwidenoise" and not shutil.which(name):
-        pytest.skip("MRtrix3 is not installed")
     monkeypatch.chdir(tmp_path)
     scan, focus = phantom(snr=6), np.zeros(phantom().brain.shape, bool)
     focus[12, 14, 5] = True

@@ -24,7 +24,7 @@ def denoised(scan, data, table=True, phase=None, model=None, **settings):
     bvals, bvecs = (scan.gradients.bvals, scan.gradients.bvecs) if table else (None, None)
     raw = scan_from_arrays(data, bvals, bvecs, None, 2, 50, phase)
     prepared, outcome = pipeline.denoise_scan(
-        raw, Settings(preset="fast", **settings), Runtime(), model
+        raw, Settings(preset="fast", rician=False, **settings), Runtime(), model
     )
     return prepared.result(False), outcome
 

@@ -9,13 +9,14 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.harm import HarmCheck, Residual, predictable
+from pydra_difusion.method.trust.harm import HarmCheck
+from pydra_difusion.method.trust.self_check import Removed, predictable
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import measured
 
 SHAPE = (36, 40, 8)
 SCAN = phantom(12, SHAPE, b0s=2)
-FAST = Settings(preset="fast", detail=0)
+FAST = Settings(preset="fast", detail=0, rician=False)
 
 
 def denoised(scan, settings=FAST, spoil=lambda model: None):
@@ -34,7 +35,7 @@ def self_check(scan, result):
     slices = prepared.stack.richest_slices(6)
     raw = prepared.read_slab(slices)
     prepared.stack.scan.data[:] = result
-    return Residual(
+    return Removed(
         prepared, (slices, slice(None)), raw, raw - prepared.read_slab(slices)
     ).self_check()
 
