@@ -16,7 +16,7 @@ from pydra_difusion.evaluation.scanner import from_coils, moved
 from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.method.prepare.prepared import prepare_scan
 from tests.helpers import TINY, load, phantom, save, save_scan, sidecar
-from tests.method.scans import measured
+from tests.method.scans import magnitude, measured
 
 SHAPE = (36, 40, 12)
 SMALL = {"steps": 0, "flips": 1, "detail": 0, "rician": False}
@@ -46,6 +46,7 @@ def left(scan, raw, out, volumes=...):
 @example(directions=20, b=700, b0s=1, snr=60, gain=3, motion=1.2, stripped=False, seed=2, steps=0)
 @example(directions=20, b=700, b0s=1, snr=60, gain=1, motion=1.2, stripped=True, seed=94, steps=0)
 @example(directions=6, b=2500, b0s=1, snr=400, gain=1, motion=0.4, stripped=True, seed=1, steps=10)
+@example(directions=6, b=700, b0s=1, snr=400, gain=1, motion=0.4, stripped=True, seed=44, steps=0)
 @given(
     directions=st.sampled_from([1, 3, 6, 20]),
     b=st.sampled_from([700, 2500]),
@@ -106,6 +107,45 @@ def test_real_values_stored_clipped_keep_their_mean():
     raw = np.random.default_rng(0).normal(scan.clean, scan.sigma).clip(0).round()
     dark = scan.brain & (scan.clean[..., 2:].mean(3) < 0.7 * scan.sigma)
     assert abs((run(scan, raw) - raw)[dark][:, 2:].mean()) < 0.05 * scan.sigma
+
+
+def test_values_under_a_scanners_threshold_are_measurements():
+    scan = make_phantom({2000: 12}, 2, 10, SHAPE)
+    raw = (scan.noisy * 5 / scan.sigma).round()
+    raw[raw <= 5] = 0
+    out = run(scan, raw, rician=None)
+    assert out[scan.brain][:, 2:].mean() == pytest.approx(raw[scan.brain][:, 2:].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize(("where", "value"), [((1, 1, 3, 4), -1), (np.s_[18, 20:25, 5, 0], -30000)])
+def test_a_few_negative_values_do_not_make_a_magnitude_signed(where, value):
+    raw = SCAN.noisy.copy()
+    raw[where] = value
+    out, plain = (run(SCAN, data, rician=None) for data in (raw, None))
+    assert (out[where] == value).all()
+    assert np.median(abs(out - plain)) < 0.01 * SCAN.sigma
+
+
+def test_noise_alone_amid_a_series_of_pairs_does_not_bias_their_difference():
+    control, grey = SCAN.clean[..., :1], SCAN.tissues["grey matter"][..., None]
+    pairs = np.tile(np.concatenate([control, control * (1 - 0.02 * grey)], 3), 12)
+    raw = magnitude(np.insert(pairs, [12, 12], 0, 3), SCAN.sigma / 2)
+    differences = [
+        np.diff(np.delete(x, [12, 13], 3)[SCAN.brain])[:, ::2].mean()
+        for x in (raw, denoise(raw, preset="fast"))
+    ]
+    assert differences[1] == pytest.approx(differences[0], rel=0.02)
+
+
+def test_thick_slices_show_their_axis_when_no_header_does(difusion, tiny, tmp_path):
+    for name, order in (("own", [0, 1, 2]), ("turned", [2, 0, 1])):
+        affine = np.diag([*np.array([1, 1, 4])[order], 1])
+        save(save_scan(tmp_path / f"{name}.nii"), phantom().noisy.transpose(*order, 3), affine)
+        difusion(
+            "denoise", tmp_path / f"{name}.nii", tmp_path / f"{name}_out.nii", *tiny
+        ).succeeded()
+    turned_back = np.moveaxis(load(tmp_path / "turned_out.nii"), 0, 2)
+    assert turned_back == pytest.approx(load(tmp_path / "own_out.nii"), abs=0.5)
 
 
 @pytest.mark.parametrize("fill", [1, -1024])
@@ -186,6 +226,12 @@ class TestTheUsersNoise:
             run(SCAN, noise_in=given, **TINY) for given in (np.full(SHAPE, SCAN.sigma), kind(noise))
         )
         assert np.std((by_volumes - by_map)[SCAN.brain]) < 0.1 * SCAN.sigma
+
+    def test_one_that_is_too_low_does_not_teach_the_network_noise(self):
+        scan = phantom(12, (52, 60, 20))
+        low, true = (np.full((52, 60, 20), share * scan.sigma) for share in (0.85, 1))
+        left_by = [left(scan, scan.noisy, run(scan, noise_in=x, steps=50)) for x in (low, true)]
+        assert left_by[0] < 1.05 * left_by[1]
 
     def test_one_that_would_do_harm_is_refused(self):
         with pytest.raises(InputError, match=r"noise_in: gives [\d.]+ times the noise"):

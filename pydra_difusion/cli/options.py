@@ -101,7 +101,7 @@ class SamplingOptions:
     detail: float | None = None
     """The share of a faint one-voxel change that must survive, from 0 to 1 (default: 0.7)."""
     csnr: Annotated[float | None, Parameter(help=f"Strength (default: {_STRENGTHS}).")] = None
-    rician: bool | None = None
+    rician: Annotated[bool | None, Parameter(negative="--no-rician")] = None
     """Remove a magnitude's noise floor where that is safe (default: with twin and matched)."""
     coils: Annotated[float | Literal["auto"] | None, Parameter(metavar="N|auto")] = None
     """The coils that the magnitude is the root sum of squares of (default: auto, from the air)."""

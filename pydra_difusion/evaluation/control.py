@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from pydra_difusion.evaluation.noise_probe import share_left
-from pydra_difusion.method.trust.patterns import monomials
+from pydra_difusion.method.trust.worth import monomials
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.machine import working
 

@@ -157,6 +157,6 @@ def _worth(worth: Json | None) -> str:
 def _detail_kept(sidecar: Json) -> str:
     if not (detail := sidecar.get("detail")):
         return ""
-    crossing = detail["kinds"].get("crossing")
+    crossing = lookup(detail, "kinds.crossing")
     of_crossing = "" if crossing is None else f", and {min(crossing, 1):.0%} of a fibre crossing"
     return f"It keeps {detail['kept']:.0%} of a faint change in one voxel{of_crossing}. "

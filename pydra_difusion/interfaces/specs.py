@@ -68,7 +68,9 @@ class DenoiseInputs(TrainInputs):
     model_file = File(exists=True, desc="a trained model, to use in place of training")
     detail = traits.Float(desc="the share of a faint one-voxel change that must survive")
     csnr = traits.Float(desc="strength")
-    rician = traits.Bool(desc="remove the noise floor of a magnitude")
+    rician = traits.Bool(
+        desc="remove a magnitude's noise floor where that is safe; if unset, twin and matched do"
+    )
     coils = traits.Either(traits.Float, "auto", desc="the coils of a root sum of squares")
     output_type = traits.Enum(*OUTPUT_TYPES, desc="what a scan with a phase gives")
 

@@ -139,7 +139,8 @@ def apply_model(
     warnings = [*scan.warnings, *_overruled(settings, model), *applied.notes, *findings.notes]
     floor_removed = chosen.rician and not scan.why_the_floor_stays
     if floor_removed:
-        denoised = np.flatnonzero(~np.isin(scan.stack.volumes, findings.unchanged_volumes))
+        every = np.arange(len(scan.stack.volumes))
+        denoised = every if findings.denoised is None else findings.denoised
         with working(thread_budget(runtime.threads)) as workers:
             scan.remove_floor(denoised, workers)
     warnings += _floor_warnings(scan) if chosen.rician else []
@@ -174,8 +175,8 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
     noisier = probe_with_noise(sampler, probe, settings.seed)
     harm = HarmCheck(probe, noisier, removal)
     independence = count_independent(sampler.scan, probe, harm.noise_left)
-    if not harm.fractions.any():
-        return Applied(findings=harm.findings())
+    if (findings := harm.findings()).skip_reason:
+        return Applied(findings=findings)
     fractions = harm.fractions[:, None, None].astype(np.float32)
     removed = [fractions * each.removed(removal, rician) for each in (probe, noisier)]
     worth = worth_in_white_matter(probe, noisier, removed, rician, settings.seed)
@@ -195,9 +196,9 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
 
     def subtract(each: tuple[int, np.ndarray]) -> None:
         index, removed = each
-        # Giving back moves an image's mean, and aligning smears its outliers too.
-        keep = keep_slice_means if sampler.scan is scan else keep_outliers
-        scan.subtract(index, harm.safe_part(index, keep(scan, index, removed)))
+        if sampler.scan is not scan:  # aligning smears the outliers of single volumes
+            keep_outliers(scan, index, removed)
+        scan.subtract(index, keep_slice_means(scan, index, harm.safe_part(index, removed)))
 
     # Each step is lazy, so that only a few slices are in hand at a time.
     residuals = smooth_across(sampler.estimates(then=residual_of), stack.shape[0])

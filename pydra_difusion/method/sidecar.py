@@ -78,6 +78,7 @@ def _noise(scan: PreparedScan, member: Member, is_joined: bool) -> Json:
         "volume_sigma": member.part_of(of_volumes),
         "given": noise.given,
         "lowered_by": noise.lowered_by,
+        "confidence": round(noise.confidence, 3),
         "neighbour_correlation": noise.autocorrelation[[REACH, REACH + 1], [REACH + 1, REACH]],
         "slice_correlation": noise.slice_correlation,
         "truncation": noise.truncation,

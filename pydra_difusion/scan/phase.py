@@ -19,6 +19,7 @@ _SAME_TURN = 0.02  # relative
 #: Jumps of nearly the whole range, over those of about half. Pure noise gives 0.2, a smooth phase
 #: more, and the magnitudes of the real scans that docs/noise.md lists give under 0.02.
 _MIN_WRAPS = 0.12
+_MIN_JUMPS = 100  # that differ
 _MIN_IN_TURNS = 0.15  # the mean cosine of jumps: 0 in air, and 1 in a smooth phase
 
 
@@ -63,10 +64,11 @@ def looks_like_phase(volume: np.ndarray) -> bool:
 
 def _jumps_by_turns(phase: np.ndarray) -> bool:
     """Whether large jumps are multiples of 2π, as between lines that were unwrapped one by one."""
-    pairs = np.vstack([_neighbours(phase), _neighbours(phase.swapaxes(0, 1))])
+    pairs = np.vstack([_neighbours(phase), _neighbours(np.atleast_2d(phase).swapaxes(0, 1))])
     jumps = abs(np.diff(pairs))
     jumps = jumps[jumps > 3 * np.pi]
-    return len(jumps) > 100 and bool((pairs % 1).any() and np.cos(jumps).mean() > _MIN_IN_TURNS)
+    in_turns = np.cos(jumps).mean() if len(np.unique(jumps.round(2))) > _MIN_JUMPS else 0
+    return bool((pairs % 1).any() and in_turns > _MIN_IN_TURNS)
 
 
 def _wraps(pairs: np.ndarray) -> bool:

@@ -15,10 +15,15 @@ TASK_NAMES = (
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
     *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian", "MapUncertainty"),
-    *("AlignScan", "AlignSeries", "CopyRepeat", "PlantLesions", "AddNoise", "MatchBlur", "RunBlur"),
+    *("AlignScan", "AlignSeries", "CopyRepeat", "PlantLesions", "AddNoise", "MatchBlur"),
+    "RunControl",
     *("MeasureDetail", "MeasureRegions", "MeasureRepeat"),
 )
-_FORMER_NAMES = {"SampleShard": "SampleShare", "MergeShards": "MergeShares"}
+_FORMER_NAMES = {
+    "SampleShard": "SampleShare",
+    "MergeShards": "MergeShares",
+    "RunControl": "RunBlur",
+}
 _TaskClass = TypeVar("_TaskClass", bound=type)
 
 

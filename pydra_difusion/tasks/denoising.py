@@ -39,7 +39,7 @@ def estimate_noise(
     imaginary: Content | None = None,
     metadata: Content | None = None,
     noise_in: Content | None = None,
-    coils: float | str = 1.0,
+    coils: float | str = "auto",
     output_type: str = "auto",
 ) -> tuple[File, File]:
     """Measure a scan's noise and its motion."""

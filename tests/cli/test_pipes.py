@@ -49,7 +49,8 @@ def test_in_a_pipe_it_passes_on_all_that_an_mrtrix_command_does(dwi, tiny, scrat
             mrtrix("mrinfo", out, "-size", "-strides", "-transform", "-dwgrad", "-petable")
         )
         assert list(scratch.iterdir()) == []
-    assert facts[0] == facts[1]
+    theirs, ours = (np.array(each.split(), float) for each in facts)
+    assert ours == pytest.approx(theirs, abs=1e-5)
     history = mrtrix("mrinfo", out, "-property", "command_history").splitlines()
     assert [line.split()[0] for line in history] == ["mrconvert", "difusion", "mrdegibbs"]
     assert " - - -noise noise.mif" in history[1]

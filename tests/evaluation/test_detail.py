@@ -8,7 +8,7 @@ from pydra_difusion.evaluation import noise_probe
 from pydra_difusion.evaluation.control import blur, matching_width
 from pydra_difusion.evaluation.detail import detail_kept, detection
 from pydra_difusion.evaluation.metrics import net_gain
-from pydra_difusion.evaluation.planting import make_lesions, planted
+from pydra_difusion.evaluation.planting import CROSSING, make_lesions, planted
 from pydra_difusion.method.noise.model import WHITE, Noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.scan.series import scan_from_arrays
@@ -37,7 +37,10 @@ def test_each_lesion_changes_the_tensor_as_it_says(lesions):
         ACQUISITION.fit_tensor(series[*lesions.places.T])
         for series in (BLOCK, planted(BLOCK, lesions.as_series(BLOCK.shape)))
     )
-    diffusivity, anisotropy, direction = (lesions.kind == kind for kind in range(3))
+    crossing = lesions.kind == CROSSING
+    assert abs(after.fa - before.fa)[crossing].max() < 0.01 < lesions.change[crossing].std()
+    before, after, kinds = before[~crossing], after[~crossing], lesions.kind[~crossing]
+    diffusivity, anisotropy, direction = (kinds == kind for kind in range(3))
     assert after.md / before.md == pytest.approx(1 + 0.12 * diffusivity, abs=1e-4)
     spread = after.evals.std(1) / before.evals.std(1)
     assert spread == pytest.approx(1 + 0.12 * diffusivity - 0.25 * anisotropy, abs=1e-4)
@@ -53,10 +56,14 @@ def test_a_mean_over_three_voxels_keeps_a_third_of_one_and_a_third_of_the_noise(
     def mean(series):
         return ndimage.uniform_filter1d(series, 3, 1, mode="constant")
 
-    found = detail_kept(mean(lesions.as_series(BLOCK.shape))[*lesions.places.T], lesions, 2)
+    found = detail_kept(
+        mean(lesions.as_series(BLOCK.shape))[*lesions.places.T], lesions, ACQUISITION
+    )
     kept = [found[f"side_{side}"]["kept"] for side in (1, 2, 3)]
     assert kept == pytest.approx([1 / 3, 2 / 3, 7 / 9], abs=1e-3)
-    assert found["resolution_mm"] == pytest.approx(2 * 3 ** (1 / 3), abs=0.01)
+    assert found["resolution_mm"] == pytest.approx(
+        np.cbrt(3 * ACQUISITION.voxel_size.prod()), abs=0.02
+    )
     given, white = noise_like(SCAN.noisy, SCAN.sigma), SCAN.tissues["white matter"]
     left = noise_probe.left(mean(given), given, white, WEIGHTED)
     assert left["variance"] == pytest.approx(1 / 3, abs=0.01)
@@ -76,7 +83,7 @@ def test_the_control_leaves_the_noise_that_is_asked_for_and_never_gains(lesions,
         left, rel=0.1
     )
     answer = blur(lesions.as_series(BLOCK.shape), width, SIZE, 2)[*lesions.places.T]
-    assert net_gain(detail_kept(answer, lesions, 2)["side_1"]["kept"], left) < 0.05
+    assert net_gain(detail_kept(answer, lesions, ACQUISITION)["side_1"]["kept"], left) < 0.05
 
 
 def test_lesions_are_found_as_often_as_their_contrast_to_noise_allows(lesions):

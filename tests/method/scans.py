@@ -48,5 +48,7 @@ def trained(settings, scan=None, checkpoints=None):
 
 def applied(model, data=None, **sampling):
     scan = prepared(HEAD, data)
-    outcome = pipeline.apply_model(scan, model, Settings(**{"detail": 0} | sampling), Runtime())
+    outcome = pipeline.apply_model(
+        scan, model, Settings(**{"detail": 0, "rician": False} | sampling), Runtime()
+    )
     return scan.stack.scan.data, outcome

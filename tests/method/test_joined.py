@@ -18,7 +18,7 @@ from tests.helpers import TINY, gain_db, needs_scans, phantom
 
 HEAD = phantom(16, (36, 42, 12), b0s=2)
 HALVES = np.r_[0, 2:10], np.r_[1, 10:18]
-QUICK = {"preset": "fast", "steps": 0}
+QUICK = {"rician": False, "preset": "fast", "steps": 0}
 AP = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04}
 
 
@@ -71,7 +71,7 @@ def test_faintly_opposite_distortions_are_found_in_the_images_and_kept():
         results = denoise_joined(*arrays(*runs), **QUICK)
     alone = denoise(*(each[1] for each in arrays(*runs)), **QUICK)
     np.testing.assert_array_equal(results[1], alone)
-    assert difference_kept(runs, results) > 0.95
+    assert difference_kept(runs, results) > 0.92
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,8 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     assert {"encode", "decode"} <= moved_weights
     assert not {"down", "middle", "up"} & moved_weights
     assert gain_db(head, scan.result(False)) > 5.5
-    assert 0.7 < outcome.applied.detail.kept < 0.75
+    assert outcome.applied.detail.kept == pytest.approx(0.7, abs=0.03)
+    assert outcome.floor_removed
 
 
 def test_twin_removes_noise_and_keeps_contrast_and_means(model):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion.cli import main
-from pydra_difusion.evaluation.metrics import lookup
+from pydra_difusion.evaluation.metrics import CONTROLS, lookup
 from pydra_difusion.evaluation.scanner import from_coils, moved
 from tests.helpers import TINY, jobs_in, load, phantom, save, save_scan, toml
 from tests.report.reading import place
@@ -86,8 +86,8 @@ def run(tmp_path_factory):
 
 def test_files_and_figures(run):
     arms = run.metrics["arms"]
-    assert (run.metrics["format_version"], run.metrics["verdict"]["outcome"]) == (2, "helped")
-    assert list(arms) == ["raw", "difusion", "patch2self", run.name, "@sum", "blur control"]
+    assert (run.metrics["format_version"], run.metrics["verdict"]["outcome"]) == (3, "helped")
+    assert list(arms) == ["raw", "difusion", "patch2self", run.name, "@sum", *CONTROLS]
     assert "unavailable" not in json.dumps([arms[name] for name in ("difusion", "blur control")])
     gains = [
         lookup(arms[name], "reference.image.psnr") - arms["raw"]["reference"]["image"]["psnr"]
@@ -102,6 +102,7 @@ def test_files_and_figures(run):
         True,
         True,
         False,
+        True,
     ]
     assert load(run.out / "maps" / "difusion_fa.nii.gz")[SCAN.callosum].mean() > 0.55
     assert load(run.out / "maps" / "raw_colour_fa.nii.gz").shape == (32, 36, 20, 3)
@@ -117,7 +118,7 @@ def test_files_and_figures(run):
         "patch2self",
         run.name,
         "'@sum",
-        "blur control",
+        *CONTROLS,
     }
     assert len({(r["arm"], r["region"], r["figure"], r["index"]) for r in rows}) == len(rows)
     shifts = {r["arm"]: r for r in rows if r["figure"] == "regional.fa.shift"}
@@ -149,8 +150,8 @@ def test_files_and_figures(run):
 def test_more_arms_a_repeat_and_labels_compute_only_what_is_new(run):
     assert run.before.items() <= run.after.items()
     new_arms, peer = 3 * 8, 1 + 3 + 3  # measures; and runs on the scan, the folds and the probes
-    old_arms = 3 * 2  # they have less room in the viewer, and other regions
-    repeat = 3 + 2 + 1 + 1 + 6  # preparing it, our denoising, the peer, the blur, and its measure
+    old_arms = 4 * 2  # they have less room in the viewer, and other regions
+    repeat = 3 + 2 + 1 + 2 + 7  # preparing it, our denoising, the peer, controls, and its measure
     assert len(run.after) - len(run.before) == new_arms + peer + old_arms + repeat + 1
 
 
@@ -168,6 +169,22 @@ def test_the_control_matches_our_noise_and_the_repeat_agrees_with_the_truth(run)
         assert "cannot be run again" in lookup(halved, path)["unavailable"]
     icc = [lookup(arm, "repeat.white_matter.retest.fa.icc") for arm in (arms["raw"], ours, control)]
     assert icc == sorted(icc)
+
+
+def test_every_arm_has_a_worth_and_the_harmonic_fit_wins_only_decibels(run):
+    arms = run.metrics["arms"]
+    ours, fitted = arms["difusion"], arms["harmonic control"]
+    assert {arm["worth"]["judged_by"] for arm in arms.values()} == {"the reference"}
+    assert arms[run.name]["worth"]["md"] == pytest.approx(4, rel=0.1)
+    for name in ("fa", "md"):
+        assert arms["raw"]["worth"]["estimated"][name] == pytest.approx(1, abs=0.01)
+        assert fitted["worth"][name] == pytest.approx(1, abs=0.1)
+        for path in (f"worth.estimated.{name}", f"repeat.white_matter.worth.{name}"):
+            assert lookup(ours, path) == pytest.approx(ours["worth"][name], rel=0.3)
+    assert lookup(fitted, "repeat.brain.error.removed_db") > 2
+    assert run.metrics["verdict"]["arms"]["harmonic control"] == "cosmetic"
+    assert abs(fitted["planted"]["crossing"]) < 0.01 < ours["planted"]["crossing"]
+    assert run.metrics["verdict"]["text"].startswith("In white matter, the result is worth about")
 
 
 def test_a_moving_head_is_aligned_alike_for_every_arm(difusion, tmp_path, monkeypatch):

@@ -101,7 +101,7 @@ def test_a_method_without_a_model_has_no_sentence_on_training(method):
         ({"preset": "fast"}, "clean targets, and any further training"),
         ({"preset": "fast", "init": "shipped"}, "clean targets, and was not trained further"),
         ({"steps": 0}, "clean targets, and was not trained further"),
-        ({"rician": True}, "floor of magnitude data was requested"),
+        ({"rician": True}, "floor of magnitude data was removed where"),
     ],
 )
 def test_before_a_run_only_what_the_settings_guarantee_is_said(settings, words):

@@ -54,6 +54,13 @@ def test_a_phase_that_never_wraps_is_in_radians(radians, stated):
     assert phase == pytest.approx(radians)
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_phase_that_was_unwrapped_line_by_line_is_in_radians(axis):
+    wrapped = np.random.default_rng(0).uniform(0, 2 * np.pi, SMOOTH.shape)
+    wrapped[8:32, 8:32] = SMOOTH[8:32, 8:32] % (2 * np.pi)
+    assert to_radians("phase", np.unwrap(wrapped, axis=axis) + 20 * np.pi) == "radians"
+
+
 def test_one_that_never_wraps_and_is_too_steep_for_radians_needs_its_unit():
     with pytest.raises(InputError, match='state "Units"'):
         to_radians("phase", np.degrees(SMOOTH))

@@ -18,19 +18,15 @@ from pydra_difusion.method.noise.background import (
     truncation,
 )
 from pydra_difusion.method.noise.levels import estimate_levels
-from pydra_difusion.method.noise.model import (
-    AGREEMENT,
-    HARMFUL,
-    REACH,
-    WHITE,
-    Noise,
-    magnitude_variance,
-)
+from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
 from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.machine import limited_threads, working
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
+_AGREEMENT = 1.12  # two sources within this factor say the same
+_DOUBT_IF_CHECKED, _DOUBT_UNCHECKED = 1.1, 8  # how steeply confidence falls beyond that
+_MAX_FLOOR = 1.5  # the σ that the background gives over the tissue's, if the background is air
 _QUIETEST, _DARKEST = 0.15, 0.15  # of the patches
 _MIN_AIR_PATCHES = 8
 _DARK_MARGIN, _FLOOR_MARGIN = 1.2, 1.08  # the darkest patches' σ reads low, and the floor's is even
@@ -158,6 +154,7 @@ class _Fit:
         self.by_floor = np.sqrt(air.power / (2 * pca.coils))
         self.air_is_plain = coils_agree(air.coils, pca.coils)
         self.rows, self.columns, self.across = self._correlations()
+        self.is_white = self.rows + self.columns < 0.2
         #: What the two slices' noise has in common is missing from their difference.
         self.gain = np.sqrt(1 - self.across)
 
@@ -172,8 +169,11 @@ class _Fit:
         unrounded = np.sqrt(1 - (_rounding(stack, pca.levels) / sigma**2).clip(0, 0.5))
         # Where the noise is even, the floor gives σ far more exactly, which its removal needs.
         off = abs(np.quantile(sigma[tissue], [0.1, 0.9]) / self.by_floor - 1).max()
-        exact = self.by_floor if self.air_is_plain and off < AGREEMENT - 1 else sigma
+        exact = self.by_floor if self.air_is_plain and off < _AGREEMENT - 1 else sigma
         lowered_by = float(np.median(tail[tissue] / sigma[tissue]))
+        # Anatomy can pass for correlated noise even at the finest scale, and only air tells then.
+        is_checked = self.is_white or self.by_floor < _MAX_FLOOR * np.median(sigma[tissue])
+        steepness = _DOUBT_IF_CHECKED if is_checked else _DOUBT_UNCHECKED
         return Noise(
             (exact * unrounded).astype(np.float32),
             magnitude_std(sigma * unrounded, pca.levels, pca.coils, stack),
@@ -182,6 +182,7 @@ class _Fit:
             self.across,
             pca.coils,
             lowered_by=lowered_by,
+            confidence=min(_AGREEMENT / lowered_by, 1) ** steepness,
             notes=self._warnings(lowered_by),
             smooth_std=(std * (sigma / tail)).astype(np.float32),
             failure=failure,
@@ -210,17 +211,17 @@ class _Fit:
         finest = self.pca.smooth_map(fine, measured)
         excess = max(
             np.median(patches.sigma[measured] / self.gain / fine[measured]),
-            *np.quantile(tail[tissue] / finest[tissue], [0.5, 0.9]) * [1, AGREEMENT / HARMFUL],
+            *np.quantile(tail[tissue] / finest[tissue], [0.5, 0.9]) * [1, _AGREEMENT / HARMFUL],
         )
         quiet, loud = np.quantile(fine[measured], [0.1, 0.9])
         if np.median(patches.kurtosis[measured]) > _MAX_KURTOSIS or loud > _MAX_RANGE * quiet:
             excess = np.inf  # sharp edges, as of fat that moves, fill the finest scale too
-        if excess <= AGREEMENT:
+        if excess <= _AGREEMENT:
             return tail, None
 
         # White noise is as strong in second differences as in first. What falls off is anatomy.
         fall = np.median(patches.finer_sigma[measured] / patches.fine_sigma[measured])
-        fall = fall if self.rows + self.columns < 0.2 else 1
+        fall = fall if self.is_white else 1
         quietest = self._quietest(fine) * min(fall / 0.95, 1) ** 1.5
         in_dark = np.inf if self.air_is_plain else np.median(patches.sigma[self.dark]) / self.gain
         background = min(_DARK_MARGIN * in_dark, _FLOOR_MARGIN * self.by_floor)

@@ -52,6 +52,7 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
         magnitude_std=magnitude_std(sigma, measured.levels, measured.coils, stack),
         smooth_std=None,
         lowered_by=1,
+        confidence=1,
         notes=tuple(notes),
         failure=None,
         given=True,

@@ -15,7 +15,6 @@ WHITE = np.pad([[1.0]], REACH)
 #: A σ this many times the truth makes a result worse than the raw scan, since what a denoiser
 #: removes grows with σ². One that is too low only leaves noise.
 HARMFUL = np.sqrt(2)
-AGREEMENT = 1.12  # two sources of σ within this factor say the same
 
 _SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
 _TABLE_STEPS = 256  # for each σ
@@ -37,6 +36,7 @@ class Noise:
     given: bool = False  # σ is the user's own
     measured_over_given: float = 1  # if it is, and the scan's own σ is sure and near it
     lowered_by: float = 1  # the σ of the PCA tail over this one
+    confidence: float = 1  # the share of its variance that is surely noise
     #: Of a complex scan, the noise that its magnitude showed, by which its phase is taken out.
     of_magnitude: "Noise | None" = None
     phase_ignored: bool = False  # the scan has a phase, which does not describe its noise
@@ -50,11 +50,6 @@ class Noise:
         """The correlation with the next row, the next column and the next slice."""
         in_plane = self.autocorrelation[[REACH + 1, REACH], [REACH, REACH + 1]]
         return [*in_plane.tolist(), self.slice_correlation]
-
-    @property
-    def confidence(self) -> float:
-        """The share of its variance that is surely noise: the less, the more its sources differ."""
-        return min(AGREEMENT / self.lowered_by, 1) ** 1.25  # tuned on phantoms with artefacts
 
     @property
     def warnings(self) -> list[str]:

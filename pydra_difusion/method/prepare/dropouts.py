@@ -24,7 +24,7 @@ def find_dropouts(
         for side in range(max(index - 1, 0), min(index + 2, slices)):
             values = np.nan_to_num(data[:, side, rows, columns][volumes], posinf=0)
             means[:, index, side - index + 1] = values.clip(0).mean(1)
-    signal, odd = slice_signal(means, groups)
+    signal, odd = slice_signal(means, [group for group in groups if len(group) >= MIN_PEERS])
     dropped = np.zeros((len(data), slices), bool)
     dropped[volumes] = odd & (signal < 1)
     return dropped

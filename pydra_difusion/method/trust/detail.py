@@ -151,8 +151,8 @@ class _Shapes:
         self._nearby = np.roll(self._signal, (2, 2), (2, 3))
         self._typical = group_means(probe.samples(probe.surroundings), probe.scan.stack)[:, None]
         crossing = patterns.crossing[:ORDER_4_PATTERNS]
-        self._crossing = rng.choice(_SIGNS, len(crossing)) @ crossing
-        self._crossing /= max(len(crossing), 1) ** 0.5
+        self._crossing = crossing.T @ crossing @ rng.choice(_SIGNS, crossing.shape[1])
+        self._crossing /= _norm(self._crossing)
         has_fibres = removal.fibre_energy >= MIN_CONTRAST
         shown = {
             "diffusivity": True,

@@ -27,7 +27,7 @@ _STANDARD_ERRORS = 3  # by which a limit must be passed
 _LOCAL_WIDTH = 3.0  # voxels
 _MAX_LOCAL_ENERGY = 1.5  # times the noise's variance
 _MIN_GAIN = 0.04  # of the squared error: a doubtful gain that is smaller is not worth the risk
-_SMALL_GAIN, _NOTABLE_SHARE = 0.45, 0.25  # a smaller gain is told, as is more of a residual left
+_SMALL_GAIN, _NOTABLE_SHARE = 0.42, 0.2  # a smaller gain is told, as is more of a residual left
 
 
 @attrs.frozen(eq=False)
@@ -39,6 +39,7 @@ class Findings:
     unchanged_volumes: list[int] = attrs.field(factory=list)
     notes: list[str] = attrs.field(factory=list)
     skip_reason: str | None = None  # why nothing at all was removed
+    denoised: np.ndarray | None = None  # the positions of the volumes that lost noise, if not all
 
 
 class HarmCheck:
@@ -46,7 +47,7 @@ class HarmCheck:
 
     def __init__(self, probe: Probe, noisier: Probe, removal: Removal) -> None:
         scan, removed = probe.scan, probe.removed(removal)
-        noise = probe.samples(noisier.y - probe.y) / NOISE_STEP
+        noise = probe.samples(noisier.added) / NOISE_STEP
         answer = probe.samples(noisier.removed(removal) - removed) / NOISE_STEP
         self._stack, self._removed = scan.stack, Removed(scan, probe.part, probe.y, removed)
         self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
@@ -97,10 +98,11 @@ class HarmCheck:
         weighted |= not weighted.any()  # without a table, any may be
         gains = (2 * fractions * self._sure_noise - fractions**2 * removed.energy) / removed.noise
         gain, notes, skip_reason = float(gains[weighted].mean().clip(0, 1)), [], None
-        if not fractions.any():
+        if not (fractions * removed.energy).any():
             skip_reason = "too little of what could be removed at these settings is surely noise"
         # A lone b0 has little to lose, and is often left without that mattering.
-        matters = weighted | (removed.energy > _NOTABLE_SHARE * removed.noise)
+        matters = np.ones(len(fractions), bool)
+        matters[stack.groups[0]] = len(stack.groups[0]) > 1
         if (told := matters & (fractions < 1 - _NOTABLE_SHARE)).any():
             how = "were denoised less than usual" if fractions[told].any() else "were not denoised"
             notes.append(
@@ -117,8 +119,8 @@ class HarmCheck:
                 "Denoising helps this scan little at these settings: its error surely falls by "
                 f"only about {1 - (1 - gain) ** 0.5:.0%}. The result can be used."
             )
-        check = removed.self_check(fractions)
-        return Findings(check, given_back.round(3), unchanged, notes, skip_reason)
+        check, denoised = removed.self_check(fractions), np.flatnonzero(fractions * removed.energy)
+        return Findings(check, given_back.round(3), unchanged, notes, skip_reason, denoised)
 
     def _along_noise(self, volumes: np.ndarray, most_variance: float) -> float:
         """N of these volumes, whose noise has no more than this variance."""
@@ -132,7 +134,7 @@ class HarmCheck:
     def _fraction(self, volumes: np.ndarray, along_noise: float) -> float:
         """The fraction to take of the residual of these volumes."""
         fitted, energy = self._removed.noise[volumes].mean(), self._removed.energy[volumes].mean()
-        fraction = min(_TOLERANCE * along_noise / (energy + 1e-12), 1)
+        fraction = min(_TOLERANCE * along_noise / energy, 1) if energy else 1
         return fraction if fraction == 1 or fraction * along_noise > _MIN_GAIN * fitted else 0
 
 

@@ -31,13 +31,14 @@ def keep_slice_means(scan: PreparedScan, index: int, residual: np.ndarray) -> np
     """Likewise: each image keeps its mean in tissue and in air, for two values' noise."""
     tissue = scan.stack.tissue[index]
     masks = np.stack([tissue, scan.stack.valid[index] & ~tissue]).astype(np.float32)
-    means = np.stack([mean_over(residual, mask) for mask in masks], 1)
+    unit = scan.noise.magnitude_std[index] / scan.noise.magnitude_std[index].min()
+    means = np.stack([mean_over(residual, mask * unit) for mask in masks], 1)
     residual -= np.tensordot(means, masks, 1)
     return residual
 
 
 def mean_over(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Each image's mean inside `mask`, or 0 where that is empty."""
+    """Each image's mean inside `mask`, which may hold weights, or 0 where that is empty."""
     weights = mask.ravel().astype(np.float32)
     return images.reshape(len(images), mask.size) @ (weights / max(weights.sum(), 1))
 

@@ -3,10 +3,10 @@
 Samples are (volume, voxel), and patterns are (pattern, volume), in units of the noise.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pydra_difusion.method.prepare.stack import Stack
 
@@ -42,10 +42,10 @@ def find_patterns(stack: Stack, smoothed: np.ndarray, noise_variance: float) -> 
     second_moments = smoothed.astype(float) @ smoothed.T / smoothed.shape[1]
     table = stack.scan.gradients and stack.scan.gradients.select(stack.volumes)
     if table and table.bvecs is not None and table.weighted.any():
-        bvals = table.bvals * table.weighted
+        bvals = table.bvals.round(-1)
         order_2, order_4 = (_harmonics(table.bvecs, table.weighted, order) for order in (2, 4))
-        tensor = _orthonormal(order_2 * signal * bvals, groups)
-        order_4 = _orthonormal(order_4 * signal * bvals**2, groups, tensor)
+        tensor = _orthonormal(order_2 * signal * bvals, groups)[:_TENSOR_PATTERNS]
+        order_4 = _orthonormal(order_4 * signal * bvals**2, groups, tensor)[:ORDER_4_PATTERNS]
     else:
         leading = _principal(second_moments, noise_variance, groups)
         tensor, order_4 = leading[:_TENSOR_PATTERNS], leading[_TENSOR_PATTERNS:][:ORDER_4_PATTERNS]
@@ -62,16 +62,13 @@ def group_means(samples: np.ndarray, stack: Stack) -> np.ndarray:
     return means
 
 
-def monomials(bvecs: np.ndarray, degree: int) -> np.ndarray:
-    """Each product of `degree` coordinates of the (volume, 3) `bvecs`, as (product, volume)."""
-    products = itertools.combinations_with_replacement(range(3), degree)
-    return np.stack([bvecs[:, axes].prod(1) for axes in products])
-
-
 def _harmonics(bvecs: np.ndarray, weighted: np.ndarray, order: int) -> np.ndarray:
-    """Rows that span the spherical harmonics of one even `order` at the `weighted` directions."""
-    lower = _orthonormal(monomials(bvecs, order - 2) * weighted)
-    return _orthonormal(monomials(bvecs, order) * weighted, lower)
+    """Rows that span the spherical harmonics of one `order`, by the addition theorem.
+
+    The directions are rounded, so that neither their file's digits nor its axes change a result.
+    """
+    whole = np.round(1000 * bvecs)
+    return special.eval_legendre(order, whole @ whole.T / 1000**2) * np.outer(weighted, weighted)
 
 
 def _orthonormal(rows: np.ndarray, *others: np.ndarray) -> np.ndarray:

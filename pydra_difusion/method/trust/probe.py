@@ -76,6 +76,7 @@ class Probe:
     part: Part
     y: np.ndarray
     out: np.ndarray
+    added: np.ndarray = np.zeros(())  # to the scan, which `y` includes
 
     @property
     def tissue(self) -> np.ndarray:
@@ -180,7 +181,7 @@ def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe
         return sampler.rerun(index, added[0], added[1:], air=False)[:, rows].copy()
 
     out = np.stack(list(sampler.workers.map(rerun, slices.tolist())))
-    return attrs.evolve(probe, y=probe.y + change, out=out)
+    return attrs.evolve(probe, y=probe.y + change, out=out, added=change)
 
 
 def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:

@@ -6,13 +6,13 @@ signal that it lost, which is what was removed beyond that noise. This is Stein'
 of risk (SURE), taken in the maps. Samples are (volume, voxel), in units of σ.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pydra_difusion.method.noise.model import remove_floor
-from pydra_difusion.method.trust.patterns import monomials
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
 from pydra_difusion.scan.gradients import Gradients
 
@@ -36,6 +36,12 @@ class Samples(NamedTuple):
     removed: np.ndarray  # from the raw scan
     noise: np.ndarray  # drawn like the scan's own
     noise_left: np.ndarray  # of that, in the result
+
+
+def monomials(bvecs: np.ndarray, degree: int) -> np.ndarray:
+    """Each product of `degree` coordinates of the (volume, 3) `bvecs`, as (product, volume)."""
+    products = itertools.combinations_with_replacement(range(3), degree)
+    return np.stack([bvecs[:, axes].prod(1) for axes in products])
 
 
 def design_matrix(table: Gradients | None) -> np.ndarray | None:
@@ -128,11 +134,10 @@ def worth_in_white_matter(
         return None
     white, to_sigma = probe.white_matter, noise.magnitude_std[probe.part] / noise.sigma[probe.part]
     some = slice(None, None, -(-white.sum() // MAX_VOXELS))
-    estimate, plain, with_noise, y, y_with_noise = (
+    estimate, plain, with_noise, added = (
         (in_mask(images, white) * to_sigma[white])[:, some]
-        for images in (probe.out, *removed, probe.y, noisier.y)
+        for images in (probe.out, *removed, noisier.added / NOISE_STEP)
     )
-    added = (y_with_noise - y) / NOISE_STEP
     return estimate_worth(
         Samples(estimate, plain, added, added - (with_noise - plain) / NOISE_STEP),
         lambda signals: fit_maps(signals * scan.levels[:, 0], design),

@@ -21,6 +21,7 @@ def run():
     model = pipeline.train_model([lambda: scan], SETTINGS, Runtime())
 
     def applied(data=None, **sampling):
+        sampling["rician"] = False
         scan = prepared(SCAN, data)
         outcome = pipeline.apply_model(scan, model, attrs.evolve(SETTINGS, **sampling), Runtime())
         return scan.stack.scan.data, outcome.applied

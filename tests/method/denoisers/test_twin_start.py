@@ -70,7 +70,9 @@ def test_the_flat_network_gains_more_from_its_weights_than_from_twice_the_steps(
     scan = phantom(20, (36, 40, 10), snr=200)
     table = scan.gradients
     shipped, from_nothing = (
-        gain_db(scan, denoise(scan.noisy, table.bvals, table.bvecs, batch=4, **options))
+        gain_db(
+            scan, denoise(scan.noisy, table.bvals, table.bvecs, batch=4, rician=False, **options)
+        )
         for options in ({"steps": 20}, {"steps": 40, "init": "random"})
     )
     assert shipped > from_nothing + 0.3
@@ -111,9 +113,9 @@ def test_a_larger_network_starts_as_the_same_function():
 )
 def test_a_model_as_the_start_gives_what_the_model_gives(init, network, tmp_path):
     settings = Settings(init=init, twin_network=network, steps=4, batch=2)
-    model = trained(settings).save(tmp_path / "m")
+    model = pipeline.train_model([prepared], settings, EXACT).save(tmp_path / "m")
     assert untrained(phantom(), init=model, width=70, depth=2) == pytest.approx(
-        untrained(phantom(), model=model), abs=0.05
+        untrained(phantom(), model=model), abs=0.005 * phantom().sigma
     )
 
 

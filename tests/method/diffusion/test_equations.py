@@ -155,7 +155,7 @@ def test_rician_moments_match_a_simulation():
     )
     assert magnitude_variance(magnitude.mean(1)) == pytest.approx(magnitude.var(1), abs=0.01)
     assert remove_floor(magnitude.mean(1))[1:] == pytest.approx([1, 2, 5, 100], abs=0.01)
-    assert remove_floor(np.array(1.0)) == 0
+    assert 0 < remove_floor(np.array(1.0)) < 0.15
 
 
 def test_published_optimiser_is_adam():

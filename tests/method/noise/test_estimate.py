@@ -5,6 +5,7 @@ from scipy import ndimage
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.noise import estimate
 from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.noise.model import magnitude_mean
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import phantom
@@ -69,7 +70,8 @@ def test_anatomy_and_motion_do_not_pass_for_noise_and_that_is_told(directions, s
     scan = moved(scan, motion) if motion else scan
     prepared = measured(scan, scan.noisy[:, :, 6 - slices // 2 :][:, :, :slices])
     assert volume_sigma(prepared) == pytest.approx(scan.sigma, rel=0.2)
-    assert f"{prepared.noise.lowered_by:.1f} times" in prepared.warnings[0]
+    assert f"{prepared.noise.lowered_by:.1f} times" in prepared.why_the_floor_stays
+    assert prepared.noise.confidence < 0.8
 
 
 def test_quiet_air_does_not_lower_noise_that_the_tissue_bears_out():
@@ -122,3 +124,13 @@ def test_a_thick_scan_is_read_sparsely_in_its_air_and_to_the_same_effect(monkeyp
     assert patches.background[fits[0].dark].min() > 0.3
     assert np.median(change[stack.tissue]) < 0.03
     assert np.median(change[~stack.tissue]) < 0.06
+
+
+def test_a_thin_dim_scan_whose_noise_varies_gets_the_level_that_its_weakest_components_show():
+    scan = phantom(64, (64, 64, 12), snr=8)
+    clean = (scan.clean * (0.05 + 0.3 * scan.tissues["white matter"][..., None]))[:, :, 5:8]
+    x, y = np.indices((64, 64, 1, 1))[:2] / 32 - 1
+    sigma = scan.sigma * (0.6 + np.exp(-(x**2 + y**2) / 0.3))
+    prepared = measured(scan, raw := magnitude(clean, sigma))
+    noise = (raw - magnitude_mean(clean / sigma) * sigma).T[1:] / prepared.noise.magnitude_std
+    assert noise[:, prepared.stack.tissue].std() == pytest.approx(1, abs=0.02)

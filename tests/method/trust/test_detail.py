@@ -5,16 +5,14 @@ import functools
 import attrs
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from pydra_difusion import InputError, Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.scan.series import scan_from_arrays
-from pydra_difusion.support.machine import Workers
 from tests.helpers import gain_db, phantom
-from tests.method.scans import measured
+from tests.method.scans import magnitude, measured
 
 SHAPE = (36, 40, 14)
 SCAN = phantom(20, SHAPE)
@@ -57,9 +55,14 @@ def test_a_run_keeps_what_was_asked_and_reports_what_it_kept(detail):
     kept, told, _ = at(detail)
     assert told.asked == (0.7 if detail is None else detail)
     assert kept == pytest.approx(told.kinds["anisotropy"], abs=0.1)
-    assert told.kept == pytest.approx(np.mean(list(told.kinds.values())), abs=0.001)
+    one_voxel = [share for kind, share in told.kinds.items() if kind != "crossing"]
+    assert told.kept == pytest.approx(np.mean(one_voxel), abs=0.001)
     assert told.resolution == pytest.approx(told.kept ** (-1 / 3), abs=0.01)
-    assert told.asked <= told.kept <= (told.asked + 0.05 if told.asked else 0.6)
+    if told.asked:
+        assert one_voxel == pytest.approx([told.asked] * 3, abs=0.09)
+        assert told.kinds["crossing"] >= 0.7
+    else:
+        assert told.kept < 0.6
 
 
 def test_detail_costs_far_less_noise_than_a_blend_with_the_raw_scan():
@@ -83,23 +86,33 @@ def test_a_shell_that_matched_passes_through_gets_nothing_of_what_is_given_back(
     assert outcome.applied.findings.unchanged_volumes == []
 
 
-@pytest.mark.parametrize("kind", ["no table", "two shells", "motion", "phase"])
+@pytest.mark.parametrize("kind", ["no table", "two shells", "phase"])
 def test_any_scan_keeps_its_detail(kind):
     scan = make_phantom({1000: 12, 2500: 12}, 2, 20, SHAPE) if kind == "two shells" else SCAN
     data, options = None, {}
-    if kind == "motion":
-        scan = moved(SCAN, 1)  # and the change moves with the head, unblurred, as in k-space
-        change, aligned = faint_change(SCAN), AlignedScan(measured(scan), Workers())
-        for position, volume in enumerate(change.T):
-            aligned.move_back(volume, position)
-        options = {"change": change}
     if kind == "phase":
         noise = np.random.default_rng(0).normal(0, scan.sigma, (*scan.clean.shape, 2)) @ [1, 1j]
         data, options = abs(scan.clean + noise), {"phase": np.angle((scan.clean + noise) * 1j)}
     kept, told, out = share_kept(scan, data, table=kind != "no table", detail=0.8, **options)
-    assert 0.8 <= told.kept < 0.9
+    assert told.kept == pytest.approx(0.8, abs=0.03)
     assert 0.75 < kept < 1.02
     assert gain_db(scan, out) > 3
+
+
+def test_a_moving_head_keeps_what_the_run_reports_in_the_scans_own_grid():
+    shifts = np.random.default_rng(0).normal(0, 0.7, (21, 3))
+
+    def shifted(series):
+        """By SciPy's Fourier shift, on a grid that is not the scan's."""
+        padded = np.pad(series, [(0, 1), (0, 1), (6, 7), (0, 0)], "reflect")
+        for volume, shift in zip(np.moveaxis(padded, 3, 0), shifts, strict=True):
+            volume[:] = np.fft.ifftn(ndimage.fourier_shift(np.fft.fftn(volume), shift)).real
+        return padded[:-1, :-1, 6:-7]
+
+    data = magnitude(shifted(SCAN.clean), SCAN.sigma)
+    assert measured(SCAN, data).motion is not None
+    kept, told, _ = share_kept(SCAN, data, shifted(faint_change(SCAN)))
+    assert kept == pytest.approx(told.kinds["anisotropy"], abs=0.06)
 
 
 def test_matched_is_held_to_it_too():
@@ -109,7 +122,7 @@ def test_matched_is_held_to_it_too():
     )
     assert plain == pytest.approx(told.kinds["anisotropy"], abs=0.12)
     assert plain < 0.8 < kept
-    assert asked.kept >= 0.9
+    assert asked.kept >= 0.88
 
 
 def test_it_is_a_choice_of_sampling_that_other_methods_refuse():

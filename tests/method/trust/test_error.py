@@ -32,7 +32,7 @@ def rms(values):
 @functools.cache
 def plain():
     scan = phantom(20, SHAPE)
-    out, error, draws = run(scan, error=True, draws=DRAWS)
+    out, error, draws = run(scan, error=True, draws=DRAWS, rician=False)
     return scan, out, error, list(draws)
 
 

@@ -53,14 +53,14 @@ def test_a_network_that_removes_the_anatomy_does_no_harm_and_that_is_told():
 
     out, outcome = denoised(measured(SCAN), Settings(**TINY, detail=0), shut_every_gate)
     assert gain_db(SCAN, out) >= 0
-    assert "holds anatomy" in " ".join(outcome.warnings)
+    assert "surely noise" in " ".join(outcome.warnings)
 
 
 def test_a_fit_that_is_four_times_too_high_is_caught_without_being_trusted():
     scan = measured(SCAN)
     out, outcome = denoised(with_noise(scan, levels=4 * scan.noise.levels))
     assert (out == SCAN.noisy).all()
-    assert "far less noise than was measured" in outcome.warnings[-1]
+    assert "returned unchanged: too little" in outcome.warnings[-1]
     assert outcome.self_check is None
 
 
@@ -70,7 +70,7 @@ def test_one_volume_whose_noise_was_misjudged_is_left_alone_and_named():
     out, outcome = denoised(with_noise(scan, levels=levels))
     assert outcome.applied.findings.unchanged_volumes == [5]
     assert (out[..., 5] == SCAN.noisy[..., 5]).all()
-    assert outcome.warnings[-1].startswith("Volumes [5] (from 0) were left as they were")
+    assert outcome.warnings[-1].startswith("Volumes [5] (from 0) were not denoised")
     assert gain_db(SCAN, out) > 3
 
 
@@ -86,6 +86,12 @@ def test_a_slice_that_would_lose_more_than_its_noise_gets_it_back(monkeypatch):
     after, before = (np.std((x - SCAN.clean)[:, :, 2, 4]) for x in (out, SCAN.noisy))
     assert after < 1.05 * before
     assert "volumes [4]" in outcome.warnings[-1]
+
+
+def test_doubt_about_the_noise_lessens_what_is_removed_step_by_step():
+    outs = [denoised(with_noise(measured(SCAN), confidence=c))[0] for c in (1, 0.6, 0.3)]
+    whole, *less = (np.std((SCAN.noisy - out)[SCAN.brain]) for out in outs)
+    assert 0.95 * whole > less[0] > 1.5 * less[1] > 0.3 * whole
 
 
 def test_a_scan_that_is_helped_little_is_told():

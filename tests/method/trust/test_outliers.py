@@ -12,7 +12,7 @@ SHAPE = (20, 64, 64)
 EVERYWHERE = np.ones((1, *SHAPE[1:]), bool)
 SCAN = SimpleNamespace(
     stack=SimpleNamespace(valid=EVERYWHERE, tissue=EVERYWHERE),
-    noise=SimpleNamespace(autocorrelation=WHITE),
+    noise=SimpleNamespace(autocorrelation=WHITE, magnitude_std=1.0 * EVERYWHERE),
 )
 NOISE = np.random.default_rng(0).standard_normal(SHAPE, np.float32)
 OF_ONE_VOLUME = {

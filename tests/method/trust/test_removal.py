@@ -63,7 +63,7 @@ def test_without_directions_the_strongest_contrast_stands_for_the_tensor():
 
 def test_a_crossing_comes_back_where_neighbours_share_it_and_there_are_fibres():
     crossing, wide = PATTERNS.crossing[0], np.s_[2:5, 6:9, 6:9]
-    assert share_given_back(crossing, wide) == pytest.approx(0.93, abs=0.03)
+    assert share_given_back(crossing, wide) > 1  # in its middle, so that all of it keeps about 0.9
     assert share_given_back(crossing, np.s_[3, 7, 7]) < 0.15
     assert share_given_back(crossing, wide, estimate=SIGNAL) < 0.01
     assert share_given_back(crossing, wide, detail=0) == pytest.approx(0, abs=1e-3)

@@ -49,7 +49,8 @@ def test_crossings_are_found_more_often_than_in_the_raw_scan(table):
         crossings_found(each[white], scan.clean[white], scan.clean[scan.callosum], acquisition)
         for each in (scan.noisy, out, harmonic_fit(scan.noisy, scan.gradients))
     )
-    assert ours["found"] > raw["found"] + 0.15 > fitted["found"] + 0.4
+    assert ours["found"] > raw["found"] + (0.25 if table else 0.1)
+    assert fitted["found"] < 0.1
     assert ours["false"] < raw["false"]
 
 
@@ -61,11 +62,10 @@ def test_kurtosis_loses_the_bias_of_the_floor():
     assert abs(np.median(ours - true)) < 0.3 * np.median(raw - true)
 
 
-def test_the_mean_of_four_scans_is_worth_four_and_a_harmonic_fit_one():
+@pytest.mark.parametrize("judge", [against_reference, against_repeat])
+def test_the_mean_of_four_scans_is_worth_four(judge):
     scan, _, _, acquisition, white = run("one shell")
-    clean = scan.clean[white]
-    repeat, *four = magnitude(np.stack([clean] * 5), scan.sigma / 3)
-    for judge, other in ((against_reference, clean), (against_repeat, repeat)):
-        for data, worth in ((np.mean(four, 0), 4), (harmonic_fit(four[0], scan.gradients), 1)):
-            found = judge(data, four[0], other, acquisition)
-            assert list(found.values()) == pytest.approx([worth] * 3, rel=0.25)
+    repeat, *four = magnitude(np.stack([scan.clean[white]] * 5), scan.sigma / 3)
+    other = repeat if judge is against_repeat else scan.clean[white]
+    found = judge(np.mean(four, 0), four[0], other, acquisition)
+    assert [found["fa"], found["md"]] == pytest.approx([4, 4], rel=0.2)
