@@ -130,11 +130,12 @@ def test_noise_alone_amid_a_series_of_pairs_does_not_bias_their_difference():
     control, grey = SCAN.clean[..., :1], SCAN.tissues["grey matter"][..., None]
     pairs = np.tile(np.concatenate([control, control * (1 - 0.02 * grey)], 3), 12)
     raw = magnitude(np.insert(pairs, [12, 12], 0, 3), SCAN.sigma / 2)
-    differences = [
-        np.diff(np.delete(x, [12, 13], 3)[SCAN.brain])[:, ::2].mean()
-        for x in (raw, denoise(raw, preset="fast"))
-    ]
-    assert differences[1] == pytest.approx(differences[0], rel=0.02)
+    alone = np.delete(raw, [12, 13], 3)
+    series = alone, denoise(alone, preset="fast"), denoise(raw, preset="fast")
+    measured, usual, found = np.diff([*series[:2], np.delete(series[2], [12, 13], 3)])[..., ::2]
+    assert found[SCAN.brain].mean() == pytest.approx(usual[SCAN.brain].mean(), rel=0.02)
+    head = control[..., 0] > 0  # since a little of the cortex's difference spreads beyond it
+    assert found[head].mean() == pytest.approx(measured[head].mean(), rel=0.02)
 
 
 def test_thick_slices_show_their_axis_when_no_header_does(difusion, tiny, tmp_path):

@@ -15,6 +15,7 @@ from pydra_difusion.support.files import Json
 
 _TYPICAL_SNR = 10  # signals are scaled to this mean, which only decides where 0 is cut off
 _SMALL_STEP = 0.1
+_DARKEST = 1 / 3  # of the median: any air or bone that a mask took in would outweigh all tissue
 
 
 def against_reference(
@@ -68,10 +69,11 @@ def _squared_errors(
     data: np.ndarray, raw: np.ndarray, other: np.ndarray, acquisition: Acquisition
 ) -> list[dict[str, float]]:
     """Those of each map of `raw` and of `data`, against the map of `other`."""
-    if not other.any():
+    tissue = other.mean(1) > _DARKEST * np.median(other.mean(1))
+    if not tissue.any():
         raise UnavailableError("What the arm is held against covers none of the white matter.")
     design, unit = _design(acquisition), abs(raw).mean() / _TYPICAL_SNR
-    *maps, true = (worth.fit_maps(each.T / unit, design) for each in (raw, data, other))
+    *maps, true = (worth.fit_maps(each[tissue].T / unit, design) for each in (raw, data, other))
     return [{name: np.mean((each[name] - true[name]) ** 2) for name in true} for each in maps]
 
 

@@ -57,11 +57,7 @@ def before_and_after(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure
 
 def residuals(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure:
     """What each arm removed, on one scale."""
-    removed = {
-        name: previews["raw"]["weighted"] - p["weighted"]
-        for name, p in previews.items()
-        if name != "raw"
-    }
+    removed = {name: p["weighted_residual"] for name, p in previews.items() if name != "raw"}
     figure, panels = panels_for(len(removed))
     top = brightest(next(iter(removed.values())))  # ours
     for axes, (name, plane) in zip(panels, removed.items(), strict=True):

@@ -23,6 +23,7 @@ class Residuals:
         self.levels = [
             (level or self.typical) / self.typical for level in told or [None] * view.image.shape[3]
         ]
+        self.coils = noise.get("coils", 1) if self.measured and noise.get("has_floor") else 0
         self.slice_axis = view.slice_axis
         self.in_plane = tuple(axis for axis in range(3) if axis != self.slice_axis)
         # At low SNR the noise floor alone is bright enough to pass for tissue.
@@ -31,11 +32,32 @@ class Residuals:
         self.counts = self.tissue.sum(self.in_plane)
         self.weights = np.asfortranarray(self.tissue / self.sigma, np.float32)
 
-    def by_slice(self, series: Volumes) -> np.ndarray:
+    def lost_floor(self, series: Volumes) -> float:
+        """The coils of the noise floor that a series no longer has; 0 if it has the scan's own."""
+        volume = self.view.volume
+        raw, denoised = self.view.raw[volume], series[volume]
+        floor = self.with_floor(raw, denoised, volume, self.coils) - denoised
+        return self.coils if np.sum(raw - denoised, dtype=float) > floor.sum(dtype=float) / 2 else 0
+
+    def with_floor(
+        self, raw: np.ndarray, denoised: np.ndarray, volume: int, coils: float
+    ) -> np.ndarray:
+        """A `denoised` volume with that floor again, which would else pass for lost anatomy.
+
+        The formula is within 0.03 σ of the exact one, and viewer.js has it too.
+        """
+        if not coils:
+            return denoised
+        sigma = self.sigma * np.float32(self.levels[volume])
+        power = np.square((denoised / sigma).clip(-1e6, 1e6)) + 2 * coils
+        return np.where(denoised == raw, raw, sigma * np.sqrt(power - 1 + 1.1 * coils / power))
+
+    def by_slice(self, series: Volumes, coils: float) -> np.ndarray:
         """The (volume, slice) root mean square of the residual in tissue; 0 where there is none."""
         sums = []
-        for raw, denoised, level in zip(self.view.raw, series, self.levels, strict=True):
-            sums.append(self._squares(raw, denoised).sum(self.in_plane) / level**2)
+        for volume, (raw, denoised) in enumerate(zip(self.view.raw, series, strict=True)):
+            squares = self._squares(raw, self.with_floor(raw, denoised, volume, coils))
+            sums.append(squares.sum(self.in_plane) / self.levels[volume] ** 2)
         return np.sqrt(np.array(sums, float) / self.counts.clip(1))
 
     def priority(self, by_slice: np.ndarray) -> np.ndarray:

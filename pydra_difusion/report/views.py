@@ -1,5 +1,6 @@
 """Which planes of a scan are shown, and which way up."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -24,6 +25,9 @@ class Volumes:
     def __iter__(self) -> Iterator[np.ndarray]:
         for values in self.as_stored():
             yield values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return next(itertools.islice(self, index, None))
 
     def as_stored(self) -> Iterator[np.ndarray]:
         """The volumes, with whatever in them is not finite."""

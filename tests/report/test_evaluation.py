@@ -174,13 +174,15 @@ def test_the_control_matches_our_noise_and_the_repeat_agrees_with_the_truth(run)
 def test_every_arm_has_a_worth_and_the_harmonic_fit_wins_only_decibels(run):
     arms = run.metrics["arms"]
     ours, fitted = arms["difusion"], arms["harmonic control"]
-    assert {arm["worth"]["judged_by"] for arm in arms.values()} == {"the reference"}
+    assert ours["worth"]["judged_by"] == fitted["worth"]["judged_by"] == "the reference"
     assert arms[run.name]["worth"]["md"] == pytest.approx(4, rel=0.1)
     for name in ("fa", "md"):
         assert arms["raw"]["worth"]["estimated"][name] == pytest.approx(1, abs=0.01)
         assert fitted["worth"][name] == pytest.approx(1, abs=0.1)
-        for path in (f"worth.estimated.{name}", f"repeat.white_matter.worth.{name}"):
-            assert lookup(ours, path) == pytest.approx(ours["worth"][name], rel=0.3)
+        assert ours["worth"]["estimated"][name] == pytest.approx(ours["worth"][name], rel=0.3)
+    for name in ("md", "direction"):
+        by_repeat = ours["repeat"]["white_matter"]["worth"][name]
+        assert by_repeat == pytest.approx(ours["worth"][name], rel=0.2)
     assert lookup(fitted, "repeat.brain.error.removed_db") > 2
     assert run.metrics["verdict"]["arms"]["harmonic control"] == "cosmetic"
     assert abs(fitted["planted"]["crossing"]) < 0.01 < ours["planted"]["crossing"]

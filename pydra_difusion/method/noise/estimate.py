@@ -25,7 +25,8 @@ from pydra_difusion.support.machine import limited_threads, working
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
 _AGREEMENT = 1.12  # two sources within this factor say the same
-_DOUBT_IF_CHECKED, _DOUBT_UNCHECKED = 1.1, 8  # how steeply confidence falls beyond that
+# From what disagreement confidence falls, and with what power of it.
+_DOUBT_IF_CHECKED, _DOUBT_UNCHECKED = (1.4, 1.5), (_AGREEMENT, 8)
 _MAX_FLOOR = 1.5  # the σ that the background gives over the tissue's, if the background is air
 _QUIETEST, _DARKEST = 0.15, 0.15  # of the patches
 _MIN_AIR_PATCHES = 8
@@ -173,7 +174,7 @@ class _Fit:
         lowered_by = float(np.median(tail[tissue] / sigma[tissue]))
         # Anatomy can pass for correlated noise even at the finest scale, and only air tells then.
         is_checked = self.is_white or self.by_floor < _MAX_FLOOR * np.median(sigma[tissue])
-        steepness = _DOUBT_IF_CHECKED if is_checked else _DOUBT_UNCHECKED
+        doubt_from, steepness = _DOUBT_IF_CHECKED if is_checked else _DOUBT_UNCHECKED
         return Noise(
             (exact * unrounded).astype(np.float32),
             magnitude_std(sigma * unrounded, pca.levels, pca.coils, stack),
@@ -182,7 +183,7 @@ class _Fit:
             self.across,
             pca.coils,
             lowered_by=lowered_by,
-            confidence=min(_AGREEMENT / lowered_by, 1) ** steepness,
+            confidence=min(doubt_from / lowered_by, 1) ** steepness,
             notes=self._warnings(lowered_by),
             smooth_std=(std * (sigma / tail)).astype(np.float32),
             failure=failure,

@@ -44,7 +44,7 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
             raise refusal(given.name, cause, cure)
         if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
             notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
-        elif measured.confidence == 1:
+        elif measured.lowered_by == 1:
             over_given = float(1 / ratio)
     return attrs.evolve(
         measured,

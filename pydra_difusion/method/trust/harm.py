@@ -19,7 +19,7 @@ from pydra_difusion.method.trust.removal import Removal
 from pydra_difusion.method.trust.self_check import Removed, SelfCheck
 
 # Tuned on random phantoms with artefacts and on the real scans, so that ordinary ones lose nothing.
-_TOLERANCE = 1.15  # times the best fraction is taken: a little too much costs next to nothing
+_TOLERANCE = 1.25  # times the best fraction is taken: a little too much costs next to nothing
 _ALONE = 1.5  # times more for one volume, since real ones differ by pulsation and motion
 _CONFIRMED = 0.6  # of the fitted variance; if flat tissue shows less, the true one may be any less
 _MAX_UNDERESTIMATE = 1.25  # flat tissue may show the variance to be this many times the fitted one

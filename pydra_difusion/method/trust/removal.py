@@ -30,7 +30,7 @@ _DETAILS = (0, 0.5, 0.7)
 _GAINS = {
     "decay": (1, 1.8, 1.2),
     "shells": (1, 1, 1),
-    "tensor": (1, 2, 0),
+    "tensor": (1, 2.2, 0),
     "crossing": (0, 2, 2.15),
 }
 _HALF_CONTRAST = 10.0  # the energy of a neighbourhood's contrast at which half of that comes back

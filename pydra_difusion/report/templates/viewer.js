@@ -21,11 +21,17 @@ async function paintersOf(arm, denoiser, volume) {
   const top = scan.tops[volume] / 2 ** byId("brightness").valueAsNumber;
   const noise = (voxel) => sigma(voxel) * scan.levels[volume];
   const grey = (level) => (Number.isNaN(level) ? ABSENT : [level, level, level]);
+  // A noise floor that was removed is no lost anatomy, so it is put back, as in residuals.py.
+  const coils = scan.arms[denoiser].lostFloor;
+  function residual(before, after) {
+    const power = after ** 2 + 2 * coils;
+    return before - (coils && before !== after ? Math.sqrt(power - 1 + (1.1 * coils) / power) : after);
+  }
   return {
     layers: { image, error },
     image: (voxel) => grey(image(voxel) / top),
     residual: (voxel) =>
-      grey(0.5 + (raw(voxel) - denoised(voxel)) / noise(voxel) / (2 * RESIDUAL_RANGE)),
+      grey(0.5 + residual(raw(voxel) / noise(voxel), denoised(voxel) / noise(voxel)) / (2 * RESIDUAL_RANGE)),
     error: (voxel) => grey(error(voxel) / noise(voxel)),
     colour(voxel) {
       const levels = channels.map((channel) => COLOUR_GAIN * channel(voxel));

@@ -40,7 +40,8 @@ class Contents:
         self.residuals = residuals = Residuals(view, sigma, run)
         self.noise = [residuals.typical * level for level in residuals.levels]
         self.quality = measure_quality(view, residuals)
-        self.removed = residuals.by_slice(ours)
+        self.lost_floor = residuals.lost_floor(ours)
+        self.removed = residuals.by_slice(ours, self.lost_floor)
         priority = residuals.priority(self.removed)
         self.volume, self.slice = map(int, np.unravel_index(priority.argmax(), priority.shape))
         self.tops = [_top(volume) for volume in view.raw]
@@ -74,12 +75,22 @@ class Contents:
             if number == self.volume:
                 stills["worst"] = np.nan_to_num(view.plane(volume, self.slice), posinf=0, neginf=0)
         if series is not view.raw:
-            stills["removed"] = self.removed if is_ours else self.residuals.by_slice(series)
+            coils = self.lost_floor if is_ours else self.residuals.lost_floor(series)
+            packed["lostFloor"] = coils
+            stills["weighted_residual"] = view.plane(self._residual(series, view.volume, coils))
+            stills["worst_residual"] = view.plane(
+                self._residual(series, self.volume, coils), self.slice
+            )
+            stills["removed"] = self.removed if is_ours else self.residuals.by_slice(series, coils)
             packed["removed"] = pack(stills["removed"].T, 0.01)
         if is_ours:
             stills["slice_signal"] = self.quality.slice_signal
             packed |= {"scan": self._scan(), "quality": self.quality.record}
         return stills, packed
+
+    def _residual(self, series: Volumes, volume: int, coils: float) -> np.ndarray:
+        raw = self.view.raw[volume]
+        return raw - self.residuals.with_floor(raw, series[volume], volume, coils)
 
     def _costs(self, arms: int) -> list[float]:
         """The characters that a voxel of each volume takes in all arms, by a trial on a sample."""

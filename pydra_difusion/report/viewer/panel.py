@@ -51,7 +51,8 @@ def describe(
     figures["backedOff"] = run.get("backed_off") if any(run.get("backed_off") or []) else None
     arms = [{"name": name, **arm, "scan": None, "quality": None} for name, arm in packed.items()]
     raw, ours = previews[raw_name]["worst"], previews[our_name]["worst"]
-    top, spread = brightest(raw), brightest(raw - ours)
+    residual = previews[our_name]["worst_residual"]
+    top, spread = brightest(raw), brightest(residual)
     held = _held(scan)
     rows = {"image": True, "residual": True, "error": scan["error"], "colour": arms[0]["colour"]}
     return {
@@ -69,7 +70,7 @@ def describe(
             "stills": {
                 raw_name: _png(raw, "gray", 0, top),
                 our_name: _png(ours, "gray", 0, top),
-                f"{raw_name} − {our_name}": _png(raw - ours, "gray", -spread, spread),
+                f"{raw_name} − {our_name}": _png(residual, "gray", -spread, spread),
             },
         },
         "rows": [row for row, present in rows.items() if present],

@@ -75,7 +75,7 @@ def test_all_of_the_detail_is_the_raw_scan_and_that_is_told():
     out, outcome = denoised(SCAN, SCAN.noisy, detail=1)
     assert (out == SCAN.noisy).all()
     assert "returned unchanged: too little" in outcome.warnings[-1]
-    assert outcome.applied.findings.unchanged_volumes == list(range(21))
+    assert outcome.applied.findings.denoised.size == 0
 
 
 def test_a_shell_that_matched_passes_through_gets_nothing_of_what_is_given_back():

@@ -69,8 +69,8 @@ def test_draws_share_their_errors_between_volumes_and_neighbours_as_the_result_d
 
 def test_asking_does_not_change_the_result():
     scan, out, _, draws = plain()
-    np.testing.assert_array_equal(run(scan), out)
-    fewer = run(scan, draws=1)
+    np.testing.assert_array_equal(run(scan, rician=False), out)
+    fewer = run(scan, draws=1, rician=False)
     assert fewer.error is None
     fewer.denoised[:] = 0
     np.testing.assert_array_equal(list(fewer.draws), draws[:1])

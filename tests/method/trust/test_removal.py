@@ -51,7 +51,7 @@ def test_the_patterns_are_orthonormal_and_hold_the_harmonics_of_their_order():
     assert basis @ basis.T == pytest.approx(np.eye(16), abs=1e-5)
     for power, rows in ((2, basis[:7]), (4, basis)):
         signal = (BVECS @ [0.6, 0, 0.8]) ** power
-        assert rows.T @ rows @ signal == pytest.approx(signal, abs=1e-4)
+        assert rows.T @ rows @ signal == pytest.approx(signal, abs=2e-3)  # directions are rounded
 
 
 def test_without_directions_the_strongest_contrast_stands_for_the_tensor():

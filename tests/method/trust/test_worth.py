@@ -65,7 +65,8 @@ def test_kurtosis_loses_the_bias_of_the_floor():
 @pytest.mark.parametrize("judge", [against_reference, against_repeat])
 def test_the_mean_of_four_scans_is_worth_four(judge):
     scan, _, _, acquisition, white = run("one shell")
-    repeat, *four = magnitude(np.stack([scan.clean[white]] * 5), scan.sigma / 3)
-    other = repeat if judge is against_repeat else scan.clean[white]
+    clean = np.tile(scan.clean[white], (10, 1))
+    repeat, *four = magnitude(np.stack([clean] * 5), scan.sigma / 3)
+    other = repeat if judge is against_repeat else clean
     found = judge(np.mean(four, 0), four[0], other, acquisition)
     assert [found["fa"], found["md"]] == pytest.approx([4, 4], rel=0.2)
