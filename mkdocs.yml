@@ -79,6 +79,7 @@ nav:
       - reference/tasks.md
       - reference/nodes.md
   - Project:
+      - Changelog: changelog.md
       - data.md
       - development.md
       - Contributing: contributing.md

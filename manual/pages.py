@@ -16,7 +16,11 @@ ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
 
 #: Pages that lie outside docs/, and their names on the site.
-_OUTSIDE = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"}
+_OUTSIDE = {
+    ROOT / "README.md": "index.md",
+    ROOT / "CONTRIBUTING.md": "contributing.md",
+    ROOT / "CHANGELOG.md": "changelog.md",
+}
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)[^)#\s]+")
 _GENERATED = re.compile(r"^\*`make docs` adds the (.+) here, from the code\.\*$", re.MULTILINE)
 _LANGUAGES = {".py": "python", ".sh": "sh", ".toml": "toml", ".json": "json", ".cff": "yaml"}
