@@ -190,9 +190,11 @@ def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSetting
         return removal.residual(estimate.place, estimate.y, estimate.out)
 
     def give_back(residual: Residual) -> np.ndarray:
-        return removal(
-            residual, scan.above_floor(residual.out, residual.slice_index) if rician else 1
-        )
+        if not rician:
+            return removal(residual)
+        estimate = sampler.scan.read(residual.slice_index)  # again, which saves holding it
+        estimate -= residual.values
+        return removal(residual, scan.above_floor(estimate, residual.slice_index))
 
     def subtract(each: tuple[int, np.ndarray]) -> None:
         index, removed = each

@@ -136,12 +136,11 @@ class PreparedScan:
         `where` is its index into a (slice, row, column) map. Removing the floor magnifies noise by
         about the inverse of this share.
         """
-        floor = (
-            (2 * self.noise.coils) ** 0.5
-            * self.noise.sigma[where]
-            / self.noise.magnitude_std[where]
-        )
-        return 1 - np.square(floor / np.maximum(estimate, floor))
+        sigma = self.noise.sigma[where] / self.noise.magnitude_std[where]
+        floor = (2 * self.noise.coils) ** 0.5 * sigma
+        share = np.maximum(estimate, floor)  # then in place, since a slice can be large
+        np.square(np.divide(floor, share, out=share), out=share)
+        return np.subtract(1, share, out=share)
 
     def remove_floor(self, positions: np.ndarray, workers: Workers = Workers()) -> None:
         """Remove the noise floor from the denoised volumes at these `positions` in the stack."""

@@ -208,7 +208,7 @@ def _across(samples: np.ndarray, other: np.ndarray) -> np.ndarray:
 def _at(residuals: list[Residual], sites: np.ndarray) -> Residual:
     """The `sites` of several slices, as one residual of (volume, site) samples."""
     return _side_by_side(
-        Residual(0, each.out[:, at], each.values[:, at], each.around[:, at])
+        Residual(0, each.tensor[:, at], each.values[:, at], each.around[:, at])
         for each, at in zip(residuals, sites, strict=True)
     )
 

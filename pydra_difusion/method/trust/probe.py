@@ -18,7 +18,7 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.patterns import Patterns, find_patterns
 from pydra_difusion.method.trust.removal import SMOOTHING, Removal, Residual, smooth_across
 from pydra_difusion.scan.gradients import contrast_of
-from pydra_difusion.support.machine import Workers
+from pydra_difusion.support.machine import Workers, release_free_memory
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 SLAB = 3  # slices that are probed together, so that a change can be as thick as it is wide
@@ -124,11 +124,12 @@ class Probe:
 
     def removed(self, removal: Removal, rician: bool = False) -> np.ndarray:
         """What `removal` takes from it, if the floor is to go too or not."""
-        rows, each = self.part[1], self.residuals(removal)
+        slices, rows = self.part
         shares = (
-            self.scan.above_floor(r.out, (r.slice_index, rows)) if rician else 1 for r in each
+            self.scan.above_floor(out, (index, rows)) if rician else 1
+            for index, out in zip(slices, self.out, strict=True)
         )
-        return np.stack(list(map(removal, each, shares)))
+        return np.stack(list(map(removal, self.residuals(removal), shares)))
 
 
 class Independence(NamedTuple):
@@ -188,9 +189,10 @@ def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
     """Denoise the probed slices again, with `NOISE_STEP` times noise like their own added."""
     (slices, rows), field = probe.part, noise_field(sampler, [seed], remembered=3)
     noise = np.stack([NOISE_STEP * field(index)[:, rows] for index in slices.tolist()])
-    noise *= np.sqrt(probe.scan.relative_variance(probe.out.swapaxes(0, 1), probe.part)).swapaxes(
-        0, 1
-    )
+    del field
+    for images, out, index in zip(noise, probe.out, slices, strict=True):
+        images *= np.sqrt(probe.scan.relative_variance(out, (index, rows)))
+    release_free_memory()
     return denoise_changed(sampler, probe, noise)
 
 

@@ -42,10 +42,10 @@ MIN_CONTRAST = 1.0
 
 
 class Residual(NamedTuple):
-    """A slice's estimate `out`, the scan less that, and what the voxels around each one hold."""
+    """A slice of the scan less its estimate, and what the voxels around each one hold."""
 
     slice_index: int
-    out: np.ndarray
+    tensor: np.ndarray  # the estimate along the tensor's patterns
     values: np.ndarray
     around: np.ndarray  # smoothed: the residual along each pattern, then the contrast's energy
 
@@ -91,7 +91,7 @@ class Removal:
         contrast = _along(np.vstack([self.patterns.tensor, self.patterns.crossing]), out)
         energy = dot_over_volumes(contrast, contrast)[None]
         around = blur(np.vstack([_along(np.vstack(self.patterns), values), energy]), SMOOTHING)
-        return Residual(index, out, values, around)
+        return Residual(index, contrast[: len(self.patterns.tensor)], values, around)
 
     def fibre_share(self, energy: np.ndarray) -> np.ndarray:
         """0 in isotropic tissue and 1 in dense fibres, by the `energy` of the tensor's patterns."""
@@ -109,7 +109,7 @@ class Removal:
         decay, _, tensor, crossing = np.split(_along(basis, residual.values) - back, rows)
         to_decay, _, to_tensor, to_crossing = np.split(back, rows)
         to_decay += min(amounts.diffusivity, 1) * decay
-        estimate = _along(self.patterns.tensor, residual.out)
+        estimate = residual.tensor
         to_tensor += self._of_tensor(tensor, estimate)
         to_tensor += self.shrinkage * in_contrast * (1 - in_contrast) / _HALF_CONTRAST * estimate
         to_crossing += np.minimum(amounts.crossing * in_contrast, 1) * crossing
