@@ -13,7 +13,7 @@ from torch import Tensor
 from pretraining.anatomy import SHAPE
 from pretraining.scans import ANY, CHANNELS, RICH, Ranges, Simulated, simulate
 from pydra_difusion.method.denoisers.twin import START_WIDTH
-from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description
+from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Conditioning
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.denoisers.twin.pairs import A
 from pydra_difusion.method.denoisers.twin.start import SHIPPED, Member, save_start
@@ -46,8 +46,8 @@ _POOL = 400  # scans
 
 def crop(
     scan: Simulated, side: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor, Description]:
-    """The noisy channels with their context, the clean ones, and what the network is told."""
+) -> tuple[Tensor, Tensor, Conditioning]:
+    """The noisy channels with their context, the clean ones, and the scan's conditioning."""
     index = rng.integers(1, SHAPE[0] - 1)
     top, left = rng.integers(SHAPE[1] - side + 1, size=2)
     place = np.s_[index - 1 : index + 2, top : top + side, left : left + side]
@@ -60,7 +60,11 @@ def crop(
     seen = torch.cat(
         [noisy[1], below, below if rng.random() < 0.06 else above], 2
     )  # an end has one
-    return seen, clean[1], Description(scan.variance, scan.colour, torch.tensor([excess]))
+    return (
+        seen,
+        clean[1],
+        Conditioning(scan.variance, scan.noise_correlation, torch.tensor([excess])),
+    )
 
 
 def batch_loss(
@@ -68,23 +72,23 @@ def batch_loss(
 ) -> Tensor:
     """The logarithm of each crop's error, so that a decibel counts the same on every scan."""
     chosen = rng.integers(len(pool), size=recipe.batch)
-    seen, clean, told = zip(*(crop(pool[n], recipe.crop, rng) for n in chosen), strict=True)
+    seen, clean, of_crops = zip(*(crop(pool[n], recipe.crop, rng) for n in chosen), strict=True)
     x, context = torch.stack(seen).permute(0, 3, 1, 2).tensor_split([CHANNELS], 1)
-    description = Description(*(torch.stack(part) for part in zip(*told, strict=True)))
+    conditioning = Conditioning(*(torch.stack(part) for part in zip(*of_crops, strict=True)))
     level = torch.full((recipe.batch, 1, 1, 1), ALPHA_BAR[300] ** 0.5)
     if isinstance(network, AdaptiveNetwork):
-        out = network.denoise(x, level, context, description)
+        out = network.denoise(x, level, context, conditioning)
     else:
-        out = network.denoise(x, level, context, description.variance)
+        out = network.denoise(x, level, context, conditioning.variance)
     error = (out - torch.stack(clean).permute(0, 3, 1, 2)).square().mean((2, 3))
-    real = description.variance > 0
+    real = conditioning.variance > 0
     return ((error * real).sum(1) / real.sum(1) + 0.03).log().mean()
 
 
 def blank_network(kind: str, compute: Compute) -> Member:
-    """A network for no scan in particular. It is told of one with each crop."""
+    """A network for no scan in particular. Each crop brings its scan's conditioning."""
     if kind == "unet":
-        scan = Description(torch.ones(1, CHANNELS), torch.zeros(1, 3), torch.zeros(1, 1))
+        scan = Conditioning(torch.ones(1, CHANNELS), torch.zeros(1, 3), torch.zeros(1, 1))
         return AdaptiveNetwork(scan, START_WIDTH, 1, compute)
     components = Components.of_moments(1, np.zeros(CHANNELS), np.eye(CHANNELS))
     return TwinNetwork(kind, components, START_WIDTH, 1, compute)

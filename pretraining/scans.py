@@ -22,7 +22,7 @@ class Simulated(NamedTuple):
     noisy: Tensor
     clean: Tensor  # the mean of `noisy` over all draws of the noise
     variance: Tensor  # of each channel, and 0 of those that are padding
-    colour: Tensor  # the noise's correlation with the next row, column and slice
+    noise_correlation: Tensor  # with the next row, column and slice
     inside: Tensor
 
 
@@ -39,7 +39,7 @@ RICH = Ranges((24, 150), (12, 70))
 
 
 def simulate(rng: np.random.Generator, ranges: Ranges = ANY) -> Simulated:
-    """A new anatomy, protocol, SNR and colour of noise."""
+    """A new anatomy, protocol, SNR and correlation of noise."""
     anatomy, (bvals, bvecs) = random_anatomy(rng), _protocol(rng, ranges.directions)
     signal = _as_lived(anatomy.signal(bvals, bvecs), anatomy, bvals)
     window, slab = _window(rng), rng.uniform(0, 0.4) * (rng.random() < 0.12)
@@ -55,13 +55,13 @@ def simulate(rng: np.random.Generator, ranges: Ranges = ANY) -> Simulated:
     else:  # real values, whose phase was taken out
         clean, spread, noisy = signal, torch.ones(SHAPE), signal + noise
     spread = spread * (1 + 0.025 * (rng.normal() + anatomy.textures(12)[0]))  # no estimate is exact
-    colour = torch.stack([(noise * noise.roll(1, axis)).mean() for axis in (2, 3, 1)])
+    noise_correlation = torch.stack([(noise * noise.roll(1, axis)).mean() for axis in (2, 3, 1)])
     inside = anatomy.inside
     noisy, clean = noisy / spread, clean / spread
     if rng.random() < 0.15:  # the scanner zeroed the background
         kept = F.max_pool2d(inside.float(), 5, 1, 2)
         noisy, clean = noisy * kept, clean * kept
-    return Simulated(*_in_channels(noisy, clean, inside), colour, inside)
+    return Simulated(*_in_channels(noisy, clean, inside), noise_correlation, inside)
 
 
 def _protocol(rng: np.random.Generator, usual: tuple[int, int]) -> tuple[Tensor, Tensor]:

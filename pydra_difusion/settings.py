@@ -37,7 +37,7 @@ _SAMPLING = (
 
 
 def _first_method_with_preset(settings: "Settings") -> str:
-    having = (name for name, entry in REGISTRY.items() if settings.preset in tuple(entry.presets))
+    having = (name for name, entry in REGISTRY.items() if settings.preset in entry.presets)
     return next(having, METHODS[0])
 
 
@@ -122,7 +122,7 @@ class Settings:
             raise refusal("t_r", f"{self.t_r} is beyond t_c", f"The nearest is {self.t_c}")
         if self.init_file and not self.entry.start_width:
             raise refusal("init", f"{self.method} takes no starting weights", "Leave init out")
-        if self.detail and not self.recipe.detail:
+        if self.detail and not self.entry.calibrated:
             cure = "Leave detail out, or use the method twin or matched"
             raise refusal("detail", f"{self.method} cannot be held to a share of detail", cure)
         only_a_start = self.twin_network == "flat" and not self.init_file  # it knows no protocol
@@ -141,7 +141,7 @@ class Settings:
         shipped = self.entry.start_width
         if not shipped or self.init == "random":
             return False
-        width = self.width or self.entry.presets[self.preset].width
+        width = self.width or self.entry.recipes[self.preset].width
         return bool(self.init_file) or width >= shipped
 
     @property
@@ -151,12 +151,13 @@ class Settings:
 
     @property
     def recipe(self) -> Preset:
-        """The preset's values for the method."""
-        preset = self.entry.presets[self.preset]
+        """The row of the method's table for this preset, these starting weights and network."""
         if self.has_start and not self.init_file:
-            return (preset.flat or preset) if self.twin_network == "flat" else preset
-        other = preset.unet_from_nothing if self.twin_network == "unet" else preset.from_nothing
-        return other or preset
+            start = f"shipped {self.twin_network}"
+        else:
+            start = "random unet" if self.twin_network == "unet" else "random flat"
+        recipes = self.entry.recipes
+        return recipes.get(f"{self.preset}, {start}", recipes[self.preset])
 
     def resolved(self) -> "ResolvedSettings":
         """These settings with every ``None`` replaced by the preset's value."""
@@ -175,7 +176,7 @@ class Settings:
         )
         return (
             attrs.evolve(other, detail=self.detail, rician=self.rician)
-            if other.recipe.detail
+            if other.entry.calibrated
             else other
         )
 

@@ -66,7 +66,5 @@ def beside_a_scan(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_scan(tmp_path / "dwi.nii.gz")
     for entry in REGISTRY.values():
-        for name, preset in entry.presets.items():
-            monkeypatch.setitem(
-                entry.presets, name, attrs.evolve(preset.from_nothing or preset, **TINY, depth=1)
-            )
+        for name, recipe in entry.recipes.items():
+            monkeypatch.setitem(entry.recipes, name, attrs.evolve(recipe, **TINY, depth=1))

@@ -187,7 +187,7 @@ def test_noise_that_slices_share_is_measured_and_removed():
     raw = np.hypot(SCAN.clean + real, imaginary)
     prepared = measured(SCAN, raw)
     assert 0.3 < prepared.noise.slice_correlation < 0.45  # the truth, which it must not exceed
-    assert "3D acquisition" in prepared.warnings[0]
+    assert "3D acquisition" in prepared.noise.notes[0]
     assert prepare_scan(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
     assert left(SCAN, raw, run(SCAN, raw)) < 0.8
 

@@ -14,7 +14,6 @@ from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
 from pydra_difusion.execution import Cluster, Resources
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.pipeline import apply_model, train_model
-from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.report.study.rows import Row
 from pydra_difusion.report.tables import check_table
@@ -118,7 +117,7 @@ def test_models_give_what_they_gave(release, name):
 def test_a_checkpoint_resumes(tmp_path):
     shutil.copy(V1 / "step-00000012.safetensors", tmp_path)
     config, stored = load_config(V1 / "settings.toml"), Checkpoints(tmp_path).latest()["losses"]
-    scan = as_in_version_1(prepared())
+    scan = prepared()
     model = train_model([lambda: scan], config.settings, config.runtime, Checkpoints(tmp_path))
     assert model.losses[:12].tolist() == stored.tolist()
     whole = load_model(V1 / "twin.safetensors").losses
@@ -165,7 +164,7 @@ def test_earlier_versions_imply_full_strength_unless_more_detail_is_asked_for(re
     model = load_model(release / "twin.safetensors")
     for asked, detail in ((None, 0), (0.8, 0.8)):
         outcome = apply_model(prepared(), model, Settings(detail=asked), Runtime())
-        assert outcome.settings.detail == detail <= outcome.applied.detail.kept
+        assert outcome.settings.detail == detail <= outcome.detail.kept
 
 
 def test_the_files_of_version_3_open_whole():

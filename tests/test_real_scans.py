@@ -60,7 +60,7 @@ def test_dropouts_change_neither_the_noise_level_nor_how_much_is_removed():
     assert np.argwhere(spoilt.stack.dropped).tolist() == [[3, 7], [8, 10], [12, 13]]
     sigmas = [np.median(scan.noise.sigma[plain.stack.tissue]) for scan in (plain, spoilt)]
     assert sigmas[1] == pytest.approx(sigmas[0], rel=0.03)
-    removed = [each.self_check.residual_over_sigma for each in (before, after)]
+    removed = [each.findings.self_check.residual_over_sigma for each in (before, after)]
     assert removed[1] == pytest.approx(removed[0], rel=0.1)
 
 

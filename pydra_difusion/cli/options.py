@@ -16,7 +16,7 @@ GENERAL = Group("General", sort_key=4)
 _METHOD = Group("The method", sort_key=2)
 _SUMMARIES = "; ".join(f"{name}: {entry.summary}" for name, entry in REGISTRY.items())
 _STRENGTHS = ", ".join(
-    f"{entry.presets['default'].csnr:g} for {name}"
+    f"{entry.recipes['default'].csnr:g} for {name}"
     for name, entry in REGISTRY.items()
     if entry.has_csnr
 )

@@ -40,7 +40,7 @@ def noisier_pair(
 
 def raised(noise: Noise) -> Noise:
     """The noise of either of that pair."""
-    maps = {name: getattr(noise, name) for name in ("sigma", "magnitude_std", "smooth_std")}
+    maps = {name: getattr(noise, name) for name in ("sigma", "magnitude_std")}
     higher = {name: math.hypot(1, STEP) * m for name, m in maps.items() if m is not None}
     return attrs.evolve(
         noise, **higher, of_magnitude=noise.of_magnitude and raised(noise.of_magnitude)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.method.released import IMPLIED_BY_SETTINGS
+from pydra_difusion.method.migrate import IMPLIED_BY_SETTINGS
 from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.cluster import Cluster, read_cluster
 from pydra_difusion.support.errors import refusal

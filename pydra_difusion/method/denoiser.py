@@ -1,9 +1,8 @@
-"""The interface of all denoisers: can it take this scan, fit, and then be probed or applied."""
+"""The one interface of all denoisers."""
 
 from __future__ import annotations
 
 import importlib
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,26 +11,23 @@ import attrs
 import numpy as np
 
 from pydra_difusion.support.archive import Arrays
-from pydra_difusion.support.machine import limited_threads
 
 if TYPE_CHECKING:
     from pydra_difusion.method.entry import Entry
     from pydra_difusion.method.model import Model
     from pydra_difusion.method.prepare.prepared import PreparedScan
     from pydra_difusion.method.training.checkpoint import Checkpoints
-    from pydra_difusion.method.trust.detail import DetailKept
-    from pydra_difusion.method.trust.harm import Findings
-    from pydra_difusion.method.trust.probe import Independence, Sampler
-    from pydra_difusion.scan.gradients import Gradients
+    from pydra_difusion.method.trust.probe import Sampler
     from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
-#: Gives a scan when called, so that many scans need not be in memory together.
+#: Returns a scan when called, so that many scans need not be in memory together.
 Loader = Callable[[], "PreparedScan"]
+NO_CHAIN = np.zeros(0, int)  # the stopping steps of a denoiser that is no diffusion model
 
 
 @attrs.frozen(eq=False)
 class Fit:
-    """What training gave. `extras` are the arrays, besides weights, that sampling needs."""
+    """The result of training. `extras` are the arrays, besides weights, that sampling needs."""
 
     settings: ResolvedSettings
     weights: Arrays = attrs.field(factory=dict)
@@ -41,38 +37,26 @@ class Fit:
     kept_step: int | None = None
 
 
-@attrs.frozen(eq=False)
-class Applied:
-    """What a denoiser has to tell about one scan."""
+class DenoisedSlice(NamedTuple):
+    """One slice of the volumes that a denoiser takes."""
 
-    stopping_steps: np.ndarray | None = None  # of each slice; where volumes differ, the median
-    notes: tuple[str, ...] = ()  # whole sentences, for the sidecar and the report
-    detail: DetailKept | None = None
-    findings: Findings | None = None  # None if the noise could not be measured
-    independence: Independence | None = None
-    worth: dict[str, float] | None = None  # in averaged scans, for each map of white matter
+    slice_index: int
+    volumes: np.ndarray  # their indices in the series
+    values: np.ndarray  # (volume, row, column), in scanner units
+    stopping_steps: np.ndarray = NO_CHAIN  # of each volume
 
 
-class DenoisedVolume(NamedTuple):
-    """One volume's place in the series, its (slice, row, column) values and stopping steps."""
+class Denoiser:
+    """A way to denoise. Its `Entry` holds what is known of it without loading it.
 
-    place: int
-    values: np.ndarray
-    stopping_steps: np.ndarray  # empty if its denoiser has no chain
-
-
-class Denoiser(ABC):
-    """A way to denoise. Its `Entry` says what is known of it without loading it."""
+    A denoiser whose result is taken as it comes implements `denoise_slices`. One that is calibrated
+    to keep a share of detail implements `sampler`, through which the pipeline probes it.
+    """
 
     def skip_reason(self, scan: PreparedScan) -> str | None:
-        """Why it cannot take this scan, if it cannot."""
+        """Why it cannot take this scan, or None if it can."""
         return None
 
-    def notes(self, scan: PreparedScan) -> tuple[str, ...]:
-        """What it has to tell of its treatment of this scan."""
-        return ()
-
-    @abstractmethod
     def fit(
         self,
         scans: Sequence[Loader],
@@ -80,117 +64,39 @@ class Denoiser(ABC):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
-        """Learn from scans of one protocol."""
+        """Learn from scans of one protocol. By default there is nothing to learn."""
+        return Fit(settings.resolved())
 
+    def denoise_slices(
+        self,
+        scan: PreparedScan,
+        model: Model,
+        settings: ResolvedSettings,
+        runtime: Runtime,
+        slices: Sequence[int],
+    ) -> Iterator[DenoisedSlice]:
+        """Yield each of `slices`, denoised. The caller may write it into `scan` at once."""
+        raise NotImplementedError
 
-def load_denoiser(entry: Entry) -> Denoiser:
-    """Import the denoiser of a registry's `entry`."""
-    module, _, name = entry.implementation.partition(":")
-    return getattr(importlib.import_module(module), name)()
-
-
-class ProbedDenoiser(Denoiser):
-    """One whose frozen model is probed on the scan, which then decides how much it removes."""
-
-    @abstractmethod
     def sampler(
         self,
         scan: PreparedScan,
         model: Model,
         settings: ResolvedSettings,
         runtime: Runtime,
-        shards: Iterable[DenoisedVolume] | None = None,
+        shards: Iterable[DenoisedSlice] | None = None,
     ) -> AbstractContextManager[Sampler]:
-        """The model, ready to run on `scan`. `shards` are its estimates, if jobs made them."""
+        """The frozen model, ready to run on `scan`. `shards` are estimates that jobs have made."""
+        raise NotImplementedError
 
-
-class DirectDenoiser(Denoiser):
-    """One whose result is taken as it comes."""
-
-    @abstractmethod
-    def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
-    ) -> Applied:
-        """Denoise `scan` in place."""
-
-
-class ShardableDenoiser(DirectDenoiser):
-    """One that takes a volume at a time, so that several jobs can each take a shard of them."""
-
-    @abstractmethod
-    def sample_volumes(
-        self,
-        scan: PreparedScan,
-        model: Model,
-        settings: ResolvedSettings,
-        runtime: Runtime,
-        shard: slice,
-    ) -> Iterator[DenoisedVolume]:
-        """This `shard` of the volumes that it denoises. Each may be written as it comes."""
-
-    def apply(
-        self,
-        scan: PreparedScan,
-        model: Model,
-        settings: ResolvedSettings,
-        runtime: Runtime,
-        shards: Iterable[DenoisedVolume] | None = None,
-    ) -> Applied:
-        """Denoise `scan` in place, from the volumes of all `shards` if they were sampled."""
-        if shards is None:
-            shards = self.sample_volumes(scan, model, settings, runtime, slice(None))
-        return self.told(scan, settings, _write(scan, shards))
-
-    def told(
+    def notes(
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
-    ) -> Applied:
-        """The account of a run with these (volume, slice) `stopping_steps`."""
-        return Applied(_median(stopping_steps), notes=self.notes(scan))
+    ) -> list[str]:
+        """Warnings about a run that had these (slice, ...) `stopping_steps`."""
+        return []
 
 
-class ClassicalDenoiser(DirectDenoiser):
-    """One that learns nothing that it could keep, and works on the series as it was stored."""
-
-    @abstractmethod
-    def denoise(
-        self,
-        data: np.ndarray,
-        table: Gradients | None,
-        threads: int = 1,
-        focus: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Finite (x, y, slice, volume) `data`, denoised. Only `focus`'s voxels need be right."""
-
-    def fit(
-        self,
-        scans: Sequence[Loader],
-        settings: Settings,
-        runtime: Runtime,
-        checkpoints: Checkpoints | None,
-    ) -> Fit:
-        return Fit(settings.resolved())
-
-    def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
-    ) -> Applied:
-        stack, table = scan.stack, scan.stack.scan.gradients
-        slices = range(stack.shape[0])
-        data = np.stack([stack.read(index) for index in slices], 1).T
-        with limited_threads(runtime.threads) as threads:
-            out = self.denoise(data, table and table.select(stack.volumes), threads).T
-        for index in slices:
-            stack.write(index, out[:, index])
-        return Applied()
-
-
-def _write(scan: PreparedScan, volumes: Iterable[DenoisedVolume]) -> np.ndarray:
-    stopping_steps = []
-    for volume in volumes:
-        for index, plane in enumerate(volume.values):
-            scan.stack.write(index, plane[None], np.array([volume.place]))
-        stopping_steps.append(volume.stopping_steps)
-    return np.array(stopping_steps)
-
-
-def _median(stopping_steps: np.ndarray) -> np.ndarray | None:
-    return np.median(stopping_steps, axis=0).astype(int) if stopping_steps.size else None
+def load_denoiser(entry: Entry) -> Denoiser:
+    """Import the denoiser of a registry's `entry`."""
+    module, _, name = entry.implementation.partition(":")
+    return getattr(importlib.import_module(module), name)()

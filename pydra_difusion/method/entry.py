@@ -13,13 +13,13 @@ DETAIL = 0.7
 
 @attrs.frozen(kw_only=True)
 class Muon:
-    """The constants of that optimiser. The defaults suit training from nothing."""
+    """The constants of that optimiser. The defaults suit training from scratch."""
 
     momentum: float = 0.9
     iterations: int = 5  # of Newton-Schulz
     weight_decay: float = 0.03
     adam_fraction: float = 0.12  # of the rate, for the parameters that are left to Adam
-    cool_down: float = 0.7  # the share of the run over which the rate falls
+    lr_decay: float = 0.7  # the share of the run over which the rate falls
 
 
 @attrs.frozen(kw_only=True)
@@ -48,9 +48,21 @@ class Preset:
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width
-    flat: Preset | None = None  # what takes its place for the shipped flat network
-    from_nothing: Preset | None = None  # likewise, without the shipped weights
-    unet_from_nothing: Preset | None = None  # likewise, if `twin` is held to its U-Net
+
+
+#: The paper's own training, on whole slices.
+PUBLISHED = Preset(
+    steps=100_000,
+    width=32,
+    depth=2,
+    batch=32,
+    crop=4096,
+    learning_rate=1e-4,
+    network="sr3",
+    optimiser="adam",
+    uniform_slices=True,
+    width_multiple=32,
+)
 
 
 @attrs.frozen
@@ -75,10 +87,14 @@ class Entry:
     #: Completes "was trained on", if it trains a model. Other scans of the protocol may serve.
     training_text: str = ""
     citations: tuple[Citation, ...]
-    presets: Mapping[str, Preset]
+    #: By the name of each preset. A row named like "fast, random flat" takes its place if
+    #: training starts from those weights, with that network.
+    recipes: Mapping[str, Preset]
+    #: It is probed on each scan, and held to a share of detail.
+    calibrated: bool = False
     #: It trains a model that can be stored, and used on other scans of the protocol.
     reusable: bool = True
-    #: Its sampling can be split over volumes, into jobs that run side by side.
+    #: Its sampling can be split over slices, into jobs that run side by side.
     shardable: bool = False
     #: Its model takes all volumes together, so a scan must have the very ones it was trained on.
     joint: bool = False
@@ -94,9 +110,14 @@ class Entry:
     program: tuple[str, str] | None = None
 
     @property
+    def presets(self) -> list[str]:
+        """The names of its presets."""
+        return [name for name in self.recipes if "," not in name]
+
+    @property
     def has_csnr(self) -> bool:
         """Whether the setting ``csnr`` acts on it."""
-        return DIFUSION in self.citations or self.presets["default"].csnr != Preset().csnr
+        return DIFUSION in self.citations or self.recipes["default"].csnr != Preset().csnr
 
 
 DIFUSION = Citation(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pydra_difusion.method.denoiser import DenoisedVolume
+from pydra_difusion.method.denoiser import DenoisedSlice
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
@@ -134,7 +134,7 @@ def denoise_and_deliver(
     model: PathLike,
     settings: Settings,
     runtime: Runtime,
-    shards: Iterable[DenoisedVolume] | None = None,
+    shards: Iterable[DenoisedSlice] | None = None,
 ) -> np.ndarray:
     """Denoise `scan` in place, and return the result once each delivery has all but its error."""
     from pydra_difusion.method.pipeline import apply_model

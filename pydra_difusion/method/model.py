@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pydra_difusion.method.released import IMPLIED_BY_MODELS
+from pydra_difusion.method.migrate import migrate_model
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.archive import Arrays, prefixed, read_archive, section, write_archive
@@ -14,9 +14,8 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import build
 from pydra_difusion.support.files import PathLike, readable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 2**30
-LEFT_OUT = "The scan was left out of training: "
 _MOST_DEGREES = 15  # tables are often rotated a little with the slab
 
 
@@ -69,16 +68,14 @@ class Model:
     name: str = "model"
     start_sha256: str | None = None  # of the weights that training started from
     kept_step: int | None = None  # whose weights did best on the places that were held out
-    knows_levels: bool = True  # a model of format 1 took all volumes to have the same noise
-    mirrors_air: bool = False  # one of format 2 or less averages mirror images of the air too
+    skip_reason: str | None = None  # why its first scan was left out, if every scan was
 
-    @property
-    def skip_reason(self) -> str | None:
-        """Why its first scan was left out of training, if every scan was."""
-        last = [notes[-1] if notes else "" for notes in self.warnings]
-        if last and all(note.startswith(LEFT_OUT) for note in last):
-            return last[0].removeprefix(LEFT_OUT).removesuffix(".")
-        return None
+    def require_alike(self, other: "Model") -> None:
+        """Refuse to train one model on the scans that these two untrained ones describe."""
+        self.protocol.require_same(self.name, other.protocol, other.name)
+        if other.volumes != self.volumes:
+            cause = f"has other volumes empty than {self.name}"
+            raise refusal(other.name, cause, "Leave it out of training")
 
     def require_fit(
         self, scan: object, protocol: Protocol, volumes: list[int] | None = None
@@ -106,8 +103,7 @@ class Model:
             "warnings": self.warnings,
             "start_sha256": self.start_sha256,
             "kept_step": self.kept_step,
-            "knows_levels": self.knows_levels,
-            "mirrors_air": self.mirrors_air,
+            "skip_reason": self.skip_reason,
         }
         return write_archive(path, "model", arrays, description, FORMAT_VERSION)
 
@@ -118,9 +114,10 @@ def load_model(path: PathLike) -> Model:
         raise refusal(path, "is over the 1 GB limit for a model", "Check that it is the right file")
     arrays, description = read_archive(path, "model", FORMAT_VERSION)
     try:
+        arrays, description = migrate_model(arrays, description)
         extras = {k: v for k, v in arrays.items() if k.split(".")[0] not in ("network", "losses")}
         return Model(
-            build(Settings, IMPLIED_BY_MODELS | description["settings"], path),
+            build(Settings, description["settings"], path),
             Protocol(**description["protocol"]),
             description["volumes"],
             section(arrays, "network"),
@@ -128,10 +125,9 @@ def load_model(path: PathLike) -> Model:
             arrays["losses"],
             description["warnings"],
             str(path),
-            description.get("start_sha256"),
-            description.get("kept_step"),
-            description.get("knows_levels", False),
-            description.get("mirrors_air", True),
+            description["start_sha256"],
+            description["kept_step"],
+            description["skip_reason"],
         )
     except (KeyError, TypeError):
         raise refusal(path, "is not a whole model", "Train it again") from None

@@ -1,66 +1,57 @@
-"""A whole run, from top to bottom: prepare the scan, train a model, and remove the noise."""
+"""A whole run on arrays, in six steps.
+
+1. Estimate the noise, and 2. the head's motion: `prepare_scan`.
+3. Fit a model to the scan: `train_model`.
+4. Probe the model, 5. calibrate how much of its residual to remove, and 6. apply it: `apply_model`.
+
+The scan's values are overwritten in step 6, so that a large scan is in memory only once.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
 
-from pydra_difusion.method.denoiser import (
-    Applied,
-    DenoisedVolume,
-    Denoiser,
-    DirectDenoiser,
-    Loader,
-    ProbedDenoiser,
-    ShardableDenoiser,
-    load_denoiser,
-)
-from pydra_difusion.method.model import LEFT_OUT, Model, Protocol
+from pydra_difusion.method.denoiser import DenoisedSlice, Denoiser, Loader, load_denoiser
+from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.method.noise.background import coils_agree
 from pydra_difusion.method.noise.given import GivenNoise
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
-from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
-from pydra_difusion.method.trust.detail import keep_detail
-from pydra_difusion.method.trust.harm import Findings, HarmCheck
-from pydra_difusion.method.trust.outliers import keep_outliers, keep_slice_means
-from pydra_difusion.method.trust.probe import (
-    Estimate,
-    Sampler,
-    count_independent,
-    probe_slices,
-    probe_with_noise,
-)
-from pydra_difusion.method.trust.removal import Removal, Residual, smooth_across
-from pydra_difusion.method.trust.self_check import Removed, SelfCheck
-from pydra_difusion.method.trust.worth import worth_in_white_matter
+from pydra_difusion.method.trust.calibration import calibrate, subtract_noise
+from pydra_difusion.method.trust.detail import DetailKept
+from pydra_difusion.method.trust.harm import Findings
+from pydra_difusion.method.trust.probe import Independence, Sampler, probe_slices
+from pydra_difusion.method.trust.self_check import Removed
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
-from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import (
     limited_threads,
     release_free_memory,
     thread_budget,
     working,
 )
-from pydra_difusion.support.messages import stage
+from pydra_difusion.support.messages import Progress, stage
 
 _CHECKED_SLICES = 10
 
 
 @attrs.frozen(eq=False)
 class Outcome:
-    """What a run has to tell besides the image."""
+    """Everything about a run but its image."""
 
     settings: ResolvedSettings
-    warnings: list[str]
-    self_check: SelfCheck | None = None  # None if the scan's noise could not be measured
-    applied: Applied = Applied()
-    computed_on: str | None = None  # the device and the precision of sampling
-    model: Model | None = None  # the one that `denoise_scan` used
+    model: Model
+    skip_reason: str | None = None  # why the scan came back unchanged
+    findings: Findings | None = None  # None if the result could not be checked
+    stopping_steps: np.ndarray = np.zeros((0, 0), int)  # (slice, volume); no volumes if no chain
+    detail: DetailKept | None = None
+    independence: Independence | None = None
+    worth: dict[str, float] | None = None  # in averaged scans, for each map of white matter
     floor_removed: bool = False
+    computed_on: str | None = None  # the device and the precision of sampling
+    warnings: list[str] = attrs.field(factory=list)
 
 
 def denoise_scan(
@@ -75,7 +66,7 @@ def denoise_scan(
     prepared = prepare_scan(scan, runtime, settings.coils, noise)
     prepared = prepared.with_output_type(settings.output_type)
     model = model or train_model([lambda: prepared], settings, runtime)
-    return prepared, attrs.evolve(apply_model(prepared, model, settings, runtime), model=model)
+    return prepared, apply_model(prepared, model, settings, runtime)
 
 
 def train_model(
@@ -84,25 +75,21 @@ def train_model(
     runtime: Runtime,
     checkpoints: Checkpoints | None = None,
 ) -> Model:
-    """One model for the scans of one protocol. Scans that cannot be denoised teach it nothing."""
+    """Fit one model to the scans of one protocol, leaving out those that cannot be denoised."""
     settings = settings.for_training()
     denoiser = load_denoiser(settings.entry)
-    usable, descriptions = [], []
+    untrained: list[Model] = []
     for load in loaders:
-        scan = load()
-        reason = _skip_reason(denoiser, scan, settings)
-        descriptions.append(_untrained_model(scan, settings, reason))
-        _require_alike(descriptions[0], descriptions[-1])
-        if not reason:
-            usable.append(load)
-    warnings = [description.warnings[0] for description in descriptions]
-    model = attrs.evolve(descriptions[0], warnings=warnings)
+        untrained.append(_untrained_model(denoiser, load(), settings))
+        untrained[0].require_alike(untrained[-1])
+    model = attrs.evolve(untrained[0], warnings=[each.warnings[0] for each in untrained])
+    usable = [load for load, each in zip(loaders, untrained, strict=True) if not each.skip_reason]
     if not usable:
         return model
     release_free_memory()
     with stage("Training", runtime):
         fit = denoiser.fit(usable, settings, runtime, checkpoints)
-    return attrs.evolve(model, **attrs.asdict(fit, recurse=False), name="model")
+    return attrs.evolve(model, **attrs.asdict(fit, recurse=False), name="model", skip_reason=None)
 
 
 def apply_model(
@@ -110,42 +97,101 @@ def apply_model(
     model: Model,
     settings: Settings,
     runtime: Runtime,
-    shards: Iterable[DenoisedVolume] | None = None,
+    shards: Iterable[DenoisedSlice] | None = None,
 ) -> Outcome:
-    """Denoise in place and check the result. `shards` are the volumes, if `sample_shard` ran."""
+    """Denoise `scan` in place and check the result. `shards` are what `sample_shard` gave."""
     chosen = _sampling_settings(scan, model, settings)
     denoiser = load_denoiser(chosen.entry)
-    if reason := _skip_reason(denoiser, scan, chosen):
-        return _unchanged(scan, chosen, reason)
-    as_trained = scan if model.knows_levels else as_in_version_1(scan)
-    computed_on = None
-    if chosen.entry.reusable and shards is None:
-        compute = choose_compute(runtime)
-        runtime, computed_on = compute.held_in(runtime), str(compute)
-    with stage("Sampling", runtime):
-        if isinstance(denoiser, ProbedDenoiser) and not scan.noise.failure:
-            with denoiser.sampler(as_trained, model, chosen, runtime, shards) as sampler:
-                applied = remove_noise(as_trained, sampler, chosen)
-            applied = attrs.evolve(applied, notes=denoiser.notes(scan))
-        else:
-            applied = _apply_directly(denoiser, as_trained, model, chosen, runtime, shards)
-    if not (findings := applied.findings):
-        unchecked = f"The result could not be checked: {scan.noise.failure}."
-        warnings = [*scan.stack.notes, *applied.notes, unchecked]
-        return Outcome(chosen, warnings, None, applied, computed_on)
-    if findings.skip_reason:
-        unchanged = _unchanged(scan, chosen, findings.skip_reason)
-        return attrs.evolve(unchanged, applied=Applied(findings=findings))
-    warnings = [*scan.warnings, *_overruled(settings, model), *applied.notes, *findings.notes]
-    floor_removed = chosen.rician and not scan.why_the_floor_stays
-    if floor_removed:
-        every = np.arange(len(scan.stack.volumes))
-        denoised = every if findings.denoised is None else findings.denoised
+    outcome = Outcome(chosen, model, _skip_reason(denoiser, scan, chosen))
+    if not outcome.skip_reason:
+        if chosen.entry.reusable and shards is None:
+            compute = choose_compute(runtime)
+            runtime = compute.held_in(runtime)
+            outcome = attrs.evolve(outcome, computed_on=str(compute))
+        with stage("Sampling", runtime):
+            if chosen.entry.calibrated and not scan.noise.failure:
+                with denoiser.sampler(scan, model, chosen, runtime, shards) as sampler:
+                    outcome = _apply_calibrated(scan, sampler, outcome)
+            else:
+                every = range(scan.stack.shape[0])
+                slices = shards or denoiser.denoise_slices(scan, model, chosen, runtime, every)
+                outcome = _apply_as_published(scan, slices, outcome, runtime)
+    if outcome.findings and not outcome.skip_reason and scan.removes_floor(chosen.rician):
         with working(thread_budget(runtime.threads)) as workers:
-            scan.remove_floor(denoised, workers)
-    warnings += _floor_warnings(scan) if chosen.rician else []
-    warnings += findings.self_check.warnings
-    return Outcome(chosen, warnings, findings.self_check, applied, computed_on, None, floor_removed)
+            scan.remove_floor(outcome.findings.denoised, workers)
+        outcome = attrs.evolve(outcome, floor_removed=True)
+    return attrs.evolve(outcome, warnings=_warnings(denoiser, scan, settings, outcome))
+
+
+def sample_shard(
+    scan: PreparedScan, model: Model, settings: Settings, runtime: Runtime, shard: int, shards: int
+) -> Iterator[DenoisedSlice]:
+    """Yield one of `shards` equal parts of the slices, denoised by a model that is shardable."""
+    chosen = _sampling_settings(scan, model, settings)
+    denoiser = load_denoiser(chosen.entry)
+    if not _skip_reason(denoiser, scan, chosen):
+        slices = range(shard, scan.stack.shape[0], shards)
+        with stage(f"Sampling shard {shard + 1} of {shards}", runtime):
+            progress = Progress(len(slices))
+            for denoised in denoiser.denoise_slices(scan, model, chosen, runtime, slices):
+                yield denoised
+                progress.advance()
+
+
+def _apply_calibrated(scan: PreparedScan, sampler: Sampler, outcome: Outcome) -> Outcome:
+    """Steps 4 to 6. The `sampler` reads `scan`, or its aligned form."""
+    release_free_memory()
+    calibration = calibrate(sampler, probe_slices(sampler), outcome.settings)
+    if reason := calibration.harm.skip_reason:
+        return attrs.evolve(outcome, skip_reason=reason, findings=calibration.harm.findings())
+    release_free_memory()
+    stopping_steps, findings = subtract_noise(scan, sampler, calibration)
+    return attrs.evolve(
+        outcome,
+        findings=findings,
+        stopping_steps=stopping_steps[:, None],
+        detail=calibration.detail,
+        independence=calibration.independence,
+        worth=calibration.worth,
+    )
+
+
+def _apply_as_published(
+    scan: PreparedScan, slices: Iterable[DenoisedSlice], outcome: Outcome, runtime: Runtime
+) -> Outcome:
+    """Write the denoised `slices` into `scan` as they come, and judge what was removed."""
+    stack = scan.stack
+    checked = stack.richest_slices(_CHECKED_SLICES)
+    raw = None if scan.noise.failure else scan.read_slab(checked)
+    steps = {}
+    progress = Progress(stack.shape[0])
+    for denoised in slices:
+        stack.write(denoised.slice_index, denoised.values, denoised.volumes)
+        steps[denoised.slice_index] = denoised.stopping_steps
+        progress.advance()
+    outcome = attrs.evolve(outcome, stopping_steps=np.array([steps[n] for n in sorted(steps)]))
+    if raw is None:
+        return outcome
+    with limited_threads(runtime.threads):
+        removed = Removed(scan, (checked, slice(None)), raw, raw - scan.read_slab(checked))
+        findings = Findings(removed.self_check(), denoised=np.arange(len(stack.volumes)))
+    return attrs.evolve(outcome, findings=findings)
+
+
+def _warnings(
+    denoiser: Denoiser, scan: PreparedScan, asked: Settings, outcome: Outcome
+) -> list[str]:
+    warnings = [*scan.stack.notes, *scan.noise.notes]
+    if outcome.skip_reason:
+        but = ", but for the correction of its phase" if scan.phase else ""
+        return [*warnings, f"The scan was returned unchanged{but}: {outcome.skip_reason}."]
+    if names := ", ".join(asked.overruled_by(outcome.model.settings)):
+        warnings.append(f"These settings had no effect, since the model has its own: {names}.")
+    warnings += denoiser.notes(scan, outcome.settings, outcome.stopping_steps)
+    if not outcome.findings:
+        return [*warnings, f"The result could not be checked: {scan.noise.failure}."]
+    floor = _floor_warnings(scan) if outcome.settings.rician else []
+    return [*warnings, *outcome.findings.notes, *floor, *outcome.findings.self_check.warnings]
 
 
 def _floor_warnings(scan: PreparedScan) -> list[str]:
@@ -160,126 +206,27 @@ def _floor_warnings(scan: PreparedScan) -> list[str]:
     return []
 
 
-def remove_noise(scan: PreparedScan, sampler: Sampler, settings: ResolvedSettings) -> Applied:
-    """Probe the model on a few slices, and then take from each slice what is safe to take.
-
-    The `sampler` reads `scan`, or its aligned form.
-    """
-    release_free_memory()
-    stack, rician = scan.stack, settings.rician and not scan.why_the_floor_stays
-    probe = probe_slices(sampler)
-    removal = Removal.of(
-        probe.patterns(), probe.samples(probe.out), settings.detail, sampler.strength
-    )
-    removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
-    noisier = probe_with_noise(sampler, probe, settings.seed)
-    harm = HarmCheck(probe, noisier, removal)
-    independence = count_independent(sampler.scan, probe, harm.noise_left)
-    if (findings := harm.findings()).skip_reason:
-        return Applied(findings=findings)
-    fractions = harm.fractions[:, None, None].astype(np.float32)
-    removed = [fractions * each.removed(removal, rician) for each in (probe, noisier)]
-    worth = worth_in_white_matter(probe, noisier, removed, rician, settings.seed)
-    del probe, noisier, removed
-    release_free_memory()
-
-    stopping_steps = np.zeros(stack.shape[0], int)
-
-    def residual_of(estimate: Estimate) -> Residual:
-        stopping_steps[estimate.place] = estimate.stopping_step
-        return removal.residual(estimate.place, estimate.y, estimate.out)
-
-    def give_back(residual: Residual) -> np.ndarray:
-        if not rician:
-            return removal(residual)
-        estimate = sampler.scan.read(residual.slice_index)  # again, which saves holding it
-        estimate -= residual.values
-        return removal(residual, scan.above_floor(estimate, residual.slice_index))
-
-    def subtract(each: tuple[int, np.ndarray]) -> None:
-        index, removed = each
-        if sampler.scan is not scan:  # aligning smears the outliers of single volumes
-            keep_outliers(scan, index, removed)
-        scan.subtract(index, keep_slice_means(scan, index, harm.safe_part(index, removed)))
-
-    # Each step is lazy, so that only a few slices are in hand at a time.
-    residuals = smooth_across(sampler.estimates(then=residual_of), stack.shape[0])
-    in_own_places = sampler.scan.moved_back(sampler.workers.map(give_back, residuals))
-    for _ in sampler.workers.map(subtract, enumerate(in_own_places)):
-        pass
-    return Applied(stopping_steps, (), detail, harm.findings(), independence, worth)
-
-
-def _apply_directly(
-    denoiser: Denoiser,
-    scan: PreparedScan,
-    model: Model,
-    settings: ResolvedSettings,
-    runtime: Runtime,
-    shards: Iterable[DenoisedVolume] | None,
-) -> Applied:
-    """A method that is run as it was published has its result judged, and not changed."""
-    slices = scan.stack.richest_slices(_CHECKED_SLICES)
-    part, raw = (slices, slice(None)), None if scan.noise.failure else scan.read_slab(slices)
-    if isinstance(denoiser, ShardableDenoiser):
-        applied = denoiser.apply(scan, model, settings, runtime, shards)
-    else:
-        assert isinstance(denoiser, DirectDenoiser)
-        applied = denoiser.apply(scan, model, settings, runtime)
-    if raw is None:
-        return applied
-    with limited_threads(runtime.threads):
-        check = Removed(scan, part, raw, raw - scan.read_slab(slices)).self_check()
-    return attrs.evolve(applied, findings=Findings(check))
-
-
-def sample_shard(
-    scan: PreparedScan, model: Model, settings: Settings, runtime: Runtime, shard: int, shards: int
-) -> Iterator[DenoisedVolume]:
-    """One of `shards` equal parts of the volumes, denoised by a model that can be sharded."""
-    chosen, denoiser = (
-        _sampling_settings(scan, model, settings),
-        load_denoiser(model.settings.entry),
-    )
-    assert isinstance(denoiser, ShardableDenoiser)
-    if not _skip_reason(denoiser, scan, chosen):
-        with stage(f"Sampling shard {shard + 1} of {shards}", runtime):
-            part = slice(shard, None, shards)
-            yield from denoiser.sample_volumes(scan, model, chosen, runtime, part)
-
-
-def _overruled(settings: Settings, model: Model) -> list[str]:
-    names = ", ".join(settings.overruled_by(model.settings))
-    return [f"These settings had no effect, since the model has its own: {names}."] if names else []
-
-
-def _unchanged(scan: PreparedScan, settings: ResolvedSettings, reason: str) -> Outcome:
-    but = ", but for the correction of its phase" if scan.phase else ""
-    told = f"The scan was returned unchanged{but}: {reason}."
-    return Outcome(settings, [*scan.stack.notes, *scan.noise.notes, told])
-
-
-def _untrained_model(scan: PreparedScan, settings: Settings, reason: str | None) -> Model:
+def _untrained_model(denoiser: Denoiser, scan: PreparedScan, settings: Settings) -> Model:
+    """What one scan gives a model besides weights: its protocol, and the warnings about it."""
     stack = scan.stack
-    volumes, name = stack.volumes.tolist(), stack.scan.name
-    notes = [*stack.notes] if scan.noise.failure else scan.warnings
-    notes += [f"{LEFT_OUT}{reason}."] if reason else []
-    return Model(settings, _protocol(stack), volumes, warnings=[notes], name=name)
-
-
-def _require_alike(first: Model, other: Model) -> None:
-    first.protocol.require_same(first.name, other.protocol, other.name)
-    if other.volumes != first.volumes:
-        cause = f"has other volumes empty than {first.name}"
-        raise refusal(other.name, cause, "Leave it out of training")
-
-
-def _protocol(stack: Stack) -> Protocol:
-    return Protocol.of(len(stack.data), stack.scan.gradients)
+    warnings = [*stack.notes, *scan.noise.notes]
+    if reason := _skip_reason(denoiser, scan, settings):
+        warnings.append(f"The scan was left out of training: {reason}.")
+    protocol = Protocol.of(len(stack.data), stack.scan.gradients)
+    return Model(
+        settings,
+        protocol,
+        stack.volumes.tolist(),
+        warnings=[warnings],
+        name=stack.scan.name,
+        skip_reason=reason,
+    )
 
 
 def _sampling_settings(scan: PreparedScan, model: Model, settings: Settings) -> ResolvedSettings:
-    model.require_fit(scan.stack.scan.name, _protocol(scan.stack), scan.stack.volumes.tolist())
+    stack = scan.stack
+    protocol = Protocol.of(len(stack.data), stack.scan.gradients)
+    model.require_fit(stack.scan.name, protocol, stack.volumes.tolist())
     return model.settings.sampled_as(settings).resolved()
 
 

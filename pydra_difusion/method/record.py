@@ -9,6 +9,7 @@ _KEYS = (
     *("self_check", "trusted", "detail", "independent", "backed_off", "unchanged_volumes"),
     *("noise", "motion", "phase", "contrast_gain", "stopping_steps", "start_sha256"),
     *("steps_taken", "kept_step", "loss", "outputs", "floor_removed", "worth"),
+    *("skip_reason", "aligned"),
 )
 
 

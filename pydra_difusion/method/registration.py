@@ -43,6 +43,12 @@ def moved(transform: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> 
     return transform[:3, :3] @ (places - centre) + transform[:3, 3:] + centre
 
 
+def resampled(moving: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """`moving` on the grid of the fixed image, by cubic interpolation."""
+    origin = moved(transform, np.zeros((3, 1)), moving.shape)[:, 0]
+    return ndimage.affine_transform(moving, transform[:3, :3], origin, mode="nearest")
+
+
 def rotation_of(transform: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
     """The nearest 3 × 3 rotation, in millimetres along the grid's axes."""
     left, _, right = np.linalg.svd(voxel_size[:, None] * transform[:3, :3] / voxel_size)

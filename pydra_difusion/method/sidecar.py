@@ -28,7 +28,11 @@ def describe(
     place: int,
 ) -> Json:
     """What was done to the series at this `place` among the scan's, and how it checked out."""
-    applied, findings, motion = outcome.applied, outcome.applied.findings, scan.motion
+    findings = outcome.findings
+    check = findings.self_check if findings and not outcome.skip_reason else None
+    settings = outcome.settings
+    motion = scan.motion
+    steps = outcome.stopping_steps
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
     member, own = members[place], members[place].volumes
     unchanged = findings.unchanged_volumes if findings else []
@@ -44,24 +48,26 @@ def describe(
     warnings = with_numbering(outcome.warnings, member) if len(members) > 1 else outcome.warnings
     return {
         "format_version": FORMAT_VERSION,
-        "worth": applied.worth,
-        "detail": applied.detail and attrs.asdict(applied.detail),
+        "skip_reason": outcome.skip_reason,
+        "worth": outcome.worth,
+        "detail": outcome.detail and attrs.asdict(outcome.detail),
         "input": digests[place] | {"shape": scan.stack.scan.data[..., own].shape},
         "joined": {"series": joined, "place": place} if len(members) > 1 else None,
-        "settings": attrs.asdict(outcome.settings),
+        "settings": attrs.asdict(settings),
         "versions": versions(),
         "computed_on": outcome.computed_on,
         "warnings": warnings,
-        "self_check": outcome.self_check and attrs.asdict(outcome.self_check),
-        "trusted": outcome.self_check and not outcome.self_check.warnings,
+        "self_check": check and attrs.asdict(check),
+        "trusted": check and not check.warnings,
         "floor_removed": outcome.floor_removed,
-        "independent": applied.independence and applied.independence._asdict(),
+        "independent": outcome.independence and outcome.independence._asdict(),
         "backed_off": None if given_back is None else given_back[own],
         "unchanged_volumes": [n - own.start for n in unchanged if own.start <= n < own.stop],
-        "noise": _noise(scan, member, len(members) > 1) if outcome.self_check else None,
+        "noise": _noise(scan, member, len(members) > 1) if check else None,
         "motion": None if motion is None else rms_displacement(scan.stack, motion)[own].round(3),
+        "aligned": motion is not None and settings.align and settings.entry.joint,
         "phase": scan.phase and {"from": member.phase_source, "smoothing": scan.phase.widths},
-        "stopping_steps": applied.stopping_steps,
+        "stopping_steps": np.median(steps, 1).astype(int) if steps.size else None,
         "start_sha256": model.start_sha256,
         "steps_taken": len(model.losses),
         "kept_step": model.kept_step,

@@ -70,7 +70,8 @@ def run_peer(
         Where alone the result need be right: "scored" for the voxels in which R² is taken, or a
         region. The rest stays raw.
     """
-    from pydra_difusion.method.denoiser import ClassicalDenoiser, load_denoiser
+    from pydra_difusion.method.denoiser import load_denoiser
+    from pydra_difusion.method.denoisers.classical.base import ClassicalDenoiser
 
     subject = Subject(dwi, bval, bvec, b0_threshold, regions)
     axis, denoiser = subject.image.slice_axis, load_denoiser(require_denoiser("compare", method))

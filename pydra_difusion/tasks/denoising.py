@@ -23,7 +23,7 @@ from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import DENOISED, RESIDUAL, SIGMA, TABLES, task
 
 if TYPE_CHECKING:
-    from pydra_difusion.method.denoiser import DenoisedVolume
+    from pydra_difusion.method.denoiser import DenoisedSlice
     from pydra_difusion.method.prepare.prepared import PreparedScan
 
 
@@ -208,7 +208,7 @@ def _finish(
     settings: Settings,
     runtime: Runtime,
     with_residual: bool,
-    shards: Iterable["DenoisedVolume"] | None = None,
+    shards: Iterable["DenoisedSlice"] | None = None,
 ) -> tuple[Path, Path, Path | None, Path | None, Path | None]:
     from pydra_difusion.method.files import denoise_and_deliver
 

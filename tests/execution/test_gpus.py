@@ -146,9 +146,10 @@ def test_lack_of_memory_on_mps_halves_the_slab_and_other_errors_pass():
     def work(slices):
         if len(slices) > 2:
             raise RuntimeError(message)
+        return len(slices)
 
     message = "MPS backend out of memory (MPS allocated: 8.9 GB)"
-    assert [len(slab) for slab, _ in in_slabs(work, range(5), 8)] == [2, 2, 1]
+    assert list(in_slabs(work, range(5), 8)) == [2, 2, 1]
     with pytest.raises(DifusionError, match="ran out of memory"), computing(Runtime(device="cpu")):
         work(range(3))
     message = "shapes cannot be multiplied"

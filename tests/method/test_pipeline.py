@@ -1,4 +1,3 @@
-import attrs
 import numpy as np
 import pytest
 import torch
@@ -6,16 +5,12 @@ import torch
 from pydra_difusion import Runtime, Settings, denoise
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.denoisers.paper.network import PaperNetwork
-from pydra_difusion.method.denoisers.paper.sampling import sample_volumes
+from pydra_difusion.method.denoisers import imagewise
+from pydra_difusion.method.denoisers.twin import sampling
 from pydra_difusion.method.denoisers.twin.denoiser import Twin
-from pydra_difusion.method.denoisers.twin.network import TwinNetwork
-from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
 from pydra_difusion.method.denoisers.twin.start import load_start
-from pydra_difusion.method.networks.weights import trained_network
-from pydra_difusion.method.prepare.components import Components
 from tests.helpers import TINY, gain_db, phantom
-from tests.method.scans import CPU, HEAD, applied, magnitude, measured, prepared, trained
+from tests.method.scans import HEAD, applied, magnitude, measured, prepared, trained
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +34,7 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     assert {"encode", "decode"} <= moved_weights
     assert not {"down", "middle", "up"} & moved_weights
     assert gain_db(head, scan.result(False)) > 5.5
-    assert outcome.applied.detail.kept == pytest.approx(0.7, abs=0.03)
+    assert outcome.detail.kept == pytest.approx(0.7, abs=0.03)
     assert outcome.floor_removed
 
 
@@ -79,8 +74,8 @@ def test_csnr_changes_the_strength_steadily_both_ways(model):
 
 
 def test_without_the_stop_the_whole_chain_runs(model):
-    assert set(applied(model)[1].applied.stopping_steps) == {300}
-    assert set(applied(model, adaptive_stop=False, t_r=2)[1].applied.stopping_steps) == {1}
+    assert set(applied(model)[1].stopping_steps.flat) == {300}
+    assert set(applied(model, adaptive_stop=False, t_r=2)[1].stopping_steps.flat) == {1}
 
 
 def test_rician_removes_the_floor(model):
@@ -101,27 +96,19 @@ def test_a_seed_gives_the_same_bytes_and_leaves_the_input_and_torch_alone(method
     assert (torch.get_rng_state() == state).all()
 
 
-@pytest.mark.parametrize("method", ["twin", "paper"])
-def test_batching_changes_nothing(method):
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+@pytest.mark.parametrize(("method", "csnr"), [("twin", 1.01), ("paper", 0.3)])
+def test_batching_changes_nothing(method, csnr, monkeypatch):
     model = trained(Settings(method=method, **TINY))
-    settings = attrs.evolve(
-        model.settings, eta=1, t_r=3, p=150, csnr=1.01 if method == "twin" else 0.3
-    )
+    settings = Settings(method=method, eta=1, t_r=3, p=150, csnr=csnr)
     results = []
     for size in (1, 3, 10):
+        for module in (imagewise, sampling):
+            monkeypatch.setattr(module, "slab_size", lambda *_, size=size: size)
         scan = prepared()
-        if method == "twin":
-            components = Components.from_arrays(model.extras)
-            network = trained_network(
-                lambda c=components: TwinNetwork("flat", c, settings.width, 1, CPU), model, "cpu"
-            )
-            sampler = TwinSampler(scan, network, components, settings, CPU.device)
-            results.append(list(sampler.estimates(lambda each: each.out * phantom().sigma, size)))
-        else:
-            network = trained_network(lambda: PaperNetwork(settings, CPU), model, "cpu")
-            volumes = sample_volumes(scan, network, settings, CPU.device, [1, 5], size)
-            results.append([volume.values for volume in volumes])
-    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=0.02)
+        pipeline.apply_model(scan, model, settings, Runtime(precision="float32"))
+        results.append(scan.result(False))
+    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=0.05)
 
 
 def test_a_setting_acts_on_a_stored_model_or_that_is_told(model):
@@ -152,19 +139,11 @@ def test_a_slice_is_denoised_with_the_help_of_the_two_beside_it(model):
         assert (np.std(middle_slice(cleaner) - plain) > 0.02) == helps
 
 
-def test_the_air_is_neither_mirrored_nor_probed_and_the_tissue_does_not_notice(model):
+def test_the_air_is_not_probed_and_the_tissue_does_not_notice(model):
     data = magnitude(np.pad(HEAD.clean, ((16, 16), (15, 17), (0, 0), (0, 0))), HEAD.sigma)
-    scan, settings = prepared(HEAD, data), attrs.evolve(model.settings, flips=2).resolved()
-
-    def middle_slice(mirrors_air):
-        stored = attrs.evolve(model, mirrors_air=mirrors_air)
-        with Twin().sampler(scan, stored, settings, Runtime(precision="float32")) as sampler:
-            once, probed = sampler.rerun(8), sampler.rerun(8, air=False)
-            return list(sampler.estimates(lambda estimate: estimate.out))[8], once, probed
-
-    (mirrored, once, probed), as_released = middle_slice(False), middle_slice(True)[0]
-    tissue, corner = np.s_[:, scan.stack.tissue[8]], np.s_[:, :6, :6]
-    assert np.std((mirrored - once)[tissue]) > 0.01
-    assert np.std((as_released - once)[corner]) > 5 * np.std((mirrored - once)[corner])
-    assert np.std((mirrored - as_released)[tissue]) < 0.001
-    assert np.std((probed - once)[tissue]) < 0.001
+    scan = prepared(HEAD, data)
+    exact = Runtime(precision="float32")
+    with Twin().sampler(scan, model, model.settings.resolved(), exact) as sampler:
+        difference = sampler.rerun(8) - sampler.rerun(8, air=False)
+    assert np.std(difference[:, scan.stack.tissue[8]]) < 0.001
+    assert np.std(difference[:, :6, :6]) > 0.1

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from pydra_difusion import Settings, denoise
-from pydra_difusion.method.denoiser import ClassicalDenoiser, ShardableDenoiser, load_denoiser
+from pydra_difusion.method.denoiser import Denoiser, load_denoiser
 from pydra_difusion.method.denoisers import baselines
+from pydra_difusion.method.denoisers.classical.base import ClassicalDenoiser
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.report.methods import citations, planned_methods
 from tests.helpers import ROOT, TINY, phantom
@@ -17,9 +18,10 @@ from tests.helpers import ROOT, TINY, phantom
 @pytest.mark.parametrize("name", REGISTRY)
 def test_an_entry_tells_the_truth_about_its_denoiser(name):
     entry = REGISTRY[name]
-    assert isinstance(load_denoiser(entry), ShardableDenoiser) == entry.shardable
+    implementation = type(load_denoiser(entry))
+    assert (implementation.sampler is not Denoiser.sampler) == entry.calibrated
     assert isinstance(load_denoiser(entry), ClassicalDenoiser) != entry.reusable
-    assert {"fast", "default"} <= entry.presets.keys()
+    assert {"fast", "default"} <= set(entry.presets)
     assert entry.methods_text in planned_methods(Settings(method=name))
     assert citations([name, "raw"]) == [citation.text for citation in entry.citations]
 

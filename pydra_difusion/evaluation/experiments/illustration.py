@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
-from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
 from pydra_difusion.method.denoisers.paper.sampling import brain_coefficient, distance
 from pydra_difusion.method.diffusion.fusion import di_noise, diffuse, lambdas, run_walk
 from pydra_difusion.method.diffusion.sampling import flip_average, sample
@@ -37,7 +36,8 @@ class Illustration(NamedTuple):
 def illustrate(stack: Stack, model: Model, runtime: Runtime) -> Illustration:
     """Follow a few slices of the second weighted volume through the published method."""
     unit, settings = UnitRange(stack), model.settings.resolved()
-    pair = [unit.read(index, paired_volumes(stack)[[1, 0]]) for index in range(stack.shape[0])]
+    volumes = stack.weighted_volumes if len(stack.weighted_volumes) else stack.volumes
+    pair = [unit.read(index, volumes[[1, 0]]) for index in range(stack.shape[0])]
     x, x_prime = torch.from_numpy(np.stack(pair)).chunk(2, 1)
     xi = di_noise(x, x_prime, [np.random.default_rng(settings.seed)] * len(x))
     shown, middle = stack.richest_slices(3).tolist(), stack.richest_slices(1)[0]

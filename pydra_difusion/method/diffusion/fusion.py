@@ -5,7 +5,7 @@ column).
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -125,29 +125,23 @@ class Pair(NamedTuple):
         return Pair(x, x_prime, context, weight)
 
 
-class Pairing(Protocol):
-    """Where x and x' come from."""
-
-    def draw(self, rng: np.random.Generator) -> Pair:
-        """A fresh batch."""
-
-    def leaked_noise(self, t: np.ndarray) -> np.ndarray:
-        """The fraction of xₜ's noise that is known to stand in x too, and need not be learnt."""
-
-
 def fusion_loss(
     network: Callable[..., Tensor],
-    pairing: Pairing,
+    pair: Pair,
     settings: Settings,
-    device: torch.device,
     rng: np.random.Generator,
+    leaked_noise: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
 ) -> Tensor:
-    """The mean of (x − F(xₜ, t))² over a batch, with t uniform in 1..T_c (Eq. 9)."""
-    x, x_prime, context, weight = pairing.draw(rng).to(device)
+    """The mean of (x − F(xₜ, t))² over a batch, with t uniform in 1..T_c (Eq. 9).
+
+    `leaked_noise(t)` is the fraction of xₜ's noise that is known to stand in x too. The network
+    need not learn that part.
+    """
+    x, x_prime, context, weight = pair
     t = rng.integers(1, settings.t_c + 1, len(x))
     xi = draw_xi(settings.xi, x, x_prime, rng)
     x_t = diffuse(x, x_prime, xi, t, settings.fusion)
-    level, leaked = per_image_each([np.sqrt(ALPHA_BAR[t]), pairing.leaked_noise(t)], x)
+    level, leaked = per_image_each([np.sqrt(ALPHA_BAR[t]), leaked_noise(t)], x)
     out = torch.lerp(network(x_t, level, context), x_t / level, leaked)
     return squared_error(x, out, weight)
 

@@ -68,22 +68,19 @@ def flip_average(
     flips: int,
     context: Tensor | None = None,
     of_neighbours: bool = True,
-    window: tuple[slice, ...] = (),
 ) -> Tensor:
-    """The network's output, averaged over mirror images of its input, or of a `window` of it.
+    """The network's output, averaged over mirror images of its input.
 
     A `context` that is `of_neighbours` has the slice below in one half and that above in the other.
     """
     level = per_image(np.sqrt(ALPHA_BAR[t]), x_t)
     total = network(x_t, level, context)
-    part = total[:, :, *window]
     for axes in FLIPS[:flips][1:]:
-        around = None if context is None else context[:, :, *window].flip(axes)
+        around = None if context is None else context.flip(axes)
         if around is not None and of_neighbours:  # mirror the slice axis too
             around = around.roll(around.shape[1] // 2, 1)
-        part += network(x_t[:, :, *window].flip(axes), level, around).flip(axes)
-    part /= flips
-    return total
+        total += network(x_t.flip(axes), level, around).flip(axes)
+    return total.div_(flips)
 
 
 def require_finite(values: np.ndarray) -> np.ndarray:

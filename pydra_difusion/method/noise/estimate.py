@@ -162,7 +162,7 @@ class _Fit:
     def noise(self) -> Noise:
         """The fitted model."""
         pca, stack, tissue = self.pca, self.stack, self.stack.tissue
-        tail, std, autocorrelation = self._from_the_tail()
+        tail, autocorrelation = self._from_the_tail()
         sigma, failure = self._lowest(tail)
         if sigma is not tail:  # then the tail's autocorrelation holds anatomy too
             squares = np.arange(-REACH, REACH + 1) ** 2
@@ -185,21 +185,18 @@ class _Fit:
             lowered_by=lowered_by,
             confidence=min(doubt_from / lowered_by, 1) ** steepness,
             notes=self._warnings(lowered_by),
-            smooth_std=(std * (sigma / tail)).astype(np.float32),
             failure=failure,
         )
 
-    def _from_the_tail(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Maps of σ and the std, and the autocorrelation, from patches with little anatomy."""
+    def _from_the_tail(self) -> tuple[np.ndarray, np.ndarray]:
+        """The map of σ and the autocorrelation, from patches with little anatomy."""
         patches = self.patches
         shared = ndimage.median_filter(patches.shared, 3, mode="nearest")
         most = (self.across + _MAX_SHARED) / (1 - self.across)
         clean = shared <= max(np.quantile(shared[self.tissue], 0.25), most)
         used = self.tissue & clean
-        sigma, std = (
-            self.pca.smooth_map(v * clean / self.gain, used) for v in (patches.sigma, patches.std)
-        )
-        return sigma, std, np.median(patches.autocorrelation[used], 0).astype(float)
+        sigma = self.pca.smooth_map(patches.sigma * clean / self.gain, used)
+        return sigma, np.median(patches.autocorrelation[used], 0).astype(float)
 
     def _lowest(self, tail: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The `tail`'s map of σ itself, or a lower one; and why even that cannot be trusted."""

@@ -27,7 +27,7 @@ class GivenNoise(NamedTuple):
 
 
 def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
-    """`measured`, with the user's σ in the place of its own. Its colour and levels stay."""
+    """`measured`, with the user's σ in the place of its own. Its correlations and levels stay."""
     sigma = _sigma_of(given, stack, measured.coils)
     notes = [] if measured.lowered_by > 1 else list(measured.notes)
     over_given = 1.0
@@ -50,7 +50,6 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
         measured,
         sigma=sigma.astype(np.float32),
         magnitude_std=magnitude_std(sigma, measured.levels, measured.coils, stack),
-        smooth_std=None,
         lowered_by=1,
         confidence=1,
         notes=tuple(notes),

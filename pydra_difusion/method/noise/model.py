@@ -41,8 +41,6 @@ class Noise:
     of_magnitude: "Noise | None" = None
     phase_ignored: bool = False  # the scan has a phase, which does not describe its noise
     notes: tuple[str, ...] = ()
-    #: `magnitude_std` as the patches read it, by which models of format 1 scale a scan.
-    smooth_std: np.ndarray | None = None
     failure: str | None = None  # why the noise could not be told from the signal
 
     @property
@@ -50,13 +48,6 @@ class Noise:
         """The correlation with the next row, the next column and the next slice."""
         in_plane = self.autocorrelation[[REACH + 1, REACH], [REACH, REACH + 1]]
         return [*in_plane.tolist(), self.slice_correlation]
-
-    @property
-    def warnings(self) -> list[str]:
-        """What the user should know about the noise."""
-        if self.failure:
-            return [f"The scan was returned unchanged: {self.failure}."]
-        return list(self.notes)
 
 
 @functools.cache

@@ -37,18 +37,20 @@ class NoiseField:
         autocorrelation = _without_pedestal(noise.autocorrelation)
         self._apart = lru_cache(remembered)(partial(_own_noise, autocorrelation, shape, seed))
 
-    def __call__(self, place: int) -> np.ndarray:
+    def __call__(self, slice_index: int) -> np.ndarray:
         """The noise of one slice, which may be the one before the first or after the last."""
         if not self._correlation:
-            return self._apart(place)
-        before, own, after = (self._apart(place + step) for step in (-1, 0, 1))
+            return self._apart(slice_index)
+        before, own, after = (self._apart(slice_index + step) for step in (-1, 0, 1))
         return mixed(before, own, after, self._correlation)
 
 
 def _own_noise(
-    autocorrelation: np.ndarray, shape: tuple[int, ...], seed: Sequence[int], place: int
+    autocorrelation: np.ndarray, shape: tuple[int, ...], seed: Sequence[int], slice_index: int
 ) -> np.ndarray:
-    return coloured_noise(autocorrelation, shape, np.random.default_rng([*seed, place + 2])).numpy()
+    return coloured_noise(
+        autocorrelation, shape, np.random.default_rng([*seed, slice_index + 2])
+    ).numpy()
 
 
 def _without_pedestal(autocorrelation: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from pydra_difusion.method.prepare.resampling import bounding_box
 
 #: A scan, one of its slices, and the rows and columns of a crop.
-Place = tuple[int, int, tuple[slice, ...]]
+Crop = tuple[int, int, tuple[slice, ...]]
 
 # Not tuned: enough voxels to judge training by, and few enough not to be missed in it.
 _BLOCK, _MAX_BLOCKS, _MAX_HELD_OUT = 8, 96, 0.08
@@ -29,22 +29,27 @@ class Crops:
         self.sites = [np.flatnonzero(tissue | uniform).astype(np.int32) for tissue in tissues]
         self.size = [min(size, *(shape[axis] for shape in self.shapes)) for axis in (1, 2)]
 
-    def draw(self, rng: np.random.Generator) -> Place:
+    def draw(self, rng: np.random.Generator) -> Crop:
         """A crop about a random voxel."""
         scan = int(rng.integers(len(self.sites)))
         index, *centre = np.unravel_index(rng.choice(self.sites[scan]), self.shapes[scan])
         return scan, int(index), _window(centre, self.size, self.shapes[scan][1:])
 
 
+def held_out_blocks(voxels: int) -> int:
+    """How many blocks training can spare of so many `voxels` of tissue."""
+    return min(int(_MAX_HELD_OUT * voxels / _BLOCK**2), _MAX_BLOCKS)
+
+
 def hold_out(
     tissues: Sequence[np.ndarray], rng: np.random.Generator
-) -> tuple[list[Place], list[np.ndarray]]:
+) -> tuple[list[Crop], list[np.ndarray]]:
     """Crops about small random blocks of tissue, and each scan's mask of those blocks.
 
     They are blocks, since neighbouring voxels share noise. A very small scan has none to spare.
     """
     crops = Crops(tissues, 2 * _BLOCK)
-    count = min(int(_MAX_HELD_OUT * sum(map(len, crops.sites)) / _BLOCK**2), _MAX_BLOCKS)
+    count = held_out_blocks(sum(map(len, crops.sites)))
     places, masks = [crops.draw(rng) for _ in range(count)], [np.zeros_like(t) for t in tissues]
     for scan, index, window in places:
         centre = [(side.start + side.stop) // 2 for side in window]
@@ -55,10 +60,10 @@ def hold_out(
 
 def tiles(
     tissues: Sequence[np.ndarray], valids: Sequence[np.ndarray], rng: np.random.Generator
-) -> list[Place]:
+) -> list[Crop]:
     """Random places of a grid whose tiles share only their edges: most in tissue, some in air."""
     size = [min(_TILE, *(tissue.shape[axis] for tissue in tissues)) for axis in (1, 2)]
-    places: list[Place] = []
+    places: list[Crop] = []
     weights = []
     for scan, (tissue, valid) in enumerate(zip(tissues, valids, strict=True)):
         for window in itertools.product(*map(_spans, size, tissue.shape[1:])):

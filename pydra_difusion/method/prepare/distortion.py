@@ -10,8 +10,10 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.method.registration import register, resampled
+
 # Tuned on simulated phantoms, and checked on the real repeat and on the b0s of real scans.
-_BLURS = (3.0, 3.0, 3.0, 1.5, 1.5, 0.8, 0.8)  # in voxels, at each step of the registration
+_BLUR = 0.8  # voxels
 _TISSUE_FRACTION = 0.15  # of the bright end of the image
 _SAMPLES, _MIN_SAMPLES = 30_000, 1000  # voxels
 _MIN_SIDE = 6  # voxels along an axis, for a field along it
@@ -21,10 +23,12 @@ _MAX_OVER_REST = 1  # the same over what is left; shifts too large to fit give m
 _TURNS = list(itertools.combinations(range(3), 2))
 
 
-def distorted_alike(first: np.ndarray, second: np.ndarray) -> bool:
+def distorted_alike(
+    first: np.ndarray, second: np.ndarray, voxel_size: np.ndarray = np.ones(3)
+) -> bool:
     """False if two volumes of like weighting show otherwise. Their gains may differ."""
     fixed, moving = (
-        ndimage.gaussian_filter(np.nan_to_num(volume, posinf=0, neginf=0), _BLURS[-1], output="f4")
+        ndimage.gaussian_filter(np.nan_to_num(volume, posinf=0, neginf=0), _BLUR, output="f4")
         for volume in (first, second)
     )
     places = np.argwhere(fixed > _TISSUE_FRACTION * np.percentile(fixed, 98)).T
@@ -33,7 +37,7 @@ def distorted_alike(first: np.ndarray, second: np.ndarray) -> bool:
     if places.shape[1] < _MIN_SAMPLES or len(axes) < 2 or not moving[*places].mean() > 0:
         return True
     fixed, moving = (volume / volume[*places].mean() for volume in (fixed, moving))
-    moved = ndimage.affine_transform(moving, _rigid_map(fixed, moving, places), mode="nearest")
+    moved = resampled(moving, register(fixed, moving, voxel_size))
     explained, rest = _explained_by_fields(fixed, moved, places, axes)
     *_, next_best, best = sorted(explained)
     return best <= min(_MAX_OVER_NEXT * next_best, _MAX_OVER_REST * rest) + 1e-6
@@ -60,21 +64,6 @@ def _explained_by_fields(
     most = explained(None)
     rest = float(np.sum(difference**2, dtype=float)) - most
     return [most - explained(field) for field in range(len(fields))], rest
-
-
-def _rigid_map(fixed: np.ndarray, moving: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The (3, 4) map from the voxels of `fixed` to those of `moving`, by Gauss-Newton steps."""
-    affine, points = np.eye(3, 4), np.vstack([places, np.ones(places.shape[1])])
-    blurred = {b: [ndimage.gaussian_filter(v, b) for v in (fixed, moving)] for b in set(_BLURS)}
-    for target, source in (blurred[blur] for blur in _BLURS):
-        values = ndimage.map_coordinates(source, affine @ points, order=1, mode="nearest")
-        changes = _rigid_changes(_slopes(target, places), places)
-        design = np.column_stack([*changes, target[*places], points[3]])
-        step = np.linalg.lstsq(design, values, rcond=None)[0]
-        affine[:, 3] -= step[:3]
-        for turn, (a, b) in zip(step[3:6], _TURNS, strict=True):
-            affine[[a, b], [b, a]] -= turn, -turn
-    return affine
 
 
 def _rigid_changes(slopes: np.ndarray, places: np.ndarray) -> np.ndarray:

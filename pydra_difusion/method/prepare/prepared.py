@@ -75,11 +75,6 @@ class PreparedScan:
             z[changed] *= magnitude[changed] / abs(z[changed])
         return scan.complex_data
 
-    @property
-    def warnings(self) -> list[str]:
-        """What the user should know about the scan and its noise."""
-        return [*self.stack.notes, *self.noise.warnings]
-
     @cached_property
     def unit_range(self) -> UnitRange:
         """The scaling of the published methods."""
@@ -129,6 +124,10 @@ class PreparedScan:
                 f"{self.noise.lowered_by:.1f} times as high as the finest detail allows"
             )
         return None
+
+    def removes_floor(self, rician: bool) -> bool:
+        """Whether a run with this setting removes the scan's noise floor."""
+        return rician and not self.why_the_floor_stays
 
     def above_floor(self, estimate: np.ndarray, where: Any) -> np.ndarray:
         """The share of each value's power that is signal, for an `estimate` in the units of `read`.

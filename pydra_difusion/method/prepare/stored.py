@@ -5,14 +5,14 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from pydra_difusion.method.migrate import migrate_noise
 from pydra_difusion.method.noise.model import Noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.support.archive import Arrays, prefixed, read_archive, section, write_archive
 from pydra_difusion.support.files import Json, PathLike
 
-_KIND, _FORMAT_VERSION = "noise estimate", 3
-_NAMES_BEFORE_3 = {"spread": "magnitude_std", "smooth_spread": "smooth_std"}
+_KIND, _FORMAT_VERSION = "noise estimate", 4
 
 
 def save_estimate(path: PathLike, scan: PreparedScan) -> Path:
@@ -26,9 +26,8 @@ def save_estimate(path: PathLike, scan: PreparedScan) -> Path:
 def load_estimate(path: PathLike, scan: Scan) -> PreparedScan:
     """`scan`, prepared as it was when `save_estimate` wrote this file."""
     arrays, fields = read_archive(path, _KIND, _FORMAT_VERSION)
-    if "doubt" in fields:  # version 1
-        fields = {"failure": fields["doubt"], "levels": np.ones(scan.data.shape[3], np.float32)}
-    return PreparedScan.of(scan, _restored(arrays, fields), arrays.get("motion"))
+    motion = arrays.pop("motion", None)
+    return PreparedScan.of(scan, _restored(arrays, fields, scan.data.shape[3]), motion)
 
 
 def save_part_of_estimate(path: PathLike, estimate: PathLike, volumes: np.ndarray) -> Path:
@@ -47,10 +46,9 @@ def _stored(noise: Noise) -> tuple[Arrays, Json]:
     return arrays, fields
 
 
-def _restored(arrays: Arrays, fields: Json) -> Noise:
+def _restored(arrays: Arrays, fields: Json, volumes: int) -> Noise:
     if inner := fields.get("of_magnitude"):
-        fields["of_magnitude"] = _restored(section(arrays, "of_magnitude"), inner)
+        fields["of_magnitude"] = _restored(section(arrays, "of_magnitude"), inner, volumes)
     fields["notes"] = tuple(fields.get("notes", ()))
     fields |= {name: array for name, array in arrays.items() if "." not in name}
-    fields.pop("motion", None)
-    return Noise(**{_NAMES_BEFORE_3.get(name, name): value for name, value in fields.items()})
+    return Noise(**migrate_noise(fields, volumes))

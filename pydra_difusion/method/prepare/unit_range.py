@@ -29,6 +29,7 @@ class UnitRange:
         low, span = self.low[volumes, None, None], self.span[volumes, None, None]
         return (2 * (self.stack.read(index, volumes) - low) / span - 1).astype(np.float32)
 
-    def undo(self, values: np.ndarray, volume: int) -> np.ndarray:
-        """Back to scanner units."""
-        return ((values + 1) / 2 * self.span[volume] + self.low[volume]).astype(np.float32)
+    def undo(self, values: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """The inverse of `read`."""
+        low, span = self.low[volumes, None, None], self.span[volumes, None, None]
+        return ((values + 1) / 2 * span + low).astype(np.float32)

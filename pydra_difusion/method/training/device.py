@@ -131,8 +131,8 @@ def slab_size(pixels: int, device: torch.device) -> int:
 
 def in_slabs(
     work: Callable[[Sequence[int]], Result], slices: Sequence[int], size: int
-) -> Iterator[tuple[Sequence[int], Result]]:
-    """Do `work` on `size` slices at a time, or on fewer if the GPU runs out of memory."""
+) -> Iterator[Result]:
+    """Yield `work(slab)` for `size` slices at a time, or on fewer if the GPU runs out of memory."""
     while len(slices):
         try:
             result = work(slices[:size])
@@ -141,7 +141,7 @@ def in_slabs(
                 raise
             size //= 2
         else:
-            yield slices[:size], result
+            yield result
             slices = slices[size:]
 
 

@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
 
 import attrs
 import numpy as np
@@ -84,8 +83,8 @@ class EarlyStopping:
         return self.held_out_loss(self.average).item()
 
 
-#: The loss of one batch, given the generator from which all of that step's draws are made.
-Loss = Callable[[np.random.Generator], Tensor]
+#: The loss of one batch, given the generator of all that step's draws, and the share of steps done.
+Loss = Callable[[np.random.Generator, float], Tensor]
 
 _CHECKPOINTS = 12
 _MOST_STEPS_UNSAVED = 1000
@@ -102,21 +101,6 @@ def train(
     workers: Workers = Workers(),
 ) -> np.ndarray:
     """Train `network` in place. Returns the loss at each step that was taken."""
-    return train_on_schedule(
-        network, lambda _, rng: loss(rng), settings, compute, checkpoints, stopping, workers
-    )
-
-
-def train_on_schedule(
-    network: nn.Module,
-    loss: Callable[[float, np.random.Generator], Tensor],
-    settings: ResolvedSettings,
-    compute: Compute,
-    checkpoints: Checkpoints | None = None,
-    stopping: EarlyStopping | None = None,
-    workers: Workers = Workers(),
-) -> np.ndarray:
-    """`train`, with a loss that is also told what share of the steps is done."""
     steps, recipe = settings.steps, settings.recipe
     optimiser = Optimiser(
         network,
@@ -146,7 +130,7 @@ def train_on_schedule(
         with guard as interrupted:
             while unfinished() and not signalled:
                 step = len(losses)
-                losses.add(take_step(partial(loss, step / steps), optimiser, settings.seed, step))
+                losses.add(take_step(loss, optimiser, settings.seed, step))
                 if stopping:
                     stopping.follow(step + 1)
                 progress.advance(1 if unfinished() else steps - step, losses.note)
@@ -162,7 +146,7 @@ def train_on_schedule(
 
 def take_step(loss: Loss, optimiser: Optimiser, seed: int, step: int) -> Tensor:
     """Learn from one batch, and return its loss. Its draws follow from `seed` and `step` alone."""
-    batch_loss = loss(np.random.default_rng([seed, step]))
+    batch_loss = loss(np.random.default_rng([seed, step]), step / optimiser.steps)
     batch_loss.backward()
     optimiser.step(step)
     return batch_loss.detach()

@@ -78,7 +78,7 @@ class Optimiser:
         if not self.plain_adam:
             nn.utils.clip_grad_norm_(self.parameters.values(), 1.0)
             warm = (index + 1) / (_WARM_UP * self.steps)
-            cool = (1 - index / self.steps) / self.muon.cool_down
+            cool = (1 - index / self.steps) / self.muon.lr_decay
             rate *= min(warm, cool, 1)
         updates = [partial(self._muon, names, rate) for names in self.for_muon]
         waiting = deque([*updates, partial(self._adam, self.for_adam, rate, index + 1)])

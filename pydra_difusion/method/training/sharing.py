@@ -53,7 +53,7 @@ def torch_workers(
         torch.set_num_threads(threads)
 
 
-def shared_out(network: nn.Module, workers: Workers) -> Callable[..., Tensor]:
+def data_parallel(network: nn.Module, workers: Workers) -> Callable[..., Tensor]:
     """`network`, for training, with a share of the batch for each worker.
 
     It must treat each image on its own and draw nothing at random. Its inputs get no gradient.

@@ -13,14 +13,13 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.denoiser import ProbedDenoiser, load_denoiser
+from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import add_floor, remove_floor
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.registry import require_error_bars
-from pydra_difusion.method.released import as_in_version_1
 from pydra_difusion.method.trust.posterior import draw_error, measure_posterior, relative_std
 from pydra_difusion.method.trust.probe import Sampler
 from pydra_difusion.settings import Runtime, Settings
@@ -31,7 +30,7 @@ _NODES = 4  # of the Gauss-Hermite rule that carries an error through the remova
 
 
 class ErrorBars:
-    """Of the (x, y, z, volume) series `denoised`, which `model` and `settings` made of `raw`.
+    """The error of the (x, y, z, volume) series `denoised`, made from `raw` with `model`.
 
     Where the noise could not be measured, every value that it gives is NaN.
     """
@@ -49,7 +48,7 @@ class ErrorBars:
         # The chain's first step is the estimate of least error, whatever the result was made with.
         chosen = model.settings.sampled_as(settings)
         self._settings = attrs.evolve(chosen, csnr=1, adaptive_stop=True, eta=0).resolved()
-        self._raw = raw if model.knows_levels or raw.noise.failure else as_in_version_1(raw)
+        self._raw = raw
         if raw.noise.failure:
             return
         self._result = _with_values(raw, _real_values(raw, denoised))
@@ -60,22 +59,26 @@ class ErrorBars:
             self._std = self._moved_back(sampler, self._posterior.std)
             #: The result less the estimate, in units of the noise.
             self._offset = self._moved_back(sampler, self._posterior.residual.copy())
-        for place in range(raw.stack.shape[0]):
-            removed = self._raw.read(place) - self._with_floor(place) / self._raw.unit(place)
-            self._offset[:, place] -= removed
+        for slice_index in range(raw.stack.shape[0]):
+            removed = self._raw.read(slice_index) - self._with_floor(slice_index) / self._raw.unit(
+                slice_index
+            )
+            self._offset[:, slice_index] -= removed
 
     def rms(self) -> np.ndarray:
         """The (x, y, z, volume) expected RMS error, which is 0 where nothing was measured."""
         raw, stack = self._raw, self._raw.stack
         error = np.full_like(stack.data, np.nan if raw.noise.failure else 0)
-        for place in range(0 if raw.noise.failure else stack.shape[0]):
-            unit, stored = raw.unit(place), stack.data[stack.volumes, place]
-            denoised = unit * np.hypot(self._std[:, place], self._offset[:, place], dtype="f4")
-            denoised[self._floorless] = self._without_floor(place, denoised[self._floorless])
-            measured = stack.valid[place] & np.isfinite(stored)
-            untouched = unit * relative_std(raw, place, raw.read(place)) * measured
-            written = stack.writable(place, stored)
-            error[stack.volumes, place] = np.where(written, denoised, untouched)
+        for slice_index in range(0 if raw.noise.failure else stack.shape[0]):
+            unit, stored = raw.unit(slice_index), stack.data[stack.volumes, slice_index]
+            denoised = unit * np.hypot(
+                self._std[:, slice_index], self._offset[:, slice_index], dtype="f4"
+            )
+            denoised[self._floorless] = self._without_floor(slice_index, denoised[self._floorless])
+            measured = stack.valid[slice_index] & np.isfinite(stored)
+            untouched = unit * relative_std(raw, slice_index, raw.read(slice_index)) * measured
+            written = stack.writable(slice_index, stored)
+            error[stack.volumes, slice_index] = np.where(written, denoised, untouched)
         return stack.to_image(error)
 
     def draw(self, number: int) -> np.ndarray:
@@ -87,16 +90,17 @@ class ErrorBars:
             error = self._moved_back(sampler, draw_error(sampler, self._posterior, seed, number))
         weight = _smooth_normal(raw.stack.shape, np.random.default_rng([seed, 4, number]))
         drawn = _with_values(raw, self._result.stack.scan.data.copy("K"), self._as_complex)
-        for place in range(raw.stack.shape[0]):
-            change = error[:, place] + weight[place] * self._offset[:, place]
-            drawn.stack.write(place, self._with_floor(place) + change * raw.unit(place))
+        for slice_index in range(raw.stack.shape[0]):
+            change = error[:, slice_index] + weight[slice_index] * self._offset[:, slice_index]
+            drawn.stack.write(
+                slice_index, self._with_floor(slice_index) + change * raw.unit(slice_index)
+            )
         drawn.remove_floor(self._floorless)
         return drawn.result(self._as_complex)
 
     @contextmanager
     def _sampler(self, name: str) -> Iterator[Sampler]:
         denoiser = load_denoiser(self._settings.entry)
-        assert isinstance(denoiser, ProbedDenoiser)
         with (
             stage(name, self._runtime),
             denoiser.sampler(self._raw, self._model, self._settings, self._runtime) as sampler,
@@ -110,19 +114,19 @@ class ErrorBars:
                 sampler.scan.move_back(volume, position)
         return series
 
-    def _with_floor(self, place: int) -> np.ndarray:
+    def _with_floor(self, slice_index: int) -> np.ndarray:
         """One slice of the result as the model made it, in the scanner's units."""
-        values, noise = self._result.stack.read(place), self._result.noise
-        sigma = noise.sigma[place] * self._result.levels[self._floorless]
+        values, noise = self._result.stack.read(slice_index), self._result.noise
+        sigma = noise.sigma[slice_index] * self._result.levels[self._floorless]
         mean = add_floor(values[self._floorless] / sigma, noise.coils) * sigma
         values[self._floorless] = mean - noise.truncation
         return values
 
-    def _without_floor(self, place: int, error: np.ndarray) -> np.ndarray:
+    def _without_floor(self, slice_index: int, error: np.ndarray) -> np.ndarray:
         """What the RMS `error` of one slice's magnitudes becomes once their floor is removed."""
         result, noise = self._result, self._result.noise
-        sigma = noise.sigma[place] * result.levels[self._floorless]
-        signal = result.stack.read(place)[self._floorless]
+        sigma = noise.sigma[slice_index] * result.levels[self._floorless]
+        signal = result.stack.read(slice_index)[self._floorless]
         mean = add_floor(signal / sigma, noise.coils) * sigma
         square = np.zeros_like(signal)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
@@ -158,7 +162,7 @@ def _real_values(raw: PreparedScan, denoised: np.ndarray) -> np.ndarray:
 def _floorless(raw: PreparedScan, result: PreparedScan, rician: bool) -> np.ndarray:
     """The positions of the volumes whose floor was removed: not those that came back raw."""
     pairs = ((raw.stack.data[volume], result.stack.data[volume]) for volume in raw.stack.volumes)
-    acted = rician and not raw.why_the_floor_stays
+    acted = raw.removes_floor(rician)
     return np.flatnonzero([acted and not np.array_equal(*pair, equal_nan=True) for pair in pairs])
 
 

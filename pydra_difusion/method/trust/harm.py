@@ -27,7 +27,10 @@ _STANDARD_ERRORS = 3  # by which a limit must be passed
 _LOCAL_WIDTH = 3.0  # voxels
 _MAX_LOCAL_ENERGY = 1.5  # times the noise's variance
 _MIN_GAIN = 0.04  # of the squared error: a doubtful gain that is smaller is not worth the risk
-_SMALL_GAIN, _NOTABLE_SHARE = 0.42, 0.2  # a smaller gain is told, as is more of a residual left
+_SMALL_GAIN, _NOTABLE_SHARE = (
+    0.42,
+    0.2,
+)  # a smaller gain earns a warning, as does more of a residual left
 
 
 @attrs.frozen(eq=False)
@@ -35,11 +38,10 @@ class Findings:
     """What the check gave back, and the figures of what was removed in the end."""
 
     self_check: SelfCheck
+    denoised: np.ndarray  # the positions in the stack of the volumes that lost noise
     given_back: np.ndarray | None = None  # the share of its residual, for each volume of the series
     unchanged_volumes: list[int] = attrs.field(factory=list)
     notes: list[str] = attrs.field(factory=list)
-    skip_reason: str | None = None  # why nothing at all was removed
-    denoised: np.ndarray | None = None  # the positions of the volumes that lost noise, if not all
 
 
 class HarmCheck:
@@ -52,7 +54,6 @@ class HarmCheck:
         self._stack, self._removed = scan.stack, Removed(scan, probe.part, probe.y, removed)
         self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
         self._share_removed = ((answer * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
-        self._left_locally = np.zeros((scan.stack.shape[0], len(noise)))
         self._sure_noise = np.zeros(len(noise))
 
         # Flat tissue has no anatomy to lose, so its residual bounds the noise's variance.
@@ -77,42 +78,52 @@ class HarmCheck:
         #: What is left of the probe's noise, as (volume, voxel).
         self.noise_left = noise - self.fractions[:, None].astype(np.float32) * answer
 
-    def safe_part(self, index: int, residual: np.ndarray) -> np.ndarray:
-        """What may be removed of one slice's (volume, row, column) `residual`, which is reused."""
+    @property
+    def skip_reason(self) -> str | None:
+        """Why nothing at all is to be removed, or None if something is."""
+        if (self.fractions * self._removed.energy).any():
+            return None
+        return "too little of what could be removed at these settings is surely noise"
+
+    def safe_part(self, index: int, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scale one slice's (volume, row, column) `residual` down, in place, to what may go.
+
+        Return it, and the share of each volume's that is left for being too loud in places.
+        """
         residual *= self.fractions.astype(np.float32)[:, None, None]
         values = 4 * np.pi * _LOCAL_WIDTH**2 / self._voxels_a_value
         most = _MAX_LOCAL_ENERGY * _with_chance(values) * self._removed.noise[:, None, None]
         energy = blur(np.square(residual), _LOCAL_WIDTH)
         fractions = np.divide(most, np.maximum(energy, most, out=energy), out=energy)
-        self._left_locally[index] = mean_over(1 - fractions, self._stack.tissue[index])
         residual *= fractions
-        return residual
+        return residual, mean_over(1 - fractions, self._stack.tissue[index])
 
-    def findings(self) -> Findings:
-        """The account, once every slice has been judged."""
+    def findings(self, left_locally: np.ndarray = np.zeros((1, 1))) -> Findings:
+        """Sum up, given the (slice, volume) shares that `safe_part` left."""
         stack, removed, fractions = self._stack, self._removed, self.fractions
         given_back = np.zeros(len(stack.data))
-        given_back[stack.volumes] = 1 - fractions * (1 - self._left_locally.mean(0))
+        given_back[stack.volumes] = 1 - fractions * (1 - left_locally.mean(0))
         unchanged = stack.volumes[fractions == 0].tolist()
         weighted = np.isin(stack.volumes, stack.weighted_volumes)
         weighted |= not weighted.any()  # without a table, any may be
         gains = (2 * fractions * self._sure_noise - fractions**2 * removed.energy) / removed.noise
-        gain, notes, skip_reason = float(gains[weighted].mean().clip(0, 1)), [], None
-        if not (fractions * removed.energy).any():
-            skip_reason = "too little of what could be removed at these settings is surely noise"
+        gain = float(gains[weighted].mean().clip(0, 1))
+        notes = []
         # A lone b0 has little to lose, and is often left without that mattering.
         matters = np.ones(len(fractions), bool)
         matters[stack.groups[0]] = len(stack.groups[0]) > 1
-        if (told := matters & (fractions < 1 - _NOTABLE_SHARE)).any():
-            how = "were denoised less than usual" if fractions[told].any() else "were not denoised"
-            notes.append(
-                f"Volumes {stack.volumes[told].tolist()} (from 0) {how}, since not all that would "
-                "have been removed is surely noise. The result can be used."
+        if (notable := matters & (fractions < 1 - _NOTABLE_SHARE)).any():
+            how = (
+                "were denoised less than usual" if fractions[notable].any() else "were not denoised"
             )
-        if (told := self._left_locally > _NOTABLE_SHARE).any():
             notes.append(
-                f"{told.sum()} slices of volumes {stack.volumes[told.any(0)].tolist()} (from 0) "
-                "were denoised less than usual, since they hold artefacts. Look at them."
+                f"Volumes {stack.volumes[notable].tolist()} (from 0) {how}, since not all that "
+                "would have been removed is surely noise. The result can be used."
+            )
+        if (notable := left_locally > _NOTABLE_SHARE).any():
+            notes.append(
+                f"{notable.sum()} slices of volumes {stack.volumes[notable.any(0)].tolist()} "
+                "(from 0) were denoised less than usual, since they hold artefacts. Look at them."
             )
         if gain < _SMALL_GAIN:
             notes.append(
@@ -120,7 +131,7 @@ class HarmCheck:
                 f"only about {1 - (1 - gain) ** 0.5:.0%}. The result can be used."
             )
         check, denoised = removed.self_check(fractions), np.flatnonzero(fractions * removed.energy)
-        return Findings(check, given_back.round(3), unchanged, notes, skip_reason, denoised)
+        return Findings(check, denoised, given_back.round(3), unchanged, notes)
 
     def _along_noise(self, volumes: np.ndarray, most_variance: float) -> float:
         """N of these volumes, whose noise has no more than this variance."""

@@ -13,7 +13,7 @@ Images are (volume, row, column) and series (volume, slice, row, column), in uni
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -21,7 +21,7 @@ import numpy as np
 from pydra_difusion.method.noise.synthesis import NoiseField, mixed
 from pydra_difusion.method.prepare.blurring import blur
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.probe import Sampler, noise_field
+from pydra_difusion.method.trust.probe import Result, Sampler, noise_field
 from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.messages import Progress
 
@@ -34,8 +34,6 @@ _LEAST_ENERGY = 1 / 16  # of the first level
 # What is believed before the residual is seen. Tuned on phantoms of SNR 10 to 50.
 _GAIN_SD, _GAIN_RANGE = 0.7, (0.3, 2.5)  # of the true bias over the modelled one, as variances
 _VARIANCE_SD = 0.015  # by which the noise's fitted variance may be off
-
-Found = TypeVar("Found")
 
 
 @attrs.frozen(eq=False)
@@ -68,16 +66,21 @@ def measure_posterior(sampler: Sampler, basis: np.ndarray, seed: int) -> Posteri
     residual, std, bias_std = np.empty((3, len(basis), *scan.stack.shape), np.float16)
     covariance, sums = np.zeros((len(basis), 3)), np.zeros((3, _LEVELS))
     levels = np.empty(scan.stack.shape, np.uint8)
-    for place, found in _each_slice(sampler, partial(_probe, sampler, basis, fields)):
-        residual[:, place], std[:, place], bias_std[:, place], levels[place] = found[:4]
+    for slice_index, found in _each_slice(sampler, partial(_probe, sampler, basis, fields)):
+        (
+            residual[:, slice_index],
+            std[:, slice_index],
+            bias_std[:, slice_index],
+            levels[slice_index],
+        ) = found[:4]
         covariance += found.bias_covariance
         sums += found.sums
     gains = np.array([_bias_gain(sums, level) for level in range(_LEVELS)], np.float32)
-    for place, level in enumerate(levels):
-        passed, bias = (each[:, place].astype(np.float32) ** 2 for each in (std, bias_std))
+    for slice_index, level in enumerate(levels):
+        passed, bias = (each[:, slice_index].astype(np.float32) ** 2 for each in (std, bias_std))
         bias *= gains[level]
-        std[:, place] = np.sqrt(np.tensordot(basis**2, passed + bias, 1))
-        bias_std[:, place] = np.sqrt(bias)
+        std[:, slice_index] = np.sqrt(np.tensordot(basis**2, passed + bias, 1))
+        bias_std[:, slice_index] = np.sqrt(bias)
     in_plane = covariance[:, 1:] / covariance[:, :1].clip(1e-6)
     correlation = np.c_[in_plane.mean(1), in_plane]
     return Posterior(residual, std, bias_std, correlation, basis)
@@ -95,35 +98,38 @@ def draw_error(sampler: Sampler, posterior: Posterior, seed: int, number: int) -
         error[component] = bias * posterior.bias_std[component]
     field = noise_field(sampler, [seed, 3, number], sampler.workers.count + 4)
 
-    def of_slice(place: int) -> np.ndarray:
-        out = scan.read(place) - posterior.residual[:, place]
-        _, answer = _answer(sampler, field, place, out, relative_std(scan, place, out))
-        return answer + np.tensordot(posterior.basis, error[:, place], 1)
+    def of_slice(slice_index: int) -> np.ndarray:
+        out = scan.read(slice_index) - posterior.residual[:, slice_index]
+        _, answer = _answer(sampler, field, slice_index, out, relative_std(scan, slice_index, out))
+        return answer + np.tensordot(posterior.basis, error[:, slice_index], 1)
 
-    for place, images in _each_slice(sampler, of_slice):
-        error[:, place] = images
+    for slice_index, images in _each_slice(sampler, of_slice):
+        error[:, slice_index] = images
     return error
 
 
-def relative_std(scan: PreparedScan, place: int, out: np.ndarray) -> np.ndarray:
+def relative_std(scan: PreparedScan, slice_index: int, out: np.ndarray) -> np.ndarray:
     """The noise of each value of a slice whose estimate is `out`. Near the floor it is narrower."""
-    return np.sqrt(scan.relative_variance(out, place))
+    return np.sqrt(scan.relative_variance(out, slice_index))
 
 
-def _each_slice(sampler: Sampler, work: Callable[[int], Found]) -> Iterator[tuple[int, Found]]:
+def _each_slice(sampler: Sampler, work: Callable[[int], Result]) -> Iterator[tuple[int, Result]]:
     progress = Progress(slices := sampler.scan.stack.shape[0])
-    for place, found in enumerate(sampler.workers.map(work, range(slices))):
-        yield place, found
+    for slice_index, found in enumerate(sampler.workers.map(work, range(slices))):
+        yield slice_index, found
         progress.advance()
 
 
-def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], place: int) -> _Probed:
-    scan, out = sampler.scan, sampler.rerun(place)
-    std, tissue = relative_std(scan, place, out), scan.stack.tissue[place]
+def _probe(
+    sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], slice_index: int
+) -> _Probed:
+    scan, out = sampler.scan, sampler.rerun(slice_index)
+    std, tissue = relative_std(scan, slice_index, out), scan.stack.tissue[slice_index]
     sums, covariance = np.zeros((3, *out.shape), np.float32), np.zeros((len(out), 3))
     for field in fields:
         noise, answer = (
-            np.tensordot(basis.T, images, 1) for images in _answer(sampler, field, place, out, std)
+            np.tensordot(basis.T, images, 1)
+            for images in _answer(sampler, field, slice_index, out, std)
         )
         sums += noise * noise, answer * noise, answer * answer
         covariance += _lagged_products(answer * tissue, (noise - answer) * tissue)
@@ -131,7 +137,7 @@ def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], place:
     drawn, total, passed = blur(sums, _POOLING)
     expected = np.tensordot(basis.T**2, std**2, 1)
     total, passed = total * expected / drawn, passed * expected / drawn
-    bias, residual = (total - passed).clip(0), scan.read(place) - out
+    bias, residual = (total - passed).clip(0), scan.read(slice_index) - out
     level, removed = _contrast_level(scan, out), expected - 2 * total + passed
     terms = np.full(level.shape, len(out)), bias.sum(0), (residual**2 - removed).sum(0)
     by_level = np.stack([np.bincount(level[tissue], term[tissue], _LEVELS) for term in terms])
@@ -158,11 +164,14 @@ def _bias_gain(sums: np.ndarray, level: int) -> float:
 
 
 def _answer(
-    sampler: Sampler, field: NoiseField, place: int, out: np.ndarray, std: np.ndarray
+    sampler: Sampler, field: NoiseField, slice_index: int, out: np.ndarray, std: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A slice's noise n, and J n."""
-    noise, around = std * field(place), std * np.stack([field(place - 1), field(place + 1)])
-    noisier = sampler.rerun(place, _STEP * noise, _STEP * around)
+    noise, around = (
+        std * field(slice_index),
+        std * np.stack([field(slice_index - 1), field(slice_index + 1)]),
+    )
+    noisier = sampler.rerun(slice_index, _STEP * noise, _STEP * around)
     return noise, (noisier - out) / _STEP
 
 

@@ -30,7 +30,7 @@ _UNUSUAL = 0.4  # by this share, the attenuation of fluid, fat and air differs f
 _WHITE_MATTER = 0.2  # the mean deviation of the ADC over its mean, at an FA of about 0.35
 _POOLED_VOLUMES = 16  # over which the correlation of neighbours is averaged
 
-Made = TypeVar("Made")
+Result = TypeVar("Result")
 #: Some slices, and a band of their rows: an index into a (slice, row, column) map.
 Part = tuple[np.ndarray, slice]
 
@@ -38,7 +38,7 @@ Part = tuple[np.ndarray, slice]
 class Estimate(NamedTuple):
     """One slice, what the model made of it, and the step at which its chain stopped."""
 
-    place: int
+    slice_index: int
     y: np.ndarray
     out: np.ndarray
     stopping_step: int
@@ -52,12 +52,12 @@ class Sampler(Protocol):
     #: The share of its residual that is to be removed.
     strength: float
 
-    def estimates(self, then: Callable[[Estimate], Made]) -> Iterator[Made]:
-        """What is `then` made of each slice in turn, given only once that may be overwritten."""
+    def estimates(self, fn: Callable[[Estimate], Result]) -> Iterator[Result]:
+        """Yield `fn(estimate)` for each slice, and only once that slice may be overwritten."""
 
     def rerun(
         self,
-        place: int,
+        slice_index: int,
         change: np.ndarray | None = None,
         around: np.ndarray | None = None,
         air: bool = True,
@@ -196,7 +196,7 @@ def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
     return denoise_changed(sampler, probe, noise)
 
 
-def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Independence:
+def count_independent(probe: Probe, left: np.ndarray) -> Independence:
     """Satterthwaite's degrees of freedom, n² / Σρ², of the (volume, voxel) noise that is `left`.
 
     Between slices only the scan's own correlation is counted, so that of voxels errs high.
@@ -209,6 +209,6 @@ def count_independent(scan: PreparedScan, probe: Probe, left: np.ndarray) -> Ind
     for along in (images, images.swapaxes(2, 3)):
         lagged = (np.einsum("vsij,vsij", along[:, :, n:], along[:, :, :-n]) for n in (1, 2, 3))
         in_plane *= 1 + 2 * sum(float(product / len(pooled)) ** 2 for product in lagged)
-    tissue = int(scan.stack.tissue.sum())
-    voxels = tissue / in_plane / (1 + 2 * scan.noise.slice_correlation**2)
+    tissue = int(probe.scan.stack.tissue.sum())
+    voxels = tissue / in_plane / (1 + 2 * probe.scan.noise.slice_correlation**2)
     return Independence(round(volumes, 1), len(left), round(voxels), tissue)

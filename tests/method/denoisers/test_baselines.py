@@ -14,8 +14,8 @@ from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.denoisers import baselines
 from pydra_difusion.method.denoisers.baselines import ddm2
-from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.classical.patch2self import Sketched
+from pydra_difusion.method.denoisers.images import Batch
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import REGISTRY
@@ -53,12 +53,12 @@ def test_shards_give_what_one_process_gives(name):
     model = pipeline.train_model([lambda: whole], settings, runtime)
     count = 10 if name == "matched" else 2  # some of ten shards are empty
     shards = [
-        volume
+        denoised
         for shard in range(count)
-        for volume in pipeline.sample_shard(merged, model, settings, runtime, shard, count)
+        for denoised in pipeline.sample_shard(merged, model, settings, runtime, shard, count)
     ]
-    one = pipeline.apply_model(whole, model, settings, runtime).applied
-    other = pipeline.apply_model(merged, model, settings, runtime, shards).applied
+    one = pipeline.apply_model(whole, model, settings, runtime)
+    other = pipeline.apply_model(merged, model, settings, runtime, shards)
     np.testing.assert_allclose(merged.stack.data, whole.stack.data, atol=0.1)
     np.testing.assert_array_equal(one.stopping_steps, other.stopping_steps)
     assert (whole.stack.scan.data != scan.noisy).any()
@@ -95,7 +95,7 @@ def test_ddm2s_first_stage_can_be_lengthened_alone():
 
 def test_published_alone_still_means_the_papers_method():
     assert Settings(preset="published").method == "paper"
-    assert all(REGISTRY[name].presets.keys() == {"fast", "default", "published"} for name in NAMES)
+    assert all(set(REGISTRY[name].presets) == {"fast", "default", "published"} for name in NAMES)
 
 
 def test_state_matching_finds_the_step_of_the_noise():

@@ -24,7 +24,7 @@ def run():
         sampling["rician"] = False
         scan = prepared(SCAN, data)
         outcome = pipeline.apply_model(scan, model, attrs.evolve(SETTINGS, **sampling), Runtime())
-        return scan.stack.scan.data, outcome.applied
+        return scan.stack.scan.data, outcome
 
     return applied
 
@@ -51,8 +51,8 @@ def test_the_fit_finds_the_noise_and_gives_weak_orders_little_weight():
 
 def test_later_steps_beat_the_first_and_the_stop_beats_the_whole_chain(run):
     first, stopped, whole = (run(**s) for s in ({"csnr": 10}, {}, {"adaptive_stop": False}))
-    assert set(first[1].stopping_steps) == {300}
-    assert set(whole[1].stopping_steps) == {1}
+    assert set(first[1].stopping_steps.flat) == {300}
+    assert set(whole[1].stopping_steps.flat) == {1}
     assert gain_db(SCAN, stopped[0]) > max(gain_db(SCAN, first[0]) + 0.3, 4)
     assert gain_db(SCAN, stopped[0]) > gain_db(SCAN, whole[0]) + 1
 
@@ -61,7 +61,7 @@ def test_a_shell_of_too_few_directions_passes_through_and_is_named(run):
     out, applied = run()
     assert (out[..., -3:] == SCAN.noisy[..., -3:]).all()
     assert (out[..., :2] != SCAN.noisy[..., :2]).any()
-    assert "Volumes [44, 45, 46]" in applied.notes[0]
+    assert "Volumes [44, 45, 46]" in applied.warnings[0]
 
 
 def test_each_slice_keeps_its_mean(run):

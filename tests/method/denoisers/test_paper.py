@@ -34,7 +34,7 @@ def test_paper_stops_by_csnr_and_every_ablation_changes_the_result():
         scan, outcome = pipeline.denoise_scan(
             prepared().stack.scan, Settings(**base | changes), Runtime()
         )
-        return scan.result(False), outcome.applied.stopping_steps
+        return scan.result(False), outcome.stopping_steps.ravel()
 
     whole, steps = run()
     assert set(steps) == {1}
@@ -65,7 +65,7 @@ def test_published_network_builds_takes_a_step_and_samples():
     assert round(sum(w.size for w in model.weights.values()) / 1e6, 1) == 24.5
     start = new_network(lambda: PaperNetwork(model.settings, CPU), 0, "cpu").state_dict()
     assert not np.array_equal(start["body.tail.2.weight"], model.weights["body.tail.2.weight"])
-    _, values, stops = next(pipeline.sample_shard(scan, model, settings, Runtime(), 0, 1))
-    assert values.shape == scan.stack.shape
-    assert np.std(values - scan.stack.data[1]) > 0.1 * phantom().sigma
+    _, volumes, values, stops = next(pipeline.sample_shard(scan, model, settings, Runtime(), 1, 4))
+    assert values.shape == (6, *scan.stack.shape[1:])
+    assert np.std(values - scan.stack.data[volumes, 1]) > 0.1 * phantom().sigma
     assert set(stops) == {1}

@@ -6,8 +6,8 @@ import torch
 
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.method import pipeline
+from pydra_difusion.method.denoisers.paper.denoiser import Paper
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
-from pydra_difusion.method.denoisers.paper.pairs import PaperPairs
 from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.method.networks.sr3 import SR3UNet
 from pydra_difusion.method.networks.unet import embed_level
@@ -23,7 +23,7 @@ CPU = torch.device("cpu")
 def test_slices_without_tissue_are_drawn_as_often_as_the_others():
     scan, rng = prepared(), np.random.default_rng(0)
     scan.stack.tissue[1:] = False
-    crops = PaperPairs([scan], PUBLISHED).crops
+    crops = Paper().training_crops([lambda: scan], PUBLISHED, Compute(CPU)).crops
     assert np.bincount([crops.draw(rng)[1] for _ in range(1000)], minlength=10).min() > 65
 
 
@@ -54,5 +54,5 @@ def test_a_model_that_embedded_another_quantity_gives_what_it_gave():
 def test_a_chain_that_ends_at_its_first_step_is_noted(csnr, told):
     settings, scan = Settings(method="paper", csnr=csnr, t_r=1, p=299, **TINY), prepared()
     model = pipeline.train_model([lambda: scan], settings, Runtime())
-    notes = pipeline.apply_model(scan, model, settings, Runtime()).applied.notes
+    notes = pipeline.apply_model(scan, model, settings, Runtime()).warnings
     assert any("stopped at the first step" in note for note in notes) == told

@@ -117,13 +117,6 @@ def test_xi_is_shuffled_anew_at_every_step():
 
 @pytest.mark.parametrize(("t_c", "fusion"), [(300, True), (20, True), (20, False)])
 def test_training_sees_fused_images_of_the_latter_steps_only(t_c, fusion):
-    class Constant:
-        def draw(self, rng):
-            return Pair(full(1, 4000), full(0, 4000))
-
-        def leaked_noise(self, t):
-            return np.zeros(len(t))
-
     seen = {}
 
     def network(x_t, level, context):
@@ -132,7 +125,7 @@ def test_training_sees_fused_images_of_the_latter_steps_only(t_c, fusion):
         return torch.full_like(x_t, 0.25)
 
     loss = fusion_loss(
-        network, Constant(), Settings(t_c=t_c, fusion=fusion), torch.device("cpu"), *rngs()
+        network, Pair(full(1, 4000), full(0, 4000)), Settings(t_c=t_c, fusion=fusion), *rngs()
     )
     assert loss == pytest.approx(0.75**2)
     assert set(seen["t"].tolist()) == set(range(1, t_c + 1))

@@ -25,7 +25,7 @@ def test_sigma_is_within_a_tenth_and_white_noise_is_white(directions, snr):
     noise, stack = measure(scan.noisy)
     assert np.median(stack.to_image(noise.sigma)[scan.brain]) == pytest.approx(scan.sigma, rel=0.1)
     assert abs(noise.autocorrelation[3, 4]) < 0.1
-    assert not noise.warnings
+    assert not noise.notes
 
 
 def test_uneven_coloured_noise_is_followed():
@@ -49,7 +49,7 @@ def test_zeros_stay_out_of_the_estimate():
 
 def test_resampled_noise_does_not_look_raw():
     noise, _ = measure(ndimage.shift(phantom(20, SHAPE).noisy, (0.3, 0.4, 0.3, 0), order=1))
-    assert "does not look raw" in noise.warnings[0]
+    assert "does not look raw" in noise.notes[0]
 
 
 @pytest.mark.parametrize("slices", [30, 3])

@@ -126,6 +126,6 @@ def test_a_filtered_phase_is_ignored_by_every_task_and_comes_back_as_it_came(tmp
     z = with_phase_of(ndimage.gaussian_filter(Z, (1.5, 1.5, 0, 0)), abs(Z))
     stored = save_estimate(tmp_path / "noise.safetensors", measured(z))
     prepared = load_estimate(stored, scan_from_arrays(z, *TABLE, None, 2, 50))
-    assert "as if it was filtered" in prepared.warnings[0]
+    assert "as if it was filtered" in prepared.noise.notes[0]
     prepared.stack.data /= 2
     assert prepared.result(as_complex=True) == pytest.approx(z / 2, rel=1e-5)

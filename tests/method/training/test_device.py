@@ -23,4 +23,4 @@ def test_a_full_gpu_gets_smaller_slabs():
             raise torch.OutOfMemoryError
         return list(slab)
 
-    assert [result for _, result in in_slabs(work, range(5), 8)] == [[0, 1], [2, 3], [4]]
+    assert list(in_slabs(work, range(5), 8)) == [[0, 1], [2, 3], [4]]

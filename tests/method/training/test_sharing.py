@@ -12,7 +12,7 @@ from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.optimiser import Optimiser
-from pydra_difusion.method.training.sharing import shared_out, torch_workers
+from pydra_difusion.method.training.sharing import data_parallel, torch_workers
 from pydra_difusion.support.machine import working
 
 
@@ -36,7 +36,7 @@ def test_shares_give_the_output_and_gradient_of_the_whole_batch(batch):
     with computing(Runtime(device="cpu")) as compute:
         torch.set_num_threads(3)
         with torch_workers(compute.device) as workers:
-            in_shares = learn(shared_out(network, workers), 1)
+            in_shares = learn(data_parallel(network, workers), 1)
         assert torch.get_num_threads() == 3
     torch.testing.assert_close(in_shares, whole)
 

@@ -42,7 +42,7 @@ def share_kept(scan, data=None, change=None, **options):
     data = scan.noisy if data is None else data
     change = faint_change(scan) if change is None else change
     (out, outcome), (changed, _) = (denoised(scan, data + c, **options) for c in (0, change))
-    return ((changed - out) * change).sum() / (change**2).sum(), outcome.applied.detail, out
+    return ((changed - out) * change).sum() / (change**2).sum(), outcome.detail, out
 
 
 @functools.cache
@@ -75,7 +75,7 @@ def test_all_of_the_detail_is_the_raw_scan_and_that_is_told():
     out, outcome = denoised(SCAN, SCAN.noisy, detail=1)
     assert (out == SCAN.noisy).all()
     assert "returned unchanged: too little" in outcome.warnings[-1]
-    assert outcome.applied.findings.denoised.size == 0
+    assert outcome.findings.denoised.size == 0
 
 
 def test_a_shell_that_matched_passes_through_gets_nothing_of_what_is_given_back():
@@ -83,7 +83,7 @@ def test_a_shell_that_matched_passes_through_gets_nothing_of_what_is_given_back(
     out, outcome = denoised(scan, scan.noisy, method="matched", steps=30, detail=0.9)
     assert (out[..., 14:] == scan.noisy[..., 14:]).all()
     assert (out[..., 2:14] != scan.noisy[..., 2:14])[scan.brain].all()
-    assert outcome.applied.findings.unchanged_volumes == []
+    assert outcome.findings.unchanged_volumes == []
 
 
 @pytest.mark.parametrize("kind", ["no table", "two shells", "phase"])

@@ -43,7 +43,7 @@ def self_check(scan, result):
 @pytest.mark.parametrize("shells", [{1000: 12}, {500: 8, 4000: 12}])
 def test_an_ordinary_scan_is_not_touched_and_nothing_is_said(shells):
     outcome = denoised(measured(make_phantom(shells, 4, 15, SHAPE)))[1]
-    assert not outcome.applied.findings.given_back.any()
+    assert not outcome.findings.given_back.any()
     assert outcome.warnings == []
 
 
@@ -61,14 +61,14 @@ def test_a_fit_that_is_four_times_too_high_is_caught_without_being_trusted():
     out, outcome = denoised(with_noise(scan, levels=4 * scan.noise.levels))
     assert (out == SCAN.noisy).all()
     assert "returned unchanged: too little" in outcome.warnings[-1]
-    assert outcome.self_check is None
+    assert "surely noise" in outcome.skip_reason
 
 
 def test_one_volume_whose_noise_was_misjudged_is_left_alone_and_named():
     scan = measured(SCAN)
     levels = np.where(np.arange(14) == 5, 5, scan.noise.levels).astype("f4")
     out, outcome = denoised(with_noise(scan, levels=levels))
-    assert outcome.applied.findings.unchanged_volumes == [5]
+    assert outcome.findings.unchanged_volumes == [5]
     assert (out[..., 5] == SCAN.noisy[..., 5]).all()
     assert outcome.warnings[-1].startswith("Volumes [5] (from 0) were not denoised")
     assert gain_db(SCAN, out) > 3

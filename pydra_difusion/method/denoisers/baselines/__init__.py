@@ -2,22 +2,12 @@
 
 import functools
 
-from pydra_difusion.method.entry import Citation, Entry, Preset
+import attrs
+
+from pydra_difusion.method.entry import PUBLISHED, Citation, Entry, Preset
 
 _small = functools.partial(Preset, width=16, depth=1)
-_published = functools.partial(
-    Preset,
-    steps=100_000,
-    width=32,
-    depth=2,
-    batch=32,
-    crop=4096,  # whole slices
-    learning_rate=1e-4,
-    network="sr3",
-    optimiser="adam",
-    uniform_slices=True,
-    width_multiple=32,
-)
+_published = functools.partial(attrs.evolve, PUBLISHED)
 
 
 def _entry(
@@ -36,7 +26,7 @@ def _entry(
         methods_text=f"a reimplementation of {title} ({authors_and_year}), {how}",
         training_text="noisy images of this protocol" if trains else "",
         citations=(cited,),
-        presets=presets,
+        recipes=presets,
         shardable=True,
     )
 

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.denoiser import Fit, Loader
-from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
-from pydra_difusion.method.denoisers.baselines.images import Batch, Images, TrainingCrops
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
-from pydra_difusion.method.denoisers.paper.pairs import paired_volumes
+from pydra_difusion.method.denoisers.images import Batch, TrainingCrops
+from pydra_difusion.method.denoisers.imagewise import ImagewiseDenoiser, Prediction, Predictor
 from pydra_difusion.method.diffusion.fusion import (
     ALPHA_BAR,
     T,
@@ -23,7 +22,6 @@ from pydra_difusion.method.diffusion.fusion import (
 )
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
-from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import train
@@ -42,14 +40,10 @@ class Stages(nn.Module):
         self.diffusion = BaselineNetwork(settings, compute)
 
 
-class Ddm2(Baseline):
+class Ddm2(ImagewiseDenoiser):
     """Like `paper`, it takes consecutive weighted volumes for one image. b0s pass through."""
 
-    def images(self, scan: PreparedScan) -> Images:
-        return Images(scan, paired_volumes(scan.stack))
-
-    def skip_reason(self, scan: PreparedScan) -> str | None:
-        return "DDM2 needs two weighted volumes" if len(paired_volumes(scan.stack)) < 2 else None
+    pairs_volumes = True
 
     def fit(
         self,
@@ -60,7 +54,7 @@ class Ddm2(Baseline):
     ) -> Fit:
         chosen, losses = settings.resolved(), []
         with computing(runtime) as compute:
-            crops = TrainingCrops([self.images(load()) for load in scans], chosen, compute.device)
+            crops = self.training_crops(scans, chosen, compute)
             stages = new_network(partial(Stages, chosen, compute), chosen.seed, compute.device)
             share = _FIRST_STAGE if stages.regression.small else _PUBLISHED_FIRST_STAGE
             first = round(share * chosen.steps)
@@ -95,13 +89,17 @@ def calibrated(x: Tensor, y_bar: Tensor) -> tuple[Tensor, Tensor]:
     return y_bar + mean, (residual - mean) / ratio
 
 
-def _regression_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generator) -> Tensor:
+def _regression_loss(
+    stages: Stages, crops: TrainingCrops, rng: np.random.Generator, _: float
+) -> Tensor:
     batch = crops.draw(rng)
     error = stages.regression(batch.around, batch.sigma) - batch.y
     return stages.regression.mean_square(error, batch.sigma)
 
 
-def _diffusion_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generator) -> Tensor:
+def _diffusion_loss(
+    stages: Stages, crops: TrainingCrops, rng: np.random.Generator, _: float
+) -> Tensor:
     batch = crops.draw(rng)
     with torch.no_grad():
         y_bar = stages.regression(batch.around, batch.sigma)
@@ -117,7 +115,7 @@ def _diffusion_loss(stages: Stages, crops: TrainingCrops, rng: np.random.Generat
     return stages.diffusion.mean_square(error, sigma)
 
 
-def _sample(stages: Stages, passes: int, batch: Batch) -> Tensor:
+def _sample(stages: Stages, passes: int, batch: Batch) -> Prediction:
     """Stage 3: ancestral sampling from x at t*, in at most `passes` even strides.
 
     As published, x is xₜ itself and each prediction is clamped. The small network starts from
@@ -136,7 +134,7 @@ def _sample(stages: Stages, passes: int, batch: Batch) -> Tensor:
         _, next_ratio = _level_and_ratio(t[live], x_t)
         kept, z = (next_ratio / ratio) ** 2, white_noise(out, [batch.rngs[row] for row in live])
         x_t[live] = torch.lerp(out, x_t[live], kept) + next_ratio * (1 - kept).sqrt() * z
-    return result
+    return Prediction(result)
 
 
 def _level_and_ratio(t: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:

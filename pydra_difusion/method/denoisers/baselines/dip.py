@@ -8,18 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from pydra_difusion.method.denoiser import Fit, Loader
-from pydra_difusion.method.denoisers.baselines.base import Baseline, Predictor
-from pydra_difusion.method.denoisers.baselines.images import Batch
+from pydra_difusion.method.denoisers.images import Batch
+from pydra_difusion.method.denoisers.imagewise import ImagewiseDenoiser, Prediction, Predictor
 from pydra_difusion.method.diffusion.fusion import white_noise
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.sr3 import SR3UNet
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.networks.weights import new_network
-from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.method.training.optimiser import Optimiser
-from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.settings import ResolvedSettings
 
 _CHANNELS = 16  # of the fixed input
 _INPUT_SCALES = (4, 8)  # in pixels: the small network is too shallow to smooth a white input
@@ -27,22 +25,13 @@ _JITTER = 0.1
 _AVERAGING_SHARE, _MAX_AVERAGING_STEPS = 0.1, 100  # the span of the running mean
 
 
-class DeepImagePrior(Baseline):
+class DeepImagePrior(ImagewiseDenoiser):
     """All its work is in sampling, so its model holds its settings and no weights."""
 
-    def fit(
-        self,
-        scans: Sequence[Loader],
-        settings: Settings,
-        runtime: Runtime,
-        checkpoints: Checkpoints | None,
-    ) -> Fit:
-        return Fit(settings.resolved())
-
     def predictor(self, model: Model, settings: ResolvedSettings, compute: Compute) -> Predictor:
-        def predict(batch: Batch) -> Tensor:
+        def predict(batch: Batch) -> Prediction:
             images = zip(batch.y.split(1), batch.sigma.split(1), batch.rngs, strict=True)
-            return torch.cat([_fit_image(settings, *image) for image in images])
+            return Prediction(torch.cat([_fit_image(settings, *image) for image in images]))
 
         return predict
 

@@ -6,10 +6,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
-from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.denoisers.images import Batch
 from pydra_difusion.method.training.device import upload
-from pydra_difusion.settings import ResolvedSettings
 
 _LAST_GAMMA = 2
 #: The ordered pairs of adjacent pixels in a 2×2 cell, whose pixels are numbered row by row.
@@ -37,6 +36,3 @@ class Neighbor2Neighbor(OneNetwork):
         error = network(y_1, sigma) - y_2
         beyond_anatomy = network.mean_square(error - (clean_1 - clean_2), sigma)
         return network.mean_square(error, sigma) + _LAST_GAMMA * progress * beyond_anatomy
-
-    def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
-        return network.averaged(batch.y, batch.sigma)

@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
-from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
-from pydra_difusion.settings import ResolvedSettings
+from pydra_difusion.method.denoisers.images import Batch
 
 #: The first and the last size s of the perturbation: in units of σ, and as published, on [−1, 1].
 _SIZES, _PUBLISHED_SIZES = (0.8, 0.3), (0.1, 0.002)
@@ -22,6 +21,3 @@ class Noise2Score(OneNetwork):
         score = (network(y + s * u, sigma) - (y + s * u)) / sigma**2
         error = u + s * score
         return (error * sigma / s if network.small else error).square().mean()
-
-    def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
-        return network.averaged(batch.y, batch.sigma)

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
-from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.denoisers.images import Batch
 from pydra_difusion.method.diffusion.fusion import per_image, white_noise
 from pydra_difusion.settings import ResolvedSettings
 

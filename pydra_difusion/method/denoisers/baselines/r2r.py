@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
-from pydra_difusion.method.denoisers.baselines.images import Batch
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
+from pydra_difusion.method.denoisers.images import Batch
 from pydra_difusion.settings import ResolvedSettings
 
 _ALPHA = 0.5

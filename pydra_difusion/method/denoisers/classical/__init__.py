@@ -5,7 +5,7 @@ import functools
 from pydra_difusion.method.entry import Citation, Entry, Preset
 
 _entry = functools.partial(
-    Entry, presets=dict.fromkeys(("fast", "default", "best"), Preset()), reusable=False
+    Entry, recipes=dict.fromkeys(("fast", "default", "best"), Preset()), reusable=False
 )
 _MPPCA = Citation(
     "veraart2016mppca",

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from pydra_difusion.method.denoiser import Applied, ClassicalDenoiser
-from pydra_difusion.method.model import Model
+from pydra_difusion.method.denoisers.classical.base import ClassicalDenoiser
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import Stack
@@ -19,7 +18,7 @@ from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.series import checked_scan
-from pydra_difusion.settings import ResolvedSettings, Runtime
+from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.errors import DifusionError, one_line
 
 Mask = np.ndarray | None
@@ -48,15 +47,13 @@ class Dwidenoise(ClassicalDenoiser):
     def __init__(self, options: Sequence[str] = ()) -> None:
         self.options = options
 
-    def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
-    ) -> Applied:
+    def configured(self, scan: PreparedScan, settings: ResolvedSettings) -> ClassicalDenoiser:
         sizes = settings.extent.split(",")
         if len(sizes) == 3:  # it is given the slices along the last axis
             sizes.append(sizes.pop(scan.stack.scan.slice_axis))
         chosen = {"-extent": ",".join(sizes), "-estimator": settings.estimator}
         options = [word for pair in chosen.items() if pair[1] != "auto" for word in pair]
-        return ClassicalDenoiser.apply(Dwidenoise(options), scan, model, settings, runtime)
+        return Dwidenoise(options)
 
     def denoise(
         self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None
@@ -89,11 +86,8 @@ class Ascm(ClassicalDenoiser):
     def __init__(self, rician: bool = True) -> None:
         self.rician = rician
 
-    def apply(
-        self, scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
-    ) -> Applied:
-        suited = Ascm(rician=not (scan.stack.signed or settings.rician))
-        return ClassicalDenoiser.apply(suited, scan, model, settings, runtime)
+    def configured(self, scan: PreparedScan, settings: ResolvedSettings) -> ClassicalDenoiser:
+        return Ascm(rician=not (scan.stack.signed or settings.rician))
 
     def denoise(
         self, data: np.ndarray, table: Gradients | None, threads: int = 1, focus: Mask = None

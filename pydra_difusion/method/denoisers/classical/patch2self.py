@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pydra_difusion.method.denoiser import ClassicalDenoiser
+from pydra_difusion.method.denoisers.classical.base import ClassicalDenoiser
 from pydra_difusion.scan.gradients import Gradients
 
 

@@ -19,11 +19,12 @@ ENTRY = Entry(
         "harmonics"
     ),
     citations=(DIFUSION,),
-    presets={
+    recipes={
         "fast": _preset(steps=300, width=16, depth=1),
         "default": _preset(steps=1200, width=16, depth=1),
         "best": _preset(steps=4000, width=32, depth=2, flips=2),
     },
+    calibrated=True,
     shardable=True,
     needs_noise=False,
 )

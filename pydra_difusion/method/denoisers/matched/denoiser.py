@@ -5,18 +5,18 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ProbedDenoiser
-from pydra_difusion.method.denoisers.matched.estimates import MatchedEstimates
+from pydra_difusion.method.denoiser import DenoisedSlice, Denoiser, Fit, Loader
 from pydra_difusion.method.denoisers.matched.harmonics import FEWEST_DIRECTIONS
 from pydra_difusion.method.denoisers.matched.network import MatchedNetwork
-from pydra_difusion.method.denoisers.matched.pairs import MatchedPairs
-from pydra_difusion.method.denoisers.matched.partners import Partners, usable_shells
+from pydra_difusion.method.denoisers.matched.partners import CONTEXT, Partners, usable_shells
 from pydra_difusion.method.denoisers.matched.sampling import MatchedSampler
-from pydra_difusion.method.denoisers.slicewise import DenoisedSlice, SlicewiseDenoiser
-from pydra_difusion.method.diffusion.fusion import fusion_loss
+from pydra_difusion.method.diffusion.fusion import Pair, fusion_loss
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
+from pydra_difusion.method.prepare.crops import Crops
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
@@ -26,14 +26,15 @@ from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 _FEWEST_VOXELS = 100
 
 
-class Matched(SlicewiseDenoiser, ProbedDenoiser):
+class Matched(Denoiser):
     """Di-Fusion on pairs of a volume and its leave-one-out prediction.
 
-    It needs no measure of the noise, so where that failed it is applied directly, and not probed.
+    It needs no measure of the noise, so where that failed it is applied without being calibrated.
     """
 
     def skip_reason(self, scan: PreparedScan) -> str | None:
-        stack, shells = scan.stack, usable_shells(scan.stack)
+        stack = scan.stack
+        shells = usable_shells(stack)
         if len(stack.weighted_volumes) and not any(shell.order for shell in shells):
             return (
                 f"this method needs a shell of {FEWEST_DIRECTIONS} known directions, and the "
@@ -52,28 +53,30 @@ class Matched(SlicewiseDenoiser, ProbedDenoiser):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
-        settings = settings.resolved()
+        chosen = settings.resolved()
         with computing(runtime) as compute:
-            pairs = MatchedPairs((load() for load in scans), settings)
-            build = partial(MatchedNetwork, settings, compute)
-            network = new_network(build, settings.seed, compute.device)
-            loss = partial(fusion_loss, network, pairs, settings, compute.device)
-            losses = train(network, loss, settings, compute, checkpoints)
-        return Fit(settings, weights_of(network), losses)
+            partners = [Partners(load().stack) for load in scans]
+            crops = Crops([each.stack.tissue for each in partners], chosen.crop)
+            build = partial(MatchedNetwork, chosen, compute)
+            network = new_network(build, chosen.seed, compute.device)
 
-    def sample_slices(
+            def loss(rng: np.random.Generator, progress: float) -> Tensor:
+                pair = _draw_pair(partners, crops, chosen.batch, rng).to(compute.device)
+                return fusion_loss(network, pair, chosen, rng)
+
+            losses = train(network, loss, chosen, compute, checkpoints)
+        return Fit(chosen, weights_of(network), losses)
+
+    def denoise_slices(
         self,
         scan: PreparedScan,
         model: Model,
         settings: ResolvedSettings,
         runtime: Runtime,
-        shard: slice,
+        slices: Sequence[int],
     ) -> Iterator[DenoisedSlice]:
-        with _sampler(scan, model, settings, runtime) as sampler:
-            volumes = sampler.partners.volumes
-            wanted = np.arange(len(volumes))[shard]
-            for index in range(scan.stack.shape[0]) if len(wanted) else ():
-                yield DenoisedSlice(volumes[wanted], *sampler.denoise(index, wanted))
+        with self.sampler(scan, model, settings, runtime) as sampler:
+            yield from map(sampler.denoise, slices)
 
     @contextmanager
     def sampler(
@@ -82,28 +85,34 @@ class Matched(SlicewiseDenoiser, ProbedDenoiser):
         model: Model,
         settings: ResolvedSettings,
         runtime: Runtime,
-        shards: Iterable[DenoisedVolume] | None = None,
-    ) -> Iterator[MatchedEstimates]:
-        with _sampler(scan, model, settings, runtime) as sampler:
-            yield MatchedEstimates(scan, sampler, shards)
+        shards: Iterable[DenoisedSlice] | None = None,
+    ) -> Iterator[MatchedSampler]:
+        with computing(runtime) as compute:
+            build = partial(MatchedNetwork, settings, compute)
+            network = trained_network(build, model, compute.device)
+            yield MatchedSampler(scan, network, settings, compute.device, shards or ())
 
-    def notes(self, scan: PreparedScan) -> tuple[str, ...]:
+    def notes(
+        self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
+    ) -> list[str]:
         stack = scan.stack
         if stack.scan.gradients is None:
-            return ("With no gradient table, the volumes were taken as repeats of one image.",)
+            return ["With no gradient table, the volumes were taken as repeats of one image."]
         used = np.concatenate([shell.volumes for shell in usable_shells(stack)])
         if left := np.setdiff1d(stack.volumes, used).tolist():
-            return (
+            return [
                 f"Volumes {left} (from 0) were passed through unchanged: a b0 needs a second one "
-                f"to predict it, and a shell needs {FEWEST_DIRECTIONS} directions.",
-            )
-        return ()
+                f"to predict it, and a shell needs {FEWEST_DIRECTIONS} directions."
+            ]
+        return []
 
 
-@contextmanager
-def _sampler(
-    scan: PreparedScan, model: Model, settings: ResolvedSettings, runtime: Runtime
-) -> Iterator[MatchedSampler]:
-    with computing(runtime) as compute:
-        network = trained_network(partial(MatchedNetwork, settings, compute), model, compute.device)
-        yield MatchedSampler(Partners(scan.stack), network, settings, compute.device)
+def _draw_pair(scans: list[Partners], crops: Crops, batch: int, rng: np.random.Generator) -> Pair:
+    """A batch of mirrored crops, each of one volume with its prediction."""
+    images = []
+    for _ in range(batch):
+        scan, index, window = crops.draw(rng)
+        volume = rng.integers(len(scans[scan].volumes), size=1)
+        crop = np.concatenate(scans[scan].read(index, volume, window), 1)
+        images.append(np.flip(crop, tuple(axis for axis in (2, 3) if rng.random() < 0.5)))
+    return Pair(*torch.from_numpy(np.concatenate(images)).split([1, 1, CONTEXT], 1))

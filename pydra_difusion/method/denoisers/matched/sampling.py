@@ -1,12 +1,13 @@
 """A chain that lets the measurement in step by step, and stops where the scan's figures say."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pydra_difusion.method.denoiser import DenoisedSlice
 from pydra_difusion.method.denoisers.matched.partners import Partners
 from pydra_difusion.method.diffusion.fusion import (
     ALPHA_BAR,
@@ -17,44 +18,87 @@ from pydra_difusion.method.diffusion.fusion import (
     run_walk,
 )
 from pydra_difusion.method.diffusion.sampling import flip_average, require_finite
+from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
+from pydra_difusion.method.trust.probe import Estimate, Result
 from pydra_difusion.settings import ResolvedSettings
+from pydra_difusion.support.machine import Workers
+from pydra_difusion.support.messages import Progress
 
 _FEWEST_VOXELS = 30  # of tissue in a slice; with fewer, all of the slice is measured
 
 
 class MatchedSampler:
-    """Denoises any volumes of a slice. Each depends on the raw slice alone."""
+    """A `Sampler`. Each slice depends on that raw slice alone.
+
+    Slices that jobs have denoised already are taken from their `shards`.
+    """
+
+    workers = Workers()
+    strength = 1.0  # its own chain stops where csnr says
 
     def __init__(
         self,
-        partners: Partners,
+        scan: PreparedScan,
         network: nn.Module,
         settings: ResolvedSettings,
         device: torch.device,
+        shards: Iterable[DenoisedSlice],
     ) -> None:
-        self.partners, self.network = partners, network
-        self.settings, self.device = settings, device
+        self.scan, self.network, self.settings, self.device = scan, network, settings, device
+        self.partners = Partners(scan.stack)
+        self._positions = np.searchsorted(scan.stack.volumes, self.partners.volumes)
+        self._from_shards = {denoised.slice_index: denoised for denoised in shards}
 
-    def denoise(
-        self, index: int, wanted: np.ndarray, change: np.ndarray | float = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The (volume, row, column) values in scanner units, and each volume's stopping step."""
-        stack = self.partners.stack
-        tissue, raw = stack.tissue[index], stack.read(index, self.partners.volumes) + change
+    def estimates(self, fn: Callable[[Estimate], Result]) -> Iterator[Result]:
+        """Yield `fn(estimate)` for each slice."""
+        progress = Progress(self.scan.stack.shape[0])
+        for index in range(self.scan.stack.shape[0]):
+            denoised = self._from_shards.pop(index, None) or self.denoise(index)
+            y = self.scan.read(index)
+            stopping_step = int(np.median(denoised.stopping_steps))
+            yield fn(Estimate(index, y, self._in_noise_units(y, denoised), stopping_step))
+            progress.advance()
+
+    def rerun(
+        self,
+        slice_index: int,
+        change: np.ndarray | None = None,
+        around: np.ndarray | None = None,
+        air: bool = True,
+    ) -> np.ndarray:
+        """The estimate of a slice with `change` added. It reads no slice `around` it."""
+        y = self.scan.read(slice_index)
+        change = np.zeros_like(y) if change is None else change
+        in_scanner_units = (change * self.scan.unit(slice_index))[self._positions]
+        return self._in_noise_units(y + change, self.denoise(slice_index, in_scanner_units))
+
+    def denoise(self, index: int, change: np.ndarray | float = 0) -> DenoisedSlice:
+        """Denoise one slice of the volumes that have a partner, in scanner units."""
+        partners = self.partners
+        positions = np.arange(len(partners.volumes))
+        tissue = partners.stack.tissue[index]
+        raw = partners.stack.read(index, partners.volumes) + change
         where = self._tensor(tissue | (tissue.sum() < _FEWEST_VOXELS))
-        matches = [self._tensor(images) for images in self.partners.match(raw, wanted)]
+        matches = [self._tensor(images) for images in partners.match(raw, positions)]
 
-        def work(rows: Sequence[int]) -> tuple[Tensor, Tensor]:
+        def denoise_volumes(rows: Sequence[int]) -> tuple[Tensor, Tensor]:
             x, x_prime, context = (images[list(rows)] for images in matches)
-            out, stopped_at = self._refine(x, x_prime, context, where, index, wanted[rows])
+            out, stopped_at = self._refine(x, x_prime, context, where, index, positions[rows])
             return _as_bright_as(x, out, where), stopped_at
 
-        slabs = in_slabs(work, range(len(wanted)), slab_size(tissue.size, self.device))
-        outs, stops = zip(*(result for _, result in slabs), strict=True)
+        size = slab_size(tissue.size, self.device)
+        outs, stops = zip(*in_slabs(denoise_volumes, range(len(positions)), size), strict=True)
         values = require_finite(torch.cat(outs)[:, 0].cpu().numpy())
-        scale = self.partners.scale[wanted, None, None].astype(np.float32)
-        return values * scale, torch.cat(stops).cpu().numpy()
+        values = values * partners.scale[:, None, None].astype(np.float32)
+        return DenoisedSlice(index, partners.volumes, values, torch.cat(stops).cpu().numpy())
+
+    def _in_noise_units(self, y: np.ndarray, denoised: DenoisedSlice) -> np.ndarray:
+        """`y`, with the `denoised` values in the volumes that have a partner."""
+        out = y.copy()
+        unit = self.scan.unit(denoised.slice_index)
+        out[self._positions] = denoised.values / unit[self._positions]
+        return out
 
     @torch.no_grad()
     def _refine(

@@ -2,9 +2,12 @@
 
 import functools
 
-from pydra_difusion.method.entry import DIFUSION, Entry, Preset
+import attrs
 
-_preset = functools.partial(Preset, csnr=0.04, t_r=50, p=10)
+from pydra_difusion.method.entry import DIFUSION, PUBLISHED, Entry, Preset
+
+_CSNR = 0.04
+_preset = functools.partial(Preset, csnr=_CSNR)
 
 ENTRY = Entry(
     name="paper",
@@ -16,23 +19,11 @@ ENTRY = Entry(
     ),
     training_text=("pairs of consecutive volumes of this protocol"),
     citations=(DIFUSION,),
-    presets={
+    recipes={
         "fast": _preset(steps=300, width=16, depth=1, flips=1),
         "default": _preset(steps=1000, width=16, depth=2, flips=4),
         "best": _preset(steps=6000, width=32, depth=2, flips=4),
-        "published": _preset(
-            steps=100_000,
-            width=32,
-            depth=2,
-            flips=4,
-            batch=32,
-            crop=4096,  # whole slices
-            learning_rate=1e-4,
-            network="sr3",
-            optimiser="adam",
-            uniform_slices=True,
-            width_multiple=32,
-        ),
+        "published": attrs.evolve(PUBLISHED, csnr=_CSNR, flips=4),
     },
     shardable=True,
 )

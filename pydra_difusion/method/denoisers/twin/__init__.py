@@ -6,17 +6,49 @@ from pydra_difusion.method.entry import DETAIL, DIFUSION, Citation, Entry, Muon,
 
 START_WIDTH = 48
 _unet = functools.partial(
-    Preset, width=START_WIDTH, flips=2, detail=DETAIL, rician=True, csnr=1, t_r=20, p=140
+    Preset, width=START_WIDTH, detail=DETAIL, rician=True, csnr=1, t_r=20, p=140
 )
-_tuned = functools.partial(_unet, batch=6, crop=26)
-_flat = functools.partial(_unet, twin_network="flat", width=64, batch=16, crop=16, flips=1)
+_flat = functools.partial(_unet, twin_network="flat", width=64, batch=16, crop=16)
 # On quiet and two-shell phantoms, many small crops, a high rate and a strong decay did best.
-_tuned_flat = functools.partial(
+_pretrained_flat = functools.partial(
     _flat,
     crop=12,
     learning_rate=0.05,
-    muon=Muon(momentum=0.8, iterations=3, weight_decay=0.3, cool_down=0.5),
+    muon=Muon(momentum=0.8, iterations=3, weight_decay=0.3, lr_decay=0.5),
 )
+
+#: By preset, and by what training starts from. `recipe.choose_recipe` picks the row for a scan.
+RECIPES = {
+    "fast": _unet(steps=0, batch=6, crop=26),
+    "fast, shipped flat": _pretrained_flat(steps=50, batch=24),
+    "fast, random flat": _flat(steps=120, batch=12),
+    "fast, random unet": _unet(steps=120, width=32, batch=6),
+    "default": _unet(
+        steps=150,
+        batch=6,
+        crop=16,
+        learning_rate=0.02,
+        # So short a run is limited by the noise of its gradients, which averaging takes out.
+        muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.06, lr_decay=0.1),
+        averaged=0.3,
+        fine_level_only=True,
+    ),
+    "default, shipped flat": _pretrained_flat(steps=140, batch=28),
+    "default, random flat": _flat(
+        steps=240, learning_rate=0.035, muon=Muon(momentum=0.8, iterations=3)
+    ),
+    "default, random unet": _unet(steps=700),
+    "best": _unet(
+        steps=1800,
+        twin_network="both",
+        width=64,
+        batch=12,
+        crop=24,
+        flips=2,
+        muon=Muon(weight_decay=0.1),
+    ),
+    "best, random unet": _unet(steps=2000, width=64, depth=2, flips=2),
+}
 
 ENTRY = Entry(
     name="twin",
@@ -37,38 +69,8 @@ ENTRY = Entry(
             "Denoising. CVPR.",
         ),
     ),
-    presets={
-        "fast": _tuned(
-            steps=0,
-            flips=1,
-            flat=_tuned_flat(steps=50, batch=24),
-            from_nothing=_flat(steps=120, batch=12),
-            unet_from_nothing=_unet(steps=120, width=32, flips=1, batch=6),
-        ),
-        "default": _tuned(
-            steps=150,
-            crop=16,
-            learning_rate=0.02,
-            # So short a run is limited by the noise of its gradients, which averaging takes out.
-            muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.06, cool_down=0.1),
-            averaged=0.3,
-            fine_level_only=True,
-            flat=_tuned_flat(steps=140, batch=28),
-            from_nothing=_flat(
-                steps=240, learning_rate=0.035, muon=Muon(momentum=0.8, iterations=3)
-            ),
-            unet_from_nothing=_unet(steps=700),
-        ),
-        "best": _tuned(
-            steps=1800,
-            twin_network="both",
-            width=64,
-            batch=12,
-            crop=24,
-            muon=Muon(weight_decay=0.1),
-            unet_from_nothing=_unet(steps=2000, width=64, depth=2),
-        ),
-    },
+    recipes=RECIPES,
+    calibrated=True,
     joint=True,
     has_error_bars=True,
     start_width=START_WIDTH,

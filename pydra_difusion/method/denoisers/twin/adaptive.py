@@ -1,4 +1,4 @@
-"""The U-Net of the starting weights. It is told of its scan, so that one body fits any.
+"""The U-Net of the starting weights. It is conditioned on its scan, so that one body fits any.
 
 Principal components differ from scan to scan, but how alike two voxels are does not depend on
 them. So the network is shown each voxel's distance from its ten neighbours, and answers with a
@@ -21,18 +21,18 @@ _NEIGHBOURS = len(_IN_PLANE) + 2
 _ABSENT = 0.3  # the variance that stands for a component that the scan lacks
 
 
-class Description(NamedTuple):
-    """What the network is told of a scan, each as (batch, value)."""
+class Conditioning(NamedTuple):
+    """What the network is given of a scan as a whole, each as (batch, value)."""
 
     variance: Tensor  # of each channel
-    colour: Tensor  # the noise's correlation with the next row, column and slice
+    noise_correlation: Tensor  # the noise's correlation with the next row, column and slice
     excess: Tensor  # the noise's variance less 1, which only the making of the weights varies
 
     def summary(self) -> Tensor:
         """All of it in a fixed number of values, each of about size 1."""
         spectrum = self.variance[:, :CONTEXT].clamp(min=_ABSENT)
         spectrum = F.pad(spectrum, (0, CONTEXT - spectrum.shape[1]), value=_ABSENT)
-        return torch.cat([spectrum.log() / 2, 3 * self.colour, 3 * self.excess], 1)
+        return torch.cat([spectrum.log() / 2, 3 * self.noise_correlation, 3 * self.excess], 1)
 
 
 def layout(channels: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -49,23 +49,25 @@ class AdaptiveNetwork(nn.Module):
     """out = (input + pull × Σ kernel × (neighbour − input)) × gate + offset."""
 
     variance: Tensor
-    colour: Tensor
+    noise_correlation: Tensor
 
-    def __init__(self, scan: Description, width: int, depth: int, compute: Compute) -> None:
+    def __init__(self, scan: Conditioning, width: int, depth: int, compute: Compute) -> None:
         super().__init__()
         self.compute = compute
         self.register_buffer("variance", scan.variance, persistent=False)
-        self.register_buffer("colour", scan.colour, persistent=False)
+        self.register_buffer("noise_correlation", scan.noise_correlation, persistent=False)
         self.inputs, self.outputs = layout(scan.variance.shape[1])
         self.body = SmallUNet(sum(self.inputs), sum(self.outputs), width, depth)
-        told = scan.summary().shape[1]
-        self.told = nn.Sequential(nn.Linear(told, 32), nn.SiLU(), nn.Linear(32, width))
+        features = scan.summary().shape[1]
+        self.conditioning = nn.Sequential(nn.Linear(features, 32), nn.SiLU(), nn.Linear(32, width))
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
-        scan = Description(self.variance, self.colour, self.colour.new_zeros(1, 1))
+        scan = Conditioning(
+            self.variance, self.noise_correlation, self.noise_correlation.new_zeros(1, 1)
+        )
         return self.denoise(x_t / level, level, context, scan)
 
-    def denoise(self, x: Tensor, level: Tensor, context: Tensor, scan: Description) -> Tensor:
+    def denoise(self, x: Tensor, level: Tensor, context: Tensor, scan: Conditioning) -> Tensor:
         """The estimate of the channels `x`, given the leading ones of the slices either side."""
         x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x, context))
         variance, noise = scan.variance[:, None, None], 1 + scan.excess[:, None, None]
@@ -76,7 +78,7 @@ class AdaptiveNetwork(nn.Module):
         distances = _distances(differences, trust / trust.sum(-1, keepdim=True) / (2 * noise))
         seen = torch.cat([x * scale, context * scale[..., :leading].tile(2), distances], -1)
         with self.compute.autocast():
-            found = self.body(seen.permute(0, 3, 1, 2), level, self.told(scan.summary()))
+            found = self.body(seen.permute(0, 3, 1, 2), level, self.conditioning(scan.summary()))
         gate, offset, pull, kernel = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
         kernel = (kernel.movedim(-1, 0).contiguous() + 1) / _NEIGHBOURS
         towards = (differences * kernel[..., None]).sum(0)

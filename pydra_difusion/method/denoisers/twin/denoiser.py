@@ -4,23 +4,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 
-import attrs
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.denoiser import DenoisedVolume, Fit, Loader, ProbedDenoiser
+from pydra_difusion.method.denoiser import DenoisedSlice, Denoiser, Fit, Loader
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.pairs import TwinPairs
+from pydra_difusion.method.denoisers.twin.recipe import ScanSummary, choose_recipe
 from pydra_difusion.method.denoisers.twin.regression import Regression, fit_regression
 from pydra_difusion.method.denoisers.twin.sampling import TwinSampler
 from pydra_difusion.method.denoisers.twin.start import (
     build_network,
-    choose_start,
-    load_start,
     members_of,
     started_network,
-    with_room_for,
 )
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, fusion_loss, per_image, squared_error
 from pydra_difusion.method.model import Model
@@ -35,17 +32,15 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import EarlyStopping, train
-from pydra_difusion.method.training.sharing import in_parts, shared_out, torch_workers
+from pydra_difusion.method.training.sharing import data_parallel, in_parts, torch_workers
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.messages import stage
 
-_MOST_EPOCHS, _FEWEST_STEPS = 150, 60
-_FEWEST_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
 _MOST_SLABS = 4  # that are sampled at a time, since each takes its own memory
 
 
-class Twin(ProbedDenoiser):
+class Twin(Denoiser):
     """Di-Fusion's engine on Recorrupted-to-Recorrupted pairs of principal components."""
 
     def fit(
@@ -55,33 +50,28 @@ class Twin(ProbedDenoiser):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
-        start, colours = load_start(settings) if settings.has_start else None, []
+        summaries = []
 
-        @lru_cache(maxsize=1)
-        def prepared(load: Loader) -> PreparedScan:
-            scan = load()
-            colours.append(scan.noise.neighbour_correlations)
-            return _aligned(scan, settings, runtime, workers)
+        @lru_cache(maxsize=1)  # so that a lone scan is read and aligned once for both passes
+        def aligned(load: Loader) -> PreparedScan:
+            return _aligned(load(), settings, runtime, workers)
+
+        def summarised(load: Loader) -> PreparedScan:
+            summaries.append(ScanSummary.of(aligned(load)))
+            return aligned(load)
 
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
-            components = find_components(map(prepared, scans), workers)
+            components = find_components(map(summarised, scans), workers)
             release_free_memory()
-            colour = np.array(colours, np.float32).mean(0)
-            if settings.init == "auto":
-                settings = choose_start(settings, components)
-                start = start if settings.has_start else None
-            chosen, extras = with_room_for(start, settings), components.as_arrays()
+            chosen, start = choose_recipe(settings, components, summaries)
+            extras = components.as_arrays()
             if start and "unet" in start.networks:
-                extras["colour"] = colour
-            pairs = TwinPairs(map(prepared, scans), components, chosen, workers)
-            prepared.cache_clear()
+                correlations = [summary.noise_correlation for summary in summaries]
+                extras["noise_correlation"] = np.array(correlations, np.float32).mean(0)
+            pairs = TwinPairs(map(aligned, scans), components, chosen, workers)
+            aligned.cache_clear()
             release_free_memory()
             pairs.keep_on(compute.device)
-            if chosen.steps and settings.steps is None:
-                chosen = _fitted_to_size(chosen, pairs)
-            if start and not chosen.steps and chosen.twin_network == "both":
-                # An untrained network must not join the start.
-                chosen = attrs.evolve(chosen, twin_network=start.kind)
             network = started_network(extras, chosen, compute, start)
             losses, kept_step = np.zeros(0, np.float32), 0
             if chosen.steps:
@@ -100,7 +90,7 @@ class Twin(ProbedDenoiser):
         model: Model,
         settings: ResolvedSettings,
         runtime: Runtime,
-        shards: Iterable[DenoisedVolume] | None = None,
+        shards: Iterable[DenoisedSlice] | None = None,
     ) -> Iterator[TwinSampler]:
         try:
             components = Components.from_arrays(model.extras)
@@ -112,13 +102,11 @@ class Twin(ProbedDenoiser):
         ):
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)
-            if "regression" in model.extras:  # models of versions 1 and 2 have none
+            if "regression" in model.extras:  # which an older model may lack
                 network = Regression(network, components, model.extras["regression"])
                 network.to(compute.device)
             scan = _aligned(scan, settings, runtime, workers)
-            yield TwinSampler(
-                scan, network, components, settings, compute.device, workers, model.mirrors_air
-            )
+            yield TwinSampler(scan, network, components, settings, compute.device, workers)
 
 
 def _train(
@@ -145,11 +133,16 @@ def _train(
             return squared_error(x, out, weight)
 
         stopping = EarlyStopping(network, held_out_loss, settings.steps, settings.recipe.averaged)
-    members = [shared_out(member, workers) for member in members_of(network, settings).values()]
+    members = [data_parallel(member, workers) for member in members_of(network, settings).values()]
 
-    def loss(rng: np.random.Generator) -> Tensor:
-        each = [fusion_loss(member, pairs, settings, compute.device, rng) for member in members]
-        return torch.stack(each).mean()
+    def loss(rng: np.random.Generator, progress: float) -> Tensor:
+        of_members = [
+            fusion_loss(
+                member, pairs.draw(rng).to(compute.device), settings, rng, pairs.leaked_noise
+            )
+            for member in members
+        ]
+        return torch.stack(of_members).mean()
 
     losses = train(network, loss, settings, compute, checkpoints, stopping, workers)
     return losses, stopping.best_step if stopping else len(losses)
@@ -162,15 +155,3 @@ def _aligned(
         return scan
     with stage("Aligning", runtime) if scan.changes_by_aligning is None else nullcontext():
         return AlignedScan(scan, workers)
-
-
-def _fitted_to_size(settings: ResolvedSettings, pairs: TwinPairs) -> ResolvedSettings:
-    """Fewer steps for a small scan, which has little to teach and few places to hold out.
-
-    With too few to tell whether training helps, the shipped U-Net is left as it is.
-    """
-    shipped_unet = settings.init == "shipped" and settings.twin_network != "flat"
-    if shipped_unet and len(pairs.held_out) < _FEWEST_HELD_OUT:
-        return attrs.evolve(settings, steps=0)
-    enough = _MOST_EPOCHS * pairs.independent_voxels // (settings.batch * settings.crop**2)
-    return attrs.evolve(settings, steps=min(settings.steps, max(_FEWEST_STEPS, enough)))

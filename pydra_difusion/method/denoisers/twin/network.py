@@ -1,4 +1,4 @@
-"""The network of `twin` that is told only how strong each of its channels is."""
+"""The network of `twin` that is conditioned only on the variance of each channel."""
 
 import torch
 from torch import Tensor, nn

@@ -10,7 +10,7 @@ from torch import Tensor
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, Pair, lambdas
 from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
 from pydra_difusion.method.prepare.components import Components
-from pydra_difusion.method.prepare.crops import OVERLAP, Crops, Place, hold_out, neighbours, tiles
+from pydra_difusion.method.prepare.crops import OVERLAP, Crop, Crops, hold_out, neighbours, tiles
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import has_room
 from pydra_difusion.settings import ResolvedSettings
@@ -18,7 +18,7 @@ from pydra_difusion.support.machine import Workers
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
-_SMALL_A = 0.35  # in its place where the pair is to tell of the scan at its own level of noise
+_SMALL_A = 0.35  # in its crop where the pair is to tell of the scan at its own level of noise
 _TILES_A_BATCH = 4
 _FIELD = 256  # side of the noise field from which crops are cut
 
@@ -33,11 +33,15 @@ def _stacked(cuts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     return torch.stack(crops).float(), torch.stack(n)
 
 
-def _noise_field(colour: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor:
+def _noise_field(
+    autocorrelation: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+) -> Tensor:
     """Noise of this (channel, row, column) `shape`, with its channels last."""
     field = torch.empty(*shape[1:], shape[0])
     for part in field.split(8, 2):  # all at once would take several times the memory
-        part.copy_(coloured_noise(colour, (part.shape[2], *shape[1:]), rng).permute(1, 2, 0))
+        part.copy_(
+            coloured_noise(autocorrelation, (part.shape[2], *shape[1:]), rng).permute(1, 2, 0)
+        )
     return field
 
 
@@ -70,17 +74,16 @@ class TwinPairs:
     ) -> None:
         self.settings, self.components, self.context = settings, components, components.context
         self.channels, self.fields, self.mixings, self.slice_correlations = [], [], [], []
-        self.independent_voxels, tissues, valids, intact = 0, [], [], []
+        tissues, valids, intact = [], [], []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
-            stack, colour = scan.stack, scan.noise.autocorrelation
+            stack, autocorrelation = scan.stack, scan.noise.autocorrelation
             side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
             shape = (components.channels + 2 * components.context, side, side)
-            self.fields.append(_noise_field(colour, shape, rng))
+            self.fields.append(_noise_field(autocorrelation, shape, rng))
             self.mixings.append(_noise_mixing(scan, components))
             self.channels.append(components.of_scan(scan, workers))
             self.slice_correlations.append(scan.noise.slice_correlation)
-            self.independent_voxels += int(stack.tissue.sum() / (colour**2).sum())
             tissues.append(stack.tissue)
             valids.append(stack.valid)
             intact.append(stack.valid & stack.intact_slices[:, None, None])
@@ -112,16 +115,14 @@ class TwinPairs:
     def held_out_pair(self) -> Pair:
         """The one batch by which training is judged; only its held-out voxels count."""
         rng = np.random.default_rng(self.settings.seed)
-        return self._pair(
-            *_stacked([self._cut(place, rng) for place in self.held_out]), taught=False
-        )
+        return self._pair(*_stacked([self._cut(crop, rng) for crop in self.held_out]), taught=False)
 
     def tiled_pairs(self) -> Iterator[Pair]:
         """Batches with little added noise, in which no voxel counts twice but with n and −n."""
         rng, size = np.random.default_rng(self.settings.seed), _TILES_A_BATCH
         count = max(math.ceil(len(self.tiles) / size), min(len(self.tiles), 2))
         for batch in range(count):
-            crops, n = _stacked([self._cut(place, rng) for place in self.tiles[batch::count]])
+            crops, n = _stacked([self._cut(crop, rng) for crop in self.tiles[batch::count]])
             counted = crops[..., -1]
             counted[:, :OVERLAP] = counted[:, -OVERLAP:] = 0
             counted[:, :, :OVERLAP] = counted[:, :, -OVERLAP:] = 0
@@ -152,9 +153,9 @@ class TwinPairs:
         )
         return Pair(*(part.permute(0, 3, 1, 2) for part in parts))
 
-    def _cut(self, place: Place, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def _cut(self, where: Crop, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """A crop with its context and masks, and noise for it, as (row, column, channel)."""
-        scan, index, (down, across) = place
+        scan, index, (down, across) = where
         channels, field = self.channels[scan], self.fields[scan]
         # Diffusion is the same along opposite directions, so a head mirrored on all three axes
         # fits the same gradients. A mirror on one would turn fibres against their own shapes.

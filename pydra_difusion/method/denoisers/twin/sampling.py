@@ -22,7 +22,7 @@ from pydra_difusion.method.prepare.crops import neighbours, window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.outliers import keep_outliers
-from pydra_difusion.method.trust.probe import Estimate, Made
+from pydra_difusion.method.trust.probe import Estimate, Result
 from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress
@@ -53,10 +53,7 @@ def _leading(scan: PreparedScan, projection: Projection, index: int) -> Tensor:
 
 
 class TwinSampler:
-    """Runs the network over one scan. Images inside it are in units of the noise.
-
-    A mirror image is denoised only around the tissue, unless it `mirrors_air` too.
-    """
+    """Runs the network over one scan. Images inside it are in units of the noise."""
 
     def __init__(
         self,
@@ -66,55 +63,51 @@ class TwinSampler:
         settings: ResolvedSettings,
         device: torch.device,
         workers: Workers = Workers(),
-        mirrors_air: bool = False,
     ) -> None:
         self.scan, self.network, self.settings, self.device = scan, network, settings, device
         self.context, self.projection = components.context, Projection(components, device)
         self.workers, self._window = workers, window_around(scan.stack.tissue)
-        self._mirrored = () if mirrors_air else self._window
         self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
         self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
-    def estimates(
-        self, then: Callable[[Estimate], Made], size: int | None = None
-    ) -> Iterator[Made]:
-        """What is `then` made of the estimate of each slice in turn, `size` slices at a time.
+    def estimates(self, fn: Callable[[Estimate], Result]) -> Iterator[Result]:
+        """Yield `fn(estimate)` for each slice.
 
         A slice is given only once no other needs it as context, so it may be written in place.
         """
         slices, rows, columns = self.scan.stack.shape
         # On any device, most of a slab's time goes in a worker's NumPy.
-        size = size or slab_size(rows * columns * _VALUES_A_PIXEL, torch.device("cpu"))
-        progress, waiting = Progress(slices), list[Made]()
-        for made in self._slabs(lambda slab: list(map(then, self._denoise(slab))), slices, size):
-            waiting += made
-            progress.advance(len(made))
+        size = slab_size(rows * columns * _VALUES_A_PIXEL, torch.device("cpu"))
+        progress, waiting = Progress(slices), list[Result]()
+        for results in self._slabs(lambda slab: list(map(fn, self._denoise(slab))), slices, size):
+            waiting += results
+            progress.advance(len(results))
             while len(waiting) > 1:
                 yield waiting.pop(0)
         yield from waiting
 
     def rerun(
         self,
-        place: int,
+        slice_index: int,
         change: np.ndarray | None = None,
         around: np.ndarray | None = None,
         air: bool = True,
     ) -> np.ndarray:
         """The estimate of a slice with `change` added, and `around` added either side of it."""
-        y, context = self._read([place]), self._context([place])
+        y, context = self._read([slice_index]), self._context([slice_index])
         if change is not None:
             y += torch.from_numpy(change).to(self.device)
         if around is not None:
             leading = self.projection.basis[:, : self.context].T
             context += transform(leading, as_tensor(around, self.device)).flatten(0, 1)
-        return self._sample([place], y, context, 1, () if air else self._window)[0].out
+        return self._sample([slice_index], y, context, 1, () if air else self._window)[0].out
 
     def _slabs(
-        self, work: Callable[[Sequence[int]], Made], count: int, size: int
-    ) -> Iterator[Made]:
+        self, work: Callable[[Sequence[int]], Result], count: int, size: int
+    ) -> Iterator[Result]:
         slabs = (range(count)[first : first + size] for first in range(0, count, size))
         for parts in self.workers.map(lambda slab: list(in_slabs(work, slab, size)), slabs):
-            yield from (made for _, made in parts)
+            yield from parts
 
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:
         flips = min(self.settings.flips, 2)
@@ -148,7 +141,7 @@ class TwinSampler:
     ) -> tuple[Tensor, np.ndarray]:
         """The reverse process from `channels`, and the step at which each slice stopped."""
         settings, start = self.settings, channels * ALPHA_BAR[self.settings.t_c] ** 0.5
-        predict = partial(flip_average, self.network, flips=flips, window=self._mirrored)
+        predict = partial(flip_average, self.network, flips=flips)
         if settings.adaptive_stop and settings.csnr <= 1:  # each stops at its first step
             return predict(start, settings.t_c, context=context), np.full(len(slab), settings.t_c)
         rngs, xi = [np.random.default_rng([settings.seed, index]) for index in slab], None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.denoisers.twin import START_WIDTH
-from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Description, layout
+from pydra_difusion.method.denoisers.twin.adaptive import AdaptiveNetwork, Conditioning, layout
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.network import TwinNetwork
 from pydra_difusion.method.model import load_model
@@ -25,7 +25,6 @@ from pydra_difusion.support.files import digest
 SHIPPED = Path(__file__).with_name("start.safetensors")
 FORMAT_VERSION = 2
 _KIND = "starting weights"
-_MOST_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
 _SHUT = -12  # the bias of a sigmoid that lets nothing through
 
 
@@ -46,7 +45,7 @@ class Start:
         return next(iter(self.networks)) if self.share is None else "both"
 
     @torch.no_grad()
-    def graft(self, kind: str, network: AdaptiveNetwork | TwinNetwork) -> None:
+    def load_pretrained(self, kind: str, network: AdaptiveNetwork | TwinNetwork) -> None:
         """Make a `network` of any channels, and at least this size, compute what its `kind` does.
 
         What it has beyond them keeps its random values, but has no say until training gives it one.
@@ -54,7 +53,9 @@ class Start:
         weights, (inputs, outputs) = self.networks[kind], layout(self.channels)
         for name, target in network.state_dict().items():
             if name not in weights:
-                if ".mix." in name or name.startswith("told.2"):  # the last layer of a branch
+                if ".mix." in name or name.startswith(
+                    "conditioning.2"
+                ):  # the last layer of a branch
                     target.zero_()
                 continue
             source = torch.tensor(weights[name])
@@ -64,7 +65,7 @@ class Start:
                 source = _regroup(source, 0, outputs, network.outputs)
             target[: len(source)] = 0
             target[tuple(map(slice, source.shape))] = source
-        if isinstance(network, AdaptiveNetwork) and "told.0.weight" not in weights:
+        if isinstance(network, AdaptiveNetwork) and "conditioning.0.weight" not in weights:
             # It was trained without the pull of neighbours.
             network.body.tail.state_dict()["bias"].split(network.outputs)[2].fill_(_SHUT)
 
@@ -89,22 +90,6 @@ def load_start(settings: Settings) -> Start:
     networks = {kind: section(model.weights, f"members.{kind}") or model.weights for kind in kinds}
     share = float(model.weights["share"]) if len(kinds) > 1 else None
     return Start(networks, channels, made.width, made.depth, sha256, share)
-
-
-def choose_start(settings: Settings, components: Components) -> Settings:
-    """`settings` with ``init = "auto"`` decided for a scan that has these `components`.
-
-    The shipped U-Net knows how images look, which counts while few components stand above the
-    noise. Where many do, it counts more how those depend on each other. The shipped flat network
-    learns that soonest, and a U-Net sooner from nothing than from its weights.
-    """
-    signal = np.log(components.variance[: components.channels].clip(1)).sum()
-    if settings.has_start and (settings.steps == 0 or signal < _MOST_SIGNAL):
-        return attrs.evolve(settings, init="shipped")
-    from_nothing = attrs.evolve(settings, init="random")
-    if settings.has_start and from_nothing.resolved().twin_network == "flat":
-        return attrs.evolve(settings, init="shipped", twin_network="flat")
-    return from_nothing
 
 
 def save_start(path: Path, networks: dict[str, Arrays], channels: int) -> Path:
@@ -134,7 +119,7 @@ _DEEPER_IN_A_BLEND = 4  # the flat network, so that it sees as far as the U-Net
 
 
 def build_network(extras: Arrays, settings: ResolvedSettings, compute: Compute) -> nn.Module:
-    """The network of a model with these `extras`, which have a colour if its U-Net had a start."""
+    """The network of a model with these `extras`, whose U-Net is conditioned if it had a start."""
     kinds = TWIN_NETWORKS[settings.twin_network]
     members = {kind: _member(kind, extras, settings, compute) for kind in kinds}
     return Blend(members) if len(members) > 1 else members[settings.twin_network]
@@ -142,12 +127,14 @@ def build_network(extras: Arrays, settings: ResolvedSettings, compute: Compute) 
 
 def _member(kind: str, extras: Arrays, settings: ResolvedSettings, compute: Compute) -> Member:
     components = Components.from_arrays(extras)
-    if kind != "unet" or "colour" not in extras:
+    if kind != "unet" or "noise_correlation" not in extras:
         deeper = _DEEPER_IN_A_BLEND if (kind, settings.twin_network) == ("flat", "both") else 1
         return TwinNetwork(kind, components, settings.width, deeper * settings.depth, compute)
     variance = components.variance[: components.channels]
-    scan = Description(*(torch.tensor(part)[None] for part in (variance, extras["colour"], [0.0])))
-    return AdaptiveNetwork(scan, settings.width, settings.depth, compute)
+    conditioning = Conditioning(
+        *(torch.tensor(part)[None] for part in (variance, extras["noise_correlation"], [0.0]))
+    )
+    return AdaptiveNetwork(conditioning, settings.width, settings.depth, compute)
 
 
 def members_of(network: nn.Module, settings: ResolvedSettings) -> dict[str, Member]:
@@ -166,28 +153,9 @@ def started_network(
     network = new_network(build, settings.seed, compute.device)
     for kind, member in members_of(network, settings).items():
         if start and kind in start.networks:
-            start.graft(kind, member)
+            start.load_pretrained(kind, member)
             if settings.recipe.fine_level_only and isinstance(member, AdaptiveNetwork):
                 member.body.freeze_coarse_level()
     if start and start.share is not None and isinstance(network, Blend):
         network.share.fill_(start.share)
     return network
-
-
-def with_room_for(start: Start | None, settings: Settings) -> ResolvedSettings:
-    """The settings, with a network that can hold the starting weights."""
-    if not start:
-        return settings.resolved()
-    if settings.init_file:
-        kind = settings.twin_network or start.kind
-        if kind not in ("both", start.kind):
-            cause = f"has the twin_network {start.kind}, not {kind}"
-            raise refusal(settings.init_file, cause, "Leave twin_network out of the settings")
-        settings = attrs.evolve(settings, twin_network=kind)
-    chosen = settings.resolved()
-    for name, needed in {"width": start.width, "depth": start.depth}.items():
-        if (asked := getattr(settings, name)) and asked < needed:
-            cause = f"has a {name} of {needed}, which is more than {asked}"
-            raise refusal(settings.init_file, cause, f"Leave {name} out of the settings")
-        chosen = attrs.evolve(chosen, **{name: max(needed, getattr(chosen, name))})
-    return chosen

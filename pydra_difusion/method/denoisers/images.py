@@ -1,4 +1,4 @@
-"""What the baselines see: single images in [−1, 1], each with the σ of its noise."""
+"""What the published denoisers see: single images in [−1, 1], each with the σ of its noise."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
 
 
 class Images:
-    """The `volumes` of one scan that a baseline takes. They are counted along that list."""
+    """The `volumes` of one scan that a denoiser takes. They are counted along that list."""
 
     def __init__(self, scan: PreparedScan, volumes: np.ndarray) -> None:
         self.scan, self.unit, self.volumes = scan, scan.unit_range, volumes
@@ -48,7 +48,7 @@ class Images:
     def slice_of(self, index: int, wanted: Sequence[int], seed: int, device: torch.device) -> Batch:
         """One slice of the `wanted` volumes. Its draws do not depend on what else is wanted."""
         images = torch.stack([self.read(index, j) for j in wanted]).to(device)
-        rngs = [np.random.default_rng([seed, j, index]) for j in wanted]
+        rngs = [np.random.default_rng([seed, self.volumes[j], index]) for j in wanted]
         return _batch(images, [self.scan.noise.autocorrelation] * len(wanted), rngs)
 
 

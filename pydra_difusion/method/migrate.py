@@ -1,0 +1,72 @@
+"""All that is known of the files of earlier releases.
+
+Each function takes what such a file holds, and returns it as this release would have stored it.
+What is already current comes back as it is.
+"""
+
+import numpy as np
+
+from pydra_difusion.method.registry import REGISTRY
+from pydra_difusion.support.archive import Arrays
+from pydra_difusion.support.files import Json
+
+_FLOOR_KEPT: Json = {"rician": False, "coils": 1}
+#: What each version of the settings file implies, of the settings that it did not know.
+IMPLIED_BY_SETTINGS: dict[object, Json] = {
+    1: {**_FLOOR_KEPT, "detail": 0, "init": "random", "twin_network": "unet"},
+    2: {**_FLOOR_KEPT, "detail": 0},
+    3: _FLOOR_KEPT,
+}
+#: The same for a model, which lists every setting that its version knew.
+_IMPLIED_BY_MODELS = {"twin_network": "unet", "align": False, "detail": 0}
+_LEFT_OUT = "The scan was left out of training: "
+_UNCHANGED = "The scan was returned unchanged"
+
+
+def migrate_model(arrays: Arrays, description: Json) -> tuple[Arrays, Json]:
+    """Before version 4, two arrays had other names, and only a warning told of a skipped scan."""
+    renamed = {
+        name.replace(".told.", ".conditioning.").replace("colour", "noise_correlation"): array
+        for name, array in arrays.items()
+    }
+    last = [warnings[-1] if warnings else "" for warnings in description["warnings"]]
+    all_skipped = last and all(warning.startswith(_LEFT_OUT) for warning in last)
+    implied = {
+        "skip_reason": _reason_in(last[0]) if all_skipped else None,
+        "start_sha256": None,
+        "kept_step": None,
+    }
+    settings = _IMPLIED_BY_MODELS | description["settings"]
+    return renamed, implied | description | {"settings": settings}
+
+
+def migrate_sidecar(sidecar: Json) -> Json:
+    """Before version 4, a run's status had to be read from its settings and its warnings."""
+    settings = sidecar["settings"]
+    warnings = sidecar["warnings"]
+    unchanged = [warning for warning in warnings if warning.startswith(_UNCHANGED)]
+    floor_stayed = any("floor was not removed" in warning for warning in warnings)
+    had_floor = sidecar["noise"] and not sidecar.get("phase")
+    follows_motion = settings.get("align") and REGISTRY[settings["method"]].joint
+    backed_off = sidecar.get("backed_off") or []
+    implied = {
+        "skip_reason": _reason_in(unchanged[0]) if unchanged else None,
+        "floor_removed": bool(settings["rician"] and had_floor and not floor_stayed),
+        "aligned": bool(follows_motion and sidecar.get("motion")),
+        "unchanged_volumes": [volume for volume, share in enumerate(backed_off) if share == 1],
+        "steps_taken": settings["steps"] if sidecar["loss"] else 0,
+    }
+    return implied | sidecar
+
+
+def migrate_noise(fields: Json, volumes: int) -> Json:
+    """The fields of a noise estimate of so many `volumes`. In version 1 all had one level."""
+    if "doubt" in fields:
+        maps = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+        fields = maps | {"failure": fields["doubt"], "levels": np.ones(volumes, np.float32)}
+    current = {"magnitude_std" if name == "spread" else name: fields[name] for name in fields}
+    return {name: value for name, value in current.items() if not name.startswith("smooth_")}
+
+
+def _reason_in(warning: str) -> str:
+    return warning.partition(": ")[2].removesuffix(".")
