@@ -100,7 +100,7 @@ def test_a_seed_gives_the_same_bytes_and_leaves_the_input_and_torch_alone(method
 @pytest.mark.parametrize(("method", "csnr"), [("twin", 1.01), ("paper", 0.3)])
 def test_batching_changes_nothing(method, csnr, monkeypatch):
     model = trained(Settings(method=method, **TINY))
-    settings = Settings(method=method, eta=1, t_r=3, p=150, csnr=csnr)
+    settings = Settings(method=method, eta=1, t_r=3, p=150, csnr=csnr, detail=0, rician=False)
     results = []
     for size in (1, 3, 10):
         for module in (imagewise, sampling):
@@ -108,7 +108,7 @@ def test_batching_changes_nothing(method, csnr, monkeypatch):
         scan = prepared()
         pipeline.apply_model(scan, model, settings, Runtime(precision="float32"))
         results.append(scan.result(False))
-    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=0.05)
+    np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=0.02)
 
 
 def test_a_setting_acts_on_a_stored_model_or_that_is_told(model):

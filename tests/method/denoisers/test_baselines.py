@@ -130,7 +130,7 @@ def test_published_ddm2_starts_from_the_measurement_and_clamps():
     )
     out = ddm2._sample(stages, 3, Batch(x, 0 * x + 0.3, x, [], [np.random.default_rng(0)]))
     torch.testing.assert_close(seen[0], x)
-    assert (out == 1).all()
+    assert (out.images == 1).all()
     assert Settings(method="ddm2", preset="published").resolved().flips == 4
 
 
