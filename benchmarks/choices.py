@@ -19,7 +19,7 @@ _CHOICES: dict[str, tuple[Callable[[], Case], dict[str, dict[str, object]]]] = {
         {
             "no training": {"steps": 0},
             _NO_REGRESSION: {},
-            "no mirror image": {"flips": 1},
+            "with a mirror image": {"flips": 2},
             "`flat`": {"twin_network": "flat"},
             "`flat`, from nothing": {"init": "random"},
         },

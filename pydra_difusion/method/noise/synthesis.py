@@ -34,7 +34,7 @@ class NoiseField:
         self, noise: Noise, shape: tuple[int, ...], seed: Sequence[int], remembered: int
     ) -> None:
         self._correlation = noise.slice_correlation
-        autocorrelation = _without_pedestal(noise.autocorrelation)
+        autocorrelation = _without_anatomy(noise.autocorrelation)
         self._apart = lru_cache(remembered)(partial(_own_noise, autocorrelation, shape, seed))
 
     def __call__(self, slice_index: int) -> np.ndarray:
@@ -53,11 +53,19 @@ def _own_noise(
     ).numpy()
 
 
-def _without_pedestal(autocorrelation: np.ndarray) -> np.ndarray:
-    """What is measured at the farthest lags is smooth signal, which a model passes on in full."""
-    inner = autocorrelation[1:-1, 1:-1]
-    pedestal = max((autocorrelation.sum() - inner.sum()) / (autocorrelation.size - inner.size), 0)
-    return (autocorrelation - pedestal) / (1 - pedestal)
+def _without_anatomy(autocorrelation: np.ndarray) -> np.ndarray:
+    """Take out what smooth signal adds to a measured autocorrelation.
+
+    It adds little at each lag, but can double their sum, which is the noise of a region's mean.
+    A scanner filters each axis alone, so the noise's own is a product of two lines. What the lags
+    beside a line hold beyond that product is anatomy, and the line holds as much of it.
+    """
+    lines = []
+    for lags in (autocorrelation, autocorrelation.T):
+        line = lags[:, REACH]
+        beside = (lags[:, REACH - 1] + lags[:, REACH + 1]) / 2
+        lines.append(line - (beside - line * beside[REACH]))
+    return np.outer(*lines)
 
 
 def mixed(before: np.ndarray, own: np.ndarray, after: np.ndarray, correlation: float) -> np.ndarray:

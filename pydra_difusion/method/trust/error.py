@@ -1,17 +1,19 @@
-"""The error of a denoised scan: its size at each value, and plausible versions of the scan.
+"""The error of a denoised scan: its size at each value, and how a repeat of the scan would differ.
 
 The result is not the model's estimate, since detail was given back and harm was undone. So its
 error has two parts: its offset from the estimate, which is known, and the estimate's own error.
-Draws are centred on the result and hold both, so their spread is the error of what the user has.
+
+A draw is the result plus the noise that a second scan would have left in it. That is the answer of
+the whole frozen run to a little more noise, scaled up. It has every correlation of the result's own
+noise, so the spread of draws is the repeatability of any figure, and holds no bias.
 """
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
+from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from pydra_difusion.method.denoiser import load_denoiser
 from pydra_difusion.method.model import Model
@@ -20,12 +22,12 @@ from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.registry import require_error_bars
-from pydra_difusion.method.trust.posterior import draw_error, measure_posterior, relative_std
-from pydra_difusion.method.trust.probe import Sampler
-from pydra_difusion.settings import Runtime, Settings
+from pydra_difusion.method.trust.calibration import Calibration, calibrate, subtract_noise
+from pydra_difusion.method.trust.posterior import measure_posterior, relative_std
+from pydra_difusion.method.trust.probe import NOISE_STEP, Sampler, noise_field, probe_slices
+from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.messages import stage
 
-_WEIGHT_WIDTH = 3.0  # voxels: far beyond the reach of the noise's correlation
 _NODES = 4  # of the Gauss-Hermite rule that carries an error through the removal of the floor
 
 
@@ -44,68 +46,78 @@ class ErrorBars:
         runtime: Runtime,
     ) -> None:
         require_error_bars(model.settings.method)
-        self._model, self._runtime, self._as_complex = model, runtime, np.iscomplexobj(denoised)
-        # The chain's first step is the estimate of least error, whatever the result was made with.
-        chosen = model.settings.sampled_as(settings)
-        self._settings = attrs.evolve(chosen, csnr=1, adaptive_stop=True, eta=0).resolved()
         self._raw = raw
-        if raw.noise.failure:
-            return
-        self._result = _with_values(raw, _real_values(raw, denoised))
-        self._floorless = _floorless(raw, self._result, self._settings.rician)
-        basis = Components.from_arrays(model.extras).basis
-        with self._sampler("Measuring the error") as sampler:
-            self._posterior = measure_posterior(sampler, basis, chosen.seed)
-            self._std = self._moved_back(sampler, self._posterior.std)
-            #: The result less the estimate, in units of the noise.
-            self._offset = self._moved_back(sampler, self._posterior.residual.copy())
-        for slice_index in range(raw.stack.shape[0]):
-            removed = self._raw.read(slice_index) - self._with_floor(slice_index) / self._raw.unit(
-                slice_index
-            )
-            self._offset[:, slice_index] -= removed
+        self._model = model
+        self._settings = model.settings.sampled_as(settings).resolved()
+        self._runtime = runtime
+        self._as_complex = np.iscomplexobj(denoised)
+        if not raw.noise.failure:
+            self._result = _with_values(raw, _real_values(raw, denoised))
+            self._floorless = _floorless(raw, self._result, self._settings.rician)
 
     def rms(self) -> np.ndarray:
         """The (x, y, z, volume) expected RMS error, which is 0 where nothing was measured."""
         raw, stack = self._raw, self._raw.stack
-        error = np.full_like(stack.data, np.nan if raw.noise.failure else 0)
-        for slice_index in range(0 if raw.noise.failure else stack.shape[0]):
-            unit, stored = raw.unit(slice_index), stack.data[stack.volumes, slice_index]
-            denoised = unit * np.hypot(
-                self._std[:, slice_index], self._offset[:, slice_index], dtype="f4"
-            )
-            denoised[self._floorless] = self._without_floor(slice_index, denoised[self._floorless])
-            measured = stack.valid[slice_index] & np.isfinite(stored)
-            untouched = unit * relative_std(raw, slice_index, raw.read(slice_index)) * measured
-            written = stack.writable(slice_index, stored)
-            error[stack.volumes, slice_index] = np.where(written, denoised, untouched)
+        if raw.noise.failure:
+            return np.full_like(stack.scan.data, np.nan)
+        # The chain's first step is the estimate of least error, whatever the result was made with.
+        first_step = attrs.evolve(self._settings, csnr=1, adaptive_stop=True, eta=0)
+        basis = Components.from_arrays(self._model.extras).basis
+        with stage("Measuring the error", self._runtime), self._sampler(raw, first_step) as sampler:
+            posterior = measure_posterior(sampler, basis, first_step.seed)
+            residual, std = (self._moved_back(sampler, series) for series in posterior)
+        error = np.zeros_like(stack.data)
+        for index in range(stack.shape[0]):
+            unit = raw.unit(index)
+            offset = residual[:, index] - raw.read(index) + self._with_floor(index) / unit
+            denoised = unit * np.hypot(std[:, index], offset, dtype="f4")
+            denoised[self._floorless] = self._without_floor(index, denoised[self._floorless])
+            stored = stack.data[stack.volumes, index]
+            measured = stack.valid[index] & np.isfinite(stored)
+            untouched = unit * relative_std(raw, index, raw.read(index)) * measured
+            written = stack.writable(index, stored)
+            error[stack.volumes, index] = np.where(written, denoised, untouched)
         return stack.to_image(error)
 
     def draw(self, number: int) -> np.ndarray:
-        """One plausible version of the result. Each `number` gives its own, and always the same."""
-        raw, seed = self._raw, self._settings.seed
+        """The result as a repeat of the scan might give it. Each `number` always gives the same."""
+        raw = self._raw
         if raw.noise.failure:
             return np.full(raw.stack.scan.data.shape, np.nan, "c8" if self._as_complex else "f4")
-        with self._sampler(f"Making draw {number}") as sampler:
-            error = self._moved_back(sampler, draw_error(sampler, self._posterior, seed, number))
-        weight = _smooth_normal(raw.stack.shape, np.random.default_rng([seed, 4, number]))
-        drawn = _with_values(raw, self._result.stack.scan.data.copy("K"), self._as_complex)
-        for slice_index in range(raw.stack.shape[0]):
-            change = error[:, slice_index] + weight[slice_index] * self._offset[:, slice_index]
-            drawn.stack.write(
-                slice_index, self._with_floor(slice_index) + change * raw.unit(slice_index)
-            )
-        drawn.remove_floor(self._floorless)
+        slices = range(raw.stack.shape[0])
+        with stage(f"Making draw {number}", self._runtime):
+            plain, calibration = self._frozen_run
+            noise = noise_field(raw, [self._settings.seed, 3, number], remembered=3)
+            drawn = _copy_of(raw, self._as_complex)
+            mask, drawn.stack.mask = drawn.stack.mask, None  # noise is everywhere
+            for index in slices:
+                std = relative_std(raw, index, plain.read(index))
+                drawn.subtract(index, -NOISE_STEP * std * noise(index))
+            noisier = _with_values(raw, drawn.stack.scan.data)
+            with self._sampler(noisier, self._settings) as sampler:
+                subtract_noise(noisier, sampler, calibration)
+        for index in slices:
+            noise_left = (noisier.stack.read(index) - plain.stack.read(index)) / NOISE_STEP
+            centre = self._with_floor(index)
+            if mask is not None:
+                centre = np.where(mask[index], centre, raw.stack.read(index))
+            drawn.stack.write(index, centre + noise_left)
+        noisier.remove_floor(self._floorless)
         return drawn.result(self._as_complex)
 
-    @contextmanager
-    def _sampler(self, name: str) -> Iterator[Sampler]:
-        denoiser = load_denoiser(self._settings.entry)
-        with (
-            stage(name, self._runtime),
-            denoiser.sampler(self._raw, self._model, self._settings, self._runtime) as sampler,
-        ):
-            yield sampler
+    @cached_property
+    def _frozen_run(self) -> tuple[PreparedScan, Calibration]:
+        """The scan denoised once more, with its floor kept, and the calibration of that run."""
+        plain = _copy_of(self._raw)
+        with self._sampler(plain, self._settings) as sampler:
+            calibration = calibrate(sampler, probe_slices(sampler), self._settings)
+            subtract_noise(plain, sampler, calibration)
+        return plain, calibration
+
+    def _sampler(
+        self, scan: PreparedScan, settings: ResolvedSettings
+    ) -> AbstractContextManager[Sampler]:
+        return load_denoiser(settings.entry).sampler(scan, self._model, settings, self._runtime)
 
     def _moved_back(self, sampler: Sampler, series: np.ndarray) -> np.ndarray:
         """`series`, with each volume moved in place to where the head was."""
@@ -114,19 +126,19 @@ class ErrorBars:
                 sampler.scan.move_back(volume, position)
         return series
 
-    def _with_floor(self, slice_index: int) -> np.ndarray:
+    def _with_floor(self, index: int) -> np.ndarray:
         """One slice of the result as the model made it, in the scanner's units."""
-        values, noise = self._result.stack.read(slice_index), self._result.noise
-        sigma = noise.sigma[slice_index] * self._result.levels[self._floorless]
+        values, noise = self._result.stack.read(index), self._result.noise
+        sigma = noise.sigma[index] * self._result.levels[self._floorless]
         mean = add_floor(values[self._floorless] / sigma, noise.coils) * sigma
         values[self._floorless] = mean - noise.truncation
         return values
 
-    def _without_floor(self, slice_index: int, error: np.ndarray) -> np.ndarray:
+    def _without_floor(self, index: int, error: np.ndarray) -> np.ndarray:
         """What the RMS `error` of one slice's magnitudes becomes once their floor is removed."""
         result, noise = self._result, self._result.noise
-        sigma = noise.sigma[slice_index] * result.levels[self._floorless]
-        signal = result.stack.read(slice_index)[self._floorless]
+        sigma = noise.sigma[index] * result.levels[self._floorless]
+        signal = result.stack.read(index)[self._floorless]
         mean = add_floor(signal / sigma, noise.coils) * sigma
         square = np.zeros_like(signal)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
@@ -134,6 +146,10 @@ class ErrorBars:
             moved = remove_floor((mean + node * error).clip(0) / sigma, noise.coils) * sigma
             square += weight * (moved - signal) ** 2
         return np.sqrt(square)
+
+
+def _copy_of(scan: PreparedScan, own_complex: bool = False) -> PreparedScan:
+    return _with_values(scan, scan.stack.scan.data.copy("K"), own_complex)
 
 
 def _with_values(scan: PreparedScan, data: np.ndarray, own_complex: bool = False) -> PreparedScan:
@@ -164,14 +180,3 @@ def _floorless(raw: PreparedScan, result: PreparedScan, rician: bool) -> np.ndar
     pairs = ((raw.stack.data[volume], result.stack.data[volume]) for volume in raw.stack.volumes)
     acted = raw.removes_floor(rician)
     return np.flatnonzero([acted and not np.array_equal(*pair, equal_nan=True) for pair in pairs])
-
-
-def _smooth_normal(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Standard normal values that neighbours share, so what they weigh keeps its correlations."""
-    impulse = np.zeros(shape, np.float32)
-    impulse.flat[0] = 1
-    kernel, field = (
-        ndimage.gaussian_filter(image, _WEIGHT_WIDTH, mode="wrap")
-        for image in (impulse, rng.standard_normal(shape, np.float32))
-    )
-    return field / np.linalg.norm(kernel)

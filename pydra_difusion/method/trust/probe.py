@@ -157,10 +157,10 @@ def probed_part(scan: PreparedScan) -> Part:
     return slices, slice(top, top + height)
 
 
-def noise_field(sampler: Sampler, seed: Sequence[int], remembered: int = 0) -> NoiseField:
+def noise_field(scan: PreparedScan, seed: Sequence[int], remembered: int = 0) -> NoiseField:
     """Noise like the scan's own. Work that goes slice by slice has a few `remembered`."""
-    stack = sampler.scan.stack
-    return NoiseField(sampler.scan.noise, (len(stack.volumes), *stack.shape[1:]), seed, remembered)
+    stack = scan.stack
+    return NoiseField(scan.noise, (len(stack.volumes), *stack.shape[1:]), seed, remembered)
 
 
 def probe_slices(sampler: Sampler) -> Probe:
@@ -187,7 +187,7 @@ def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe
 
 def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
     """Denoise the probed slices again, with `NOISE_STEP` times noise like their own added."""
-    (slices, rows), field = probe.part, noise_field(sampler, [seed], remembered=3)
+    (slices, rows), field = probe.part, noise_field(probe.scan, [seed], remembered=3)
     noise = np.stack([NOISE_STEP * field(index)[:, rows] for index in slices.tolist()])
     del field
     for images, out, index in zip(noise, probe.out, slices, strict=True):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from benchmarks.regions import RegionalMeans, repeats_of, spread
 from pydra_difusion import InputError, denoise
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.scanner import complex_series, moved
@@ -67,6 +68,16 @@ def test_draws_share_their_errors_between_volumes_and_neighbours_as_the_result_d
     assert drawn.min() > 0.3
 
 
+def test_the_spread_of_draws_is_the_repeatability_of_regions_of_every_size():
+    scan = phantom(12, (48, 56, 16))
+    means = RegionalMeans(scan.gradients, scan.tissues["white matter"])
+    first, *others = repeats_of(scan, 6)
+    out, _, draws = run(scan, first, draws=8)
+    actual = spread([means(out), *(means(run(scan, other)) for other in others)])
+    ratios = spread([means(draw) for draw in draws]) / actual
+    assert 0.7 < ratios.min() <= ratios.max() < 1.4
+
+
 def test_asking_does_not_change_the_result():
     scan, out, _, draws = plain()
     np.testing.assert_array_equal(run(scan, rician=False), out)
@@ -105,7 +116,8 @@ def test_what_was_not_denoised_has_the_error_of_its_noise_and_what_was_not_measu
     out, error, (draw,) = run(scan, data, mask=mask, error=True, draws=1, **TINY)
     assert error[12, 14, 5, 3] == error[..., 7].max() == 0
     assert np.median(error[scan.brain & ~mask][:, 0]) == pytest.approx(scan.sigma, rel=0.15)
-    np.testing.assert_array_equal(draw[~mask], data[~mask])
+    noise = (draw - data)[scan.brain & ~mask][:, 0]
+    assert (noise.mean(), noise.std()) == pytest.approx((0, scan.sigma), abs=0.15 * scan.sigma)
     np.testing.assert_array_equal(np.isnan(draw), np.isnan(out))
     assert np.isfinite(error).all()
 
