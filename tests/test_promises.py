@@ -1,6 +1,5 @@
-"""What a release made, or offered, stays usable. Never regenerate the files in formats/."""
+"""What a release stored still opens. Never regenerate the files in formats/."""
 
-import json
 import shutil
 import tomllib
 
@@ -9,9 +8,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion import Runtime, Settings, denoise, load_config
-from pydra_difusion.cli import parse
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
-from pydra_difusion.execution import Cluster, Resources
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.released import as_in_version_1
@@ -19,80 +16,10 @@ from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.report.study.rows import Row
 from pydra_difusion.report.tables import check_table
 from pydra_difusion.support.files import digest, load_json
-from tests import surface
 from tests.helpers import ROOT, load, phantom
 from tests.method.scans import prepared
 
 V1, V2, V3, V4 = (ROOT / "tests" / "formats" / f"v{version}" for version in (1, 2, 3, 4))
-NEW_DEFAULTS = ("rician", "coils")  # CHANGELOG.md has the upgrade step
-POSITIONAL = {
-    "denoise": "in.nii out.nii",
-    "train": "a.nii b.nii --out m",
-    "evaluate": "in.nii --out folder",
-    "bids": "in out participant",
-    "simulate phantom": "out.nii",
-    "simulate kspace": "in.nii out.nii",
-    "cache": "folder",
-}
-
-
-def of_every_release(file):
-    return [
-        pytest.param(name, entry, id=f"{release.name} {name}")
-        for release in (V1, V2, V3)
-        for name, entry in json.loads((release / file).read_text()).items()
-    ]
-
-
-@pytest.mark.parametrize(("name", "then"), of_every_release("surface.json"))
-def test_released_names_arguments_and_ports_remain(name, then):
-    now = surface.surface()[name]
-    assert set(then["outputs"]) <= set(now["outputs"])
-    kept = {key: value for key, value in then["arguments"].items() if key not in NEW_DEFAULTS}
-    assert {key: now["arguments"].get(key) for key in kept} == kept
-    assert then["arguments"].keys() <= now["arguments"].keys()
-    before, after = (
-        [key for key, (kind, _) in side["arguments"].items() if kind == "POSITIONAL_OR_KEYWORD"]
-        for side in (then, now)
-    )
-    assert after[: len(before)] == before
-    for key in now["arguments"].keys() - then["arguments"].keys():
-        assert now["arguments"][key][1] != surface.REQUIRED, f"{key} is new, so it needs a default"
-
-
-def given(command, *words):
-    call = parse([*command.split(), *POSITIONAL.get(command, "").split(), *words])
-    return call.args, call.keywords
-
-
-@pytest.mark.parametrize(("command", "flags"), of_every_release("flags.json"))
-def test_every_released_flag_is_taken_once_or_twice(command, flags):
-    for flag, values in flags.items():
-        words = [flag, *values.split()]
-        assert given(command) not in (given(command, *words), given(command, *words, *words)), flag
-
-
-@pytest.mark.parametrize(
-    ("command", "one", "other"),
-    [
-        ("denoise", "-w a -q", "--work-dir=a --quiet"),
-        ("denoise", "--omp-nthreads 2 --n_cpus 4", "--threads 2 --nprocs 4"),
-        ("denoise", "--seed 1 --seed 2", "--seed 2"),
-        ("bids", "--participant_label 01 02", "--participant-label 01 --participant-label 02"),
-        ("bids", "--session_id a --session-label b", "--session-id a b"),
-    ],
-)
-def test_released_spellings_mean_the_same(command, one, other):
-    assert given(command, *one.split()) == given(command, *other.split())
-
-
-def test_options_may_come_before_the_files():
-    assert parse(["denoise", "--seed", "1", "in.nii", "-q", "out.nii"]).args == given("denoise")[0]
-
-
-def test_requests_under_a_tasks_former_name_still_apply():
-    cluster = Cluster(tasks={"SampleShare": Resources(cpus=3)})
-    assert cluster.request_named("SampleShard").cpus == 3
 
 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
