@@ -36,7 +36,7 @@ _CONFERENCES = {
 
 
 def bibtex(cited: Citation) -> str:
-    """One entry. A publication whose authors are not listed above gets those of its short form."""
+    """Format one entry. Authors who are not listed above are taken from the short form."""
     authors, year, title, venue = _fields(cited)
     names = _AUTHORS.get(cited.key, "").replace(";", " and")
     fields = {
@@ -50,7 +50,7 @@ def bibtex(cited: Citation) -> str:
 
 
 def with_keys(text: str, method: str) -> str:
-    """The methods `text` of a denoiser, with ``[@key]`` for each "(Author et al. year)"."""
+    """Replace each "(Author et al. year)" in a denoiser's methods `text` by ``[@key]``."""
     for cited in REGISTRY[method].citations:
         authors, year, *_ = _fields(cited)
         first = re.escape(authors.split()[0].rstrip(","))
@@ -59,7 +59,7 @@ def with_keys(text: str, method: str) -> str:
 
 
 def _fields(cited: Citation) -> tuple[str, str, str, str]:
-    """Those of "Authors (year). Title. Venue."."""
+    """Split "Authors (year). Title. Venue." into its four parts."""
     authors, _, rest = cited.text.partition(" (")
     year, _, rest = rest.partition("). ")
     title, _, venue = rest.removesuffix(".").rpartition(". ")

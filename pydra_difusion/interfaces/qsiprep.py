@@ -14,7 +14,7 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.messages import log
 
 _CURE = "Build it with --denoise-method dwidenoise"
-_TAKEN = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
+_KNOWN_INPUTS = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
 #: The nodes that may follow the denoiser, and the keys that their sentences cite.
 _LATER_STEPS = {"degibbser": ("@mrdegibbs", "@pfgibbs"), "biascorr": ("@n4",)}
 
@@ -61,10 +61,11 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
         raise refusal(workflow.name, "has no denoiser to replace", _CURE)
     for parent, node in found:
         _require_known_ports(parent, node)
-    inputs = _their_b0_threshold(DiFusion(**inputs)) | _their_use_of_gpus() | inputs
+    inputs = _qsiprep_b0_threshold(DiFusion(**inputs)) | _qsiprep_use_gpu() | inputs
     rewrites = {}
     for parent, node in found:
-        theirs, ours = _their_text(parent, workflows), _replace(parent, node, DiFusion(**inputs))
+        theirs = _qsiprep_text(parent, workflows)
+        ours = _replace(parent, node, DiFusion(**inputs))
         if theirs:
             rewrites[theirs] = ours + _text_of_later_steps(parent, theirs)
         else:
@@ -88,14 +89,14 @@ def _children(workflow: pe.Workflow, kind: type) -> list:
 
 
 def _workflows(workflow: pe.Workflow) -> Iterator[pe.Workflow]:
-    """`workflow`, and those in it at any depth."""
+    """Yield `workflow`, and those in it at any depth."""
     yield workflow
     for child in _children(workflow, pe.Workflow):
         yield from _workflows(child)
 
 
 def _links(parent: pe.Workflow, node: pe.Node) -> list[_Link]:
-    """The connections into and out of `node`."""
+    """List the connections into and out of `node`."""
     return [
         _Link(source, output, target, port)
         for source, target, edge in _graph(parent).edges(data=True)
@@ -108,16 +109,18 @@ def _require_known_ports(parent: pe.Workflow, node: pe.Node) -> None:
     links = _links(parent, node)
     fed = {link.port for link in links if link.target is node}
     read = {str(link.output) for link in links if link.source is node}
-    strange = (fed - {*_TAKEN, "grad_file"}) | (read - set(DiFusion.output_spec().trait_names()))
-    if strange:
-        cause = f"has a denoiser with ports that Di-Fusion lacks ({', '.join(sorted(strange))})"
+    unknown = (fed - {*_KNOWN_INPUTS, "grad_file"}) | (
+        read - set(DiFusion.output_spec().trait_names())
+    )
+    if unknown:
+        cause = f"has a denoiser with ports that Di-Fusion lacks ({', '.join(sorted(unknown))})"
         raise refusal(parent.name, cause, _CURE)
     if "in_file" not in fed or not parent.get_node("inputnode"):
         raise refusal(parent.name, "is not QSIPrep's denoising workflow", _CURE)
 
 
-def _their_b0_threshold(ours: DiFusion) -> dict[str, object]:
-    """QSIPrep's, as an input, unless a settings file has chosen one."""
+def _qsiprep_b0_threshold(ours: DiFusion) -> dict[str, object]:
+    """Return QSIPrep's b0 threshold as an input, unless a settings file has chosen one."""
     config = sys.modules.get("qsiprep.config")
     theirs = config.workflow.b0_threshold if config else None
     if theirs is None or ours.config.settings.b0_threshold != B0_THRESHOLD:
@@ -125,8 +128,8 @@ def _their_b0_threshold(ours: DiFusion) -> dict[str, object]:
     return {"b0_threshold": theirs}
 
 
-def _their_use_of_gpus() -> dict[str, object]:
-    """QSIPrep's ``--gpu``, as an input. A list of its own tasks says nothing of ours."""
+def _qsiprep_use_gpu() -> dict[str, object]:
+    """Return QSIPrep's ``--gpu`` as an input. A list of its own tasks says nothing of ours."""
     config = sys.modules.get("qsiprep.config")
     tasks = (config.workflow.gpu if config else None) or ()
     return {"use_gpu": "none" not in tasks} if {"all", "none"} & set(tasks) else {}
@@ -148,15 +151,15 @@ def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> str:
     for link in links:
         if link.source is old:
             parent.connect(new, link.output, link.target, link.port)
-        elif link.port in _TAKEN:
+        elif link.port in _KNOWN_INPUTS:
             fed[link.port] = link.source, link.output
     for port, (source, output) in fed.items():
         parent.connect(source, output, new, port)
     return interface.methods_text + (f"{COMPLEX} " if has_phase else "")
 
 
-def _their_text(parent: pe.Workflow, workflows: list[pe.Workflow]) -> str:
-    """That of a denoising workflow. QSIPrep moves it to the workflow of the series around it."""
+def _qsiprep_text(parent: pe.Workflow, workflows: list[pe.Workflow]) -> str:
+    """Find a denoising workflow's methods text, which QSIPrep moves to the workflow around it."""
     around = (each for each in workflows if parent in _children(each, pe.Workflow))
     texts = [getattr(each, "denoising_desc", None) for each in around]
     return next(filter(None, [getattr(parent, "__desc__", None), *texts]), "").strip()
@@ -175,12 +178,12 @@ def _rewrite(workflow: pe.Workflow, rewrites: dict[str, str]) -> None:
 
 
 def _text_of_later_steps(parent: pe.Workflow, theirs: str) -> str:
-    """QSIPrep's sentences on the steps that the graph has after the denoiser."""
+    """Return QSIPrep's sentences on the steps that the graph has after the denoiser."""
     keys = [key for name, cited in _LATER_STEPS.items() if parent.get_node(name) for key in cited]
     sentences = re.split(r"(?<=\. )(?=[A-Z])", theirs)
-    for place, sentence in enumerate(sentences):
+    for index, sentence in enumerate(sentences):
         if any(key in sentence for key in keys):
-            return re.sub(r"^After [^,]+, ", "After denoising, ", "".join(sentences[place:]))
+            return re.sub(r"^After [^,]+, ", "After denoising, ", "".join(sentences[index:]))
     if keys:
         log.warning("%s: the methods text now lacks the steps after denoising.", parent.name)
     return ""

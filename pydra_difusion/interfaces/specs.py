@@ -6,6 +6,7 @@ from pathlib import Path
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     File,
+    InputMultiObject,
     OutputMultiObject,
     TraitedSpec,
     isdefined,
@@ -21,7 +22,7 @@ from pydra_difusion.support.version import CODE_VERSION
 
 
 def _images_in(value: object) -> Iterator[Path]:
-    """The paths of images among inputs, which a MapNode makes lists of."""
+    """Yield the paths of the images among inputs, which may be lists or dicts of them."""
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _images_in(item)
@@ -29,7 +30,11 @@ def _images_in(value: object) -> Iterator[Path]:
         yield Path(value)
 
 
-class TrainInputs(BaseInterfaceInputSpec):
+def _per_scan(what: str) -> InputMultiObject:
+    return InputMultiObject(File(exists=True), desc=f"{what}: one file for all series, or one each")
+
+
+class CommonInputs(BaseInterfaceInputSpec):
     in_file = File(exists=True, mandatory=True, desc="a raw 4D DWI series; complex in, complex out")
     bval_file = File(exists=True, desc="b-values; found beside in_file if not given")
     bvec_file = File(exists=True, desc="directions; found beside in_file if not given")
@@ -49,14 +54,14 @@ class TrainInputs(BaseInterfaceInputSpec):
     device = traits.Enum(*DEVICES, nohash=True, desc="where torch computes")
     use_gpu = traits.Bool(nohash=True, desc="take a GPU, which Nipype's scheduler then counts")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="filled from the node's n_procs")
-    code_version = traits.Str(CODE_VERSION, usedefault=True, desc="so that new code runs again")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[object], str]:
-        """Nipype's hash of the inputs, which also takes in the side files of each image."""
+        """Extend Nipype's hash by the side files of each image, and by this package's code."""
         listed, own = super().get_hashval(hash_method)
         images = sorted(_images_in(self.get_traitsfree()))
         digests = [(path.name, digest(path)) for image in images for path in side_files(image)]
-        return [*listed, ("side_files", digests)], fingerprint(own, digests)
+        extra = [("side_files", digests), ("code_version", CODE_VERSION)]
+        return listed + extra, fingerprint(own, extra)
 
     def _device_changed(self, device: str) -> None:
         """Nipype knows a node that takes a card only by ``use_gpu``."""
@@ -64,7 +69,20 @@ class TrainInputs(BaseInterfaceInputSpec):
             self.use_gpu = True
 
 
-class DenoiseInputs(TrainInputs):
+class TrainInputs(CommonInputs):
+    in_file = InputMultiObject(
+        File(exists=True), mandatory=True, desc="one or more raw DWI series of one protocol"
+    )
+    bval_file = _per_scan("b-values")
+    bvec_file = _per_scan("directions")
+    mask = _per_scan("where to train")
+    phase_file = _per_scan("the phase of a magnitude")
+    imaginary_file = _per_scan("the imaginary part")
+    metadata_file = _per_scan("the JSON sidecar")
+    noise_in = _per_scan("a map of σ, or volumes of noise")
+
+
+class DenoiseInputs(CommonInputs):
     model_file = File(exists=True, desc="a trained model, to use in place of training")
     detail = traits.Float(desc="the share of a faint one-voxel change that must survive")
     csnr = traits.Float(desc="strength")

@@ -20,6 +20,7 @@ from pydra_difusion.interfaces import (
     DiFusionTrain,
     init_difusion_wf,
 )
+from pydra_difusion.method.model import load_model
 from pydra_difusion.settings import METHODS
 from tests.helpers import TINY, gain_db, load, phantom, save_scan, toml
 
@@ -105,6 +106,23 @@ def test_the_workflow_passes_on_the_files_that_it_is_given(dwi):
 def test_the_declared_memory_covers_the_measured_peak_of_a_large_moving_scan(monkeypatch):
     monkeypatch.setattr("pydra_difusion.interfaces.nodes._TYPICAL_SHAPE", (145, 174, 145, 288))
     assert 9 < DiFusion.memory_gb() < 12
+
+
+def test_a_node_trains_on_several_scans_as_the_command_does(difusion, beside_a_scan, tmp_path):
+    scans = ["dwi.nii.gz", save_scan(tmp_path / "other.nii", phantom(seed=1))]
+    difusion("train", *scans, "--out", "model.safetensors", "--threads", 1).succeeded()
+    tables = {"bval_file": "dwi.bval", "bvec_file": ["dwi.bvec", "other.bvec"]}
+    model = DiFusionTrain(in_file=scans, **tables).run().outputs.model_file
+    assert load_model(model).losses.tolist() == load_model("model.safetensors").losses.tolist()
+    assert len(load_model(model).warnings) == 2
+    with pytest.raises(InputError, match="bval_file: has 3 files and in_file has 2"):
+        DiFusionTrain(in_file=scans, bval_file=["dwi.bval"] * 3).run()
+
+
+def test_new_code_enters_the_hash(dwi, monkeypatch):
+    before = DiFusion(in_file=dwi).inputs.get_hashval()[1]
+    monkeypatch.setattr("pydra_difusion.interfaces.specs.CODE_VERSION", "newer")
+    assert DiFusion(in_file=dwi).inputs.get_hashval()[1] != before
 
 
 def test_the_evaluation_node(tmp_path, monkeypatch):
