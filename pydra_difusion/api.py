@@ -1,25 +1,26 @@
-"""Denoising arrays, with no files and no workflow."""
+"""Denoising arrays. Imports are late, so that importing the package is quick."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import attrs
 
+from pydra_difusion.method.config import load_config
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionWarning, InputError, refusal
-from pydra_difusion.support.fields import build
 from pydra_difusion.support.files import PathLike
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike
 
-    from pydra_difusion.method.noise.given import GivenNoise
+    from pydra_difusion.method.group import Result, Series
+    from pydra_difusion.method.model import Model
+    from pydra_difusion.scan.series import Scan
 
 
 class WithError(NamedTuple):
@@ -134,38 +135,25 @@ def denoise(
     >>> bool(clean.std() < noisy.std() / 2)
     True
     """
-    import numpy as np
-
     from pydra_difusion.method.model import load_model
-    from pydra_difusion.method.pipeline import denoise_scan
-    from pydra_difusion.method.prepare.prepared import PreparedScan
-    from pydra_difusion.scan.series import gives_complex, require_array_memory, scan_from_arrays
 
-    chosen, runtime = _chosen(settings, options, "denoise")
+    settings, runtime = _split_options(settings, options)
     trained = load_model(model) if model else None
     if error or draws:
-        require_error_bars((trained.settings if trained else chosen).method, draws)
-    require_array_memory(data, phase, imaginary, bool(error or draws))
-    given = data, bvals, bvecs, mask, slice_axis, chosen.b0_threshold, phase, imaginary
-    scan = scan_from_arrays(*given)
-    has_phase = scan.complex_data is not None
-    as_complex = gives_complex("data", chosen.output_type, np.iscomplexobj(data), has_phase)
-    prepared, outcome = denoise_scan(scan, chosen, runtime, trained, _given_noise(noise_in))
-    _warn(outcome.warnings)
-    result = prepared.result(as_complex)
-    shaped = partial(_shaped, np.shape(data))
+        require_error_bars((trained.settings if trained else settings).method, draws)
+    series = _series("data", mask, slice_axis, settings, data, bvals, bvecs, phase, imaginary)
+    result = _run([series], settings, runtime, noise_in, trained, bool(error or draws))
+    _warn(result.records[0]["warnings"])
     if not (error or draws):
-        return shaped(result)
-
-    from pydra_difusion.method.trust.error import ErrorBars
-
-    assert outcome.model
-    raw = PreparedScan.of(scan_from_arrays(*given), prepared.noise, prepared.motion)
-    raw = raw.with_output_type(chosen.output_type)
-    # Draws are made later, by when the caller may have changed the result.
-    bars = ErrorBars(raw, result.copy("K") if draws else result, outcome.model, chosen, runtime)
-    drawn = (shaped(bars.draw(number + 1)) for number in range(draws))
-    return WithError(shaped(result), shaped(bars.rms()) if error else None, drawn)
+        return _shaped_like(data, result.denoised)
+    bars = result.error_bars()
+    # Draws are made later, by when the caller may have changed the array that it was given.
+    denoised = result.denoised.copy("K") if draws else result.denoised
+    return WithError(
+        _shaped_like(data, denoised),
+        _shaped_like(data, bars.rms()) if error else None,
+        (_shaped_like(data, bars.draw(number + 1)) for number in range(draws)),
+    )
 
 
 def denoise_joined(
@@ -208,54 +196,93 @@ def denoise_joined(
     >>> [clean.shape for clean in denoise_joined(runs, preset="fast", steps=20)]
     [(24, 24, 8, 6), (24, 24, 8, 6)]
     """
+    from pydra_difusion.method.group import Group
+    from pydra_difusion.method.joined import Candidate, group_series
+
+    settings, runtime = _split_options(settings, options)
+    lists = _one_a_series(len(data), bvals=bvals, bvecs=bvecs, phase=phase, imaginary=imaginary)
+    [metadata] = _one_a_series(len(data), metadata=metadata)
+    series = [
+        _series(f"data[{index}]", mask, slice_axis, settings, *arrays)
+        for index, arrays in enumerate(zip(data, *lists, strict=True))
+    ]
+    for each in series:
+        if each.shape[:3] != series[0].shape[:3]:
+            cause = f"has {each.shape[:3]} voxels and data[0] has {series[0].shape[:3]}"
+            raise refusal(each.name, cause, "Denoise each on its own")
+        Group([each], settings, runtime).check()
+    groups, notes = group_series(
+        [
+            Candidate.in_memory(each.read(), fields or {}, each.is_complex)
+            for each, fields in zip(series, metadata, strict=True)
+        ]
+    )
+    _warn(f"data[{index}] {note}" for index, note in notes)
+    denoised = {}
+    for group in groups:
+        result = _run([series[index] for index in group], settings, runtime, noise_in)
+        for index, member, record in zip(group, result.members, result.records, strict=True):
+            _warn(f"data[{index}]: {message}" for message in record["warnings"])
+            denoised[index] = _shaped_like(data[index], member.part_of(result.denoised))
+    return [denoised[index] for index in range(len(data))]
+
+
+def _series(
+    name: str,
+    mask: ArrayLike | None,
+    slice_axis: int,
+    settings: Settings,
+    data: ArrayLike,
+    bvals: ArrayLike | None,
+    bvecs: ArrayLike | None,
+    phase: ArrayLike | None,
+    imaginary: ArrayLike | None,
+) -> Series:
     import numpy as np
 
-    from pydra_difusion.method.joined import Candidate, group_series, with_numbering
-    from pydra_difusion.method.pipeline import denoise_scan
-    from pydra_difusion.scan.joining import join_scans
-    from pydra_difusion.scan.series import (
-        gives_complex,
-        require_array_memory,
-        require_scan_memory,
-        scan_from_arrays,
-    )
+    from pydra_difusion.method.group import Series
+    from pydra_difusion.scan.limits import checked_shape
+    from pydra_difusion.scan.series import scan_from_arrays
 
-    chosen, runtime = _chosen(settings, options, "denoise_joined")
-    lists = _one_a_series(
-        len(data), bvals=bvals, bvecs=bvecs, phase=phase, imaginary=imaginary, metadata=metadata
-    )
-    scans, candidates, as_complex = {}, [], []
-    for place, (values, *table, angle, second, fields) in enumerate(zip(data, *lists, strict=True)):
-        name, is_complex = f"data[{place}]", np.iscomplexobj(values)
-        if (grid := np.shape(values)[:3]) != np.shape(data[0])[:3]:
-            cause = f"has {grid} voxels and data[0] has {np.shape(data[0])[:3]}"
-            raise refusal(name, cause, "Denoise each on its own")
+    def read() -> Scan:
         try:
-            require_array_memory(values, angle, second)
-            given = values, table[0], table[1], mask, slice_axis, chosen.b0_threshold, angle, second
-            scans[place] = attrs.evolve(scan_from_arrays(*given), name=name)
+            scan = scan_from_arrays(
+                array, bvals, bvecs, mask, slice_axis, settings.b0_threshold, phase, imaginary
+            )
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-        has_phase = scans[place].complex_data is not None
-        as_complex.append(gives_complex(name, chosen.output_type, is_complex, has_phase))
-        candidates.append(Candidate.in_memory(scans[place], fields or {}, is_complex))
-    groups, notes = group_series(candidates)
-    _warn(f"data[{place}] {note}" for place, note in notes)
-    del candidates  # so that each copy goes once it has been joined
-    results = {}
-    for group in groups:
-        volumes = sum(scans[place].data.shape[3] for place in group)
-        x, y, z, _ = scans[group[0]].data.shape
-        require_scan_memory("data", (x, y, z, volumes), scans[group[0]].complex_data is not None)
-        loaders = [partial(scans.pop, place) for place in group]
-        scan, members = join_scans(loaders, volumes, rescale=noise_in is None)
-        prepared, outcome = denoise_scan(scan, chosen, runtime, None, _given_noise(noise_in))
-        result = prepared.result(as_complex[group[0]])
-        for place, member in zip(group, members, strict=True):
-            told = with_numbering(outcome.warnings, member) if members[1:] else outcome.warnings
-            _warn(f"data[{place}]: {message}" for message in told)
-            results[place] = _shaped(np.shape(data[place]), member.part_of(result))
-    return [results[place] for place in range(len(data))]
+            raise error if name == "data" else InputError(f"{name}: {error}") from None
+        return attrs.evolve(scan, name=name)
+
+    array = np.asarray(data)
+    is_complex = np.iscomplexobj(array)
+    has_phase = is_complex or phase is not None or imaginary is not None
+    shape = checked_shape(name, array.shape, array.dtype)
+    return Series(name, shape, is_complex, has_phase, read)
+
+
+def _run(
+    series: list[Series],
+    settings: Settings,
+    runtime: Runtime,
+    noise_in: ArrayLike | None,
+    model: Model | None = None,
+    error: bool = False,
+) -> Result:
+    from pydra_difusion.method.group import Group
+    from pydra_difusion.method.noise.given import GivenNoise
+    from pydra_difusion.method.pipeline import train_model
+    from pydra_difusion.method.training.device import choose_compute
+    from pydra_difusion.scan.series import series_of
+
+    choose_compute(runtime)  # refuses an absent device before any work
+    read_noise = (
+        None
+        if noise_in is None
+        else lambda: GivenNoise("noise_in", series_of("noise_in", noise_in))
+    )
+    group = Group(series, settings, runtime, read_noise)
+    group.check(error)
+    return group.denoise(lambda scan: model or train_model([lambda: scan], settings, runtime))
 
 
 def _one_a_series(count: int, **lists: Sequence[Any] | None) -> list[Sequence[Any]]:
@@ -266,19 +293,11 @@ def _one_a_series(count: int, **lists: Sequence[Any] | None) -> list[Sequence[An
     return [[None] * count if items is None else items for items in lists.values()]
 
 
-def _chosen(
-    settings: Settings | None, options: dict[str, object], caller: str
+def _split_options(
+    settings: Settings | None, options: dict[str, object]
 ) -> tuple[Settings, Runtime]:
-    of_runtime = {k: options.pop(k) for k in attrs.fields_dict(Runtime) if k in options}
-    runtime = build(Runtime, of_runtime, caller)
-    return build(Settings, (attrs.asdict(settings) if settings else {}) | options, caller), runtime
-
-
-def _given_noise(noise_in: ArrayLike | None) -> GivenNoise | None:
-    from pydra_difusion.method.noise.given import GivenNoise
-    from pydra_difusion.scan.series import series_of
-
-    return None if noise_in is None else GivenNoise("noise_in", series_of("noise_in", noise_in))
+    config = load_config(None, **(attrs.asdict(settings) if settings else {}) | options)
+    return config.settings, config.runtime
 
 
 def _warn(messages: Iterable[str]) -> None:
@@ -286,5 +305,7 @@ def _warn(messages: Iterable[str]) -> None:
         warnings.warn(message, DifusionWarning, stacklevel=3)
 
 
-def _shaped(shape: tuple[int, ...], series: np.ndarray) -> np.ndarray:
-    return series.reshape(shape, order="F")
+def _shaped_like(data: ArrayLike, series: np.ndarray) -> np.ndarray:
+    import numpy as np
+
+    return series.reshape(np.shape(data), order="F")

@@ -8,6 +8,7 @@ from pydra_difusion.bids.names import IMAGES, parse_name
 from pydra_difusion.bids.output import Output
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import (
     Json,
@@ -27,9 +28,9 @@ class AncillaryFiles:
     """Copies anatomy, field maps, single-band references and tables, and keeps what went wrong."""
 
     def __init__(self, output: Output) -> None:
-        self.output, self.source = output, output.source
+        self.output = output
+        self.source = output.source
         self.failed: dict[Path, Exception] = {}
-        self.warnings: dict[Path, str] = {}
 
     def write_participant(self, name: str) -> None:
         """Bring the folder `name` into line with the runs that it has by now."""
@@ -87,7 +88,7 @@ class AncillaryFiles:
             write_json(sidecar, fields | self._references(run))
 
     def _references(self, image: Path) -> Json:
-        """An image's IntendedFor, if it has one, in the names of the output."""
+        """Return an image's IntendedFor, if it has one, in the names of the output."""
         if (given := self.source.metadata(image).get("IntendedFor")) is None:
             return {}
         entries = given if isinstance(given, list) else [given]
@@ -95,57 +96,56 @@ class AncillaryFiles:
         return {"IntendedFor": list(dict.fromkeys(filter(None, renamed)))}
 
     def _intended_for(self, image: Path, entry: str) -> str | None:
-        """An entry in the form that it had: a BIDS URI, or a path from the participant's folder."""
+        """Rename an entry, and keep its form: a BIDS URI, or a path within the participant."""
         root = self.source.root
         scheme = "bids::" if entry.startswith("bids::") else ""
         base = root if scheme else root / image.relative_to(root).parts[0]
-        if not (named := _image_named(base, entry.removeprefix(scheme))):
-            self.warnings[image] = (
-                f"its IntendedFor names {entry!r}, which is not in the study, so that is left out."
-            )
-        if not (target := named and self._counterpart(named)):
+        entry_path = entry.removeprefix(scheme)
+        if not _image_named(base, entry_path):
+            cause = f"its IntendedFor names {entry!r}, which is not in the study"
+            warn(image.name, [f"{cause}, so that is left out."])
             return None
-        return scheme + target.relative_to(self.output.mirror(base)).as_posix()
+        name = self._renamed(base, entry_path)
+        return name and scheme + name
 
     def _write_table(self, path: Path) -> None:
         """Keep the rows whose participant, session or file is in the output, as named there."""
         header, *rows = [line.split("\t") for line in read_text(path).split("\n")]
-        key, names = _KEY_COLUMNS[parse_name(path)[1]], list(map(_bare, header))
+        key = _KEY_COLUMNS[parse_name(path)[1]]
+        names = list(map(_unquoted, header))
         if key not in names:
-            self.warnings[path] = f"has no {key} column, so it is copied with all its rows."
-            return self._copy(path)
-        column, table = names.index(key), self.output.mirror(path)
+            warn(path.name, [f"has no {key} column, so it is copied with all its rows."])
+            self._copy(path)
+            return
+        column = names.index(key)
         header[column] = key
-        kept: list[list[str]] = []
-        for row in (row for row in rows if len(row) > column and _bare(row[column])):
-            row[column] = _bare(row[column])
-            if key == "filename":
-                named = _image_named(path.parent, row[column])
-                if not (target := named and self._counterpart(named)):
-                    continue
-                row[column] = target.relative_to(table.parent).as_posix()
-                if any(row[column] == earlier[column] for earlier in kept):  # its other part
-                    continue
-            elif not (table.parent / row[column]).is_dir():
-                continue
-            kept.append(row)
+        kept: dict[str, list[str]] = {}  # two parts of a run have one name in the output
+        for row in rows:
+            if len(row) > column and (name := self._renamed(path.parent, _unquoted(row[column]))):
+                row[column] = name
+                kept.setdefault(name, row)
         if kept:
-            write_text(table, "".join("\t".join(row) + "\n" for row in (header, *kept)))
+            lines = ("\t".join(row) + "\n" for row in (header, *kept.values()))
+            write_text(self.output.mirror(path), "".join(lines))
             if os.path.lexists(columns := path.with_suffix(".json")):
                 self._copy(columns)
         elif key == "participant_id" and any(self.output.root.glob("sub-*")):
-            self.warnings[path] = "names none of the output's sub-* folders, so it is left out."
-        return None
+            warn(path.name, ["names none of the output's sub-* folders, so it is left out."])
 
-    def _counterpart(self, image: Path) -> Path | None:
-        """What an image of the source has become, if it is in the output."""
+    def _renamed(self, folder: Path, entry: str) -> str | None:
+        """Return the output's name for a subfolder or an image of `folder`, if it has one."""
+        mirror = self.output.mirror(folder)
+        if (mirror / entry).is_dir():
+            return entry
+        if not (image := _image_named(folder, entry)):
+            return None
         run = self.source.run_of(image)
         target = self.output.image(run) if run else self.output.mirror(image)
-        return target if target.exists() else None
+        return target.relative_to(mirror).as_posix() if target.exists() else None
 
 
 def _image_named(folder: Path, entry: str) -> Path | None:
-    """The image in `folder` that `entry` means, even if it has been zipped or unzipped since."""
+    """Find the image in `folder` that `entry` means, even if it was zipped or unzipped since."""
     path = Path(os.path.normpath(folder / entry))
     if folder not in path.parents:
         return None
@@ -153,8 +153,8 @@ def _image_named(folder: Path, entry: str) -> Path | None:
     return next(filter(os.path.lexists, candidates), None)
 
 
-def _bare(cell: str) -> str:
-    """Without the spaces and quotes that a spreadsheet may add."""
+def _unquoted(cell: str) -> str:
+    """Strip the spaces and quotes that a spreadsheet may add."""
     return cell.strip().strip('"')
 
 

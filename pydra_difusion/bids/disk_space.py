@@ -3,11 +3,10 @@
 import os
 import shutil
 from pathlib import Path
-from typing import Self
 
 import attrs
 
-from pydra_difusion.bids.plan import PlannedRun
+from pydra_difusion.bids.plan import PlannedRun, Request
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.machine import format_bytes
@@ -20,18 +19,11 @@ _SMALL_FILES = 1e6  # a run's model, noise map and report
 
 @attrs.frozen
 class DiskSpace:
-    """The places that a study writes to, and how many series a run leaves in the work folder."""
+    """The folders that a study writes to, and what it is asked to write."""
 
     out_dir: Path
     kept_work_dir: Path | None
-    series: int
-
-    @classmethod
-    def of(cls, out_dir: Path, kept_work_dir: Path | None, arms: int, folds: int) -> Self:
-        """Each arm denoises the whole series; in an evaluation, also each fold and each probe."""
-        if not folds:
-            return cls(out_dir, kept_work_dir, arms)
-        return cls(out_dir, kept_work_dir, arms + (folds + _PROBES) * (1 + arms) + _SHARED_SERIES)
+    request: Request
 
     def require_for_run(self, item: PlannedRun) -> None:
         """Refuse a run that would fill a disk."""
@@ -55,8 +47,14 @@ class DiskSpace:
     def _shortage(
         self, delivered: list[PlannedRun], in_work: list[PlannedRun]
     ) -> tuple[Path, str] | None:
-        """A folder whose disk cannot hold all that is asked of it, and by how much."""
-        results, scratch = _size(delivered, 1), _size(in_work, self.series)
+        """Return a folder whose disk cannot hold all that is asked of it, and by how much."""
+        # Each arm denoises the whole series; in an evaluation, also each fold and each probe.
+        series = arms = 1 + len(self.request.compare)
+        if evaluation := self.request.evaluation:
+            series += (evaluation.folds + _PROBES) * (1 + arms) + _SHARED_SERIES
+        error_series = sum(self.request.error)
+        results = (1 + error_series) * _size(delivered)
+        scratch = (series + error_series) * _size(in_work)
         work_dir = self.kept_work_dir or self.out_dir
         if _nearest(work_dir).stat().st_dev == _nearest(self.out_dir).stat().st_dev:
             results = scratch = results + scratch
@@ -69,14 +67,11 @@ class DiskSpace:
         return None
 
 
-def _size(items: list[PlannedRun], series: int) -> float:
-    """Of so many `series` of each run, and of its error and its draws."""
-    return sum(
-        (series + sum(item.error)) * (_BYTES_PER_VALUE * item.values + _SMALL_FILES)
-        for item in items
-    )
+def _size(items: list[PlannedRun]) -> float:
+    """Estimate the bytes of one series of each run."""
+    return sum(_BYTES_PER_VALUE * item.values + _SMALL_FILES for item in items)
 
 
 def _nearest(folder: Path) -> Path:
-    """The folder, or the first of its parents that exists."""
+    """Return the folder, or the first of its parents that exists."""
     return next(p for p in (folder.absolute(), *folder.absolute().parents) if os.path.exists(p))

@@ -4,7 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.provenance import Provenance
+from pydra_difusion.bids.provenance import UNREADABLE, Provenance
 from pydra_difusion.evaluation.metrics import load_metrics, tsv
 from pydra_difusion.evaluation.pooling import (
     Difference,
@@ -15,10 +15,9 @@ from pydra_difusion.evaluation.pooling import (
 from pydra_difusion.report.study import Row, judge, study_page, study_table
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, read_json, read_text, write_json, write_text
 
-_UNREADABLE = (InputError, ValueError, KeyError, TypeError, AttributeError)
 _SOURCE_GONE = "Its source is no longer a run of the study. Restore that, or remove this result."
 _CURE = "Run the participant level again."
 
@@ -88,15 +87,16 @@ def _row(output: Output, run: Path) -> Row:
         quality = read_json(path) if (path := folder / "quality.json").exists() else None
         metrics = load_metrics(path) if (path := folder / "metrics.json").exists() else None
         row = Row.of(name, record, quality, metrics)
-        row.only_b0s, row.request = _has_only_b0s(image, record), provenance.recipe()
-    except _UNREADABLE:
+        row.only_b0s = _has_only_b0s(image, record)
+        row.request = provenance.receipt.recipe
+    except UNREADABLE:
         return Row.without_result(name, "damaged", f"Its files or reports are damaged. {_CURE}")
     row.link = f"{name}/report.html" if (folder / "report.html").exists() else None
     return row
 
 
 def _has_only_b0s(image: Path, record: Json) -> bool:
-    """As a run of reversed phase encoding often has."""
+    """Whether no volume is weighted, as in many runs of reversed phase encoding."""
     if record["input"]["shape"][3] == 1:
         return True
     if not (table := beside(image, ".bval")).exists():

@@ -16,7 +16,7 @@ from pydra_difusion.support.errors import InputError
 
 
 def related_runs(sources: Mapping[Path, Source]) -> list[list[Path]]:
-    """The runs in sets that share a session, a grid, a ``rec`` and a MultipartID, or their lack.
+    """Sort the runs into sets that share a session, a grid, a ``rec`` and a MultipartID.
 
     Runs that differ in ``rec`` may be one acquisition, even if too little of its noise shows that.
     """
@@ -42,7 +42,7 @@ def related_runs(sources: Mapping[Path, Source]) -> list[list[Path]]:
 def group_runs(
     dataset: Dataset, runs: list[Path], sources: Mapping[Path, Source]
 ) -> tuple[list[list[Path]], list[str]]:
-    """One set of `related_runs` in groups that help each other, and why some are apart."""
+    """Split one set of `related_runs` into groups to join, and say why some are apart."""
     candidates = [
         attrs.evolve(Candidate.of(sources[run], dataset.parts[run].noise_in), name=run.name)
         for run in runs
@@ -51,5 +51,5 @@ def group_runs(
         groups, notes = group_series(candidates)
     except InputError:  # the damaged run will fail on its own, and stop no other
         return [[run] for run in runs], []
-    told = [f"{runs[place].name} {note}" for place, note in notes]
-    return [[runs[place] for place in group] for group in groups], told
+    reasons = [f"{runs[index].name} {note}" for index, note in notes]
+    return [[runs[index] for index in group] for group in groups], reasons

@@ -7,7 +7,7 @@ IMAGES = (".nii", ".nii.gz")
 
 
 def parse_name(path: Path) -> tuple[dict[str, str], str, str]:
-    """A BIDS file name's entities, suffix and extension."""
+    """Split a BIDS file name into its entities, suffix and extension."""
     # PyBIDS's parser cannot give a name back: it drops the entities that it does not know.
     stem, dot, extension = path.name.partition(".")
     *pairs, suffix = stem.split("_")
@@ -15,12 +15,12 @@ def parse_name(path: Path) -> tuple[dict[str, str], str, str]:
 
 
 def build_name(entities: dict[str, str], suffix: str, extension: str) -> str:
-    """The reverse of `parse_name`."""
+    """Join what `parse_name` splits."""
     return "_".join([*(f"{key}-{value}" for key, value in entities.items()), suffix]) + extension
 
 
 def without(entities: dict[str, str], *keys: str) -> dict[str, str]:
-    """The other entities."""
+    """Return the entities other than `keys`."""
     return {key: value for key, value in entities.items() if key not in keys}
 
 

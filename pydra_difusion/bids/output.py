@@ -48,60 +48,51 @@ class Output:
     """A derivatives dataset, or with `raw_style` one that QSIPrep takes as raw."""
 
     def __init__(self, root: Path, source: Dataset, raw_style: bool | None = None) -> None:
-        self.root, self.source = root.resolve(), source
+        self.root = root.resolve()
+        self.source = source
         self.reports = self.root / "reports"
         self.private = self.root / ".difusion"
-        self.raw_style = bool(raw_style)
+        self.description_file = self.root / "dataset_description.json"
         inside = self.root.is_relative_to(source.root) and not self.root.is_relative_to(
             source.root / "derivatives"
         )
-        if inside or source.root.is_relative_to(self.root / "reports"):
-            raise refusal(
-                root, "is in the input dataset", "Write elsewhere, or under its derivatives folder"
-            )
-        if (path := self.root / "dataset_description.json").exists():
-            description = read_json(path)
-            if _GENERATOR not in str(description.get("GeneratedBy")):
-                raise refusal(
-                    root, "holds a dataset that difusion did not write", "Choose another folder"
-                )
-            self.raw_style = description.get("DatasetType") == "raw"
-            if raw_style not in (None, self.raw_style):
-                raise refusal(
-                    root,
-                    "holds a dataset of the other style",
-                    "Keep to its style, or choose another folder",
-                )
-        elif any(self.root.glob("sub-*")):
-            raise refusal(
-                root, "holds participants that difusion did not write", "Choose another folder"
-            )
+        if inside or source.root.is_relative_to(self.reports):
+            cure = "Write elsewhere, or under its derivatives folder"
+            raise refusal(root, "is in the input dataset", cure)
+        # The participants are listed first: a call that shares the folder describes it first.
+        in_use = any(self.root.glob("sub-*")) or self.description_file.exists()
+        description = self._description()
+        if in_use and _GENERATOR not in str(description.get("GeneratedBy")):
+            cause = "holds a dataset that difusion did not write"
+            raise refusal(root, cause, "Choose another folder")
+        self.raw_style = description.get("DatasetType") == "raw" if in_use else bool(raw_style)
+        if raw_style not in (None, self.raw_style):
+            cure = "Keep to its style, or choose another folder"
+            raise refusal(root, "holds a dataset of the other style", cure)
 
     @cached_property
     def inputs(self) -> Inputs:
         """The files of the source, to which a link in this dataset might lead."""
         root = self.source.root
-        tables = (*root.glob("sub-*/*.tsv"), *root.glob("sub-*/ses-*/*.tsv"))
-        indexed = (path for paths in self.source.folders.values() for path in paths)
-        return Inputs([*root.glob("*"), *tables, *indexed])
+        files = (path for name in self.source.participants for path in (root / name).rglob("*"))
+        return Inputs([*root.glob("*"), *files])
 
     def has_other_sources(self) -> bool:
         """Whether a study at another address than the source's has been written here."""
-        path = self.root / "dataset_description.json"
-        sources = read_json(path).get("SourceDatasets", []) if path.exists() else []
+        sources = self._description().get("SourceDatasets", [])
         return any(source.get("URL") != self.source.identity["URL"] for source in sources)
 
     def lock(self, name: str) -> Lease:
-        """For what several calls may want to write at the same time."""
+        """Return the lock on something that several calls may write at the same time."""
         return Lease.on(self.private / name, is_on_a_node)
 
     def describe(self) -> None:
         """Write the files at the top of the dataset, or add this version and source to them."""
-        path, ignore_file = self.root / "dataset_description.json", self.root / ".bidsignore"
+        ignore_file = self.root / ".bidsignore"
         with self.lock("dataset").held():
-            kept = read_json(path) if path.exists() else {}
-            if (description := self._description(kept)) != kept:
-                write_json(path, description)
+            kept = self._description()
+            if (description := self._with_this_call(kept)) != kept:
+                write_json(self.description_file, description)
             lines = read_text(ignore_file).splitlines() if ignore_file.exists() else []
             wanted = (*_IGNORED, "*_roi.*") if self.raw_style else _IGNORED
             if missing := [line for line in wanted if line not in lines]:
@@ -109,7 +100,10 @@ class Output:
             if not (self.root / "README").exists():
                 write_text(self.root / "README", _README)
 
-    def _description(self, kept: Json) -> Json:
+    def _description(self) -> Json:
+        return read_json(self.description_file) if self.description_file.exists() else {}
+
+    def _with_this_call(self, kept: Json) -> Json:
         theirs = read_json(self.source.root / "dataset_description.json")
         address = self.source.identity["URL"]
         source = {"URL": address} | ({"DOI": doi} if (doi := theirs.get("DatasetDOI")) else {})
@@ -126,7 +120,7 @@ class Output:
         return description
 
     def image(self, run: Path) -> Path:
-        """Where a run's denoised series goes. Two parts give a magnitude, and are named so."""
+        """Return the path of a run's result. Two parts give a magnitude, and are named so."""
         entities, _, _ = parse_name(run)
         if self.source.parts[run].imaginary and "part" in entities:
             entities["part"] = "mag"
@@ -136,7 +130,7 @@ class Output:
         return self.mirror(run).with_name(build_name(entities, "dwi", ".nii.gz"))
 
     def orphans(self, participants: Sequence[str], sessions: Sequence[str]) -> list[Path]:
-        """The results, of these participants and sessions or of all, whose runs have gone."""
+        """List the results, of these participants and sessions or of all, whose runs have gone."""
         expected = set(map(self.image, self.source.parts))
         return [
             image
@@ -146,15 +140,15 @@ class Output:
         ]
 
     def report_folder(self, run: Path) -> Path:
-        """Where a run's report, noise map and evaluation go."""
+        """Return the folder of a run's report, noise map and evaluation."""
         return self.reports / stem(run).name
 
     def failure(self, run: Path) -> Path:
-        """The file that says why a run failed, for as long as it has not been done since."""
+        """Return the file that says why a run failed. It is removed once the run succeeds."""
         return self.private / "failures" / f"{stem(run).name}.txt"
 
     def write_metadata(self, run: Path) -> Path | None:
-        """All that a run inherits as one file, for the workflows."""
+        """Write all that a run inherits as one file, for the workflows."""
         if not (fields := self.source.metadata(run)):
             return None
         return write_json(self.private / "metadata" / f"{stem(run).name}.json", fields)
@@ -164,18 +158,20 @@ class Output:
         run: Path,
         denoised: PathLike,
         sidecar: PathLike,
-        model: Path | None = None,
-        joined: Sequence[Path] = (),
+        model: Path | None,
+        group: list[Path],
     ) -> list[Path]:
-        """Write a run's series, gradients and sidecar. It was denoised as one of `joined`."""
-        image, root = copy_image(denoised, self.image(run)), self.source.root
-        files = dict.fromkeys(p for each in (run, *joined) for p in self.source.sources(each))
+        """Write a run's series, gradients and sidecar. It was denoised as one of `group`."""
+        image = copy_image(denoised, self.image(run))
+        root = self.source.root
+        files = dict.fromkeys(p for each in (run, *group) for p in self.source.parts[each].paths)
         sources = [f"bids:raw:{path.relative_to(root).as_posix()}" for path in files]
         if model:
             sources.append(f"bids::models/{self._keep_model(model).name}")
         record = own_record(load_json(sidecar))
-        for entry, member in zip(record["joined"]["series"] if joined else (), joined, strict=True):
-            entry["file"] = member.name
+        if record["joined"]:
+            for entry, member in zip(record["joined"]["series"], group, strict=True):
+                entry["file"] = member.name
         fields = self.source.metadata(run) | {
             "SkullStripped": False,
             "Description": _what_was_done(record),
@@ -187,19 +183,19 @@ class Output:
     def write_error(
         self, run: Path, error: PathLike | None, drawn: Sequence[PathLike]
     ) -> list[Path]:
-        """Write them with the reports, where no pipeline takes them for more runs of the study."""
-        entities, written = parse_name(self.image(run))[0], []
+        """Write the error and the draws with the reports, where no pipeline takes them for runs."""
+        entities = parse_name(self.image(run))[0]
+        desc = entities.pop("desc", "denoised")
 
         def named(label: str) -> Path:
-            described = without(entities, "desc") | {
-                "desc": entities.get("desc", "denoised") + label
-            }
-            return self.report_folder(run) / build_name(described, "dwi", ".nii.gz")
+            name = build_name(entities | {"desc": desc + label}, "dwi", ".nii.gz")
+            return self.report_folder(run) / name
 
+        written = [copy_image(error, named("Error"))] if error else []
         for label, draw in zip(draw_numbers(len(drawn)), drawn, strict=True):
             image = copy_image(draw, named(f"Draw{label}"))
             written += [image, *self.copy_gradients(run, image)]
-        return [copy_image(error, named("Error")), *written] if error else written
+        return written
 
     def _keep_model(self, model: Path) -> Path:
         """A model from elsewhere is copied in, so that `Sources` can name it."""
@@ -219,7 +215,7 @@ class Output:
         return written
 
     def mirror(self, path: Path) -> Path:
-        """The place in this dataset that `path` has in the source."""
+        """Translate a path in the source into the same path in this dataset."""
         return self.root / path.relative_to(self.source.root)
 
 

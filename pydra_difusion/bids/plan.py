@@ -12,14 +12,33 @@ from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.provenance import ErrorRequest, Provenance
 from pydra_difusion.bids.runs import Parts
 from pydra_difusion.method.model import Model, Protocol
-from pydra_difusion.scan.formats import open_image, stem, write_image
-from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import Shape, memory_for_error, memory_needed
 from pydra_difusion.scan.source import Source, open_noise, open_scan
-from pydra_difusion.settings import Settings
+from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import digest, fingerprint
 from pydra_difusion.support.version import CODE_VERSION
+
+
+@attrs.frozen(kw_only=True)
+class Request:
+    """What one call asks for every run of a study."""
+
+    settings: Settings
+    runtime: Runtime
+    model: Model | None
+    train_on: list[str]  # the participants on whom shared models are trained
+    evaluation: EvaluationSettings | None  # None for the short report alone
+    compare: list[str]
+    error: ErrorRequest
+    join: bool
+    force: bool
+    container: object  # the identity of the image that jobs run in, if any
+
+    @property
+    def evaluation_key(self) -> str | None:
+        """A fingerprint of the evaluation, if there is one."""
+        return fingerprint((self.evaluation, self.compare)) if self.evaluation else None
 
 
 @attrs.define
@@ -28,158 +47,123 @@ class PlannedRun:
 
     run: Path
     parts: Parts
-    bval: Path | None
-    bvec: Path | None
-    protocol: Protocol
-    provenance: Provenance
     source: Source
+    provenance: Provenance
     model: Path | None = None
     recipe: str = ""
-    error: ErrorRequest = ErrorRequest()
-    #: The runs that are denoised as one, itself among them, if there are several.
-    joined: list["PlannedRun"] = attrs.field(factory=list, eq=False, repr=False)
+
+    @property
+    def protocol(self) -> Protocol:
+        """Its b-values and directions."""
+        return Protocol.of(self.source.image.shape[3], self.source.gradients)
 
     @property
     def values(self) -> int:
         """Voxels times volumes."""
         return math.prod(self.source.image.shape)
 
-    @property
-    def shape(self) -> Shape:
-        """That of the scan in which it is denoised."""
-        volumes = sum(item.source.image.shape[3] for item in self.joined or [self])
-        return *self.source.image.shape[:3], volumes
-
-    @property
-    def memory(self) -> float:
-        """Bytes that denoising it takes."""
-        needed = memory_needed(self.shape, bool(self.parts.phase or self.parts.imaginary))
-        return needed + any(self.error) * memory_for_error(self.shape)
-
-    def ports(self, output: Output, scratch: Path) -> dict[str, Path | None]:
-        """Its files, as the workflows take them. One may have to be made, in `scratch`."""
-        parts, tables = self.parts, {"bval": self.bval, "bvec": self.bvec}
-        if parts.imaginary and "phase" in output.source.ignore:
-            real = open_image(parts.dwi)
-            values = real_valued(real, open_image(parts.imaginary)).read()
-            magnitude = write_image(self.magnitude(scratch), values, real)
-            parts = Parts(magnitude, noise_in=parts.noise_in)
-        return attrs.asdict(parts) | tables | {"metadata": output.write_metadata(self.run)}
-
-    def magnitude(self, scratch: Path) -> Path:
-        """Where a real and an imaginary part wait as one image, if their phase is ignored."""
-        return scratch / f"{stem(self.run).name}.nii"
-
-
-@attrs.frozen
-class SharedModel:
-    """A model for all runs of one protocol, named after what it is trained on."""
-
-    path: Path
-    training_runs: list[PlannedRun]
-
 
 @attrs.define
 class Plan:
     """The runs to do, those that are up to date, and those that cannot be done."""
 
-    evaluation: str | None  # names the choices of the evaluation, if there is one
-    pending: list[PlannedRun] = attrs.field(factory=list)
+    request: Request
+    #: The pending runs. Those of one group are denoised as one.
+    groups: list[list[PlannedRun]] = attrs.field(factory=list)
     current: list[Path] = attrs.field(factory=list)
     failed: dict[Path, Exception] = attrs.field(factory=dict)
-    models: list[SharedModel] = attrs.field(factory=list)
+    #: The file of each shared model, and the runs of one protocol that it is trained on.
+    models: dict[Path, list[PlannedRun]] = attrs.field(factory=dict)
     notes: list[str] = attrs.field(factory=list)  # why runs that might be joined are not
 
     @property
-    def scans(self) -> list[list[PlannedRun]]:
-        """The pending runs, with those that are denoised as one together."""
-        groups = ((item, item.joined or [item]) for item in self.pending)
-        return [group for item, group in groups if item is group[0]]
+    def pending(self) -> list[PlannedRun]:
+        """The runs of all groups."""
+        return [item for group in self.groups for item in group]
 
-    def models_to_train(self) -> list[SharedModel]:
-        """Those that a pending run needs, and that no call has trained yet."""
+    def models_to_train(self) -> list[Path]:
+        """List those that a pending run needs, and that no call has trained yet."""
         needed = {item.model for item in self.pending}
-        return [model for model in self.models if model.path in needed and not model.path.exists()]
+        return [path for path in self.models if path in needed and not path.exists()]
+
+    def memory(self, group: list[PlannedRun]) -> float:
+        """Estimate the bytes that denoising a group takes."""
+        shape = joined_shape(group)
+        for_error = any(self.request.error) * memory_for_error(shape)
+        return memory_needed(shape, group[0].source.has_phase) + for_error
 
 
-def make_plan(
-    output: Output,
-    runs: Sequence[Path],
-    train_on: Sequence[str],
-    settings: Settings,
-    model: Model | None,
-    evaluation: object,
-    image: object,
-    force: bool,
-    error: ErrorRequest = ErrorRequest(),
-    join: bool = False,
-) -> Plan:
-    """Plan `runs`. Shared models are trained on the participants in `train_on`."""
-    plan = Plan(fingerprint(evaluation) if evaluation else None)
-    if train_on:
-        plan.models = _shared_models(output, train_on, settings, image)
-    clashes, items = _name_clashes(output), {}
+def joined_shape(group: list[PlannedRun]) -> Shape:
+    """Return the shape of the scan in which a group is denoised."""
+    return *group[0].source.image.shape[:3], sum(item.source.image.shape[3] for item in group)
+
+
+def make_plan(output: Output, runs: Sequence[Path], request: Request) -> Plan:
+    """Check each of `runs`, and group those that are not up to date."""
+    plan = Plan(request, models=_shared_models(output, request))
+    clashes = _name_clashes(output)
+    items = {}
     for run in runs:
         try:
             if run in clashes:
                 cause = f"would be written to the same place as {clashes[run]}"
                 raise refusal(run, cause, "Remove one of them, or list it in .bidsignore")
             output.inputs.protect(output.image(run))
-            item = _item(output, run, settings)
-            if model:
-                model.require_fit(run, item.protocol)
+            items[run] = _with_model(_open_run(output, run, request.settings), plan)
         except InputError as fault:
             plan.failed[run] = fault
-            continue
-        fitting = (
-            m.path for m in plan.models if not m.training_runs[0].protocol.difference(item.protocol)
-        )
-        item.model = Path(model.name) if model else next(fitting, None)
-        source = digest(model.name) if model else item.model and item.model.name
-        item.recipe = fingerprint(settings, source, CODE_VERSION, image)
-        item.error, items[run] = error, item
     sources = {run: item.source for run, item in items.items()}
-    for related in related_runs(sources) if join else ([run] for run in items):
+    for related in related_runs(sources) if request.join else ([run] for run in items):
         for run in related:
-            items[run].provenance = Provenance(output, run, tuple(related))
-        is_current = (
-            items[run].provenance.is_current(items[run].recipe, plan.evaluation, error)
-            for run in related
-        )
-        if not force and all(is_current):
+            items[run].provenance = Provenance(output, run, related)
+        if not request.force and all(
+            item.provenance.is_current(item.recipe, request.evaluation_key, request.error)
+            for item in (items[run] for run in related)
+        ):
             plan.current += related
-            continue
-        plan.pending += [items[run] for run in related]
-        if len(related) > 1:
+        else:
             groups, notes = group_runs(output.source, related, sources)
+            plan.groups += [[items[run] for run in group] for group in groups]
             plan.notes += notes
-            for group in (group for group in groups if len(group) > 1):
-                for run in group:
-                    items[run].joined = [items[member] for member in group]
     return plan
 
 
+def _with_model(item: PlannedRun, plan: Plan) -> PlannedRun:
+    """Give a run the user's model, or the shared one of its protocol, and so its recipe."""
+    request = plan.request
+    identity = None
+    if request.model:
+        request.model.require_fit(item.run, item.protocol)
+        item.model = Path(request.model.name)
+        identity = digest(item.model)
+    for path, training_runs in plan.models.items():
+        if not (item.model or training_runs[0].protocol.difference(item.protocol)):
+            item.model = path
+            identity = path.name
+    item.recipe = fingerprint(request.settings, identity, CODE_VERSION, request.container)
+    return item
+
+
 def _name_clashes(output: Output) -> dict[Path, Path]:
-    """For each run whose output or report another run would replace, that other run.
+    """Map each run whose output or report another run would replace to that other run.
 
     Runs that this call leaves out count too, and so do names that differ only in case.
     """
     claims = defaultdict(list)
     for run in output.source.parts:
-        for place in (output.image(run), output.report_folder(run)):
-            claims[str(place).casefold()].append(run)
+        for path in (output.image(run), output.report_folder(run)):
+            claims[str(path).casefold()].append(run)
     return {
         run: other for runs in claims.values() for run in runs for other in runs if other != run
     }
 
 
-def _item(output: Output, run: Path, settings: Settings) -> PlannedRun:
+def _open_run(output: Output, run: Path, settings: Settings) -> PlannedRun:
     parts = output.source.parts[run]
-    bval, bvec = (output.source.nearest(run, extension) for extension in (".bval", ".bvec"))
     source = open_scan(
         parts.dwi,
-        bval,
-        bvec,
+        parts.bval,
+        parts.bvec,
         phase=parts.phase,
         imaginary=parts.imaginary,
         metadata=output.source.metadata(run),
@@ -188,29 +172,27 @@ def _item(output: Output, run: Path, settings: Settings) -> PlannedRun:
     )
     if parts.noise_in:
         open_noise(parts.noise_in, source.image)
-    protocol = Protocol.of(source.image.shape[3], source.gradients)
-    return PlannedRun(run, parts, bval, bvec, protocol, Provenance(output, run), source)
+    return PlannedRun(run, parts, source, Provenance(output, run))
 
 
-def _shared_models(
-    output: Output, train_on: Sequence[str], settings: Settings, image: object
-) -> list[SharedModel]:
-    groups: list[list[PlannedRun]] = []
-    for label in sorted(set(train_on)):
-        if not (runs := output.source.runs([label])):
+def _shared_models(output: Output, request: Request) -> dict[Path, list[PlannedRun]]:
+    """Sort the training runs by protocol, and name each model after all that shapes it."""
+    protocols: list[list[PlannedRun]] = []
+    for label in sorted(set(request.train_on)):
+        if not (runs := output.source.runs_of(f"sub-{label}")):
             raise refusal("--train-on", f"participant {label!r} has no DWI run", "Choose another")
-        for item in (_item(output, run, settings) for run in runs):
-            if not (
-                group := next(
-                    (g for g in groups if not g[0].protocol.difference(item.protocol)), []
-                )
-            ):
-                groups.append(group)
-            group.append(item)
-    models = []
-    for group in groups:
-        digests = [digest(file) for item in group for file in output.source.sources(item.run)]
-        fields = [output.source.metadata(item.run) for item in group]
-        name = fingerprint(digests, fields, settings.for_training(), CODE_VERSION, image)[:12]
-        models.append(SharedModel(output.root / "models" / f"model-{name}.safetensors", group))
+        for item in (_open_run(output, run, request.settings) for run in runs):
+            for alike in protocols:
+                if not alike[0].protocol.difference(item.protocol):
+                    alike.append(item)
+                    break
+            else:
+                protocols.append([item])
+    models = {}
+    for alike in protocols:
+        digests = [digest(file) for item in alike for file in item.parts.paths]
+        fields = [output.source.metadata(item.run) for item in alike]
+        settings = request.settings.for_training()
+        name = fingerprint(digests, fields, settings, CODE_VERSION, request.container)[:12]
+        models[output.root / "models" / f"model-{name}.safetensors"] = alike
     return models

@@ -2,13 +2,12 @@
 
 import operator
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import attrs
 
-from pydra_difusion.bids.names import IMAGES
 from pydra_difusion.bids.output import Output
 from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.tables import beside
@@ -16,32 +15,51 @@ from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import Json, digest, fingerprint, load_json, read_json, write_json
 
 FORMAT_VERSION = 2
-_UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError)
+#: What reading a missing or damaged JSON record can raise.
+UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError)
 
 
 class ErrorRequest(NamedTuple):
-    """What is to be written of a run's error, under the names of the workflows' ports."""
+    """Which error estimates are asked for, under the names of the workflows' ports."""
 
     with_error: bool = False
     draws: int = 0
 
 
+@attrs.frozen(kw_only=True)
+class Receipt:
+    """The stored record of one run. The defaults stand for a missing or damaged one."""
+
+    format_version: int = 0
+    study: Json | None = None
+    recipe: str | None = None  # a fingerprint of the settings, the model and the code
+    #: The stamp and the SHA-256 of each file, by its path from the top of its dataset.
+    inputs: Json = attrs.field(factory=dict)
+    outputs: Json = attrs.field(factory=dict)
+    denoising: str | None = None  # a fingerprint of our part of the sidecar
+    evaluation: str | None = None  # a fingerprint of the evaluation's settings
+    error: Sequence[int] = ErrorRequest()
+
+
 @attrs.frozen
 class Provenance:
-    """The record of one run. One that cannot be read only means that the run is done again."""
+    """Compares a run's receipt with its files as they are now."""
 
     output: Output
     run: Path
-    related: tuple[Path, ...] = ()  # the runs with which it might be joined
+    related: Sequence[Path] = ()  # the runs with which it might be joined
 
-    @property
-    def path(self) -> Path:
-        """Where it is kept."""
-        return self.output.private / "receipts" / f"{stem(self.run).name}.json"
+    @cached_property
+    def receipt(self) -> Receipt:
+        """The receipt that an earlier call left."""
+        try:
+            return Receipt(**load_json(self._path))
+        except UNREADABLE:
+            return Receipt()
 
     def inputs(self) -> Json:
-        """The stamp and digest of each file that the run is made from, as they are now."""
-        return {name: _state(path) for name, path in self._sources().items()}
+        """Return the present state of each file that the run is made from."""
+        return _states(self._sources(), self.output.source.root)
 
     def write(
         self,
@@ -52,25 +70,23 @@ class Provenance:
         error: ErrorRequest,
     ) -> None:
         """Record that `outputs` were made by `recipe` from `inputs`."""
-        root, others = self.output.root, [path for path in outputs if path != self._sidecar]
-        content = {
-            "format_version": FORMAT_VERSION,
-            "study": self.output.source.identity,
-            "recipe": recipe,
-            "inputs": inputs,
-            "outputs": {str(path.relative_to(root)): _state(path) for path in others},
-            "denoising": self._denoising(),
-            "evaluation": evaluation,
-            "error": list(error),
-        }
-        write_json(self.path, content)
+        receipt = Receipt(
+            format_version=FORMAT_VERSION,
+            study=self.output.source.identity,
+            recipe=recipe,
+            inputs=inputs,
+            outputs=_states(set(outputs) - {self._sidecar}, self.output.root),
+            denoising=self._denoising(),
+            evaluation=evaluation,
+            error=error,
+        )
+        write_json(self._path, attrs.asdict(receipt, recurse=False))
 
     def remove_reports(self, keep: Sequence[Path]) -> None:
         """Remove the reports of the earlier result, but for those that a new one has replaced."""
         folder = self.output.report_folder(self.run)
-        earlier = {folder / "metrics.json", folder / "metrics.tsv"}  # the summary reads them
-        with suppress(*_UNREADABLE):
-            earlier |= {self.output.root / name for name in load_json(self.path)["outputs"]}
+        earlier = {self.output.root / name for name in self.receipt.outputs}
+        earlier |= {folder / "metrics.json", folder / "metrics.tsv"}  # the summary reads them
         for path in earlier - set(keep):
             if folder in path.resolve().parents:
                 self.output.inputs.protect(path)
@@ -78,90 +94,76 @@ class Provenance:
 
     def is_current(self, recipe: str, evaluation: str | None, error: ErrorRequest) -> bool:
         """Whether nothing is left to do. A file is read only if its stamp has changed."""
+        receipt = self.receipt
+        source = self.output.source.root
         try:
-            kept, sources, root = load_json(self.path), self._sources(), self.output.root
             return (
-                kept["recipe"] == recipe
-                and evaluation in (None, kept["evaluation"])
-                and all(map(operator.le, error, kept.get("error", ErrorRequest())))
-                and kept["denoising"] == self._denoising()
-                and kept["inputs"].keys() == sources.keys()
-                and all(_is_in(state, root / name) for name, state in kept["outputs"].items())
-                and all(_is_in(state, sources[name]) for name, state in kept["inputs"].items())
+                receipt.recipe == recipe
+                and evaluation in (None, receipt.evaluation)
+                and all(map(operator.le, error, receipt.error))
+                and receipt.denoising == self._denoising()
+                and {source / name for name in receipt.inputs} == self._sources()
+                and not _changed(receipt.outputs, self.output.root)
+                and not _changed(receipt.inputs, source)
             )
-        except _UNREADABLE:
+        except UNREADABLE:
             return False
 
-    def recipe(self) -> str | None:
-        """What names the settings, model and code that the run's result was asked of."""
-        try:
-            return str(load_json(self.path)["recipe"])
-        except _UNREADABLE:
-            return None
-
     def changed_inputs(self, sidecar: Json) -> list[str]:
-        """The names of the files that have changed, come or gone since the run's result was made.
-
-        With no record, its `sidecar` still knows the image. One that git-annex lacks is passed.
-        """
+        """Name the files that have changed, come or gone since the run's result was made."""
         source = self.output.source
-        try:
-            states = {source.root / name: s for name, s in load_json(self.path)["inputs"].items()}
-        except _UNREADABLE:
-            parts = source.parts[self.run]
-            known = not parts.imaginary  # or else a magnitude may have been made of the two
-            states = {parts.dwi: [None, sidecar["input"]["sha256"]]} if known else {}
-        else:  # whether a phase or a noise scan counts depends on the options of the call
-            tables = filter(None, (source.nearest(self.run, end) for end in (".bval", ".bvec")))
-            states = {
-                path: [None, None] for path in (*tables, *source.inherited(self.run, ".json"))
-            } | states
-        return [path.name for path, state in states.items() if not _is_kept(state, path)]
+        parts = source.parts[self.run]
+        if states := self.receipt.inputs:
+            # A new phase or noise scan is passed over: whether it counts depends on the options.
+            tables = [parts.bval, parts.bvec, *source.inherited(self.run, ".json")]
+            names = [str(path.relative_to(source.root)) for path in tables if path]
+            states = dict.fromkeys(names, (None, None)) | states
+        elif not parts.imaginary:  # else the sidecar may describe a magnitude made of the two
+            states = {str(parts.dwi): (None, sidecar["input"]["sha256"])}
+        return [path.name for path in _changed(states, source.root) if not _is_dropped(path)]
 
     def require_whole_result(self) -> None:
         """Refuse a result whose image or gradients are not as they were written."""
         image = self.output.image(self.run)
-        try:
-            states = {self.output.root / n: s for n, s in load_json(self.path)["outputs"].items()}
-        except _UNREADABLE:  # with no record, the image can only be read through
-            states = {}
+        if self.receipt.format_version < FORMAT_VERSION:  # it has no checksums
             if image.exists():
                 open_image(image).verify()
-        for path, state in states.items():
-            if path.parent == image.parent and not _is_kept(state, path):
+            return
+        folder = image.parent.relative_to(self.output.root)
+        states = {n: state for n, state in self.receipt.outputs.items() if Path(n).parent == folder}
+        for path in _changed(states, self.output.root):
+            if not _is_dropped(path):
                 raise refusal(path, "is not as it was written", "Denoise the run again")
 
-    def has_other_images(self) -> bool | None:
-        """Whether the run's result was made from other images than it has now; None if unknown."""
-        try:
-            states = load_json(self.path)["inputs"]
-            known = {state[1] for name, state in states.items() if name.endswith(IMAGES)}
-            return digest(self.output.source.parts[self.run].dwi) not in known
-        except _UNREADABLE:
-            return None
+    def has_same_image(self) -> bool:
+        """Whether the receipt shows that the result was made from the run's present image."""
+        image = self.output.source.parts[self.run].dwi
+        known = [sha256 for _, sha256 in self.receipt.inputs.values()]
+        return image.exists() and digest(image) in known
 
     def is_of_other_study(self) -> bool:
         """Whether the run's result came from a study of another name or address."""
-        try:
-            return load_json(self.path)["study"] != self.output.source.identity
-        except _UNREADABLE:  # version 1 does not say
+        if self.receipt.study is None:
             return self.output.has_other_sources()
+        return self.receipt.study != self.output.source.identity
+
+    @property
+    def _path(self) -> Path:
+        return self.output.private / "receipts" / f"{stem(self.run).name}.json"
 
     @property
     def _sidecar(self) -> Path:
         return beside(self.output.image(self.run), ".json")
 
     def _denoising(self) -> str:
-        """Our part of the sidecar. The rest may be edited, and grows as later calls add runs."""
+        """Fingerprint our part of the sidecar. The user, or a later call, may edit the rest."""
         return fingerprint(read_json(self._sidecar)["Denoising"])
 
-    def _sources(self) -> dict[str, Path]:
+    def _sources(self) -> set[Path]:
         source = self.output.source
-        runs = self.related or (self.run,)
-        images = [image for run in runs for image in (run, *source.parts[run].paths)]
-        sidecars = [path for image in images for path in source.inherited(image, ".json")]
-        paths = [*(path for run in runs for path in source.sources(run)), *sidecars]
-        return {str(path.relative_to(source.root)): path for path in paths}
+        runs = self.related or [self.run]
+        files = {path for run in runs for path in source.parts[run].paths}
+        return files.union(*(source.inherited(path, ".json") for path in (*runs, *files)))
 
 
 def require_same_study(output: Output, runs: Sequence[Path]) -> None:
@@ -178,7 +180,7 @@ def require_same_study(output: Output, runs: Sequence[Path]) -> None:
     unknown = set(map(source.participant_of, runs))
     for run in (run for run in runs if output.image(run).exists()):
         provenance = Provenance(output, run)
-        if provenance.is_of_other_study() and provenance.has_other_images() is not False:
+        if provenance.is_of_other_study() and not provenance.has_same_image():
             refuse(run)
         unknown.discard(source.participant_of(run))
     if output.raw_style and output.has_other_sources():
@@ -188,17 +190,23 @@ def require_same_study(output: Output, runs: Sequence[Path]) -> None:
                 refuse(path)
 
 
-def _state(path: Path) -> list[object]:
-    return [_stamp(path), digest(path)]
+def _states(paths: set[Path], root: Path) -> Json:
+    return {str(path.relative_to(root)): [_stamp(path), digest(path)] for path in sorted(paths)}
 
 
-def _is_in(state: list[object], path: Path) -> bool:
-    return state[0] == _stamp(path) or state[1] == digest(path)
+def _changed(states: Json, root: Path) -> list[Path]:
+    """List the files that are missing, or have both another stamp and another SHA-256."""
+    changed = []
+    for name, (stamp, sha256) in states.items():
+        path = root / name
+        if not path.exists() or (stamp != _stamp(path) and sha256 != digest(path)):
+            changed.append(path)
+    return changed
 
 
-def _is_kept(state: list[object], path: Path) -> bool:
-    """A link to content that git-annex has dropped counts as kept."""
-    return _is_in(state, path) if path.exists() else path.is_symlink()
+def _is_dropped(path: Path) -> bool:
+    """Whether it is a link to content that git-annex has dropped, which is no change."""
+    return path.is_symlink() and not path.exists()
 
 
 def _stamp(path: Path) -> list[int]:

@@ -11,23 +11,25 @@ from pydra_difusion.bids.names import parse_name, without
 
 @attrs.frozen
 class Parts:
-    """The images that one run is read from, under the names of the workflows' ports."""
+    """The files that one run is read from, under the names of the workflows' ports."""
 
     dwi: Path
     phase: Path | None = None
     imaginary: Path | None = None
     noise_in: Path | None = None
+    bval: Path | None = None
+    bvec: Path | None = None
 
     @property
     def paths(self) -> list[Path]:
-        """Those that there are."""
+        """The files that are present."""
         return [path for path in attrs.astuple(self) if path]
 
 
 def pair_up(
     series: Sequence[Path], noise: Sequence[Path], ignore: Collection[str]
 ) -> Iterator[tuple[Path, Parts]]:
-    """Each run among one folder's `series`: the image that names it, and its parts.
+    """Yield each run among one folder's `series`: the image that names it, and its images.
 
     A magnitude names its run. A real part does so only where there is no magnitude.
     """
@@ -35,37 +37,37 @@ def pair_up(
     for path in series:
         acquisitions[frozenset(acquisition(path).items())].append(path)
     for paths in acquisitions.values():
-        phase, real, imaginary = (
-            next(iter(_of(paths, p)), None) for p in ("phase", "real", "imag")
-        )
+        by_part = {_part(path): path for path in reversed(paths)}
+        phase, real, imaginary = map(by_part.get, ("phase", "real", "imag"))
         noise_in = None if "noRF" in ignore else _noise_for(paths[0], noise)
-        magnitudes = [path for path in paths if path not in _of(paths, "phase", "real", "imag")]
+        magnitudes = [path for path in paths if _part(path) not in ("phase", "real", "imag")]
         for path in magnitudes:
-            if "phase" in ignore or (_of(paths, "mag") and path not in _of(paths, "mag")):
+            if "phase" in ignore or ("mag" in by_part and _part(path) != "mag"):
                 yield path, Parts(path, noise_in=noise_in)
             elif real and imaginary and not phase:
                 yield path, Parts(real, imaginary=imaginary, noise_in=noise_in)
             else:
                 yield path, Parts(path, phase=phase, noise_in=noise_in)
-        if not (magnitudes and imaginary):
-            for path in _of(paths, "real"):
+        for path in paths:
+            if _part(path) == "real" and not (magnitudes and imaginary):
                 yield path, Parts(path, imaginary=imaginary, noise_in=noise_in)
 
 
 def acquisition(path: Path) -> dict[str, str]:
-    """The entities that all parts of one run share."""
+    """Return the entities that all parts of one run share."""
     return without(parse_name(path)[0], "part", "mod")
 
 
-def _of(paths: Sequence[Path], *parts: str | None) -> list[Path]:
-    return [path for path in paths if parse_name(path)[0].get("part") in parts]
+def _part(path: Path) -> str | None:
+    return parse_name(path)[0].get("part")
 
 
 def _noise_for(image: Path, noise: Sequence[Path]) -> Path | None:
-    """The noRF run whose name fits most closely. Its magnitude or its real part is enough for σ."""
+    """Find the noRF run whose name fits best. Its magnitude or its real part is enough for σ."""
     fitting = [
         path
-        for path in _of(noise, None, "mag", "real")
-        if acquisition(path).items() <= acquisition(image).items()
+        for path in noise
+        if _part(path) in (None, "mag", "real")
+        and acquisition(path).items() <= acquisition(image).items()
     ]
     return max(fitting, key=lambda path: len(acquisition(path)), default=None)

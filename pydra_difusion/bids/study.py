@@ -10,13 +10,13 @@ from pydra.compose.base import Outputs, Task
 from pydra_difusion.bids.ancillary import AncillaryFiles
 from pydra_difusion.bids.disk_space import DiskSpace
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.plan import Plan, PlannedRun, SharedModel
+from pydra_difusion.bids.plan import Plan, PlannedRun
 from pydra_difusion.execution.eviction import remove_if_idle
 from pydra_difusion.execution.submitting import submit, submit_each
 from pydra_difusion.execution.workers import CachingWorker
-from pydra_difusion.scan.formats import copy_image, stem
+from pydra_difusion.scan.formats import copy_image, stem, write_image
+from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.outputs import holds_training
-from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, explain
 from pydra_difusion.support.files import Json, copy, load_json, write_text
@@ -27,110 +27,135 @@ from pydra_difusion.workflows.results import export_evaluation, export_report
 from pydra_difusion.workflows.study import DenoiseAndReport, DenoiseJoinedAndReport
 
 
-@attrs.frozen(kw_only=True)
 class Study:
-    """One call's work on a study. What fails is added to the plan's `failed`."""
+    """One call's work on a study. What fails is added to the plan's `failed`.
 
-    output: Output
-    plan: Plan
-    settings: Settings
-    runtime: Runtime
-    evaluation: EvaluationSettings | None  # None for the short report alone
-    compare: list[str]
-    worker: CachingWorker
-    work_dir: Path
-    keep_work: bool  # or else each run's scratch files are freed as it ends
-    say: Callable[[str], None]
+    Unless `keep_work`, each run's files in `work_dir` are freed as it ends.
+    """
+
+    def __init__(
+        self,
+        output: Output,
+        plan: Plan,
+        worker: CachingWorker,
+        work_dir: Path,
+        keep_work: bool,
+        say: Callable[[str], None],
+    ) -> None:
+        self.output = output
+        self.plan = plan
+        self.request = request = plan.request
+        self.worker = worker
+        self.work_dir = work_dir
+        self.keep_work = keep_work
+        self.say = say
+        self.ancillary = AncillaryFiles(output)
+        self.disk_space = DiskSpace(output.root, work_dir if keep_work else None, request)
+        self.chosen = {"settings": request.settings, "runtime": request.runtime}
 
     def run(self) -> None:
         """Do the pending runs, and bring the rest of the dataset into line with them."""
-        output, plan = self.output, self.plan
-        self._disk_space().check_for_study(plan.pending, self.worker.capacity)
+        output = self.output
+        plan = self.plan
+        self.disk_space.check_for_study(plan.pending, self.worker.capacity)
         output.describe()
-        ancillary = AncillaryFiles(output)
         for name in sorted(set(map(output.source.participant_of, plan.current))):
-            ancillary.write_participant(name)
+            self.ancillary.write_participant(name)
         with TemporaryDirectory(prefix="inputs-", dir=output.private) as scratch:
             for model in plan.models_to_train():
                 self._train(model, Path(scratch))
-            if plan.pending:
-                self._denoise(ancillary, Path(scratch))
+            if plan.groups:
+                self._denoise(Path(scratch))
         has_logs_to_keep = any(not isinstance(e, InputError) for e in plan.failed.values())
-        can_go_on = plan.failed and holds_training(self.work_dir)
-        if not (self.keep_work or has_logs_to_keep or can_go_on):
+        can_resume = plan.failed and holds_training(self.work_dir)
+        if not (self.keep_work or has_logs_to_keep or can_resume):
             remove_if_idle(self.work_dir)
-        ancillary.write_top()
-        for path, message in ancillary.warnings.items():
-            warn(path.name, [message])
+        self.ancillary.write_top()
         done = [item.run for item in plan.pending if item.run not in plan.failed]
         for path in (*plan.current, *done):
             output.failure(path).unlink(missing_ok=True)
         for path, error in plan.failed.items():
             write_text(output.failure(path), explain(error))
-        plan.failed |= ancillary.failed
+        plan.failed |= self.ancillary.failed
         self.say(
             f"{len(done)} runs denoised, {len(plan.current)} up to date, {len(plan.failed)} failed."
         )
 
-    def _disk_space(self) -> DiskSpace:
-        kept = self.work_dir if self.keep_work else None
-        folds = self.evaluation.folds if self.evaluation else 0
-        return DiskSpace.of(self.output.root, kept, 1 + len(self.compare), folds)
-
-    def _train(self, model: SharedModel, scratch: Path) -> None:
-        with self.output.lock(model.path.stem).held():  # other calls may want the same model
-            if not model.path.exists():
-                scans = [item.ports(self.output, scratch) for item in model.training_runs]
+    def _train(self, model: Path, scratch: Path) -> None:
+        with self.output.lock(model.stem).held():  # other calls may want the same model
+            if not model.exists():
+                scans = [self._files(item, scratch) for item in self.plan.models[model]]
                 lists = {port: [scan[port] for scan in scans] for port in scans[0]}
-                task = TrainModel(**lists, settings=self.settings, runtime=self.runtime)
-                copy(submit(task, self.work_dir, self.worker).model, model.path)
-                self.say(f"Wrote {model.path}")
+                task = TrainModel(**lists, **self.chosen)
+                copy(submit(task, self.work_dir, self.worker).model, model)
+                self.say(f"Wrote {model}")
 
-    def _denoise(self, ancillary: AncillaryFiles, scratch: Path) -> None:
-        scans, inputs = self.plan.scans, {}
+    def _denoise(self, scratch: Path) -> None:
+        groups = self.plan.groups
+        inputs = {}
 
-        def make(place: int) -> Task:
-            for item in scans[place]:
-                self._disk_space().require_for_run(item)
+        def make(index: int) -> Task:
+            for item in groups[index]:
+                self.disk_space.require_for_run(item)
                 inputs[item.run] = item.provenance.inputs()  # now, so that a change is seen
-            return self._workflow(scans[place], scratch)
+            return self._workflow(groups[index], scratch)
 
-        def deliver(place: int, outputs: Outputs) -> None:
-            results = by_series(outputs) if len(scans[place]) > 1 else [outputs]
-            for item, result in zip(scans[place], results, strict=True):
-                item.magnitude(scratch).unlink(missing_ok=True)
+        def deliver(index: int, outputs: Outputs) -> None:
+            group = groups[index]
+            results = by_series(outputs) if len(group) > 1 else [outputs]
+            for item, result in zip(group, results, strict=True):
+                _magnitude_file(item, scratch).unlink(missing_ok=True)
                 with self.output.lock(stem(item.run).name).held():
-                    self._write(item, result, inputs.pop(item.run), ancillary)
+                    self._write(item, group, result, inputs.pop(item.run))
 
-        errors = submit_each(len(scans), make, deliver, self.work_dir, self.worker, self.keep_work)
-        self.plan.failed |= {item.run: error for n, error in errors.items() for item in scans[n]}
+        errors = submit_each(len(groups), make, deliver, self.work_dir, self.worker, self.keep_work)
+        self.plan.failed |= {item.run: error for i, error in errors.items() for item in groups[i]}
 
-    def _workflow(self, items: list[PlannedRun], scratch: Path) -> Task:
-        chosen = {"settings": self.settings, "runtime": self.runtime} | items[0].error._asdict()
-        given = [item.ports(self.output, scratch) | chosen for item in items]
-        titles = [item.run.name for item in items]
-        if len(items) > 1:
-            return DenoiseJoinedAndReport(**joined_inputs(given), title=titles)
-        alone = given[0] | {"model": items[0].model, "title": titles[0]}
-        if self.evaluation:
-            return Evaluate(**alone, compare=self.compare, evaluation=self.evaluation)
+    def _files(self, item: PlannedRun, scratch: Path) -> dict[str, Path | None]:
+        """Return a run's files by the workflows' ports."""
+        files = attrs.asdict(item.parts) | {"metadata": self.output.write_metadata(item.run)}
+        if item.parts.imaginary and "phase" in self.output.source.ignore:
+            values = real_valued(item.source.image, item.source.imaginary).read()
+            files["dwi"] = write_image(_magnitude_file(item, scratch), values, item.source.image)
+            files["imaginary"] = None
+        return files
+
+    def _workflow(self, group: list[PlannedRun], scratch: Path) -> Task:
+        request = self.request
+        ports = [
+            self._files(item, scratch) | self.chosen | request.error._asdict() for item in group
+        ]
+        titles = [item.run.name for item in group]
+        if len(group) > 1:
+            return DenoiseJoinedAndReport(**joined_inputs(ports), title=titles)
+        alone = ports[0] | {"model": group[0].model, "title": titles[0]}
+        if request.evaluation:
+            return Evaluate(**alone, compare=request.compare, evaluation=request.evaluation)
         return DenoiseAndReport(**alone)
 
     def _write(
-        self, item: PlannedRun, result: Outputs, inputs: Json, ancillary: AncillaryFiles
+        self, item: PlannedRun, group: list[PlannedRun], result: Outputs, inputs: Json
     ) -> None:
-        output, folder = self.output, self.output.report_folder(item.run)
-        if item.provenance.has_other_images():
+        output = self.output
+        request = self.request
+        provenance = item.provenance
+        if provenance.receipt.inputs and not provenance.has_same_image():
             warn(item.run.name, ["has changed since it was denoised, so its result is replaced."])
-        written = (export_evaluation if self.evaluation else export_report)(result, folder)
-        joined = [member.run for member in item.joined]
+        folder = output.report_folder(item.run)
+        written = (export_evaluation if request.evaluation else export_report)(result, folder)
+        runs = [member.run for member in group]
         written += [
             copy_image(result.sigma, folder / "sigma.nii.gz"),
-            *output.write_run(item.run, result.denoised, result.sidecar, item.model, joined),
+            *output.write_run(item.run, result.denoised, result.sidecar, item.model, runs),
             *output.write_error(item.run, result.error, result.drawn),
         ]
-        item.provenance.remove_reports(keep=written)
-        ancillary.write_participant(output.source.participant_of(item.run))
-        item.provenance.write(item.recipe, inputs, written, self.plan.evaluation, item.error)
+        provenance.remove_reports(keep=written)
+        self.ancillary.write_participant(output.source.participant_of(item.run))
+        provenance.write(item.recipe, inputs, written, request.evaluation_key, request.error)
         warn(item.run.name, load_json(result.sidecar)["warnings"])
         self.say(f"Wrote {output.image(item.run)}")
+
+
+def _magnitude_file(item: PlannedRun, scratch: Path) -> Path:
+    """Name the magnitude of a real and an imaginary part whose phase is ignored."""
+    return scratch / f"{stem(item.run).name}.nii"

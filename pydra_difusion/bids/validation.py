@@ -10,7 +10,7 @@ _CURE = "Rename it, list it in .bidsignore, or add --skip-bids-validation"
 
 
 def misnamed(root: Path, images: Iterable[Path]) -> dict[Path, InputError]:
-    """The images whose names BIDS does not allow where they lie, by the official rules for names.
+    """Find the images whose names the official rules do not allow in their folder.
 
     A ``desc`` is let through, since a study may have been through another tool.
     """

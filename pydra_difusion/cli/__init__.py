@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def parse(words: list[str]) -> Callable[[], int | None]:
-    """The command that `words` ask for, ready to call. Help and the version are given at once."""
+    """Return the command that `words` ask for, ready to call. Help is printed at once."""
     calls = [_parse_one(command) for command in split_at_and(words)]
     if len(calls) == 1:
         return calls[0]
@@ -117,11 +117,12 @@ def _stoppable() -> Iterator[None]:
 
 @contextmanager
 def _libraries_silenced(wanted: bool) -> Iterator[None]:
-    """Our own warnings are told from the sidecar, so that they come once, cached or not."""
+    """Hide Python's warnings and logs. Ours are printed from the sidecar, once, cached or not."""
     if not wanted:
         yield
         return
-    nowhere, loggers = logging.NullHandler(), list(map(logging.getLogger, _LOGGERS_WITH_HANDLERS))
+    nowhere = logging.NullHandler()
+    loggers = list(map(logging.getLogger, _LOGGERS_WITH_HANDLERS))
     were_disabled = [logger.disabled for logger in loggers]
     logging.root.addHandler(nowhere)  # with none, Python would print every logged warning
     for logger in loggers:

@@ -3,23 +3,24 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-import attrs
 from cyclopts import App, Group, Parameter
 
-from pydra_difusion.cli.evaluate_options import EvaluateOptions
 from pydra_difusion.cli.mrtrix import MRTRIX_HELP
-from pydra_difusion.cli.numbers import WHOLE
 from pydra_difusion.cli.options import (
     GENERAL,
+    EvaluateOptions,
     ExecutionOptions,
     GeneralOptions,
+    KspaceOptions,
     MethodOptions,
     OutputOptions,
-    SamplingOptions,
+    PhantomOptions,
+    RunOptions,
     ScanOptions,
+    StudyOptions,
+    between,
 )
 from pydra_difusion.cli.series import SeriesOptions
-from pydra_difusion.cli.study_options import StudyOptions
 from pydra_difusion.support.version import __version__
 
 app = App(
@@ -49,10 +50,7 @@ def denoise(
     *,
     outputs: OutputOptions = OutputOptions(),
     scan: ScanOptions = ScanOptions(),
-    method: MethodOptions = MethodOptions(),
-    sampling: SamplingOptions = SamplingOptions(),
-    execution: ExecutionOptions = ExecutionOptions(),
-    general: GeneralOptions = GeneralOptions(),
+    options: RunOptions = RunOptions(),
 ) -> None:
     """Denoise one scan, or several series of one head.
 
@@ -66,11 +64,11 @@ def denoise(
     out
         The result, or - for MRtrix's pipe; a JSON sidecar goes beside it.
     """
-    denoise_series([SeriesOptions(dwi, out, outputs, scan, method, sampling, execution, general)])
+    denoise_series([SeriesOptions(dwi, out, outputs, scan, options)])
 
 
 def denoise_series(series: list[SeriesOptions]) -> None:
-    """`denoise`, for any number of series."""
+    """Run `denoise` on any number of series."""
     from pydra_difusion.cli.denoise import run
 
     run(series)
@@ -96,10 +94,9 @@ def train(
     out
         The .safetensors file to write.
     """
-    from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.train import run
 
-    run(Context(method, SamplingOptions(), execution, general), dwi, scan, out)
+    run(dwi, out, scan, RunOptions(method=method, execution=execution, general=general))
 
 
 @app.command
@@ -108,12 +105,9 @@ def evaluate(
     /,
     *,
     out: Path,
-    options: EvaluateOptions = EvaluateOptions(),
+    evaluation: EvaluateOptions = EvaluateOptions(),
     scan: ScanOptions = ScanOptions(),
-    method: MethodOptions = MethodOptions(),
-    sampling: SamplingOptions = SamplingOptions(),
-    execution: ExecutionOptions = ExecutionOptions(),
-    general: GeneralOptions = GeneralOptions(),
+    options: RunOptions = RunOptions(),
 ) -> None:
     """Denoise a scan, and measure whether that helped.
 
@@ -127,7 +121,7 @@ def evaluate(
     from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.evaluate import run
 
-    run(Context(method, sampling, execution, general), dwi, scan, out, options)
+    run(dwi, out, evaluation, scan, Context(options))
 
 
 @app.command
@@ -138,10 +132,7 @@ def bids(
     /,
     *,
     study: StudyOptions = StudyOptions(),
-    method: MethodOptions = MethodOptions(),
-    sampling: SamplingOptions = SamplingOptions(),
-    execution: ExecutionOptions = ExecutionOptions(),
-    general: GeneralOptions = GeneralOptions(),
+    options: RunOptions = RunOptions(),
 ) -> int:
     """Denoise a BIDS study, or sum it up.
 
@@ -155,9 +146,8 @@ def bids(
         participant denoises each run; group sums up those that are done.
     """
     from pydra_difusion.cli.bids import run
-    from pydra_difusion.cli.context import Context
 
-    return run(Context(method, sampling, execution, general), bids_dir, out_dir, level, study)
+    return run(bids_dir, out_dir, level, study, options)
 
 
 @simulate.command
@@ -165,14 +155,7 @@ def phantom(
     out: Path,
     /,
     *,
-    snr: float = 15,
-    shells: Annotated[str, Parameter(metavar="B:N,...")] = "1000:30",
-    b0s: Annotated[int, WHOLE, Parameter(name="--b0s")] = 2,
-    shape: Annotated[tuple[int, int, int] | None, WHOLE] = None,
-    motion: float = 0,
-    coils: Annotated[int, WHOLE] = 1,
-    phase: bool = False,
-    seed: Annotated[int, WHOLE] = 0,
+    options: PhantomOptions = PhantomOptions(),
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
     """A dMRI head phantom.
@@ -181,26 +164,10 @@ def phantom(
     ----------
     out
         The noisy series; the truth goes beside it, as *_clean.
-    snr
-        Of white matter at b = 0 (default: 15).
-    shells
-        The b-values and their directions (default: 1000:30).
-    b0s
-        Unweighted volumes (default: 2).
-    shape
-        Voxels across the same field of view.
-    motion
-        How far the head moves and eddy currents shear it, in voxels (default: 0).
-    coils
-        Coils, combined by their root sum of squares (default: 1).
-    phase
-        Make a complex scan; its phase goes beside it, as *_phase.
-    seed
-        Seeds the anatomy and the noise (default: 0).
     """
-    from pydra_difusion.cli.simulate import Acquisition, simulate_phantom
+    from pydra_difusion.cli.simulate import simulate_phantom
 
-    simulate_phantom(out, snr, shells, b0s, shape, seed, Acquisition(motion, coils, phase), general)
+    simulate_phantom(out, options, general)
 
 
 @simulate.command
@@ -209,10 +176,7 @@ def kspace(
     out: Path,
     /,
     *,
-    noise_level: float = 0.05,
-    repeats: Annotated[int, WHOLE] = 16,
-    coils: Annotated[int, WHOLE] = 4,
-    seed: Annotated[int, WHOLE] = 0,
+    options: KspaceOptions = KspaceOptions(),
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
     """The paper's multi-coil repeats of a clean image.
@@ -223,18 +187,10 @@ def kspace(
         A clean image; of a series, the first volume.
     out
         The noisy series; the truth goes beside it, as *_clean.
-    noise_level
-        σ of each coil, over the image's maximum (default: 0.05).
-    repeats
-        Volumes to make (default: 16).
-    coils
-        Coils, combined by their root sum of squares (default: 4).
-    seed
-        Seeds the noise (default: 0).
     """
     from pydra_difusion.cli.simulate import simulate_kspace
 
-    simulate_kspace(clean, out, noise_level, repeats, coils, seed, general)
+    simulate_kspace(clean, out, options, general)
 
 
 @app.command
@@ -242,10 +198,7 @@ def demo(
     *,
     out: Path = Path("difusion-demo"),
     dataset: Literal["stanford_hardi", "sherbrooke_3shell"] | None = None,
-    method: MethodOptions = MethodOptions(),
-    sampling: SamplingOptions = SamplingOptions(),
-    execution: ExecutionOptions = ExecutionOptions(),
-    general: GeneralOptions = GeneralOptions(),
+    options: RunOptions = RunOptions(),
 ) -> None:
     """Denoise and evaluate a phantom, or a public data set.
 
@@ -258,12 +211,9 @@ def demo(
     dataset
         Fetch this through DIPY, in place of the phantom.
     """
-    from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.demo import run
 
-    if not (dataset or method.preset or method.config or sampling.model):
-        method = attrs.evolve(method, preset="fast")
-    run(Context(method, sampling, execution, general), out, dataset)
+    run(out, dataset, options)
 
 
 @app.command
@@ -272,7 +222,7 @@ def cache(
     action: Literal["list", "size", "prune"] = "list",
     /,
     *,
-    older_than: Annotated[float, Parameter(metavar="DAYS")] = 0,
+    older_than: Annotated[float, between(0, 1e6), Parameter(metavar="DAYS")] = 0,
     checkpoints: bool = False,
     dry_run: bool = False,
     general: GeneralOptions = GeneralOptions(),

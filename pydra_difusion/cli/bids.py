@@ -8,15 +8,13 @@ from pydra_difusion.bids.group import write_group
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import parse_name
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.plan import Plan, make_plan
+from pydra_difusion.bids.plan import Plan, Request, joined_shape, make_plan
 from pydra_difusion.bids.provenance import ErrorRequest, require_same_study
 from pydra_difusion.bids.study import Study
 from pydra_difusion.bids.validation import misnamed
 from pydra_difusion.cli.context import Context
-from pydra_difusion.cli.options import names_in
-from pydra_difusion.cli.study_options import StudyOptions
+from pydra_difusion.cli.options import RunOptions, StudyOptions
 from pydra_difusion.execution.workers import ProcessWorker
-from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.scan.limits import memory_for_motion
 from pydra_difusion.scan.outputs import require_folder
 from pydra_difusion.support.alerts import warn
@@ -29,24 +27,15 @@ _BYTES = {"K": 1e3, "M": 1e6, "": 1e6, "G": 1e9, "T": 1e12}
 _MAX_LABELS = 4  # in the name of a summary
 
 
-def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: StudyOptions) -> int:
+def run(bids_dir: Path, out_dir: Path, level: str, study: StudyOptions, options: RunOptions) -> int:
     """Plan the study, and do or list what is left."""
-    sessions = [label.removeprefix("ses-") for label in study.session_id or ()]
-    participants, train_on = (
-        [label.removeprefix("sub-") for label in labels or ()]
-        for labels in (study.participant_label, study.train_on)
+    context = Context(options)
+    request = _request(context, study)
+    participants = _labels("sub-", study.participant_label)
+    sessions = _labels("ses-", study.session_id)
+    dataset = Dataset(
+        bids_dir, participants and participants + request.train_on, study.ignore or ()
     )
-    if train_on and context.model:
-        raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
-    if train_on and not context.settings.entry.reusable:
-        raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
-    _require_possible(context, study)
-    context.require_error_bars(study.error, study.draws)
-    compare = names_in(study.compare)
-    for name in compare:
-        require_denoiser("compare", name, context.runs_here)
-    memory = None if study.mem is None else _parse_memory(study.mem)
-    dataset = Dataset(bids_dir, participants and [*participants, *train_on], study.ignore or ())
     images = _chosen_images(context, dataset, participants, sessions, study)
     faults = {} if study.skip_bids_validation else misnamed(dataset.root, images)
     if not (runs := [path for path in images if path in dataset.parts]):
@@ -56,52 +45,31 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
         )
     require_folder(out_dir)
     output = Output(out_dir, dataset, None if level == "group" else study.raw_style)
-    if not context.general.force:
+    if not request.force:
         require_same_study(output, runs)
     if level == "group":
-        name = _summary_name(dataset, runs, study)
+        labels = [f"sub-{label}" for label in participants] + [f"ses-{label}" for label in sessions]
+        name = _summary_name(dataset, runs, labels, study)
         orphans = output.orphans(participants, sessions)
         with output.inputs.protected():
             for path in () if study.dry_run else write_group(output, runs, orphans, name):
                 context.say(f"Wrote {path}")
         return 0
 
-    measured = (context.config.evaluation, compare) if study.evaluate or compare else None
-    image = context.worker.container and context.worker.container.identity
-    plan = make_plan(
-        output,
-        [path for path in runs if path not in faults],
-        train_on,
-        context.settings,
-        context.model,
-        measured,
-        image,
-        context.general.force,
-        ErrorRequest(study.error, study.draws),
-        study.join,
-    )
+    plan = make_plan(output, [path for path in runs if path not in faults], request)
     for note in plan.notes:
         context.say(note)
     plan.failed |= faults
-    if memory:
-        _fit_in_memory(context, plan, memory)
+    if study.mem is not None:
+        _fit_in_memory(context, plan, _parse_memory(study.mem))
     if study.dry_run:
-        _list(plan, "evaluate" if measured else "denoise")
+        _list(plan)
     else:
         selection = fingerprint(study.participant_label, study.session_id)[:12]
+        work_dir = context.work_dir(output.private / f".difusion-work-{selection}")
+        keep_work = bool(context.execution.work_dir)
         with shown(context.runtime), output.inputs.protected():
-            Study(
-                output=output,
-                plan=plan,
-                settings=context.settings,
-                runtime=context.runtime,
-                evaluation=context.config.evaluation if measured else None,
-                compare=compare,
-                worker=context.worker,
-                work_dir=context.work_dir(output.private / f".difusion-work-{selection}"),
-                keep_work=bool(context.execution.work_dir),
-                say=context.say,
-            ).run()
+            Study(output, plan, context.worker, work_dir, keep_work, context.say).run()
     for path, error in sorted(plan.failed.items()):
         print(f"difusion: error: {one_line(path.name)} failed: {explain(error)}", file=sys.stderr)
     if not plan.failed:
@@ -109,21 +77,38 @@ def run(context: Context, bids_dir: Path, out_dir: Path, level: str, study: Stud
     return 2 if all(isinstance(error, InputError) for error in plan.failed.values()) else 1
 
 
-def _require_possible(context: Context, study: StudyOptions) -> None:
-    of_single_runs = {
-        "--train-on": study.train_on,
-        "--model": context.model,
-        "--evaluate": study.evaluate,
-        "--compare": study.compare,
-    }
-    for flag, given in of_single_runs.items():
-        if study.join and given:
-            raise refusal(
-                "--join", f"cannot go with {flag}, which takes runs singly", "Leave one out"
-            )
+def _labels(prefix: str, given: list[str] | None) -> list[str]:
+    return [label.removeprefix(prefix) for label in given or ()]
+
+
+def _request(context: Context, study: StudyOptions) -> Request:
+    """Refuse options that cannot go together, and gather the rest."""
+    if study.train_on and context.model:
+        raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
+    if study.train_on and not context.settings.entry.reusable:
+        raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
+    if study.join and (study.train_on or context.model or study.evaluate or study.compare):
+        cause = (
+            "cannot go with --train-on, --model, --evaluate or --compare, which take runs singly"
+        )
+        raise refusal("--join", cause, "Leave one out")
     if context.settings.output_type == "complex":
         cure = "Choose real, or run 'difusion denoise'"
         raise refusal("output_type", "BIDS has no name for a complex image", cure)
+    context.require_error_bars(study.error, study.draws)
+    compare = context.denoisers(study.compare)
+    return Request(
+        settings=context.settings,
+        runtime=context.runtime,
+        model=context.model,
+        train_on=_labels("sub-", study.train_on),
+        evaluation=context.config.evaluation if study.evaluate or compare else None,
+        compare=compare,
+        error=ErrorRequest(study.error, study.draws),
+        join=study.join,
+        force=context.general.force,
+        container=context.worker.container and context.worker.container.identity,
+    )
 
 
 def _chosen_images(
@@ -133,7 +118,7 @@ def _chosen_images(
     sessions: list[str],
     study: StudyOptions,
 ) -> list[Path]:
-    """The images of the dwi folders that this call is about. It names those it passes over."""
+    """List the images of the dwi folders that this call is about, and name those left out."""
     images = dataset.dwi_images(participants, sessions)
     if study.bids_filter_file:
         matching = dataset.matching(study.bids_filter_file)
@@ -149,22 +134,24 @@ def _chosen_images(
 
 def _fit_in_memory(context: Context, plan: Plan, memory: float) -> None:
     """Refuse the runs that need more than `memory`, and run no more jobs at once than it holds."""
-    for item in plan.pending:
-        if item.memory > memory:
-            cause = f"needs about {format_bytes(item.memory)} of memory"
-            plan.failed[item.run] = refusal(item.run, cause, "Raise --mem, or crop the image")
-    plan.pending = [item for item in plan.pending if item.run not in plan.failed]
-    if plan.pending and isinstance(worker := context.worker, ProcessWorker):
-        most = max(item.memory + memory_for_motion(item.shape) for item in plan.pending)
+    for group in plan.groups:
+        if (needed := plan.memory(group)) > memory:
+            cause = f"needs about {format_bytes(needed)} of memory"
+            for item in group:
+                plan.failed[item.run] = refusal(item.run, cause, "Raise --mem, or crop the image")
+    plan.groups = [group for group in plan.groups if group[0].run not in plan.failed]
+    if plan.groups and isinstance(worker := context.worker, ProcessWorker):
+        most = max(plan.memory(g) + memory_for_motion(joined_shape(g)) for g in plan.groups)
         worker.jobs = min(worker.jobs, max(1, int(memory // most)))
 
 
-def _list(plan: Plan, verb: str) -> None:
+def _list(plan: Plan) -> None:
     for model in plan.models_to_train():
-        names = ", ".join(item.run.name for item in model.training_runs)
-        print(one_line(f"train    {model.path.name} on {names}"))
-    for items in plan.scans:
-        print(one_line(f"{verb:8} {' + '.join(item.run.name for item in items)}"))
+        names = ", ".join(item.run.name for item in plan.models[model])
+        print(one_line(f"train    {model.name} on {names}"))
+    verb = "evaluate" if plan.request.evaluation else "denoise"
+    for group in plan.groups:
+        print(one_line(f"{verb:8} {' + '.join(item.run.name for item in group)}"))
     for path in plan.current:
         print(one_line(f"done     {path.name}"))
     print(
@@ -172,23 +159,20 @@ def _list(plan: Plan, verb: str) -> None:
     )
 
 
-def _summary_name(dataset: Dataset, runs: list[Path], study: StudyOptions) -> str:
-    """A part of the study gets a name of its own, and leaves the whole one's summary alone."""
+def _summary_name(
+    dataset: Dataset, runs: list[Path], labels: list[str], study: StudyOptions
+) -> str:
+    """Name the summary of a part of the study apart, so that the whole one's is left alone."""
     whole = Dataset(dataset.root, (), dataset.ignore) if study.participant_label else dataset
     if len(runs) == len(whole.parts):
         return "group"
-    labels = [
-        f"{key}-{label.removeprefix(f'{key}-')}"
-        for key, given in (("sub", study.participant_label), ("ses", study.session_id))
-        for label in given or ()
-    ]
     if study.bids_filter_file or len(labels) > _MAX_LABELS or "/" in "".join(labels):
         labels = [fingerprint([run.name for run in runs])[:8]]
     return "_".join(["group", *sorted(set(labels))])
 
 
 def _parse_memory(text: str) -> float:
-    """The bytes that ``--mem`` allows. As in other BIDS apps, a bare number is megabytes."""
+    """Convert ``--mem`` to bytes. As in other BIDS apps, a bare number is megabytes."""
     found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([KMGT])B?)?", text.strip().upper())
     if not found or not float(found[1]):
         raise refusal("--mem", f"{text!r} is not a size", "Give megabytes, or a size like 16G")

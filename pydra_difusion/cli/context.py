@@ -11,13 +11,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from pydra_difusion.cli.options import (
-    ExecutionOptions,
-    GeneralOptions,
-    MethodOptions,
-    SamplingOptions,
-    ScanOptions,
-)
+from pydra_difusion.cli.options import ExecutionOptions, RunOptions, ScanOptions
 from pydra_difusion.method.config import load_config
 from pydra_difusion.method.model import Protocol, load_model
 from pydra_difusion.method.registry import require_denoiser, require_error_bars
@@ -39,33 +33,30 @@ if TYPE_CHECKING:
 class Context:
     """One call of a command. Making it checks the settings, model and device."""
 
-    def __init__(
-        self,
-        method: MethodOptions,
-        sampling: SamplingOptions,
-        execution: ExecutionOptions,
-        general: GeneralOptions,
-    ) -> None:
-        self.execution, self.general, self.say = execution, general, general.say
-        self.config_file, self.model_file = method.config, sampling.model
-        options = attrs.asdict(method) | attrs.asdict(sampling)
-        options |= {"device": execution.device, "threads": execution.threads}
-        given = {k: v for k, v in options.items() if v is not None and k not in ("config", "model")}
-        self.config = load_config(method.config, **_those_that_apply(given, method.config))
+    def __init__(self, options: RunOptions) -> None:
+        method = options.method
+        self.execution = execution = options.execution
+        self.general = general = options.general
+        self.say = general.say
+        self.config_file = method.config
+        self.model_file = options.sampling.model
+        self.config = load_config(self.config_file, **_settings_given(options))
         self.settings = self.config.settings
         self._worker_name, threads = _worker_and_threads(execution, self.config.runtime.threads)
         self.runtime = attrs.evolve(
             self.config.runtime, threads=threads, quiet=general.quiet, verbose=general.verbose
         )
 
-        self.model = load_model(sampling.model) if sampling.model else None
+        self.model = load_model(self.model_file) if self.model_file else None
         if self.model and method.method not in (None, self.model.settings.method):
             cause = f"is a {self.model.settings.method} model"
-            raise refusal(sampling.model, cause, "Leave --method out")
+            raise refusal(self.model_file, cause, "Leave --method out")
         #: Whether jobs run with this machine's programs and devices.
         self.runs_here = self._worker_name != "slurm" and not execution.container
         #: Whether there is a cache to keep, or a job to send elsewhere.
-        self.needs_pydra = self._worker_name != "debug" or execution.container or execution.work_dir
+        self.needs_pydra = any(
+            (self._worker_name != "debug", execution.container, execution.work_dir)
+        )
         require_denoiser("method", self.settings.method, self.runs_here)
         if self.runtime.device in ("cuda", "mps") and self.runs_here:
             from pydra_difusion.method.training.device import choose_compute
@@ -76,14 +67,14 @@ class Context:
 
     @cached_property
     def worker(self) -> CachingWorker:
-        """What runs Pydra's jobs."""
+        """The worker for Pydra's jobs."""
         from pydra_difusion.execution import Container, make_worker
 
-        image, engine = self.execution.container, self.execution.container_engine
+        image = self.execution.container
         return make_worker(
             self._worker_name,
             cluster=self.config.slurm,
-            container=Container.find(image, engine) if image else None,
+            container=Container.find(image, self.execution.container_engine) if image else None,
             processors=self.execution.nprocs,
             threads=self.runtime.threads,
         )
@@ -92,12 +83,16 @@ class Context:
         """Check a scan, and that the model and the user's noise fit it."""
         threshold = self.settings.b0_threshold
         source = open_scan(*files, b0_threshold=threshold, lone_volume=lone_volume)
-        source.gives_complex(self.settings.output_type)
         if noise_in:
             open_noise(noise_in, source.image)
         if self.model:
             self.model.require_fit(files.dwi, Protocol.of(source.image.shape[3], source.gradients))
         return source
+
+    def denoisers(self, words: list[str] | None) -> list[str]:
+        """Check and list the denoisers of ``--compare a,b --compare c``."""
+        names = " ".join(words or ()).replace(",", " ").split()
+        return [require_denoiser("compare", name, self.runs_here).name for name in names]
 
     def require_error_bars(self, with_error: bool, draws: int) -> None:
         """Refuse at once an error or draws that the method cannot give."""
@@ -112,7 +107,7 @@ class Context:
         stale: Sequence[Path] = (),
         size: float = 0,
     ) -> Iterator[Outputs]:
-        """`claim_outputs`, for a run that reads these `inputs` and those that the options name."""
+        """Call `claim_outputs`, with the files that the options name among the `inputs`."""
         named = self.config_file, self.model_file, self.settings.init_file, self.execution.container
         claimed = claim_outputs(
             paths, [*inputs, *named], self.general.force, stale=stale, size=size
@@ -127,7 +122,7 @@ class Context:
                 self.say(f"Removed {path}, which belonged to another image")
 
     def workflow_inputs(self, files: ScanFiles, noise_in: Path | None) -> dict[str, object]:
-        """What the options give a workflow of one scan."""
+        """Return the inputs that every workflow of one scan takes."""
         chosen = {"model": self.model_file, "settings": self.settings, "runtime": self.runtime}
         return files._asdict() | chosen | {"noise_in": noise_in}
 
@@ -138,7 +133,7 @@ class Context:
         return submit(task, self.work_dir(hidden), self.worker)
 
     def work_dir(self, hidden: Path) -> Path:
-        """The user's cache, or else the `hidden` one. With no home, matplotlib uses it too."""
+        """Return the user's cache or the `hidden` one. With no home, matplotlib uses it too."""
         folder = self.execution.work_dir or hidden
         if not os.access(os.path.expanduser("~"), os.W_OK):  # as in a container
             os.environ.setdefault("MPLCONFIGDIR", str(folder.absolute() / "matplotlib"))
@@ -146,27 +141,34 @@ class Context:
 
 
 def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
-    """A series, with the files that the options give it."""
+    """Gather the files of one series."""
     return ScanFiles(
         dwi, options.bval, options.bvec, options.mask, options.phase, options.imaginary
     )
 
 
-def _those_that_apply(options: dict[str, object], config: Path | None) -> dict[str, object]:
-    """A command line that was written for dwidenoise still runs under another method."""
-    general = {name: value for name, value in options.items() if name not in OWNERS}
-    method = load_config(config, **general).settings.method
-    ignored = [name for name, owner in OWNERS.items() if name in options and owner != method]
-    for name in sorted(ignored):
-        how = f"It acts with --method {OWNERS[name]}."
-        warn(f"--{name}", [f"is ignored, since {method} has none. {how}"])
-    return {name: value for name, value in options.items() if name not in ignored}
+def _settings_given(options: RunOptions) -> dict[str, object]:
+    """Return the options that override the settings file.
+
+    Those of another method are dropped, so that a line that was written for dwidenoise still runs.
+    """
+    values = attrs.asdict(options.method) | attrs.asdict(options.sampling)
+    values |= {"device": options.execution.device, "threads": options.execution.threads}
+    del values["config"], values["model"]
+    given = {name: value for name, value in values.items() if value is not None}
+    own = {name: given.pop(name) for name in sorted(OWNERS) if name in given}
+    method = load_config(options.method.config, **given).settings.method
+    for name, value in own.items():
+        if OWNERS[name] == method:
+            given[name] = value
+        else:
+            hint = f"It acts with --method {OWNERS[name]}."
+            warn(f"--{name}", [f"is ignored, since {method} has none. {hint}"])
+    return given
 
 
 def _worker_and_threads(execution: ExecutionOptions, threads: int | None) -> tuple[str, int | None]:
     processors = execution.nprocs
-    if processors is not None and processors < 1:
-        raise refusal("--nprocs", f"{processors} is out of range", "Give 1 or more")
     # With both numbers given, a BIDS app is expected to run several jobs at once.
     several_jobs = threads and processors and processors >= 2 * threads
     worker = execution.worker or ("cf" if several_jobs else "debug")

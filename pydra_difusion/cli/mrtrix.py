@@ -54,22 +54,20 @@ MRTRIX_HELP = "\n".join(
 
 
 def with_history(fields: Json) -> Json:
-    """The field ``command_history``, with this command after those that `fields` list."""
+    """Return the ``command_history`` of `fields`, with this command added."""
     earlier = fields.get("command_history") or []
     line = one_line(f"{shlex.join(['difusion', *COMMAND_LINE.get()])}  (version={__version__})")
     return {"command_history": [*(earlier if isinstance(earlier, list) else [earlier]), line]}
 
 
-def note_on_noise_map() -> list[str]:
-    """What to tell whoever asks for the noise map of a complex scan in MRtrix's spelling."""
+def uses_mrtrix_noise() -> bool:
+    """Whether the noise map was asked for in MRtrix's spelling, by one who expects its scale."""
     options = takewhile(lambda word: word != "--", COMMAND_LINE.get())
-    if "noise" not in map(_option_named, options):
-        return []
-    return ["is the σ of each real channel. For complex data, dwidenoise's map is √2 times this."]
+    return "noise" in map(_option_named, options)
 
 
 def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
-    """`words` with our options in the place of MRtrix's, and a note on each that was left out."""
+    """Translate MRtrix's options into ours. Also return a note on each that was left out."""
     if words[:1] != ["denoise"]:
         return words, []
     ours: list[str] = []

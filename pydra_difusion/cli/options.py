@@ -1,15 +1,16 @@
-"""The options that several commands have, in the groups that ``--help`` shows."""
+"""The options of the commands, in the groups that ``--help`` shows."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
 import attrs
-from cyclopts import Group, Parameter
+from cyclopts import Group, Parameter, Token, convert
+from cyclopts.validators import Number
 
-from pydra_difusion.cli.numbers import WHOLE
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.settings import DEVICES, METHODS, OUTPUT_TYPES, PRESETS
-from pydra_difusion.support.defaults import CONTAINER_ENGINES, WORKERS
+from pydra_difusion.settings import BVEC_AXES, DEVICES, METHODS, OUTPUT_TYPES, PRESETS
+from pydra_difusion.support.defaults import CONTAINER_ENGINES, REGION_NAMES, WORKERS
 from pydra_difusion.support.errors import one_line
 
 GENERAL = Group("General", sort_key=4)
@@ -21,15 +22,30 @@ _STRENGTHS = ", ".join(
     if entry.has_csnr
 )
 
+
+def _whole_numbers(kind: type, tokens: Sequence[Token]) -> object:
+    """Cyclopts by itself would round 2.5 to 2."""
+    converted = convert(kind, tokens)
+    for token in tokens:
+        if not float(token.value).is_integer():
+            raise ValueError(f"{token.value} is not a whole number")
+    return converted
+
+
+def between(low: float, high: float) -> Parameter:
+    """Refuse a value outside [low, high]."""
+    return Parameter(validator=Number(gte=low, lte=high))
+
+
+WHOLE = Parameter(converter=_whole_numbers)
+Coils = Annotated[int, WHOLE, between(1, 128)]
+Seed = Annotated[int, WHOLE, between(0, 2**32 - 1)]
+Labels = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="LABEL")]
+NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
 Compare = Annotated[
     list[str] | None,
     Parameter(metavar="NAME,...", help=f"Denoisers to run too: {', '.join(METHODS)}."),
 ]
-
-
-def names_in(words: list[str] | None) -> list[str]:
-    """The names in the values of an option like ``--compare a,b --compare c``."""
-    return [name.strip() for word in words or () for name in word.split(",") if name.strip()]
 
 
 @Parameter(name="*")
@@ -119,7 +135,10 @@ class ExecutionOptions:
     threads: Annotated[int | None, WHOLE, Parameter(alias="--omp-nthreads")] = None
     """Threads a job (default: all that are allowed)."""
     nprocs: Annotated[
-        int | None, WHOLE, Parameter(alias=("--n_cpus", "--n-cpus", "--nthreads"))
+        int | None,
+        WHOLE,
+        between(1, 2**20),
+        Parameter(alias=("--n_cpus", "--n-cpus", "--nthreads")),
     ] = None
     """Processors for all jobs together."""
     worker: Annotated[str | None, Parameter(choices=WORKERS)] = None
@@ -143,6 +162,102 @@ class GeneralOptions:
     """Show tracebacks and libraries' messages."""
 
     def say(self, text: object) -> None:
-        """Tell the user, unless they asked for quiet."""
+        """Print one line, unless the user asked for quiet."""
         if not self.quiet:
             print(one_line(text), flush=True)
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class RunOptions:
+    method: MethodOptions = MethodOptions()
+    sampling: SamplingOptions = SamplingOptions()
+    execution: ExecutionOptions = ExecutionOptions()
+    general: GeneralOptions = GeneralOptions()
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class EvaluateOptions:
+    denoised: NamedFiles = None
+    """Another tool's result, to score too."""
+    reference: Path | None = None
+    """A clean image, to take PSNR against."""
+    repeat: Path | None = None
+    """A second acquisition of the same head, for the error removed and test-retest figures."""
+    labels: Path | None = None
+    """An image of numbered regions, in each of which to give FA, MD, AD, RD and kurtosis."""
+    label_names: Path | None = None
+    """A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
+    region: Annotated[
+        NamedFiles, Parameter(help=f"A mask, or a voxel as i,j,k, for: {', '.join(REGION_NAMES)}.")
+    ] = None
+    compare: Compare = None
+    bvec_axes: Annotated[str | None, Parameter(choices=BVEC_AXES)] = None
+    """Read the bvec file by FSL's rule (default), or along the image's axes as DIPY does."""
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class StudyOptions:
+    participant_label: Annotated[Labels, Parameter(alias="--participant_label")] = None
+    """Only these participants."""
+    session_id: Annotated[Labels, Parameter(alias=("--session_id", "--session-label"))] = None
+    """Only these sessions."""
+    bids_filter_file: Annotated[Path | None, Parameter(alias="--bids_filter_file")] = None
+    """Only the runs that the "dwi" query of this PyBIDS filter file selects."""
+    ignore: Annotated[list[Literal["phase", "noRF"]] | None, Parameter(consume_multiple=1)] = None
+    """Denoise the magnitude alone (phase), or estimate the noise though a run has it (noRF)."""
+    skip_bids_validation: Annotated[bool, Parameter(alias="--skip_bids_validation")] = False
+    """Do not check the names of the DWI files."""
+    mem: Annotated[str | None, Parameter(alias=("--mem-mb", "--mem_mb"), metavar="SIZE")] = None
+    """Memory for all jobs together: megabytes, or a size like 16G."""
+    train_on: Labels = None
+    """Train one model a protocol on these participants, and use it for all."""
+    join: bool = False
+    """Denoise as one the runs of a session that share a grid, a distortion and any MultipartID."""
+    raw_style: bool = False
+    """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
+    evaluate: bool = False
+    """Run the full evaluation of each run."""
+    error: bool = False
+    """Also write the expected RMS error of each value."""
+    draws: Annotated[int, WHOLE, Parameter(metavar="N")] = 0
+    """Also write so many plausible versions of each result."""
+    dry_run: bool = False
+    """List what would be done."""
+    compare: Compare = None
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class PhantomOptions:
+    snr: Annotated[float, between(0.1, 1e9)] = 15
+    """Of white matter at b = 0 (default: 15)."""
+    shells: Annotated[str, Parameter(metavar="B:N,...")] = "1000:30"
+    """The b-values and their directions (default: 1000:30)."""
+    b0s: Annotated[int, WHOLE, between(0, 1000), Parameter(name="--b0s")] = 2
+    """Unweighted volumes (default: 2)."""
+    shape: Annotated[tuple[int, int, int] | None, WHOLE] = None
+    """Voxels across the same field of view."""
+    motion: Annotated[float, between(0, 5)] = 0
+    """How far the head moves and eddy currents shear it, in voxels (default: 0)."""
+    coils: Coils = 1
+    """Coils, combined by their root sum of squares (default: 1)."""
+    phase: bool = False
+    """Make a complex scan; its phase goes beside it, as *_phase."""
+    seed: Seed = 0
+    """Seeds the anatomy and the noise (default: 0)."""
+
+
+@Parameter(name="*")
+@attrs.frozen(kw_only=True)
+class KspaceOptions:
+    noise_level: Annotated[float, between(0, 10)] = 0.05
+    """σ of each coil, over the image's maximum (default: 0.05)."""
+    repeats: Annotated[int, WHOLE, between(2, 4096)] = 16
+    """Volumes to make (default: 16)."""
+    coils: Coils = 4
+    """Coils, combined by their root sum of squares (default: 4)."""
+    seed: Seed = 0
+    """Seeds the noise (default: 0)."""

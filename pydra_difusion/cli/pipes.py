@@ -8,10 +8,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 from pydra_difusion.support.errors import DifusionError, InputError, refusal
 
 PIPE = Path("-")
+OptionalPath = TypeVar("OptionalPath", bound=Path | None)
 _STDOUT = 1
 _INPUT_IMAGES = ("phase", "imaginary", "mask", "noise-in")
 _OUTPUT_IMAGE = re.compile(r"--?(no|noi|nois|noise|residual|error)")
@@ -25,8 +27,8 @@ class Pipes:
         #: The files that are to be sent on.
         self.outgoing: list[Path] = []
 
-    def receive(self, path: Path | None) -> Path | None:
-        """`path`, or for a pipe the image that the next line of standard input names."""
+    def receive(self, path: OptionalPath) -> OptionalPath | Path:
+        """Return `path`, or for a pipe the image that the next line of standard input names."""
         if path != PIPE:
             return path
         if sys.stdin is None or sys.stdin.isatty() or not (line := sys.stdin.readline().strip()):
@@ -46,8 +48,8 @@ class Pipes:
             link.symlink_to(image.absolute())
         return link
 
-    def send(self, path: Path | None) -> Path | None:
-        """`path`, or for a pipe a place to write the image that will go through it."""
+    def send(self, path: OptionalPath) -> OptionalPath | Path:
+        """Return `path`, or for a pipe a temporary file that will be sent through it."""
         if path != PIPE:
             return path
         if os.isatty(_STDOUT):
@@ -77,18 +79,18 @@ class Pipes:
     @cached_property
     def _folder(self) -> Path:
         default = os.environ.get("TMPDIR") or "/tmp"
-        place = Path(_setting("MRTRIX_TMPFILE_DIR", "TmpFileDir", default)).absolute()
+        parent = Path(_setting("MRTRIX_TMPFILE_DIR", "TmpFileDir", default)).absolute()
         try:
-            folder = tempfile.TemporaryDirectory(prefix=_prefix(), dir=place)
+            folder = tempfile.TemporaryDirectory(prefix=_prefix(), dir=parent)
         except OSError as error:
             cause = f"cannot take MRtrix's temporary files ({error.strerror})"
-            raise refusal(place, cause, "Set MRTRIX_TMPFILE_DIR to another folder") from None
+            raise refusal(parent, cause, "Set MRTRIX_TMPFILE_DIR to another folder") from None
         return Path(self._cleanup.enter_context(folder))
 
 
 @contextmanager
 def pipes() -> Iterator[Pipes]:
-    """What the block received is removed however it ends. What it made is sent if it ends well."""
+    """Remove the piped inputs however the block ends, and send the outputs if it succeeds."""
     with ExitStack() as cleanup:
         yield (ends := Pipes(cleanup))
         ends.flush()
@@ -104,7 +106,7 @@ def discard_piped_inputs(commands: Iterable[Sequence[str]]) -> None:
 
 
 def _is_input(before: str, after: str) -> bool:
-    """Whether the ``-`` between two words surely is. If not, standard input is another's."""
+    """Whether the ``-`` between two words is surely an input. If not, stdin is left unread."""
     from pydra_difusion.scan.formats import ENDINGS
 
     if before == "denoise" or before.lstrip("-") in _INPUT_IMAGES:

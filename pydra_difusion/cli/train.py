@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import attrs
+
 from pydra_difusion.cli.context import Context, scan_files
-from pydra_difusion.cli.options import ScanOptions
+from pydra_difusion.cli.options import RunOptions, ScanOptions
 from pydra_difusion.method.model import Protocol, load_model
 from pydra_difusion.scan.outputs import scan_inputs
 from pydra_difusion.support.alerts import warn
@@ -12,8 +14,9 @@ from pydra_difusion.support.files import copy
 from pydra_difusion.workflows.denoise import TrainModel
 
 
-def run(context: Context, series: list[Path], scan: ScanOptions, out: Path) -> None:
+def run(series: list[Path], out: Path, scan: ScanOptions, options: RunOptions) -> None:
     """Check that the scans share a protocol, and train on them."""
+    context = Context(options)
     if not context.settings.entry.reusable:
         raise refusal("method", f"{context.settings.method} has no model", "Run 'difusion denoise'")
     if len(series) > 1 and (scan.phase or scan.imaginary):
@@ -23,9 +26,8 @@ def run(context: Context, series: list[Path], scan: ScanOptions, out: Path) -> N
     protocols = [Protocol.of(source.image.shape[3], source.gradients) for source in sources]
     for dwi, protocol in zip(series, protocols, strict=True):
         protocols[0].require_same(series[0], protocol, dwi)
-    ports = {port: [getattr(files, port) for files in scans] for port in scans[0]._fields}
-    ports["noise_in"] = [scan.noise_in] * len(scans)
-    task = TrainModel(**ports, settings=context.settings, runtime=context.runtime)
+    ports = {port: [file] * len(series) for port, file in attrs.asdict(scan).items()}
+    task = TrainModel(dwi=series, **ports, settings=context.settings, runtime=context.runtime)
     inputs = [path for files in scans for path in scan_inputs(files)]
     with context.claim([out], [*inputs, scan.noise_in]) as outputs:
         model = context.submit(task, outputs.work_dir).model

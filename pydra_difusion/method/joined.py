@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -28,9 +28,10 @@ from pydra_difusion.scan.series import Scan
 from pydra_difusion.scan.source import Source
 from pydra_difusion.support.files import Json
 
-_PHASE, _COMPLEX = "whether they have a phase", "whether they hold complex values"
+_PHASE = "whether they have a phase"
+_COMPLEX = "whether they hold complex values"
 _READOUTS = ("TotalReadoutTime", "EffectiveEchoSpacing")
-_SAME_READOUT = 0.01  # relative
+_READOUT_TOLERANCE = 0.01  # relative
 _MAX_AVERAGED = 16  # volumes, for the image that shows the distortion
 _MAX_COMPARED = 8  # volumes, for the noise that two series share
 
@@ -51,7 +52,7 @@ class Candidate:
 
     @classmethod
     def of(cls, source: Source, noise_in: object = None) -> Self:
-        """That of a series on disk."""
+        """Describe a series on disk."""
         image = source.image
         is_oriented = spans_space(image.affine)
         order = aff2axcodes(image.affine) if is_oriented else None
@@ -69,7 +70,7 @@ class Candidate:
 
     @classmethod
     def in_memory(cls, scan: Scan, fields: Json, is_complex: bool) -> Self:
-        """That of an array."""
+        """Describe an array."""
         traits: dict[str, object] = {_PHASE: scan.complex_data is not None, _COMPLEX: is_complex}
         return cls(scan.name, scan.gradients, fields, traits, lambda: np.moveaxis(scan.data, 3, 0))
 
@@ -92,54 +93,54 @@ class Candidate:
         return {float(bvals[group].mean()): group for group in group_by_level(bvals, SHELL_GAP)}
 
     def mean_image(self, bval: float) -> np.ndarray:
-        """That of the first volumes of one of its `shells`."""
+        """Average the first volumes of one of its `shells`."""
         shell = self.shells[bval]
         wanted = range(_MAX_AVERAGED) if shell is None else shell[:_MAX_AVERAGED].tolist()
         numbered = zip(range(wanted[-1] + 1), self.volumes(), strict=False)
         return np.mean([volume for number, volume in numbered if number in wanted], 0, "f4")
 
 
-class Grouping(NamedTuple):
-    """The places of the series that are denoised together, and why others are not."""
+def group_series(series: Sequence[Candidate]) -> tuple[list[list[int]], list[tuple[int, str]]]:
+    """Put each series into the first group that it fits.
 
-    groups: list[list[int]]
-    #: The place of a series that began a group of its own, and a sentence that follows its name.
-    notes: list[tuple[int, str]]
-
-
-def group_series(series: Sequence[Candidate]) -> Grouping:
-    """Put each series with the first group that it fits."""
-    found = Grouping([], [])
-    for place, new in enumerate(series):
-        notes = []
-        for group in found.groups:
+    Returns the indices of each group's series, and notes on the series that fit no earlier group:
+    an index, and a sentence to follow that series' name.
+    """
+    groups: list[list[int]] = []
+    notes = []
+    for index, new in enumerate(series):
+        reasons = []
+        for group in groups:
             if not (difference := _difference([series[member] for member in group], new)):
-                group.append(place)
+                group.append(index)
                 break
             first = series[group[0]].name
-            notes.append((place, f"is denoised apart from {first}: they differ in {difference}."))
+            reasons.append((index, f"is denoised apart from {first}: they differ in {difference}."))
         else:
-            found.groups.append([place])
-            found.notes.extend(notes)
-    return found
+            groups.append([index])
+            notes += reasons
+    return groups, notes
 
 
 def with_numbering(warnings: Sequence[str], member: Member) -> list[str]:
-    """What to tell of one `member`: its own notes, and the `warnings` about the joined scan."""
+    """Return a member's own notes and the joined scan's `warnings`, with its range of volumes."""
     span = f"{member.volumes.start} to {member.volumes.stop - 1}"
     numbering = f" Volumes are counted through the joined series; this one's are {span}."
-    told = (text + numbering * bool(re.search(r"[Vv]olumes? \[?\d", text)) for text in warnings)
-    return [*member.notes, *told]
+    shared = (
+        text + numbering if re.search(r"[Vv]olumes? \[?\d", text) else text for text in warnings
+    )
+    return [*member.notes, *shared]
 
 
 def _difference(group: list[Candidate], new: Candidate) -> str | None:
+    """Say what keeps `new` out of `group`, in words that complete "they differ in"."""
     first = group[0]
     for trait, value in first.traits.items():
         if new.traits[trait] != value:
             return trait
     for member in group:
-        if stated := _stated_difference(member.fields, new.fields):
-            return stated
+        if sidecars := _difference_of_sidecars(member.fields, new.fields):
+            return sidecars
     if tables := _difference_of_tables([each.gradients for each in (*group, new)]):
         return tables
     if first.signed != new.signed:
@@ -150,11 +151,11 @@ def _difference(group: list[Candidate], new: Candidate) -> str | None:
 
 
 def _difference_of_images(first: Candidate, new: Candidate) -> str | None:
-    """Their b0s are compared, or else their nearest shells."""
+    """Compare the distortion and the anatomy of the b0s, or else of the nearest shells."""
     pairs = ((ours, theirs) for ours in first.shells for theirs in new.shells)
     ours, theirs = min(pairs, key=lambda pair: (sum(pair) > 0, abs(pair[0] - pair[1])))
     images = first.mean_image(ours), new.mean_image(theirs)
-    if not (_stated_alike(first.fields, new.fields) or distorted_alike(*images)):
+    if not (_sidecars_vouch(first.fields, new.fields) or distorted_alike(*images)):
         return "their distortion, as their images show"
     if not math.isclose(ours, theirs, rel_tol=SHELL_GAP):
         return None  # their contrasts differ, whoever's heads they are
@@ -164,19 +165,19 @@ def _difference_of_images(first: Candidate, new: Candidate) -> str | None:
     return None
 
 
-def _stated_difference(first: Json, second: Json) -> str | None:
+def _difference_of_sidecars(first: Json, second: Json) -> str | None:
     ours, theirs = _encoding(first), _encoding(second)
     for key in (key for key in ours if key in theirs):
         a, b = ours[key], theirs[key]
         numbers = isinstance(a, int | float) and isinstance(b, int | float)
-        if not (math.isclose(a, b, rel_tol=_SAME_READOUT) if numbers else a == b):
+        if not (math.isclose(a, b, rel_tol=_READOUT_TOLERANCE) if numbers else a == b):
             return f"their {key}, {a} and {b}" if key != "pe_scheme" else "their pe_scheme"
     if ("pe_scheme" in ours) != ("pe_scheme" in theirs):  # which has more than one direction
         return "their pe_scheme"
     return None
 
 
-def _stated_alike(first: Json, second: Json) -> bool:
+def _sidecars_vouch(first: Json, second: Json) -> bool:
     """Whether sidecars that do not disagree say enough to vouch for the distortion."""
     both = _encoding(first).keys() & _encoding(second).keys()
     same_shim = first.get("ShimSetting") == second.get("ShimSetting")

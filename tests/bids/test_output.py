@@ -104,14 +104,14 @@ def test_a_field_map_gains_its_run_when_a_later_call_adds_it(difusion, study):
         (b"participant_id\ta\n01\t1", None, "names none"),
     ],
 )
-def test_a_table_from_a_spreadsheet_is_read_or_named(tmp_path, given, written, warning):
+def test_a_table_from_a_spreadsheet_is_read_or_named(tmp_path, caplog, given, written, warning):
     study, table = make_bids(tmp_path / "bids", 0), tmp_path / "out/participants.tsv"
     (study / table.name).write_bytes(given)
     support = AncillaryFiles(Output(table.parent, Dataset(study), raw_style=True))
     (table.parent / "sub-01").mkdir(parents=True)
     support.write_top()
     assert (table.read_text("utf-8") if table.exists() else None) == written
-    assert [warning in said for said in support.warnings.values()] == [True] * bool(warning)
+    assert [warning in said for said in caplog.messages] == [True] * bool(warning)
 
 
 @pytest.mark.parametrize("name", [AP_OUT, PAIR_OUT])
@@ -131,7 +131,10 @@ def test_sources_and_the_noise_run(raw):
 
 def test_the_phase_and_the_noise_run_can_be_ignored(study):
     parts = Dataset(study, ignore=["phase", "noRF"]).parts
-    assert [len(parts[study / "sub-01" / name].paths) for name in (AP, PA)] == [1, 1]
+    assert (parts[study / "sub-01" / AP].phase, parts[study / "sub-01" / PA].noise_in) == (
+        None,
+        None,
+    )
     options = "--raw-style", "--session-id", "2", "--method", "mppca", "--ignore", "phase", "noRF"
     out = denoise(study, "magnitudes", *options)
     denoised, fields = load(out / "sub-01" / PAIR_OUT), sidecar(out / "sub-01" / PAIR_OUT)
@@ -213,7 +216,7 @@ def test_mem_limits_the_jobs_and_refuses_what_cannot_fit(planned, monkeypatch):
 
 @pytest.mark.parametrize("flag", ["--nthreads", "--n-cpus"])
 def test_other_bids_apps_names_for_the_processors(planned, flag):
-    planned(flag, 0).refused("--nprocs", "out of range")
+    planned(flag, 0).refused(flag, ">= 1")
 
 
 def test_the_boutiques_descriptor_keeps_up_with_the_command(capsys, monkeypatch):

@@ -38,9 +38,9 @@ def test_inheritance_sessions_and_phase(study):
     (folder / "sub-04_ses-a_acq-other_dwi.bvec").write_text("0")
     (folder.parents[1] / "sub-04_dwi.json").write_text('{"EchoTime": 0.05}')
     dataset = Dataset(study)
-    (run,) = dataset.runs(sessions=["a"])
+    (run,) = dataset.runs_of("sub-04")
     assert "part-mag" in run.name
-    assert len(dataset.runs()) == 4
+    assert len(dataset.parts) == 4
     assert dataset.nearest(run, ".bval") == folder / "sub-04_ses-a_dwi.bval"
     assert dataset.nearest(run, ".bvec") == study / "dwi.bvec"
     assert dataset.metadata(run) == {

@@ -19,12 +19,18 @@ def test_demo(difusion, tiny, tmp_path, monkeypatch):
     ("options", "preset"),
     [((), "fast"), (("--preset", "best"), "best"), (("--dataset", "stanford_hardi"), "default")],
 )
-def test_the_demo_of_a_phantom_is_fast_unless_told(difusion, monkeypatch, options, preset):
+def test_the_demo_of_a_phantom_is_fast_unless_told(
+    difusion, tmp_path, monkeypatch, options, preset
+):
+    def interrupt(*arguments):
+        asked.append(arguments[-1].settings.preset)
+        raise KeyboardInterrupt
+
     asked = []
-    monkeypatch.setattr(
-        "pydra_difusion.cli.demo.run", lambda context, *_: asked.append(context.settings.preset)
-    )
-    difusion("demo", *options).succeeded()
+    monkeypatch.setattr("pydra_difusion.cli.demo.make_phantom", lambda _: phantom(6))
+    monkeypatch.setattr("pydra_difusion.cli.demo.fetch_dataset", lambda _: [tmp_path] * 3)
+    monkeypatch.setattr("pydra_difusion.cli.evaluate.run", interrupt)
+    difusion("demo", "--out", tmp_path, *options)
     assert asked == [preset]
 
 

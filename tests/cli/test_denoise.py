@@ -121,6 +121,23 @@ def test_a_warning_comes_once_and_stands_in_sidecar_and_report(difusion, tiny, t
         assert warning in (tmp_path / "b.html").read_text()
 
 
+@pytest.mark.parametrize("ending", ["nii.gz", "mif", "mgz"])
+def test_a_report_needs_no_pydra_and_is_the_same_with_it(
+    difusion, beside_a_scan, tmp_path, monkeypatch, ending
+):
+    def reported(folder, *more):
+        pages = [tmp_path / folder / name for name in ("report.html", "faults.tsv")]
+        words = f"{folder}/out.{ending}", "--report", pages[0], "--faults", pages[1], *more
+        difusion("denoise", "dwi.nii.gz", *words).succeeded()
+        assert len(list(pages[0].parent.glob("*"))) == 4  # and so no noise map
+        return [page.read_text() for page in pages]
+
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "pydra_difusion.execution", None)
+        direct = reported("direct")
+    assert direct == reported("cached", "-w", "work")
+
+
 def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
     training, judging, real = set(), [], FlatNet.forward
     at_once, busy = [], threading.Semaphore(2)

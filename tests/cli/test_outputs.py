@@ -34,7 +34,6 @@ def contents(folder):
         "denoise dwi.nii.gz out.nii --report new/../dwi.bval",
         "denoise dwi.nii.gz out.nii --report new/../a.toml --config a.toml",
         "train dwi.nii.gz --out new/../dwi.json",
-        "evaluate dwi.nii.gz --out out --noise new/../dwi.nii.gz",
         "evaluate dwi.nii.gz --out new/.. --reference denoised.nii.gz",
         "simulate kspace dwi.nii.gz new/../dwi.nii.gz",
     ],
@@ -180,7 +179,7 @@ def test_the_most_draws_take_few_open_files(tmp_path):
     assert contents(tmp_path) == {paths[-1]: b"drawn"}
 
 
-@pytest.mark.parametrize("more", [[], ["--faults", "faults.tsv"]], ids=["here", "with Pydra"])
+@pytest.mark.parametrize("more", [[], ["-w", "work"]], ids=["here", "with Pydra"])
 def test_a_refusal_keeps_the_training_that_was_done(difusion, beside_a_scan, monkeypatch, more):
     meanwhile(monkeypatch, lambda: require_memory("dwi.nii.gz", 1e18))
     difusion("denoise", "dwi.nii.gz", "out.nii", "-q", *more).refused("of memory")
