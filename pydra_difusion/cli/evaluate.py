@@ -24,7 +24,7 @@ from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.alignment import checked_repeat
-from pydra_difusion.workflows.evaluate import Evaluate
+from pydra_difusion.workflows.evaluate import Evaluate, arm_names
 from pydra_difusion.workflows.results import FOLDERS, export_evaluation
 
 _REPORTS = ("report.html", "metrics.json", "metrics.tsv", "quality.json", "faults.tsv")
@@ -38,7 +38,9 @@ def run(
     source = context.open(files, scan.noise_in)
     evaluation = context.config.evaluation
     evaluation = attrs.evolve(evaluation, bvec_axes=options.bvec_axes or evaluation.bvec_axes)
+    compare = context.denoisers(options.compare)
     others = {name: Path(file) for name, file in _pairs("--denoised", options.denoised).items()}
+    arm_names(compare, list(others))
     for file in filter(None, (options.reference, *others.values())):
         open_companion(file, source.image).verify()
     masks, voxels = _regions(options.region, source.image)
@@ -53,7 +55,7 @@ def run(
         inputs += scan_inputs(ScanFiles(options.repeat))
     task = Evaluate(
         **context.workflow_inputs(files, scan.noise_in),
-        compare=context.denoisers(options.compare),
+        compare=compare,
         others=others,
         reference=options.reference,
         repeat=options.repeat,
