@@ -6,10 +6,10 @@ from scipy import ndimage
 
 from benchmarks.cases import hidden
 from benchmarks.running import read_scan
-from pydra_difusion import Runtime, Settings, denoise
-from pydra_difusion.method.pipeline import denoise_scan
+from pydra_difusion import Settings, denoise
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import DATA, load, needs_scans, sidecar
+from tests.method.scans import denoise_scan
 
 pytestmark = needs_scans
 FAST = Settings(preset="fast")
@@ -56,7 +56,7 @@ def test_dropouts_change_neither_the_noise_level_nor_how_much_is_removed():
     dropped = raw.copy()
     dropped[:, :, [7, 10, 13], [3, 8, 12]] /= 2
     scans = (scan_from_arrays(x, table.bvals, table.bvecs, None, 2, 50) for x in (raw, dropped))
-    (plain, before), (spoilt, after) = (denoise_scan(s, FAST, Runtime()) for s in scans)
+    (plain, before), (spoilt, after) = (denoise_scan(s, FAST) for s in scans)
     assert np.argwhere(spoilt.stack.dropped).tolist() == [[3, 7], [8, 10], [12, 13]]
     sigmas = [np.median(scan.noise.sigma[plain.stack.tissue]) for scan in (plain, spoilt)]
     assert sigmas[1] == pytest.approx(sigmas[0], rel=0.03)

@@ -77,7 +77,7 @@ class Group:
 
         digests = [series.digests() for series in self.series]
         outcome = apply_model(scan, model, self.settings, self.runtime, shards)
-        records = [describe(outcome, scan, model, digests, members, i) for i in range(len(members))]
+        records = [describe(outcome, scan, digests, members, i) for i in range(len(members))]
         sigma = scan.stack.to_image(scan.noise.sigma)
         denoised = scan.with_output_type(self.settings.output_type).result(self.gives_complex())
         return Result(self, members, denoised, sigma, records, model, scan.noise, scan.motion)

@@ -157,9 +157,9 @@ def _difference_of_images(first: Candidate, new: Candidate) -> str | None:
     images = first.mean_image(ours), new.mean_image(theirs)
     if not (_sidecars_vouch(first.fields, new.fields) or distorted_alike(*images)):
         return "their distortion, as their images show"
-    if not math.isclose(ours, theirs, rel_tol=SHELL_GAP):
-        return None  # their contrasts differ, whoever's heads they are
-    are_b0s = first.gradients is not None and ours == 0  # whose contrast no direction changes
+    if ours or theirs:
+        return None  # other directions give other contrasts, whoever's heads they are
+    are_b0s = first.gradients is not None
     if not same_head(*images, first.voxel_size, strict=are_b0s):
         return "their anatomy, as two heads do"
     return None

@@ -1,4 +1,4 @@
-"""A whole run on arrays, in six steps.
+"""The last four of a run's six steps. `group.Group.denoise` calls them all in turn.
 
 1. Estimate the noise, and 2. the head's motion: `prepare_scan`.
 3. Fit a model to the scan: `train_model`.
@@ -15,8 +15,7 @@ import numpy as np
 from pydra_difusion.method.denoiser import DenoisedSlice, Denoiser, Loader, load_denoiser
 from pydra_difusion.method.model import Model, Protocol
 from pydra_difusion.method.noise.background import coils_agree
-from pydra_difusion.method.noise.given import GivenNoise
-from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
+from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.method.trust.calibration import calibrate, subtract_noise
@@ -24,7 +23,6 @@ from pydra_difusion.method.trust.detail import DetailKept
 from pydra_difusion.method.trust.harm import Findings
 from pydra_difusion.method.trust.probe import Independence, Sampler, probe_slices
 from pydra_difusion.method.trust.self_check import Removed
-from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import (
     limited_threads,
@@ -52,21 +50,6 @@ class Outcome:
     floor_removed: bool = False
     computed_on: str | None = None  # the device and the precision of sampling
     warnings: list[str] = attrs.field(factory=list)
-
-
-def denoise_scan(
-    scan: Scan,
-    settings: Settings,
-    runtime: Runtime,
-    model: Model | None = None,
-    noise: GivenNoise | None = None,
-) -> tuple[PreparedScan, Outcome]:
-    """Denoise `scan` in place, with `model` or with one trained on it."""
-    choose_compute(runtime)  # refuses an absent device before any work
-    prepared = prepare_scan(scan, runtime, settings.coils, noise)
-    prepared = prepared.with_output_type(settings.output_type)
-    model = model or train_model([lambda: prepared], settings, runtime)
-    return prepared, apply_model(prepared, model, settings, runtime)
 
 
 def train_model(

@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from pydra_difusion.method.joined import with_numbering
-from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.pipeline import Outcome
 from pydra_difusion.method.prepare.motion import rms_displacement
@@ -22,19 +21,19 @@ _LOSS_POINTS = 100
 def describe(
     outcome: Outcome,
     scan: PreparedScan,
-    model: Model,
     digests: Sequence[dict[str, str]],
     members: Sequence[Member],
-    place: int,
+    index: int,
 ) -> Json:
-    """What was done to the series at this `place` among the scan's, and how it checked out."""
+    """Record what was done to the series at `index` among the scan's, and how that checked out."""
+    model = outcome.model
     findings = outcome.findings
     check = findings.self_check if findings and not outcome.skip_reason else None
     settings = outcome.settings
     motion = scan.motion
     steps = outcome.stopping_steps
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
-    member, own = members[place], members[place].volumes
+    member, own = members[index], members[index].volumes
     unchanged = findings.unchanged_volumes if findings else []
     given_back = findings.given_back if findings else None
     joined = [
@@ -51,8 +50,8 @@ def describe(
         "skip_reason": outcome.skip_reason,
         "worth": outcome.worth,
         "detail": outcome.detail and attrs.asdict(outcome.detail),
-        "input": digests[place] | {"shape": scan.stack.scan.data[..., own].shape},
-        "joined": {"series": joined, "place": place} if len(members) > 1 else None,
+        "input": digests[index] | {"shape": scan.stack.scan.data[..., own].shape},
+        "joined": {"series": joined, "place": index} if len(members) > 1 else None,
         "settings": attrs.asdict(settings),
         "versions": versions(),
         "computed_on": outcome.computed_on,

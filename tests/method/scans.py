@@ -46,6 +46,12 @@ def trained(settings, scan=None, checkpoints=None):
     return pipeline.train_model([lambda: prepared(scan)], settings, Runtime(), checkpoints)
 
 
+def denoise_scan(scan, settings, model=None):
+    prepared = prepare_scan(scan, Runtime(), settings.coils)
+    model = model or pipeline.train_model([lambda: prepared], settings, Runtime())
+    return prepared, pipeline.apply_model(prepared, model, settings, Runtime())
+
+
 def applied(model, data=None, **sampling):
     scan = prepared(HEAD, data)
     outcome = pipeline.apply_model(

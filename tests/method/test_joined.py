@@ -107,6 +107,11 @@ def test_another_head_is_kept_apart_though_the_sidecars_agree(snr):
     assert (groups, "two heads" in notes[0][1]) == ([[0, 2], [1]], True)
 
 
+def test_the_contrast_of_other_directions_is_not_taken_for_another_head():
+    runs = [acquired(phantom(), volumes, 1 + volumes[0]) for volumes in (np.r_[:7], np.r_[7:13])]
+    assert group_series([candidate("a", run, AP) for run in runs]) == ([[0, 1]], [])
+
+
 def test_two_reconstructions_of_one_acquisition_are_kept_apart():
     runs = [acquired(HEAD, HALVES[0], seed) for seed in (0, 1)]
     smoothed = ndimage.gaussian_filter(runs[1].noisy, (0.6, 0.6, 0, 0))

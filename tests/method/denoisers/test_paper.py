@@ -9,7 +9,7 @@ from pydra_difusion.method import pipeline
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.networks.weights import new_network
 from tests.helpers import TINY, phantom
-from tests.method.scans import CPU, HEAD, prepared
+from tests.method.scans import CPU, HEAD, denoise_scan, prepared
 
 
 def test_paper_gains_4_db_on_repeats():
@@ -31,9 +31,7 @@ def test_paper_stops_by_csnr_and_every_ablation_changes_the_result():
     base = TINY | {"method": "paper", "t_r": 3, "p": 100, "csnr": 1}
 
     def run(**changes):
-        scan, outcome = pipeline.denoise_scan(
-            prepared().stack.scan, Settings(**base | changes), Runtime()
-        )
+        scan, outcome = denoise_scan(prepared().stack.scan, Settings(**base | changes))
         return scan.result(False), outcome.stopping_steps.ravel()
 
     whole, steps = run()

@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pydra_difusion import InputError, Runtime, Settings
+from pydra_difusion import InputError, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.method import pipeline
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import gain_db, phantom
-from tests.method.scans import magnitude, measured
+from tests.method.scans import denoise_scan, magnitude, measured
 
 SHAPE = (36, 40, 14)
 SCAN = phantom(20, SHAPE)
@@ -21,9 +20,7 @@ SCAN = phantom(20, SHAPE)
 def denoised(scan, data, table=True, phase=None, model=None, **settings):
     bvals, bvecs = (scan.gradients.bvals, scan.gradients.bvecs) if table else (None, None)
     raw = scan_from_arrays(data, bvals, bvecs, None, 2, 50, phase)
-    prepared, outcome = pipeline.denoise_scan(
-        raw, Settings(preset="fast", rician=False, **settings), Runtime(), model
-    )
+    prepared, outcome = denoise_scan(raw, Settings(preset="fast", rician=False, **settings), model)
     return prepared.result(False), outcome
 
 

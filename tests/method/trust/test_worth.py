@@ -5,16 +5,15 @@ import functools
 import numpy as np
 import pytest
 
-from pydra_difusion import Runtime, Settings
+from pydra_difusion import Settings
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.control import harmonic_fit
 from pydra_difusion.evaluation.crossings import crossings_found
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.regional import kurtosis_map
 from pydra_difusion.evaluation.worth import against_reference, against_repeat
-from pydra_difusion.method.pipeline import denoise_scan
 from pydra_difusion.scan.series import scan_from_arrays
-from tests.method.scans import magnitude
+from tests.method.scans import denoise_scan, magnitude
 
 PROTOCOLS = {"one shell": ({1000: 30}, 2, 12), "two shells": ({1000: 20, 2500: 20}, 3, 12)}
 
@@ -24,7 +23,7 @@ def run(protocol, table=True):
     scan = make_phantom(*PROTOCOLS[protocol], (48, 56, 18))
     bvals, bvecs = scan.gradients.bvals, scan.gradients.bvecs if table else None
     raw = scan_from_arrays(scan.noisy, bvals, bvecs, None, 2, 50)
-    prepared, outcome = denoise_scan(raw, Settings(preset="fast"), Runtime())
+    prepared, outcome = denoise_scan(raw, Settings(preset="fast"))
     acquisition, white = Acquisition(scan.affine, scan.gradients), scan.brain.copy()
     white[scan.brain] = acquisition.fit_tensor(scan.clean[scan.brain]).fa > 0.35
     return scan, prepared.result(False), outcome.worth, acquisition, white
