@@ -1,5 +1,7 @@
 """The controls of an evaluation: a blur that leaves as much noise as ours, and a harmonic fit."""
 
+import math
+
 import numpy as np
 from scipy import ndimage, optimize
 
@@ -9,11 +11,11 @@ from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.machine import working
 
 _MAX_WIDTH = 4.0  # voxels
-_VOLUMES = 3  # on which the width is found
+_MATCHED_VOLUMES = 3  # on which the width is found
 
 
 def harmonic_fit(data: np.ndarray, table: Gradients | None) -> np.ndarray:
-    """(..., volume) `data` with each shell replaced by its spherical harmonics up to order 2.
+    """Replace each shell of (..., volume) `data` by its spherical harmonics up to order 2.
 
     That removes most of the noise, but only what a tensor fit ignores anyway.
     """
@@ -27,25 +29,26 @@ def harmonic_fit(data: np.ndarray, table: Gradients | None) -> np.ndarray:
 
 
 def blur(data: np.ndarray, width: float, voxel_size: np.ndarray, threads: int = 1) -> np.ndarray:
-    """Each volume under a Gaussian whose standard deviation is `width` millimetres."""
+    """Smooth each volume with a Gaussian whose standard deviation is `width` millimetres."""
     blurred = np.empty_like(data, order="F")
 
-    def of_volume(index: int) -> None:
+    def blur_volume(index: int) -> None:
         ndimage.gaussian_filter(data[..., index], width / voxel_size, output=blurred[..., index])
 
     with working(threads) as workers:
-        list(workers.map(of_volume, range(data.shape[3])))
+        list(workers.map(blur_volume, range(data.shape[3])))
     return blurred
 
 
 def matching_width(
     noise: np.ndarray, left: float, where: np.ndarray, voxel_size: np.ndarray
 ) -> float:
-    """The width of the blur that leaves the share `left` of a series of `noise`, in a mask."""
-    some, widest = noise[..., :: -(-noise.shape[3] // _VOLUMES)], _MAX_WIDTH * voxel_size.min()
+    """Find the blur, in mm, that leaves the share `left` of the variance of `noise` in a mask."""
+    sample = noise[..., :: math.ceil(noise.shape[3] / _MATCHED_VOLUMES)]
+    widest = _MAX_WIDTH * voxel_size.min()
 
     def excess(width: float) -> float:
-        return share_left(blur(some, width, voxel_size), some, where) - left
+        return share_left(blur(sample, width, voxel_size), sample, where) - left
 
     if left >= 1:
         return 0.0

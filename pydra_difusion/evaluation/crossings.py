@@ -3,16 +3,18 @@
 import numpy as np
 from dipy.data import default_sphere
 from dipy.direction import peak_directions
-from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.control import harmonic_fit
-from pydra_difusion.evaluation.deconvolution import deconvolve
+from pydra_difusion.evaluation.deconvolution import Deconvolution
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
 _MIN_DIRECTIONS = 15  # that harmonics of order 4 need
-_CROSSING, _SINGLE, _FOUND = 0.3, 0.1, 0.2  # a second peak over the first
+# The amplitude of a second peak, over that of the first.
+_MIN_CROSSING_PEAK = 0.3
+_MAX_SINGLE_FIBRE_PEAK = 0.1
+_MIN_FOUND_PEAK = 0.2
 _MAX_ANGLE = np.radians(20)
 
 
@@ -31,26 +33,26 @@ def crossings_found(
     """
     if len(shell := acquisition.main_shell) < _MIN_DIRECTIONS:
         raise UnavailableError(f"Crossings need a shell of {_MIN_DIRECTIONS} directions.")
-    volumes = acquisition.with_b0(shell)
-    model = acquisition.csd_model(single_fibres, volumes, max(acquisition.order(shell), 6))
-    unit = abs(single_fibres[:, volumes]).mean(dtype=float)
-    (sizes, peaks), (true_sizes, true_peaks) = (
-        _peaks(model, each[:, volumes] / unit) for each in (data, reference)
-    )
-    crossing, single = true_sizes[:, 1] > _CROSSING, true_sizes[:, 1] < _SINGLE
+    order = max(acquisition.order(shell), 6)
+    csd = Deconvolution(acquisition, single_fibres, acquisition.with_b0(shell), order)
+    sizes, peaks = _peaks(csd, data)
+    true_sizes, true_peaks = _peaks(csd, reference)
+    crossing = true_sizes[:, 1] > _MIN_CROSSING_PEAK
+    single = true_sizes[:, 1] < _MAX_SINGLE_FIBRE_PEAK
     if not (crossing.any() and single.any()):
         raise UnavailableError("The reference does not show both crossings and single fibres.")
     near = abs(true_peaks[:, :2] @ peaks.transpose(0, 2, 1)) > np.cos(_MAX_ANGLE)
-    both_found = (near & (sizes > _FOUND)[:, None]).any(2).all(1)
-    return {"found": both_found[crossing].mean(), "false": np.mean(sizes[single, 1] > _CROSSING)}
+    both_found = (near & (sizes > _MIN_FOUND_PEAK)[:, None]).any(2).all(1)
+    return {
+        "found": both_found[crossing].mean(),
+        "false": np.mean(sizes[single, 1] > _MIN_CROSSING_PEAK),
+    }
 
 
-def _peaks(
-    model: ConstrainedSphericalDeconvModel, signals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes of each voxel's three largest peaks, over that of the first, and their axes."""
+def _peaks(csd: Deconvolution, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The relative amplitudes and the directions of each voxel's three largest fODF peaks."""
     sizes, axes = np.zeros((len(signals), 3)), np.zeros((len(signals), 3, 3))
-    odfs = deconvolve(model, signals) @ model.sampling_matrix(default_sphere).T
+    odfs = csd.fit(signals) @ csd.model.sampling_matrix(default_sphere).T
     for voxel, odf in enumerate(odfs):
         found, values, _ = peak_directions(odf, default_sphere, relative_peak_threshold=0.05)
         sizes[voxel, : len(values)], axes[voxel, : len(values)] = values[:3], found[:3]

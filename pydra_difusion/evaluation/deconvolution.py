@@ -3,64 +3,75 @@
 It gives what DIPY's model gives, which fits one voxel at a time in Python.
 """
 
-from functools import partial
-
 import numpy as np
-from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 
+from pydra_difusion.evaluation.acquisition import Acquisition, positive
 from pydra_difusion.support.machine import limited_threads, working
 
 _VOXELS_PER_BATCH = 512
-_SMOOTH = 15  # the harmonics up to order 4, from which the first constraints are taken
+_INITIAL_HARMONICS = 15  # those up to order 4, from which the first constraints are taken
 _RIDGE = 1e-5  # for more harmonics than directions
 
 
-def deconvolve(
-    model: ConstrainedSphericalDeconvModel, signals: np.ndarray, threads: int = 1
-) -> np.ndarray:
-    """The (voxel, harmonic) fibre orientation distributions of (voxel, volume) `signals`."""
-    weighted = signals[:, ~model.gtab.b0s_mask].astype(float)
-    batches = np.array_split(weighted, len(weighted) // _VOXELS_PER_BATCH + 1)
-    with limited_threads(1), working(threads) as workers:
-        fit = partial(_deconvolve, model, *_penalties(model.B_reg))
-        return np.concatenate(list(workers.map(fit, batches)))
+class Deconvolution:
+    """CSD of some `volumes`, with the response of the (voxel, volume) signals `single_fibre`.
 
-
-def _penalties(sphere: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The outer product of each direction's harmonics, as two thin factors.
-
-    A product of harmonics is one of twice their order, and there are few of those.
+    Directions are in scanner axes, or without `world` in the image's.
     """
-    products = (sphere[:, :, None] * sphere[:, None]).reshape(len(sphere), -1)
-    left, sizes, right = np.linalg.svd(products, full_matrices=False)
-    kept = sizes > 1e-12 * sizes[0]
-    return left[:, kept] * sizes[kept], right[kept]
 
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        single_fibre: np.ndarray,
+        volumes: np.ndarray,
+        order: int,
+        world: bool = True,
+    ) -> None:
+        gtab = acquisition.gtab(volumes, world)
+        signals = positive(single_fibre[:, volumes])[:, None, None]
+        response, _ = response_from_mask_ssst(gtab, signals, np.ones(signals.shape[:3]))
+        self.model = ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=order)
+        self.weighted = volumes[~gtab.b0s_mask]
+        #: The model works on signals divided by this, as its response is.
+        self.scale = abs(single_fibre[:, volumes]).mean(dtype=float) or 1
+        # The outer products of the constraints are harmonics of twice the order, so of low rank.
+        sphere = self.model.B_reg
+        products = (sphere[:, :, None] * sphere[:, None]).reshape(len(sphere), -1)
+        left, singular, right = np.linalg.svd(products, full_matrices=False)
+        kept = singular > 1e-12 * singular[0]
+        self._left = left[:, kept] * singular[kept]
+        self._right = right[kept]
 
-def _deconvolve(
-    model: ConstrainedSphericalDeconvModel,
-    left: np.ndarray,
-    right: np.ndarray,
-    weighted: np.ndarray,
-) -> np.ndarray:
-    convolution, sphere = model.B_dwi * model.R.diagonal(), model.B_reg
-    normal, size = convolution.T @ convolution, sphere.shape[1]
-    if np.linalg.matrix_rank(convolution) < size:
-        normal = normal + _RIDGE * np.eye(size)
-    projected = weighted @ convolution
-    harmonics = np.linalg.solve(normal, projected.T).T
-    least = model.tau * sphere[0, 0] * harmonics[:, :1]
-    penalised = harmonics[:, :_SMOOTH] @ sphere[:, :_SMOOTH].T < least
-    penalised |= ~penalised.any(1, keepdims=True) & (harmonics @ sphere.T < least)
+    def fit(self, signals: np.ndarray, threads: int = 1) -> np.ndarray:
+        """The (voxel, harmonic) fibre ODFs of (voxel, volume) `signals` of the whole series."""
+        weighted = (signals[:, self.weighted] / self.scale).astype(float)
+        batches = np.array_split(weighted, len(weighted) // _VOXELS_PER_BATCH + 1)
+        with limited_threads(1), working(threads) as workers:
+            return np.concatenate(list(workers.map(self._fit_batch, batches)))
 
-    # Each round pulls the small lobes to zero, until a voxel's set of them stays the same.
-    moving = np.flatnonzero(penalised.any(1))
-    for _ in range(model.convergence):
-        if not len(moving):
-            break
-        matrices = (penalised[moving].astype(float) @ left @ right).reshape(-1, size, size)
-        matrices += normal
-        harmonics[moving] = np.linalg.solve(matrices, projected[moving, :, None])[..., 0]
-        before, penalised[moving] = penalised[moving], harmonics[moving] @ sphere.T < least[moving]
-        moving = moving[(before != penalised[moving]).any(1)]
-    return harmonics
+    def _fit_batch(self, signals: np.ndarray) -> np.ndarray:
+        convolution = self.model.B_dwi * self.model.R.diagonal()
+        sphere = self.model.B_reg
+        size = sphere.shape[1]
+        normal = convolution.T @ convolution
+        if np.linalg.matrix_rank(convolution) < size:
+            normal += _RIDGE * np.eye(size)
+        projected = signals @ convolution
+        odfs = np.linalg.solve(normal, projected.T).T
+        threshold = self.model.tau * sphere[0, 0] * odfs[:, :1]
+        penalised = odfs[:, :_INITIAL_HARMONICS] @ sphere[:, :_INITIAL_HARMONICS].T < threshold
+        penalised |= ~penalised.any(1, keepdims=True) & (odfs @ sphere.T < threshold)
+
+        # Each iteration pulls the small lobes to zero, until a voxel's set of them stays the same.
+        active = np.flatnonzero(penalised.any(1))
+        for _ in range(self.model.convergence):
+            if not len(active):
+                break
+            before = penalised[active]
+            matrices = (before.astype(float) @ self._left @ self._right).reshape(-1, size, size)
+            matrices += normal
+            odfs[active] = np.linalg.solve(matrices, projected[active, :, None])[..., 0]
+            penalised[active] = odfs[active] @ sphere.T < threshold[active]
+            active = active[(before != penalised[active]).any(1)]
+        return odfs

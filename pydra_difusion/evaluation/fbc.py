@@ -1,6 +1,6 @@
 """Fibre-to-bundle coherence (Portegies et al. 2015).
 
-A point's local coherence is the density of other streamlines at its place and in its direction,
+A point's local coherence is the density of other streamlines at its position and in its direction,
 under the contour-enhancement kernel. The kernel is evaluated from positions and tangents, not
 looked up on a grid, so that moving or turning a bundle changes nothing.
 """
@@ -12,34 +12,38 @@ from tempfile import gettempdir
 
 import attrs
 import numpy as np
+from dipy.tracking.streamline import set_number_of_points
 from scipy.spatial import KDTree
 
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.locks import Lease
 from pydra_difusion.support.machine import limited_threads, working
 
-D33, D44, TIME = 1.0, 0.02, 1.0
-SHORTEST, WINDOW, KEEP_ABOVE = 10, 7, 0.125
+D33, D44, TIME = 1.0, 0.02, 1.0  # the kernel's spatial and angular diffusion, and its time
+MIN_POINTS = 10  # of a streamline that is scored
+WINDOW = 7  # points, over which the weakest stretch is averaged
+MIN_RELATIVE_FBC = 0.125  # of a streamline that cleaning keeps
 REACH = 3.5  # voxels; beyond it the kernel is under 5% of its peak
 _SPACING = 1.4  # voxels between the points at which the kernel is evaluated: its own width
-_BLOCK, _CHUNK = 64, 2048
+_LEAF_SIZE = 64
+_CHUNK = 2048
 
 
 @attrs.frozen(eq=False)
 class Coherence:
     """FBC of the streamlines that are long enough to have one."""
 
-    scored: list[int]  # their places in the bundle
+    scored: list[int]  # their indices in the bundle
     local: list[np.ndarray]  # one value a point
     relative: np.ndarray  # each one's least coherent stretch, over the bundle's mean
 
     @property
     def kept(self) -> np.ndarray:
         """Which of them survive cleaning."""
-        return self.relative > KEEP_ABOVE
+        return self.relative > MIN_RELATIVE_FBC
 
     def summary(self) -> dict[str, float]:
-        """The bundle's figures."""
+        """The bundle's count of streamlines, mean FBC, and share kept."""
         return {
             "streamlines": len(self.scored),
             "local_fbc": float(np.concatenate(self.local).mean()),
@@ -49,14 +53,14 @@ class Coherence:
 
 
 def kernel(
-    places: np.ndarray, tangents: np.ndarray, others: np.ndarray, their: np.ndarray
+    points: np.ndarray, tangents: np.ndarray, others: np.ndarray, other_tangents: np.ndarray
 ) -> np.ndarray:
     """The kernel, with a peak of 1, between each of some oriented points and each of `others`.
 
     In the frame halfway between two tangents it is exp(−√(across² / (D33 D44) +
     (along² / D33 + angle² / D44)²) / 4t).
     """
-    ones, theirs = np.ones_like(places[:, :1]), np.ones_like(others[:, :1])
+    ones, other_ones = np.ones_like(points[:, :1]), np.ones_like(others[:, :1])
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("ij,ij->i", a, b)[:, None]
@@ -65,11 +69,13 @@ def kernel(
         return np.concatenate(left, 1) @ np.concatenate(right, 1).T
 
     # Sums over pairs are matrix products, and the rest is done in place: this is the inner loop.
-    square = pairs((-2 * places, dot(places, places), ones), (others, theirs, dot(others, others)))
-    cosine = tangents @ their.T
-    along = pairs((-places, ones), (their, dot(others, their)))
+    square = pairs(
+        (-2 * points, dot(points, points), ones), (others, other_ones, dot(others, others))
+    )
+    cosine = tangents @ other_tangents.T
+    along = pairs((-points, ones), (other_tangents, dot(others, other_tangents)))
     along *= 1 - 2 * (cosine < 0).astype(cosine.dtype)
-    along += pairs((tangents, -dot(places, tangents)), (others, theirs))
+    along += pairs((tangents, -dot(points, tangents)), (others, other_ones))
     np.abs(cosine, out=cosine)
     along *= along
     along /= 2 + 2 * cosine
@@ -91,28 +97,25 @@ def coherence(streamlines: Sequence[np.ndarray], voxel: float = 1.0, threads: in
     scored = [
         i
         for i, line in enumerate(streamlines)
-        if len(line) >= SHORTEST and np.ptp(line, axis=0).any()
+        if len(line) >= MIN_POINTS and np.ptp(line, axis=0).any()
     ]
     if len(scored) < 2:
         raise UnavailableError(
             f"Coherence needs two streamlines of ten points, and {len(scored)} reached the target."
         )
-    lines = [_Line(np.asarray(streamlines[i], float) / voxel) for i in scored]
-    places, tangents, lengths = (
-        np.concatenate([getattr(line, n) for line in lines])
-        for n in ("places", "tangents", "lengths")
-    )
-    counts = [len(line.places) for line in lines]
+    lines = [_Segments(np.asarray(streamlines[i], float) / voxel) for i in scored]
+    counts = [len(line.midpoints) for line in lines]
     density = _density(
-        places,
-        tangents.astype("f4"),
-        lengths.astype("f4"),
+        np.concatenate([line.midpoints for line in lines]),
+        np.concatenate([line.tangents for line in lines], dtype="f4"),
+        np.repeat([line.length for line in lines], counts).astype("f4"),
         np.repeat(np.arange(len(lines), dtype="i4"), counts),
         threads,
     )
     parts = np.split(density / (len(lines) - 1), np.cumsum(counts)[:-1])
     local = [
-        np.interp(line.arc, line.stations, part) for line, part in zip(lines, parts, strict=True)
+        np.interp(line.arc, line.midpoint_arc, part)
+        for line, part in zip(lines, parts, strict=True)
     ]
     weakest = np.array(
         [np.convolve(values, np.ones(WINDOW) / WINDOW, "valid").min() for values in local]
@@ -137,38 +140,39 @@ def dipy_relative_fbc(
     return np.array(measures.get_points_rfbc_thresholded(-1.0, emphasis=0.01)[2])
 
 
-class _Line:
-    """A streamline, cut into equal pieces of about `_SPACING`."""
+class _Segments:
+    """A streamline, cut into equal segments of about `_SPACING`."""
 
     def __init__(self, points: np.ndarray) -> None:
         self.arc = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
-        pieces = max(
-            1, round(self.arc[-1] / _SPACING + 1e-3)
-        )  # off the half, where rounding would decide
-        marks = np.linspace(0, self.arc[-1], 2 * pieces + 1)
-        along = np.transpose([np.interp(marks, self.arc, axis) for axis in points.T])
-        self.stations, self.places = marks[1::2], along[1::2]
-        chords = np.diff(along[::2], axis=0)
+        count = max(1, round(self.arc[-1] / _SPACING + 1e-3))  # off the half, where ties would be
+        self.length = self.arc[-1] / count
+        self.midpoint_arc = self.length * (np.arange(count) + 0.5)
+        resampled = set_number_of_points(points, 2 * count + 1)
+        self.midpoints = resampled[1::2]
+        chords = np.diff(resampled[::2], axis=0)
         self.tangents = chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-12)
-        self.lengths = np.full(pieces, self.arc[-1] / pieces)
 
 
 def _density(
-    places: np.ndarray, tangents: np.ndarray, lengths: np.ndarray, owner: np.ndarray, threads: int
+    points: np.ndarray, tangents: np.ndarray, lengths: np.ndarray, owner: np.ndarray, threads: int
 ) -> np.ndarray:
-    """The kernel is symmetric, so a leaf of the k-d tree meets only itself and later leaves."""
-    nodes, leaves = [KDTree(places, leafsize=_BLOCK).tree], []
+    """Sum the kernel at each segment over the segments of all other streamlines.
+
+    The kernel is symmetric, so a leaf of the k-d tree meets only itself and later leaves.
+    """
+    nodes, leaves = [KDTree(points, leafsize=_LEAF_SIZE).tree], []
     while nodes:
         node = nodes.pop()
         if isinstance(node, KDTree.leafnode):
             leaves.append(node.idx)
         else:
             nodes += [node.less, node.greater]
-    centres = np.array([places[leaf].mean(0) for leaf in leaves])
+    centres = np.array([points[leaf].mean(0) for leaf in leaves])
     radii = np.array(
-        [np.linalg.norm(places[i] - c, axis=1).max() for i, c in zip(leaves, centres, strict=True)]
+        [np.linalg.norm(points[i] - c, axis=1).max() for i, c in zip(leaves, centres, strict=True)]
     )
-    places = (places - centres.mean(0)).astype("f4")
+    points = (points - centres.mean(0)).astype("f4")
 
     def visit(number: int) -> tuple[np.ndarray, np.ndarray]:
         block, reach = leaves[number], REACH + radii[number]
@@ -176,7 +180,7 @@ def _density(
         near = np.concatenate(
             [leaves[number + n] for n in np.flatnonzero(apart <= reach + radii[number:])]
         )
-        offsets = places.take(near, 0) - places[block].mean(0)
+        offsets = points.take(near, 0) - points[block].mean(0)
         close = np.einsum("ij,ij->i", offsets, offsets) <= (reach + 1e-3) ** 2
         near, offsets, size = near[close], offsets[close], len(block)  # the block comes first
         gained, own = np.zeros(len(near)), np.zeros(size)
@@ -191,7 +195,7 @@ def _density(
         gained[:size] = own
         return near, gained
 
-    density = np.zeros(len(places))
+    density = np.zeros(len(points))
     with limited_threads(1), working(threads) as workers:
         for near, gained in workers.map(visit, range(len(leaves))):
             density[near] += gained

@@ -1,4 +1,4 @@
-"""The noise floor of the raw scan, which an arm that removed it gets back to be held against it."""
+"""The noise floor, which is added back to an arm before comparing it with magnitude data."""
 
 from typing import Self
 
@@ -11,7 +11,7 @@ from pydra_difusion.support.files import Json
 
 @attrs.frozen(eq=False)
 class Floor:
-    """That of some voxels. Signals are (voxel, volume)."""
+    """The noise floor of some voxels. Signals are (voxel, volume)."""
 
     sigma: np.ndarray  # (voxel, volume)
     levels: np.ndarray  # (volume,)
@@ -19,7 +19,7 @@ class Floor:
 
     @classmethod
     def of(cls, sigma: np.ndarray, sidecar: Json, volumes: int) -> Self:
-        """From the voxels' values in our run's map of `sigma`, and its `sidecar`."""
+        """Build it from the voxels' values in our run's map of `sigma`, and its `sidecar`."""
         if not (noise := sidecar["noise"]):
             return cls(np.ones((len(sigma), volumes)), np.ones(volumes), None)
         levels = np.nan_to_num(
@@ -29,14 +29,14 @@ class Floor:
         return cls(np.outer(sigma.clip(1e-30), levels), levels, coils)
 
     def added_to(self, signals: np.ndarray) -> np.ndarray:
-        """The mean magnitude of `signals` that have no floor."""
+        """The expected magnitude of `signals` that have no floor."""
         return add_floor(signals / self.sigma, self.coils or 1) * self.sigma
 
     def was_removed(self, signals: np.ndarray, raw: np.ndarray) -> bool:
         """Whether an arm's `signals` come nearer to the mean of the `raw` ones with the floor."""
-        lost, floor = np.mean(raw - signals), np.mean(self.added_to(signals) - signals)
-        return bool(self.coils and lost > floor / 2)
+        bias, floor = np.mean(raw - signals), np.mean(self.added_to(signals) - signals)
+        return bool(self.coils and bias > floor / 2)
 
     def as_in(self, raw: np.ndarray, signals: np.ndarray) -> np.ndarray:
-        """An arm's `signals`, with the floor that the `raw` ones have."""
+        """Add the floor of the `raw` signals back to an arm's `signals`, if it was removed."""
         return self.added_to(signals) if self.was_removed(signals, raw) else signals

@@ -17,13 +17,15 @@ from pydra_difusion.scan.gradients import fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
-_AXES = "xyz"
 _AS_GIVEN = "x, y, z"
 _STEP = 0.1  # of the brain's length, so that it leaves a tract that it does not follow
-_MIN_VOXELS, _MAX_VOXELS = 100, 8000
+_MIN_VOXELS = 100
+_MAX_VOXELS = 8000
 #: By how much another reading must be the more coherent. In a straight bundle, such as the cord,
 #: several are equally good; and a swap that keeps fibres in a wide sheet can gain a tenth by luck.
-_MIRROR_LEAD, _SWAP_LEAD, _STANDARD_ERRORS = 0.03, 0.18, 4
+_MIN_FLIP_GAIN = 0.03
+_MIN_SWAP_GAIN = 0.18
+_STANDARD_ERRORS = 4
 _OTHER_CONVENTION = {
     "fsl": "If it is along the image's own axes, as in DIPY's examples, give --bvec-axes image",
     "image": "If it follows FSL's rule, give --bvec-axes fsl",
@@ -33,7 +35,7 @@ _OTHER_CONVENTION = {
 def check_table(
     data: np.ndarray, acquisition: Acquisition, regions: Regions, bvec_axes: str = "fsl"
 ) -> Json:
-    """The coherence of the table as given and of its best reading, and a warning if they part.
+    """Score the fibre coherence of the table as given and at its best, and warn if they differ.
 
     `bvec_axes` is how the table was read from its file, which the warning's advice depends on.
     """
@@ -44,9 +46,9 @@ def check_table(
     scores = dict(_coherences(data, acquisition, white, _STEP * length))
     ranked = sorted(scores, key=lambda reading: -scores[reading].mean())
     best = next(filter(_keeps_order, ranked))
-    if _leads(scores[ranked[0]], scores[best], _SWAP_LEAD):
+    if _is_more_coherent(scores[ranked[0]], scores[best], _MIN_SWAP_GAIN):
         best = ranked[0]
-    elif not _leads(scores[best], scores[_AS_GIVEN], _MIRROR_LEAD):
+    elif not _is_more_coherent(scores[best], scores[_AS_GIVEN], _MIN_FLIP_GAIN):
         best = _AS_GIVEN
     return {
         "coherence": float(scores[_AS_GIVEN].mean()),
@@ -60,17 +62,17 @@ def _keeps_order(reading: str) -> bool:
     return reading.replace("-", "") == _AS_GIVEN
 
 
-def _leads(one: np.ndarray, other: np.ndarray, share: float) -> bool:
-    lead = one - other
-    by_chance = _STANDARD_ERRORS * lead.std() / np.sqrt(len(lead))
-    return bool(lead.mean() > max(share * other.mean(), by_chance))
+def _is_more_coherent(one: np.ndarray, other: np.ndarray, share: float) -> bool:
+    gain = one - other
+    by_chance = _STANDARD_ERRORS * gain.std() / np.sqrt(len(gain))
+    return bool(gain.mean() > max(share * other.mean(), by_chance))
 
 
 def _readings() -> Iterator[tuple[str, np.ndarray]]:
-    """Each order of the table's rows with at most one negated. Negating all changes nothing."""
+    """Yield each permutation of the axes with at most one flip. Flipping all changes nothing."""
     for order, negated in itertools.product(itertools.permutations(range(3)), (None, 0, 1, 2)):
         signs = [-1 if axis == negated else 1 for axis in order]
-        name = ", ".join("-" * (axis == negated) + _AXES[axis] for axis in order)
+        name = ", ".join("-" * (axis == negated) + "xyz"[axis] for axis in order)
         yield name, np.diag(signs) @ np.eye(3)[list(order)]
 
 
@@ -88,14 +90,16 @@ def _coherences(
     field = np.zeros((9, *white.shape), np.float32)
     field[:, white] = dyads
 
-    some = slice(None, None, -(-len(directions) // _MAX_VOXELS))
-    places, directions, dyads = np.argwhere(white)[some], directions[some], dyads[:, some]
+    sample = slice(None, None, -(-len(directions) // _MAX_VOXELS))
+    voxels, directions, dyads = np.argwhere(white)[sample], directions[sample], dyads[:, sample]
     stride = millimetres / acquisition.voxel_size
     for name, reading in _readings():
         step = directions @ (fsl_to_voxel(acquisition.affine) @ reading).T * stride
-        ends = np.stack([(places + step).T, (places - step).T], 1)
-        there = [ndimage.map_coordinates(part, ends, order=1, mode="nearest") for part in field]
-        yield name, (there * dyads[:, None]).sum(0).max(0)
+        ends = np.stack([(voxels + step).T, (voxels - step).T], 1)
+        neighbours = [
+            ndimage.map_coordinates(part, ends, order=1, mode="nearest") for part in field
+        ]
+        yield name, (neighbours * dyads[:, None]).sum(0).max(0)
 
 
 def _warning(reading: str, acquisition: Acquisition, bvec_axes: str) -> str:

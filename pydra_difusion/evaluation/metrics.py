@@ -20,7 +20,7 @@ MODELS = ("dti", "csd")
 KINDS = ("diffusivity", "anisotropy", "direction")  # of planted lesions
 Arms = dict[str, Json]
 #: The region of each measure, or part of one, that does not name it first.
-_TAKEN_IN = {
+_IMPLIED_REGIONS = {
     "snr": "callosum",
     "bundle": "bundle",
     "worth": "white_matter",
@@ -32,8 +32,8 @@ _TAKEN_IN = {
     "reference.crossings": "white_matter",
     "tensor.ten_directions": "brain",
 }
-#: What can tell an arm's worth, the best first.
-_WORTH_BY = {
+#: The paths of an arm's estimates of its worth, the most reliable first.
+_WORTH_SOURCES = {
     "the reference": "reference.worth",
     "the repeat": "repeat.white_matter.worth",
     "added noise": "worth.estimated",
@@ -41,7 +41,7 @@ _WORTH_BY = {
 _MIN_KEPT = 1e-3
 
 
-class Figure(NamedTuple):
+class TidyRow(NamedTuple):
     """A row of the tidy table. `region`, `figure` and `index` tell it from the arm's others."""
 
     measure: str
@@ -71,7 +71,7 @@ def lookup(tree: object, path: str) -> Any:
 
 
 def without_detail(tree: Json) -> Json:
-    """`tree` less what only the figures need."""
+    """Drop the per-voxel `detail` entries, which only the plots need."""
     return {
         key: without_detail(value) if isinstance(value, dict) else value
         for key, value in tree.items()
@@ -82,9 +82,9 @@ def without_detail(tree: Json) -> Json:
 def add_derived(arms: Arms) -> None:
     """Add what follows from several measures: the worth, the net gain, and shifts from raw."""
     for arm in arms.values():
-        for judge, path in _WORTH_BY.items():
+        for source, path in _WORTH_SOURCES.items():
             if lookup(arm, f"{path}.fa"):
-                arm["worth"] |= {**lookup(arm, path), "judged_by": judge}
+                arm["worth"] |= {**lookup(arm, path), "judged_by": source}
                 break
         kept = lookup(arm, "planted.side_1.kept")
         left = lookup(arm, "noise.white_matter.left.variance")
@@ -113,31 +113,36 @@ def net_gain(kept: float, noise_left: float) -> float:
     return float(10 * np.log10(max(kept, _MIN_KEPT) ** 2 / noise_left))
 
 
-def figures_of(arm: Json) -> Iterator[Figure]:
-    """Every figure of an arm, and every reason for one's being missing."""
+def tidy_rows(arm: Json) -> Iterator[TidyRow]:
+    """Yield every value of an arm, and every reason for a missing one."""
     for (measure, *path), value in _leaves(without_detail(arm)):
-        region, rest = _TAKEN_IN.get(measure) or _TAKEN_IN.get(f"{measure}.{path[0]}"), path
+        region = _IMPLIED_REGIONS.get(measure) or _IMPLIED_REGIONS.get(f"{measure}.{path[0]}")
+        rest = path
         if not region:
             region, *rest = path if len(path) > 1 else ("brain", *path)
-        names, place = (measure, ".".join(path)), (region, ".".join((measure, *rest)))
+        row = TidyRow(measure, ".".join(path), None, None, None, region, ".".join((measure, *rest)))
         if isinstance(value, list):
-            yield from (Figure(*names, n, item, None, *place) for n, item in enumerate(value))
+            yield from (row._replace(index_=n, value=item) for n, item in enumerate(value))
         elif isinstance(value, str):
-            yield Figure(*names, None, None, value, *place)
+            yield row._replace(note=value)
         else:
-            yield Figure(
-                *names, None, int(value) if isinstance(value, bool) else value, None, *place
-            )
+            yield row._replace(value=int(value) if isinstance(value, bool) else value)
+
+
+def unavailable_reasons(arms: Arms, measure: str) -> list[str]:
+    """List why parts of a measure are unavailable in any arm, each reason once."""
+    leaves = (leaf for arm in arms.values() for leaf in _leaves(arm[measure]))
+    return list(dict.fromkeys(reason for path, reason in leaves if path[-1] == "unavailable"))
 
 
 def tidy_table(arms: Arms) -> str:
-    """One row a figure."""
-    header = ("arm", *(field.rstrip("_") for field in Figure._fields))
-    return tsv(header, ((name, *row) for name, arm in arms.items() for row in figures_of(arm)))
+    """Format the arms as TSV, one value a row."""
+    header = ("arm", *(field.rstrip("_") for field in TidyRow._fields))
+    return tsv(header, ((name, *row) for name, arm in arms.items() for row in tidy_rows(arm)))
 
 
 def tsv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table in which text stays text, even in a spreadsheet, and None is ``n/a``."""
+    """Format rows as TSV, in which None is ``n/a`` and no text can pass for a formula."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):

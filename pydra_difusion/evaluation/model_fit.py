@@ -4,24 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
-from pydra_difusion.evaluation.deconvolution import deconvolve
+from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition
+from pydra_difusion.evaluation.deconvolution import Deconvolution
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.settings import EvaluationSettings
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
-_PLOTTED = 400
+_PLOTTED_POINTS = 400
 
 
 def make_folds(acquisition: Acquisition, settings: EvaluationSettings) -> list[np.ndarray]:
-    """The main shell's volumes, dealt into folds. One shell, or decay with b would pass for fit."""
-    shell, bvecs = acquisition.main_shell, acquisition.table.bvecs
-    assert bvecs is not None
-    dealt = np.random.default_rng(settings.seed).permutation(shell)
-    folds = [np.sort(dealt[fold :: settings.folds]) for fold in range(settings.folds)]
-    left = min(count_directions(bvecs[np.setdiff1d(shell, fold)]) for fold in folds)
+    """Split the main shell into folds. With several shells, decay with b would inflate R²."""
+    shell = acquisition.main_shell
+    shuffled = np.random.default_rng(settings.seed).permutation(shell)
+    folds = [np.sort(shuffled[fold :: settings.folds]) for fold in range(settings.folds)]
+    left = min(acquisition.directions(np.setdiff1d(shell, fold)) for fold in folds)
     if left < TENSOR_DIRECTIONS or len(shell) < settings.folds:
         raise UnavailableError(
             f"Holding out a fold of the {len(shell)} directions leaves {left}, and a model "
@@ -31,7 +30,7 @@ def make_folds(acquisition: Acquisition, settings: EvaluationSettings) -> list[n
 
 
 def shown_volumes(acquisition: Acquisition, settings: EvaluationSettings, fold: int) -> np.ndarray:
-    """All volumes but those of one fold."""
+    """The indices of all volumes but those of one fold."""
     hidden = make_folds(acquisition, settings)[fold]
     return np.setdiff1d(np.arange(len(acquisition.table.bvals)), hidden)
 
@@ -65,35 +64,30 @@ def model_fit(
     `blind` holds, for each fold, the result of denoising without that fold's volumes. If it is
     None the denoiser has seen them, and the held-out figures are only approximate.
     """
-    folds, shell = make_folds(acquisition, settings), acquisition.main_shell
-    unseen = None
-    if blind is not None:  # back to the raw scan's columns
-        unseen = [
-            {
-                name: np.insert(x, fold - np.arange(len(fold)), 0, axis=1)
-                for name, x in signals.items()
-            }
-            for fold, signals in zip(folds, blind, strict=True)
-        ]
+    folds = make_folds(acquisition, settings)
+    shell = acquisition.main_shell
+    unseen = blind and [  # with zeros for the fold, so that they have the raw scan's columns
+        {name: np.insert(x, fold - np.arange(len(fold)), 0, axis=1) for name, x in signals.items()}
+        for fold, signals in zip(folds, blind, strict=True)
+    ]
     found: Json = {
         "held_out_is_approximate": blind is None,
         "b_value": np.median(acquisition.table.bvals[shell]),
         "csd_order": min(acquisition.order(np.setdiff1d(shell, fold)) for fold in folds),
     }
-    for name in REGIONS:
-        for model in MODELS:
-            try:
-                _ = regions[name], regions["response" if model == "csd" else name]
-            except UnavailableError as error:
-                found.setdefault(name, {})[model] = {"unavailable": str(error)}
-                continue
-            own = _predict(model, name, [denoised] * len(folds), folds, acquisition)
-            fair = own if unseen is None else _predict(model, name, unseen, folds, acquisition)
-            found.setdefault(name, {})[model] = {
-                "self": _score(own, denoised[name][:, shell]),
-                "held_out": _score(fair, raw[name][:, shell]),
-            }
-    return found
+
+    def score(region: str, model: str) -> Json:
+        for needed in (region, "response") if model == "csd" else (region,):
+            if needed not in regions.masks:
+                return {"unavailable": regions.reasons[needed]}
+        own = _predict(model, region, [denoised] * len(folds), folds, acquisition)
+        held_out = _predict(model, region, unseen, folds, acquisition) if unseen else own
+        return {
+            "self": _score(own, denoised[region][:, shell]),
+            "held_out": _score(held_out, raw[region][:, shell]),
+        }
+
+    return found | {name: {model: score(name, model) for model in MODELS} for name in REGIONS}
 
 
 def _predict(
@@ -103,23 +97,23 @@ def _predict(
     folds: list[np.ndarray],
     acquisition: Acquisition,
 ) -> np.ndarray:
+    """Predict each fold of the main shell from the other volumes of its one of `sources`."""
     shell = acquisition.main_shell
     predicted = np.zeros((len(sources[0][region]), len(shell)))
     for source, fold in zip(sources, folds, strict=True):
         shown = acquisition.with_b0(np.setdiff1d(shell, fold))
         signals, hidden = source[region].astype(float), acquisition.gtab(fold)
         if model == "dti":
-            fit, known = acquisition.fit_tensor(signals, shown), acquisition.gtab(shown)
+            fit = acquisition.fit_tensor(signals, shown)
             # The tensor gives decay only; its scale is that which best fits the shown volumes.
-            decay = fit.predict(known, S0=1.0)
+            decay = fit.predict(acquisition.gtab(shown), S0=1.0)
             scale = (decay * signals[:, shown]).sum(1) / (decay**2).sum(1)
             guess = scale[:, None] * fit.predict(hidden, S0=1.0)
         else:
-            csd = acquisition.csd_model(source["response"], shown, acquisition.order(shown))
-            unit = abs(source["response"][:, shown]).mean(dtype=float) or 1
+            csd = Deconvolution(acquisition, source["response"], shown, acquisition.order(shown))
             try:
-                coefficients = deconvolve(csd, signals[:, shown] / unit)
-                guess = unit * csd.predict(coefficients, gtab=hidden, S0=csd.response_scaling)
+                s0 = csd.scale * csd.model.response_scaling
+                guess = csd.model.predict(csd.fit(signals), gtab=hidden, S0=s0)
             except np.linalg.LinAlgError:  # a response with no direction can predict only the mean
                 guess = signals[:, np.setdiff1d(shell, fold)].mean(1, keepdims=True)
         predicted[:, np.searchsorted(shell, fold)] = guess
@@ -127,15 +121,15 @@ def _predict(
 
 
 def _score(predicted: np.ndarray, measured: np.ndarray) -> Json:
-    each = r_squared(predicted, measured)
-    shown = np.random.default_rng(0).permutation(predicted.size)[:_PLOTTED]
+    r2 = r_squared(predicted, measured)
+    plotted = np.random.default_rng(0).permutation(predicted.size)[:_PLOTTED_POINTS]
     return {
-        "r2": each.mean(),
+        "r2": r2.mean(),
         "rmse": np.sqrt(np.mean((predicted - measured) ** 2)),
-        "voxels": len(each),
+        "voxels": len(r2),
         "detail": {
-            "r2": each,
-            "measured": measured.ravel()[shown],
-            "predicted": predicted.ravel()[shown],
+            "r2": r2,
+            "measured": measured.ravel()[plotted],
+            "predicted": predicted.ravel()[plotted],
         },
     }

@@ -23,7 +23,7 @@ _MAX_CORRELATION = 0.7  # that a kernel of three taps can give
 def noisier_pair(
     data: np.ndarray, scan: PreparedScan, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `data` that `scan` was read from, plus and minus one draw of noise like its own."""
+    """Add one draw of noise like the `scan`'s own to its `data`, and subtract it from them."""
     stack, noise, rng = scan.stack, scan.noise, np.random.default_rng([seed, 1])
     is_complex, added = np.iscomplexobj(data), np.zeros_like(data)
     unit = STEP * stack.valid * (noise.sigma if is_complex else noise.magnitude_std)
@@ -39,7 +39,7 @@ def noisier_pair(
 
 
 def raised(noise: Noise) -> Noise:
-    """The noise of either of that pair."""
+    """The noise model of either scan of a `noisier_pair`."""
     maps = {name: getattr(noise, name) for name in ("sigma", "magnitude_std", "smooth_std")}
     higher = {name: math.hypot(1, STEP) * m for name, m in maps.items() if m is not None}
     return attrs.evolve(
@@ -47,24 +47,24 @@ def raised(noise: Noise) -> Noise:
     )
 
 
-def left(passed: np.ndarray, given: np.ndarray, where: np.ndarray, volumes: np.ndarray) -> Json:
-    """The noise that is left in some `volumes` of a region: its share, and its correlation."""
-    passed = passed[..., volumes]
-    variance = share_left(passed, given[..., volumes], where)
-    return {"variance": variance, "correlation": neighbour_correlations(passed, where)}
+def left(output: np.ndarray, added: np.ndarray, where: np.ndarray, volumes: np.ndarray) -> Json:
+    """The relative variance and the spatial correlation of the noise in an arm's `output`."""
+    output = output[..., volumes]
+    variance = share_left(output, added[..., volumes], where)
+    return {"variance": variance, "correlation": neighbour_correlations(output, where)}
 
 
 def removed(
-    residual: np.ndarray, given: np.ndarray, where: np.ndarray, volumes: np.ndarray
+    residual: np.ndarray, added: np.ndarray, where: np.ndarray, volumes: np.ndarray
 ) -> Json:
-    """The same of what an arm took from the scan, which needs no rerun. It may hold signal too."""
-    found = left(residual, given, where, volumes)
+    """The same statistics of an arm's `residual`, which needs no rerun but may hold signal."""
+    found = left(residual, added, where, volumes)
     return found | {"variance": found["variance"] * (2 * STEP) ** 2}
 
 
-def share_left(passed: np.ndarray, given: np.ndarray, where: np.ndarray) -> float:
-    """The variance of the noise that was `passed` on, over that of the noise that was `given`."""
-    before, after = (np.square(series[where], dtype=float).sum() for series in (given, passed))
+def share_left(output: np.ndarray, added: np.ndarray, where: np.ndarray) -> float:
+    """The variance of the noise in the `output`, over that of the noise that was `added`."""
+    before, after = (np.square(series[where], dtype=float).sum() for series in (added, output))
     return float(after / before) if before else 1.0
 
 
@@ -81,7 +81,7 @@ def neighbour_correlations(noise: np.ndarray, where: np.ndarray) -> dict[str, fl
 
 
 def _noise_field(noise: Noise, rng: np.random.Generator) -> np.ndarray:
-    """A (slice, row, column) volume of variance 1."""
+    """Draw a (slice, row, column) volume of correlated noise with variance 1."""
     field = np.asarray(coloured_noise(noise.autocorrelation, noise.sigma.shape, rng))
     correlation = np.clip(noise.slice_correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
     side = np.tan(np.arcsin(np.sqrt(2) * correlation) / 2) / np.sqrt(2)

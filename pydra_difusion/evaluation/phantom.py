@@ -12,12 +12,12 @@ from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 WHITE_MATTER_B0 = 1000.0
 SHAPE = (56, 64, 36)
 _FIELD_OF_VIEW = np.array([154.0, 176.0, 99.0])  # mm
-_ALONG, _ACROSS, _GREY, _WATER = 1.7e-3, 0.3e-3, 0.8e-3, 3e-3  # mm²/s
+_AXIAL, _RADIAL, _GREY, _WATER = 1.7e-3, 0.3e-3, 0.8e-3, 3e-3  # diffusivities, in mm²/s
 
 
 @attrs.frozen(eq=False)
 class Phantom:
-    """Arrays are (x, y, z[, volume])."""
+    """A simulated scan and its truth. Arrays are (x, y, z[, volume])."""
 
     clean: np.ndarray
     noisy: np.ndarray
@@ -31,9 +31,9 @@ class Phantom:
 
 
 def spiral_directions(count: int, turn: float = 0.0) -> np.ndarray:
-    """Unit vectors spread over the half sphere, in an order whose every start is spread too."""
-    place = np.argsort(np.argsort((np.arange(count) * np.sqrt(2)) % 1))
-    height, angle = (place + 0.5) / count, place * np.pi * (3 - np.sqrt(5)) + turn
+    """Spread (count, 3) unit vectors over the half sphere, so that every prefix is spread too."""
+    rank = np.argsort(np.argsort((np.arange(count) * np.sqrt(2)) % 1))
+    height, angle = (rank + 0.5) / count, rank * np.pi * (3 - np.sqrt(5)) + turn
     return np.c_[
         np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height
     ]
@@ -46,7 +46,7 @@ def make_phantom(
     shape: tuple[int, ...] = SHAPE,
     seed: int = 0,
 ) -> Phantom:
-    """`shells` maps b-value to count of directions; `snr` is that of white matter at b = 0."""
+    """Simulate a scan. `shells` maps b-value to directions; `snr` is white matter's at b = 0."""
     shells = {1000: 30} if shells is None else shells
     bvals = np.r_[np.zeros(b0s), np.repeat(list(shells), list(shells.values()))]
     bvecs = np.vstack(
@@ -87,13 +87,13 @@ def make_phantom(
     axes = [np.stack(np.broadcast_arrays(*axis), -1) for _, axis in tracts]
     axes = [axis / np.linalg.norm(axis, axis=-1, keepdims=True).clip(1e-9) for axis in axes]
     shading = WHITE_MATTER_B0 * head * (1 + 0.06 * texture(25) + 0.03 * texture(2))
-    across = _ACROSS * (1 + 0.12 * texture(3))
+    radial = _RADIAL * (1 + 0.12 * texture(3))
 
     sigma = WHITE_MATTER_B0 / snr
     clean, noisy = (np.empty((*shape, len(bvals)), np.float32, order="F") for _ in range(2))
     for index, (b, direction) in enumerate(zip(bvals, bvecs @ fsl_to_world(affine).T, strict=True)):
         fibres = sum(
-            weight * np.exp(-b * (across + (_ALONG - across) * (axis @ direction) ** 2))
+            weight * np.exp(-b * (radial + (_AXIAL - radial) * (axis @ direction) ** 2))
             for (weight, _), axis in zip(tracts, axes, strict=True)
         )
         tissue = white * fibres / total + 1.3 * (1 - white - water) * np.exp(-b * _GREY)

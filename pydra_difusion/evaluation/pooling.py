@@ -1,13 +1,14 @@
 """The evaluations of a study, pooled as paired differences between arms."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pydra_difusion.evaluation.metrics import OURS, RAW, Arms, Figure, figures_of, tsv
+from pydra_difusion.evaluation.metrics import OURS, RAW, Arms, tidy_rows, tsv
+from pydra_difusion.support.files import Json
 
 #: These tell how a measure was taken, or are differences already.
 _NOT_POOLED = (
@@ -25,7 +26,7 @@ class Evaluated(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """An arm's figure less that of another on the same scans, with its 95% interval."""
+    """The mean paired difference of a metric between two arms, with its 95% interval."""
 
     arm: str
     against: str
@@ -41,25 +42,25 @@ class Difference(NamedTuple):
 
 
 def study_figures(runs: Iterable[Evaluated]) -> str:
-    """The tidy tables of all runs, as one."""
+    """Concatenate the tidy tables of all runs, as TSV."""
     rows = (
         (each.run, each.participant, name, row.region, row.figure, row.index_, row.value, row.note)
         for each in runs
         for name, arm in each.arms.items()
-        for row in figures_of(arm)
+        for row in tidy_rows(arm)
     )
     return tsv(("run", "participant", "arm", "region", "figure", "index", "value", "note"), rows)
 
 
 def paired_differences(runs: Iterable[Evaluated]) -> list[Difference]:
-    """Each arm against raw, and ours against each other one.
+    """Compare each arm with raw, and ours with each other one.
 
     A participant's runs are not independent, so they are averaged first, and count as one.
     """
     pairs: dict[tuple[str, str, str, str], dict[str, list[tuple[float, float]]]]
     pairs = defaultdict(lambda: defaultdict(list))
     for each in runs:
-        values = {name: dict(_scalars(figures_of(arm))) for name, arm in each.arms.items()}
+        values = {name: _scalars(arm) for name, arm in each.arms.items()}
         others = [name for name in values if name not in (RAW, OURS)]
         for arm, against in [*((a, RAW) for a in (OURS, *others)), *((OURS, a) for a in others)]:
             for key, value in values[arm].items():
@@ -70,11 +71,15 @@ def paired_differences(runs: Iterable[Evaluated]) -> list[Difference]:
     return [_pooled(key, by_participant) for key, by_participant in pairs.items()]
 
 
-def _scalars(figures: Iterable[Figure]) -> Iterator[tuple[tuple[str, str], float]]:
-    for row in figures:
-        is_pooled = row.index_ is None and row.figure.rpartition(".")[2] not in _NOT_POOLED
-        if is_pooled and row.value is not None:
-            yield (row.region, row.figure), row.value
+def _scalars(arm: Json) -> dict[tuple[str, str], float]:
+    """An arm's values that are pooled, by region and metric."""
+    return {
+        (row.region, row.figure): row.value
+        for row in tidy_rows(arm)
+        if row.index_ is None
+        and row.value is not None
+        and row.figure.rpartition(".")[2] not in _NOT_POOLED
+    }
 
 
 def _pooled(

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import (
     Acquisition,
-    count_directions,
     positive,
+    unmask,
     weighted_least_squares,
 )
 from pydra_difusion.evaluation.regions import Regions
@@ -19,7 +19,8 @@ from pydra_difusion.support.files import Json
 
 TISSUES = ("white_matter", "grey_matter", "csf")
 Voxels = tuple[np.ndarray, ...]
-_KURTOSIS_DIRECTIONS, _MAX_KURTOSIS_B = 15, 3100  # beyond that b, its expansion fails
+_KURTOSIS_DIRECTIONS = 15
+_MAX_KURTOSIS_B = 3100  # s/mm², beyond which the cumulant expansion fails
 _KURTOSIS_RANGE = (-3 / 7, 10)  # as DIPY's
 
 
@@ -45,18 +46,16 @@ def regional_means(maps: Mapping[str, np.ndarray], voxels: Mapping[str, Voxels])
 
 def has_kurtosis(acquisition: Acquisition) -> bool:
     """Whether two shells and fifteen directions determine the kurtosis tensor."""
-    table, volumes = acquisition.table, _kurtosis_volumes(acquisition)
-    assert table.bvecs is not None
-    directions = count_directions(table.bvecs[volumes[table.weighted[volumes]]])
-    return len(table.select(volumes).shells) > 1 and directions >= _KURTOSIS_DIRECTIONS
+    volumes = _kurtosis_volumes(acquisition)
+    shells = acquisition.table.select(volumes).shells
+    return len(shells) > 1 and acquisition.directions(volumes) >= _KURTOSIS_DIRECTIONS
 
 
 def kurtosis_map(data: np.ndarray, acquisition: Acquisition, brain: np.ndarray) -> np.ndarray:
     """The mean of the kurtosis tensor (Hansen et al. 2013), by weighted least squares."""
-    volumes, found = _kurtosis_volumes(acquisition), np.zeros(brain.shape, np.float32)
+    volumes = _kurtosis_volumes(acquisition)
     fit = partial(_mean_kurtosis, dki_design_matrix(acquisition.gtab(volumes)))
-    found[brain] = acquisition.in_batches(fit, positive(data[brain][:, volumes]))
-    return found
+    return unmask(acquisition.in_batches(fit, positive(data[brain][:, volumes])), brain)
 
 
 def _kurtosis_volumes(acquisition: Acquisition) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The regions in which measures are taken, found once on the raw scan."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,17 +12,23 @@ from dipy.segment.mask import median_otsu
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.acquisition import Acquisition, unmask
 from pydra_difusion.evaluation.tensor_maps import maps_of
 from pydra_difusion.support.archive import prefixed, read_archive, section, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike
 from pydra_difusion.support.machine import working
 
-_MIN_HEAD = 70  # mm, across and front to back
+_MIN_HEAD_SIZE = 70  # mm, across and front to back
 _MIN_VOXELS = 20
-_WHITE_FA = 0.3
-_MAX_TISSUE_MD, _MIN_CSF_MD = 1.2e-3, 2e-3  # mm²/s; between them a voxel holds both
+_MIN_WHITE_FA = 0.3
+_MAX_TISSUE_MD = 1.2e-3  # mm²/s
+_MIN_CSF_MD = 2e-3  # between the two, a voxel holds both
+#: In the order in which they are found: a rule may use the regions before it.
+_NAMES = (
+    "brain", "background", "white_matter", "grey_matter", "csf",
+    "response", "callosum", "semiovale", "seed", "target",
+)  # fmt: skip
 
 
 @attrs.frozen(eq=False)
@@ -40,10 +46,10 @@ class Regions:
             raise UnavailableError(self.reasons[name])
         return self.masks[name]
 
-    def sample(self, name: str, most: int, seed: int) -> tuple[np.ndarray, ...]:
-        """Indices of up to `most` of a region's voxels; the same ones for the same `seed`."""
+    def sample(self, name: str, count: int, seed: int) -> tuple[np.ndarray, ...]:
+        """Indices of up to `count` of a region's voxels; the same ones for the same `seed`."""
         voxels = np.random.default_rng(seed).permutation(np.argwhere(self[name]))
-        return tuple(voxels[:most].T)
+        return tuple(voxels[:count].T)
 
     def summary(self) -> dict[str, Json]:
         """Each region's size and note, or its reason for being missing."""
@@ -61,7 +67,7 @@ class Regions:
 
 
 def load_regions(path: PathLike) -> Regions:
-    """The inverse of `Regions.save`."""
+    """Load what `Regions.save` stored."""
     arrays, description = read_archive(path, "regions")
     masks = {name: array for name, array in arrays.items() if not name.startswith("raw.")}
     return Regions(masks, **description, raw_maps=section(arrays, "raw"))
@@ -73,24 +79,12 @@ def find_regions(
     given: Mapping[str, np.ndarray],
     covered: np.ndarray | None = None,
 ) -> Regions:
-    """Every region that the scan has, where all volumes `covered` it. Those `given` are taken."""
+    """Find each region that is not `given`, within the voxels that all volumes `covered`."""
     finder = _Finder(data, acquisition)
     regions = finder.regions
-    rules: dict[str, Callable[[], np.ndarray]] = {
-        "brain": finder.brain,
-        "background": finder.background,
-        "white_matter": finder.white_matter,
-        "grey_matter": finder.grey_matter,
-        "csf": finder.csf,
-        "response": finder.response,
-        "callosum": finder.callosum,
-        "semiovale": finder.semiovale,
-        "seed": finder.seed,
-        "target": finder.target,
-    }
-    for name, rule in rules.items():
+    for name in _NAMES:
         try:
-            mask = given[name] if name in given else rule()
+            mask = given[name] if name in given else getattr(finder, name)()
             mask = mask if covered is None else mask & covered
             if not mask.any():
                 raise UnavailableError(f"No voxel fits the region '{name}'; give it as a mask.")
@@ -103,20 +97,20 @@ def find_regions(
     return regions
 
 
-def largest_part(mask: np.ndarray) -> np.ndarray:
-    """The largest connected part of a mask."""
+def _largest_component(mask: np.ndarray) -> np.ndarray:
+    """The largest connected component of a mask."""
     labels, count = ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
 
 
-def _some(mask: np.ndarray, tissue: str) -> np.ndarray:
+def _require_tissue(mask: np.ndarray, tissue: str) -> np.ndarray:
     if not mask.any():
         raise UnavailableError(f"No voxel looks like {tissue}; give the regions as labels.")
     return mask
 
 
 class _Finder:
-    """One rule a region. Vectors run over the brain's voxels; places are scanner millimetres."""
+    """One method a region. Vectors run over the brain's voxels, and lengths are in mm."""
 
     def __init__(self, data: np.ndarray, acquisition: Acquisition) -> None:
         self.data, self.acquisition = data, acquisition
@@ -130,7 +124,7 @@ class _Finder:
         with working(self.acquisition.threads) as workers:
             otsu = partial(median_otsu, median_radius=2, numpass=1)
             found = [mask for _, mask in workers.map(otsu, means)]
-        return ndimage.binary_fill_holes(largest_part(np.any(found, axis=0)))
+        return ndimage.binary_fill_holes(_largest_component(np.any(found, axis=0)))
 
     def background(self) -> np.ndarray:
         outside = ~ndimage.binary_dilation(self.regions["brain"], iterations=10)
@@ -145,81 +139,81 @@ class _Finder:
         return outside
 
     def white_matter(self) -> np.ndarray:
-        return self._mask(self.smooth.fa > _WHITE_FA)
+        return self._unmask(self.smooth.fa > _MIN_WHITE_FA)
 
     def grey_matter(self) -> np.ndarray:
-        rest = self._mask((self.smooth.fa <= _WHITE_FA) & (self.smooth.md < _MAX_TISSUE_MD))
+        rest = self._unmask((self.smooth.fa <= _MIN_WHITE_FA) & (self.smooth.md < _MAX_TISSUE_MD))
         inner = ndimage.binary_erosion(self.regions["brain"], border_value=1)
-        return _some(rest & inner, "grey matter")
+        return _require_tissue(rest & inner, "grey matter")
 
     def csf(self) -> np.ndarray:
-        return _some(self._mask(self.smooth.md > _MIN_CSF_MD), "CSF")
+        return _require_tissue(self._unmask(self.smooth.md > _MIN_CSF_MD), "CSF")
 
     def response(self) -> np.ndarray:
         fa = np.where(self.central & (self.smooth.fa > 0.25), self.tensor.fa, 0)
         if (fa > 0.7).sum() >= _MIN_VOXELS:
-            return self._mask(fa > 0.7)
+            return self._unmask(fa > 0.7)
         self.regions.notes["response"] = (
             "Few voxels exceed FA 0.7, so the most anisotropic were taken."
         )
-        return self._mask((fa > 0) & (fa >= np.sort(fa)[-min(_MIN_VOXELS, len(fa))]))
+        return self._unmask((fa > 0) & (fa >= np.sort(fa)[-min(_MIN_VOXELS, len(fa))]))
 
     def callosum(self) -> np.ndarray:
         across, *others = (self.tensor.fa[:, None] * abs(self.tensor.evecs[:, :, 0])).T
         other = np.max(others, axis=0)
         # The pons and the commissures also run across: keep the largest such tract at the midline.
         near = self.central & (abs(self.lateral) < 25)
-        tract = largest_part(
-            self._mask(near & (self.smooth.fa * abs(self.smooth.evecs[:, 0, 0]) > 0.35))
+        tract = _largest_component(
+            self._unmask(near & (self.smooth.fa * abs(self.smooth.evecs[:, 0, 0]) > 0.35))
         )
-        strict = tract & self._mask((across >= 0.6) & (other <= 0.1))
+        strict = tract & self._unmask((across >= 0.6) & (other <= 0.1))
         if strict.sum() >= _MIN_VOXELS:
             return strict
         self.regions.notes["callosum"] = (
             "Few voxels met the colour FA rule, so it was eased to 0.5 and 0.2."
         )
-        return tract & self._mask((across >= 0.5) & (other <= 0.2))
+        return tract & self._unmask((across >= 0.5) & (other <= 0.2))
 
     def semiovale(self) -> np.ndarray:
         callosum = apply_affine(self.acquisition.affine, np.argwhere(self.regions["callosum"]))
-        middle = self.places[:, 1].mean(), np.percentile(callosum[:, 2], 90)
-        forward, up = (self.places[:, 1:] - middle).T
+        middle = self.coordinates[:, 1].mean(), np.percentile(callosum[:, 2], 90)
+        forward, up = (self.coordinates[:, 1:] - middle).T
         tensor = self.smooth
         box = (abs(abs(self.lateral) - 26) < 8) & (abs(forward) < 25) & (up > 0) & (up < 16)
         box &= (tensor.fa > 0.2) & (tensor.md < 1.1 * np.median(tensor.md))
         if box.sum() < 2:
             raise UnavailableError("No white matter lies above and beside the corpus callosum.")
-        return self._mask(box & (tensor.planarity >= np.median(tensor.planarity[box])))
+        return self._unmask(box & (tensor.planarity >= np.median(tensor.planarity[box])))
 
     def seed(self) -> np.ndarray:
         callosum = self.regions["callosum"]
         offset = abs(self.lateral - np.median(self.lateral[callosum[self.regions["brain"]]]))
-        return callosum & self._mask(offset <= 4)
+        return callosum & self._unmask(offset <= 4)
 
     def target(self) -> np.ndarray:
-        return self._mask(abs(self.lateral) > 12)
+        return self._unmask(abs(self.lateral) > 12)
 
     @cached_property
-    def places(self) -> np.ndarray:
+    def coordinates(self) -> np.ndarray:
         return apply_affine(self.acquisition.affine, np.argwhere(self.regions["brain"]))
 
     @cached_property
     def central(self) -> np.ndarray:
         """The middle half of the brain's bounding box; of a thin slab, more of the height."""
-        low, high = self.places.min(0), self.places.max(0)
+        low, high = self.coordinates.min(0), self.coordinates.max(0)
         reach = np.maximum((high - low) / 4, (0, 0, 30))
-        return (abs(self.places - (low + high) / 2) <= reach + 1e-3).all(1)
+        return (abs(self.coordinates - (low + high) / 2) <= reach + 1e-3).all(1)
 
     @cached_property
     def lateral(self) -> np.ndarray:
         """Distance to the right of the midline."""
-        size = np.ptp(self.places, axis=0)
-        if size[:2].min() < _MIN_HEAD:
+        size = np.ptp(self.coordinates, axis=0)
+        if size[:2].min() < _MIN_HEAD_SIZE:
             extent = f"{size[0]:.0f} × {size[1]:.0f} mm"
             raise UnavailableError(
                 f"The tissue spans {extent}, so it is no human head; give the regions."
             )
-        return self.places[:, 0] - self.places[:, 0].mean()
+        return self.coordinates[:, 0] - self.coordinates[:, 0].mean()
 
     @cached_property
     def tensor(self) -> TensorFit:
@@ -229,7 +223,7 @@ class _Finder:
     def smooth(self) -> TensorFit:
         """The tensor after a blur of 1.5 mm, so that a region is not chosen by its own noise."""
         brain = self.regions["brain"]
-        _ = self.acquisition.table
+        _ = self.acquisition.table  # raises before the costly blur if there can be no tensor
         width = 1.5 / self.acquisition.voxel_size
 
         def blurred(volume: np.ndarray) -> np.ndarray:
@@ -239,7 +233,5 @@ class _Finder:
             signals = list(workers.map(blurred, np.moveaxis(self.data, 3, 0)))
         return self.acquisition.fit_tensor(np.transpose(signals))
 
-    def _mask(self, inside: np.ndarray) -> np.ndarray:
-        mask = np.zeros(self.data.shape[:3], bool)
-        mask[self.regions["brain"]] = inside
-        return mask
+    def _unmask(self, inside: np.ndarray) -> np.ndarray:
+        return unmask(inside, self.regions["brain"], bool)

@@ -1,4 +1,4 @@
-"""What a second acquisition of the same head tells: the error removed, and reproducibility."""
+"""Measures against a second acquisition: the error removed, and test-retest reproducibility."""
 
 from collections.abc import Mapping
 
@@ -6,41 +6,56 @@ import numpy as np
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.alignment import Alignment
+from pydra_difusion.evaluation.similarity import contrast_kept
 from pydra_difusion.method.likeness import same_head
 from pydra_difusion.method.registration import offset_of_centres, register
-from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.errors import UnavailableError, refusal
 from pydra_difusion.support.files import Json
 
-_MIN_SAVING = 0.04  # of the squared difference; the method asks as much before it aligns a scan
+_MIN_ERROR_REDUCTION = (
+    0.04  # of the squared difference; the method asks as much before it aligns a scan
+)
 _MIN_VOXELS = 3
 
 
-def require_same_head(name: object, scan: np.ndarray, repeat: np.ndarray, of: Acquisition) -> None:
+def require_same_head(
+    name: object, scan: np.ndarray, repeat: np.ndarray, acquisition: Acquisition
+) -> None:
     """Refuse the series `repeat`, from the file `name`, if it is the scan or shows another head."""
     if np.allclose(scan, repeat, rtol=1e-5, atol=0):
         raise refusal(name, "holds the scan's own values", "Give a second acquisition")
-    volumes = of.gradients.b0 if of.gradients and of.gradients.b0.any() else slice(None)
+    volumes = (
+        acquisition.gradients.b0
+        if acquisition.gradients and acquisition.gradients.b0.any()
+        else slice(None)
+    )
     fixed, moving = (series[..., volumes].mean(3) for series in (scan, repeat))
-    if not same_head(fixed, moving, of.voxel_size):
+    if not same_head(fixed, moving, acquisition.voxel_size):
         cause = "does not show the scan's anatomy, even once it is registered"
         raise refusal(name, cause, "Give a second acquisition of the same head")
 
 
 def registered(
-    own: Alignment, repeat: np.ndarray, scan: np.ndarray, of: Acquisition, brain: np.ndarray
+    own: Alignment,
+    repeat: np.ndarray,
+    scan: np.ndarray,
+    acquisition: Acquisition,
+    brain: np.ndarray,
 ) -> Alignment:
-    """The repeat's `own` alignment, and then its move to the aligned `scan` if that pays."""
-    volumes = np.arange(scan.shape[3])[of.weighted_or_all]
+    """Add a rigid registration to `scan` to the repeat's `own` alignment, if it lowers error."""
+    volumes = np.arange(scan.shape[3])[acquisition.weighted_or_all]
     scan, repeat = scan[..., volumes], repeat[..., volumes]
-    unmoved, fixed = own.select(volumes).apply(repeat, of.threads), scan.mean(3)
-    moved = own.followed_by(_register(fixed, unmoved.mean(3), of))
+    unmoved, fixed = own.select(volumes).apply(repeat, acquisition.threads), scan.mean(3)
+    moving = unmoved.mean(3)
+    moved = own.followed_by(
+        register(fixed, moving, acquisition.voxel_size, offset_of_centres(fixed, moving))
+    )
     where = brain & moved.covered()
     before, after = (
         np.mean((scan[where] / scan[where].mean() - x[where] / x[where].mean()) ** 2)
-        for x in (unmoved, moved.select(volumes).apply(repeat, of.threads))
+        for x in (unmoved, moved.select(volumes).apply(repeat, acquisition.threads))
     )
-    return own if after > (1 - _MIN_SAVING) * before else moved
+    return own if after > (1 - _MIN_ERROR_REDUCTION) * before else moved
 
 
 def error_removed(
@@ -51,7 +66,7 @@ def error_removed(
     The repeat's noise is independent, and taken to be as large as the scan's. So it is half of
     their squared difference, and can be taken out of any series' distance from the repeat.
     """
-    table, volumes = acquisition.gradients, acquisition.weighted_or_all
+    volumes = acquisition.weighted_or_all
     data, raw, repeat = (x.astype(float) for x in (data, raw, repeat))
     if len(raw) < _MIN_VOXELS or not repeat[:, volumes].any():
         raise UnavailableError("The repeat covers too little of the region.")
@@ -61,9 +76,8 @@ def error_removed(
     if not (noise > 0 and error > 0):
         raise UnavailableError("The error that is left is too small to tell from this repeat.")
     found = {"removed_db": 10 * np.log10(noise / error)}
-    contrast = contrast_of(repeat.T, table.shells if table else []).T
-    if (shared := (raw * contrast).sum()) > 0:
-        found["contrast_kept"] = (data * contrast).sum() / shared
+    if (kept := contrast_kept(data, raw, repeat, acquisition.gradients)) is not None:
+        found["contrast_kept"] = kept
     return found
 
 
@@ -89,7 +103,3 @@ def reproducibility(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
         "cov": np.sqrt(np.mean(difference**2) / 2) / np.mean((first + second) / 2),
         "icc": (between - error) / (between + error + 2 * (sessions - error) / count),
     }
-
-
-def _register(fixed: np.ndarray, moving: np.ndarray, of: Acquisition) -> np.ndarray:
-    return register(fixed, moving, of.voxel_size, offset_of_centres(fixed, moving))

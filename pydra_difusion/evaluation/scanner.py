@@ -1,4 +1,4 @@
-"""What a scanner and a living head do to a phantom. Series are (x, y, z, volume)."""
+"""Head motion, coil combination and phase, for a phantom. Series are (x, y, z, volume)."""
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ from pydra_difusion.evaluation.phantom import Phantom
 
 
 def moved(phantom: Phantom, voxels: float, seed: int = 0) -> Phantom:
-    """The head shifts and turns by about so many `voxels`, and eddy currents shear each volume."""
+    """Simulate rigid motion of about so many `voxels`, and eddy-current shear, in each volume."""
     rng, table = np.random.default_rng([seed, 1]), phantom.gradients
     assert table.bvecs is not None
     centre, clean = (np.array(phantom.brain.shape) - 1) / 2, np.empty_like(phantom.clean)
@@ -25,16 +25,16 @@ def moved(phantom: Phantom, voxels: float, seed: int = 0) -> Phantom:
 
 
 def from_coils(phantom: Phantom, coils: int, seed: int = 0) -> Phantom:
-    """A new acquisition, as the root sum of squares of so many `coils`, each with noise of σ."""
+    """Simulate a new acquisition: the root sum of squares of `coils`, each with noise of σ."""
     rng, signal = np.random.default_rng([seed, 2]), phantom.clean / phantom.sigma
     noisy = phantom.sigma * np.sqrt(rng.noncentral_chisquare(2 * coils, signal**2))
     return attrs.evolve(phantom, noisy=noisy.astype(np.float32))
 
 
 def complex_series(phantom: Phantom, roughness: float = 1, seed: int = 0) -> np.ndarray:
-    """A new, complex acquisition, in which each slice of each volume has a phase of its own.
+    """Simulate a complex acquisition, in which each slice of each volume has its own phase.
 
-    That is a ramp from the head's motion, broad swirls, and at the centre fine ones from the
+    The phase is a ramp from the head's motion, broad swirls, and at the centre fine ones from the
     pulsing of the ventricles. All grow with the gradient, and the swirls with `roughness`.
     """
     rng, shape = np.random.default_rng([seed, 3]), phantom.clean.shape

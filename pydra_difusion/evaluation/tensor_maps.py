@@ -3,7 +3,7 @@
 import numpy as np
 from dipy.reconst.dti import TensorFit
 
-from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, count_directions
+from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, unmask
 from pydra_difusion.evaluation.similarity import per_slice, slices_with
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
@@ -21,13 +21,10 @@ def tensor_maps(
 
 
 def maps_of(fit: TensorFit, brain: np.ndarray) -> dict[str, np.ndarray]:
-    """The same, of a `fit` of the voxels of `brain`."""
+    """Make those maps from a `fit` of the voxels of `brain`."""
     values = {name: getattr(fit, name) for name in RANGES}
     values["colour_fa"] = fit.fa[:, None] * abs(fit.evecs[:, :, 0])
-    maps = {name: np.zeros(brain.shape + v.shape[1:], np.float32) for name, v in values.items()}
-    for name, image in maps.items():
-        image[brain] = np.nan_to_num(values[name])
-    return maps
+    return {name: unmask(np.nan_to_num(each), brain) for name, each in values.items()}
 
 
 def ten_direction_test(
@@ -37,20 +34,14 @@ def ten_direction_test(
     brain: np.ndarray,
     axis: int = 2,
 ) -> Json:
-    """Maps from the b0s and first ten directions of `data`, against the raw scan's `full` maps."""
-    table, used = acquisition.table, acquisition.tensor_volumes
-    directions = used[table.weighted[used]]
-    assert table.bvecs is not None
-    if (
-        len(directions) <= _SUBSET_DIRECTIONS
-        or count_directions(table.bvecs[directions[:_SUBSET_DIRECTIONS]]) < TENSOR_DIRECTIONS
-    ):
+    """Score maps from the b0s and first ten directions against the raw scan's `full` maps."""
+    volumes = np.intersect1d(acquisition.tensor_volumes, acquisition.table.weighted.nonzero())
+    subset = volumes[:_SUBSET_DIRECTIONS]
+    if len(subset) == len(volumes) or acquisition.directions(subset) < TENSOR_DIRECTIONS:
         raise UnavailableError(
             "The test needs more than ten directions, and a tensor from the first ten."
         )
-    few = tensor_maps(
-        data, acquisition, brain, acquisition.with_b0(directions[:_SUBSET_DIRECTIONS])
-    )
+    few = tensor_maps(data, acquisition, brain, acquisition.with_b0(subset))
     found = {}
     for name, peak in RANGES.items():
         images = few[name].clip(0, peak), full[name].clip(0, peak)

@@ -9,13 +9,16 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from pydra_difusion.evaluation.acquisition import Acquisition, positive
-from pydra_difusion.evaluation.deconvolution import deconvolve
+from pydra_difusion.evaluation.acquisition import Acquisition, positive, unmask
+from pydra_difusion.evaluation.deconvolution import Deconvolution
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.settings import EvaluationSettings
 from pydra_difusion.support.errors import UnavailableError
 
-STEP_MM, MAX_ANGLE, MIN_GFA, TARGET_MM = 0.5, 30, 0.25, 1.8
+STEP_MM = 0.5
+MAX_ANGLE = 30  # degrees
+MIN_GFA = 0.25
+TARGET_MM = 1.8  # how near a streamline must come to a voxel of the target
 _MIN_DIRECTIONS = 12
 
 
@@ -35,41 +38,36 @@ def track_bundle(
     volumes = acquisition.with_b0(acquisition.main_shell)
 
     csa = CsaOdfModel(acquisition.gtab(volumes, world=False), acquisition.order(volumes, 6))
-    gfa = np.zeros(brain.shape)
-    gfa[brain] = np.nan_to_num(csa.fit(positive(data[brain][:, volumes])).gfa)
+    gfa = unmask(np.nan_to_num(csa.fit(positive(data[brain][:, volumes])).gfa), brain, float)
     labels, _ = ndimage.label(ndimage.binary_dilation(gfa > MIN_GFA, np.ones((3, 3, 3))) | seed)
     reachable = np.isin(labels, labels[seed]) & brain
 
     # Non-negativity lets CSD go one order beyond its directions; order 2 would hold no crossing.
-    order, single_fibre = max(4, acquisition.order(volumes)), data[regions["response"]]
-    csd = acquisition.csd_model(single_fibre, volumes, order, world=False)
-    unit = abs(single_fibre[:, volumes]).mean(dtype=float) or 1
-    harmonics = np.zeros((*brain.shape, (order + 1) * (order + 2) // 2))
+    order = max(4, acquisition.order(volumes))
+    csd = Deconvolution(acquisition, data[regions["response"]], volumes, order, world=False)
     try:
-        harmonics[reachable] = deconvolve(csd, data[reachable][:, volumes] / unit, threads)
+        harmonics = unmask(csd.fit(data[reachable], threads), reachable, float)
     except np.linalg.LinAlgError:
         raise UnavailableError("The series has too little directional contrast for CSD.") from None
 
     # DIPY tracks along the image's axes, so it is given those, and the result is turned afterwards.
-    upright = np.diag([*acquisition.voxel_size, 1])
-    seeds = seeds_from_mask(seed, upright, density=settings.seed_density)
+    voxel_to_mm = np.diag([*acquisition.voxel_size, 1])
+    seeds = seeds_from_mask(seed, voxel_to_mm, density=settings.seed_density)
     seeds = np.random.default_rng(settings.seed).permutation(seeds)[: settings.max_seeds]
     tracked = probabilistic_tracking(
         seeds,
         ThresholdStoppingCriterion(gfa, MIN_GFA),
-        upright,
+        voxel_to_mm,
         sh=harmonics,
         step_size=STEP_MM,
         max_angle=MAX_ANGLE,
         nbr_threads=threads,
         random_seed=settings.seed + 1,  # to DIPY, 0 means unseeded
     )
-    to_world = acquisition.affine @ np.linalg.inv(upright)
+    to_world = acquisition.affine @ np.linalg.inv(voxel_to_mm)
     targets = KDTree(apply_affine(acquisition.affine, np.argwhere(target)))
-    reach = max(
-        TARGET_MM, np.linalg.norm(acquisition.voxel_size) / 2
-    )  # or a voxel's corners would miss
+    # With large voxels, a streamline through a corner would otherwise miss.
+    reach = max(TARGET_MM, np.linalg.norm(acquisition.voxel_size) / 2)
     lines = (apply_affine(to_world, line) for line in tracked)
-    return [
-        line for line in lines if targets.query(line, distance_upper_bound=reach)[0].min() <= reach
-    ], len(seeds)
+    bundle = [s for s in lines if targets.query(s, distance_upper_bound=reach)[0].min() <= reach]
+    return bundle, len(seeds)

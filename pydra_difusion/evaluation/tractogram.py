@@ -25,7 +25,7 @@ def write_tractogram(
     )
     header = {
         Field.VOXEL_TO_RASMM: scan.affine,
-        Field.VOXEL_SIZES: np.linalg.norm(scan.affine[:3, :3], axis=0),
+        Field.VOXEL_SIZES: nib.affines.voxel_sizes(scan.affine),
         Field.DIMENSIONS: scan.shape[:3],
         Field.VOXEL_ORDER: "".join(nib.aff2axcodes(scan.affine)),
     }

@@ -1,15 +1,15 @@
-"""How sure a tensor fit is, by the spread of the fits of plausible versions of its scan."""
+"""The uncertainty of a tensor fit, from the spread of the fits of posterior draws."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from dipy.reconst.dti import TensorFit
 
-from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.acquisition import Acquisition, unmask
 from pydra_difusion.evaluation.alignment import Alignment
 
 #: A circular normal scatter has 95% of its points within this multiple of their RMS distance.
-_CONE = np.sqrt(-np.log(0.05))
+_CONE_95 = np.sqrt(-np.log(0.05))
 
 
 def uncertainty_maps(
@@ -38,9 +38,8 @@ def uncertainty_maps(
         angle = angle_between(fit.evecs[:, :, 0], other.evecs[:, :, 0])
         squares = squares + np.nan_to_num([other.fa - fit.fa, other.md - fit.md, angle]) ** 2
         count += 1
-    maps = np.zeros((3, *brain.shape), np.float32)
-    maps[:, brain] = np.sqrt(squares / count)
-    return {"fa_se": maps[0], "md_se": maps[1], "cone": np.minimum(_CONE * maps[2], 90, dtype="f4")}
+    fa, md, angle = (unmask(rms, brain) for rms in np.sqrt(squares / count))
+    return {"fa_se": fa, "md_se": md, "cone": np.minimum(_CONE_95 * angle, 90, dtype="f4")}
 
 
 def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:

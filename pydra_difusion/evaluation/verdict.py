@@ -1,4 +1,4 @@
-"""What the figures of an evaluation allow one to say.
+"""The verdict on a run, from its self-check and the metrics of its evaluation.
 
 Held-out R² and error alone reward a blur. So an arm has helped only if it also gains on balance:
 if it lets through less of the noise than of a faint change. A harmonic fit passes that
@@ -25,37 +25,39 @@ from pydra_difusion.support.files import Json
 _NEGLIGIBLE_DB = 0.1
 _MIN_NET_GAIN = 0.2  # dB
 _MIN_WORTH = 1.05  # scans
-_MOSTLY_LOST = 0.5
+_LOW_SHARE_KEPT = 0.5
 _HEADLINES = {
     "helped": "Denoising helped this scan.",
     "blurred": "Denoising cost this scan as much detail as it removed noise, as a blur does.",
     "cosmetic": "Denoising made the images cleaner, but the maps no truer.",
     "unclear": "Denoising made no measurable difference.",
-    "harmed": "Denoising made this scan worse on at least one measure.",
+    "harmed": "Denoising made this scan worse on at worst one measure.",
     "unweighed": "Denoising lowered the error, but what it cost in detail could not be measured.",
 }
 
 
 def verdict(arms: Arms, sidecar: Json) -> Json:
-    """Our run's outcome in words, that of each arm, and the arms that helped, the best first."""
+    """State our run's outcome and that of each arm, and rank the arms that helped."""
     outcomes = {name: _outcome(arm, arms[RAW]) for name, arm in arms.items() if name != RAW}
     helped = [name for name in outcomes if outcomes[name] == "helped" and name not in CONTROLS]
-    ranking = sorted(helped, key=lambda name: (-(mean_worth(arms[name]) or 0), -_gain(arms[name])))
-    of_all = {"arms": outcomes, "ranking": ranking}
-    if (plain := self_verdict(sidecar))["outcome"] != "passed":
-        return plain | of_all
+    ranking = sorted(
+        helped, key=lambda name: (-(mean_worth(arms[name]) or 0), -_net_gain(arms[name]))
+    )
+    comparison = {"arms": outcomes, "ranking": ranking}
+    if (own := self_verdict(sidecar))["outcome"] != "passed":
+        return own | comparison
     findings = [text for text, _ in _findings(arms[OURS], arms[RAW])]
     if not findings:
         more = "No held-out, repeat or reference measure could be taken."
-        return plain | of_all | {"text": f"{plain['text']} {more}"}
-    text = _worth(arms[OURS].get("worth")) + " ".join(findings)
-    text += _balance(arms) or f" {_detail_kept(sidecar)}".rstrip()
+        return own | comparison | {"text": f"{own['text']} {more}"}
+    text = _worth_text(arms[OURS].get("worth")) + " ".join(findings)
+    text += _balance_text(arms) or f" {_detail_text(sidecar)}".rstrip()
     outcome = outcomes[OURS]
-    return {"outcome": outcome, "headline": _HEADLINES[outcome], "text": text} | of_all
+    return {"outcome": outcome, "headline": _HEADLINES[outcome], "text": text} | comparison
 
 
 def self_verdict(sidecar: Json) -> dict[str, str]:
-    """What the run's own check allows one to say."""
+    """State the outcome of a run's self-check, from its sidecar."""
     if not was_denoised(sidecar):
         return {
             "outcome": "unchanged",
@@ -75,8 +77,8 @@ def self_verdict(sidecar: Json) -> dict[str, str]:
             "text": "It failed its own check.",
         }
     text = (
-        f"{_worth(sidecar.get('worth'))}{_detail_kept(sidecar)}What was removed has the size of "
-        "the measured noise, and holds little anatomy or contrast."
+        f"{_worth_text(sidecar.get('worth'))}{_detail_text(sidecar)}What was removed has the size "
+        "of the measured noise, and holds little anatomy or contrast."
     )
     return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
 
@@ -87,19 +89,19 @@ def _outcome(arm: Json, raw: Json) -> str:
         return "harmed"
     if max(signs, default=0) == 0:
         return "unclear"
-    if (gain := _gain(arm)) is None:
+    if (gain := _net_gain(arm)) is None:
         return "unweighed"
     if gain <= _MIN_NET_GAIN:
         return "blurred"
     return "cosmetic" if (mean_worth(arm) or np.inf) < _MIN_WORTH else "helped"
 
 
-def _gain(arm: Json) -> float:
+def _net_gain(arm: Json) -> float:
     return lookup(arm, "planted.net_gain_db")
 
 
 def _findings(arm: Json, raw: Json) -> Iterator[tuple[str, float]]:
-    """Each measure against data that the denoiser never saw: its words, and its sign or 0."""
+    """Yield a sentence and a sign (+1, 0, −1) for each measure against unseen data."""
     if (removed := lookup(arm, "repeat.brain.error.removed_db")) is not None:
         text = f"Judged by the repeat, the error removed is {removed:.1f} dB."
         yield text, _sign(removed, _NEGLIGIBLE_DB)
@@ -124,26 +126,26 @@ def _sign(change: float, margin: float) -> float:
     return np.sign(change) * (abs(change) > margin)
 
 
-def _balance(arms: Arms) -> str:
-    if _gain(ours := arms[OURS]) is None:
+def _balance_text(arms: Arms) -> str:
+    if _net_gain(ours := arms[OURS]) is None:
         return ""
     text = (
         f" It leaves {lookup(ours, 'noise.white_matter.left.variance'):.0%} of the noise's "
         f"variance and keeps {lookup(ours, 'planted.side_1.kept'):.0%} of a faint change in one "
-        f"voxel: a net gain of {_gain(ours):+.1f} dB."
+        f"voxel: a net gain of {_net_gain(ours):+.1f} dB."
     )
     kinds = {kind: lookup(ours, f"planted.side_1.{kind}") for kind in KINDS}
-    if kinds[least := min(kinds, key=kinds.__getitem__)] < _MOSTLY_LOST:
-        text += f" Of a change of {least} it keeps only {kinds[least]:.0%}."
-    if _gain(blur := arms.get(BLUR, {})) is not None:
+    if kinds[worst := min(kinds, key=kinds.__getitem__)] < _LOW_SHARE_KEPT:
+        text += f" Of a change of {worst} it keeps only {kinds[worst]:.0%}."
+    if _net_gain(blur := arms.get(BLUR, {})) is not None:
         text += (
             f" A blur that leaves as much noise keeps {lookup(blur, 'planted.side_1.kept'):.0%}, "
-            f"for {_gain(blur):+.1f} dB."
+            f"for {_net_gain(blur):+.1f} dB."
         )
     return text
 
 
-def _worth(worth: Json | None) -> str:
+def _worth_text(worth: Json | None) -> str:
     names = {"fa": "FA", "md": "MD", "direction": "fibre direction"}
     if not worth or not all(name in worth for name in names):
         return ""
@@ -154,7 +156,7 @@ def _worth(worth: Json | None) -> str:
     )
 
 
-def _detail_kept(sidecar: Json) -> str:
+def _detail_text(sidecar: Json) -> str:
     if not (detail := sidecar.get("detail")):
         return ""
     crossing = lookup(detail, "kinds.crossing")

@@ -1,7 +1,7 @@
 """How many averaged scans an arm is worth in the maps of white matter.
 
 All signals are (voxel, volume). The best evidence is a clean reference, then a repeat, and then the
-arm's answer to added noise.
+arm's response to added noise.
 """
 
 import numpy as np
@@ -14,8 +14,8 @@ from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
 _TYPICAL_SNR = 10  # signals are scaled to this mean, which only decides where 0 is cut off
-_SMALL_STEP = 0.1
-_DARKEST = 1 / 3  # of the median: any air or bone that a mask took in would outweigh all tissue
+_LINEAR_STEP = 0.1
+_MIN_RELATIVE_SIGNAL = 1 / 3  # of the median; air or bone in a mask would outweigh all tissue
 
 
 def against_reference(
@@ -29,35 +29,35 @@ def against_reference(
 def against_repeat(
     data: np.ndarray, raw: np.ndarray, repeat: np.ndarray, acquisition: Acquisition
 ) -> Json:
-    """The same, with the repeat's own noise taken out: half of what the raw maps differ by.
+    """That ratio against a `repeat`, less its own noise: half of what the raw maps differ by.
 
     Noise biases the repeat's FA, so the anisotropic part of the tensor stands for that.
     """
     before, after = _squared_errors(data, raw, repeat, acquisition)
-    stand_ins = {"fa": "anisotropy", "md": "md", "direction": "direction"}
-    left = {name: after[key] / before[key] - 0.5 for name, key in stand_ins.items() if before[key]}
+    proxies = {"fa": "anisotropy", "md": "md", "direction": "direction"}
+    left = {name: after[key] / before[key] - 0.5 for name, key in proxies.items() if before[key]}
     return {name: 0.5 / error for name, error in left.items() if error > 0}
 
 
 def by_added_noise(
     signals: worth.Samples, result: np.ndarray, floor: Floor, acquisition: Acquisition, seed: int
 ) -> Json:
-    """A run's own estimate, from the `signals` of the pair of noisier scans, in scanner units.
+    """Estimate the worth as a run does, from the `signals` of a noisier pair, in scanner units.
 
     Their `removed` is the raw scan less the arm's `result`.
     """
     design, raw = _design(acquisition), result + signals.removed
-    lost_floor, left = floor.was_removed(result, raw), signals.noise_left / (2 * STEP)
-    if lost_floor:
-        nudged = floor.added_to(result + _SMALL_STEP * left)
+    floor_removed, left = floor.was_removed(result, raw), signals.noise_left / (2 * STEP)
+    if floor_removed:
+        nudged = floor.added_to(result + _LINEAR_STEP * left)
         result = floor.added_to(result)
-        left = (nudged - result) / _SMALL_STEP
+        left = (nudged - result) / _LINEAR_STEP
     parts = signals.estimate, raw - result, signals.noise / (2 * STEP), left
     found = worth.estimate_worth(
         worth.Samples(*((part / floor.sigma).T for part in parts)),
         lambda values: worth.fit_maps(values * floor.levels[:, None], design),
         floor.coils,
-        lost_floor,
+        floor_removed,
         seed,
     )
     if found is None:
@@ -66,14 +66,14 @@ def by_added_noise(
 
 
 def _squared_errors(
-    data: np.ndarray, raw: np.ndarray, other: np.ndarray, acquisition: Acquisition
+    data: np.ndarray, raw: np.ndarray, reference: np.ndarray, acquisition: Acquisition
 ) -> list[dict[str, float]]:
-    """Those of each map of `raw` and of `data`, against the map of `other`."""
-    tissue = other.mean(1) > _DARKEST * np.median(other.mean(1))
+    """The mean squared error of each map against the `reference`'s, for `raw` and for `data`."""
+    tissue = reference.mean(1) > _MIN_RELATIVE_SIGNAL * np.median(reference.mean(1))
     if not tissue.any():
         raise UnavailableError("What the arm is held against covers none of the white matter.")
     design, unit = _design(acquisition), abs(raw).mean() / _TYPICAL_SNR
-    *maps, true = (worth.fit_maps(each[tissue].T / unit, design) for each in (raw, data, other))
+    *maps, true = (worth.fit_maps(each[tissue].T / unit, design) for each in (raw, data, reference))
     return [{name: np.mean((each[name] - true[name]) ** 2) for name in true} for each in maps]
 
 

@@ -1,69 +1,60 @@
-"""Colour FA for the eye: a tensor fitted by least squares, one volume at a time.
+"""Colour FA for display, from a tensor fitted by ordinary least squares, one volume at a time.
 
-It takes a small part of the time of DIPY's weighted fit, which makes the maps and the figures.
+The series need not fit in memory, and DIPY is not loaded. Measured maps use the weighted fit.
 """
 
-from collections.abc import Iterable
-
-import attrs
 import numpy as np
 
+from pydra_difusion.report.views import Viewpoint, Volumes
 from pydra_difusion.scan.formats.image import spans_space
-from pydra_difusion.scan.gradients import Gradients, fsl_to_world
+from pydra_difusion.scan.gradients import fsl_to_world
 
 _UNKNOWNS = 7  # six elements of the tensor, and the logarithm of the unweighted signal
 _MAX_B = 1300  # s/mm², above which the tensor model holds less well
 
 
-@attrs.frozen(eq=False)
-class TensorFit:
-    """The weight of each volume's logarithm in xx, yy, zz, yz, xz and xy, in scanner axes."""
-
-    weights: np.ndarray  # (6, volume)
-
-    def colour_fa(self, signals: Iterable[np.ndarray], floor: float) -> np.ndarray:
-        """(3, voxel) colours from each volume's `signals`, of which none counts below `floor`."""
-        total: np.ndarray | float = 0.0
-        for weights, signal in zip(self.weights.T, signals, strict=True):
-            if weights.any():
-                total += weights[:, None] * np.log(np.maximum(signal / floor, 1))
-        return _colours(np.asarray(total, float))
-
-
-def tensor_fit(gradients: Gradients | None, affine: np.ndarray) -> TensorFit | None:
-    """The fit to the b0s and the lowest shells that determine a tensor, if any do."""
-    if gradients is None or gradients.bvecs is None or not spans_space(affine):
+def colour_fa(view: Viewpoint, series: Volumes) -> np.ndarray | None:
+    """The (x, y, z, 3) colour FA in the tissue, or None if the gradients determine no tensor."""
+    if (solver := _tensor_solver(view)) is None:
         return None
-    x, y, z = fsl_to_world(affine) @ gradients.bvecs.T
-    b = np.where(gradients.b0, 0, gradients.bvals / (gradients.bvals.max() or 1))
+    min_signal = 1e-3 * view.robust_max or 1
+    tensors = np.zeros((6, view.tissue.sum()))
+    for weights, volume in zip(solver.T, series, strict=True):
+        if weights.any():
+            signal = volume.T[view.tissue.T]  # in the order of memory
+            tensors += np.outer(weights, np.log(np.maximum(signal / min_signal, 1)))
+    colours = np.zeros((3, *view.tissue.T.shape), np.float32)
+    colours[:, view.tissue.T] = _weighted_main_direction(tensors)
+    return colours.T
+
+
+def _tensor_solver(view: Viewpoint) -> np.ndarray | None:
+    """The (6, volume) map from log signals to xx, yy, zz, yz, xz and xy, in scanner axes.
+
+    It uses the b0s and the lowest shells that determine a tensor.
+    """
+    table = view.gradients
+    if table is None or table.bvecs is None or not spans_space(view.image.affine):
+        return None
+    x, y, z = fsl_to_world(view.image.affine) @ table.bvecs.T
+    b = np.where(table.b0, 0, table.bvals / (table.bvals.max() or 1))
     terms = -b * np.array([x * x, y * y, z * z, 2 * y * z, 2 * x * z, 2 * x * y])
-    design, used = np.vstack([terms, np.ones_like(b)]).T, gradients.b0.copy()
+    design = np.vstack([terms, np.ones_like(b)]).T
+    used = table.b0.copy()
 
     def is_determined() -> bool:
         return np.linalg.matrix_rank(design * used[:, None], tol=1e-3) == _UNKNOWNS
 
-    for shell in gradients.shells:
-        if not is_determined() or gradients.bvals[shell].max() <= _MAX_B:
+    for shell in table.shells:
+        if not is_determined() or table.bvals[shell].max() <= _MAX_B:
             used[shell] = True
-    if not (gradients.b0.any() and is_determined()):
+    if not (table.b0.any() and is_determined()):
         return None
-    weights = np.zeros((6, len(b)), np.float32)
-    weights[:, used] = np.linalg.pinv(design[used])[:6]
-    return TensorFit(weights)
+    return np.linalg.pinv(design * used[:, None])[:6] * used
 
 
-def _colours(tensors: np.ndarray) -> np.ndarray:
-    """FA times the main eigenvector, in closed form, from the (6, voxel) elements."""
-    diagonal, across = tensors[:3], tensors[3:]  # across[i] joins the two axes other than i
-    deviation = diagonal - diagonal.mean(0)
-    off_energy = 2 * (across**2).sum(0)
-    spread = (deviation**2).sum(0) + off_energy + 1e-30
-    fa = np.sqrt(1.5 * spread / ((diagonal**2).sum(0) + off_energy + 1e-12))
-    # The largest root of the characteristic cubic, by its trigonometric solution.
-    radius = np.sqrt(spread / 6)
-    determinant = deviation.prod(0) + 2 * across.prod(0) - (deviation * across**2).sum(0)
-    largest = 2 * radius * np.cos(np.arccos((determinant / (2 * radius**3)).clip(-1, 1)) / 3)
-    # The squares of an eigenvector's elements are as the principal minors of λI - D.
-    gaps = largest - deviation
-    minors = (gaps[[1, 2, 0]] * gaps[[2, 0, 1]] - across**2).clip(0)
-    return (fa.clip(0, 1) * np.sqrt(minors / (minors.sum(0) + 1e-60))).astype(np.float32)
+def _weighted_main_direction(tensors: np.ndarray) -> np.ndarray:
+    """FA times the magnitude of the principal eigenvector, of (6, voxel) tensor elements."""
+    values, vectors = np.linalg.eigh(tensors[[[0, 5, 4], [5, 1, 3], [4, 3, 2]]].T)
+    fa = np.sqrt(4.5 * values.var(1) / ((values**2).sum(1) + 1e-12))
+    return fa.clip(0, 1) * abs(vectors[:, :, -1].T)

@@ -1,4 +1,4 @@
-"""The paragraph that a user cites. Each of its sentences rests on a fact of the run."""
+"""The methods paragraph for a user's paper. Each of its sentences rests on a fact of the run."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -14,35 +14,19 @@ from pydra_difusion.support.version import __version__
 if TYPE_CHECKING:
     from pydra_difusion.method.model import Model
 
-#: What an evaluation cites, besides its denoisers.
-EVALUATION_CITATIONS = {
-    "dipy": (
-        "Garyfallidis et al. (2014). Dipy, a library for the analysis of diffusion MRI data. "
-        "Frontiers in Neuroinformatics."
-    ),
-    "csd": (
-        "Tournier et al. (2007). Robust determination of the fibre orientation distribution in "
-        "diffusion MRI. NeuroImage."
-    ),
-    "fbc": (
-        "Portegies et al. (2015). Improving fiber alignment in HARDI by combining contextual PDE "
-        "flow with constrained spherical deconvolution. PLoS ONE."
-    ),
-}
-
 _FROM_SHIPPED = "weights that were pretrained on simulated scans with clean targets"
 _FROM_MODEL, _FROM_RANDOM = "the weights of an earlier model", "random weights"
 COMPLEX = "The magnitude and the phase were denoised together, as complex-valued data."
 _SIGNED = "The result is the signed real part, after phase correction."
 _MOTION = "Volumes were aligned for denoising only: the result is not corrected for head motion."
-_MIN_SHARE = 0.01  # of the raw data in a volume, below which it is not called a blend
-_MAX_LISTED = 12  # volumes, beyond which the paragraph only counts them
+_MIN_BLEND = 0.01  # of the raw data in a volume, below which it is not called a blend
+_MAX_LISTED_VOLUMES = 12  # volumes, beyond which the paragraph only counts them
 
 _PLANNED_FLOOR = "The noise floor of magnitude data was removed where that was safe."
 
 
 def denoising_methods(run: Json) -> str:
-    """What was done to a scan, from its sidecar of any version."""
+    """Describe what was done to a scan, from its sidecar of any version."""
     version = run["versions"]["pydra-difusion"].partition("+")[0]
     if not record.was_denoised(run):
         return f"DWI data were not denoised: pydra-difusion {version} returned them unchanged. "
@@ -62,7 +46,7 @@ def denoising_methods(run: Json) -> str:
 
 
 def planned_methods(settings: Settings, model: "Model | None" = None) -> str:
-    """What holds for any run with these settings, for a text that is written before the run."""
+    """Describe what holds for any run with these settings, before it has run."""
     values = attrs.asdict(settings.resolved())
     if model:
         training = _training(values, model.start_sha256, len(model.losses), model.kept_step)
@@ -98,7 +82,7 @@ def _method(settings: Json, version: str) -> str:
 
 
 def _training(settings: Json, start_sha256: str | None, steps: int, kept_step: int | None) -> str:
-    """A model may have been trained on other scans than this one, but only of its protocol."""
+    """Describe the training, which may have been on other scans of this protocol."""
     start = _FROM_RANDOM
     if start_sha256:
         start = _FROM_SHIPPED if settings["init"] in STARTS else _FROM_MODEL
@@ -114,12 +98,12 @@ def _training(settings: Json, start_sha256: str | None, steps: int, kept_step: i
         kept = f"; the weights of step {kept_step:,} did best on held-out voxels, and were used"
     return (
         f"The network started from {start}, and was trained for {steps:,} steps on "
-        f"{_data(settings['method'])}{kept}."
+        f"{_training_data(settings['method'])}{kept}."
     )
 
 
 def _planned_training(settings: Settings) -> str:
-    """No count of steps is promised: the scan decides it, and may decide on the weights too."""
+    """Describe the training with no count of steps: the scan decides that, and maybe the start."""
     if not settings.entry.training_text:
         return ""
     start = _FROM_RANDOM
@@ -131,10 +115,10 @@ def _planned_training(settings: Settings) -> str:
     if scan_decides and attrs.evolve(settings, init="random").resolved().twin_network != "flat":
         start += ", or from random ones where those suited the scan better"
     trained = "any further training was" if settings.has_start else "was trained"
-    return f"The network started from {start}, and {trained} on {_data(settings.method)}."
+    return f"The network started from {start}, and {trained} on {_training_data(settings.method)}."
 
 
-def _data(method: str) -> str:
+def _training_data(method: str) -> str:
     return f"{REGISTRY[method].training_text}, with no clean reference"
 
 
@@ -162,7 +146,7 @@ def _check_for_harm(run: Json) -> str:
     unchanged = record.unchanged_volumes(run)
     shares = enumerate(run.get("backed_off") or [])
     blended = {
-        volume: share for volume, share in shares if share >= _MIN_SHARE and volume not in unchanged
+        volume: share for volume, share in shares if share >= _MIN_BLEND and volume not in unchanged
     }
     verdicts = [f"left {_volumes(unchanged)} undenoised"] if unchanged else []
     if blended:
@@ -173,39 +157,12 @@ def _check_for_harm(run: Json) -> str:
 
 def _volumes(volumes: list[int]) -> str:
     count = f"{len(volumes)} volume{'s' if len(volumes) > 1 else ''}"
-    if len(volumes) > _MAX_LISTED:
+    if len(volumes) > _MAX_LISTED_VOLUMES:
         return count
     return f"{count} ({', '.join(map(str, volumes))}, counted from 0)"
 
 
 def citations(methods: Iterable[str]) -> list[str]:
-    """What to cite for those of `methods` that are denoisers, each publication once."""
+    """List the publications of those `methods` that are denoisers, each once."""
     entries = (REGISTRY[name] for name in methods if name in REGISTRY)
     return list(dict.fromkeys(cited.text for entry in entries for cited in entry.citations))
-
-
-def evaluation_methods(metrics: Json) -> str:
-    """How the arms were scored, from the record of an evaluation."""
-    evaluation = metrics["evaluation"]
-    aligned = (
-        "Head motion was estimated once, on the raw scan; every series was corrected for it alike, "
-        "by sinc interpolation, and the gradients were rotated. "
-    )
-    planted = (
-        "Each denoiser was run again with faint lesions planted in the white matter, and with "
-        "noise added, to measure the detail that it kept and the noise that it left. "
-    )
-    return aligned * bool(metrics["alignment"]["scan"]) + (
-        "All series were scored with DIPY (Garyfallidis et al. 2014) in regions found once "
-        "on the raw scan. "
-        "The tensor and constrained spherical deconvolution (Tournier et al. 2007) were "
-        "cross-validated over "
-        f"{evaluation['folds']} folds of directions, with each denoiser run again without "
-        "each fold. "
-        "Probabilistic streamlines were scored by fibre-to-bundle coherence (Portegies et "
-        "al. 2015). "
-        + planted
-        * ("net_gain_db" in metrics["arms"]["difusion"]["planted"])
-        + f"The controls were a Gaussian blur of {metrics['blur_fwhm_mm']:.1f} mm FWHM, and a fit "
-        "of spherical harmonics up to order 2."
-    )

@@ -1,4 +1,4 @@
-"""Pictures of the scan: planes, regions and bundles."""
+"""Pictures of the scan: slices, regions and bundles."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,134 +6,114 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from pydra_difusion.report.canvas import grid, label, show
-from pydra_difusion.report.views import Preview, Viewpoint
+from pydra_difusion.evaluation.metrics import RAW
+from pydra_difusion.report.canvas import label, robust_max, show, wrapped_grid
+from pydra_difusion.report.views import Stills, Viewpoint
 
-_COLUMNS, _MAX_STREAMLINES = 4, 400
-_STRIDE = 4  # points of a streamline to one stroke, which is then a few pixels long
-_SIDES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96))
+_MAX_STREAMLINES = 400
+_POINTS_PER_SEGMENT = 4  # of a streamline, so that a segment is a few pixels long
+_EDGE_MIDPOINTS = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96))
 _REGION_COLOURS = {
     "background": "#56b4e9",
     "callosum": "#e41a1c",
     "semiovale": "#00c060",
     "seed": "#ffd92f",
 }
+#: The axis across which each panel of the regions is cut, and the region that it shows best.
+_REGION_CUTS = ((0, "seed"), (1, "semiovale"), (2, "callosum"), (2, "semiovale"))
 
 
-def panels_for(count: int, size: tuple[float, float] = (2.7, 2.9)) -> tuple[Figure, list]:
-    """A figure with `count` panels, in rows of four."""
-    figure, axes = grid(-(-count // _COLUMNS), min(count, _COLUMNS), size)
-    for spare in axes.ravel()[count:]:
-        spare.set_axis_off()
-    return figure, list(axes.ravel()[:count])
+def before_and_after(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
+    """Draw the same slice of every arm, on the raw scan's grey scale."""
+    planes = {name: arm["weighted"] for name, arm in stills.items()}
+    return _slices(view, planes, vmin=0, vmax=robust_max(planes[RAW]))
 
 
-def brightest(plane: np.ndarray) -> float:
-    """The top of a plane's grey scale."""
-    return float(np.percentile(abs(plane), 99.5)) or 1.0
+def residuals(view: Viewpoint, stills: Mapping[str, Stills], ours: str) -> Figure:
+    """Draw each arm's residual, on the grey scale of the arm `ours`."""
+    planes = {name: arm["weighted_residual"] for name, arm in stills.items() if name != RAW}
+    limit = robust_max(planes[ours])
+    return _slices(view, planes, vmin=-limit, vmax=limit)
 
 
-def _show_slice(axes: Axes, view: Viewpoint, plane: np.ndarray, title: str, **options: Any) -> Any:
-    """Draw the shown slice, with a letter at each of the subject's sides."""
-    for side, place in zip(view.sides(), _SIDES, strict=False):
-        axes.text(*place, side, transform=axes.transAxes, ha="center", va="center", c="#ffd92f")
-    return show(axes, plane, view.aspect(), title, **options)
-
-
-def before_and_after(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure:
-    """The same plane of every arm, on the raw scan's grey scale."""
-    figure, panels = panels_for(len(previews))
-    top = brightest(previews["raw"]["weighted"])
-    for axes, (name, preview) in zip(panels, previews.items(), strict=True):
-        _show_slice(axes, view, preview["weighted"], name, vmin=0, vmax=top)
-    return figure
-
-
-def residuals(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure:
-    """What each arm removed, on one scale."""
-    removed = {name: p["weighted_residual"] for name, p in previews.items() if name != "raw"}
-    figure, panels = panels_for(len(removed))
-    top = brightest(next(iter(removed.values())))  # ours
-    for axes, (name, plane) in zip(panels, removed.items(), strict=True):
-        _show_slice(axes, view, plane, name, vmin=-top, vmax=top)
-    return figure
-
-
-def colour_fa(view: Viewpoint, previews: Mapping[str, Preview]) -> Figure | None:
-    """Every arm's colour FA, if a tensor can be fitted."""
-    if "colour_fa" not in previews["raw"]:
-        return None
-    figure, panels = panels_for(len(previews))
-    for axes, (name, preview) in zip(panels, previews.items(), strict=True):
-        _show_slice(axes, view, (1.3 * preview["colour_fa"]).clip(0, 1), name)
-    return figure
+def colour_fa(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
+    """Draw each arm's colour FA, brightened a little."""
+    planes = {name: (1.3 * arm["colour_fa"]).clip(0, 1) for name, arm in stills.items()}
+    return _slices(view, planes)
 
 
 def noise_map(view: Viewpoint, sigma: np.ndarray) -> Figure:
-    """σ in the shown plane."""
-    figure, axes = grid(1, 1, (3.5, 2.9))
-    picture = _show_slice(axes[0, 0], view, view.plane(sigma), "σ", cmap="viridis", vmin=0)
-    figure.colorbar(picture, label="scanner units")
+    """Draw the shown slice of the (x, y, z) map of σ."""
+    figure = _slices(view, {"σ": view.plane(sigma)}, (3.5, 2.9), cmap="viridis", vmin=0)
+    figure.colorbar(figure.axes[0].images[0], label="scanner units")
     return figure
 
 
-def regions_used(view: Viewpoint, masks: Mapping[str, np.ndarray]) -> Figure:
-    """The regions over the mean image, in the planes that show most of them."""
-    upright = {name: view.upright(mask) for name, mask in masks.items()}
+def _slices(
+    view: Viewpoint,
+    planes: Mapping[str, np.ndarray],
+    size: tuple[float, float] = (2.7, 2.9),
+    **options: Any,
+) -> Figure:
+    """Draw titled planes side by side, with orientation letters at their edges."""
+    figure, panels = wrapped_grid(len(planes), size)
+    for axes, (title, plane) in zip(panels, planes.items(), strict=True):
+        for letter, xy in zip(view.edge_letters(view.axis), _EDGE_MIDPOINTS, strict=False):
+            axes.text(*xy, letter, transform=axes.transAxes, ha="center", va="center", c="#ffd92f")
+        show(axes, plane, view.aspect(view.axis), title, **options)
+    return figure
 
-    def fullest_slice(name: str, axis: int) -> int:
-        counts = np.moveaxis(upright[name], axis, 0).sum((1, 2)) if name in upright else None
-        return int(view.centre[axis] if counts is None else counts.argmax())
 
-    cuts = [
-        (0, fullest_slice("seed", 0)),
-        (1, fullest_slice("semiovale", 1)),
-        (2, fullest_slice("callosum", 2)),
-        (2, fullest_slice("semiovale", 2)),
-    ]
-    figure, panels = panels_for(len(cuts), (2.7, 3.1))
-    colours = {name: colour for name, colour in _REGION_COLOURS.items() if name in upright}
-    for axes, (axis, index) in zip(panels, cuts, strict=True):
+def regions(view: Viewpoint, masks: Mapping[str, np.ndarray]) -> Figure:
+    """Draw the regions over the mean image, in the planes that show most of them."""
+    masks = {name: view.to_ras(mask) for name, mask in masks.items()}
+    mean = view.to_ras(view.mean)
+    colours = {name: colour for name, colour in _REGION_COLOURS.items() if name in masks}
+    figure, panels = wrapped_grid(len(_REGION_CUTS), (2.7, 3.1))
+    for axes, (axis, featured) in zip(panels, _REGION_CUTS, strict=True):
+        index = view.centre[axis]
+        if featured in masks:
+            index = np.moveaxis(masks[featured], axis, 0).sum((1, 2)).argmax()
         title = ("sagittal", "coronal", "axial")[axis]
-        show(axes, view.mean.take(index, axis), view.aspect(axis), title, vmax=brightest(view.mean))
+        show(axes, mean.take(index, axis), view.aspect(axis), title, vmax=robust_max(mean))
         for name, colour in colours.items():
-            plane = np.where(upright[name].take(index, axis), 1, np.nan)
+            plane = np.where(masks[name].take(index, axis), 1, np.nan)
             alpha = 0.3 if name == "background" else 0.9
             show(axes, plane, view.aspect(axis), title, cmap=ListedColormap([colour]), alpha=alpha)
-        if "brain" in upright and min((outline := upright["brain"].take(index, axis)).shape) > 1:
-            axes.contour(outline.T, [0.5], colors="white", linewidths=0.6)
+        if "brain" in masks and min((brain := masks["brain"].take(index, axis)).shape) > 1:
+            axes.contour(brain.T, [0.5], colors="white", linewidths=0.6)
     patches = [Patch(color=colour, label=name) for name, colour in colours.items()]
     figure.legend(handles=patches, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
 def bundles(files: Mapping[str, Path]) -> Figure | None:
-    """Each arm's bundle from behind, coloured by local FBC on one scale."""
+    """Draw each arm's bundle from behind, coloured by local FBC on one scale."""
     if not files:
         return None
-    figure, panels = panels_for(len(files), (2.9, 2.6))
-    tractograms = {name: nib.streamlines.load(path).tractogram for name, path in files.items()}
-    top = max(np.percentile(t.data_per_point["fbc"].get_data(), 98) for t in tractograms.values())
-    points = np.concatenate([t.streamlines.get_data() for t in tractograms.values()])
-    low, high = points.min(0) - 2, points.max(0) + 2
-    for axes, (name, tractogram) in zip(panels, tractograms.items(), strict=True):
-        shown = range(0, len(tractogram), 1 + len(tractogram) // _MAX_STREAMLINES)
-        lines = [tractogram.streamlines[i][::_STRIDE, ::2] for i in shown]
-        segments = np.concatenate([np.stack([line[:-1], line[1:]], 1) for line in lines])
-        values = np.concatenate(
-            [tractogram.data_per_point["fbc"][i][_STRIDE::_STRIDE, 0] for i in shown]
+    figure, panels = wrapped_grid(len(files), (2.9, 2.6))
+    tractograms = [nib.streamlines.load(path).tractogram for path in files.values()]
+    max_fbc = max(np.percentile(t.data_per_point["fbc"].get_data(), 98) for t in tractograms)
+    points = np.concatenate([t.streamlines.get_data() for t in tractograms])
+    xlim, _, zlim = np.c_[points.min(0) - 2, points.max(0) + 2]
+    step = _POINTS_PER_SEGMENT
+    for axes, name, tractogram in zip(panels, files, tractograms, strict=True):
+        shown = tractogram[:: 1 + len(tractogram) // _MAX_STREAMLINES]
+        lines = [line[::step, ::2] for line in shown.streamlines]
+        collection = LineCollection(
+            [line[n : n + 2] for line in lines for n in range(len(line) - 1)],
+            array=np.concatenate([fbc[step::step, 0] for fbc in shown.data_per_point["fbc"]]),
+            cmap="plasma",
+            norm=Normalize(0, max_fbc),
+            linewidths=0.5,
         )
-        drawn = LineCollection(
-            list(segments), array=values, cmap="plasma", norm=Normalize(0, top), linewidths=0.5
-        )
-        axes.add_collection(drawn)
-        axes.set(xlim=(low[0], high[0]), ylim=(low[2], high[2]), aspect=1, title=label(name))
+        axes.add_collection(collection)
+        axes.set(xlim=xlim, ylim=zlim, aspect=1, title=label(name))
         axes.set_axis_off()
-    figure.colorbar(drawn, ax=panels, label="local FBC", shrink=0.7)
+    figure.colorbar(collection, ax=panels, label="local FBC", shrink=0.7)
     return figure

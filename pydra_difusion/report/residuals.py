@@ -1,4 +1,4 @@
-"""Where a denoiser removed how much: the self-check's first figure, for every slice."""
+"""The RMS residual of every slice of every volume, in units of the noise level σ."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,75 +7,79 @@ from pydra_difusion.report.views import Viewpoint, Volumes
 from pydra_difusion.support.files import Json
 
 _ASSUMED_SNR = 25  # of the brightest tissue, for a scale where the noise could not be measured
-_CHANCE = 4  # a mean of n squares strays by 1/√(2n) in its root, and more if they are correlated
+#: Over √n, the margin for chance. The RMS of n independent values has a standard error of 1/√(2n).
+_CHANCE_MARGIN = 4
 
 
 class Residuals:
-    """Residuals in units of the noise level of their voxel and volume."""
+    """Scales residuals by the noise, which is the (x, y, z) `sigma` times a volume's level."""
 
     def __init__(self, view: Viewpoint, sigma: np.ndarray, run: Json) -> None:
-        self.view, noise = view, run["noise"]
-        self.measured = bool(noise and noise["median_sigma"])
-        self.typical = noise["median_sigma"] if self.measured else view.bright / _ASSUMED_SNR or 1
-        known = self.measured & (sigma > 1e-3 * self.typical)
-        self.sigma = np.asfortranarray(np.where(known, sigma, self.typical), np.float32)
-        told = noise.get("volume_sigma") if self.measured else None
-        self.levels = [
-            (level or self.typical) / self.typical for level in told or [None] * view.image.shape[3]
-        ]
-        self.coils = noise.get("coils", 1) if self.measured and noise.get("has_floor") else 0
-        self.slice_axis = view.slice_axis
-        self.in_plane = tuple(axis for axis in range(3) if axis != self.slice_axis)
+        noise = run["noise"] or {}
+        self.view = view
+        self.is_measured = bool(noise.get("median_sigma"))
+        if not self.is_measured:
+            noise = {"median_sigma": view.robust_max / _ASSUMED_SNR or 1}
+        self.median_sigma = median = noise["median_sigma"]
+        is_known = self.is_measured & (sigma > 1e-3 * median)
+        self.sigma = np.asfortranarray(np.where(is_known, sigma, median), np.float32)
+        by_volume = noise.get("volume_sigma") or [median] * view.image.shape[3]
+        self.levels = [(level or median) / median for level in by_volume]
+        self.coils = noise.get("coils", 1) if noise.get("has_floor") else 0
+        self.in_plane = tuple({0, 1, 2} - {view.slice_axis})
         # At low SNR the noise floor alone is bright enough to pass for tissue.
-        above_floor = view.tissue & (view.signal > 2 * self.sigma)
+        above_floor = view.tissue & (view.mean > 2 * self.sigma)
         self.tissue = above_floor if above_floor.any() else view.tissue
-        self.counts = self.tissue.sum(self.in_plane)
+        self.voxels_by_slice = self.tissue.sum(self.in_plane)
         self.weights = np.asfortranarray(self.tissue / self.sigma, np.float32)
 
-    def lost_floor(self, series: Volumes) -> float:
-        """The coils of the noise floor that a series no longer has; 0 if it has the scan's own."""
+    def removed_floor(self, series: Volumes) -> float:
+        """The coil count of the noise floor that was removed from a series, or 0 if none was.
+
+        It was removed if adding it back brings the summed residual nearer to 0.
+        """
         volume = self.view.volume
         raw, denoised = self.view.raw[volume], series[volume]
-        floor = self.with_floor(raw, denoised, volume, self.coils) - denoised
-        return self.coils if np.sum(raw - denoised, dtype=float) > floor.sum(dtype=float) / 2 else 0
+        with_floor = self.residual(raw, denoised, volume, self.coils).sum(dtype=float)
+        as_stored = np.sum(raw - denoised, dtype=float)
+        return self.coils if as_stored > -with_floor else 0
 
-    def with_floor(
+    def residual(
         self, raw: np.ndarray, denoised: np.ndarray, volume: int, coils: float
     ) -> np.ndarray:
-        """A `denoised` volume with that floor again, which would else pass for lost anatomy.
+        """Subtract a `denoised` volume, with the noise floor of `coils` added back, from `raw`.
 
-        The formula is within 0.03 σ of the exact one, and viewer.js has it too.
+        A removed floor would otherwise look like lost anatomy. The approximation is within 0.03 σ
+        of the exact mean magnitude, and viewer.js has it too.
         """
         if not coils:
-            return denoised
+            return raw - denoised
         sigma = self.sigma * np.float32(self.levels[volume])
         power = np.square((denoised / sigma).clip(-1e6, 1e6)) + 2 * coils
-        return np.where(denoised == raw, raw, sigma * np.sqrt(power - 1 + 1.1 * coils / power))
+        return np.where(denoised == raw, 0, raw - sigma * np.sqrt(power - 1 + 1.1 * coils / power))
 
-    def by_slice(self, series: Volumes, coils: float) -> np.ndarray:
-        """The (volume, slice) root mean square of the residual in tissue; 0 where there is none."""
+    def rms_by_slice(self, series: Volumes, coils: float) -> np.ndarray:
+        """The (volume, slice) RMS of the residual in tissue, or 0 where there is no tissue."""
         sums = []
         for volume, (raw, denoised) in enumerate(zip(self.view.raw, series, strict=True)):
-            squares = self._squares(raw, self.with_floor(raw, denoised, volume, coils))
+            squares = self._scaled_squares(self.residual(raw, denoised, volume, coils))
             sums.append(squares.sum(self.in_plane) / self.levels[volume] ** 2)
-        return np.sqrt(np.array(sums, float) / self.counts.clip(1))
+        return np.sqrt(np.array(sums, float) / self.voxels_by_slice.clip(1))
 
-    def priority(self, by_slice: np.ndarray) -> np.ndarray:
-        """Each slice's figure less what chance can add to it, so that a few voxels do not lead."""
-        return np.where(self.counts, by_slice - _CHANCE / np.sqrt(self.counts.clip(1)), -np.inf)
+    def lower_bound(self, rms: np.ndarray) -> np.ndarray:
+        """Each slice's RMS less a margin for chance, so that no slice leads by a few voxels."""
+        margin = _CHANCE_MARGIN / np.sqrt(self.voxels_by_slice.clip(1))
+        return np.where(self.voxels_by_slice, rms - margin, -np.inf)
 
-    def worst_voxel(self, series: Volumes, volume: int, index: int) -> list[int]:
-        """The middle of the patch that lost most, in one slice of one volume."""
-        pairs = enumerate(zip(self.view.raw, series, strict=True))
-        squares = self._squares(*next(pair for number, pair in pairs if number == volume))
-        energy = ndimage.gaussian_filter(squares.take(index, self.slice_axis), 2)
-        inside = self.tissue.take(index, self.slice_axis)
-        best = np.where(inside, energy, -1).argmax()
-        voxel = [int(place) for place in np.unravel_index(best, energy.shape)]
-        voxel.insert(self.slice_axis, index)
-        return voxel
+    def worst_voxel(self, series: Volumes, volume: int, slice_index: int) -> list[int]:
+        """The centre of the patch with the largest residual, in one slice of one volume."""
+        axis = self.view.slice_axis
+        squares = self._scaled_squares(self.view.raw[volume] - series[volume])
+        energy = ndimage.gaussian_filter(squares.take(slice_index, axis), 2)
+        peak = np.where(self.tissue.take(slice_index, axis), energy, -1).argmax()
+        return np.insert(np.unravel_index(peak, energy.shape), axis, slice_index).tolist()
 
-    def _squares(self, raw: np.ndarray, denoised: np.ndarray) -> np.ndarray:
-        residual = raw - denoised
+    def _scaled_squares(self, residual: np.ndarray) -> np.ndarray:
+        """Square a residual in units of σ, in place. It is 0 outside the tissue."""
         residual *= self.weights
         return np.square(residual.clip(-1e6, 1e6, out=residual), out=residual)

@@ -1,4 +1,4 @@
-"""Figures and findings in plain words."""
+"""Numbers and findings in plain words."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -10,30 +10,30 @@ from pydra_difusion.method import record
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
 
-_MIN_SHARE = 0.05  # of the raw data in a volume, below which it is not worth a word
-_FEWER_LESIONS = 0.03
+_MIN_BLEND = 0.05  # of the raw data in a volume, below which it is not worth a word
+_MIN_DETECTION_GAP = 0.03
 
 
-def figure(value: float | None, digits: int = 2) -> str:
-    """A number to so many significant digits, with no exponent unless it is extreme."""
+def significant(value: float | None) -> str:
+    """Format a number to two significant digits, with no exponent unless it is extreme."""
     if value is None:
         return "n/a"
-    text = f"{value:#.{digits}g}"
-    return f"{float(text):,.0f}" if 10 ** (digits - 1) <= abs(float(text)) < 1e9 else text
+    text = f"{value:#.2g}"
+    return f"{float(text):,.0f}" if 10 <= abs(float(text)) < 1e9 else text
 
 
 def counted(count: int, thing: str) -> str:
-    """As in "1 spike" and "2 spikes"."""
+    """Format a count, as in "1 spike" and "2 spikes"."""
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def listed(items: Sequence[str]) -> str:
-    """As in "a, b and c"."""
+    """Join items, as in "a, b and c"."""
     return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
 
 
-def runs_of(numbers: Sequence[int]) -> str:
-    """Rising numbers, as in "0, 3 to 7 and 9"."""
+def ranges(numbers: Sequence[int]) -> str:
+    """Format rising numbers, as in "0, 3 to 7 and 9"."""
     parts: list[str] = []
     for _, pairs in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
         run = [str(number) for _, number in pairs]
@@ -42,12 +42,12 @@ def runs_of(numbers: Sequence[int]) -> str:
 
 
 def faults_found(counts: Mapping[str, int]) -> str:
-    """As in "3 dropped slices and 1 spike"."""
+    """Format counts by kind, as in "3 dropped slices and 1 spike"."""
     return listed([counted(count, kind) for kind, count in counts.items() if count])
 
 
 def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
-    """The arms that helped, in order, under the names that `arms` has for them."""
+    """Name the arms that helped, the best first, by their keys in `arms`."""
     names = dict(zip(verdict["arms"], list(arms)[1:], strict=True))
     worths = {names[arm]: mean_worth(arms[names[arm]]) for arm in verdict["ranking"]}
     if not worths:
@@ -57,23 +57,25 @@ def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
 
 
 def lesions_lost(arms: Mapping[str, Json]) -> str:
-    """Where another arm finds clearly more of the lesions than ours, which is the second."""
+    """Say where another arm detects clearly more lesions than ours, which is the second."""
     ours, losses = list(arms)[1], []
     for name, side in itertools.product(("fa", "md"), (1, 2, 3)):
         shares = {arm: lookup(arms[arm], f"detection.{name}.side_{side}") or 0 for arm in arms}
         best = max(shares, key=shares.__getitem__)
-        if shares[best] > shares[ours] + _FEWER_LESIONS:
+        if shares[best] > shares[ours] + _MIN_DETECTION_GAP:
             size = "one voxel" if side == 1 else f"{side}³ voxels"
             against = f"{shares[ours]:.0%} against {shares[best]:.0%}"
             losses.append(f"{best} in {name.upper()} at {size} ({against})")
     return f"{ours} finds fewer lesions than {listed(losses)}." if losses else ""
 
 
-def left_alone(run: Json, untouched: Sequence[int], table: Gradients | None) -> list[str]:
-    """Which volumes keep their noise, and why. Nothing was removed from the `untouched` ones."""
+def undenoised_volumes(run: Json, rms: np.ndarray, table: Gradients | None) -> list[str]:
+    """Say which volumes keep their noise, and why. `rms` is the (volume, slice) RMS residual."""
     if not record.was_denoised(run):
         return []  # the verdict says so
-    checked, levels = record.unchanged_volumes(run), (run["noise"] or {}).get("volume_sigma")
+    checked = record.unchanged_volumes(run)
+    untouched = np.flatnonzero(~rms.any(1)).tolist()
+    levels = (run["noise"] or {}).get("volume_sigma")
     reasons: dict[str, list[int]] = {}
     for volume in sorted({*untouched, *checked}):
         if table and table.derived[volume]:
@@ -87,15 +89,17 @@ def left_alone(run: Json, untouched: Sequence[int], table: Gradients | None) -> 
         else:
             reason = "the check for harm could not confirm that what would be removed was noise"
         reasons.setdefault(reason, []).append(volume)
-    sentences = [f"{_were(volumes)} not denoised: {why}." for why, volumes in reasons.items()]
+    sentences = [
+        f"{_volumes_were(volumes)} not denoised: {why}." for why, volumes in reasons.items()
+    ]
     shares = np.array(run.get("backed_off") or [], float)
-    if partly := [v for v in np.flatnonzero(shares >= _MIN_SHARE).tolist() if v not in checked]:
+    if partly := [v for v in np.flatnonzero(shares >= _MIN_BLEND).tolist() if v not in checked]:
         sentences.append(
-            f"{_were(partly)} denoised only in part: the check for harm gave back up to "
+            f"{_volumes_were(partly)} denoised only in part: the check for harm gave back up to "
             f"{shares[partly].max():.0%} of what was removed, as not all of it looked like noise."
         )
     return sentences
 
 
-def _were(volumes: Sequence[int]) -> str:
-    return f"Volumes {runs_of(volumes)} were" if len(volumes) > 1 else f"Volume {volumes[0]} was"
+def _volumes_were(volumes: Sequence[int]) -> str:
+    return f"Volumes {ranges(volumes)} were" if len(volumes) > 1 else f"Volume {volumes[0]} was"

@@ -5,7 +5,7 @@ import pytest
 from dipy.reconst.dti import TensorModel
 
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
-from pydra_difusion.evaluation.deconvolution import deconvolve
+from pydra_difusion.evaluation.deconvolution import Deconvolution
 from tests.helpers import phantom
 
 
@@ -25,6 +25,6 @@ def test_the_tensor_is_dipys_even_in_air_and_at_zeros(directions):
 def test_the_fibre_distributions_are_dipys(directions, order):
     scan = phantom(directions)
     acquisition, signals = Acquisition(scan.affine, scan.gradients), scan.noisy[scan.brain][::9]
-    model = acquisition.csd_model(scan.noisy[scan.callosum], np.arange(directions + 1), order)
-    signals = signals / scan.noisy[scan.callosum].mean()
-    assert deconvolve(model, signals, 2) == pytest.approx(model.fit(signals).shm_coeff, abs=1e-5)
+    csd = Deconvolution(acquisition, scan.noisy[scan.callosum], np.arange(directions + 1), order)
+    expected = csd.model.fit(signals / scan.noisy[scan.callosum].mean()).shm_coeff
+    assert csd.fit(signals, 2) == pytest.approx(expected, abs=1e-5)

@@ -3,7 +3,7 @@
 import pytest
 from scipy import stats
 
-from pydra_difusion.evaluation.metrics import figures_of, load_metrics
+from pydra_difusion.evaluation.metrics import load_metrics, tidy_rows
 from pydra_difusion.evaluation.pooling import Evaluated, paired_differences
 from pydra_difusion.report.study import Row
 from tests.helpers import ROOT
@@ -38,7 +38,7 @@ def test_the_interval_is_that_of_a_paired_t_test_over_participants():
 def test_metrics_of_version_2_open_whole_and_pool_with_those_of_version_1():
     old, new = load_metrics(V1), load_metrics(V2)
     assert (new["format_version"], list(new["arms"])) == (2, ["raw", "difusion", "blur control"])
-    figures = {(row.region, row.figure): row.value for row in figures_of(new["arms"]["raw"])}
+    figures = {(row.region, row.figure): row.value for row in tidy_rows(new["arms"]["raw"])}
     assert figures["white_matter", "planted.side_1.kept"] == pytest.approx(1)
     assert figures["brain", "repeat.error.removed_db"] == pytest.approx(0)
     row = Row.of("run", new["denoising"], None, new)

@@ -13,7 +13,7 @@ from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.report.quality import measure_quality
 from pydra_difusion.report.residuals import Residuals
 from pydra_difusion.report.views import Viewpoint
-from pydra_difusion.report.wording import figure
+from pydra_difusion.report.wording import significant
 from pydra_difusion.scan.source import open_scan
 from tests.helpers import DATA, needs_scans, phantom, save_scan
 
@@ -119,6 +119,6 @@ def test_the_real_dropouts_of_a_clinical_scan_are_found():
     assert {(2, 2), (6, 4), (8, 3)} == {(fault["volume"], fault["slice"]) for fault in found}
 
 
-def test_figures_have_the_digits_asked_for():
+def test_numbers_have_two_significant_digits():
     values = (0, 0.0123, 2, 9.96, 63.5, 12345.6, None)
-    assert [figure(v) for v in values] == ["0.0", "0.012", "2.0", "10", "64", "12,000", "n/a"]
+    assert [significant(v) for v in values] == ["0.0", "0.012", "2.0", "10", "64", "12,000", "n/a"]

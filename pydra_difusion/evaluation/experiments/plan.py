@@ -37,14 +37,14 @@ class Run(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The files that one run gave."""
+    """The output files of one run."""
 
     denoised: Path
     sidecar: Path
 
 
 class Measured(NamedTuple):
-    """What the measures of an evaluation gave for one run."""
+    """The metrics and files of one measured run."""
 
     figures: Json  # as an arm of ``metrics.json`` has them
     maps: list[Path]
@@ -93,9 +93,9 @@ class Plan:
             "comparison": {method: self.settings_of(method) for method in self.methods},
             "ablations": variations.ablations(self.base),
             "samplers": variations.samplers(self.base),
-            "t_c": variations.last_steps(self.base, self.t_c),
-            "csnr": variations.strengths(self.base, self.csnr),
-            "stage_1": variations.first_stages(self.settings_of(self.staged_method), self.stage_1),
+            "t_c": variations.t_c_sweep(self.base, self.t_c),
+            "csnr": variations.csnr_sweep(self.base, self.csnr),
+            "stage_1": variations.stage_1_sweep(self.settings_of(self.staged_method), self.stage_1),
         }
         return {name: group for name, group in every.items() if name in self.experiments}
 
@@ -115,7 +115,7 @@ class Plan:
         return self.folder / f"repeats{level + 1}.nii"
 
     def write_inputs(self) -> dict[RunName, Run]:
-        """Write the scans, and give the runs."""
+        """Write the input scans, and return the runs by name."""
         runs: dict[RunName, Run] = {}
         subsets = list(variations.subsets(self.table).items())
         for number, (name, volumes) in enumerate(

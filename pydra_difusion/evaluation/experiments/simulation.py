@@ -18,22 +18,22 @@ class Scores(NamedTuple):
 
 
 def score(repeats: np.ndarray, clean: np.ndarray) -> Scores:
-    """The authors scale each series from its minimum to its maximum, and count the air too.
+    """Score (x, y, z, repeat) images as the authors do: min-max scaled, and with the air.
 
     That hides much of the noise floor, so the last figure is taken with no scaling.
     """
     series, truth = ((a - a.min()) / np.ptp(a) for a in (repeats, clean))
     slices = np.arange(clean.shape[2])
     found = [per_slice(volume, truth, 1, slices) for volume in np.moveaxis(series, 3, 0)]
-    theirs, ssim = np.mean(found, axis=(0, 2))
+    scaled_psnr, ssim = np.mean(found, axis=(0, 2))
     tissue = clean > 0.1 * clean.max()
     inside = repeats[tissue]
-    ours = psnr(inside, np.broadcast_to(clean[tissue, None], inside.shape), clean.max())
-    return Scores(float(theirs), float(100 * ssim), ours)
+    tissue_psnr = psnr(inside, np.broadcast_to(clean[tissue, None], inside.shape), clean.max())
+    return Scores(float(scaled_psnr), float(100 * ssim), tissue_psnr)
 
 
 def repeats_at(clean: np.ndarray, wanted: float, count: int) -> np.ndarray:
-    """`count` noisy repeats whose PSNR by the authors' rule is as near to `wanted` as can be."""
+    """Simulate `count` noisy repeats whose PSNR by the authors' rule is nearest to `wanted`."""
 
     def psnr_error(level: float) -> float:
         return (score(kspace_repeats(clean, level, count), clean).psnr - wanted) ** 2

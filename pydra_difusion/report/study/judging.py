@@ -16,81 +16,85 @@ from pydra_difusion.support.files import Json
 _MIN_RUNS, _OUTLIER_Z = 5, 3.5
 _MANY_SLICES, _MANY_SHARE = 5, 0.01  # with a fault; either is enough
 _DETAIL_MARGIN = 0.05
-_MIN_SHARING = 3  # runs with one warning, for it to be their protocol's
-_OF_SELF_CHECK = ("residual", "anatomy", "contrast", "mean_drift")
+_MIN_RUNS_SHARING_WARNING = 3  # runs with one warning, for it to be their protocol's
+_SELF_CHECK_PREFIXES = ("residual", "anatomy", "contrast", "mean_drift")
 _BAD_VERDICTS = ("harmed", "blurred", "cosmetic", "untrusted", "unchanged", "unchecked")
 
 
-class Usual(NamedTuple):
-    """What holds for most of a study."""
+class Majority(NamedTuple):
+    """The settings, version and warnings that most runs of a study have."""
 
     settings: Json
     version: str | None
     warnings: dict[str, int]  # those that most runs of a protocol have, and how many
 
 
-def judge(rows: Sequence[Row]) -> Usual:
-    """Give each row its reasons, remarks and outliers."""
+def judge(rows: Sequence[Row]) -> Majority:
+    """Fill in each row's reasons, remarks and outliers."""
     current = [row for row in rows if row.status == "current"]
     denoised = dict.fromkeys(row for row in current if row.verdict["outcome"] != "unchanged")
     settings = {
-        key: _commonest([row.settings[key] for row in denoised if key in row.settings])
+        key: _mode([row.settings[key] for row in denoised if key in row.settings])
         for key in dict.fromkeys(key for row in denoised for key in row.settings)
     }
-    usual = Usual(settings, _commonest([row.version for row in denoised] or [None]), {})
-    request = _commonest([row.request for row in denoised] or [None])
+    usual = Majority(settings, _mode([row.version for row in denoised] or [None]), {})
+    request = _mode([row.request for row in denoised] or [None])
     protocols = defaultdict(list)
     for row in current:
         _judge_result(row)
         _judge_faults(row)
         # A run settles some settings for itself, such as the weights that suit its scan.
         if row in denoised and not (request and row.request == request):
-            _judge_making(row, usual)
+            _judge_provenance(row, usual)
         if not row.only_b0s:
             protocols[row.protocol].append(row)
-    for alike in protocols.values():
-        for key, measure in measures_for({key for row in alike for key in row.figures}).items():
-            _judge_figure([row for row in alike if key in row.figures], key, measure)
-        _judge_warnings(alike, usual)
+    for comparable in protocols.values():
+        for key, measure in measures_for(
+            {key for row in comparable for key in row.figures}
+        ).items():
+            _judge_measure([row for row in comparable if key in row.figures], key, measure)
+        _judge_warnings(comparable, usual)
     return usual
 
 
-def outlying(values: np.ndarray, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
-    """Which values lie far on the bad side of what is usual, and for each, what that is.
+def _find_outliers(values: np.ndarray, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+    """Flag the values with a high robust z-score on the bad side, and give each one's median.
 
-    Too few runs cannot tell their spread. Each is then held against the others, by a wide margin.
+    With too few runs to estimate a spread, each is compared with the others, by a wide margin.
     """
     if len(values) < 2 or not measure.spread:
         return np.zeros(len(values), bool), values
     if len(values) < _MIN_RUNS:
-        usual = np.array([np.median(np.delete(values, place)) for place in range(len(values))])
+        usual = np.array([np.median(np.delete(values, n)) for n in range(len(values))])
         spread, margin = 0.0, 2
     else:
         usual = np.full(len(values), np.median(values))
         spread, margin = 1.4826 * float(np.median(abs(values - usual))), 1
-    least = margin * np.maximum(measure.spread[0] * usual, measure.spread[1])
-    return measure.bad * (values - usual) > _OUTLIER_Z * np.maximum(spread, least), usual
+    min_spread = margin * np.maximum(measure.spread[0] * usual, measure.spread[1])
+    return measure.bad * (values - usual) > _OUTLIER_Z * np.maximum(spread, min_spread), usual
 
 
-def _judge_figure(rows: Sequence[Row], key: str, measure: Measure) -> None:
+def _judge_measure(rows: Sequence[Row], key: str, measure: Measure) -> None:
     values = np.array([row.figures[key] for row in rows], float)
-    for row, value, far, usual in zip(rows, values, *outlying(values, measure), strict=True):
-        past = measure.limit is not None and measure.bad * (value - measure.limit) > 0
+    for row, value, is_outlier, usual in zip(
+        rows, values, *_find_outliers(values, measure), strict=True
+    ):
+        is_past_limit = measure.limit is not None and measure.bad * (value - measure.limit) > 0
         is_noisy = any(name.startswith("snr") for name in row.outliers)
         # σ is in the scanner's units, which may differ between runs, so the SNR decides.
-        if not (past or far) or (
+        if not (is_past_limit or is_outlier) or (
             key == "median_sigma" and "snr_b0" in row.figures and not is_noisy
         ):
             continue
         row.outliers.append(key)
         is_untrusted = row.verdict["outcome"] == "untrusted"
-        if key.startswith(("snr", "median_sigma") * is_noisy + _OF_SELF_CHECK * is_untrusted):
-            continue  # it has been said
-        against = [f"the limit is {measure.limit:g}"] if past else []
-        against += [f"like runs have {measure.text(usual)}"] if far else []
+        if key.startswith(("snr", "median_sigma") * is_noisy + _SELF_CHECK_PREFIXES * is_untrusted):
+            continue  # another reason covers it
+        against = [f"the limit is {measure.limit:g}"] if is_past_limit else []
+        against += [f"like runs have {measure.text(usual)}"] if is_outlier else []
         side = "low" if measure.bad == LOW else "high"
         text = f"{measure.title} is {side}, at {measure.text(value)}"
-        severity = Severity.PAST_LIMIT if past else Severity.UNLIKE_OTHERS
+        severity = Severity.PAST_LIMIT if is_past_limit else Severity.OUTLIER
         row.reasons.append((severity, f"{text}: {listed(against)}."))
 
 
@@ -121,7 +125,7 @@ def _judge_faults(row: Row) -> None:
             row.remarks.append(f"The raw scan has {found}.")
 
 
-def _judge_making(row: Row, usual: Usual) -> None:
+def _judge_provenance(row: Row, usual: Majority) -> None:
     other = [key for key, value in row.settings.items() if value != usual.settings[key]]
     # A method or a preset brings many settings with it.
     named = [key for key in ("method", "preset") if key in other] or other
@@ -131,23 +135,23 @@ def _judge_making(row: Row, usual: Usual) -> None:
     ]
     if differences:
         text = f"It was made with other settings: {listed(differences)}."
-        row.reasons.append((Severity.MADE_OTHERWISE, text))
+        row.reasons.append((Severity.OTHER_PROVENANCE, text))
     if row.version != usual.version:
         text = f"It was made by version {row.version}, and most by {usual.version}."
-        row.reasons.append((Severity.MADE_OTHERWISE, text))
+        row.reasons.append((Severity.OTHER_PROVENANCE, text))
 
 
-def _judge_warnings(alike: Sequence[Row], usual: Usual) -> None:
-    """A warning that most runs of a protocol have singles none out, and is told once."""
+def _judge_warnings(comparable: Sequence[Row], usual: Majority) -> None:
+    """Report a warning once for the study if most runs of a protocol have it, else by run."""
 
     def kind(warning: str) -> str:
         return re.sub(r"\d[\d., ]*", "0", warning)
 
-    counts = Counter(each for row in alike for each in set(map(kind, row.notes)))
+    counts = Counter(each for row in comparable for each in set(map(kind, row.notes)))
     examples = {}
-    for row in alike:
+    for row in comparable:
         for warning in row.notes:
-            if counts[kind(warning)] >= max(_MIN_SHARING, (len(alike) + 1) / 2):
+            if counts[kind(warning)] >= max(_MIN_RUNS_SHARING_WARNING, (len(comparable) + 1) / 2):
                 examples[kind(warning)] = warning
             elif warning not in row.why:
                 row.reasons.append((Severity.WARNED, warning))
@@ -155,5 +159,5 @@ def _judge_warnings(alike: Sequence[Row], usual: Usual) -> None:
         usual.warnings[warning] = usual.warnings.get(warning, 0) + counts[each]
 
 
-def _commonest(values: list[Any]) -> Any:
+def _mode(values: list[Any]) -> Any:
     return json.loads(Counter(map(json.dumps, values)).most_common(1)[0][0])

@@ -1,27 +1,27 @@
-"""The figures that a study has of each run, and when each is bad."""
+"""The quality measures that a study has of each run, and when each is bad."""
 
 from typing import NamedTuple
 
-from pydra_difusion.report.wording import figure
+from pydra_difusion.report.wording import significant
 
 LOW, HIGH = -1, 1
 
 
 class Measure(NamedTuple):
-    """One column of figures."""
+    """One numeric column of the study's table."""
 
     title: str
     description: str
     style: str = ".2f"  # a format, or "" for two significant digits
     bad: int = 0  # the side on which it is bad; 0 if it is not judged
     limit: float | None = None  # which holds in any study
-    #: The least spread that is assumed among like runs: as a share of their median, and as it is.
+    #: A floor on the spread among comparable runs: relative to their median, and absolute.
     spread: tuple[float, float] | None = None
     units: str | None = None
 
     def text(self, value: float | None) -> str:
-        """A value with the digits that it deserves."""
-        return format(value, self.style) if self.style and value is not None else figure(value)
+        """Format a value in this column's style."""
+        return format(value, self.style) if self.style and value is not None else significant(value)
 
 
 _SNR_SPREAD = (0.07, 0.0)

@@ -17,8 +17,8 @@ class Severity(IntEnum):
 
     WARNED = 1
     MISSING = 2
-    MADE_OTHERWISE = 3
-    UNLIKE_OTHERS = 4
+    OTHER_PROVENANCE = 3
+    OUTLIER = 4
     PAST_LIMIT = 5
     BAD_RESULT = 6
     NO_RESULT = 7
@@ -43,18 +43,18 @@ class Row:
     protocol_name: str = ""
     only_b0s: bool = False
     reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
-    remarks: list[str] = attrs.field(factory=list)  # which are no such reason
-    outliers: list[str] = attrs.field(factory=list)  # the figures that are
+    remarks: list[str] = attrs.field(factory=list)  # shown, but no reason to look
+    outliers: list[str] = attrs.field(factory=list)  # keys of `figures`
 
     @classmethod
     def without_result(cls, name: str, status: str, note: str) -> Self:
-        """A run that is "missing", or "failed", "damaged" or "stale"."""
+        """Make the row of a run that is "missing", "failed", "damaged" or "stale"."""
         severity = Severity.MISSING if status == "missing" else Severity.NO_RESULT
         return cls(name, status, [note], reasons=[(severity, note)])
 
     @classmethod
     def of(cls, name: str, run: Json, quality: Json | None, metrics: Json | None) -> Self:
-        """From its sidecar of any version, and its ``quality.json`` and ``metrics.json``."""
+        """Make a row from a sidecar of any version, a ``quality.json`` and a ``metrics.json``."""
         figures = {
             key: value for key, value in (run["self_check"] or {}).items() if key in MEASURES
         }
@@ -72,7 +72,7 @@ class Row:
         protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
         protocol_name = f"{volumes} volumes, {grid[0]}×{grid[1]} matrix"
         if quality:
-            figures |= _of_raw_scan(quality)
+            figures |= _quality_measures(quality)
             sizes = [round(size, 1) for size in quality["voxel_size"]]
             shells = [shell["b"] for shell in quality["shells"]]
             protocol = (protocol[0], *sizes, *shells)
@@ -94,7 +94,7 @@ class Row:
 
     @property
     def urgency(self) -> tuple[float, ...]:
-        """What the page is sorted by, from the greatest down."""
+        """The key by which the page is sorted, from the greatest down."""
         severities = [severity for severity, _ in self.reasons]
         return max(severities, default=0), sum(severities), self.figures.get("motion", 0)
 
@@ -104,7 +104,7 @@ class Row:
         return [text for _, text in sorted(self.reasons, key=lambda reason: -reason[0])]
 
 
-def _of_raw_scan(quality: Json) -> Json:
+def _quality_measures(quality: Json) -> Json:
     counts = quality["counts"]
     return {f"snr_b{shell['b']}": shell["snr"] for shell in quality["shells"]} | {
         "dropped_slices": counts[DROPPED] if quality["slices_judged"] else None,

@@ -1,13 +1,13 @@
 """A judged study as a table with its description, and as a page."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from pydra_difusion.evaluation.metrics import tsv
 from pydra_difusion.evaluation.pooling import Difference
-from pydra_difusion.report.study.judging import Usual
-from pydra_difusion.report.study.measures import Measure, measures_for
-from pydra_difusion.report.study.pooled import difference_tables
+from pydra_difusion.report.study.judging import Majority
+from pydra_difusion.report.study.measures import measures_for
 from pydra_difusion.report.study.rows import Row
 from pydra_difusion.support.files import Json
 
@@ -19,7 +19,7 @@ _COLUMNS = (
     *("corrupt_volumes", "neighbour_correlation", "detail_kept", "version", "settings", "snr_b0"),
     *("net_gain", "worth_fa", "worth_md"),
 )
-_WORDS = {
+_TEXT_COLUMNS = {
     "run": "The name of the raw image, and of the run's folder of reports.",
     "outliers": "The columns that are past a limit or far from like runs, parted by commas.",
     "notes": "The run's warnings, or why it has no result.",
@@ -51,14 +51,13 @@ _LEVELS = {
         "unchanged": "It was not denoised.",
     },
 }
-_PLOTTED = ("snr", "motion", "dropped_slices", "neighbour_correlation", "detail_kept", "median")
 
 
 def study_table(rows: Sequence[Row]) -> tuple[str, Json]:
-    """The TSV, and the description of its columns in the form of BIDS."""
-    measures = _measures(rows)
+    """Make the study's TSV, and the BIDS description of its columns."""
+    measures = measures_for({key for row in rows for key in row.figures})
     columns = list(dict.fromkeys([*_COLUMNS, *measures]))
-    description: Json = {key: {"Description": text} for key, text in _WORDS.items()}
+    description: Json = {key: {"Description": text} for key, text in _TEXT_COLUMNS.items()}
     for key, levels in _LEVELS.items():
         description[key]["Levels"] = levels
     for key, measure in measures.items():
@@ -70,30 +69,32 @@ def study_table(rows: Sequence[Row]) -> tuple[str, Json]:
 
 def study_page(
     rows: Sequence[Row],
-    usual: Usual,
+    usual: Majority,
     table_name: str,
     differences: Mapping[str, Sequence[Difference]] | None = None,
 ) -> str:
-    """The page, with the worst run first. The `differences` are by protocol."""
+    """Render the study's page, with the worst run first. The `differences` are by protocol."""
     from pydra_difusion.report.page import render
 
     present = {key for row in rows for key in row.figures}
-    measures = {key: measure for key, measure in _measures(rows).items() if key in present}
+    measures = {key: measure for key, measure in measures_for(present).items() if key in present}
     return render(
         "group.html",
         title="Denoising across the study",
-        rows=sorted(rows, key=lambda row: row.urgency, reverse=True),
+        rows=rows,
         measures=measures,
-        strips=[_strip(rows, key, m) for key, m in measures.items() if key.startswith(_PLOTTED)],
         usual=usual,
-        pooled={name: difference_tables(found) for name, found in (differences or {}).items()},
-        settings=_settings(usual.settings),
+        pooled={name: _by_pair_of_arms(found) for name, found in (differences or {}).items()},
+        settings=_format_settings(usual.settings),
         table_name=table_name,
     )
 
 
-def _measures(rows: Sequence[Row]) -> dict[str, Measure]:
-    return measures_for({key for row in rows for key in row.figures})
+def _by_pair_of_arms(differences: Sequence[Difference]) -> Mapping[tuple[str, str], dict]:
+    pairs: dict[tuple[str, str], dict] = defaultdict(dict)
+    for each in differences:
+        pairs[each.arm, each.against][each.region, each.figure] = each
+    return pairs
 
 
 def _cells(row: Row) -> Json:
@@ -105,26 +106,14 @@ def _cells(row: Row) -> Json:
         "reasons": " ".join(row.why),
         "verdict": row.verdict.get("outcome"),
         "version": row.version,
-        "settings": _settings(row.settings),
+        "settings": _format_settings(row.settings),
     }
     cells = {key: text or None for key, text in words.items()}
     return cells | row.figures | {"needs_look": int(bool(row.reasons))}
 
 
-def _settings(settings: Json) -> str:
+def _format_settings(settings: Json) -> str:
     return " ".join(
         f"{key}={value if isinstance(value, str) else json.dumps(value)}"
         for key, value in settings.items()
     )
-
-
-def _strip(rows: Sequence[Row], key: str, measure: Measure) -> Json:
-    """A plot of one figure: each run's place in percent, from the left and from the top."""
-    top = max(row.figures.get(key, 0) for row in rows)
-    dots = [
-        (row, 4 + 92 * (place + 0.5) / len(rows), 92 - 84 * max(row.figures[key], 0) / (top or 1))
-        for place, row in enumerate(rows)
-        if key in row.figures
-    ]
-    dots.sort(key=lambda dot: key in dot[0].outliers)  # so that those are drawn last
-    return {"key": key, "measure": measure, "top": top, "dots": dots}

@@ -1,4 +1,4 @@
-"""Arrays as text for a page. `unpack` in templates/viewer.js is the inverse.
+"""Arrays as text for a page. `unpack` in templates/voxels.js is the inverse.
 
 Each value is rounded once, to a count of steps, and nothing more is lost. A count is stored as its
 difference from a prediction, in 16 bits with the sign in the lowest: all low bytes, then all high
@@ -23,7 +23,7 @@ def decimal_step(most: float) -> float:
 
 
 def pack(values: np.ndarray, step: float, base: np.ndarray | None = None) -> Json:
-    """`values`, first axis fastest. Each is predicted by `base`, or else by the one before it."""
+    """Encode `values` in Fortran order. Each is predicted by `base`, or else by the one before."""
     with np.errstate(all="ignore"):
         counts = _counts(values, step)
         predicted = np.append(np.float32(0), counts)[:-1] if base is None else _counts(base, step)
