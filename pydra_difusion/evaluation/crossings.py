@@ -35,25 +35,25 @@ def crossings_found(
         raise UnavailableError(f"Crossings need a shell of {_MIN_DIRECTIONS} directions.")
     order = max(acquisition.order(shell), 6)
     csd = Deconvolution(acquisition, single_fibres, acquisition.with_b0(shell), order)
-    sizes, peaks = _peaks(csd, data)
-    true_sizes, true_peaks = _peaks(csd, reference)
-    crossing = true_sizes[:, 1] > _MIN_CROSSING_PEAK
-    single = true_sizes[:, 1] < _MAX_SINGLE_FIBRE_PEAK
+    amplitudes, peaks = _peaks(csd, data)
+    true_amplitudes, true_peaks = _peaks(csd, reference)
+    crossing = true_amplitudes[:, 1] > _MIN_CROSSING_PEAK
+    single = true_amplitudes[:, 1] < _MAX_SINGLE_FIBRE_PEAK
     if not (crossing.any() and single.any()):
         raise UnavailableError("The reference does not show both crossings and single fibres.")
     near = abs(true_peaks[:, :2] @ peaks.transpose(0, 2, 1)) > np.cos(_MAX_ANGLE)
-    both_found = (near & (sizes > _MIN_FOUND_PEAK)[:, None]).any(2).all(1)
+    both_found = (near & (amplitudes > _MIN_FOUND_PEAK)[:, None]).any(2).all(1)
     return {
         "found": both_found[crossing].mean(),
-        "false": np.mean(sizes[single, 1] > _MIN_CROSSING_PEAK),
+        "false": np.mean(amplitudes[single, 1] > _MIN_CROSSING_PEAK),
     }
 
 
 def _peaks(csd: Deconvolution, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The relative amplitudes and the directions of each voxel's three largest fODF peaks."""
-    sizes, axes = np.zeros((len(signals), 3)), np.zeros((len(signals), 3, 3))
+    amplitudes, axes = np.zeros((len(signals), 3)), np.zeros((len(signals), 3, 3))
     odfs = csd.fit(signals) @ csd.model.sampling_matrix(default_sphere).T
     for voxel, odf in enumerate(odfs):
         found, values, _ = peak_directions(odf, default_sphere, relative_peak_threshold=0.05)
-        sizes[voxel, : len(values)], axes[voxel, : len(values)] = values[:3], found[:3]
-    return sizes / sizes[:, :1].clip(1e-30), axes
+        amplitudes[voxel, : len(values)], axes[voxel, : len(values)] = values[:3], found[:3]
+    return amplitudes / amplitudes[:, :1].clip(1e-30), axes

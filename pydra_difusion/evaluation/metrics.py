@@ -42,7 +42,7 @@ _MIN_KEPT = 1e-3
 
 
 class TidyRow(NamedTuple):
-    """A row of the tidy table. `region`, `figure` and `index` tell it from the arm's others."""
+    """A row of the tidy table. `region`, `figure` and `index` identify it within an arm."""
 
     measure: str
     statistic: str  # its path within the measure

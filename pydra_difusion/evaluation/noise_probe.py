@@ -24,8 +24,10 @@ def noisier_pair(
     data: np.ndarray, scan: PreparedScan, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add one draw of noise like the `scan`'s own to its `data`, and subtract it from them."""
-    stack, noise, rng = scan.stack, scan.noise, np.random.default_rng([seed, 1])
-    is_complex, added = np.iscomplexobj(data), np.zeros_like(data)
+    stack, noise = scan.stack, scan.noise
+    rng = np.random.default_rng([seed, 1])
+    is_complex = np.iscomplexobj(data)
+    added = np.zeros_like(data)
     unit = STEP * stack.valid * (noise.sigma if is_complex else noise.magnitude_std)
     for index in stack.volumes:
         field = _noise_field(noise, rng)

@@ -10,7 +10,7 @@ from scipy import special
 from pydra_difusion.evaluation.metrics import OURS, RAW, Arms, tidy_rows, tsv
 from pydra_difusion.support.files import Json
 
-#: These tell how a measure was taken, or are differences already.
+#: These describe how a measure was taken, or are differences already.
 _NOT_POOLED = (
     *("voxels", "lesions", "seeds", "b_value", "csd_order", "held_out_is_approximate"),
     *("shift", "shift_percent"),

@@ -48,8 +48,8 @@ def verdict(arms: Arms, sidecar: Json) -> Json:
         return own | comparison
     findings = [text for text, _ in _findings(arms[OURS], arms[RAW])]
     if not findings:
-        more = "No held-out, repeat or reference measure could be taken."
-        return own | comparison | {"text": f"{own['text']} {more}"}
+        reason = "No held-out, repeat or reference measure could be taken."
+        return own | comparison | {"text": f"{own['text']} {reason}"}
     text = _worth_text(arms[OURS].get("worth")) + " ".join(findings)
     text += _balance_text(arms) or f" {_detail_text(sidecar)}".rstrip()
     outcome = outcomes[OURS]

@@ -68,7 +68,7 @@ def experiments_page(scale: str, sections: Sequence[Section]) -> str:
 
 @attrs.frozen(eq=False)
 class Findings:
-    """The results of a plan's runs. Each experiment has a method that yields its sections."""
+    """The results of a plan's runs. The method `_NAME` yields the sections of experiment NAME."""
 
     plan: Plan
     results: Mapping[RunName, Result]
@@ -78,8 +78,9 @@ class Findings:
 
     def sections(self) -> list[Section]:
         """The sections of the planned experiments, and then the illustrations of the method."""
-        parts = [*(name for name in EXPERIMENTS if name in self.plan.experiments), "method"]
-        return [section for name in parts for section in getattr(self, f"_{name}")()]
+        planned = [name for name in EXPERIMENTS if name in self.plan.experiments]
+        sections = [section for name in planned for section in getattr(self, f"_{name}")()]
+        return [*sections, *self._illustrations()]
 
     def _table_1(self) -> Iterator[Section]:
         plan = self.plan
@@ -205,7 +206,7 @@ class Findings:
             self._scores(arms) | snr_gain(arms),
         )
 
-    def _method(self) -> Iterator[Section]:
+    def _illustrations(self) -> Iterator[Section]:
         yield Section(
             "Fusion",
             "The fused image λ₁ x + λ₂ x' is the volume itself at t = 1, and soon little else than "

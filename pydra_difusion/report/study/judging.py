@@ -1,4 +1,4 @@
-"""Why a run needs a look: by limits that hold anywhere, and against the runs that are like it."""
+"""Why a run needs a look: by fixed limits, and as an outlier among runs of its protocol."""
 
 import json
 import re

@@ -5,11 +5,26 @@ from typing import Self
 
 import attrs
 
-from pydra_difusion.evaluation.metrics import OURS, RAW, lookup
+from pydra_difusion.evaluation.metrics import lookup
 from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE
-from pydra_difusion.report.study.measures import MEASURES
 from pydra_difusion.support.files import Json
+
+#: The measures that are stored as they are, and where.
+_PATHS = {
+    "residual_over_sigma": "run.self_check.residual_over_sigma",
+    "anatomy_in_residual": "run.self_check.anatomy_in_residual",
+    "contrast_in_residual": "run.self_check.contrast_in_residual",
+    "mean_drift": "run.self_check.mean_drift",
+    "median_sigma": "run.noise.median_sigma",
+    "detail_kept": "run.detail.kept",
+    "worth_fa": "run.worth.fa",
+    "worth_md": "run.worth.md",
+    "neighbour_correlation": "quality.neighbour_correlation",
+    "held_out_r2_raw": "metrics.arms.raw.model_fit.white_matter.dti.held_out.r2",
+    "held_out_r2_denoised": "metrics.arms.difusion.model_fit.white_matter.dti.held_out.r2",
+    "net_gain": "metrics.arms.difusion.planted.net_gain_db",
+}
 
 
 class Severity(IntEnum):
@@ -55,18 +70,11 @@ class Row:
     @classmethod
     def of(cls, name: str, run: Json, quality: Json | None, metrics: Json | None) -> Self:
         """Make a row from a sidecar of any version, a ``quality.json`` and a ``metrics.json``."""
-        figures = {
-            key: value for key, value in (run["self_check"] or {}).items() if key in MEASURES
-        }
-        figures["median_sigma"] = lookup(run, "noise.median_sigma")
-        figures["detail_kept"] = lookup(run, "detail.kept")
-        figures |= {f"worth_{name}": lookup(run, f"worth.{name}") for name in ("fa", "md")}
+        records = {"run": run, "quality": quality, "metrics": metrics}
+        figures = {key: lookup(records, path) for key, path in _PATHS.items()}
         for key in ("backed_off", "motion"):
             if key in run and run["self_check"]:  # version 1 has neither; null means none
                 figures[key] = max(filter(None, run[key] or ()), default=0.0)
-        for arm, key in ((RAW, "held_out_r2_raw"), (OURS, "held_out_r2_denoised")):
-            figures[key] = lookup(metrics, f"arms.{arm}.model_fit.white_matter.dti.held_out.r2")
-        figures["net_gain"] = lookup(metrics, f"arms.{OURS}.planted.net_gain_db")
         # A few volumes or slices more or less make no other protocol.
         *grid, volumes = run["input"]["shape"]
         protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
@@ -110,5 +118,4 @@ def _quality_measures(quality: Json) -> Json:
         "dropped_slices": counts[DROPPED] if quality["slices_judged"] else None,
         "spikes": counts[SPIKE] + counts[BRIGHT],
         "corrupt_volumes": counts[CORRUPT],
-        "neighbour_correlation": quality["neighbour_correlation"],
     }

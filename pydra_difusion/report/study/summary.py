@@ -1,4 +1,4 @@
-"""A judged study as a table with its description, and as a page."""
+"""A study's runs as a TSV with its BIDS description, and as a page."""
 
 import json
 from collections import defaultdict
