@@ -5,11 +5,26 @@ from typing import Self
 
 import attrs
 
-from pydra_difusion.evaluation.metrics import OURS, RAW, lookup
+from pydra_difusion.evaluation.metrics import lookup
 from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE
-from pydra_difusion.report.study.measures import MEASURES
 from pydra_difusion.support.files import Json
+
+#: The measures that are stored as they are, and where.
+_PATHS = {
+    "residual_over_sigma": "run.self_check.residual_over_sigma",
+    "anatomy_in_residual": "run.self_check.anatomy_in_residual",
+    "contrast_in_residual": "run.self_check.contrast_in_residual",
+    "mean_drift": "run.self_check.mean_drift",
+    "median_sigma": "run.noise.median_sigma",
+    "detail_kept": "run.detail.kept",
+    "worth_fa": "run.worth.fa",
+    "worth_md": "run.worth.md",
+    "neighbour_correlation": "quality.neighbour_correlation",
+    "held_out_r2_raw": "metrics.arms.raw.model_fit.white_matter.dti.held_out.r2",
+    "held_out_r2_denoised": "metrics.arms.difusion.model_fit.white_matter.dti.held_out.r2",
+    "net_gain": "metrics.arms.difusion.planted.net_gain_db",
+}
 
 
 class Severity(IntEnum):
@@ -17,8 +32,8 @@ class Severity(IntEnum):
 
     WARNED = 1
     MISSING = 2
-    MADE_OTHERWISE = 3
-    UNLIKE_OTHERS = 4
+    OTHER_PROVENANCE = 3
+    OUTLIER = 4
     PAST_LIMIT = 5
     BAD_RESULT = 6
     NO_RESULT = 7
@@ -43,36 +58,29 @@ class Row:
     protocol_name: str = ""
     only_b0s: bool = False
     reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
-    remarks: list[str] = attrs.field(factory=list)  # which are no such reason
-    outliers: list[str] = attrs.field(factory=list)  # the figures that are
+    remarks: list[str] = attrs.field(factory=list)  # shown, but no reason to look
+    outliers: list[str] = attrs.field(factory=list)  # keys of `figures`
 
     @classmethod
     def without_result(cls, name: str, status: str, note: str) -> Self:
-        """A run that is "missing", or "failed", "damaged" or "stale"."""
+        """Make the row of a run that is "missing", "failed", "damaged" or "stale"."""
         severity = Severity.MISSING if status == "missing" else Severity.NO_RESULT
         return cls(name, status, [note], reasons=[(severity, note)])
 
     @classmethod
     def of(cls, name: str, run: Json, quality: Json | None, metrics: Json | None) -> Self:
-        """From its sidecar of any version, and its ``quality.json`` and ``metrics.json``."""
-        figures = {
-            key: value for key, value in (run["self_check"] or {}).items() if key in MEASURES
-        }
-        figures["median_sigma"] = lookup(run, "noise.median_sigma")
-        figures["detail_kept"] = lookup(run, "detail.kept")
-        figures |= {f"worth_{name}": lookup(run, f"worth.{name}") for name in ("fa", "md")}
+        """Make a row from a sidecar of any version, a ``quality.json`` and a ``metrics.json``."""
+        records = {"run": run, "quality": quality, "metrics": metrics}
+        figures = {key: lookup(records, path) for key, path in _PATHS.items()}
         for key in ("backed_off", "motion"):
             if key in run and run["self_check"]:  # version 1 has neither; null means none
                 figures[key] = max(filter(None, run[key] or ()), default=0.0)
-        for arm, key in ((RAW, "held_out_r2_raw"), (OURS, "held_out_r2_denoised")):
-            figures[key] = lookup(metrics, f"arms.{arm}.model_fit.white_matter.dti.held_out.r2")
-        figures["net_gain"] = lookup(metrics, f"arms.{OURS}.planted.net_gain_db")
         # A few volumes or slices more or less make no other protocol.
         *grid, volumes = run["input"]["shape"]
         protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
         protocol_name = f"{volumes} volumes, {grid[0]}×{grid[1]} matrix"
         if quality:
-            figures |= _of_raw_scan(quality)
+            figures |= _quality_measures(quality)
             sizes = [round(size, 1) for size in quality["voxel_size"]]
             shells = [shell["b"] for shell in quality["shells"]]
             protocol = (protocol[0], *sizes, *shells)
@@ -94,7 +102,7 @@ class Row:
 
     @property
     def urgency(self) -> tuple[float, ...]:
-        """What the page is sorted by, from the greatest down."""
+        """The key by which the page is sorted, from the greatest down."""
         severities = [severity for severity, _ in self.reasons]
         return max(severities, default=0), sum(severities), self.figures.get("motion", 0)
 
@@ -104,11 +112,10 @@ class Row:
         return [text for _, text in sorted(self.reasons, key=lambda reason: -reason[0])]
 
 
-def _of_raw_scan(quality: Json) -> Json:
+def _quality_measures(quality: Json) -> Json:
     counts = quality["counts"]
     return {f"snr_b{shell['b']}": shell["snr"] for shell in quality["shells"]} | {
         "dropped_slices": counts[DROPPED] if quality["slices_judged"] else None,
         "spikes": counts[SPIKE] + counts[BRIGHT],
         "corrupt_volumes": counts[CORRUPT],
-        "neighbour_correlation": quality["neighbour_correlation"],
     }
