@@ -9,6 +9,7 @@ import pytest
 
 from pydra_difusion import Runtime, Settings, denoise, load_config
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_table
+from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.training.checkpoint import Checkpoints
@@ -66,7 +67,7 @@ def test_metrics_and_sidecar_open():
     assert "difusion\ttensor\twhite_matter.fa\t" in tidy_table(
         load_metrics(V1 / "metrics.json")["arms"]
     )
-    assert len(check_table(load_json(V1 / "sidecar.json")).rows) == 4
+    assert len(check_table(migrate_sidecar(load_json(V1 / "sidecar.json"))).rows) == 4
 
 
 def test_a_model_of_version_2_names_its_start():
@@ -74,7 +75,10 @@ def test_a_model_of_version_2_names_its_start():
 
 
 def test_settings_and_a_sidecar_of_version_2_open_whole():
-    settings, record = load_config(V2 / "settings.toml").settings, load_json(V2 / "sidecar.json")
+    settings, record = (
+        load_config(V2 / "settings.toml").settings,
+        migrate_sidecar(load_json(V2 / "sidecar.json")),
+    )
     assert (settings.init_file.name, settings.coils, settings.align) == (
         "twin.safetensors",
         "auto",
@@ -95,7 +99,10 @@ def test_earlier_versions_imply_full_strength_unless_more_detail_is_asked_for(re
 
 
 def test_the_files_of_version_3_open_whole():
-    config, record = load_config(V3 / "settings.toml"), load_json(V3 / "sidecar.json")
+    config, record = (
+        load_config(V3 / "settings.toml"),
+        migrate_sidecar(load_json(V3 / "sidecar.json")),
+    )
     assert (config.settings.extent, config.settings.detail, config.evaluation.draws) == (
         "5,5,3",
         None,
@@ -119,7 +126,10 @@ def test_earlier_versions_keep_the_noise_floor_unless_its_removal_is_asked_for(r
 
 
 def test_the_files_of_version_4_open_whole():
-    settings, record = load_config(V4 / "settings.toml").settings, load_json(V4 / "sidecar.json")
+    settings, record = (
+        load_config(V4 / "settings.toml").settings,
+        migrate_sidecar(load_json(V4 / "sidecar.json")),
+    )
     assert (settings.resolved().rician, settings.coils, settings.detail) == (True, "auto", 0.5)
     metrics = load_metrics(V4 / "metrics.json")
     row = Row.of("run", record, None, metrics)

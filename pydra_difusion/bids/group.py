@@ -12,6 +12,7 @@ from pydra_difusion.evaluation.pooling import (
     paired_differences,
     study_figures,
 )
+from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.study import Row, judge, study_page, study_table
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
@@ -79,7 +80,7 @@ def _row(output: Output, run: Path) -> Row:
     if not (beside(image, ".json").exists() and (image.exists() or image.is_symlink())):
         return Row.without_result(name, "missing", "Not denoised.")
     try:
-        record = read_json(beside(image, ".json"))["Denoising"]
+        record = migrate_sidecar(read_json(beside(image, ".json"))["Denoising"])
         if changed := (provenance := Provenance(output, run)).changed_inputs(record):
             note = f"Its result is stale: {', '.join(changed)} changed since. {_CURE}"
             return Row.without_result(name, "stale", note)

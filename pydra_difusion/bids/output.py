@@ -7,7 +7,7 @@ from pathlib import Path
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import build_name, is_among, parse_name, without
 from pydra_difusion.execution.slurm_commands import is_on_a_node
-from pydra_difusion.method.record import own_record, was_denoised
+from pydra_difusion.method.record import own_record
 from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.export import draw_numbers
 from pydra_difusion.scan.formats import copy_image, stem
@@ -220,6 +220,6 @@ class Output:
 
 
 def _what_was_done(record: Json) -> str:
-    if not was_denoised(record):
+    if record["skip_reason"]:
         return "Not denoised; the warnings under Denoising say why."
     return f"{denoising_methods(record)}No other correction was applied."

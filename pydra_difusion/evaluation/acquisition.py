@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import numpy as np
@@ -76,10 +76,6 @@ class Acquisition:
     def with_b0(self, volumes: np.ndarray) -> np.ndarray:
         """Add every b0 to `volumes`, in order."""
         return np.union1d(np.flatnonzero(self.table.b0), volumes)
-
-    def select(self, volumes: np.ndarray) -> Self:
-        """The acquisition of some of the volumes."""
-        return attrs.evolve(self, gradients=self.table.select(volumes))
 
     def gtab(self, volumes: np.ndarray, world: bool = True) -> GradientTable:
         """DIPY's table of `volumes`, with directions in scanner axes or in the image's."""

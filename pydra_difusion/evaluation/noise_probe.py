@@ -42,8 +42,9 @@ def noisier_pair(
 
 def raised(noise: Noise) -> Noise:
     """The noise model of either scan of a `noisier_pair`."""
-    maps = {name: getattr(noise, name) for name in ("sigma", "magnitude_std")}
-    higher = {name: math.hypot(1, STEP) * m for name, m in maps.items() if m is not None}
+    higher = {
+        name: math.hypot(1, STEP) * getattr(noise, name) for name in ("sigma", "magnitude_std")
+    }
     return attrs.evolve(
         noise, **higher, of_magnitude=noise.of_magnitude and raised(noise.of_magnitude)
     )

@@ -19,7 +19,6 @@ from pydra_difusion.evaluation.metrics import (
     lookup,
     mean_worth,
 )
-from pydra_difusion.method.record import was_denoised
 from pydra_difusion.support.files import Json
 
 _NEGLIGIBLE_DB = 0.1
@@ -58,7 +57,7 @@ def verdict(arms: Arms, sidecar: Json) -> Json:
 
 def self_verdict(sidecar: Json) -> dict[str, str]:
     """State the outcome of a run's self-check, from its sidecar."""
-    if not was_denoised(sidecar):
+    if sidecar["skip_reason"]:
         return {
             "outcome": "unchanged",
             "headline": "The scan was not denoised.",
@@ -77,7 +76,7 @@ def self_verdict(sidecar: Json) -> dict[str, str]:
             "text": "It failed its own check.",
         }
     text = (
-        f"{_worth_text(sidecar.get('worth'))}{_detail_text(sidecar)}What was removed has the size "
+        f"{_worth_text(sidecar['worth'])}{_detail_text(sidecar)}What was removed has the size "
         "of the measured noise, and holds little anatomy or contrast."
     )
     return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
@@ -157,7 +156,7 @@ def _worth_text(worth: Json | None) -> str:
 
 
 def _detail_text(sidecar: Json) -> str:
-    if not (detail := sidecar.get("detail")):
+    if not (detail := sidecar["detail"]):
         return ""
     crossing = lookup(detail, "kinds.crossing")
     of_crossing = "" if crossing is None else f", and {min(crossing, 1):.0%} of a fibre crossing"

@@ -19,8 +19,10 @@ IMPLIED_BY_SETTINGS: dict[object, Json] = {
 }
 #: The same for a model, which lists every setting that its version knew.
 _IMPLIED_BY_MODELS = {"twin_network": "unet", "align": False, "detail": 0}
+#: What an earlier sidecar may lack, and did not measure.
+_LATER_KEYS = ("worth", "detail", "joined", "phase", "start_sha256", "kept_step")
 _LEFT_OUT = "The scan was left out of training: "
-_UNCHANGED = "The scan was returned unchanged"
+_UNCHANGED = "returned unchanged"
 
 
 def migrate_model(arrays: Arrays, description: Json) -> tuple[Arrays, Json]:
@@ -44,19 +46,21 @@ def migrate_sidecar(sidecar: Json) -> Json:
     """Before version 4, a run's status had to be read from its settings and its warnings."""
     settings = sidecar["settings"]
     warnings = sidecar["warnings"]
-    unchanged = [warning for warning in warnings if warning.startswith(_UNCHANGED)]
+    unchanged = [warning for warning in warnings if _UNCHANGED in warning]
     floor_stayed = any("floor was not removed" in warning for warning in warnings)
     had_floor = sidecar["noise"] and not sidecar.get("phase")
     follows_motion = settings.get("align") and REGISTRY[settings["method"]].joint
     backed_off = sidecar.get("backed_off") or []
     implied = {
-        "skip_reason": _reason_in(unchanged[0]) if unchanged else None,
+        "skip_reason": _reason_in(unchanged[0])
+        if unchanged and not sidecar["self_check"]
+        else None,
         "floor_removed": bool(settings["rician"] and had_floor and not floor_stayed),
         "aligned": bool(follows_motion and sidecar.get("motion")),
         "unchanged_volumes": [volume for volume, share in enumerate(backed_off) if share == 1],
         "steps_taken": settings["steps"] if sidecar["loss"] else 0,
     }
-    return implied | sidecar
+    return dict.fromkeys(_LATER_KEYS) | implied | sidecar
 
 
 def migrate_noise(fields: Json, volumes: int) -> Json:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from pydra_difusion.method import record
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import STARTS, Settings
 from pydra_difusion.support.files import Json
@@ -28,19 +27,19 @@ _PLANNED_FLOOR = "The noise floor of magnitude data was removed where that was s
 def denoising_methods(run: Json) -> str:
     """Describe what was done to a scan, from its sidecar of any version."""
     version = run["versions"]["pydra-difusion"].partition("+")[0]
-    if not record.was_denoised(run):
+    if run["skip_reason"]:
         return f"DWI data were not denoised: pydra-difusion {version} returned them unchanged. "
     settings = run["settings"]
     return _paragraph(
         _method(settings, version),
-        _training(settings, run.get("start_sha256"), record.steps_taken(run), run.get("kept_step")),
-        _joined(run["joined"]) if run.get("joined") else "",
-        COMPLEX if run.get("phase") else "",
-        _SIGNED if run.get("phase") and settings.get("output_type") == "real" else "",
-        _MOTION if record.was_aligned(run) else "",
+        _training(settings, run["start_sha256"], run["steps_taken"], run["kept_step"]),
+        _joined(run["joined"]) if run["joined"] else "",
+        COMPLEX if run["phase"] else "",
+        _SIGNED if run["phase"] and settings.get("output_type") == "real" else "",
+        _MOTION if run["aligned"] else "",
         "Only the voxels of a mask were denoised." if "mask_sha256" in run["input"] else "",
-        _floor(run) if record.floor_was_removed(run) else "",
-        _detail(run["detail"]) if run.get("detail") else "",
+        _floor(run) if run["floor_removed"] else "",
+        _detail(run["detail"]) if run["detail"] else "",
         _check_for_harm(run),
     )
 
@@ -143,7 +142,7 @@ def _planned_detail(share: float) -> str:
 
 
 def _check_for_harm(run: Json) -> str:
-    unchanged = record.unchanged_volumes(run)
+    unchanged = run["unchanged_volumes"]
     shares = enumerate(run.get("backed_off") or [])
     blended = {
         volume: share for volume, share in shares if share >= _MIN_BLEND and volume not in unchanged

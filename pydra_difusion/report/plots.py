@@ -22,7 +22,7 @@ _RATIOS = {
 def loss_curve(run: Json) -> Figure:
     """Plot the training loss against the step."""
     figure, ((axes,),) = grid(1, 1, (4.6, 2.6))
-    steps = run.get("steps_taken", run["settings"]["steps"])
+    steps = run["steps_taken"]
     axes.plot(np.linspace(1, steps, len(run["loss"])), run["loss"], color=COLOURS[1])
     axes.set(xlabel="step", ylabel="loss")
     return figure

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pydra_difusion.evaluation.metrics import lookup, mean_worth
-from pydra_difusion.method import record
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
 
@@ -71,9 +70,9 @@ def lesions_lost(arms: Mapping[str, Json]) -> str:
 
 def undenoised_volumes(run: Json, rms: np.ndarray, table: Gradients | None) -> list[str]:
     """Say which volumes keep their noise, and why. `rms` is the (volume, slice) RMS residual."""
-    if not record.was_denoised(run):
+    if run["skip_reason"]:
         return []  # the verdict says so
-    checked = record.unchanged_volumes(run)
+    checked = run["unchanged_volumes"]
     untouched = np.flatnonzero(~rms.any(1)).tolist()
     levels = (run["noise"] or {}).get("volume_sigma")
     reasons: dict[str, list[int]] = {}

@@ -82,7 +82,10 @@ def test_a_shell_is_brought_to_the_b0():
 
 
 def test_a_repeat_is_registered_if_it_needs_it_and_another_head_is_refused():
-    acquisition, scan = ACQUISITION.select(np.arange(7)), SCAN.noisy[..., :7]
+    acquisition, scan = (
+        attrs.evolve(ACQUISITION, gradients=SCAN.gradients.select(np.arange(7))),
+        SCAN.noisy[..., :7],
+    )
     again, still = from_coils(SCAN, 1).noisy[..., :7], STILL.select(np.arange(7))
     assert not registered(still, again, scan, acquisition, SCAN.brain).moves
     transform = rigid([4, -3, 7], [3, -2.5, 1.2])

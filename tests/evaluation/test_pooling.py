@@ -5,6 +5,7 @@ from scipy import stats
 
 from pydra_difusion.evaluation.metrics import load_metrics, tidy_rows
 from pydra_difusion.evaluation.pooling import Evaluated, paired_differences
+from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.study import Row
 from tests.helpers import ROOT
 
@@ -41,7 +42,7 @@ def test_metrics_of_version_2_open_whole_and_pool_with_those_of_version_1():
     figures = {(row.region, row.figure): row.value for row in tidy_rows(new["arms"]["raw"])}
     assert figures["white_matter", "planted.side_1.kept"] == pytest.approx(1)
     assert figures["brain", "repeat.error.removed_db"] == pytest.approx(0)
-    row = Row.of("run", new["denoising"], None, new)
+    row = Row.of("run", migrate_sidecar(new["denoising"]), None, new)
     assert row.figures["net_gain"] == new["arms"]["difusion"]["planted"]["net_gain_db"]
     found = paired_differences(Evaluated(n, n, m["arms"]) for n, m in (("a", old), ("b", new)))
     counts = {

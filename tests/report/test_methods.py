@@ -6,13 +6,16 @@ import numpy as np
 import pytest
 
 from pydra_difusion import Settings
+from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.methods import denoising_methods, planned_methods
 from tests.helpers import ROOT, phantom, save_scan, sidecar
 
 
 def stored(version=2, settings=(), **fields):
     run = json.loads((ROOT / "tests" / "formats" / f"v{version}" / "sidecar.json").read_text())
-    return denoising_methods(run | {"settings": run["settings"] | dict(settings)} | fields)
+    return denoising_methods(
+        migrate_sidecar(run | {"settings": run["settings"] | dict(settings)} | fields)
+    )
 
 
 def test_a_report_does_not_claim_training_that_did_not_happen(difusion, dwi, tmp_path):

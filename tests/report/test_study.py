@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.study import Row, judge, study_page, study_table
 from tests.helpers import ROOT
 
@@ -22,7 +23,7 @@ def row(name="run", snr=40, b=1000, dropped=0, metrics=None, **changes):
         "slices_judged": 1900,
         "counts": {"corrupt volume": 0, "dropped slice": dropped, "bright slice": 0, "spike": 0},
     }
-    return Row.of(name, V2 | {"warnings": []} | changes, quality, metrics)
+    return Row.of(name, migrate_sidecar(V2 | {"warnings": []} | changes), quality, metrics)
 
 
 def reasons(*rows):
@@ -82,7 +83,12 @@ def test_a_warning_that_most_share_is_told_once():
 
 
 def test_records_of_earlier_releases_open_and_are_not_called_sound():
-    rows = [Row.of("one", V1, None, METRICS), Row.of("two", V2, None, None), row(), row()]
+    rows = [
+        Row.of("one", migrate_sidecar(V1), None, METRICS),
+        Row.of("two", migrate_sidecar(V2), None, None),
+        row(),
+        row(),
+    ]
     page = study_page(rows, judge(rows), "group")
     assert "raw scans of 2 runs were not checked" in page
     assert f"made by version {V1['versions']['pydra-difusion']}" in " ".join(rows[0].why)

@@ -10,6 +10,7 @@ import pytest
 
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.tensor_maps import tensor_maps
+from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.plots import loss_curve
 from pydra_difusion.report.viewer import contents
 from pydra_difusion.report.viewer.selection import select
@@ -31,7 +32,7 @@ def make_page(
     folder, affine=SCAN.affine, raw=SCAN.noisy, denoised=DAMAGED, error=None, scale=1, **changes
 ):
     run, level = (
-        json.loads((ROOT / "tests/formats/v1/sidecar.json").read_text()),
+        migrate_sidecar(json.loads((ROOT / "tests/formats/v1/sidecar.json").read_text())),
         scale * SCAN.sigma,
     )
     run["noise"] = {"median_sigma": level, "volume_sigma": [level] * raw.shape[3]}

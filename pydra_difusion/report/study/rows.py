@@ -69,7 +69,7 @@ class Row:
 
     @classmethod
     def of(cls, name: str, run: Json, quality: Json | None, metrics: Json | None) -> Self:
-        """Make a row from a sidecar of any version, a ``quality.json`` and a ``metrics.json``."""
+        """Make a row from a migrated sidecar, a ``quality.json`` and a ``metrics.json``."""
         records = {"run": run, "quality": quality, "metrics": metrics}
         figures = {key: lookup(records, path) for key, path in _PATHS.items()}
         for key in ("backed_off", "motion"):
