@@ -105,6 +105,7 @@ INPUTS = {
     "repeat.nii.gz": lambda path: save_scan(path, data=abs(complex_series(SCAN, seed=1))),
     "head_clean.nii.gz": lambda path: save(path, SCAN.clean),
     "clean.nii.gz": lambda path: save(path, SCAN.clean),
+    "labels.nii.gz": lambda path: save(path, SCAN.brain.astype("i2"), SCAN.affine),
     "nordic.nii.gz": lambda path: save(path, (SCAN.noisy + SCAN.clean) / 2),
     "dwi.mif": mif,
     "phase.mif": lambda path: mif(path, np.angle),

@@ -8,6 +8,7 @@ from cyclopts import App, Group, Parameter
 from pydra_difusion.cli.mrtrix import MRTRIX_HELP
 from pydra_difusion.cli.options import (
     GENERAL,
+    WHOLE,
     EvaluateOptions,
     ExecutionOptions,
     GeneralOptions,
@@ -16,11 +17,14 @@ from pydra_difusion.cli.options import (
     OutputOptions,
     PhantomOptions,
     RunOptions,
+    SamplingOptions,
     ScanOptions,
     StudyOptions,
     between,
 )
 from pydra_difusion.cli.series import SeriesOptions
+from pydra_difusion.settings import DEVICES
+from pydra_difusion.support.defaults import MAX_DRAWS
 from pydra_difusion.support.version import __version__
 
 app = App(
@@ -122,6 +126,49 @@ def evaluate(
     from pydra_difusion.cli.evaluate import run
 
     run(dwi, out, evaluation, scan, Context(options))
+
+
+@app.command
+def regions(
+    dwi: Path,
+    labels: Path,
+    out: Path,
+    /,
+    *,
+    label_names: Path | None = None,
+    draws: Annotated[int, WHOLE, between(2, MAX_DRAWS), Parameter(metavar="N")] = 20,
+    device: Annotated[str | None, Parameter(choices=DEVICES)] = None,
+    threads: Annotated[int | None, WHOLE] = None,
+    scan: ScanOptions = ScanOptions(),
+    method: MethodOptions = MethodOptions(),
+    sampling: SamplingOptions = SamplingOptions(),
+    general: GeneralOptions = GeneralOptions(),
+) -> None:
+    """Denoise a scan, and give each region's mean FA and MD with their standard errors.
+
+    Parameters
+    ----------
+    dwi
+        A raw 4D series.
+    labels
+        An image of numbered regions, on the scan's grid.
+    out
+        The TSV file to write. MD is in mm²/s.
+    label_names
+        A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file.
+    draws
+        The simulated repeats from which the standard errors are taken (default: 20).
+    device
+        Where torch computes (default: auto).
+    threads
+        Threads to use (default: all that are allowed).
+    """
+    from pydra_difusion.cli.context import Context
+    from pydra_difusion.cli.regions import run
+
+    execution = ExecutionOptions(device=device, threads=threads)
+    options = RunOptions(method=method, sampling=sampling, execution=execution, general=general)
+    run(dwi, labels, out, label_names, draws, scan, Context(options))
 
 
 @app.command
