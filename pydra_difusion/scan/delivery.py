@@ -1,4 +1,4 @@
-"""All that one series gets of a run: the images that were asked for, and the sidecar."""
+"""The outputs of one series: the images that were asked for, and the sidecar."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,15 +7,15 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pydra_difusion.scan.export import Export, draw_numbers, plan_draws
-from pydra_difusion.scan.formats import require_fit
+from pydra_difusion.scan.export import Export, draw_numbers, draw_paths, find_draws
+from pydra_difusion.scan.formats import files_written, require_fit
 from pydra_difusion.scan.formats.keys import key_lines
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.support.files import Json, PathLike, write_json
 
 
 def draw_names(count: int) -> list[str]:
-    """What a `Delivery` calls so many draws."""
+    """Return the keys of `count` draws in a `Delivery`."""
     return [f"draw-{number}" for number in draw_numbers(count)]
 
 
@@ -25,7 +25,6 @@ class Delivery:
 
     exports: dict[str, Export]
     sidecar: Path
-    earlier_draws: list[Path]  # the files of those that no new draw replaces
 
     @classmethod
     def plan(
@@ -50,12 +49,21 @@ class Delivery:
                 exports[name] = Export(path, source.image, table, fields=source.fields)
         for name, export in exports.items():
             require_fit(export.target, source.image, is_complex and name not in ("sigma", "error"))
-        drawn, earlier = plan_draws(denoised, draws, files, source)
-        return cls(exports | dict(zip(draw_names(draws), drawn, strict=True)), sidecar, earlier)
+        if draws:
+            draw = Export.plan(denoised, files, source, always=True)
+            for name, path in zip(draw_names(draws), draw_paths(denoised, draws), strict=True):
+                exports[name] = attrs.evolve(draw, target=path)
+        return cls(exports, sidecar)
+
+    @property
+    def earlier_draws(self) -> list[Path]:
+        """The files of an earlier run's draws that this run does not replace."""
+        replaced = {file for path in self.paths for file in files_written(path)}
+        return [p for p in find_draws(self.exports["denoised"].target) if p not in replaced]
 
     @property
     def paths(self) -> list[Path]:
-        """Of all that will be written, the result first."""
+        """Every path that will be written, the denoised image first."""
         images = [path for each in self.exports.values() for path in (each.target, *each.tables)]
         return [images[0], self.sidecar, *images[1:]]
 
@@ -65,21 +73,21 @@ class Delivery:
         return [each.target for name, each in self.exports.items() if name.startswith("draw-")]
 
     def path(self, name: str) -> Path | None:
-        """That of an image, if it was asked for."""
+        """Return the path of an image, if it was asked for."""
         return self.exports[name].target if name in self.exports else None
 
-    def moved(self, place: Callable[[Path], Path]) -> Self:
-        """The same, written to the `place` of each path."""
-        exports = {n: attrs.evolve(e, target=place(e.target)) for n, e in self.exports.items()}
-        return attrs.evolve(self, exports=exports, sidecar=place(self.sidecar))
+    def moved(self, move: Callable[[Path], Path]) -> Self:
+        """Return a copy that writes to ``move(path)`` instead of each path."""
+        exports = {n: attrs.evolve(e, target=move(e.target)) for n, e in self.exports.items()}
+        return attrs.evolve(self, exports=exports, sidecar=move(self.sidecar))
 
     def with_fields(self, fields: Json) -> Self:
-        """The same, with more `fields` in the headers that have a place for them."""
+        """Return a copy that also writes `fields` into MRtrix headers."""
         exports = {n: attrs.evolve(e, fields=e.fields | fields) for n, e in self.exports.items()}
         return attrs.evolve(self, exports=exports)
 
     def with_warnings(self, warnings: list[str]) -> Self:
-        """The same, with `warnings` among the result's comments: a pipe takes no sidecar."""
+        """Return a copy with `warnings` in the result's comments, since a pipe has no sidecar."""
         result = self.exports["denoised"]
         comments = key_lines(result.fields.get("comments"))
         comments += [f"difusion: warning: {warning}" for warning in warnings]

@@ -1,8 +1,7 @@
-"""Handing a denoised series over in the format that its name picks, with its gradients."""
+"""One output image, and where its gradient table goes."""
 
 import os
 import re
-from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -13,7 +12,6 @@ from pydra_difusion.scan.formats import (
     ENDINGS,
     Image,
     copy_image,
-    files_written,
     holds_table,
     stem,
     write_image,
@@ -21,13 +19,13 @@ from pydra_difusion.scan.formats import (
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, Source
-from pydra_difusion.scan.tables import beside, fits_a_copy, vectors_as_given, write_gradients
+from pydra_difusion.scan.tables import beside, read_table, write_gradients
 from pydra_difusion.support.files import Json, PathLike
 
 
 @attrs.frozen(eq=False)
 class Export:
-    """Where a scan's result will go. It is planned first, so that it can be checked first."""
+    """An image to write. It is planned before the run, so that its names can be checked."""
 
     target: Path
     scan: Image
@@ -37,22 +35,24 @@ class Export:
 
     @classmethod
     def plan(cls, target: PathLike, files: ScanFiles, source: Source, always: bool = False) -> Self:
-        """The table goes into the output's header, if that can state it.
+        """Put the gradient table into the output's header, if that can state it.
 
-        Otherwise it goes beside the output, unless the user keeps it in files that fit the output
-        too, and has chosen a format that never holds one. With `always` it goes there even then.
+        Otherwise write bval and bvec files, unless the input's own files fit the output and its
+        format never holds a table. With `always`, write them even then.
         """
-        target, scan, gradients = Path(target), source.image, source.gradients
-        export = partial(cls, target, scan, fields=source.fields)
+        scan = source.image
+        gradients = source.gradients
+        export = cls(Path(target), scan, fields=source.fields)
         if gradients is None or gradients.bvecs is None or not spans_space(scan.affine):
-            return export(in_files=gradients if always else None)
-        vectors = vectors_as_given(scan, files.bval, files.bvec)
-        table = np.column_stack([vectors @ fsl_to_world(scan.affine).T, gradients.bvals])
-        from_header = not (files.bval or files.bvec) and scan.scanner_table is not None
-        needed = always or holds_table(target) or not fits_a_copy(scan, files.bval, files.bvec)
+            return attrs.evolve(export, in_files=gradients if always else None)
+        given = read_table(scan, files.bval, files.bvec)
+        assert given
+        table = np.c_[given.vectors @ fsl_to_world(scan.affine).T, gradients.bvals]
+        needed = always or holds_table(target) or given.in_header or given.is_reoriented
         if needed and not holds_table(target, table):
-            return export(table, attrs.evolve(gradients, bvecs=vectors))
-        return export(scan.scanner_table if from_header else table)
+            unnormalised = attrs.evolve(gradients, bvecs=given.vectors)
+            return attrs.evolve(export, in_header=table, in_files=unnormalised)
+        return attrs.evolve(export, in_header=scan.scanner_table if given.in_header else table)
 
     @property
     def tables(self) -> list[Path]:
@@ -72,28 +72,19 @@ class Export:
 
 
 def draw_numbers(count: int) -> list[str]:
-    """The numbers of so many draws, written such that names sort in their order."""
+    """Number `count` draws from 01, padded so that file names sort in order."""
     return [str(number + 1).zfill(max(len(str(count)), 2)) for number in range(count)]
 
 
 def draw_paths(result: PathLike, count: int) -> list[Path]:
-    """The names of so many draws of a `result`."""
+    """Name `count` draws after their `result`."""
     ending = Path(result).name.removeprefix(stem(result).name)
     return [Path(f"{stem(result)}_draw-{number}{ending}") for number in draw_numbers(count)]
 
 
-def plan_draws(
-    result: Path, count: int, files: ScanFiles, source: Source
-) -> tuple[list[Export], list[Path]]:
-    """Where each draw of a `result` will go, and the files of earlier draws, in any format."""
-    names = draw_paths(result, count)
-    first = Export.plan(names[0], files, source, always=True) if names else None
-    draws = [attrs.evolve(first, target=name) for name in names] if first else []
-    planned = {path.name for draw in draws for path in (*files_written(draw.target), *draw.tables)}
-    endings = {"".join(file.suffixes) for end in ENDINGS for file in files_written(f"image{end}")}
-    ending = "|".join(map(re.escape, [*endings, ".bval", ".bvec"]))
-    pattern = re.compile(rf"{re.escape(stem(result).name)}_draw-\d{{2,3}}({ending})")
-    found = sorted(result.parent.glob("*_draw-*")) if os.path.isdir(result.parent) else []
-    return draws, [
-        path for path in found if pattern.fullmatch(path.name) and path.name not in planned
-    ]
+def find_draws(result: Path) -> list[Path]:
+    """Return the existing files of the draws of a `result`, in any format."""
+    endings = "|".join(map(re.escape, (*ENDINGS, ".dat", ".raw", ".bval", ".bvec")))
+    pattern = re.compile(rf"{re.escape(stem(result).name)}_draw-\d{{2,3}}({endings})")
+    found = result.parent.glob("*_draw-*") if os.path.isdir(result.parent) else []
+    return sorted(path for path in found if pattern.fullmatch(path.name))

@@ -1,4 +1,4 @@
-"""A gradient table: what each volume measures."""
+"""The gradient table: its checks, its shells, and the frames of its vectors."""
 
 from typing import Self
 
@@ -10,6 +10,7 @@ from pydra_difusion.support.errors import refusal
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
 SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
 _MAX_DERIVED_PER_SHELL = 2
+_MIN_LENGTH = 1e-6  # of a vector that has a direction
 
 
 @attrs.frozen(eq=False)
@@ -30,13 +31,13 @@ class Gradients:
     def derived(self) -> np.ndarray:
         """Which volumes the table shows to be computed from others: a trace or ADC image.
 
-        They have no direction, where many others of their b-value have one. Those with no such
-        company are measurements, as in IVIM or spherical encoding.
+        They have no direction, in a shell whose other volumes have one. A shell with no directions
+        holds measurements, as in IVIM or spherical encoding.
         """
-        derived, index = np.zeros(len(self.bvals), bool), np.flatnonzero(~self.b0)
-        for group in group_by_level(self.bvals[index], SHELL_GAP):
-            undirected = index[group][~self.weighted[index[group]]]
-            derived[undirected] = len(undirected) <= min(_MAX_DERIVED_PER_SHELL, len(group) - 3)
+        derived = np.zeros(len(self.bvals), bool)
+        for shell in self._by_shell(~self.b0):
+            undirected = shell[~self.weighted[shell]]
+            derived[undirected] = len(undirected) <= min(_MAX_DERIVED_PER_SHELL, len(shell) - 3)
         return derived
 
     @property
@@ -47,17 +48,20 @@ class Gradients:
     @property
     def shells(self) -> list[np.ndarray]:
         """Indices of the weighted volumes, grouped by b-value from the lowest up."""
-        index = np.flatnonzero(self.weighted)
-        return [index[group] for group in group_by_level(self.bvals[index], SHELL_GAP)]
+        return self._by_shell(self.weighted)
 
     def select(self, volumes: np.ndarray) -> Self:
         """The table of some of the volumes."""
         bvecs = None if self.bvecs is None else self.bvecs[volumes]
         return attrs.evolve(self, bvals=self.bvals[volumes], bvecs=bvecs)
 
+    def _by_shell(self, selected: np.ndarray) -> list[np.ndarray]:
+        index = np.flatnonzero(selected)
+        return [index[group] for group in group_by_level(self.bvals[index], SHELL_GAP)]
+
 
 def group_by_level(levels: np.ndarray, gap: float) -> list[np.ndarray]:
-    """Indices of `levels` in rising groups, parted at each rise by the fraction `gap`."""
+    """Group the indices of `levels` in rising order, split at each relative step above `gap`."""
     order = np.argsort(levels, kind="stable")
     breaks = np.flatnonzero(np.diff(levels[order]) > gap * abs(levels[order][1:])) + 1
     return [np.sort(group) for group in np.split(order, breaks) if len(group)]
@@ -85,18 +89,16 @@ def make_gradients(
     if not (np.isfinite(bvals) & (bvals >= 0)).all():
         raise refusal(bval_name, "has a b-value that is negative or not a number", "Correct it")
     notes: list[str] = []
-    if bvecs is not None:
-        if bvecs.shape not in ((3, volumes), (volumes, 3)):
-            size = "×".join(map(str, bvecs.shape))
-            cause = f"has {size} values and {image} has {volumes} volumes, which need 3×{volumes}"
-            raise refusal(bvec_name, cause, cure)
-        bvecs = bvecs.T if bvecs.shape[0] == 3 else bvecs
     bvals = _in_standard_units(bvals.ravel(), b0_threshold, notes)
     if bvals.max() > _MAX_B:
         cause = f"has a b-value of {bvals.max():g} s/mm², beyond any scanner"
         raise refusal(bval_name, cause, "Write the b-values in s/mm²")
     if bvecs is not None:
-        bvecs = _unit_vectors(bvecs, bvals > b0_threshold, bvec_name, notes)
+        if bvecs.shape not in ((3, volumes), (volumes, 3)):
+            size = "×".join(map(str, bvecs.shape))
+            cause = f"has {size} values and {image} has {volumes} volumes, which need 3×{volumes}"
+            raise refusal(bvec_name, cause, cure)
+        bvecs = _checked_directions(as_rows(bvecs), bvals > b0_threshold, bvec_name, notes)
     table = Gradients(bvals, bvecs, b0_threshold)
     if table.derived.any():
         notes.append(
@@ -106,13 +108,24 @@ def make_gradients(
     return attrs.evolve(table, notes=tuple(notes))
 
 
-def with_lengths_in_b(table: np.ndarray) -> np.ndarray:
-    """MRtrix reads vectors that are clearly not of unit length as scaling b by their square."""
-    with np.errstate(all="ignore"):
-        lengths = np.linalg.norm(table[:, :3], axis=1, keepdims=True)
-        lengths[~(lengths > 0)] = 1
-        if (abs(np.log(lengths**2)) > 0.01).any():
-            return np.hstack([table[:, :3] / lengths, table[:, 3:] * lengths**2])
+def as_rows(bvecs: np.ndarray) -> np.ndarray:
+    """Return (volume, 3) vectors, given rows or columns. A 3×3 table follows FSL."""
+    return bvecs.T if len(bvecs) == 3 else bvecs
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """Normalise (volume, 3) vectors. Those of no length become zero."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.where(lengths > _MIN_LENGTH, lengths, np.inf)
+
+
+@np.errstate(all="ignore")
+def scale_b_by_length(table: np.ndarray) -> np.ndarray:
+    """Scale b by the squared length of its vector, if any is clearly not 1, as MRtrix does."""
+    lengths = np.linalg.norm(table[:, :3], axis=1, keepdims=True)
+    lengths[~(lengths > 0)] = 1
+    if (abs(np.log(lengths**2)) > 0.01).any():
+        return np.hstack([table[:, :3] / lengths, table[:, 3:] * lengths**2])
     return table
 
 
@@ -128,16 +141,16 @@ def fsl_to_voxel(affine: np.ndarray) -> np.ndarray:
 
 
 def _in_standard_units(bvals: np.ndarray, b0_threshold: float, notes: list[str]) -> np.ndarray:
-    top = bvals.max()
-    if top >= 1e7:
+    highest = bvals.max()
+    if highest >= 1e7:
         notes.append("The b-values look like s/m² and were divided by a million.")
         return bvals / 1e6
     # Scanners write b0s as 0.004, 1.25, 5 or 10, so small values alone do not settle the unit.
     varied = len(np.unique(bvals)) > 2 and (bvals % 5 != 0).any()
-    if 0.1 <= top < 5 or (5 <= top <= 30 and varied and len(bvals) > 6):
+    if 0.1 <= highest < 5 or (5 <= highest <= 30 and varied and len(bvals) > 6):
         notes.append("The b-values look like ms/µm² and were multiplied by 1000.")
         return bvals * 1000
-    if 0.1 <= top <= b0_threshold:
+    if 0.1 <= highest <= b0_threshold:
         notes.append(
             f"No b-value exceeds {b0_threshold:g} s/mm², so every volume was taken as a b0; "
             "if they are in ms/µm², multiply them by 1000."
@@ -145,20 +158,19 @@ def _in_standard_units(bvals: np.ndarray, b0_threshold: float, notes: list[str])
     return bvals
 
 
-def _unit_vectors(
+def _checked_directions(
     bvecs: np.ndarray, weighted: np.ndarray, source: object, notes: list[str]
 ) -> np.ndarray:
     bvecs = np.where(weighted[:, None] & ~np.isnan(bvecs).all(1, keepdims=True), bvecs, 0.0)
     if not (abs(bvecs) < 1e6).all():
         raise refusal(source, "has a direction that is huge or not a number", "Correct it")
-    length = np.linalg.norm(bvecs, axis=1, keepdims=True)
-    pointing = length > 1e-6
-    if (abs(length[pointing] - 1) > 0.01).any():
+    directions = unit_vectors(bvecs)
+    if (np.linalg.norm(bvecs - directions, axis=1) > 0.01).any():
         notes.append(
             "Some gradient vectors were not of unit length and were normalised; "
             "denoising took the b-values as given."
         )
-    return np.divide(bvecs, length, out=np.zeros_like(bvecs), where=pointing)
+    return directions
 
 
 def contrast_of(values: np.ndarray, shells: list[np.ndarray]) -> np.ndarray:

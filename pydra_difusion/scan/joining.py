@@ -1,4 +1,4 @@
-"""Several series of one grid as one scan, volume after volume and on one scale."""
+"""Concatenate several series of one grid into one scan, on one intensity scale."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ _MAX_AVERAGED = 16  # volumes
 
 
 class Member(NamedTuple):
-    """One series of a joined scan: where its volumes are, and what is true of it alone."""
+    """One series of a joined scan: its volumes, warnings and intensity scale."""
 
     volumes: slice
     notes: tuple[str, ...]
@@ -27,43 +27,44 @@ class Member(NamedTuple):
 
     @classmethod
     def alone(cls, scan: Scan) -> "Member":
-        """The whole of a scan, which keeps its notes itself."""
+        """Return the only member of a scan. The warnings stay with the scan."""
         return cls(slice(0, scan.data.shape[3]), (), scan.phase_source)
 
     def part_of(self, joined: np.ndarray) -> np.ndarray:
-        """Its own volumes of an array whose last axis is the joined scan's, in its own units."""
+        """Take its volumes from the last axis of `joined`, and undo its scale."""
         own = joined[..., self.volumes]
         return own if self.scale == 1 else own / self.scale
 
     def level(self, levels: np.ndarray) -> float:
-        """Its noise over that of the whole scan, given each volume's."""
+        """Return its noise level relative to the joined scan's, given that of each volume."""
         return float(np.median(self.part_of(levels)))
 
 
 def join_scans(
     loaders: Sequence[Callable[[], Scan]], volumes: int, rescale: bool
 ) -> tuple[Scan, list[Member]]:
-    """The scan of all `volumes` of the series, of which only one at a time is in memory besides.
+    """Load the series one at a time into a scan of `volumes` volumes.
 
     Volumes of one b-value are taken to be alike in brightness, so `rescale` evens out the gains.
     """
     scan = loaders[0]()
     if len(loaders) == 1:
         return scan, [Member.alone(scan)]
-    name, has_phase = f"{scan.name} and the series joined to it", scan.complex_data is not None
+    name = f"{scan.name} and the series joined to it"
     shape = checked_shape(name, (*scan.data.shape[:3], volumes), scan.data.dtype)
     joined = attrs.evolve(
         scan,
         name=name,
         data=empty_series(shape, False),
-        complex_data=empty_series(shape, True) if has_phase else None,
+        complex_data=None if scan.complex_data is None else empty_series(shape, True),
         empty=np.zeros(volumes, bool),
         notes=(),
     )
     members: list[Member] = []
+    part = slice(0)
     for load in loaders:
-        scan, start = (load(), members[-1].volumes.stop) if members else (scan, 0)
-        part = slice(start, start + scan.data.shape[3])
+        scan = load() if members else scan
+        part = slice(part.stop, part.stop + scan.data.shape[3])
         scale = _scale_to(joined, scan) if members and rescale else 1
         for whole, own in ((joined.data, scan.data), (joined.complex_data, scan.complex_data)):
             if whole is not None and own is not None:
@@ -78,7 +79,7 @@ def join_scans(
 
 
 def join_tables(tables: Sequence[Gradients | None]) -> Gradients | None:
-    """The table of all volumes, as far as every series has one."""
+    """Concatenate tables. B-values or vectors that one series lacks are dropped for all."""
     known = [table for table in tables if table]
     if len(known) < len(tables):
         return None
@@ -88,22 +89,22 @@ def join_tables(tables: Sequence[Gradients | None]) -> Gradients | None:
 
 
 def _scale_to(joined: Scan, scan: Scan) -> float:
-    """What makes `scan` as bright as the volumes `joined` so far.
+    """Return the factor that makes `scan` as bright as the volumes `joined` so far.
 
-    The b-value that both have most of counts: a lone b0 may have been taken before steady state.
+    It compares their largest common shell, since a lone b0 may precede the steady state.
     """
     if joined.gradients is None or scan.gradients is None:
         return 1
-    theirs, ours = _measured_bvals(joined), _measured_bvals(scan)
-    in_theirs, in_ours = (
-        abs(bvals[:, None] - ours) <= SHELL_GAP * ours for bvals in (theirs, ours)
-    )
-    if not (counts := np.minimum(in_theirs.sum(0), in_ours.sum(0))).any():
+    bvals = _measured_bvals(scan)
+    # Column n marks the volumes that lie in the shell of volume n of `scan`.
+    in_joined = abs(_measured_bvals(joined)[:, None] - bvals) <= SHELL_GAP * bvals
+    in_scan = abs(bvals[:, None] - bvals) <= SHELL_GAP * bvals
+    counts = np.minimum(in_joined.sum(0), in_scan.sum(0))
+    if not counts.any():
         return 1
-    shells = in_theirs[:, counts.argmax()], in_ours[:, counts.argmax()]
     reference, image = (
-        each.data[..., np.flatnonzero(shell)[:_MAX_AVERAGED]].mean(3)
-        for each, shell in zip((joined, scan), shells, strict=True)
+        each.data[..., np.flatnonzero(shells[:, counts.argmax()])[:_MAX_AVERAGED]].mean(3)
+        for each, shells in ((joined, in_joined), (scan, in_scan))
     )
     known = np.isfinite(reference) & np.isfinite(image) & (reference > 0) & (image > 0)
     if not known.any():
@@ -119,7 +120,7 @@ def _scale_to(joined: Scan, scan: Scan) -> float:
 
 
 def _measured_bvals(scan: Scan) -> np.ndarray:
-    """Each volume's b-value, with 0 for a b0, and NaN for one that is no measurement."""
+    """Return each volume's b-value: 0 for a b0, and NaN for an empty or derived volume."""
     table = scan.gradients
     assert table
     unmeasured = scan.empty[: len(table.bvals)] | table.derived

@@ -16,14 +16,14 @@ _RESERVED = ("detail", "unavailable", "n/a", "brain", "white_matter")  # by the 
 
 
 class Labels(NamedTuple):
-    """Each voxel's number, or 0 for none; and a name of its own for each number that occurs."""
+    """Each voxel's label, or 0 for none, and a unique name for each label that occurs."""
 
     values: np.ndarray
     names: dict[int, str]
 
 
 def read_labels(path: PathLike, scan: Image, table: PathLike | None = None) -> Labels:
-    """An image of whole numbers on the grid of `scan`, named by a `table` or by their numbers."""
+    """Read a label image on the grid of `scan`. Labels that `table` lacks are named by number."""
     image = on_grid_of(open_image(path), scan)
     if image.shape[3] > 1 or image.is_complex:
         cause = "holds complex values" if image.is_complex else f"has {image.shape[3]} volumes"

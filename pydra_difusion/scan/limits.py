@@ -1,6 +1,7 @@
-"""Which shapes, types and values a series may have, and the memory that it takes."""
+"""The shapes and types that a series may have, and the memory that denoising it takes."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,14 +15,16 @@ MAX_VALUES = 2**34
 Shape = tuple[int, int, int, int]
 
 
-def checked_shape(source: object, shape: tuple[int, ...], dtype: np.dtype) -> Shape:
-    """`shape` as (x, y, z, volume), if an image of that shape and type can be handled."""
+def checked_shape(source: object, sizes: Iterable[int], dtype: np.dtype) -> Shape:
+    """Return `sizes` as (x, y, z, volume). Refuse an image that is too large, or no series."""
+    shape = tuple(map(int, sizes))
     if dtype.kind not in "biufc":
         raise refusal(source, f"holds {dtype} values, not intensities", "Give the DWI series")
     size = "×".join(map(str, shape))
     if len(shape) < 3 or min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1:
         raise refusal(source, f"has the shape ({size})", "Give a series of 3D volumes")
-    volumes, voxels = math.prod(shape[3:]), math.prod(shape[:3])
+    volumes = math.prod(shape[3:])
+    voxels = math.prod(shape[:3])
     for amount, limit, what in (
         (volumes, MAX_VOLUMES, "volumes"),
         (max(shape[:3]), MAX_SIDE, "voxels a side"),
@@ -42,17 +45,8 @@ def require_series(source: object, shape: Shape) -> None:
 
 
 def empty_series(shape: Shape, is_complex: bool) -> np.ndarray:
-    """Room for a series, with each volume in one piece."""
+    """Allocate a series in which each volume is contiguous."""
     return np.empty(shape, np.complex64 if is_complex else np.float32, order="F")
-
-
-def store_volume(source: object, data: np.ndarray, index: int, volume: np.ndarray) -> None:
-    """Put a volume of any type into float32 `data`, unless that would overflow."""
-    try:
-        with np.errstate(over="raise", invalid="ignore"):
-            data[..., index] = volume
-    except FloatingPointError:
-        raise refusal(source, "holds values too large for float32", "Rescale it") from None
 
 
 def memory_needed(shape: Shape, has_phase: bool = False) -> float:
@@ -68,15 +62,15 @@ def memory_needed(shape: Shape, has_phase: bool = False) -> float:
 
 
 def memory_for_motion(shape: Shape) -> float:
-    """Bytes more, if the head turns out to have moved. They are asked for, but never required."""
+    """Extra bytes if the head has moved. A job requests them, but is not refused without them."""
     return 2.0 * math.prod(shape)
 
 
 def memory_for_residual(shape: Shape, has_phase: bool = False) -> float:
-    """Bytes more for the residual, for which the raw series is read again."""
+    """Extra bytes for the residual, for which the raw series is read again."""
     return 4.0 * math.prod(shape) * (4 if has_phase else 1)
 
 
 def memory_for_error(shape: Shape) -> float:
-    """Bytes more for the error and for any number of draws: five copies of the series."""
+    """Extra bytes for the error and for any number of draws: five copies of the series."""
     return 20.0 * math.prod(shape)

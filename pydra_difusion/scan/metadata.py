@@ -4,12 +4,13 @@ import os
 import re
 
 from pydra_difusion.scan.formats import Image
+from pydra_difusion.scan.formats.keys import DIRECTIONS
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import InputError, one_line, refusal
 from pydra_difusion.support.files import Json, PathLike, read_json
 
-#: If a header has one of these keys, it settles those that are listed with it.
-_SETTLED_BY = {
+#: A header that has one of these keys overrides the sidecar's fields that are listed with it.
+_OVERRIDES = {
     "command_history": ("command_history",),
     "PhaseEncodingDirection": ("PhaseEncodingDirection", "pe_scheme"),
     "pe_scheme": ("PhaseEncodingDirection", "pe_scheme", "TotalReadoutTime"),
@@ -22,10 +23,9 @@ _FILTERS = re.compile(r"\b(DR[BGS]|FIL|FILTERED)\b")
 def read_sidecar(
     image: Image, given: PathLike | Json | None = None
 ) -> tuple[Json, tuple[str, ...]]:
-    """The `given` sidecar, or else the one beside the image.
+    """Return the `given` sidecar, or else the one beside the image, and any warnings.
 
-    One that was only found there, and cannot be read, may be another program's. It is left out,
-    and the warning that says so comes back too.
+    An unreadable one that was only found there may be another program's, so it is ignored.
     """
     if given:
         return given if isinstance(given, dict) else read_json(given), ()
@@ -42,19 +42,19 @@ def read_sidecar(
 
 
 def acquisition_fields(image: Image, sidecar: Json) -> Json:
-    """The header's fields under the sidecar's, along the axes as they are stored.
+    """Merge the header's fields and the sidecar's, along the axes as they are stored.
 
-    Where both name an axis the header is believed, since MRtrix keeps it true as it turns an image.
+    Where both name an axis the header wins, since MRtrix updates it as it reorients an image.
     """
-    of_header = image.fields
-    settled = {key for shown, keys in _SETTLED_BY.items() if shown in of_header for key in keys}
-    settled.add("dw_scheme")  # the table is handed on by other means
-    settled.add("outputs")  # of the run that made this image, and so of no later one
-    return of_header | {key: value for key, value in sidecar.items() if key not in settled}
+    # The table travels by other means, and "outputs" describes only the run that made this image.
+    dropped = {"dw_scheme", "outputs"}
+    for key in image.fields:
+        dropped.update(_OVERRIDES.get(key, ()))
+    return image.fields | {key: value for key, value in sidecar.items() if key not in dropped}
 
 
 def scanner_filter_notes(fields: Json) -> tuple[str, ...]:
-    """A warning, if the fields that dcm2niix writes show that the scanner has changed the noise."""
+    """Warn if the fields that dcm2niix writes show that the scanner has changed the noise."""
     signs = [
         f"{key} has {word}"
         for key in ("ImageType", "ImageTypeText")
@@ -74,18 +74,18 @@ def scanner_filter_notes(fields: Json) -> tuple[str, ...]:
 
 
 def slice_axis(image: Image, metadata: Json) -> int:
-    """The axis of the slices: that of a sidecar's SliceEncodingDirection, else the header's."""
+    """Return the slice axis: that of a sidecar's SliceEncodingDirection, else the header's."""
     direction = metadata.get("SliceEncodingDirection")
     if direction is None or direction == image.metadata.get("SliceEncodingDirection"):
         return image.slice_axis
-    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+    if direction not in DIRECTIONS:
         cause = f"has the SliceEncodingDirection {direction!r} in its sidecar"
         raise refusal(image.path, cause, "Write i, j or k")
     return "ijk".index(direction[0])
 
 
 def part_named(image: Image, metadata: Json) -> str | None:
-    """``mag`` or ``phase``, if the file's name or its ImageType says which it is."""
+    """Return ``mag`` or ``phase``, if the file's name or its ImageType says which it is."""
     kinds = metadata.get("ImageType")
     entities = image.path.name.partition(".")[0].split("_")
     for part, kind in (("phase", "PHASE"), ("mag", "MAGNITUDE")):

@@ -1,4 +1,4 @@
-"""The outputs of one run: checked and locked before the work, and put in place together after it.
+"""The outputs of one run: checked and locked before the work, and published together after it.
 
 They are written to a hidden folder and then renamed. What is about to be renamed is recorded first,
 so that a run which is killed between two of them knows its own files when it is started again.
@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats import ENDINGS, files_read, files_written, stem
@@ -31,21 +32,23 @@ from pydra_difusion.support.files import (
 )
 from pydra_difusion.support.locks import Lease, Owner
 
+_PUBLISHED = "published.json"  # the size and time of each file that is about to be renamed
 _TABLE_SUFFIXES = ((".bval", ".bvec"), (".bvals", ".bvecs"), (None, ".b"), (None, ".grad"))
 
 
+@attrs.frozen
 class Outputs:
     """The files that a run has claimed. `work_dir` outlives a run that can be resumed."""
 
-    def __init__(self, work_dir: Path, places: set[Path], inputs: Inputs, force: bool) -> None:
-        self.work_dir, self._inputs, self._force = work_dir, inputs, force
-        self._places = places
-        self._record = work_dir / "published.json"
-        self._staging: dict[Path, Path] = {}
+    work_dir: Path
+    _targets: set[Path]
+    _inputs: Inputs
+    _force: bool
+    _staging: dict[Path, Path] = attrs.Factory(dict)  # the hidden folder inside each output folder
 
     def staged(self, path: PathLike) -> Path:
-        """Where to write `path`. Whatever else is written there goes beside it, too."""
-        folder = _location(path).parent
+        """Return where to write `path`. Other files in that folder are published too."""
+        folder = _real_path(path).parent
         if folder not in self._staging:
             self._staging[folder] = folder / f"{self.work_dir.name}.staged"
             shutil.rmtree(self._staging[folder], ignore_errors=True)
@@ -53,22 +56,22 @@ class Outputs:
 
     def record(self, sidecar: Path, paths: Iterable[Path]) -> None:
         """List in the staged `sidecar` the files that go with it, of which the result is first."""
-        folder = _location(sidecar).parent
-        names = [os.path.relpath(_location(path), folder) for path in paths if path != sidecar]
+        folder = _real_path(sidecar).parent
+        names = [os.path.relpath(_real_path(path), folder) for path in paths if path != sidecar]
         write_json(self.staged(sidecar), load_json(self.staged(sidecar)) | {"outputs": names})
 
     def _require_replaceable(self, path: Path) -> None:
         self._inputs.protect(path)
-        place = _location(path)
-        if place.exists() and not place.is_file():
+        target = _real_path(path)
+        if target.exists() and not target.is_file():
             raise refusal(path, "is a folder or a device", "Give a file name")
-        if os.path.lexists(place) and not (self._force or self._is_left_over(place)):
+        if os.path.lexists(target) and not (self._force or self._is_left_over(target)):
             raise refusal(path, "exists already", "Add --force to replace it")
 
     def _is_left_over(self, path: Path) -> bool:
-        """Whether it is this run's from an earlier try, or the record of a result that goes."""
+        """Whether an interrupted try of this run wrote it, or it is a superseded sidecar."""
         with suppress(OSError, ValueError, KeyError):
-            if load_json(self._record)[str(path)] == _stamp(path):
+            if load_json(self.work_dir / _PUBLISHED)[str(path)] == _stamp(path):
                 return True
         return self._supersedes(path)
 
@@ -79,7 +82,7 @@ class Outputs:
         own_name = sidecar.with_suffix("")
         result_name = stem(recorded[0]) if recorded else own_name
         described = {*_images_named(own_name), *_images_named(result_name)}
-        return result_name in map(stem, self._places) and described <= self._places
+        return result_name in map(stem, self._targets) and described <= self._targets
 
     def _publish(self, first: Path, stale: Sequence[Path]) -> None:
         moves = {
@@ -93,12 +96,16 @@ class Outputs:
                 self._require_replaceable(target)
         except InputError as error:  # it came during the run, whose work is worth keeping
             raise DifusionError(str(error)) from None
-        write_json(self._record, {str(target): _stamp(file) for target, file in moves.items()})
-        result_last = {target: moves[target] for target in sorted(moves, key=first.__eq__)}
-        _replace_all(result_last, [path for path in map(_location, stale) if path not in moves])
+        write_json(
+            self.work_dir / _PUBLISHED,
+            {str(target): _stamp(file) for target, file in moves.items()},
+        )
+        if first in moves:
+            moves[first] = moves.pop(first)  # the result appears last
+        _replace_all(moves, map(_real_path, stale))
 
 
-def _replace_all(moves: Mapping[Path, Path], stale: Sequence[Path]) -> None:
+def _replace_all(moves: Mapping[Path, Path], stale: Iterable[Path]) -> None:
     """Move each file to its target, and remove the `stale`. If one step fails, all are undone."""
     backups = {
         path: path.with_name(f".difusion-{uuid.uuid4().hex[:12]}.replaced")
@@ -126,7 +133,7 @@ def _replace_all(moves: Mapping[Path, Path], stale: Sequence[Path]) -> None:
 
 
 def _back_up(path: Path, backup: Path) -> None:
-    """Where the disk has hard links, the file also keeps its name until it is replaced."""
+    """Back a file up. With hard links it also keeps its name until it is replaced."""
     try:
         os.link(path, backup, follow_symlinks=False)
     except OSError:
@@ -145,39 +152,39 @@ def claim_outputs(
 ) -> Iterator[Outputs]:
     """Refuse `paths` that are inputs, each other, in use, unwritable or (unless `force`) there.
 
-    What the block has staged is then put in place, the first of `paths` last, and the `stale` files
+    What the block has staged is then published, the first of `paths` last, and the `stale` files
     are removed. An image whose header and voxels lie apart counts as both of its files. Each folder
     must have `size` bytes free. The work folder lies in `work_in`, or else beside the first output.
     """
     files = [file for path in paths if path for file in files_written(path)]
-    first = _location(files[0])
+    first = _real_path(files[0])
     work_in = work_in or first.parent
     name = f".difusion-work-{fingerprint(os.path.relpath(first, work_in))[:12]}"
-    read = Inputs(file for path in inputs if path for file in files_read(path))
-    places = _distinct_places(files)
-    outputs = Outputs(work_in / name, set(places), read, force)
-    for place, path in places.items():
-        require_folder(place.parent, path, size)
+    input_files = Inputs(file for path in inputs if path for file in files_read(path))
+    targets = _distinct_targets(files)
+    outputs = Outputs(work_in / name, set(targets), input_files, force)
+    for target, path in targets.items():
+        require_folder(target.parent, path, size)
         try:
             outputs._require_replaceable(path)
         except OSError as error:
             cause = f"cannot be written ({error.strerror})"
             raise refusal(path, cause, "Choose another name") from None
-    sidecars = {beside(place, ".json") for place in places} - places.keys()
+    sidecars = {beside(target, ".json") for target in targets} - targets.keys()
     stale = [*stale, *filter(outputs._supersedes, sidecars)]
     for path in stale:
-        read.protect(path)
-        if not (force or outputs._is_left_over(_location(path))):
+        input_files.protect(path)
+        if not (force or outputs._is_left_over(_real_path(path))):
             cause = f"would lie beside {files[0].name}, which it does not describe"
             raise refusal(path, cause, "Move it, or add --force to remove it")
     with ExitStack() as stack:
-        locks = {_lock_name(place): path for place, path in places.items()}
-        for place, path in sorted(locks.items()):
-            stack.enter_context(_lock(place, path))
+        locks = {_lock_name(target): path for target, path in targets.items()}
+        for target, path in sorted(locks.items()):
+            stack.enter_context(_lock(target, path))
         for path in files:
             outputs._require_replaceable(path)  # whoever held its lock may have written it
         try:
-            with read.protected():
+            with input_files.protected():
                 yield outputs
                 outputs._publish(first, stale)
         except InputError:
@@ -196,29 +203,29 @@ def holds_training(work_dir: Path) -> bool:
 
 
 def recorded_outputs(sidecar: Path) -> list[Path] | None:
-    """What a sidecar lists as written by its run, the result first; None if it is not ours."""
+    """Return the outputs that a sidecar lists, the result first; None if it is not ours."""
     with suppress(InputError, TypeError):
         fields = read_json(sidecar) if sidecar.suffix == ".json" else {}
         if {"format_version", "self_check"} <= fields.keys():
-            return [_location(sidecar.parent / name) for name in fields.get("outputs", ())]
+            return [_real_path(sidecar.parent / name) for name in fields.get("outputs", ())]
     return None
 
 
 def scan_inputs(files: ScanFiles) -> list[PathLike | None]:
-    """A scan's files, with the gradient files and the sidecars that lie beside them."""
+    """Return a scan's files, with the gradient files and the sidecars that lie beside them."""
     sidecars = [beside(image, ".json") for image in (files.dwi, files.phase) if image]
     return [*files, *sidecars, *find_tables(files.dwi), *find_tables(*files[:3])]
 
 
 def stale_tables(image: Path, files: ScanFiles, source: Source, b0_threshold: float) -> list[Path]:
-    """The gradient files of the name of `image`, a result of `source`, that hold another table."""
+    """Return the gradient files beside the output `image` that differ from those of `source`."""
     stale: list[Path] = []
     for suffixes in _TABLE_SUFFIXES:
-        named = (suffix and beside(_location(image), suffix) for suffix in suffixes)
+        named = (suffix and beside(_real_path(image), suffix) for suffix in suffixes)
         bval, bvec = (file if file and os.path.lexists(file) else None for file in named)
         if (bval or bvec) and not _describes(source, bval or files.bval, bvec, b0_threshold):
             stale += filter(None, (bval, bvec))
-    others = set(_images_named(stem(_location(image)))) - set(files_written(_location(image)))
+    others = set(_images_named(stem(_real_path(image)))) - set(files_written(_real_path(image)))
     if stale and others:
         cause = f"would share {stale[0].name} with {min(others).name}, which has other gradients"
         raise refusal(image, cause, "Choose another name")
@@ -248,27 +255,27 @@ def require_folder(folder: Path, source: object | None = None, size: float = 0) 
         raise refusal(source or folder, cause, "Free some space, or choose another place")
 
 
-def _distinct_places(files: Sequence[Path]) -> dict[Path, Path]:
-    """Each file under its `_location`, unless one is another, or the folder of another."""
-    places: dict[Path, Path] = {}
-    folders = {folder for path in files for folder in _location(path).parents}
+def _distinct_targets(files: Sequence[Path]) -> dict[Path, Path]:
+    """Map each real path to its name as given. Refuse duplicates, and a file inside another."""
+    targets: dict[Path, Path] = {}
+    folders = {folder for path in files for folder in _real_path(path).parents}
     for path in files:
-        if (place := _location(path)) in places or place in folders:
+        if (target := _real_path(path)) in targets or target in folders:
             raise refusal(path, "is named for two outputs", "Give each its own name")
-        places[place] = path
-    return places
+        targets[target] = path
+    return targets
 
 
-def _lock_name(place: Path) -> Path:
+def _lock_name(target: Path) -> Path:
     """All draws of a result share one lock, since each lock keeps a file open."""
-    return place.with_name(re.sub(r"_draw-\d+\..*", "_draws", place.name))
+    return target.with_name(re.sub(r"_draw-\d+\..*", "_draws", target.name))
 
 
 @contextmanager
-def _lock(place: Path, path: Path) -> Iterator[None]:
-    """A holder on another host may be dead, which only waiting can show."""
-    place.parent.mkdir(parents=True, exist_ok=True)
-    lease = Lease.on(place)
+def _lock(target: Path, path: Path) -> Iterator[None]:
+    """Lock an output. A holder on another host is waited for, since it may be dead."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    lease = Lease.on(target)
     with lease.if_free() as free:
         if free:
             yield
@@ -293,8 +300,8 @@ def _describes(
     return False
 
 
-def _location(path: PathLike) -> Path:
-    """`path` with its folder resolved. A link of that name is replaced, and not followed."""
+def _real_path(path: PathLike) -> Path:
+    """Resolve the folder of `path`, but not its name: a link is replaced, not followed."""
     return Path(os.path.realpath(Path(path).parent), Path(path).name)
 
 

@@ -1,4 +1,4 @@
-"""Phase images: finding their unit from where they wrap, and telling them from magnitudes."""
+"""Phase images: infer their unit from where they wrap, and distinguish them from magnitudes."""
 
 import numpy as np
 
@@ -14,8 +14,8 @@ _TURNS = {
     "0..4095": 4096,
     "-2048..2047": 4096,
 }
-_NAMED = {"rad": RADIANS, "deg": "degrees", "mrad": "milliradians"}
-_SAME_TURN = 0.02  # relative
+_ABBREVIATIONS = {"rad": RADIANS, "deg": "degrees", "mrad": "milliradians"}
+_TURN_TOLERANCE = 0.02  # relative
 #: Jumps of nearly the whole range, over those of about half. Pure noise gives 0.2, a smooth phase
 #: more, and the magnitudes of the real scans that docs/noise.md lists give under 0.02.
 _MIN_WRAPS = 0.12
@@ -28,17 +28,18 @@ def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
 
     A phase that never wraps was unwrapped or corrected, and is in radians if it has both signs.
     """
-    pairs, word = _neighbours(phase), str(stated).lower()
+    pairs = _neighbours(phase)
+    word = str(stated).lower()
     low, high = (pairs.min(), pairs.max()) if pairs.size else (0, 0)
     turn = float(high - low) if _wraps(pairs) else None
-    unit = _NAMED.get(word) or (word if word in _TURNS else None)
-    if unit and turn and turn > (2 + _SAME_TURN) * _TURNS[unit]:
+    unit = _ABBREVIATIONS.get(word) or (word if word in _TURNS else None)
+    if unit and turn and turn > (2 + _TURN_TOLERANCE) * _TURNS[unit]:
         cause = f"is said to be in {unit}, and wraps from {high:g} to {low:g}"
         raise refusal(source, cause, "Correct Units in its sidecar")
     if not unit and _jumps_by_turns(phase):
         unit = RADIANS
     if not unit and turn:
-        named = (name for name, size in _TURNS.items() if abs(turn / size - 1) < _SAME_TURN)
+        named = (name for name, size in _TURNS.items() if abs(turn / size - 1) < _TURN_TOLERANCE)
         unit = next(named, f"{low:.5g}..{high:.5g}")
         unit = "-2048..2047" if unit == "0..4095" and low < -1 else unit  # of the same size
     if not unit and low < 0 and np.median(abs(np.diff(pairs))) < np.pi:
@@ -58,7 +59,7 @@ def looks_like_phase(volume: np.ndarray) -> bool:
     pairs = _neighbours(volume, 2**17)
     if len(pairs) <= 200 or not _wraps(pairs):
         return False
-    named = any(abs(np.ptp(pairs) / size - 1) < _SAME_TURN for size in _TURNS.values())
+    named = any(abs(np.ptp(pairs) / size - 1) < _TURN_TOLERANCE for size in _TURNS.values())
     return named and bool(np.histogram(pairs, 8)[0].min() > 0.03 * pairs.size)
 
 
@@ -81,7 +82,8 @@ def _wraps(pairs: np.ndarray) -> bool:
 
 
 def _neighbours(array: np.ndarray, most: int = 2**20) -> np.ndarray:
-    """(pair, 2) values of about the `most` neighbours. Zeros may be a mask, and say nothing."""
-    values, every = array.ravel(order="F"), array.size // most | 1
-    pairs = np.c_[values[:-1:every], values[1::every]].astype(float)
+    """Sample about `most` (pair, 2) neighbouring values. Zeros may be a mask, so are left out."""
+    values = array.ravel(order="F")
+    stride = array.size // most | 1
+    pairs = np.c_[values[:-1:stride], values[1::stride]].astype(float)
     return pairs[(np.isfinite(pairs) & (pairs != 0)).all(1)]

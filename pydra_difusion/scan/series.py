@@ -1,26 +1,30 @@
-"""A checked series in memory. Files and arrays both become one through `checked_scan`."""
+"""A DWI series: a `Source` before its voxels are read, and a `Scan` after.
+
+Files and arrays take the same route, so they get the same checks.
+"""
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.gradients import Gradients, make_gradients
 from pydra_difusion.scan.limits import (
     Shape,
-    checked_shape,
-    empty_series,
     memory_for_error,
     memory_for_residual,
     memory_needed,
     require_series,
-    store_volume,
 )
 from pydra_difusion.scan.phase import looks_like_phase, to_radians
 from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import Json
 from pydra_difusion.support.machine import require_memory
 
 PHASE_CURE = "Give the magnitude image, and this one as its phase"
-_MAX_STRAYS, _STRAY_SHARE = 10, 1e-5  # negative values that a magnitude may have, or that share
+#: A magnitude may have this many small negative values, or this fraction, and not count as signed.
+_MAX_NEGATIVES = 10
+_MAX_NEGATIVE_FRACTION = 1e-5
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +44,68 @@ class Scan:
     phase_source: str | None = None  # the unit of its phase image, or how else it had a phase
 
 
+@attrs.frozen(eq=False)
+class Source:
+    """A scan whose voxels have not been read yet."""
+
+    image: Image
+    gradients: Gradients | None
+    mask: np.ndarray | None
+    slice_axis: int = 2
+    is_3d: bool = False
+    phase: Image | None = None
+    phase_unit: object = None  # as its sidecar states it
+    imaginary: Image | None = None
+    notes: tuple[str, ...] = ()  # warnings about its sidecars
+    fields: Json = attrs.Factory(dict)  # of its acquisition, which its outputs inherit
+
+    @property
+    def has_phase(self) -> bool:
+        """Whether it is complex, in one file or in two."""
+        return self.image.is_complex or bool(self.phase or self.imaginary)
+
+    def gives_complex(self, output_type: str) -> bool:
+        """Whether its result of this type is complex. A type that it cannot give is refused."""
+        return gives_complex(self.image.path, output_type, self.image.is_complex, self.has_phase)
+
+    def load(self) -> Scan:
+        """Read the voxels, if they and the work on them fit in memory."""
+        require_scan_memory(self.image.path, self.image.shape, self.has_phase)
+        return self.read()
+
+    def read(self) -> Scan:
+        """Read the voxels, without checking for memory."""
+        values, phase_source = self._read_values()
+        scan = checked_scan(self.image.path, values, self.gradients, self.mask, self.slice_axis)
+        notes = self.notes + scan.notes
+        return attrs.evolve(scan, is_3d=self.is_3d, phase_source=phase_source, notes=notes)
+
+    def _read_values(self) -> tuple[np.ndarray, str | None]:
+        """Return the real or complex series, and where any phase came from."""
+        values = self.image.read()
+        if self.imaginary:
+            values = values.astype(np.complex64)
+            values.imag = self.imaginary.read()
+            return values, "real and imaginary parts"
+        if not self.phase:
+            return values, "complex values" if self.image.is_complex else None
+        if np.nanmin(values, initial=0) < 0:
+            cause = f"has negative values, so it is not the magnitude of {self.phase.path}"
+            cure = "Give the magnitude, or the real and the imaginary part"
+            raise refusal(self.image.path, cause, cure)
+        phase = self.phase.read()
+        unit = to_radians(self.phase.path, phase, self.phase_unit)
+        if (~np.isfinite(phase) & np.isfinite(values) & (values != 0)).any():
+            cause = f"is not a number where {self.image.path} has a value"
+            cure = "Convert it again, or denoise the magnitude alone"
+            raise refusal(self.phase.path, cause, cure)
+        series = values.astype(np.complex64)
+        with np.errstate(invalid="ignore"):
+            for index in range(series.shape[3]):
+                series[..., index] *= np.exp(1j * np.nan_to_num(phase[..., index]))
+        return series, unit
+
+
 def checked_scan(
     name: object,
     data: np.ndarray,
@@ -47,28 +113,28 @@ def checked_scan(
     mask: np.ndarray | None,
     slice_axis: int,
 ) -> Scan:
-    """Look at every value once, and note what the user should know. `data` may be complex."""
+    """Find empty volumes, and negative and non-finite values, in real or complex `data`."""
     complex_data = data if np.iscomplexobj(data) else None
     data = data if complex_data is None else abs(data)
     notes = list(gradients.notes) if gradients else []
-    empty, missing = np.zeros(data.shape[3], bool), 0
-    negative = np.zeros(2, int)  # those of the size of noise, and all
+    empty = np.zeros(data.shape[3], bool)
+    missing = negative = small_negative = 0
     for index in range(data.shape[3]):
         values = data[..., index].ravel(order="F")
         if not (finite := np.isfinite(values)).all():
-            missing += int((~finite).sum())
+            missing += (~finite).sum()
             values = values[finite]
         empty[index] = not values.any()
         if values.min(initial=0) < 0:
             below = values[values < 0]
-            negative += (below > -values.max() / 2).sum(), len(below)
-    # Noise puts many small values under zero. A few are strays, as are bright ones that wrapped.
-    signed = bool(
-        negative[0] > max(_MAX_STRAYS, _STRAY_SHARE * data.size) or negative[1] > 0.01 * data.size
-    )
-    if negative[1] and not signed:
+            negative += len(below)
+            small_negative += (below > -values.max() / 2).sum()
+    # Noise puts many small values under zero. A few are outliers, as are bright ones that wrapped.
+    allowed = max(_MAX_NEGATIVES, _MAX_NEGATIVE_FRACTION * data.size)
+    signed = bool(small_negative > allowed or negative > 0.01 * data.size)
+    if negative and not signed:
         notes.append(
-            f"This magnitude has {negative[1]} negative value(s), as when bright ones overflow "
+            f"This magnitude has {negative} negative value(s), as when bright ones overflow "
             "their type; they were returned as they came."
         )
     if not empty.all() and looks_like_phase(data[..., np.argmin(empty)]):
@@ -80,37 +146,8 @@ def checked_scan(
             f"Volumes {np.flatnonzero(empty).tolist()} (from 0) are empty; "
             "they were passed through unchanged."
         )
-    found = Scan(str(name), data, gradients, mask, slice_axis, empty, signed, tuple(notes))
-    if complex_data is None:
-        return found
-    return attrs.evolve(found, complex_data=complex_data, phase_source="complex values")
-
-
-def with_phase(
-    names: tuple[object, object], magnitude: np.ndarray, phase: np.ndarray, unit: object = None
-) -> tuple[np.ndarray, str]:
-    """The complex series of a `magnitude` and a `phase`, and the unit that the phase was in."""
-    if np.nanmin(magnitude, initial=0) < 0:
-        cause = f"has negative values, so it is not the magnitude of {names[1]}"
-        raise refusal(names[0], cause, "Give the magnitude, or the real and the imaginary part")
-    unit = to_radians(names[1], phase, unit)
-    if (~np.isfinite(phase) & np.isfinite(magnitude) & (magnitude != 0)).any():
-        cause = f"is not a number where {names[0]} has a value"
-        raise refusal(names[1], cause, "Convert it again, or denoise the magnitude alone")
-    joined = empty_series(magnitude.shape, True)
-    for index in range(magnitude.shape[3]):
-        with np.errstate(invalid="ignore"):
-            joined[..., index] = magnitude[..., index] * np.exp(
-                1j * np.nan_to_num(phase[..., index])
-            )
-    return joined, unit
-
-
-def from_parts(real: np.ndarray, imaginary: np.ndarray) -> tuple[np.ndarray, str]:
-    """The complex series of its two parts, and those words for the sidecar."""
-    joined = real.astype(np.complex64, order="F")
-    joined.imag = imaginary
-    return joined, "real and imaginary parts"
+    scan = Scan(str(name), data, gradients, mask, slice_axis, empty, signed, tuple(notes))
+    return attrs.evolve(scan, complex_data=complex_data)
 
 
 def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: object) -> None:
@@ -122,7 +159,7 @@ def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: 
 
 
 def gives_complex(name: object, output_type: str, is_complex: bool, has_phase: bool) -> bool:
-    """Whether a scan's result of this type is complex. One that it cannot give is refused."""
+    """Whether a scan's result of this type is complex. A type that it cannot give is refused."""
     if output_type in ("real", "complex") and not has_phase:
         cause = f"has no phase, which a {output_type} result needs"
         raise refusal(name, cause, "Give its phase, or leave the output type out")
@@ -134,7 +171,7 @@ def require_scan_memory(
 ) -> None:
     """Refuse a scan that, with all the work that is asked of it, would not fit in memory.
 
-    Ask once, before the work. Later on, what the work holds by then would be counted twice.
+    Call it once, before the work: later, the memory that is already in use would count twice.
     """
     for_error = error * memory_for_error(shape)
     for_residual = residual * memory_for_residual(shape, has_phase)
@@ -144,16 +181,16 @@ def require_scan_memory(
 def require_array_memory(
     data: ArrayLike, phase: object, imaginary: object, error: bool = False
 ) -> None:
-    """`require_scan_memory`, for what `scan_from_arrays` is about to be given."""
-    array = np.asarray(data)
-    has_phase = np.iscomplexobj(array) or phase is not None or imaginary is not None
-    require_scan_memory("data", checked_shape("data", array.shape, array.dtype), has_phase, error)
+    """Call `require_scan_memory` for the arguments of `scan_from_arrays`."""
+    image = Image.from_array("data", data)
+    has_phase = image.is_complex or phase is not None or imaginary is not None
+    require_scan_memory("data", image.shape, has_phase, error)
 
 
 def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
-    """A boolean mask of the shape `grid` with something in it."""
-    if values.shape[:3] != tuple(grid) or values.size != np.prod(grid):
-        cause = f"has the shape {values.shape} and the scan's volumes have {tuple(grid)}"
+    """Return a boolean mask. Refuse one that is empty, or not of the shape `grid`."""
+    if values.shape[:3] != grid or values.size != np.prod(grid):
+        cause = f"has the shape {values.shape} and the scan's volumes have {grid}"
         raise refusal(name, cause, "Give one 3D mask on the scan's own grid")
     mask = values.reshape(grid).real > 0
     if not mask.any():
@@ -171,11 +208,11 @@ def scan_from_arrays(
     phase: ArrayLike | None = None,
     imaginary: ArrayLike | None = None,
 ) -> Scan:
-    """A scan that owns a copy of `data`."""
-    array = np.asarray(data)
-    shape = checked_shape("data", array.shape, array.dtype)
+    """Check arrays, and return a scan that owns a copy of `data`."""
+    image = Image.from_array("data", data)
+    shape = image.shape
     require_series("data", shape)
-    require_one_phase("data", np.iscomplexobj(array), phase, imaginary)
+    require_one_phase("data", image.is_complex, phase, imaginary)
     if slice_axis not in (0, 1, 2):
         raise refusal("slice_axis", f"{slice_axis!r} is not a spatial axis", "Give 0, 1 or 2")
     if bvals is None and bvecs is not None:
@@ -184,31 +221,29 @@ def scan_from_arrays(
     if bvals is not None:
         vectors = None if bvecs is None else _numbers("bvecs", bvecs)
         gradients = make_gradients(_numbers("bvals", bvals), vectors, shape[3], b0_threshold)
-    inside = None if mask is None else checked_mask("mask", _numbers("mask", mask), shape[:3])
-    values, source = series_of("data", array), None
-    if phase is not None:
-        values, source = with_phase(("data", "phase"), values, _part("phase", phase, shape))
-    elif imaginary is not None:
-        values, source = from_parts(values, _part("imaginary", imaginary, shape))
-    scan = checked_scan("data", values, gradients, inside, slice_axis)
-    return attrs.evolve(scan, phase_source=source) if source else scan
+    return Source(
+        image,
+        gradients,
+        None if mask is None else checked_mask("mask", _numbers("mask", mask), shape[:3]),
+        slice_axis,
+        phase=_part("phase", phase, shape),
+        imaginary=_part("imaginary", imaginary, shape),
+    ).read()
 
 
 def series_of(name: str, values: ArrayLike) -> np.ndarray:
-    """A float32 or complex64 copy of an image, with four axes."""
-    array = np.asarray(values)
-    shape = checked_shape(name, array.shape, array.dtype)
-    copy, array = empty_series(shape, np.iscomplexobj(array)), array.reshape(shape)
-    for index in range(shape[3]):
-        store_volume(name, copy, index, array[..., index])
-    return copy
+    """Return a float32 or complex64 copy of an image, with four axes."""
+    return Image.from_array(name, values).read()
 
 
-def _part(name: str, values: ArrayLike, shape: Shape) -> np.ndarray:
-    part = series_of(name, values)
-    if part.shape != shape or np.iscomplexobj(part):
-        cause = f"has {part.dtype} values of the shape {part.shape}, and data has the shape {shape}"
-        raise refusal(name, cause, "Give real values, one for each of the scan's")
+def _part(name: str, values: ArrayLike | None, shape: Shape) -> Image | None:
+    """Check a phase or an imaginary part, if one is given."""
+    if values is None:
+        return None
+    part = Image.from_array(name, values)
+    if part.shape != shape or part.is_complex:
+        cause = "holds complex values" if part.is_complex else f"has the shape {part.shape}"
+        raise refusal(name, cause, f"Give real values in the scan's shape, {shape}")
     return part
 
 

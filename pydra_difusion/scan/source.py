@@ -1,13 +1,11 @@
-"""The one reader: a scan on disk, checked as far as headers and small files allow."""
+"""Open a scan on disk, and check it as far as headers and small files allow."""
 
 from pathlib import Path
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats import Image, files_read, on_grid_of, open_image
-from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.limits import require_series
 from pydra_difusion.scan.metadata import (
     acquisition_fields,
@@ -16,17 +14,7 @@ from pydra_difusion.scan.metadata import (
     scanner_filter_notes,
     slice_axis,
 )
-from pydra_difusion.scan.series import (
-    PHASE_CURE,
-    Scan,
-    checked_mask,
-    checked_scan,
-    from_parts,
-    gives_complex,
-    require_one_phase,
-    require_scan_memory,
-    with_phase,
-)
+from pydra_difusion.scan.series import PHASE_CURE, Scan, Source, checked_mask, require_one_phase
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
 from pydra_difusion.support.defaults import B0_THRESHOLD, REGION_NAMES
 from pydra_difusion.support.errors import refusal
@@ -37,49 +25,6 @@ _NO_TABLE = (
     "No gradient table was found in its header or beside it, so none was used and none is handed "
     "on. If it has one, give its bval and bvec."
 )
-
-
-@attrs.frozen(eq=False)
-class Source:
-    """A scan whose voxels have not been read yet."""
-
-    image: Image
-    gradients: Gradients | None
-    mask: np.ndarray | None
-    slice_axis: int = 2
-    is_3d: bool = False
-    phase: Image | None = None
-    phase_unit: object = None  # as its sidecar states it
-    imaginary: Image | None = None
-    notes: tuple[str, ...] = ()  # about its sidecars
-    fields: Json = attrs.field(factory=dict)  # of its acquisition, which its results carry on
-
-    @property
-    def has_phase(self) -> bool:
-        """Whether it is complex, in one file or in two."""
-        return self.image.is_complex or bool(self.phase or self.imaginary)
-
-    def gives_complex(self, output_type: str) -> bool:
-        """Whether its result of this type is complex. One that it cannot give is refused."""
-        return gives_complex(self.image.path, output_type, self.image.is_complex, self.has_phase)
-
-    def load(self) -> Scan:
-        """Read the voxels, if they and the work on them fit in memory."""
-        require_scan_memory(self.image.path, self.image.shape, self.has_phase)
-        return self.read()
-
-    def read(self) -> Scan:
-        """Read the voxels, for which the caller knows that there is room."""
-        image = self.image
-        values, source = image.read(), None
-        if self.phase:
-            names = image.path, self.phase.path
-            values, source = with_phase(names, values, self.phase.read(), self.phase_unit)
-        elif self.imaginary:
-            values, source = from_parts(values, self.imaginary.read())
-        scan = checked_scan(image.path, values, self.gradients, self.mask, self.slice_axis)
-        source, notes = source or scan.phase_source, (*self.notes, *scan.notes)
-        return attrs.evolve(scan, is_3d=self.is_3d, phase_source=source, notes=notes)
 
 
 class ScanFiles(NamedTuple):
@@ -94,23 +39,24 @@ class ScanFiles(NamedTuple):
     metadata: PathLike | None = None
 
     def open(self, b0_threshold: float) -> Source:
-        """Check them as a pipeline must, which lets a lone volume through."""
+        """Check the files. A lone volume is accepted, since a pipeline must pass it through."""
         return open_scan(*self, b0_threshold=b0_threshold, lone_volume=True)
 
     def load(self, b0_threshold: float) -> Scan:
-        """Check them, and read the voxels."""
+        """Check the files, and read the voxels."""
         return self.open(b0_threshold).load()
 
     def digests(self) -> dict[str, str]:
         """The SHA-256 of each file that is read, under its name in the sidecar."""
         bval, bvec = find_tables(self.dwi, self.bval, self.bvec)
-        metadata, named = self.metadata or beside(self.dwi, ".json"), {}
+        metadata = self.metadata or beside(self.dwi, ".json")
+        digests = {}
         for port, file in self._replace(bval=bval, bvec=bvec, metadata=metadata)._asdict().items():
             if file and Path(file).is_file():
-                named["sha256" if port == "dwi" else f"{port}_sha256"] = digest(file)
+                digests["sha256" if port == "dwi" else f"{port}_sha256"] = digest(file)
                 for second in files_read(file)[1:]:
-                    named[f"{port}_second_file_sha256"] = digest(second)
-        return named
+                    digests[f"{port}_second_file_sha256"] = digest(second)
+        return digests
 
 
 def open_scan(
@@ -128,7 +74,7 @@ def open_scan(
     """Check a scan's headers, gradients and mask. `lone_volume` lets a 3D image through."""
     image = open_image(dwi)
     sidecar, notes = read_sidecar(image, metadata)
-    fields, acquisition = image.metadata | sidecar, acquisition_fields(image, sidecar)
+    fields = image.metadata | sidecar
     if part_named(image, fields) == "phase":
         raise refusal(image.path, "is a phase image", PHASE_CURE)
     require_one_phase(image.path, image.is_complex, phase, imaginary)
@@ -138,35 +84,37 @@ def open_scan(
     if image.shape[3] > 1:
         gradients = read_gradients(image, bval, bvec, b0_threshold)
         notes += () if gradients else (_NO_TABLE,)
-    source = Source(
+    phase_image = phase_unit = None
+    if phase:
+        phase_image = _open_part(phase, image)
+        phase_sidecar, phase_notes = read_sidecar(phase_image)
+        phase_fields = phase_image.metadata | phase_sidecar
+        if part_named(phase_image, phase_fields) == "mag":
+            raise refusal(phase, "is a magnitude image", "Give the phase image")
+        phase_unit = phase_fields.get("Units")
+        notes += phase_notes
+    acquisition = acquisition_fields(image, sidecar)
+    return Source(
         image,
         gradients,
         read_mask(mask, image) if mask else None,
         slice_axis(image, fields),
         is_3d=fields.get("MRAcquisitionType") == "3D",
+        phase=phase_image,
+        phase_unit=phase_unit,
         imaginary=_open_part(imaginary, image) if imaginary else None,
         notes=notes + scanner_filter_notes(acquisition),
         fields=acquisition,
     )
-    if not phase:
-        return source
-    phase_image = _open_part(phase, image)
-    of_phase, more = read_sidecar(phase_image)
-    of_phase = phase_image.metadata | of_phase
-    if part_named(phase_image, of_phase) == "mag":
-        raise refusal(phase, "is a magnitude image", "Give the phase image")
-    return attrs.evolve(
-        source, phase=phase_image, phase_unit=of_phase.get("Units"), notes=source.notes + more
-    )
 
 
 def open_noise(path: PathLike, scan: Image) -> Image:
-    """A map of σ, or volumes of noise, on the grid of `scan`."""
+    """Open a map of σ, or volumes of noise, on the grid of `scan`."""
     return on_grid_of(open_image(path), scan)
 
 
 def read_mask(path: PathLike, scan: Image) -> np.ndarray:
-    """A mask on the grid of `scan`."""
+    """Read a mask on the grid of `scan`."""
     image = on_grid_of(open_image(path), scan)
     if image.shape[3] > 1:
         raise refusal(path, f"has {image.shape[3]} volumes", "Give a 3D mask")
@@ -174,7 +122,7 @@ def read_mask(path: PathLike, scan: Image) -> np.ndarray:
 
 
 def read_region(name: str, given: PathLike | list[int], scan: Image) -> np.ndarray:
-    """A region of an evaluation, from a mask or from one voxel's indices."""
+    """Read a region of an evaluation from a mask or from one voxel's indices."""
     if name not in REGION_NAMES:
         raise unknown("regions", "a region", name, REGION_NAMES)
     if not isinstance(given, list):
@@ -188,7 +136,7 @@ def read_region(name: str, given: PathLike | list[int], scan: Image) -> np.ndarr
 
 
 def open_companion(path: PathLike, scan: Image) -> Image:
-    """Another series of the same voxels and volumes: a denoised copy, or a reference."""
+    """Open another series of the same voxels and volumes: a denoised copy, or a reference."""
     image = on_grid_of(open_image(path), scan)
     if image.shape[3] != scan.shape[3]:
         cause = f"has {image.shape[3]} volumes and {scan.path.name} has {scan.shape[3]}"
@@ -197,7 +145,7 @@ def open_companion(path: PathLike, scan: Image) -> Image:
 
 
 def _open_part(path: PathLike, scan: Image) -> Image:
-    """The phase or the imaginary part of `scan`."""
+    """Open the phase or the imaginary part of `scan`."""
     part = open_companion(path, scan)
     if part.is_complex or part.path.samefile(scan.path):
         cause = "holds complex values" if part.is_complex else "is the scan itself"

@@ -1,7 +1,8 @@
-"""Gradient tables as text files: finding, parsing and writing them."""
+"""Find, parse and write gradient tables."""
 
 import os
 import re
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,12 +10,20 @@ import attrs
 import numpy as np
 
 from pydra_difusion.scan.formats import Image, files_read, stem
-from pydra_difusion.scan.gradients import Gradients, fsl_to_world, make_gradients
-from pydra_difusion.support.errors import InputError, refusal
-from pydra_difusion.support.files import PathLike, read_text, write_text
+from pydra_difusion.scan.formats.image import spans_space
+from pydra_difusion.scan.gradients import Gradients, as_rows, fsl_to_world, make_gradients
+from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.files import PathLike, atomic_write, read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
-_THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d?[,.]\d{3}(?![\d,.eE])")
+_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d?\.\d{3}(?![\d.eE])")
+#: The names of bval and bvec files, in the order of the search. A dot follows the image's stem.
+_TABLE_NAMES = (
+    ((".bval", ".BVAL", ".bvals", ".BVALS"), (".bvec", ".BVEC", ".bvecs", ".BVECS")),
+    ((), (".b", ".B", ".grad", ".GRAD")),
+    (("bvals", "bval"), ("bvecs", "bvec")),
+    ((), ("grad.b",)),
+)
 _REORIENTED = (
     "The bvec file was read along the axes of the header's transform, as by MRtrix 3.0.5 and "
     "later. Earlier versions, and -export_grad_fsl, follow the strides, which differ here; "
@@ -22,52 +31,49 @@ _REORIENTED = (
 )
 
 
-class _Given(NamedTuple):
-    """A table before it is checked, and the names of the image, the b-values and the vectors."""
+class RawTable(NamedTuple):
+    """A gradient table as it was read, before any check."""
 
     bvals: np.ndarray
     bvecs: np.ndarray | None
-    names: tuple[object, object, object]
-    to_stored: np.ndarray = np.eye(3)  # what takes the vectors to FSL's frame for the stored axes
+    names: tuple[object, object, object]  # of the image, the b-values and the vectors
+    in_header: bool = False
+    to_stored: np.ndarray = np.eye(3)  # takes the vectors to FSL's frame for the stored axes
 
     @property
     def is_reoriented(self) -> bool:
-        """Whether `to_stored` changes any fibre's direction. Reversing them all does not."""
+        """Whether `to_stored` changes any fibre's direction. Reversing all axes does not."""
         return self.bvecs is not None and abs(self.to_stored.trace()) < 3
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The (volume, 3) vectors for an output. They keep their lengths, even those of b0s."""
+        assert self.bvecs is not None
+        vectors = np.nan_to_num(as_rows(self.bvecs), posinf=0, neginf=0)
+        return vectors @ self.to_stored if self.is_reoriented else vectors
 
 
 def beside(image: PathLike, suffix: str) -> Path:
-    """The file that shares an image's stem."""
+    """Return the path with an image's stem and this `suffix`."""
     return Path(f"{stem(image)}{suffix}")
 
 
 def find_tables(
     image: PathLike, bval: PathLike | None = None, bvec: PathLike | None = None
 ) -> tuple[Path | None, Path | None]:
-    """The bval and bvec files: those given, else those that lie beside the image.
+    """Return the bval and bvec files: those given, else those beside the image.
 
-    MRtrix's four columns come back in the place of the bvec, with no bval.
+    MRtrix's four-column table comes back as the bvec, with no bval.
     """
-    folder = Path(image).parent
-
-    def first(*candidates: Path) -> Path | None:
-        return next((path for path in candidates if os.path.lexists(path)), None)
-
-    def named(*suffixes: str) -> Path | None:
-        return first(*(beside(image, case) for s in suffixes for case in (s, s.upper())))
-
-    found = named(".bval", ".bvals"), named(".bvec", ".bvecs")
-    if not any(found):
-        found = None, named(".b", ".grad")
-    if not any(found):
-        found = first(folder / "bvals", folder / "bval"), first(folder / "bvecs", folder / "bvec")
-    if not any(found):
-        found = None, first(folder / "grad.b")
+    for patterns in _TABLE_NAMES:
+        found = [_first_existing(image, names) for names in patterns]
+        if any(found):
+            break
     return Path(bval) if bval else found[0], Path(bvec) if bvec else found[1]
 
 
 def side_files(image: PathLike) -> list[Path]:
-    """All that is read with an image unless it is named: its voxels, gradients and sidecar."""
+    """Return the files that are read along with an image: its voxels, gradients and sidecar."""
     found = (*find_tables(image), beside(image, ".json"))
     return [*files_read(image)[1:], *(path for path in found if path and path.is_file())]
 
@@ -75,92 +81,70 @@ def side_files(image: PathLike) -> list[Path]:
 def read_gradients(
     scan: Image, bval: PathLike | None, bvec: PathLike | None, b0_threshold: float
 ) -> Gradients | None:
-    """The table given, else the one in the image's header, else the one beside it, if any."""
-    if (given := _given_table(scan, bval, bvec)) is None:
+    """Read and check the table that `read_table` finds."""
+    if (raw := read_table(scan, bval, bvec)) is None:
         return None
-    table = make_gradients(given.bvals, given.bvecs, scan.shape[3], b0_threshold, given.names)
-    if table.bvecs is None or not given.is_reoriented:
+    table = make_gradients(raw.bvals, raw.bvecs, scan.shape[3], b0_threshold, raw.names)
+    if not raw.is_reoriented:
         return table
-    return attrs.evolve(
-        table, bvecs=table.bvecs @ given.to_stored, notes=(*table.notes, _REORIENTED)
-    )
+    return attrs.evolve(table, bvecs=table.bvecs @ raw.to_stored, notes=(*table.notes, _REORIENTED))
 
 
-def fits_a_copy(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> bool:
-    """Whether the table is in files that mean the same for a NIfTI copy of `scan`."""
-    given = _given_table(scan, bval, bvec)
-    in_header = not (bval or bvec) and scan.scanner_table is not None
-    return not in_header and not (given and given.is_reoriented)
-
-
-def vectors_as_given(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> np.ndarray:
-    """The (volume, 3) vectors of a table that has passed `read_gradients` and has some.
-
-    They keep their lengths, and a b0 keeps its direction, for whatever reads them next.
-    """
-    given = _given_table(scan, bval, bvec)
-    assert given is not None
-    assert given.bvecs is not None
-    rows = given.bvecs.T if len(given.bvecs) == 3 else given.bvecs
-    vectors = np.nan_to_num(rows, posinf=0, neginf=0)
-    return vectors @ given.to_stored if given.is_reoriented else vectors
-
-
-def _given_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> _Given | None:
-    image, volumes, affine, given_bval = scan.path, scan.shape[3], scan.affine, bval
-    if not (bval or bvec) and (embedded := scan.embedded_gradients):
-        return _Given(*embedded, (image, f"the header of {image}", f"the header of {image}"))
-    bval, bvec = find_tables(image, bval, bvec)
-    bvals = parse_table(bval, volumes, b_values=True) if bval else None
-    bvecs = parse_table(bvec, volumes) if bvec else None
-    for table, name in ((bvecs, bvec), (bvals, bval)):
-        if table is not None and table.shape == (volumes, 4):
-            if not abs(np.linalg.det(affine)) > 0:
-                raise refusal(image, "has no orientation for MRtrix's table", "Give bval and bvec")
-            if bvals is None or table is bvals or not given_bval:
-                bvals, bval = table[:, 3], name
-            with np.errstate(all="ignore"):
-                bvecs, bvec = table[:, :3] @ fsl_to_world(affine), name
-            return _Given(bvals, bvecs.T, (image, bval, bvec))
-    if bvals is None:
-        if bvecs is None:
-            return None
-        if bvecs.ndim == 2 and bvecs.shape[1] == 4 and len(bvecs) != 3:
-            cause = f"has {len(bvecs)} rows and {image} has {volumes} volumes"
-            raise refusal(bvec, cause, "Give the table that belongs to this image")
-        raise refusal(bvec, "has no b-values to go with it", "Give them with --bval")
-    return _Given(bvals, bvecs, (image, bval, bvec), scan.bvec_to_stored)
+@np.errstate(all="ignore")
+def read_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> RawTable | None:
+    """Read the table given, else the one in the image's header, else the one beside it, if any."""
+    image = scan.path
+    volumes = scan.shape[3]
+    if not (bval or bvec) and (table := scan.scanner_table) is not None:
+        name = f"the header of {image}"
+        return RawTable(table[:, 3], _fsl_vectors(scan, table), (image, name, name), in_header=True)
+    bval_file, bvec_file = find_tables(image, bval, bvec)
+    bvals = parse_table(bval_file, volumes, b_values=True) if bval_file else None
+    bvecs = parse_table(bvec_file, volumes) if bvec_file else None
+    for table, file in ((bvecs, bvec_file), (bvals, bval_file)):
+        if table is not None and table.shape == (volumes, 4):  # MRtrix's x, y, z and b
+            if bvals is None or table is bvals or not bval:
+                bvals, bval_file = table[:, 3], file
+            return RawTable(bvals, _fsl_vectors(scan, table), (image, bval_file, file))
+    if bvals is not None:
+        return RawTable(bvals, bvecs, (image, bval_file, bvec_file), to_stored=scan.bvec_to_stored)
+    if bvecs is None:
+        return None
+    if bvecs.shape[1] == 4 and len(bvecs) != 3:
+        cause = f"has {len(bvecs)} rows and {image} has {volumes} volumes"
+        raise refusal(bvec_file, cause, "Give the table that belongs to this image")
+    raise refusal(bvec_file, "has no b-values to go with it", "Give them with --bval")
 
 
 def parse_table(path: PathLike, volumes: int, b_values: bool = False) -> np.ndarray:
-    """The numbers of a text file, row by row.
+    """Return the numbers of a text file, row by row.
 
-    A comma may part numbers or mark decimals; the reading that fits `volumes` is taken.
+    Commas mark decimals if semicolons separate the numbers, or if spaces alone give the right count
+    for `volumes`. Otherwise they are separators.
     """
-    text = read_text(path).replace("\u2212", "-").replace('"', " ")
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(",; \t") and not line.startswith("sep=")]
-    if not lines:
+    text = re.sub(r"(?m)#.*|^sep=.*", "", read_text(path)).replace("\u2212", "-").replace('"', " ")
+    counts = (volumes if b_values else 3 * volumes, 4 * volumes)
+    if ";" in text or (len(text.split()) in counts and not re.search(r",\S*,", text)):
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    rows = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if line := line.strip().strip(",; \t"):
+            words = re.split(r"\s*[,;]\s*|\s+", line)
+            for word in filterfalse(_NUMBER.fullmatch, words):
+                cause = f"line {number} has {word[:30]!r} where a number should be"
+                raise refusal(path, cause, "Keep numbers only, and start other lines with #")
+            rows.append(np.array(words, float))
+    lengths = sorted(set(map(len, rows)))
+    if not rows:
         raise refusal(path, "holds no numbers", "Give the table that belongs to this image")
-    body = "\n".join(line for _, line in lines)
-    ways = [True] if ";" in body else [False, True] if re.search(r"\d,\d", body) else [False]
-    tables, errors = [], []
-    for decimal_comma in ways:
-        try:
-            tables.append((_rows(path, lines, decimal_comma, b_values), decimal_comma))
-        except InputError as error:
-            errors.append(error)
-    if not tables:
-        raise errors[0]
-    sizes = (volumes, 4 * volumes) if b_values else (3 * volumes, 4 * volumes)
-    table, decimal_comma = next(
-        (t for size in sizes for t in tables if t[0].size == size), tables[0]
-    )
-    if b_values and table.size == volumes and ((table > 50) & (table < 1000)).any():
-        for match in _THOUSANDS.findall(body if decimal_comma else body.replace(",", " ")):
-            if table.max() < 1000 and not re.search(r"\d{3}[.,]\d", body):
-                cause = f"{match!r} could be a decimal or thousands"
-                raise refusal(path, cause, "Write b-values with no thousands separator")
+    if len(lengths) > 1 and not b_values:  # an editor may have wrapped the one row of b-values
+        raise refusal(path, f"has rows of unequal length {lengths[:5]}", "Give three equal rows")
+    table = np.array(rows) if len(lengths) == 1 else np.concatenate(rows)
+    # In "500 1.000" the mark may be of thousands, unless a value like 995.5 shows that it is not.
+    is_suspect = b_values and 50 < table.max() < 1000 and not re.search(r"\d{3}\.\d", text)
+    if is_suspect and table.size == volumes and (match := _THOUSANDS.search(text)):
+        cause = f"{match[0]!r} could be a decimal or thousands"
+        raise refusal(path, cause, "Write b-values with no thousands separator")
     return table
 
 
@@ -169,26 +153,19 @@ def write_gradients(image: PathLike, gradients: Gradients) -> list[Path]:
     written = []
     for suffix, rows in ((".bval", gradients.bvals[:, None]), (".bvec", gradients.bvecs)):
         if rows is not None:
-            lines = (" ".join(f"{value + 0.0:.10g}" for value in row) + "\n" for row in rows.T)
-            written.append(write_text(beside(image, suffix), "".join(lines)))
+            with atomic_write(path := beside(image, suffix)) as partial:
+                np.savetxt(partial, rows.T + 0.0, "%.10g")  # adding 0 turns -0 into 0
+            written.append(path.absolute())
     return written
 
 
-def _rows(
-    path: PathLike, lines: list[tuple[int, str]], decimal_comma: bool, flat: bool
-) -> np.ndarray:
-    rows = []
-    for number, line in lines:
-        line = line.replace(",", ".") if decimal_comma else line
-        words = re.split(r"\s*[,;]\s*|\s+", line.strip(",; \t").strip())
-        for word in words:
-            if not _NUMBER.fullmatch(word):
-                cause = f"line {number} has {word[:30]!r} where a number should be"
-                raise refusal(path, cause, "Keep numbers only, and start other lines with #")
-        rows.append([float(word) for word in words])
-    if len({len(row) for row in rows}) == 1:
-        return np.array(rows)
-    if flat:  # a row that an editor wrapped
-        return np.concatenate(rows)
-    counts = sorted({len(row) for row in rows})
-    raise refusal(path, f"has rows of unequal length {counts[:5]}", "Give three equal rows")
+def _first_existing(image: PathLike, names: tuple[str, ...]) -> Path | None:
+    paths = (beside(image, name) if name[0] == "." else Path(image).parent / name for name in names)
+    return next(filter(os.path.lexists, paths), None)
+
+
+def _fsl_vectors(scan: Image, table: np.ndarray) -> np.ndarray:
+    """Return the (3, volume) vectors in FSL's frame of a table in scanner axes."""
+    if not spans_space(scan.affine):
+        raise refusal(scan.path, "has no orientation for MRtrix's table", "Give bval and bvec")
+    return (table[:, :3] @ fsl_to_world(scan.affine)).T

@@ -1,19 +1,30 @@
-"""Image files. Only the modules of this folder know a header. A file's name picks its format."""
+"""Read and write images. A file's ending picks its format, and only this package knows headers."""
 
+import logging
 import os
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+import shutil
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import attrs
 import numpy as np
+from nibabel.spatialimages import HeaderDataError
+from nrrd import NRRDError
 
 from pydra_difusion.scan.formats import mgh, mif, nifti, nrrd
 from pydra_difusion.scan.formats.dwmri import fits_dwmri
-from pydra_difusion.scan.formats.grid import on_grid_of
-from pydra_difusion.scan.formats.image import Image, Template, affine_of, as_series, spans_space
-from pydra_difusion.scan.gradients import with_lengths_in_b
+from pydra_difusion.scan.formats.image import Image, on_grid_of, spans_space
+from pydra_difusion.scan.formats.streams import (
+    COPY_AGAIN,
+    created,
+    is_gzip,
+    open_binary,
+    read_errors,
+)
+from pydra_difusion.scan.gradients import scale_b_by_length
 from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import Json, PathLike, readable
 
@@ -34,22 +45,22 @@ __all__ = [
 
 class _Format(NamedTuple):
     open: Callable[[Path], Image]
-    write: Callable[[Path, np.ndarray, Template, np.ndarray | None], None]
+    #: Takes the files to write, an (x, y, z, volume) array, a template and a gradient table.
+    write: Callable[[list[Path], np.ndarray, Image, np.ndarray | None], None]
     files: Callable[[Path], list[Path]] = lambda path: [path]
-    can_state: Callable[[np.ndarray], bool] | None = None  # a gradient table
 
 
 _NIFTI = _Format(nifti.open_nifti, nifti.write_nifti)
-_PAIR = _Format(nifti.open_pair, nifti.write_pair, nifti.pair_files)
-_MIF = _Format(mif.open_mif, mif.write_mif, can_state=lambda table: True)
-_NRRD = _Format(nrrd.open_nrrd, nrrd.write_nrrd, can_state=fits_dwmri)
+_PAIR = _Format(nifti.open_pair, nifti.write_nifti, nifti.pair_files)
+_MIF = _Format(mif.open_mif, mif.write_mif)
+_NRRD = _Format(nrrd.open_nrrd, nrrd.write_nrrd)
 _MGH = _Format(mgh.open_mgh, mgh.write_mgh)
 _FORMATS = {
     **dict.fromkeys((".nii", ".nii.gz"), _NIFTI),
     **dict.fromkeys((".mif", ".mif.gz"), _MIF),
-    ".mih": _MIF._replace(files=mif.mih_files),
+    ".mih": _MIF._replace(files=lambda path: [path, path.with_suffix(".dat")]),
     ".nrrd": _NRRD,
-    ".nhdr": _NRRD._replace(files=nrrd.nhdr_files),
+    ".nhdr": _NRRD._replace(files=lambda path: [path, path.with_suffix(".raw")]),
     **dict.fromkeys((".mgz", ".mgh"), _MGH),
     **dict.fromkeys((".hdr", ".img", ".hdr.gz", ".img.gz"), _PAIR),
 }
@@ -57,41 +68,40 @@ ENDINGS = tuple(_FORMATS)
 
 
 def open_image(path: PathLike) -> Image:
-    """Read and check a header. No voxel is read."""
+    """Read and check a header, but no voxel."""
     if os.path.isdir(path):
         cure = "If it holds DICOM files, convert them with dcm2niix and give the result"
         raise refusal(path, "is a folder, not an image", cure)
     path = readable(path)
-    try:
+    if not _ending(path):
+        cure = f"Convert DICOM with dcm2niix, or end the name in one of {' '.join(ENDINGS)}"
+        raise refusal(path, "is of no known format", cure)
+    with _header_errors(path), read_errors(path):
         return _format_of(path).open(path)
-    except InputError:
-        if _is_dicom(path):
-            raise refusal(path, "is a DICOM file", "Convert its folder with dcm2niix") from None
-        raise
 
 
 def write_image(
     path: PathLike,
     data: np.ndarray,
-    like: Template,
+    like: Image | np.ndarray,
     table: np.ndarray | None = None,
     fields: Json | None = None,
 ) -> Path:
-    """Write `data` with the geometry and other fields of the image `like`, or with an affine.
+    """Write a volume or a series, unscaled, with the header of the image `like` or with an affine.
 
-    A format with a place for gradients gets `table`, whose rows are x, y, z in scanner axes and b.
-    By default it gets the table in the header of `like`, if that has as many volumes. A vector's
-    length scales its b, as in MRtrix, so that every format states the same b-values.
-
-    MRtrix reads no sidecar, so its formats get the acquisition's `fields` too.
+    MRtrix and NRRD headers get `table`, whose rows are x, y, z in scanner axes and b. The default
+    is the table in the header of `like`, if that has as many volumes. A vector's length scales its
+    b, as in MRtrix. MRtrix reads no sidecar, so its headers also get the BIDS `fields`.
     """
-    require_fit(path, like, np.iscomplexobj(data))
-    if table is None and isinstance(like, Image) and like.shape[3] == as_series(data).shape[3]:
+    image = Image.from_array(path, data, like.affine if isinstance(like, Image) else like)
+    like = attrs.evolve(like if isinstance(like, Image) else image, fields=fields or {})
+    require_fit(path, like, image.is_complex)
+    if table is None and like.shape[3] == image.shape[3]:
         with suppress(InputError):  # a damaged table is refused by whoever needs it
             table = like.scanner_table
-    write = _format_of(path).write
-    write = partial(mif.write_mif, fields=fields) if write is mif.write_mif else write
-    write(Path(path), data, like, None if table is None else with_lengths_in_b(table))
+    if table is not None:
+        table = scale_b_by_length(table)
+    _format_of(path).write(files_written(path), data.reshape(image.shape), like, table)
     return Path(path).absolute()
 
 
@@ -102,50 +112,51 @@ def copy_image(
     table: np.ndarray | None = None,
     fields: Json | None = None,
 ) -> Path:
-    """Copy an image into the format that the name of `target` asks for.
+    """Convert an image to the format of `target`.
 
-    `like` is the image that `source` was computed from. It gives what the format of `source` had
-    no place for: strides, keys and, unless `table` is given, gradients.
+    `like` is the image that `source` was computed from. It supplies what the format of `source`
+    could not store: strides, keys and, unless `table` is given, gradients.
     """
     if _format_of(source) is _format_of(target) is _NIFTI:
-        nifti.copy_nifti(source, target)
+        with created(target) as out, open_binary(source, is_gzip(source)) as stream:
+            shutil.copyfileobj(stream, out, 2**22)
         return Path(target).absolute()
     image = open_image(source)
-    data = on_grid_of(image, like or image).read()
-    data = data if data.shape[3] > 1 else data[..., 0]
-    return write_image(target, data, like or image, table, fields)
+    like = like or image
+    return write_image(target, on_grid_of(image, like).read(), like, table, fields)
 
 
-def require_fit(path: PathLike, like: Template, is_complex: bool) -> None:
-    """Refuse a name whose format could not hold such an image."""
-    chosen, cure = _format_of(path), "End the name in .nii.gz"
-    if is_complex and chosen is _MGH:
+def require_fit(path: PathLike, like: Image, is_complex: bool) -> None:
+    """Refuse a file name whose format cannot store such an image."""
+    cure = "End the name in .nii.gz"
+    if is_complex and _format_of(path) is _MGH:
         raise refusal(path, "names a format that has no complex values", cure)
-    if chosen not in (_NIFTI, _PAIR) and not spans_space(affine_of(like)):
+    if _format_of(path) not in (_NIFTI, _PAIR) and not spans_space(like.affine):
         raise refusal(path, "names a format that needs an orientation, and the scan has none", cure)
 
 
 def holds_table(path: PathLike, table: np.ndarray | None = None) -> bool:
-    """Whether an image of this name has a place for gradients, and can state `table` there."""
-    can_state = _format_of(path).can_state
-    return can_state is not None and (table is None or can_state(table))
+    """Whether this format's header can store a gradient table, and `table` in particular."""
+    if _format_of(path).open is nrrd.open_nrrd:
+        return table is None or fits_dwmri(table)
+    return _format_of(path).open is mif.open_mif
 
 
 def files_read(path: PathLike) -> list[Path]:
-    """`path` and, if it is an image whose header and voxels lie apart, its second file."""
+    """Return `path`, and the second file of an image with a detached header."""
     if _format_of(path) not in (_NIFTI, _MGH):
         with suppress(InputError):
-            return open_image(path).files
+            return list(dict.fromkeys([Path(path), *open_image(path).files]))
     return [Path(path)]
 
 
 def files_written(path: PathLike) -> list[Path]:
-    """The one or two files that writing an image of this name makes."""
+    """Return the one or two files that make up a new image of this name, the header first."""
     return _format_of(path).files(Path(path))
 
 
 def stem(image: PathLike) -> Path:
-    """An image's path without its extension."""
+    """Return an image's path without its ending."""
     name = os.fspath(image)
     return Path(name[: len(name) - len(_ending(name))])
 
@@ -158,6 +169,19 @@ def _format_of(path: PathLike) -> _Format:
     return _FORMATS.get(_ending(path), _NIFTI)
 
 
-def _is_dicom(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(132)[128:] == b"DICM"
+@contextmanager
+def _header_errors(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises, warns of or logs over a bad header into one `InputError`."""
+    nibabel_log = logging.getLogger("nibabel.global")
+    was_disabled = nibabel_log.disabled
+    nibabel_log.disabled = True
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except (ValueError, LookupError, OverflowError, HeaderDataError, NRRDError) as error:
+        detail = f"it lacks the field {error}" if isinstance(error, KeyError) else str(error)
+        raise refusal(path, f"has a damaged header ({detail[:120]})", COPY_AGAIN) from None
+    finally:
+        nibabel_log.disabled = was_disabled

@@ -1,28 +1,17 @@
-"""FreeSurfer's .mgh and .mgz."""
+"""FreeSurfer's .mgh and .mgz.
 
-from collections.abc import Iterator
+`nibabel.load` would decompress a whole file to reach its footer, and keeps none of its tags.
+"""
+
+import shutil
 from pathlib import Path
 
-import attrs
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage
 
-from pydra_difusion.scan.formats.image import (
-    StoredImage,
-    Template,
-    affine_of,
-    as_series,
-    spans_space,
-)
-from pydra_difusion.scan.formats.streams import created, damaged, is_gzip, opened
-from pydra_difusion.scan.formats.voxels import (
-    CHUNK_BYTES,
-    VolumeOrder,
-    Voxels,
-    skip,
-    write_voxels,
-    written_type,
-)
+from pydra_difusion.scan.formats.image import Image, require_axes
+from pydra_difusion.scan.formats.streams import created, is_gzip, open_binary
+from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, write_voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
 from pydra_difusion.support.errors import refusal
 
@@ -30,43 +19,32 @@ _VERSION = 1  # the last of four bytes; FreeSurfer keeps an intent, such as "lab
 _FIELD_BYTES = 90  # the rest of the header is padding
 
 
-@attrs.frozen(eq=False)
-class MghImage(StoredImage):
-    """An MGH image."""
-
-    def footer(self) -> Iterator[bytes]:
-        """What follows the voxels: TR, flip angle, TE, TI and FreeSurfer's tags."""
-        with opened(self.path) as stream:
-            skip(stream, DATA_OFFSET + self.voxels.size)
-            while chunk := stream.read(CHUNK_BYTES):
-                yield chunk
-
-
-def open_mgh(path: Path) -> MghImage:
-    """Read and check a header."""
-    with opened(path) as stream:
+def open_mgh(path: Path) -> Image:
+    """Read and check a header. The image keeps its `Voxels`, which locate the footer."""
+    with open_binary(path, is_gzip(path)) as stream:
         raw = stream.read(DATA_OFFSET)
     if len(raw) < DATA_OFFSET or raw[3] != _VERSION:
         raise refusal(path, "is not an MGH image", "Give it the ending of its format")
     header = MGHHeader(raw[:_FIELD_BYTES], check=False)
-    try:
-        dtype = header.get_data_dtype()
-    except KeyError as error:
-        raise damaged(path, f"its data type is {error}") from None
-    shape = checked_shape(path, tuple(map(int, header["dims"])), dtype)
-    with np.errstate(all="ignore"):
-        affine = header.get_affine().astype(float)
-    if not spans_space(affine):
-        raise damaged(path, "its axes do not span space")
-    return MghImage(path, shape, Voxels(path, shape, dtype, DATA_OFFSET, is_gzip(path)), affine)
+    dtype = header.get_data_dtype()
+    shape = checked_shape(path, header["dims"], dtype)
+    affine = header.get_affine().astype(float)
+    require_axes(affine)
+    voxels = Voxels(path, shape, dtype, is_gzip(path), DATA_OFFSET)
+    return Image.from_voxels(path, voxels, affine, header=voxels)
 
 
-def write_mgh(path: Path, data: np.ndarray, like: Template, table: np.ndarray | None) -> None:
-    """Write real `data` with the affine of `like`, and with its footer if it has one."""
-    dtype = written_type(data).newbyteorder(">")
-    header = MGHImage(np.broadcast_to(dtype.type(0), data.shape), affine_of(like)).header
-    fields, footer = header.binaryblock[:_FIELD_BYTES], header.binaryblock[_FIELD_BYTES:]
-    with created(path) as stream:
-        stream.write(fields.ljust(DATA_OFFSET, b"\0"))
-        write_voxels(stream, as_series(data), dtype, VolumeOrder())
-        stream.writelines(like.footer() if isinstance(like, MghImage) else [footer])
+def write_mgh(files: list[Path], series: np.ndarray, like: Image, table: np.ndarray | None) -> None:
+    """Write a real series, with the footer of `like`: TR, flip angle, TE, TI and tags."""
+    dtype = written_type(series).newbyteorder(">")
+    shape = series.shape if series.shape[3] > 1 else series.shape[:3]
+    header = MGHImage(np.broadcast_to(dtype.type(0), shape), like.affine).header.binaryblock
+    with created(files[0]) as stream:
+        stream.write(header[:_FIELD_BYTES].ljust(DATA_OFFSET, b"\0"))
+        write_voxels(stream, series, dtype, VolumeOrder())
+        if isinstance(like.header, Voxels):
+            with open_binary(like.path, like.header.compressed) as template:
+                template.seek(DATA_OFFSET + like.header.nbytes)
+                shutil.copyfileobj(template, stream)
+        else:
+            stream.write(header[_FIELD_BYTES:])

@@ -1,235 +1,222 @@
-"""MRtrix's .mif and .mif.gz, and its .mih, whose voxels lie in a second file."""
+"""MRtrix's .mif and .mif.gz, and its .mih, whose voxels lie in a second file.
 
-import math
+A header describes axes of its own, and its ``layout`` says in which order and direction they are
+stored. A "header axis" is one of the former; an `Image` has the stored axes.
+"""
+
 import re
 from pathlib import Path
 
 import attrs
 import numpy as np
+from nibabel.affines import from_matvec, voxel_sizes
+from nibabel.orientations import inv_ornt_aff
 
-from pydra_difusion.scan.formats.image import (
-    Image,
-    StoredImage,
-    Template,
-    affine_of,
-    as_series,
-    spans_space,
-)
-from pydra_difusion.scan.formats.keys import key_lines, parse_key, reoriented
+from pydra_difusion.scan.formats.image import Image, require_axes, thick_axis
+from pydra_difusion.scan.formats.keys import key_lines, parse_key, reorient_fields
 from pydra_difusion.scan.formats.streams import (
     created,
-    damaged,
+    detached_file,
     header_bytes,
-    header_lines,
     is_gzip,
-    named_data_file,
-    opened,
+    read_header_lines,
 )
-from pydra_difusion.scan.formats.strides import Axis, Geometry, joined
-from pydra_difusion.scan.formats.voxels import Voxels, write_voxels, written_type
-from pydra_difusion.scan.gradients import with_lengths_in_b
+from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, write_voxels, written_type
+from pydra_difusion.scan.gradients import fsl_to_world, scale_b_by_length
 from pydra_difusion.scan.limits import checked_shape
-from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import Json
 
-_MAGIC = "mrtrix image"
-_MAX_AXES = 16
+#: The lines of each key of a header.
+Keys = dict[str, list[str]]
+
 _STORAGE_KEYS = ("dim", "vox", "layout", "datatype", "transform", "scaling", "file")
 _NOT_FIELDS = (*_STORAGE_KEYS, "dw_scheme", "mrtrix_version")
-_TYPES = {
-    "bit": "?",
-    **{f"int{8 * size}": f"i{size}" for size in (1, 2, 4, 8)},
-    **{f"uint{8 * size}": f"u{size}" for size in (1, 2, 4, 8)},
-    **{f"float{8 * size}": f"f{size}" for size in (4, 8)},
-    **{f"cfloat{8 * size}": f"c{2 * size}" for size in (4, 8)},
-}
+_DATATYPE = re.compile(r"(bit|u?int(?:8|16|32|64)|c?float(?:32|64))(le|be|)")
+_NUMPY_NAMES = {"bit": "bool", "cfloat32": "complex64", "cfloat64": "complex128"}
 _WRITTEN_TYPES = {"u": "UInt8", "f": "Float32LE", "c": "CFloat32LE"}
 
 
 @attrs.frozen(eq=False)
-class MifImage(StoredImage):
-    """An MRtrix image."""
+class MifHeader:
+    """The geometry along the header axes x, y, z and volume, and the other keys."""
 
-    geometry: Geometry
-    keys: dict[str, list[str]]  # all but those that say how it is stored
-
-    @property
-    def metadata(self) -> dict[str, str]:
-        return {key: "\n".join(values) for key, values in self.keys.items()}
+    spacings: np.ndarray
+    strides: np.ndarray  # as mrinfo gives them: ±1 for the fastest axis
+    transform: np.ndarray  # (3, 4), from millimetres along the header axes to the scanner's
+    keys: Keys
 
     @property
-    def fields(self) -> Json:
-        fields = {k: parse_key(k, lines) for k, lines in self.keys.items() if k not in _NOT_FIELDS}
-        return reoriented(fields, self.geometry.orientation)
+    def orientation(self) -> np.ndarray:
+        """The nibabel orientation from the spatial header axes to the stored ones."""
+        return _orientation(self.strides[:3])
 
     @property
-    def slice_axis(self) -> int:
-        """Strides are changed at will, so they are no sign of how slices were acquired."""
-        letter = self.metadata.get("SliceEncodingDirection", "").strip("-")
-        axis = {"i": 0, "j": 1, "k": 2}.get(letter, self.geometry.likely_slice_axis)
-        return int(self.geometry.orientation[axis, 0])
+    def order(self) -> VolumeOrder:
+        """How the volumes are stored."""
+        rank, sign = _orientation(self.strides)[3]
+        return VolumeOrder(rank, sign < 0)
 
     @property
-    def bvec_affine(self) -> np.ndarray:
-        """From 3.0.5, ``-fslgrad`` goes by the header's transform, whatever the strides."""
-        return self.geometry.transform
-
-    @property
-    def scanner_table(self) -> np.ndarray | None:
-        if "dw_scheme" not in self.keys:
-            return None
-        try:
-            table = np.array([_numbers("dw_scheme", row, 4)[:4] for row in self.keys["dw_scheme"]])
-        except ValueError as error:
-            cause = f"has a damaged gradient table ({error})"
-            raise refusal(self.path, cause, "Give the table with --bval and --bvec") from None
-        return with_lengths_in_b(table)
+    def default_slice_axis(self) -> int:
+        """The thick header axis, else the axial one. Strides say nothing of the acquisition."""
+        return thick_axis(self.spacings[:3], default=int(abs(self.transform[2, :3]).argmax()))
 
 
-def open_mif(path: Path) -> MifImage:
+def open_mif(path: Path) -> Image:
     """Read and check a header."""
-    with opened(path) as stream:
-        if (magic := stream.readline(64)).strip() != _MAGIC.encode():
-            raise refusal(path, "is not an MRtrix image", "Give it the ending of its format")
-        lines, size = header_lines(path, stream, last="END")
-    keys: dict[str, list[str]] = {}
+    lines, header_size = read_header_lines(path, "an MRtrix image", b"mrtrix image", end="END")
+    keys: Keys = {}
     for line in lines:
         key, colon, value = (part.strip() for part in line.partition(":"))
         if colon and key and "#" not in key:
             keys.setdefault(key.lower() if key.lower() in _STORAGE_KEYS else key, []).append(value)
-    try:
-        geometry = _geometry(keys)
-        voxels = _voxels(path, keys, geometry, len(magic) + size)
-        with np.errstate(all="ignore"):
-            affine = geometry.affine
-        if not spans_space(affine):
-            raise ValueError("its axes do not span space")
-    except InputError:
-        raise
-    except ValueError as error:
-        raise damaged(path, error) from None
-    others = {key: values for key, values in keys.items() if key not in _STORAGE_KEYS}
-    return MifImage(path, voxels.shape, voxels, affine, geometry, others)
+    dim = [int(word) for word in _value(keys, "dim").split(",")]
+    dtype = _dtype(_value(keys, "datatype"))
+    *sizes, volumes = checked_shape(path, dim, dtype)
+    header = _header(keys, dim)
+    orientation = header.orientation
+    affine = from_matvec(header.transform[:, :3] * header.spacings[:3], header.transform[:, 3])
+    affine = affine @ inv_ornt_aff(orientation, sizes)
+    require_axes(affine)
 
-
-def mih_files(path: Path) -> list[Path]:
-    """The header and the file of voxels that are written for a .mih."""
-    return [path, path.with_suffix(".dat")]
-
-
-def write_mif(
-    path: Path,
-    data: np.ndarray,
-    like: Template,
-    table: np.ndarray | None,
-    fields: Json | None = None,
-) -> None:
-    """Write `data` unscaled, with the strides and keys of `like`, or with its affine.
-
-    `fields` give the keys that `like` lacks, the ``command_history`` and the ``comments``.
-    """
-    series, dtype = as_series(data), written_type(data)
-    geometry, keys = _modelled_on(like, series.shape, fields or {})
-    keys["dw_scheme"] = [] if table is None else [joined(row, digits=10) for row in table]
-    lines = [_MAGIC, *geometry.lines(), f"datatype: {_WRITTEN_TYPES[dtype.kind]}"]
-    lines += [f"{key}: {value}" for key, values in keys.items() for value in values]
-    with created(path) as stream:
-        if path.suffix.lower() == ".mih":
-            data_file = mih_files(path)[1]
-            stream.write(header_bytes([*lines, f"file: {data_file.name}"]))
-            with created(data_file) as detached:
-                write_voxels(detached, series, dtype, geometry.volume_order)
-        else:
-            offset = 16 * (len(header_bytes(lines)) // 16 + 3)  # aligned, with room for two lines
-            stream.write(header_bytes([*lines, f"file: . {offset}", "END"]).ljust(offset, b"\0"))
-            write_voxels(stream, series, dtype, geometry.volume_order)
-
-
-def _modelled_on(
-    like: Template, shape: tuple[int, ...], fields: Json
-) -> tuple[Geometry, dict[str, list[str]]]:
-    if isinstance(like, MifImage):
-        geometry, keys = like.geometry, dict(like.keys)
-        header_axes = np.argsort(geometry.orientation[:, 0])
-        fields = reoriented(fields, np.c_[header_axes, geometry.orientation[header_axes, 1]])
-    else:
-        geometry, keys = Geometry.of(affine_of(like), shape), {}
-        axis = like.slice_axis if isinstance(like, Image) else 2
-        if axis != geometry.likely_slice_axis:
-            fields = {"SliceEncodingDirection": "ijk"[axis]} | fields
-    for key, value in fields.items():
-        is_plain = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key.lower() not in _NOT_FIELDS
-        if is_plain and (key not in keys or key in ("command_history", "comments")):
-            keys[key] = key_lines(value)
-    if len(keys.get("pe_scheme", ())) != shape[3]:  # it has a row for each volume
-        keys.pop("pe_scheme", None)
-    return geometry.with_volumes(shape[3]), keys
-
-
-def _geometry(keys: dict[str, list[str]]) -> Geometry:
-    lengths = [_whole("dim", word) for word in _only(keys, "dim").split(",")]
-    if not 3 <= len(lengths) <= _MAX_AXES:
-        raise ValueError(f"it has {len(lengths)} axes")
-    spacings = _numbers("vox", _only(keys, "vox"), 3) + [1.0] * len(lengths)
-    if not all(spacing > 0 for spacing in spacings[:3]):
-        raise ValueError("a voxel size is not positive")
-    layout = [word.strip() for word in _only(keys, "layout").split(",")]
-    ranks = [_whole("layout", re.sub("^[+-]", "", word)) for word in layout]
-    if sorted(ranks) != list(range(len(lengths))):
-        raise ValueError("its layout does not name each axis once")
-    axes = [Axis(lengths[n], spacings[n], ranks[n], layout[n][0] == "-") for n in range(len(ranks))]
-    if "transform" not in keys:  # MRtrix then centres the image
-        corner = [-(axis.length - 1) * axis.spacing / 2 for axis in axes[:3]]
-        return Geometry(axes, np.column_stack([np.eye(3), corner]))
-    rows = [_numbers("transform", row, 4)[:4] for row in keys["transform"]]
-    if len(rows) < 3:
-        raise ValueError("its transform has fewer than three rows")
-    return Geometry(axes, np.array(rows[:3]))
-
-
-def _voxels(path: Path, keys: dict[str, list[str]], geometry: Geometry, header_size: int) -> Voxels:
-    dtype = _dtype(_only(keys, "datatype"))
-    shape = checked_shape(path, geometry.stored_shape, dtype)
-    intercept, slope = 0.0, 1.0
-    if "scaling" in keys:
-        intercept, slope = _numbers("scaling", _only(keys, "scaling"), 2)[:2]
-    if not (math.isfinite(intercept) and math.isfinite(slope) and slope):
+    intercept, slope = _rows(keys, "scaling", 2)[0] if "scaling" in keys else (0, 1)
+    if not (slope and np.isfinite(slope + intercept)):
         raise ValueError(f"its scaling is {intercept},{slope}")
-    name, _, last = (entry := _only(keys, "file")).rpartition(" ")
-    name, offset = (name.strip(), _whole("file", last)) if name and last.isdigit() else (entry, 0)
-    if name == "." and offset < header_size:
-        raise ValueError(f"its voxels start at byte {offset}, inside it")
-    file = path if name == "." else named_data_file(path, name)
-    compressed = name == "." and is_gzip(path)
-    return Voxels(
-        file, shape, dtype, offset, compressed, 0, geometry.volume_order, slope, intercept
+    file, offset = _data_file(path, _value(keys, "file"), header_size)
+    x, y, z = (sizes[axis] for axis in orientation[:, 0].argsort())
+    shape = x, y, z, volumes
+    voxels = Voxels(file, shape, dtype, is_gzip(path), offset, slope, intercept, header.order)
+
+    metadata = {key: "\n".join(values) for key, values in header.keys.items()}
+    fields = {key: parse_key(key, keys[key]) for key in keys if key not in _NOT_FIELDS}
+    letter = metadata.get("SliceEncodingDirection", "").strip("-")
+    slice_axis = {"i": 0, "j": 1, "k": 2}.get(letter, header.default_slice_axis)
+    return Image.from_voxels(
+        path,
+        voxels,
+        affine,
+        int(orientation[slice_axis, 0]),
+        header=header,
+        metadata=metadata,
+        fields=reorient_fields(fields, orientation),
+        parse_table=lambda: (
+            scale_b_by_length(_rows(keys, "dw_scheme", 4)) if "dw_scheme" in keys else None
+        ),
+        # From MRtrix 3.0.5, -fslgrad goes by the header's transform, whatever the strides.
+        bvec_to_stored=(fsl_to_world(header.transform).T @ fsl_to_world(affine)).round(),
     )
 
 
+def write_mif(files: list[Path], series: np.ndarray, like: Image, table: np.ndarray | None) -> None:
+    """Write a series with the strides and keys of `like`."""
+    dtype = written_type(series)
+    header = like.header
+    fields = like.fields
+    if not isinstance(header, MifHeader):
+        spacings = np.r_[voxel_sizes(like.affine), 1]
+        header = MifHeader(spacings, np.arange(1, 5), like.affine[:3] / spacings, {})
+        if like.slice_axis != header.default_slice_axis:
+            fields = {"SliceEncodingDirection": "ijk"[like.slice_axis]} | fields
+    keys = _keys_with_fields(header, fields)
+    keys["dw_scheme"] = [] if table is None else [_csv(row, digits=10) for row in table]
+    if len(keys.get("pe_scheme", ())) != series.shape[3]:  # it has a row for each volume
+        keys["pe_scheme"] = []
+    dim = [*np.take(series.shape, header.orientation[:, 0]), series.shape[3]]
+    ndim = 4 if series.shape[3] > 1 else 3
+    layout = [f"{'-' if sign < 0 else '+'}{n}" for n, sign in _orientation(header.strides[:ndim])]
+    lines = [
+        "mrtrix image",
+        f"dim: {_csv(dim[:ndim])}",
+        f"vox: {_csv(header.spacings[:ndim])}",
+        f"layout: {','.join(layout)}",
+        *(f"transform: {_csv(row)}" for row in header.transform),
+        f"datatype: {_WRITTEN_TYPES[dtype.kind]}",
+        *(f"{key}: {value}" for key, values in keys.items() for value in values),
+    ]
+    with created(files[0]) as stream:
+        if files[1:]:
+            stream.write(header_bytes([*lines, f"file: {files[1].name}"]))
+            with created(files[1]) as detached:
+                write_voxels(detached, series, dtype, header.order)
+        else:
+            offset = 16 * (len(header_bytes(lines)) // 16 + 3)  # aligned, with room for two lines
+            stream.write(header_bytes([*lines, f"file: . {offset}", "END"]).ljust(offset, b"\0"))
+            write_voxels(stream, series, dtype, header.order)
+
+
+def _keys_with_fields(header: MifHeader, fields: Json) -> Keys:
+    """Add the BIDS fields that the header lacks, and replace its history and comments."""
+    keys = dict(header.keys)
+    stored_to_header = header.orientation[:, 0].argsort()
+    orientation = np.c_[stored_to_header, header.orientation[stored_to_header, 1]]
+    for key, value in reorient_fields(fields, orientation).items():
+        is_valid = re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and key.lower() not in _NOT_FIELDS
+        if is_valid and (key not in keys or key in ("command_history", "comments")):
+            keys[key] = key_lines(value)
+    return keys
+
+
+def _header(keys: Keys, dim: list[int]) -> MifHeader:
+    """Parse the geometry. Of the axes after the third, only that of the volumes is kept."""
+    vox = np.array(_value(keys, "vox").split(","), float)
+    if (vox[:3] > 0).sum() < 3:
+        raise ValueError("a voxel size is missing or not positive")
+    spacings = np.r_[vox, np.ones(len(dim))]
+    layout = _value(keys, "layout").split(",")
+    ranks = [abs(int(word)) for word in layout]
+    if sorted(ranks) != list(range(len(dim))):
+        raise ValueError("its layout does not name each axis once")
+    signs = [-1 if "-" in word else 1 for word in layout]
+    strides = np.r_[np.add(ranks, 1) * signs, len(dim) + 1]
+    axes = [0, 1, 2, 3 + np.argmax([*dim[3:], 1])]
+    if "transform" in keys:
+        transform = _rows(keys, "transform", 4)[:3]
+    else:  # MRtrix then centres the image
+        transform = np.c_[np.eye(3), np.subtract(1, dim[:3]) * spacings[:3] / 2]
+    if len(transform) < 3:
+        raise ValueError("its transform has fewer than three rows")
+    others = {key: values for key, values in keys.items() if key not in _STORAGE_KEYS}
+    return MifHeader(spacings[axes], strides[axes], transform, others)
+
+
+def _orientation(strides: np.ndarray) -> np.ndarray:
+    """Return each axis's rank among these, from the fastest, and its sign."""
+    return np.c_[abs(strides).argsort().argsort(), np.sign(strides)]
+
+
+def _data_file(path: Path, entry: str, header_size: int) -> tuple[Path, int]:
+    """Parse ``file: NAME [OFFSET]``, where a dot names the header's own file."""
+    name, _, last = entry.rpartition(" ")
+    name, offset = (name.strip(), int(last)) if name and last.isdigit() else (entry, 0)
+    if name != ".":
+        return detached_file(path, name), offset
+    if offset < header_size:
+        raise ValueError(f"its voxels start at byte {offset}, inside it")
+    return path, offset
+
+
 def _dtype(name: str) -> np.dtype:
-    order = {"le": "<", "be": ">"}.get(name[-2:].lower())
-    if not (code := _TYPES.get(name[: -2 if order else None].lower())):
-        raise ValueError(f"its datatype is {name[:30]!r}")
-    return np.dtype(code).newbyteorder(order) if order else np.dtype(code)  # type: ignore[arg-type]
+    if not (match := _DATATYPE.fullmatch(name.lower())):
+        raise ValueError(f"its datatype is {name!r}")
+    dtype = np.dtype(_NUMPY_NAMES.get(match[1], match[1]))
+    return dtype.newbyteorder(">") if match[2] == "be" else dtype.newbyteorder("<")
 
 
-def _only(keys: dict[str, list[str]], key: str) -> str:
-    if len(values := keys.get(key, [])) != 1:
+def _value(keys: Keys, key: str) -> str:
+    """Return the one line of a key, without its comment."""
+    values = keys.get(key, [])
+    if len(values) != 1:
         raise ValueError(f"it has {len(values)} lines for {key!r}, and needs one")
     return values[0].partition("#")[0].strip()
 
 
-def _whole(key: str, word: str) -> int:
-    if not re.fullmatch(r"[0-9]{1,18}", word.strip()):
-        raise ValueError(f"{key!r} has {word[:30]!r} where a whole number should be")
-    return int(word)
-
-
-def _numbers(key: str, text: str, least: int) -> list[float]:
+def _rows(keys: Keys, key: str, columns: int) -> np.ndarray:
+    """Return the first `columns` numbers of each line of a key."""
     try:
-        numbers = [float(word) for word in text.partition("#")[0].split(",")]
+        return np.loadtxt(keys[key], delimiter=",", usecols=range(columns), ndmin=2)
     except ValueError:
-        numbers = []
-    if len(numbers) < least:
-        raise ValueError(f"{key!r} has {text[:40]!r} where {least} numbers should be")
-    return numbers
+        raise ValueError(f"{key!r} does not have {columns} numbers on each line") from None
+
+
+def _csv(numbers: list[float] | np.ndarray, digits: int = 15) -> str:
+    return ",".join(f"{number + 0.0:.{digits}g}" for number in numbers)

@@ -1,11 +1,11 @@
-"""The bytes of image files: compression, text headers, and the second file that one may name."""
+"""The bytes of image files: gzip, text headers, and the data file of a detached header."""
 
 import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
 from isal import igzip, isal_zlib
 
@@ -13,83 +13,75 @@ from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import PathLike, atomic_write, readable
 
 COPY_AGAIN = "Copy or convert it again"
-MAX_TEXT_HEADER_BYTES = 2**22
+_MAX_HEADER_BYTES = 2**22
 
 
-def is_gzip(path: Path) -> bool:
-    """Whether a file is compressed, whatever its name says."""
-    with path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
+def is_gzip(path: PathLike) -> bool:
+    """Whether a file's ending says that it is compressed."""
+    return str(path).lower().endswith((".gz", ".mgz"))
 
 
 @contextmanager
-def opened(path: Path, compressed: bool | None = None, start: int = 0) -> Iterator[IO[bytes]]:
-    """A file's content from the byte `start` on, inflated. Damage becomes a refusal."""
+def open_binary(path: PathLike, compressed: bool, start: int = 0) -> Iterator[IO[bytes]]:
+    """Open a file at the byte `start`, and decompress from there on if it is `compressed`."""
+    with open(path, "rb") as stream:
+        stream.seek(start)
+        yield igzip.open(stream) if compressed else stream
+
+
+@contextmanager
+def read_errors(path: Path) -> Iterator[None]:
+    """Turn a failure to read or decompress `path` into an `InputError`."""
     try:
-        with path.open("rb") as stream:
-            stream.seek(start)
-            if is_gzip(path) if compressed is None else compressed:
-                with igzip.open(stream, "rb") as inflated:
-                    yield cast(IO[bytes], inflated)
-            else:
-                yield stream
-    except InputError:
-        raise
+        yield
     except (EOFError, OSError, zlib.error, isal_zlib.IsalError, struct.error):  # type: ignore[misc]
         raise refusal(path, "is cut short or damaged", COPY_AGAIN) from None
 
 
 @contextmanager
 def created(path: PathLike) -> Iterator[IO[bytes]]:
-    """A new file, written atomically, and compressed if its name asks for that."""
-    with atomic_write(path) as partial, partial.open("wb") as stream:
-        if str(path).lower().endswith((".gz", ".mgz")):
-            with deflated(stream) as compressed:
-                yield compressed
-        else:
-            yield stream
+    """Write a file atomically, with gzip if its ending asks for that."""
+    with (
+        atomic_write(path) as partial,
+        partial.open("wb") as file,
+        gzipped(file) if is_gzip(path) else file as stream,
+    ):
+        yield stream
 
 
-def deflated(stream: IO[bytes]) -> IO[bytes]:
-    """A gzip stream that writes into `stream`, with no name or time in it."""
-    return cast(IO[bytes], igzip.IGzipFile("", "wb", 1, stream, mtime=0))
+def gzipped(stream: IO[bytes]) -> IO[bytes]:
+    """Compress into `stream`, with no name or time, so that equal images give equal files."""
+    return igzip.IGzipFile("", "wb", 1, stream, mtime=0)  # type: ignore[return-value]
 
 
-def damaged(path: Path, detail: object) -> InputError:
-    """The refusal of a header that makes no sense."""
-    return refusal(path, f"has a damaged header ({str(detail)[:120]})", COPY_AGAIN)
-
-
-def header_lines(path: Path, stream: IO[bytes], last: str) -> tuple[list[str], int]:
-    """The lines up to the line `last` or the end of the file, and the bytes that they take."""
-    lines, size = [], 0
-    while raw := stream.readline(MAX_TEXT_HEADER_BYTES):
-        if (size := size + len(raw)) >= MAX_TEXT_HEADER_BYTES:
-            raise damaged(path, "it does not end within 4 MB")
-        line = raw.decode("utf-8", "surrogateescape").rstrip("\r\n")
-        if line.strip() == last:
-            break
-        lines.append(line)
-    return lines, size
+def read_header_lines(path: Path, name: str, magic: bytes, end: str) -> tuple[list[str], int]:
+    """Return the lines of a text header between `magic` and `end`, and its size in bytes."""
+    lines = []
+    with open_binary(path, is_gzip(path)) as stream:
+        if not stream.readline(64).startswith(magic):
+            raise refusal(path, f"is not {name}", "Give it the ending of its format")
+        while raw := stream.readline(_MAX_HEADER_BYTES):
+            if stream.tell() >= _MAX_HEADER_BYTES:
+                raise ValueError("it does not end within 4 MB")
+            line = raw.decode("utf-8", "surrogateescape").rstrip("\r\n")
+            if line.strip() == end:
+                break
+            lines.append(line)
+        return lines, stream.tell()
 
 
 def header_bytes(lines: list[str]) -> bytes:
-    """Lines as `header_lines` read them, whatever their encoding was."""
+    """Encode lines of a header. Bytes that were not UTF-8 on reading come back unchanged."""
     return "".join(f"{line}\n" for line in lines).encode("utf-8", "surrogateescape")
 
 
-def named_data_file(header: Path, name: str) -> Path:
-    """The file of voxels that a header names. It must lie in the header's own folder."""
+def detached_file(image: Path, name: str) -> Path:
+    """Return the other file of `image`, which must be readable and lie in the same folder."""
     name = name.removeprefix("./")
     if not name or name.startswith(".") or {"/", "\\", "\0"} & set(name):
         cause = f"takes its voxels from {name[:120]!r}, which is hidden or outside its folder"
-        raise refusal(header, cause, "Put that file beside the header, and name it with no folder")
-    return second_file(header, header.with_name(name))
-
-
-def second_file(image: Path, other: Path) -> Path:
-    """`other`, once it is known to be readable. A refusal names `image` too."""
+        raise refusal(image, cause, "Put that file beside the header, and name it with no folder")
     try:
-        return readable(other)
+        return readable(image.with_name(name))
     except InputError as error:
         raise InputError(f"{error} It is a part of {image.name!r}.") from None

@@ -45,13 +45,15 @@ def test_other_words_in_a_header(tmp_path, name, edits):
     read_or_refused(path)
 
 
-@pytest.mark.parametrize("name", ["a.mif", "a.mif.gz", "a.nrrd", "a.mgh", "a.hdr"])
+@pytest.mark.parametrize(
+    "name", ["a.nii", "a.nii.gz", "a.mif", "a.mif.gz", "a.nrrd", "a.mgh", "a.hdr"]
+)
 @settings(max_examples=60)
 @given(edits=st.dictionaries(st.integers(0, 347), st.integers(0, 255)), cut=st.none() | PLACES)
 def test_other_bytes_and_an_early_end(tmp_path, name, edits, cut):
     path = write_image(tmp_path / name, VALUES, OBLIQUE, np.array(TABLE))
     raw = bytearray(path.read_bytes())
     for place, byte in edits.items():
-        raw[place] = byte
+        raw[place % len(raw)] = byte
     path.write_bytes(raw[: cut and cut % len(raw)])
     read_or_refused(path)
