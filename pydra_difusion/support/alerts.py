@@ -16,15 +16,15 @@ def warn(source: object, messages: Iterable[str]) -> None:
 
 
 @contextmanager
-def alerts_to(tell: Callable[[str], None]) -> Iterator[None]:
-    """Give `tell` each alert, once however often it is raised."""
-    told: set[str] = set()
+def alerts_to(callback: Callable[[str], None]) -> Iterator[None]:
+    """Call `callback` with each alert, once however often it is raised."""
+    seen: set[str] = set()
 
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            if (message := record.getMessage()) not in told:
-                told.add(message)
-                tell(message)
+            if (message := record.getMessage()) not in seen:
+                seen.add(message)
+                callback(message)
 
     alerts.addHandler(handler := Handler())
     try:

@@ -31,20 +31,20 @@ def write_archive(
 
 
 def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, Json]:
-    """The arrays and description of a file of this `kind`, of format `version` or older."""
-    path, cure = readable(path), f"Copy it again, or make a new {kind}"
+    """Read the arrays and description of a file of this `kind`, of format `version` or older."""
+    path = readable(path)
+    cure = f"Copy it again, or make a new {kind}"
     try:
         with safe_open(path, "numpy") as stored:
             header = json.loads((stored.metadata() or {})[_KEY])
             arrays = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
-        newer, description = header["format_version"] > version, header.get("description")
+        newer = header["format_version"] > version
     except (SafetensorError, KeyError, TypeError, ValueError, OSError, AttributeError):
-        with path.open("rb") as stream:
-            pickled = stream.read(2) in (b"PK", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
-        if pickled:
-            cause = "is a pickle, which could run code and is never loaded"
-            raise refusal(path, cause, f"Give a {kind} that difusion wrote") from None
-        raise refusal(path, f"is damaged or is not a difusion {kind}", cure) from None
+        cause = (
+            f"is damaged or is not a difusion {kind} (a pickle could run code, so is never loaded)"
+        )
+        raise refusal(path, cause, cure) from None
+    description = header.get("description")
     if header.get("kind") != kind:
         raise refusal(path, f"is a {header.get('kind')} file", f"Give a {kind}")
     if newer:
@@ -56,12 +56,13 @@ def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, J
 
 
 def section(arrays: Arrays, prefix: str) -> Arrays:
-    """The arrays named ``prefix.*``, under the rest of their names."""
-    return {k[len(prefix) + 1 :]: v for k, v in arrays.items() if k.startswith(f"{prefix}.")}
+    """Return the arrays named ``prefix.*``, under the rest of their names."""
+    start = f"{prefix}."
+    return {k.removeprefix(start): v for k, v in arrays.items() if k.startswith(start)}
 
 
 def prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    """The inverse of `section`."""
+    """Invert `section`."""
     return {f"{prefix}.{name}": array for name, array in arrays.items()}
 
 

@@ -8,7 +8,7 @@ import attrs
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.fields import build, integer, number, suggestion, text
 
-#: The package's own tasks, so that a misspelt one in a settings file can be told.
+#: The package's own tasks, so that a misspelt one in a settings file is caught.
 TASK_NAMES = (
     *("DenoiseJoined", "DenoiseJoinedWithError"),
     *("Train", "TrainShared", "Sample", "SampleShard", "EstimateError"),
@@ -67,7 +67,7 @@ class Needs:
 
     @classmethod
     def of(cls, task: object) -> "Needs":
-        """What `task` has declared, or else the defaults."""
+        """Return what `task` has declared, or else the defaults."""
         return getattr(task, "_difusion_needs", cls())
 
 
@@ -93,7 +93,7 @@ class Resources:
     )
 
     def under(self, other: "Resources") -> "Resources":
-        """This request, with whatever `other` sets in its place."""
+        """Return this request, overridden by whatever `other` sets."""
         chosen = {k: v for k, v in attrs.asdict(other, recurse=False).items() if v is not None}
         chosen["args"] = self.args + other.args
         return attrs.evolve(self, **chosen)
@@ -111,12 +111,12 @@ class Cluster:
     tasks: dict[str, Resources] = attrs.field(factory=dict, metadata={"help": "For tasks by name."})
 
     def request_named(self, task: str) -> Resources:
-        """What is set for one task, under its name or under the one that it had before."""
+        """Return the request for one task, under its name or its former name."""
         return self.tasks.get(task) or self.tasks.get(_FORMER_NAMES.get(task, task), Resources())
 
 
 def read_cluster(table: object, path: object) -> Cluster:
-    """A `Cluster` from the ``[slurm]`` table of the file at `path`."""
+    """Build a `Cluster` from the ``[slurm]`` table of the file at `path`."""
     if isinstance(table, dict):
         table = dict(table)
         for name in {"gpu", "cpu"} & set(table):

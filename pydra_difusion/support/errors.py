@@ -18,17 +18,17 @@ class UnavailableError(DifusionError):
 
 
 def refusal(source: object, cause: str, cure: str) -> InputError:
-    """An `InputError` in the one form that all of them take."""
+    """Return an `InputError` of the form "source: cause. cure.", on one line."""
     return InputError(one_line(f"{source}: {cause}. {cure}."))
 
 
 def one_line(text: object) -> str:
-    """`text` with line breaks and terminal controls spelt out, so that it prints as it reads."""
+    """Escape the line breaks and terminal controls in `text`."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 def explain(error: Exception) -> str:
-    """Any error, as one line with a cure."""
+    """Describe any error in one line that says what to do."""
     if isinstance(error, DifusionError):
         return str(error)
     if isinstance(error, MemoryError):

@@ -1,9 +1,8 @@
-"""Reading users' files with care, and writing files atomically."""
+"""Read users' files with clear errors, and write files atomically."""
 
 import functools
 import hashlib
 import json
-import math
 import os
 import shutil
 import stat
@@ -24,11 +23,11 @@ _MAX_TABLE_BYTES = 2**26  # a large study's participants, or a sidecar with ever
 
 
 def readable(path: PathLike) -> Path:
-    """`path`, once it is known to be a regular file that can be opened."""
+    """Return `path`. Refuse it unless it is a regular file that can be opened."""
     path = Path(path)
     try:
         if path.is_symlink() and not path.exists():
-            cure = "Fetch its content (with DataLad: datalad get) or mend the link"
+            cure = "Fetch its content (with DataLad: datalad get) or repair the link"
             raise refusal(path, "is a link to a file that is not there", cure)
         if not path.is_file():
             cause = "is not a regular file" if path.exists() else "does not exist"
@@ -40,42 +39,40 @@ def readable(path: PathLike) -> Path:
 
 
 def read_text(path: PathLike) -> str:
-    """A small text file, in UTF-8, UTF-16 or UTF-32, with plain line ends."""
-    limit = _MAX_TABLE_BYTES if Path(path).suffix in (".tsv", ".json") else MAX_TEXT_BYTES
-    with readable(path).open("rb") as stream:
-        raw = stream.read(limit + 1)
-    if len(raw) > limit:
-        cause = f"is over the {limit // 2**20} MB limit for a text file"
-        raise refusal(path, cause, "Check that it is the right file")
+    """Read a small text file in UTF-8, UTF-16 or UTF-32, with any line ends."""
+    path = readable(path)
+    limit = _MAX_TABLE_BYTES if path.suffix in (".tsv", ".json") else MAX_TEXT_BYTES
+    cure = "Check that it is the right file"
+    if path.stat().st_size > limit:
+        raise refusal(path, f"is over the {limit // 2**20} MB limit for a text file", cure)
     try:
-        text = raw.decode(json.detect_encoding(raw))
+        text = path.read_text(json.detect_encoding(path.read_bytes()))
     except UnicodeDecodeError as error:
         cause = f"is not Unicode text (at byte {error.start})"
-        cure = "Check that it is the right file, and save it as UTF-8"
-        raise refusal(path, cause, cure) from None
+        raise refusal(path, cause, f"{cure}, and save it as UTF-8") from None
     if "\0" in text:
-        raise refusal(path, "is not a text file", "Check that it is the right file")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        raise refusal(path, "is not a text file", cure)
+    return text
 
 
 def read_json(path: PathLike) -> Json:
-    """A user's JSON file that holds one object."""
+    """Read a user's JSON file that holds one object."""
     try:
         content = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise refusal(path, f"is not valid JSON ({error})", "Mend it in a text editor") from None
+        raise refusal(path, f"is not valid JSON ({error})", "Correct it in a text editor") from None
     if not isinstance(content, dict):
-        raise refusal(path, "does not hold a JSON object", "Mend it in a text editor")
+        raise refusal(path, "does not hold a JSON object", "Correct it in a text editor")
     return content
 
 
 def load_json(path: PathLike) -> Json:
-    """A JSON file that this package wrote."""
+    """Read a JSON file that this package wrote."""
     return json.loads(Path(path).read_bytes())
 
 
 def digest(path: PathLike) -> str:
-    """SHA-256 of a file's content. A large file is read once for as long as it is untouched."""
+    """Return the SHA-256 of a file. That of a large file is cached until the file changes."""
     found = os.stat(path)
     stamp = (found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
     compute = _digest if found.st_size > MAX_TEXT_BYTES else _digest.__wrapped__
@@ -89,27 +86,27 @@ def _digest(path: str, stamp: tuple[int, ...]) -> str:
 
 
 def fingerprint(*parts: object) -> str:
-    """A short, stable name for values whose `repr` is stable."""
+    """Return a short, stable hash of values whose `repr` is stable."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
 class Inputs:
-    """The files that a run reads. Whatever replaces or removes a file asks `protect` first."""
+    """The files that a run reads. Code that replaces or removes a file calls `protect` first."""
 
     def __init__(self, paths: Iterable[PathLike | None]) -> None:
-        self._keys = {
-            key for path in paths if path and os.path.lexists(path) for key in _keys(path)
+        self._identities = {
+            key for path in paths if path and os.path.lexists(path) for key in _identities(path)
         }
 
     def protect(self, output: PathLike) -> None:
         """Refuse an `output` that is one of them, however it is spelt or linked."""
-        if not self._keys.isdisjoint(_keys(output)):
+        if not self._identities.isdisjoint(_identities(output)):
             cure = "Choose another name for the output"
             raise refusal(output, "is an input, which is never replaced", cure)
 
     @contextmanager
     def protected(self) -> Iterator[None]:
-        """Have every `atomic_write` of the block ask."""
+        """Make every `atomic_write` in the block call `protect`."""
         token = _PROTECTED.set(self)
         try:
             yield
@@ -120,8 +117,8 @@ class Inputs:
 _PROTECTED: ContextVar[Inputs | None] = ContextVar("inputs", default=None)
 
 
-def _keys(path: PathLike) -> set[str | tuple[int, int]]:
-    """What two names of one file have in common: the resolved path, or the device and inode.
+def _identities(path: PathLike) -> set[str | tuple[int, int]]:
+    """Return what identifies a file under any name: its resolved path, and its device and inode.
 
     The path is resolved first, since ``new/../a`` does not exist until writing has made ``new``.
     """
@@ -160,8 +157,10 @@ def write_text(path: PathLike, text: str) -> Path:
 
 
 def write_json(path: PathLike, content: object) -> Path:
-    """Write strict JSON, atomically: a number that is not finite becomes null."""
-    return write_text(path, json.dumps(_plain(content), indent=2, allow_nan=False) + "\n")
+    """Write JSON atomically. Arrays become lists, and a number that is not finite null."""
+    lenient = json.dumps(content, default=lambda array: array.tolist())
+    strict = json.loads(lenient, parse_constant=lambda _: None)
+    return write_text(path, json.dumps(strict, indent=2) + "\n")
 
 
 def copy(source: PathLike, target: PathLike) -> Path:
@@ -172,7 +171,7 @@ def copy(source: PathLike, target: PathLike) -> Path:
 
 
 def make_folder(path: Path) -> Path:
-    """Make a folder of a cache, and its parents, each of them `share`d."""
+    """Make a cache folder and its parents, and `share` each."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
@@ -181,27 +180,14 @@ def make_folder(path: Path) -> Path:
 
 
 def share(path: Path) -> None:
-    """If its group may write to the folder that holds `path`, let it use all of `path` too."""
+    """Make `path` group-writable, recursively, if its folder is."""
     with suppress(OSError):  # what is another user's was shared by them
-        folder, own = path.parent.stat(), path.lstat()
-        if not folder.st_mode & stat.S_IWGRP or folder.st_mode & stat.S_ISVTX:
+        folder = path.parent.stat()
+        if path.is_symlink() or not folder.st_mode & stat.S_IWGRP or folder.st_mode & stat.S_ISVTX:
             return
-        if stat.S_ISLNK(own.st_mode):
-            return
-        if own.st_gid != folder.st_gid:
+        if path.stat().st_gid != folder.st_gid:
             os.chown(path, -1, folder.st_gid)
-        is_folder = stat.S_ISDIR(own.st_mode)
-        rights = stat.S_IRWXG | stat.S_ISGID if is_folder else stat.S_IRGRP | stat.S_IWGRP
-        path.chmod(stat.S_IMODE(own.st_mode) | rights)
-        for inner in path.iterdir() if is_folder else ():
+        rights = stat.S_IRWXG | stat.S_ISGID if path.is_dir() else stat.S_IRGRP | stat.S_IWGRP
+        path.chmod(path.stat().st_mode | rights)
+        for inner in path.glob("*"):
             share(inner)
-
-
-def _plain(value: object) -> object:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,6 +10,7 @@ import asyncio
 import errno
 import fcntl
 import json
+import math
 import os
 import socket
 import threading
@@ -19,11 +20,14 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
+import attrs
+
 from pydra_difusion.support.files import fingerprint, make_folder, share
 from pydra_difusion.support.messages import log
 
 _HEARTBEAT = 10  # seconds between an owner's touches of its records
-_SILENCE_BEFORE_ASKING, _SILENCE_OF_THE_DEAD = 30, 120
+_ASK_SLURM_AFTER = 30  # seconds without a heartbeat
+_PRESUME_DEAD_AFTER = 120
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 #: Whether a start of a SLURM job, by its number and restarts, is running; None if nobody knows.
@@ -42,22 +46,26 @@ class Owner(NamedTuple):
 
     @classmethod
     def this_process(cls) -> Self:
-        """The caller, as of now."""
-        job, restarts = os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_RESTART_COUNT", 0)
-        return cls(socket.gethostname(), os.getpid(), job, int(restarts), time.time())
+        """Describe the calling process."""
+        restarts = int(os.environ.get("SLURM_RESTART_COUNT", 0))
+        return cls(
+            socket.gethostname(), os.getpid(), os.getenv("SLURM_JOB_ID"), restarts, time.time()
+        )
 
     def __str__(self) -> str:
         who = f"SLURM job {self.job}" if self.job else f"process {self.pid}"
         return f"{who} on {self.host}" if self.host else "an unknown process"
 
 
+@attrs.define(eq=False)
 class Lease:
-    """The sole right to one thing. Only with `is_running` is a suspended job told from a dead."""
+    """An exclusive lock. Only with `is_running` can it tell a suspended job from a dead one."""
 
-    def __init__(self, lock: Path, record: Path, is_running: JobProbe | None = None) -> None:
-        self.lock, self.record, self._is_running = lock, record, is_running
-        self._descriptor: int | None = None
-        self._asked_at = -float("inf")
+    lock: Path
+    record: Path
+    is_running: JobProbe | None = None
+    _descriptor: int | None = None
+    _asked_at: float = -math.inf
 
     @classmethod
     def on(cls, path: Path, is_running: JobProbe | None = None) -> Self:
@@ -66,23 +74,23 @@ class Lease:
         return cls(path.parent / f"{name}.lock", path.parent / f"{name}.owner", is_running)
 
     def owner(self) -> Owner | None:
-        """Whom the record names, dead or alive."""
+        """Return the owner in the record, dead or alive."""
         try:
             return Owner(**json.loads(self.record.read_bytes()))
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, TypeError):  # it may be in the writing
+        except (OSError, ValueError, TypeError):  # it may be half written
             return Owner()
 
     def try_acquire(self) -> bool:
         """Take the lease, unless someone who is alive has it."""
         try:
-            kernel_knows = self._take_lock()
+            has_flock = self._take_lock()
         except BlockingIOError:
             return False
         try:
             owner = self.owner()
-            if owner and self._is_dead(owner, kernel_knows) and self.owner() == owner:
+            if owner and self._is_dead(owner, has_flock) and self.owner() == owner:
                 self.record.unlink(missing_ok=True)
             self._write_record()
         except BaseException as error:
@@ -91,14 +99,14 @@ class Lease:
                 return False
             raise
         _HELD.add(self)
-        _keep_records_fresh()
+        _start_heartbeat()
         return True
 
     def release(self) -> None:
         """Give the lease up, and leave no file behind."""
         _HELD.discard(self)
-        owner, me = self.owner(), Owner.this_process()
-        if owner and (owner.host, owner.pid) == (me.host, me.pid):
+        owner = self.owner()
+        if owner and (owner.host, owner.pid) == (socket.gethostname(), os.getpid()):
             self.record.unlink(missing_ok=True)
         self._drop_lock()
 
@@ -111,7 +119,7 @@ class Lease:
     def if_free(self, even_if_full: bool = False) -> Iterator[bool]:
         """Hold the lease if it can be had at once. Yields whether it was.
 
-        With `even_if_full`, for those who come to make room, it is enough that nobody has it.
+        With `even_if_full`, which is for freeing space, a full disk is no error if nobody holds it.
         """
         try:
             free = taken = self.try_acquire()
@@ -146,12 +154,14 @@ class Lease:
             self.release()
 
     def _delays(self) -> Iterator[float]:
-        """How long to sleep after each attempt, until one succeeds."""
-        delay, longest = 0.05, 2
+        """Try to acquire the lease, and yield the seconds to sleep after each failure."""
+        for delay in (0.1, 0.2, 0.4, 0.8, 1.6):
+            if self.try_acquire():
+                return
+            yield delay
+        log.info("Waiting for %s, which is doing the same work", self.owner() or Owner())
         while not self.try_acquire():
-            if delay < longest <= 2 * delay:
-                log.info("Waiting for %s, which is doing the same work", self.owner() or Owner())
-            yield (delay := min(2 * delay, longest))
+            yield 2
 
     def _take_lock(self) -> bool:
         """Open and lock the lock file. False where the file system has no locks."""
@@ -192,26 +202,26 @@ class Lease:
             raise
         share(self.record)
 
-    def _is_dead(self, owner: Owner, kernel_knows: bool) -> bool:
+    def _is_dead(self, owner: Owner, has_flock: bool) -> bool:
         me = Owner.this_process()
-        if kernel_knows and (owner.host, owner.lock) == (me.host, self._inode()):
+        if has_flock and (owner.host, owner.lock) == (me.host, self._inode()):
             return True
         if owner.job and owner.job == me.job and owner.restarts < me.restarts:
             return True
-        silence = self._silence()
-        if owner.job and self._is_running and silence > _SILENCE_BEFORE_ASKING:
-            if time.monotonic() - self._asked_at < _SILENCE_BEFORE_ASKING:
+        age = self._heartbeat_age()
+        if owner.job and self.is_running and age > _ASK_SLURM_AFTER:
+            if time.monotonic() - self._asked_at < _ASK_SLURM_AFTER:
                 return False
             self._asked_at = time.monotonic()
-            if (alive := self._is_running(owner.job, owner.restarts)) is not None:
+            if (alive := self.is_running(owner.job, owner.restarts)) is not None:
                 return not alive
-        return silence > _SILENCE_OF_THE_DEAD
+        return age > _PRESUME_DEAD_AFTER
 
     def _inode(self) -> int:
         assert self._descriptor is not None
         return os.fstat(self._descriptor).st_ino
 
-    def _silence(self) -> float:
+    def _heartbeat_age(self) -> float:
         """Seconds since the record was touched, by the file system's clock and not this host's."""
         assert self._descriptor is not None
         os.utime(self._descriptor)
@@ -227,12 +237,12 @@ _HELD: set[Lease] = set()
 
 
 def release_all() -> None:
-    """For a process that is about to die without unwinding."""
+    """Release every lease, in a process that is about to exit without unwinding."""
     for lease in list(_HELD):
         lease.release()
 
 
-def _keep_records_fresh() -> None:
+def _start_heartbeat() -> None:
     def beat() -> None:
         while True:
             time.sleep(_HEARTBEAT)

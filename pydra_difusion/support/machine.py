@@ -37,7 +37,7 @@ Result = TypeVar("Result")
 
 
 def thread_budget(requested: int | None = None) -> int:
-    """`requested`, or else the least that affinity, a cgroup, SLURM, OpenMP and MRtrix allow."""
+    """Return `requested`, else the least that affinity, cgroup, SLURM, OpenMP and MRtrix allow."""
     if requested:
         return requested
     affinity = getattr(os, "sched_getaffinity", None)
@@ -54,7 +54,7 @@ def thread_budget(requested: int | None = None) -> int:
 
 @contextmanager
 def limited_threads(requested: int | None) -> Iterator[int]:
-    """Hold the BLAS and OpenMP libraries that are loaded by now to the budget."""
+    """Limit the BLAS and OpenMP libraries that are already loaded to the thread budget."""
     threads = thread_budget(requested)
     with nullcontext() if _LOADING_LIBRARIES.is_set() else threadpool_limits(threads):
         yield threads
@@ -62,7 +62,10 @@ def limited_threads(requested: int | None) -> Iterator[int]:
 
 @contextmanager
 def importing(module: str, threads: int | None) -> Iterator[None]:
-    """Import a large module during the block, in which BLAS has one thread, or else before it."""
+    """Import a large module in the background of the block, or before it with one thread.
+
+    BLAS has one thread in the block.
+    """
     with limited_threads(1), ThreadPoolExecutor(1) as pool:
         _LOADING_LIBRARIES.set()
         imported = pool.submit(importlib.import_module, module)
@@ -75,7 +78,7 @@ def importing(module: str, threads: int | None) -> Iterator[None]:
 
 @attrs.frozen
 class Workers:
-    """`count` threads. Without a `pool`, the caller's own does the work.
+    """A pool of `count` threads. Without a `pool`, the calling thread does the work.
 
     Giving each a slice or a volume is faster than sharing each operation among them, since an image
     stays in one core's cache, and the threads seldom meet.
@@ -89,11 +92,11 @@ class Workers:
 
     @property
     def for_network(self) -> "Workers":
-        """Those that may divide a network's batch between them: on a GPU, the caller alone."""
+        """The workers that may split a network's batch: on a GPU, only the calling thread."""
         return Workers() if self.gpu_feeder else self
 
     def run_network(self, work: Callable[..., Result], *arguments: object) -> Result:
-        """Call `work`, which runs a network: on a GPU in its turn, and else at once."""
+        """Call `work`, which runs a network, in the GPU's thread if there is one."""
         if self.gpu_feeder is None:
             return work(*arguments)
         return self.gpu_feeder.submit(work, *arguments).result()
@@ -112,17 +115,17 @@ class Workers:
             yield started.popleft().result()
 
     def at_once(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """`map` for up to `count` brief jobs. The caller does the first: waking takes long."""
-        first, *others = items
+        """Map up to `count` brief jobs. The caller runs the first, as waking a thread is slow."""
         if self.pool is None:
-            return list(map(work, (first, *others)))
+            return list(map(work, items))
+        first, *others = items
         started = [self.pool.submit(work, item) for item in others]
         return [work(first), *(each.result() for each in started)]
 
 
 @contextmanager
 def working(count: int, prepare: Callable[[], object] | None = None) -> Iterator[Workers]:
-    """`count` workers, each of which begins by calling `prepare`."""
+    """Start `count` threads, each of which first calls `prepare`."""
     if count == 1:
         yield Workers()
         return
@@ -131,7 +134,7 @@ def working(count: int, prepare: Callable[[], object] | None = None) -> Iterator
 
 
 def available_memory() -> int:
-    """Bytes that can still be taken, given the machine, a cgroup, SLURM and ``ulimit -v``."""
+    """Return the bytes still available, given the machine, a cgroup, SLURM and ``ulimit -v``."""
     used = psutil.Process().memory_info()
     limits = [psutil.virtual_memory().available]
     for folder in _cgroups("memory"):
@@ -151,7 +154,7 @@ def require_memory(source: object, needed: float) -> None:
 
 
 def format_bytes(size: float) -> str:
-    """A number of bytes, as people say it."""
+    """Format a number of bytes in kB, MB, GB or TB."""
     for unit in ("kB", "MB", "GB", "TB"):
         if (size := size / 1000) < 1000 or unit == "TB":
             break
@@ -173,9 +176,10 @@ def _cgroups(controller: str) -> Iterator[Path]:
     """This process's cgroup folders and their ancestors, under either version."""
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, place = line.split(":", 2)
+            _, controllers, group = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                root, inner = _CGROUP / (controllers and controller), Path(place.lstrip("/"))
+                root = _CGROUP / (controllers and controller)
+                inner = Path(group.lstrip("/"))
                 yield from (root / folder for folder in (inner, *inner.parents))
 
 
@@ -188,13 +192,13 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 
 def in_cache(shape: tuple[int, ...]) -> list[slice]:
-    """Runs along the first axis of an array that stay in the cache while they are worked on."""
+    """Split the first axis of an array into chunks that fit in the processor's cache."""
     count = max(1, _IN_CACHE // math.prod(shape[1:]))
     return [slice(first, first + count) for first in range(0, shape[0], count)]
 
 
 def release_free_memory() -> None:
-    """Give the system back the gaps that one stage leaves in the heap, which the next may not fit.
+    """Return to the system the gaps that a stage leaves in the heap, which the next may not reuse.
 
     This changes no setting, so it is safe in any process. A small one keeps its gaps, since getting
     the pages back takes time.

@@ -1,4 +1,4 @@
-"""What the library tells while it works. All of it goes through `logging`; nothing is printed.
+"""Progress and timings. They go through `logging`; the library prints nothing.
 
 Progress is logged at INFO. Each stage's time, the device and cache hits are logged at DEBUG.
 A `Runtime` that is not quiet asks for these on standard error, for as long as a stage lasts.
@@ -20,7 +20,8 @@ from pydra_difusion.support.errors import one_line
 log = logging.getLogger("pydra_difusion")
 
 _STAGE = ContextVar("stage", default="Working")
-_SECONDS_ON_A_TERMINAL, _SECONDS_IN_A_LOG = 0.2, 10
+_SECONDS_ON_A_TERMINAL = 0.2  # between updates of progress
+_SECONDS_IN_A_LOG = 10
 _BAR_WIDTH = 20
 
 
@@ -38,19 +39,16 @@ class Verbosity(Protocol):
 class _Console(logging.Handler):
     """On a terminal, progress overwrites its own line. Anywhere else it is whole lines."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.line_is_open = False
+    line_is_open = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:  # told by the caller, once, from the sidecar
+        if record.levelno >= logging.WARNING:  # the caller prints these, once, from the sidecar
             return
-        text, stream = one_line(record.getMessage()), sys.stderr
         start = "\r\x1b[K" if self.line_is_open else ""
-        self.line_is_open = getattr(record, "unfinished", False) and stream.isatty()
+        self.line_is_open = getattr(record, "unfinished", False) and sys.stderr.isatty()
+        end = "" if self.line_is_open else "\n"
         try:
-            stream.write(start + text + ("" if self.line_is_open else "\n"))
-            stream.flush()
+            print(start + one_line(record.getMessage()), end=end, file=sys.stderr, flush=True)
         except OSError:
             self.handleError(record)
 
@@ -67,7 +65,8 @@ def shown(runtime: Verbosity) -> Iterator[None]:
     if already or (runtime.quiet and not runtime.verbose):
         yield
         return
-    console, level = _Console(), log.level
+    console = _Console()
+    level = log.level
     log.addHandler(console)
     log.setLevel(logging.DEBUG if runtime.verbose else logging.INFO)
     try:
@@ -80,9 +79,10 @@ def shown(runtime: Verbosity) -> Iterator[None]:
 
 @contextmanager
 def stage(name: str, runtime: Verbosity) -> Iterator[None]:
-    """A part of the work: it names the progress inside it, and its time is logged."""
+    """Name the progress bars inside the block, and log its time."""
     name = f"{name} ({runtime.label})" if runtime.label else name
-    outer, start = _STAGE.get(), time.monotonic()
+    outer = _STAGE.get()
+    start = time.monotonic()
     _STAGE.set(name)
     try:
         with shown(runtime):
@@ -93,27 +93,31 @@ def stage(name: str, runtime: Verbosity) -> Iterator[None]:
 
 
 class Progress:
-    """How far the current stage has come, logged at its start, at its end and now and then."""
+    """A progress bar for the current stage, logged at its start, at its end and at intervals."""
 
     def __init__(self, total: int, done: int = 0) -> None:
-        self.total, self.done, self.done_before = total, done, done
-        self.started = self.told = time.monotonic()
-        self.interval = _SECONDS_ON_A_TERMINAL if sys.stderr.isatty() else _SECONDS_IN_A_LOG
-        self._tell()
+        self.total = total
+        self.done = self._resumed_at = done
+        self._started = time.monotonic()
+        self._log()
 
     def advance(self, count: int = 1, note: str = "") -> None:
         """Count `count` more as done."""
         self.done += count
-        if self.done >= self.total or time.monotonic() - self.told >= self.interval:
-            self._tell(note)
+        if self.done >= self.total or time.monotonic() >= self._next_update:
+            self._log(note)
 
-    def _tell(self, note: str = "") -> None:
-        self.told, fraction = time.monotonic(), self.done / max(self.total, 1)
-        parts = [f"{self.done}/{self.total}"]
-        if self.done > self.done_before:
-            pace = (self.told - self.started) / (self.done - self.done_before)
+    def _log(self, note: str = "") -> None:
+        now = time.monotonic()
+        interval = _SECONDS_ON_A_TERMINAL if sys.stderr.isatty() else _SECONDS_IN_A_LOG
+        self._next_update = now + interval
+        fraction = self.done / max(self.total, 1)
+        bar = "#" * int(fraction * _BAR_WIDTH)
+        text = f"{_STAGE.get()} {fraction:4.0%} |{bar:{_BAR_WIDTH}}| {self.done}/{self.total}"
+        if self.done > self._resumed_at:
+            pace = (now - self._started) / (self.done - self._resumed_at)
             minutes, seconds = divmod(round(pace * (self.total - self.done)), 60)
-            parts.append(f"{minutes:02d}:{seconds:02d} left")
-        bar = ("#" * int(fraction * _BAR_WIDTH)).ljust(_BAR_WIDTH)
-        text = f"{_STAGE.get()} {fraction:4.0%} |{bar}| {', '.join(filter(None, [*parts, note]))}"
+            text += f", {minutes:02d}:{seconds:02d} left"
+        if note:
+            text += f", {note}"
         log.info("%s", text, extra={"unfinished": self.done < self.total})

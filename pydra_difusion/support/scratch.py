@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 _MAX_IN_MEMORY = 2**28  # bytes
 
-#: One place along the first axis, or all of that axis at one place along the second.
+#: An index along the first axis, or all of that axis at one index along the second.
 Section = int | tuple[slice, int]
 
 
@@ -26,7 +26,8 @@ class ArrayFile:
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         os.posix_fallocate(self._file.fileno(), 0, math.prod(shape) * self.dtype.itemsize)
@@ -44,15 +45,15 @@ class ArrayFile:
             os.pwrite(self._file.fileno(), image.data, offset)
 
     def _offsets(self, section: Section) -> list[int]:
-        places = np.arange(self.shape[0] * self.shape[1]).reshape(self.shape[:2])[section]
-        return (places * math.prod(self.shape[2:]) * self.dtype.itemsize).tolist()
+        indices = np.arange(self.shape[0] * self.shape[1]).reshape(self.shape[:2])[section]
+        return (indices * math.prod(self.shape[2:]) * self.dtype.itemsize).tolist()
 
 
 Scratch = np.ndarray | ArrayFile
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> Scratch:
-    """A small array stays in memory, as does one for which the temporary folder has no room."""
+    """Allocate an array on disk, unless it is small or the temporary folder has no room."""
     if math.prod(shape) * np.dtype(dtype).itemsize > _MAX_IN_MEMORY:
         with suppress(OSError, AttributeError):  # macOS cannot reserve the room
             return ArrayFile(shape, dtype)
