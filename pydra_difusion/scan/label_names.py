@@ -28,7 +28,7 @@ Column = tuple[str, tuple[str, ...]]
 def read_names(path: PathLike) -> dict[int, str]:
     """Return each label's name, by its number."""
     headings, rows = _read_table(path)
-    columns = list(zip(headings, zip_longest(*rows.values(), fillvalue=""), strict=False))
+    columns = [(c[0], c[1:]) for c in zip_longest(headings, *rows.values(), fillvalue="")]
     numeric = _mostly(_NUMERIC, columns)
     text = [column for column in columns if column not in numeric and any(column[1])]
     could_be_numbers = _headed(_NUMBER_HEADING, numeric) or _headed(
@@ -67,10 +67,10 @@ def _read_table(path: PathLike) -> tuple[list[str], dict[int, list[str]]]:
     if not rows:
         raise refusal(path, "names no label", _CURE)
     kinds = [_kinds(cells) for cells in rows.values()]
-    width = max(map(len, kinds))
-    if header and width == len(header) + 1 and all(row.startswith("00") for row in kinds):
+    widths = set(map(len, kinds))
+    if header and widths == {len(header) + 1} and all(row.count("0") > 1 for row in kinds):
         header.insert(0, "")  # R gives its row index no heading
-    if width <= len(header):
+    if widths == {len(header)} or (delimiter != " " and max(widths) <= len(header)):
         return list(map(repr, header)), rows
     # With no header that fits, spaces part only the numbers that come before a name.
     name_start = min(len(row) - len(row.lstrip("0")) for row in kinds)
@@ -79,7 +79,7 @@ def _read_table(path: PathLike) -> tuple[list[str], dict[int, list[str]]]:
         if delimiter == " ":
             start = min(name_start, len(cells) - 1)
             rows[number] = [*cells[:start], " ".join(cells[start:])]
-    return [f"column {index + 1}" for index in range(width)], rows
+    return [f"column {index + 1}" for index in range(max(widths))], rows
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -92,8 +92,8 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _kinds(cells: list[str]) -> str:
-    """Spell a row with 0 for each number and a for each other cell."""
-    return "".join("0" if _NUMERIC.fullmatch(cell) else "a" for cell in cells)
+    """Spell a row with 0 for each number and a for each text."""
+    return "".join("0" if _NUMERIC.fullmatch(cell) else "a" for cell in cells if cell)
 
 
 def _without_colour(cells: list[str]) -> list[str]:
