@@ -21,6 +21,8 @@ _NAME_HEADING = rf"{_REGION}?name"
 _NOT_ROW_INDEX = "(?!unnamed$).+"  # pandas and R leave that of their row index empty or "Unnamed"
 _CURE = "Give a number and a name on each line, as in a BIDS dseg.tsv or a FreeSurfer table"
 
+#: The cells of each row, by its line number.
+Rows = dict[int, list[str]]
 #: A heading and its cells.
 Column = tuple[str, tuple[str, ...]]
 
@@ -31,9 +33,8 @@ def read_names(path: PathLike) -> dict[int, str]:
     columns = [(c[0], c[1:]) for c in zip_longest(headings, *rows.values(), fillvalue="")]
     numeric = _mostly(_NUMERIC, columns)
     text = [column for column in columns if column not in numeric and any(column[1])]
-    could_be_numbers = _headed(_NUMBER_HEADING, numeric) or _headed(
-        _NOT_ROW_INDEX, _mostly(_WHOLE, numeric)
-    )
+    whole = _mostly(_WHOLE, numeric)
+    could_be_numbers = _headed(_NUMBER_HEADING, numeric) or _headed(_NOT_ROW_INDEX, whole)
     could_be_names = _headed(_NAME_HEADING, columns) or _headed(_REGION, text) or text
     numbers = _only(path, "numbers", could_be_numbers)
     texts = _only(path, "names", could_be_names)
@@ -49,13 +50,13 @@ def read_names(path: PathLike) -> dict[int, str]:
     return names
 
 
-def _read_table(path: PathLike) -> tuple[list[str], dict[int, list[str]]]:
-    """Return the headings, as a message shows them, and the cells of each row by its line."""
+def _read_table(path: PathLike) -> tuple[list[str], Rows]:
+    """Return the headings, as a message shows them, and the rows from the first number on."""
     numbered = enumerate(read_text(path).split("\n"), 1)
     lines = {number: line for number, line in numbered if not _SKIPPED.match(line)}
     delimiter = _delimiter(list(lines.values()))
     header: list[str] = []
-    rows: dict[int, list[str]] = {}
+    rows: Rows = {}
     for number, line in lines.items():
         line = " ".join(line.split()) if delimiter == " " else line
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -66,19 +67,16 @@ def _read_table(path: PathLike) -> tuple[list[str], dict[int, list[str]]]:
             header = cells  # a title may stand above it
     if not rows:
         raise refusal(path, "names no label", _CURE)
-    kinds = [_kinds(cells) for cells in rows.values()]
+    kinds = list(map(_kinds, rows.values()))
     widths = set(map(len, kinds))
     if header and widths == {len(header) + 1} and all(row.count("0") > 1 for row in kinds):
         header.insert(0, "")  # R gives its row index no heading
     if widths == {len(header)} or (delimiter != " " and max(widths) <= len(header)):
         return list(map(repr, header)), rows
-    # With no header that fits, spaces part only the numbers that come before a name.
-    name_start = min(len(row) - len(row.lstrip("0")) for row in kinds)
-    for number, cells in rows.items():
-        rows[number] = cells = _without_colour([cell for cell in cells if cell])
-        if delimiter == " ":
-            start = min(name_start, len(cells) - 1)
-            rows[number] = [*cells[:start], " ".join(cells[start:])]
+    rows = {number: _without_colour(cells) for number, cells in rows.items()}
+    if delimiter == " ":  # a name may have spaces too, so all after the leading numbers is one cell
+        start = min((_kinds(cells) + "a").index("a") for cells in rows.values())
+        rows = {number: [*row[:start], " ".join(row[start:])] for number, row in rows.items()}
     return [f"column {index + 1}" for index in range(max(widths))], rows
 
 
@@ -98,6 +96,7 @@ def _kinds(cells: list[str]) -> str:
 
 def _without_colour(cells: list[str]) -> list[str]:
     """ITK-SNAP has six numbers before the name, and FreeSurfer three or more after it."""
+    cells = [cell for cell in cells if cell]
     kinds = _kinds(cells)
     if kinds.startswith("0" * 7):
         return [cells[0], *cells[7:]]

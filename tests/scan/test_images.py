@@ -26,7 +26,7 @@ def scaled():
     return made
 
 
-@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "A.NII.GZ"])
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "A.NII.GZ", "A.NII.gz"])
 @pytest.mark.parametrize(
     "made",
     [
@@ -67,6 +67,20 @@ def test_qform_sform_and_extensions_are_kept_exactly(tmp_path):
     assert after.extensions[0].get_content() == b"kept"
 
 
+def test_an_offset_of_zero_puts_the_voxels_after_the_header(tmp_path):
+    raw = bytearray(image().to_bytes())
+    raw[108:112] = bytes(4)
+    (tmp_path / "a.nii").write_bytes(raw)
+    assert (open_image(tmp_path / "a.nii").read() == VALUES).all()
+
+
+@pytest.mark.parametrize("name", ["a", "a.nii.bz2", "a.Nii"])
+def test_a_name_of_no_known_format_is_refused(tmp_path, name):
+    (tmp_path / name).write_bytes(image().to_bytes())
+    with pytest.raises(InputError, match=r"no known format.*\.nii\.gz"):
+        open_image(tmp_path / name)
+
+
 def claiming(path, shape):
     header = nib.Nifti2Header()
     header.set_data_shape(shape)
@@ -82,6 +96,7 @@ SPOILERS = {
     "cut short": lambda p: p.write_bytes(p.read_bytes()[:-3000]),
     "damaged": lambda p: p.write_bytes(p.read_bytes()[:-8] + bytes(8)),
     "not a NIfTI": lambda p: p.write_text("<html>"),
+    "with .gz if it is compressed": lambda p: p.write_bytes(gzip.decompress(p.read_bytes())),
     "is a link": lambda p: (p.unlink(), p.symlink_to("nowhere")),
     "does not exist": lambda p: p.unlink(),
     "one volume": lambda p: save(p, phantom().noisy[..., 0]),

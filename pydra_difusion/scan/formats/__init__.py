@@ -12,7 +12,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 from nibabel.spatialimages import HeaderDataError
-from nrrd import NRRDError
+from nrrd.errors import NRRDError
 
 from pydra_difusion.scan.formats import mgh, mif, nifti, nrrd
 from pydra_difusion.scan.formats.dwmri import fits_dwmri
@@ -162,7 +162,9 @@ def stem(image: PathLike) -> Path:
 
 
 def _ending(path: PathLike) -> str:
-    return next((ending for ending in ENDINGS if os.fspath(path).lower().endswith(ending)), "")
+    """Return one of `ENDINGS`, or nothing. nibabel takes capitals, but not a mixed case."""
+    name = os.fspath(path).replace(".GZ", ".gz")
+    return next((e for e in ENDINGS if name.endswith((e, e.upper().replace(".GZ", ".gz")))), "")
 
 
 def _format_of(path: PathLike) -> _Format:

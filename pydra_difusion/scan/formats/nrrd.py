@@ -8,7 +8,6 @@ import math
 import os
 import re
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +30,7 @@ from pydra_difusion.support.errors import InputError, refusal
 
 _SAVE_AGAIN = "Save it again as one .nrrd, from Slicer or dcm2niix"
 _DICOM_TAG = re.compile(r"^DICOM_[0-9A-Fa-f]{4}_[0-9A-Fa-f]{4}_")  # before a name such as EchoTime
+_MANY_FILES = re.compile(r"\s*(LIST(\s|$)|\S*%0)")
 _LPS = np.diag([-1.0, -1, 1])
 #: The signs that take each space to RAS.
 _SPACES = {
@@ -63,7 +63,7 @@ _STORAGE_FIELDS = (
 
 
 class NrrdHeader(NamedTuple):
-    """The lines of a header, as they were written, but for those about storage."""
+    """The lines of a header, as they were written, without those about storage."""
 
     fields: list[str]
     keys: list[str]
@@ -73,41 +73,35 @@ class NrrdHeader(NamedTuple):
 def open_nrrd(path: Path) -> Image:
     """Read and check a header."""
     lines, header_size = read_header_lines(path, "a NRRD image", b"NRRD", end="")
-    normalised, geometry, keys, metadata = ["NRRD0005"], [], [], {}
-    for line in (line for line in lines if not line.startswith("#")):
+    for_pynrrd = ["NRRD0005"]
+    field_lines = []
+    key_lines = []
+    metadata = {}
+    for line in lines:
         name, colon, value = line.partition(":")
-        if value.startswith("="):
-            keys.append(line)
-            metadata[_DICOM_TAG.sub("", name.strip())] = value[1:].strip()
+        field = name.replace(" ", "").lower()
+        if name.startswith("#"):
             continue
-        name = name.replace(" ", "").lower()
-        if name == "datafile" and re.match(r"\s*(LIST\b(?!\.)|\S*%0)", value):
+        if value.startswith("="):
+            key_lines.append(line)
+            metadata[_DICOM_TAG.sub("", name.strip())] = value[1:].strip()
+        elif field == "datafile" and _MANY_FILES.match(value):
             raise refusal(path, "keeps its voxels in many files", _SAVE_AGAIN)
-        normalised.append(name + colon + value)
-        if name not in _STORAGE_FIELDS:
-            geometry.append(line)
-    fields = nrrd.read_header(normalised, _FIELD_TYPES)
-
-    if not (signs := _SPACES.get(fields.get("space", "").lower())):
-        raise refusal(path, "does not say how it lies in the patient", _SAVE_AGAIN)
-    to_ras = np.diag(signs)
-    directions = fields["spacedirections"]
-    is_spatial = ~np.isnan(directions).all(axis=1)
-    frame = fields.get("measurementframe", np.eye(3))
-    if not len(directions) == len(fields["sizes"]) == fields["dimension"]:
-        raise ValueError("its dimension, sizes and space directions do not agree")
-    if not directions[is_spatial].shape == frame.shape == (3, 3):
-        raise ValueError("it does not have three axes in space")
-    origin = fields.get("spaceorigin", np.zeros(3))
-    affine = from_matvec(to_ras @ directions[is_spatial].T, to_ras @ origin)
-    header = NrrdHeader(geometry, keys, to_ras @ frame.T)
-    require_axes(affine)
-    require_axes(header.frame)
-
+        else:
+            for_pynrrd.append(field + colon + value)
+            if field not in _STORAGE_FIELDS:
+                field_lines.append(line)
+    fields = nrrd.read_header(for_pynrrd, _FIELD_TYPES)
+    is_spatial = ~np.isnan(fields["spacedirections"]).all(axis=1)
+    affine, frame = _geometry(path, fields, is_spatial)
     voxels = _voxels(path, fields, is_spatial, header_size)
-    parse_table = partial(parse_dwmri, metadata, header.frame, voxels.shape[3])
     return Image.from_voxels(
-        path, voxels, affine, header=header, metadata=metadata, parse_table=parse_table
+        path,
+        voxels,
+        affine,
+        header=NrrdHeader(field_lines, key_lines, frame),
+        metadata=metadata,
+        parse_table=lambda: parse_dwmri(metadata, frame, voxels.shape[3]),
     )
 
 
@@ -166,6 +160,25 @@ def _new_fields(series: np.ndarray, affine: np.ndarray) -> list[str]:
     ]
 
 
+def _geometry(
+    path: Path, fields: nrrd.NRRDHeader, is_spatial: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the affine, and the matrix from the measurement frame to scanner axes."""
+    if not (signs := _SPACES.get(fields.get("space", "").lower())):
+        raise refusal(path, "does not say how it lies in the patient", _SAVE_AGAIN)
+    if not len(is_spatial) == len(fields["sizes"]) == fields["dimension"]:
+        raise ValueError("its dimension, sizes and space directions do not agree")
+    to_ras = np.diag(signs)
+    axes = to_ras @ fields["spacedirections"][is_spatial].T
+    frame = to_ras @ fields.get("measurementframe", np.eye(3)).T
+    if not axes.shape == frame.shape == (3, 3):
+        raise ValueError("it does not have three axes in space")
+    affine = from_matvec(axes, to_ras @ fields.get("spaceorigin", np.zeros(3)))
+    require_axes(affine)
+    require_axes(frame)
+    return affine, frame
+
+
 def _voxels(path: Path, fields: nrrd.NRRDHeader, is_spatial: np.ndarray, start: int) -> Voxels:
     """Locate the voxels. If they are attached to the header, they begin at the byte `start`."""
     encoding = fields["encoding"].lower()
@@ -185,6 +198,7 @@ def _voxels(path: Path, fields: nrrd.NRRDHeader, is_spatial: np.ndarray, start: 
         dtype = np.dtype(f"{dtype.byteorder}c{2 * dtype.itemsize}")
         sizes, is_spatial = sizes[1:], is_spatial[1:]
     shape = checked_shape(path, [*sizes[is_spatial], *sizes[~is_spatial]], dtype)
+    # The volume axis comes after this many spatial ones.
     rank = is_spatial.cumsum()[~is_spatial & (sizes > 1)].min(initial=3)
 
     file = path

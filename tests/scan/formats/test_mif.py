@@ -123,6 +123,17 @@ def test_slices_follow_the_key_or_else_the_voxels_and_never_the_strides(tmp_path
     assert open_image(mif).slice_axis == axis
 
 
+@pytest.mark.parametrize(
+    ("dim", "layout"), [("2,2,2,2,1", "+1,-2,+3,+0,+4"), ("2,2,2,1,2", "+2,-3,+4,+1,+0")]
+)
+def test_a_fifth_axis_leaves_one_series(tmp_path, dim, layout):
+    plain = open_image(by_hand(tmp_path / "a.mif", layout="+1,-2,+3,+0"))
+    five = by_hand(tmp_path / "b.mif", dim=dim, layout=layout)
+    for path in (five, copy_image(five, tmp_path / "c.mif")):
+        assert (open_image(path).read() == plain.read()).all()
+        assert (open_image(path).affine == plain.affine).all()
+
+
 def test_a_map_loses_only_the_keys_that_have_a_row_for_each_volume(tmp_path):
     rows = ["dw_scheme: 0,0,0,0", "pe_scheme: 0,1,0,0.05", "comments: caf\xe9"] * 2
     image = open_image(by_hand(tmp_path / "a.mif", *rows, layout="+1,+2,+3,+0"))
