@@ -178,15 +178,6 @@ def require_scan_memory(
     require_memory(name, memory_needed(shape, has_phase) + max(for_error, for_residual))
 
 
-def require_array_memory(
-    data: ArrayLike, phase: object, imaginary: object, error: bool = False
-) -> None:
-    """Call `require_scan_memory` for the arguments of `scan_from_arrays`."""
-    image = Image.from_array("data", data)
-    has_phase = image.is_complex or phase is not None or imaginary is not None
-    require_scan_memory("data", image.shape, has_phase, error)
-
-
 def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     """Return a boolean mask. Refuse one that is empty, or not of the shape `grid`."""
     if values.shape[:3] != grid or values.size != np.prod(grid):

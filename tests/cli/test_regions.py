@@ -41,7 +41,8 @@ def test_each_region_has_its_mean_and_an_error_that_falls_with_its_size(
     assert [row["name"] for row in (large, small, unmeasured)] == ["'=white", "callosum", "label 9"]
     assert (small["voxels"], unmeasured["voxels"], unmeasured["fa"]) == ("4", "0", "n/a")
     true = Acquisition(HEAD.affine, HEAD.gradients).fit_tensor(HEAD.clean[labels[0] == 3])
-    assert float(large["fa"]) == pytest.approx(true.fa.mean(), abs=0.02)
+    # Without noise, the moving head reads 0.02 low once it is aligned, and else 0.04.
+    assert float(large["fa"]) == pytest.approx(true.fa.mean() - 0.02 * bool(motion), abs=0.01)
     assert float(large["md"]) == pytest.approx(true.md.mean(), rel=0.04)
     for error in ("fa_se", "md_se"):
         assert 0 < 5 * float(large[error]) < float(small[error])
