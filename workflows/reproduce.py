@@ -34,6 +34,7 @@ from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import load_json, make_folder, write_text
 from pydra_difusion.tasks.axes import require_bvec_file
+from pydra_difusion.workflows import Denoise
 from pydra_difusion.workflows.experiments import FIGURES, Experiments
 
 PUBLISHED = Published(
@@ -119,22 +120,33 @@ def run(
         list(dict.fromkeys(runs.values())),
         list(dict.fromkeys(plan.measured.values())),
     )
-    # The whole chain is dear, and only the ablations show this run.
-    gaussian = attrs.evolve(plan.base, eta=1, adaptive_stop="ablations" not in plan.experiments)
+    runtime = attrs.evolve(config.runtime, quiet=args.small)
     task = Experiments(
         dwi=plan.scan,
-        settings=plan.base,
         scans=[each.dwi for each in distinct],
         variations=[each.settings for each in distinct],
-        gaussian=gaussian,
         measured=measured,
         region_masks=masks,
         evaluation=evaluation,
-        runtime=attrs.evolve(config.runtime, quiet=args.small),
+        runtime=runtime,
     )
-    out = submit(task, args.out / "work", make_worker(args.worker, cluster=config.slurm))
+    work, worker = args.out / "work", make_worker(args.worker, cluster=config.slurm)
+    out = submit(task, work, worker)
 
-    results = {GAUSSIAN_SAMPLING: Result(out.gaussian_denoised, out.gaussian_sidecar)}
+    # The published model, from the cache, is sampled once more with Gaussian noise in its reverse
+    # steps. The whole chain is dear, and only the ablations show this run.
+    base = Denoise(dwi=plan.scan, settings=plan.base, runtime=runtime)
+    model = load_model(submit(base, work, worker).trained_model)
+    changed = attrs.evolve(model, settings=attrs.evolve(model.settings, xi="gaussian"))
+    task = Denoise(
+        dwi=plan.scan,
+        model=changed.save(plan.folder / "gaussian.safetensors"),
+        settings=attrs.evolve(plan.base, eta=1, adaptive_stop="ablations" not in plan.experiments),
+        runtime=runtime,
+    )
+    gaussian = submit(task, work, worker)
+
+    results = {GAUSSIAN_SAMPLING: Result(gaussian.denoised, gaussian.sidecar)}
     for name, each in runs.items():
         branch = distinct.index(each)
         results[name] = Result(out.denoised[branch], out.sidecars[branch])
@@ -146,7 +158,6 @@ def run(
         branch = measured.index(settings)
         figures = {key: load_json(getattr(out, key)[branch]) for key in FIGURES}
         arms[name] = Measured(figures, out.maps[branch], out.tractograms[branch])
-    model = load_model(out.model)
     return results, arms, attrs.evolve(model, settings=model.settings.sampled_as(plan.base))
 
 

@@ -1,6 +1,6 @@
 """Care of Pydra's cache.
 
-Left alone, Pydra reports a failure again after its cause is mended, takes an interrupted job
+Left alone, Pydra reports a failure again after its cause is fixed, takes an interrupted job
 for a finished one, returns files that were deleted or damaged, and waits for ever on a dead
 host's lock. Whoever runs a job here holds a lease on it, which ends with its process on any
 host; so whoever gets that lease knows that Pydra's own lock file is stale.
@@ -16,10 +16,11 @@ import uuid
 from collections.abc import Iterator
 from contextlib import chdir, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import attrs
 from fileformats.core import FileSet
+from pydra.compose import workflow
 from pydra.compose.base import Outputs, Task
 from pydra.engine.job import Job
 from pydra.engine.result import Result
@@ -27,11 +28,11 @@ from pydra.engine.result import Result
 from pydra_difusion.execution.slurm_commands import is_on_a_node
 from pydra_difusion.support.files import Inputs, digest, load_json, share, write_json
 from pydra_difusion.support.locks import Lease
+from pydra_difusion.support.version import CODE_VERSION
 
 # Python 3.13 pickles paths under this name, and a job's Python need not be its driver's.
 sys.modules.setdefault("pathlib._local", pathlib)
 
-Found = TypeVar("Found")
 #: The file in a job's folder whose time tells when its result was last wanted.
 LAST_USE = "_job.pklz"
 #: How the name of a folder begins while it is being deleted.
@@ -49,18 +50,15 @@ def lease(job: Job, purpose: str = "run") -> Lease:
     return cache_lease(job.cache_root, f"{job.checksum}.{purpose}")
 
 
-def values_in(value: object, kind: type[Found]) -> Iterator[Found]:
-    """Every instance of `kind` in a value made of lists, tuples and dicts."""
-    if isinstance(value, kind):
+def files_in(value: Any) -> Iterator[FileSet]:
+    """Yield every file in a task's inputs or outputs, however deeply it is nested."""
+    if isinstance(value, FileSet):
         yield value
+    elif attrs.has(type(value)):
+        yield from files_in(attrs.astuple(value, recurse=False))
     elif isinstance(value, list | tuple | dict):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from values_in(item, kind)
-
-
-def fields_of(task_or_outputs: Task | Outputs) -> list[object]:
-    """The values of a task's inputs, or of its outputs."""
-    return list(attrs.asdict(task_or_outputs, recurse=False).values())
+            yield from files_in(item)
 
 
 def is_finished(job: Job) -> bool:
@@ -80,12 +78,13 @@ def mark_finished(job: Job) -> None:
 def _checksums(job: Job) -> list[str]:
     record = job.cache_dir / _RESULT
     outputs = pickle.loads(record.read_bytes()).outputs
-    return [digest(path) for path in (record, *_files_under(_paths_in(outputs)))]
+    digests = [digest(path) for path in (record, *_files_under(_paths_in(outputs)))]
+    # Pydra's key for a user's workflow ignores the code of its tasks, which may be ours.
+    return [*digests, CODE_VERSION] if isinstance(job.task, workflow.Task) else digests
 
 
 def _paths_in(task_or_outputs: Task | Outputs) -> list[Path]:
-    filesets = values_in(fields_of(task_or_outputs), FileSet)
-    return [path for fileset in filesets for path in sorted(fileset.fspaths)]
+    return [path for fileset in files_in(task_or_outputs) for path in sorted(fileset.fspaths)]
 
 
 def _files_under(paths: list[Path]) -> Iterator[Path]:
@@ -93,7 +92,7 @@ def _files_under(paths: list[Path]) -> Iterator[Path]:
         yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
 
 
-def mend(job: Job, rerun: bool = False) -> None:
+def clear_stale_cache(job: Job, rerun: bool = False) -> None:
     """Remove what a failed or dead run left, and mark a good result as used now.
 
     With `rerun`, no result is good. The caller holds the job's ``run`` lease.
@@ -118,11 +117,11 @@ def _protect_inputs(job: Job) -> None:
             inputs.protect(path)
 
 
-def mend_if_idle(job: Job) -> None:
-    """`mend`, unless someone is running the job now."""
+def clear_if_idle(job: Job) -> None:
+    """Call `clear_stale_cache`, unless someone is running the job now."""
     with lease(job).if_free() as free:
         if free:
-            mend(job)
+            clear_stale_cache(job)
 
 
 def remove(folder: Path, root: Path) -> None:
@@ -137,7 +136,7 @@ def run_job(job: Job, rerun: bool = False) -> Result:
     """Run a job in this process, or wait for whoever is running it and take their result."""
     # Pydra enters the job's folder, and stays there if it cannot save the result.
     with lease(job).held(), chdir(Path.cwd()):
-        mend(job)
+        clear_stale_cache(job)
         try:
             is_new = rerun or not job.cache_dir.exists()
             result = job.run(rerun=rerun)
@@ -147,7 +146,7 @@ def run_job(job: Job, rerun: bool = False) -> Result:
         except BaseException as error:
             # Nobody may take this attempt for the result, not even one that Pydra saved before it
             # found that an input had changed meanwhile.
-            mend(job, rerun=isinstance(error, Exception))
+            clear_stale_cache(job, rerun=isinstance(error, Exception))
             raise
         finally:
             gc.collect(0)  # importing torch leaves a cycle that holds the job's frames and scan

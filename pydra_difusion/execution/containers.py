@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Self
 
 import attrs
-from fileformats.core import FileSet
 from pydra.compose.base import Task
 from pydra.engine.job import Job
 
-from pydra_difusion.execution.cache import fields_of, values_in
+from pydra_difusion.execution.cache import files_in
 from pydra_difusion.execution.demands import device_of, training_settings
 from pydra_difusion.support.defaults import CONTAINER_ENGINES
 from pydra_difusion.support.errors import refusal
@@ -128,7 +127,7 @@ def _mounts(job: Job) -> list[str]:
     root = job.cache_root
     inputs = {
         path
-        for files in values_in(fields_of(job.task), FileSet)
+        for files in files_in(job.task)
         for path in (*files.fspaths, *getattr(files, "companions", ()))
         if not path.is_relative_to(root)
     }

@@ -4,10 +4,9 @@ import math
 from contextlib import suppress
 
 import attrs
-from fileformats.generic import File
 from pydra.compose.base import Task
 
-from pydra_difusion.execution.cache import fields_of, values_in
+from pydra_difusion.execution.cache import files_in
 from pydra_difusion.scan.formats import Image, open_image
 from pydra_difusion.scan.limits import Shape, memory_for_motion, memory_needed
 from pydra_difusion.settings import ResolvedSettings, Settings
@@ -39,7 +38,7 @@ def training_settings(task: Task) -> Settings | None:
 
 def resources_for(task: Task, cluster: Cluster) -> Resources:
     """The defaults, under the cluster's table for the task's kind, under that for its name."""
-    images = _images(getattr(task, "dwi", fields_of(task)))
+    images = _images(getattr(task, "dwi", task))
     shapes, parts = [image.shape for image in images], ("phase", "imaginary")
     has_phase = any(image.is_complex for image in images) or any(
         _images(getattr(task, port, None)) for port in parts
@@ -87,7 +86,7 @@ def _settings_of(task: Task) -> Settings | None:
 
 def _images(inputs: object) -> list[Image]:
     images = []
-    for file in values_in(inputs, File):
+    for file in files_in(inputs):
         with suppress(InputError):
-            images.append(open_image(file.fspath))
+            images.append(open_image(min(file.fspaths)))
     return images

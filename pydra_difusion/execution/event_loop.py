@@ -49,7 +49,7 @@ def in_callers_thread(work: Callable[[], object]) -> None:
 def _work_with(
     loop: asyncio.AbstractEventLoop, work: Callable[[], Value], calls: _Calls | None
 ) -> Value:
-    loop.set_exception_handler(lambda *_: None)  # the ledger has what matters
+    loop.set_exception_handler(lambda *_: None)  # the submission keeps the first error
     asyncio.set_event_loop(loop)
     _CALLS.set(calls)
     try:

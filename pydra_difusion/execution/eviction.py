@@ -1,6 +1,6 @@
 """Finding what a work folder holds, and removing it without harm to running jobs.
 
-A driver marks each result as it takes it up. So nothing that was last used before the oldest
+A driver marks each result as it uses it. So nothing that was last used before the oldest
 living driver began is being relied on, and whatever is being made has its lease held.
 """
 
@@ -33,7 +33,7 @@ class Entry:
     kind: str  # result, unfinished, checkpoint, log or debris
 
     def last_use(self) -> float:
-        """When it was last written or taken up, or 0 if it is gone."""
+        """When it was last written or used, or 0 if it is gone."""
         for path in (self.path / LAST_USE, self.path):
             with suppress(OSError):
                 return path.stat().st_mtime
@@ -47,7 +47,7 @@ class Entry:
 
     @contextmanager
     def if_idle(self, busy_since: float) -> Iterator[bool]:
-        """Yields whether nobody needs it, and keeps them from taking it up meanwhile."""
+        """Yields whether it is unused, and keeps it so during the block."""
         with cache_lease(self.root, f"{self.path.name}.run").if_free(even_if_full=True) as free:
             yield free and self.last_use() < busy_since
 

@@ -29,20 +29,20 @@ class JobFolder:
 
     def __init__(self, job: Job, rerun: bool, max_requeues: int = 0) -> None:
         self.task = type(job.task).__name__
-        self.path = make_folder(self.place(job))
+        self.path = make_folder(self.path_for(job))
         self.log = self.path / "job.log"
-        order = {
+        manifest = {
             "rerun": rerun,
             "code_version": CODE_VERSION,
             "max_requeues": max_requeues,
             "path": sys.path,
             "prefix": sys.prefix,
         }
-        write_json(self.path / "order.json", order)
+        write_json(self.path / "manifest.json", manifest)
         (self.path / "job.pkl").write_bytes(cloudpickle.dumps(job))
 
     @staticmethod
-    def place(job: Job) -> Path:
+    def path_for(job: Job) -> Path:
         """Where the folder of `job` is, or would be."""
         return job.cache_root / "jobs" / f"{type(job.task).__name__}-{job.uid[:12]}"
 
@@ -51,7 +51,7 @@ class JobFolder:
         return [python, "-c", _START, str(self.path)]
 
     def error(self) -> DifusionError | None:
-        """What the job raised, if it lived to say."""
+        """The error that the job recorded, if any."""
         if not (record := self.path / "error.json").exists():
             return None
         error = load_json(record)
@@ -63,8 +63,8 @@ class JobFolder:
         """An error that says `what` became of the job, and where its log is."""
         return DifusionError(one_line(f"{self.task} {what}. Log: {self.log}"))
 
-    def pass_on_alerts(self) -> None:
-        """Raise the job's alerts here, where its user is."""
+    def forward_alerts(self) -> None:
+        """Show the job's warnings in the driver, where the user is."""
         with suppress(FileNotFoundError):
             for message in (self.path / "alerts.txt").read_text("utf-8").splitlines():
                 alerts.warning("%s", message)
@@ -73,40 +73,44 @@ class JobFolder:
         """What the job has printed."""
         return self.log.read_text(errors="replace") if self.log.exists() else ""
 
+    def last_line(self) -> str:
+        """The last line of the log, which usually names the cause of a failure."""
+        return self.log_text().strip().rpartition("\n")[2]
+
 
 def _keep_alert(folder: Path, message: str) -> None:
     with (folder / "alerts.txt").open("a", encoding="utf-8") as kept:
         kept.write(f"{one_line(message)}\n")
 
 
-def _die(number: int, _: object) -> None:
-    """Dying at once keeps Pydra from recording a result; training checkpoints before this runs."""
+def _exit_at_once(number: int, _: object) -> None:
+    """Keep Pydra from recording a result. Training has saved its checkpoint by now."""
     try:
         release_all()
     finally:
         os._exit(128 + number)
 
 
-def main(place: str) -> int:
+def main(path: str) -> int:
     """Run the job in a `JobFolder`'s folder."""
-    folder = Path(place)
-    signal.signal(signal.SIGTERM, _die)
+    folder = Path(path)
+    signal.signal(signal.SIGTERM, _exit_at_once)
     try:
-        order = load_json(folder / "order.json")
-        if order["code_version"] != CODE_VERSION:
+        manifest = load_json(folder / "manifest.json")
+        if manifest["code_version"] != CODE_VERSION:
             raise DifusionError(
                 f"the job has pydra-difusion {CODE_VERSION} and its driver has "
-                f"{order['code_version']}; install the same on both sides, or rebuild the image"
+                f"{manifest['code_version']}; install the same on both sides, or rebuild the image"
             )
-        if int(os.environ.get("SLURM_RESTART_COUNT", 0)) > order["max_requeues"]:
+        if int(os.environ.get("SLURM_RESTART_COUNT", 0)) > manifest["max_requeues"]:
             raise DifusionError("it was requeued more often than max_requeues allows")
-        if order["prefix"] == sys.prefix:  # users' own tasks may live beside their script
-            sys.path += [entry for entry in order["path"] if entry not in sys.path]
+        if manifest["prefix"] == sys.prefix:  # users' own tasks may live beside their script
+            sys.path += [entry for entry in manifest["path"] if entry not in sys.path]
         job = cloudpickle.loads((folder / "job.pkl").read_bytes())
         # Pydra compares input hashes after the run, and another Python hashes code otherwise.
         _, job.task._hashes = job.task._compute_hashes()
         with alerts_to(partial(_keep_alert, folder)):
-            run_job(job, order["rerun"])
+            run_job(job, manifest["rerun"])
     except Exception as error:
         traceback.print_exc()
         message = (

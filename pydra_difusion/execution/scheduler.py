@@ -15,7 +15,7 @@ from pydra_difusion.support.errors import DifusionError, one_line
 #: The ending of a job that neither the controller nor accounting can tell of.
 UNKNOWN = Status("UNKNOWN")
 
-_EARLY_LOOKS = 12  # a driver's first looks come sooner than `poll_seconds`, for short runs
+_EARLY_POLLS = 12  # a driver's first polls come sooner than `poll_seconds`, for short runs
 _ACCOUNTING_LAG = 300  # seconds for which accounting may be down, or behind the queue
 _SHORT_OUTAGE, _LONGEST_OUTAGE = 60, 2 * 3600
 _LONGEST_BACK_OFF = 300
@@ -31,7 +31,7 @@ _NEVER_STARTS = re.compile(r"Partition(TimeLimit|Config)|PerJob|BadConstraints|[
 @attrs.define
 class _Watched:
     ending: asyncio.Future[Status]
-    left_its_answer: Callable[[], bool]
+    has_outcome: Callable[[], bool]
     last_heard: float
     last_queued: float
     alerted: bool = False
@@ -42,28 +42,28 @@ class Scheduler:
 
     def __init__(self, poll_seconds: float) -> None:
         self.poll_seconds = poll_seconds
-        self._begin()
+        self._reset()
 
-    def _begin(self) -> None:
+    def _reset(self) -> None:
         self._watched: dict[JobId, _Watched] = {}
         self._watcher: asyncio.Task[None] | None = None
         self._submitting = asyncio.Lock()
-        self._in_doubt: list[str] | None = None  # arguments of which sbatch may have made a job
-        self._early_looks, self._early_wait = _EARLY_LOOKS, 1.0
+        self._unconfirmed: list[str] | None = None  # of an sbatch that gave no answer
+        self._early_polls, self._early_wait = _EARLY_POLLS, 1.0
         self._failing_since: float | None = None
-        self._given_up: str | None = None
+        self._abort_reason: str | None = None
 
     async def run(
-        self, arguments: list[str], left_its_answer: Callable[[], bool]
+        self, arguments: list[str], has_outcome: Callable[[], bool]
     ) -> tuple[JobId, Status]:
         """Submit a job and wait for its end.
 
-        `left_its_answer` tells whether its result or error is on disk, for when SLURM cannot.
+        `has_outcome` tells whether its result or error is on disk, for when SLURM cannot.
         """
         async with self._submitting:  # so that one job tries again, and not all of them
             job = await self._submit(arguments)
         ending = asyncio.get_running_loop().create_future()
-        self._watched[job] = _Watched(ending, left_its_answer, _now(), _now())
+        self._watched[job] = _Watched(ending, has_outcome, _now(), _now())
         self._early_wait = 1.0
         if self._watcher is None or self._watcher.done():
             self._watcher = asyncio.create_task(self._watch())
@@ -73,65 +73,65 @@ class Scheduler:
         """Cancel whatever is still in flight, and be ready for another submission."""
         jobs = list(self._watched)
         with suppress(SlurmError):
-            if self._in_doubt and (job := slurm.find_queued(self._in_doubt)):
+            if self._unconfirmed and (job := slurm.find_queued(self._unconfirmed)):
                 jobs.append(job)
-        self._begin()
+        self._reset()
         _cancel(jobs)
 
     async def _submit(self, arguments: list[str]) -> JobId:
-        """The calls block, so that Ctrl-C cannot come between a job's birth and our knowing it."""
+        """The calls block, so that Ctrl-C cannot come between sbatch and our noting its job."""
         since, delay = _now(), min(2, self.poll_seconds)
-        while not self._given_up:
+        while not self._abort_reason:
             try:
                 return self._submit_once(arguments)
             except SlurmError as error:
                 cause = str(error)
             if not (_QUEUE_IS_FULL.search(cause) or _NO_ANSWER.search(cause)):
-                self._in_doubt = None
+                self._unconfirmed = None
                 raise DifusionError(
                     one_line(f"SLURM refused a job: {cause}. Check the [slurm] settings.")
                 )
             if self._watched:  # our own jobs will make room
                 since = _now()
             if _now() - since > _LONGEST_OUTAGE:
-                self._give_up(f"SLURM has taken no job for two hours: {cause}")
+                self._abort(f"SLURM has taken no job for two hours: {cause}")
                 break
             alerts.warning("SLURM takes no job for now, so it is tried again: %s.", cause)
             await asyncio.sleep(delay)
             delay = min(2 * delay, max(_LONGEST_BACK_OFF, self.poll_seconds))
-        raise DifusionError(self._given_up)
+        raise DifusionError(self._abort_reason)
 
     def _submit_once(self, arguments: list[str]) -> JobId:
         """A controller that did not answer may yet have taken the job, so look for it first."""
-        if not (job := slurm.find_queued(arguments) if self._in_doubt else None):
-            self._in_doubt = arguments
+        if not (job := slurm.find_queued(arguments) if self._unconfirmed else None):
+            self._unconfirmed = arguments
             try:
                 job = slurm.sbatch(arguments)
             except SlurmError as error:
-                self._in_doubt = arguments if _NO_ANSWER.search(str(error)) else None
+                self._unconfirmed = arguments if _NO_ANSWER.search(str(error)) else None
                 raise
-        self._in_doubt = None
+        self._unconfirmed = None
         return job
 
     async def _watch(self) -> None:
         try:
             while self._watched:
                 await asyncio.sleep(self._next_wait())
-                await self._look(list(self._watched))
+                await self._poll(list(self._watched))
         except Exception as error:  # or the jobs would be waited for without end
-            self._give_up(f"The queue could not be watched: {error!r}")
+            self._abort(f"The queue could not be watched: {error!r}")
 
     def _next_wait(self) -> float:
         self._early_wait = min(2 * self._early_wait, self.poll_seconds)
-        if self._early_looks and self._early_wait < self.poll_seconds:
-            self._early_looks -= 1
+        if self._early_polls and self._early_wait < self.poll_seconds:
+            self._early_polls -= 1
             return self._early_wait
         return self.poll_seconds
 
-    async def _look(self, jobs: list[JobId]) -> None:
-        queued, failure = await _ask(slurm.squeue, jobs)
+    async def _poll(self, jobs: list[JobId]) -> None:
+        queued, failure = await _query(slurm.squeue, jobs)
         absent = [job for job in jobs if job not in queued]
-        accounted, excuse = await _ask(slurm.sacct, absent) if absent else ({}, "")
+        accounted, sacct_error = await _query(slurm.sacct, absent) if absent else ({}, "")
         for job in jobs:
             if not (watched := self._watched.get(job)):
                 continue
@@ -141,19 +141,19 @@ class Scheduler:
                 watched.last_queued = _now()
             if status and status.ended:
                 self._end(job, status)
-            elif job not in queued and watched.left_its_answer():
+            elif job not in queued and watched.has_outcome():
                 self._end(job, UNKNOWN)
             elif status:
                 _alert_if_stuck(job, watched, status)
             elif not failure and (
-                "disabled" in excuse or _now() - watched.last_heard > _ACCOUNTING_LAG
+                "disabled" in sacct_error or _now() - watched.last_heard > _ACCOUNTING_LAG
             ):
                 self._end(job, UNKNOWN)
         self._note_outage(failure)
 
     def _end(self, job: JobId, status: Status) -> None:
         if status.state in ("UNKNOWN", "PREEMPTED", "NODE_FAIL"):
-            with suppress(SlurmError):  # lest it be out of our sight, or about to be requeued
+            with suppress(SlurmError):  # it may still be running, or about to be requeued
                 slurm.scancel([job])
         if not (ending := self._watched.pop(job).ending).done():
             ending.set_result(status)
@@ -167,21 +167,21 @@ class Scheduler:
             alerts.warning("SLURM's queue cannot be read, so it is tried again: %s.", failure)
             heard = max((watched.last_heard for watched in self._watched.values()), default=_now())
             if _now() - heard > _LONGEST_OUTAGE:
-                self._give_up(f"SLURM's queue could not be read for two hours: {failure}")
+                self._abort(f"SLURM's queue could not be read for two hours: {failure}")
 
-    def _give_up(self, cause: str) -> None:
-        self._given_up = one_line(f"{cause}. Run the same command again once SLURM answers.")
+    def _abort(self, cause: str) -> None:
+        self._abort_reason = one_line(f"{cause}. Run the same command again once SLURM answers.")
         watched, self._watched = self._watched, {}
         _cancel(list(watched))
         for each in watched.values():
             if not each.ending.done():
-                each.ending.set_exception(DifusionError(self._given_up))
+                each.ending.set_exception(DifusionError(self._abort_reason))
 
 
-async def _ask(
+async def _query(
     command: Callable[[list[JobId]], dict[JobId, Status]], jobs: list[JobId]
 ) -> tuple[dict[JobId, Status], str]:
-    """A command's answer, or else what it said instead."""
+    """Return a command's answer, and its error message if it failed."""
     try:
         return await asyncio.to_thread(command, jobs), ""
     except SlurmError as error:

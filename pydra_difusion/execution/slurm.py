@@ -1,4 +1,4 @@
-"""Pydra's SLURM worker, with resources per task and truthful endings."""
+"""Pydra's SLURM worker, with resources per task and the cause of each failure."""
 
 import asyncio
 import math
@@ -15,13 +15,13 @@ from pydra_difusion.execution.demands import resources_for
 from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.execution.scheduler import UNKNOWN, Scheduler
 from pydra_difusion.execution.slurm_commands import JobId, Status
-from pydra_difusion.execution.workers import CachingWorker, Ledger
+from pydra_difusion.execution.workers import CachingWorker
 from pydra_difusion.support.cluster import Cluster, Needs, Resources
 from pydra_difusion.support.errors import DifusionError
 
 _CLUSTER_FAILURES = ("NODE_FAIL", "PREEMPTED", "BOOT_FAIL", "UNKNOWN")
 _FILE_SYSTEM_LAG = 60  # seconds for which NFS may hide a result from another host
-#: SLURM refuses each of these options of ours beside a user's that begins in one of these ways.
+#: Our options, each with the prefixes of the user's options that SLURM refuses beside it.
 _CONFLICTS = {
     "--mem": ("--mem-per-cpu", "--mem-per-gpu"),
     "--cpus-per-task": ("--cpus-per-gpu",),
@@ -39,7 +39,6 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
     _plugin_name = "difusion-slurm"
     cluster: Cluster = Cluster()
     container: Container | None = None
-    ledger: Ledger = attrs.field(factory=Ledger, init=False)
     scheduler: Scheduler = attrs.field(
         default=attrs.Factory(lambda self: Scheduler(self.cluster.poll_seconds), takes_self=True),
         init=False,
@@ -61,26 +60,26 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
         )
         arguments = [*self._options(job_folder, request), str(script)]
 
-        def left_its_answer() -> bool:
+        def has_outcome() -> bool:
             if job_folder.error():
                 return True
             return cache.is_finished(job) and not cache.lease(job).owner()
 
         for attempts_left in range(self.cluster.max_requeues, -1, -1):
             log_before = len(job_folder.log_text())
-            job_id, ending = await self.scheduler.run(arguments, left_its_answer)
+            job_id, ending = await self.scheduler.run(arguments, has_outcome)
             cache.lease(job).forget_job(job_id.number)
             if ending.state in ("COMPLETED", UNKNOWN.state):
                 await _wait_for_file_system(
                     lambda: cache.is_finished(job) or bool(job_folder.error())
                 )
-            job_folder.pass_on_alerts()
+            job_folder.forward_alerts()
             if cache.is_finished(job) and not job_folder.error():
                 return
             log = job_folder.log_text()[log_before:].lower()
             if "exceeded job memory limit" in log or "oom-kill" in log or "oom_kill" in log:
                 ending = Status("OUT_OF_MEMORY")
-            if not attempts_left or job_folder.error() or not _is_worth_repeating(job, ending):
+            if not attempts_left or job_folder.error() or not _should_retry(job, ending):
                 raise _failure(job_folder, job_id, ending, request)
 
     def close(self) -> None:
@@ -88,8 +87,8 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
         self.scheduler.cancel_all()
 
     def _options(self, job_folder: JobFolder, request: Resources) -> list[str]:
-        theirs = [*shlex.split(self.sbatch_args), *request.args]
-        ours = [
+        user_options = [*shlex.split(self.sbatch_args), *request.args]
+        defaults = [
             f"--job-name=difusion-{job_folder.task}",
             f"--chdir={job_folder.path}",
             f"--output={str(job_folder.log).replace('%', '%%')}",
@@ -101,7 +100,10 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
             *([f"--gres=gpu:{request.gpus}"] if request.gpus else []),
             *([f"--partition={request.partition}"] if request.partition else []),
         ]
-        return [*(option for option in ours if not _has_conflict(option, theirs)), *theirs]
+        return [
+            *(option for option in defaults if not _has_conflict(option, user_options)),
+            *user_options,
+        ]
 
 
 def _has_conflict(option: str, others: Sequence[str]) -> bool:
@@ -110,14 +112,14 @@ def _has_conflict(option: str, others: Sequence[str]) -> bool:
 
 
 async def _wait_for_file_system(arrived: Callable[[], bool]) -> None:
-    """Give what a job may have left time to show on this host."""
+    """Wait for a job's result or error to become visible on this host."""
     for _ in range(_FILE_SYSTEM_LAG):
         if arrived():
             return
         await asyncio.sleep(1)
 
 
-def _is_worth_repeating(job: Job, ending: Status) -> bool:
+def _should_retry(job: Job, ending: Status) -> bool:
     cut_off = ending.state == "TIMEOUT" or (ending.state == "FAILED" and ending.signal > 0)
     return ending.state in _CLUSTER_FAILURES or (cut_off and Needs.of(job.task).resumes)
 
@@ -137,10 +139,9 @@ def _failure(
         named["OUT_OF_MEMORY"] = f"ran out of memory; raise what args asks for in {table}"
     if ending.state not in named and (error := job_folder.error()):
         return error
-    last = job_folder.log_text().strip().rpartition("\n")[2]
     other = (
         f"was killed by signal {ending.signal}"
         if ending.signal
-        else f"ended as {ending.state}: {last}"
+        else f"ended as {ending.state}: {job_folder.last_line()}"
     )
     return job_folder.failure(f"(SLURM job {job_id}) {named.get(ending.state, other)}")

@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,17 +18,17 @@ from pydra.engine.job import Job
 from pydra.engine.submitter import Submitter
 from pydra.engine.workflow import Workflow
 
-from pydra_difusion.execution.cache import mend_if_idle
+from pydra_difusion.execution.cache import clear_if_idle
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.event_loop import Value, with_own_event_loop
 from pydra_difusion.execution.eviction import discard, in_use
 from pydra_difusion.execution.slurm import SlurmWorker
 from pydra_difusion.execution.workers import (
+    SUBMISSION,
     CachingWorker,
     InlineWorker,
-    Ledger,
     ProcessWorker,
-    enter_branch,
+    Submission,
 )
 from pydra_difusion.support.cluster import Cluster
 from pydra_difusion.support.defaults import WORKERS
@@ -81,12 +82,7 @@ def make_worker(
     return ProcessWorker(jobs=jobs, threads=threads, container=container)
 
 
-def submit(
-    task: Task,
-    work_dir: PathLike,
-    worker: str | CachingWorker = "debug",
-    on_branch: Callable[[int, Outputs], None] | None = None,
-) -> Outputs:
+def submit(task: Task, work_dir: PathLike, worker: str | CachingWorker = "debug") -> Outputs:
     """Run any Pydra task or workflow with `work_dir` as its cache, and return its outputs.
 
     Parameters
@@ -97,8 +93,6 @@ def submit(
         The cache. The outputs lie in it, so copy what you keep.
     worker : str or worker
         A name that `make_worker` takes, or a worker from it.
-    on_branch : callable, optional
-        Given the place and the outputs of each workflow of the outermost split, as it ends.
 
     Raises
     ------
@@ -109,17 +103,18 @@ def submit(
     --------
     >>> from pydra_difusion.tasks import EstimateNoise
     >>> submit(EstimateNoise(dwi="dwi.nii.gz"), "work").sigma.fspath.name
-    'sigma.nii'
+    'dwi_sigma.nii'
     """
 
     def run(submitter: Submitter) -> Outputs:
+        SUBMISSION.set(submission := Submission())
         try:
             return submitter(task, raise_errors=True).outputs
         except Exception as error:
-            cause = next(iter(submitter.worker.ledger.failures.values()), error)
+            cause = submission.error or error
         raise cause
 
-    return _drive(run, work_dir, worker, on_branch)
+    return _drive(run, work_dir, worker)
 
 
 def submit_each(
@@ -130,28 +125,32 @@ def submit_each(
     worker: CachingWorker,
     keep: bool = True,
 ) -> dict[int, Exception]:
-    """Run `count` tasks, few at a time, and return the errors of those that failed, by place.
+    """Run `count` tasks, few at a time, and return the errors of those that failed, by index.
 
     Each is made when its turn comes and forgotten once it is delivered; unless `keep`, so are its
     files. Pydra's own split reads all inputs first, and looks at every branch whenever one ends.
     """
-    places, failures = iter(range(count)), {}
+    indices = iter(range(count))
+    failures = {}
+    running: dict[int, Submission] = {}
 
-    async def run_one(submitter: Submitter, place: int) -> None:
-        enter_branch(place)
-        job = Job(make(place), submitter=submitter, name="main")
-        deliver(place, (await worker.submit(job)).outputs)
+    async def run_one(submitter: Submitter, index: int) -> None:
+        job = Job(make(index), submitter=submitter, name="main")
+        deliver(index, (await worker.submit(job)).outputs)
 
     async def run_in_turn(submitter: Submitter) -> None:
-        for place in places:
+        for index in indices:
+            submission = running[index] = Submission()
+            SUBMISSION.set(submission)
             try:
-                await run_one(submitter, place)
+                await run_one(submitter, index)
             except Exception as error:
-                failures[place] = worker.ledger.failures.get(place, error)
+                failures[index] = submission.error or error
             Workflow.clear_cache()
-            used = worker.ledger.folders.pop(place, set())
-            if not keep and place not in failures:
-                discard(submitter.cache_root, used.difference(*worker.ledger.folders.values()))
+            del running[index]
+            if not keep and index not in failures:
+                needed = (other.folders for other in running.values())
+                discard(submitter.cache_root, submission.folders.difference(*needed))
 
     async def run_all(submitter: Submitter) -> None:
         await asyncio.gather(*(run_in_turn(submitter) for _ in range(min(count, worker.capacity))))
@@ -163,14 +162,11 @@ def submit_each(
 
 
 def _drive(
-    run: Callable[[Submitter], Value],
-    work_dir: PathLike,
-    worker: str | CachingWorker,
-    on_branch: Callable[[int, Outputs], None] | None = None,
+    run: Callable[[Submitter], Value], work_dir: PathLike, worker: str | CachingWorker
 ) -> Value:
     """Give `run` a submitter that is known to be using the cache, and end its jobs afterwards."""
     worker = make_worker(worker) if isinstance(worker, str) else worker
-    worker.ledger = Ledger(on_branch)
+    worker.semaphores.clear()  # they belong to an earlier event loop
     root = top = Path(work_dir).resolve()
     top.mkdir(parents=True, exist_ok=True)
     if worker.container:
@@ -179,17 +175,17 @@ def _drive(
 
     def with_submitter() -> Value:
         Workflow.clear_cache()  # or a workflow built earlier would keep its old runtime
-        submitter = _MendingSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
+        submitter = _CleaningSubmitter(cache_root=root, worker=worker, clean_stale_locks=False)
         submitter.caller_folder = Path.cwd()
         with closing(submitter.worker):
             return run(submitter)
 
     with in_use(root), checkpoints_in_use, _hashes_under(root), _copying_if_no_links(root):
-        return with_own_event_loop(with_submitter)
+        return copy_context().run(with_own_event_loop, with_submitter)
 
 
-class _MendingSubmitter(Submitter):
-    """Clears a job's failed past before Pydra can look at it and take it for the present."""
+class _CleaningSubmitter(Submitter):
+    """Clears a job's earlier failure before Pydra can report it as that of this run."""
 
     caller_folder: Path
 
@@ -205,7 +201,7 @@ class _MendingSubmitter(Submitter):
     def get_runnable_tasks(self, graph: DiGraph) -> list[Job]:
         jobs = super().get_runnable_tasks(graph)
         for job in jobs:
-            mend_if_idle(job)
+            clear_if_idle(job)
         return jobs
 
 

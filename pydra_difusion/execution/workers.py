@@ -3,13 +3,14 @@
 import asyncio
 import os
 import signal
-from collections.abc import Callable
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cached_property
 from pathlib import Path
 
 import attrs
-from pydra.compose.base import Outputs
 from pydra.engine.job import Job
 from pydra.engine.result import Result
 from pydra.workers.base import Worker
@@ -23,44 +24,45 @@ from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.messages import log
 
-#: The place in its split of each workflow that encloses the running job, outermost first.
-_LINEAGE: ContextVar[tuple[int | None, ...]] = ContextVar("lineage", default=())
-
 
 @attrs.define
-class Ledger:
-    """The driver's record of one submission. A branch is one workflow of the outermost split."""
+class Submission:
+    """The driver's record of one submitted task, with all the jobs that it expands into."""
 
-    on_branch: Callable[[int, Outputs], None] | None = None
-    failures: dict[int | None, Exception] = attrs.field(factory=dict)  # each branch's first
-    gates: dict[object, asyncio.Semaphore] = attrs.field(factory=dict)
-    #: The folders in the cache that each branch has used.
-    folders: dict[int | None, set[Path]] = attrs.field(factory=dict)
-
-    def note(self, error: Exception) -> None:
-        """Keep an error before Pydra turns it into pages of text."""
-        self.failures.setdefault(_branch(), error)
-
-    def note_use(self, job: Job) -> None:
-        """Count the job's result and its log among the running branch's folders."""
-        self.folders.setdefault(_branch(), set()).update((job.cache_dir, JobFolder.place(job)))
+    #: Its first error, before Pydra turns that into pages of text.
+    error: Exception | None = None
+    #: The results and logs in the cache that it has used.
+    folders: set[Path] = attrs.field(factory=set)
 
 
-def enter_branch(place: int) -> None:
-    """Make all that the calling asyncio task submits from now on one branch."""
-    _LINEAGE.set((place,))
+#: The submission that the running job belongs to. Pydra's own ``Submitter`` sets none.
+SUBMISSION: ContextVar[Submission] = ContextVar("submission")
+#: The number of workflows that enclose the running job.
+_DEPTH = ContextVar("depth", default=0)
 
 
-def _branch() -> int | None:
-    return next((place for place in _LINEAGE.get() if place is not None), None)
+@contextmanager
+def _recording(job: Job) -> Iterator[None]:
+    submission = SUBMISSION.get(Submission())
+    submission.folders |= {job.cache_dir, JobFolder.path_for(job)}
+    try:
+        yield
+    except Exception as error:
+        submission.error = submission.error or error
+        raise
+
+
+def _is_cached(job: Job, rerun: bool) -> bool:
+    cache.clear_stale_cache(job, rerun)
+    if found := job.cache_dir.exists():
+        log.debug("%s was found in the cache", type(job.task).__name__)
+    return found
 
 
 class CachingWorker:
     """Mixed into a Pydra worker, it skips cached jobs, caps those in flight, and keeps errors."""
 
     container: Container | None = None
-    ledger: Ledger
-    loop: asyncio.AbstractEventLoop
 
     @property
     def capacity(self) -> int:
@@ -68,51 +70,40 @@ class CachingWorker:
         return 1
 
     async def execute(self, job: Job, rerun: bool) -> None:
-        """Get a job run."""
+        """Run a job that is not in the cache."""
         raise NotImplementedError
 
     async def run(self, job: Job, rerun: bool = False) -> Result:
         """Run a task, unless its result is in the cache or about to be."""
-        self.ledger.note_use(job)
-        try:
-            async with self._gate("jobs"), cache.lease(job, "claim").awaited():
+        with _recording(job):
+            async with self.semaphores["jobs"], cache.lease(job, "claim").awaited():
                 async with cache.lease(job).awaited():  # a job may have outlived its driver
-                    cache.mend(job, rerun)
-                if not job.cache_dir.exists():
+                    is_cached = _is_cached(job, rerun)
+                if not is_cached:
                     await self.execute(job, rerun)
-                else:
-                    log.debug("%s was found in the cache", type(job.task).__name__)
             return job.result()
-        except Exception as error:
-            self.ledger.note(error)
-            raise
 
     async def submit(self, job: Job, rerun: bool = False) -> Result:
-        """Run a task or a workflow. Few branches run at once, so that results come steadily."""
+        """Run a task or a workflow. Few workflows run at once, so that results come steadily."""
         if not job.is_async:
             return await self.run(job, rerun)
-        self.ledger.note_use(job)
-        outer = _LINEAGE.get()
-        token = _LINEAGE.set((*outer, job.state_index))
+        depth = _DEPTH.get()
+        token = _DEPTH.set(depth + 1)
         try:
-            async with self._gate(len(outer)), cache.lease(job).awaited():
-                cache.mend(job)
-                if is_cached := not rerun and job.cache_dir.exists():
-                    log.debug("%s was found in the cache", type(job.task).__name__)
-                result = await job.run_async(rerun=rerun)
-                if not is_cached:
-                    cache.mark_finished(job)
-                if self.ledger.on_branch and outer == (None,) and job.state_index is not None:
-                    self.ledger.on_branch(job.state_index, result.outputs)
-                return result
-        except Exception as error:
-            self.ledger.note(error)
-            raise
+            with _recording(job):
+                async with self.semaphores[depth], cache.lease(job).awaited():
+                    is_cached = _is_cached(job, rerun)
+                    result = await job.run_async(rerun=rerun)
+                    if not is_cached:
+                        cache.mark_finished(job)
+                    return result
         finally:
-            _LINEAGE.reset(token)
+            _DEPTH.reset(token)
 
-    def _gate(self, name: object) -> asyncio.Semaphore:
-        return self.ledger.gates.setdefault(name, asyncio.Semaphore(self.capacity))
+    @cached_property
+    def semaphores(self) -> defaultdict[object, asyncio.Semaphore]:
+        """The limits on jobs in flight, and on the workflows at each depth."""
+        return defaultdict(lambda: asyncio.Semaphore(self.capacity))
 
     def __getstate__(self) -> Json:
         return {}  # every job is pickled with its worker, of which it needs nothing
@@ -126,7 +117,6 @@ class InlineWorker(CachingWorker, Worker):
     """``debug``: one job after another, in this process."""
 
     _plugin_name = "difusion-inline"
-    ledger: Ledger = attrs.field(factory=Ledger, init=False)
 
     async def execute(self, job: Job, rerun: bool) -> None:
         in_callers_thread(lambda: cache.run_job(job, rerun))
@@ -143,7 +133,6 @@ class ProcessWorker(CachingWorker, Worker):
     jobs: int = 1
     threads: int = 1
     container: Container | None = None
-    ledger: Ledger = attrs.field(factory=Ledger, init=False)
     gpus: GpuPool = attrs.field(factory=GpuPool, init=False)
 
     @property
@@ -177,9 +166,9 @@ class ProcessWorker(CachingWorker, Worker):
                 process.terminate()
             await process.wait()
             raise
-        job_folder.pass_on_alerts()
+        job_folder.forward_alerts()
         if status in (-signal.SIGKILL, 128 + signal.SIGKILL):
             raise job_folder.failure("was killed, perhaps for want of memory; run again to go on")
         if status:
-            last = job_folder.log_text().strip().rpartition("\n")[2]
-            raise job_folder.error() or job_folder.failure(f"ended with status {status}: {last}")
+            cause = f"ended with status {status}: {job_folder.last_line()}"
+            raise job_folder.error() or job_folder.failure(cause)

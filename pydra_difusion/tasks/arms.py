@@ -1,64 +1,120 @@
-"""Making the series that an evaluation scores: other denoisers' results, and scans less a fold."""
+"""The series of an evaluation's arms: running a classical denoiser, and aligning any result."""
 
+from typing import Any
+
+import attrs
 import numpy as np
 from fileformats.generic import File
 from scipy import ndimage
 
+from pydra_difusion.evaluation.metrics import BLUR, HARMONICS
 from pydra_difusion.method.registry import require_denoiser
-from pydra_difusion.scan.formats import write_image
-from pydra_difusion.scan.tables import write_gradients
-from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.scan.formats import on_grid_of, open_image, write_image
+from pydra_difusion.settings import EvaluationSettings
 from pydra_difusion.support.cluster import Needs
-from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.version import CODE_VERSION
+from pydra_difusion.support.files import PathLike
+from pydra_difusion.tasks.alignment import AlignedScan
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.measures import Subject, measuring
+from pydra_difusion.tasks.measures import SUBJECT, Subject, real_values
 from pydra_difusion.tasks.ports import task
+from pydra_difusion.tasks.probes import Probes
 
-_REACH_OF_ALIGNING = 4  # voxels
+#: The method of an arm whose result is given as a file.
+READY_MADE = "file"
+_INTERPOLATION_RADIUS = 4  # voxels
 
 
-def hide_fold(
+@attrs.frozen
+class Arm:
+    """How to read an arm's results. A control is cheap, so it is applied as a raw scan is read."""
+
+    method: str
+    has_phase: bool
+    #: The blur control's standard deviation, in millimetres.
+    blur_width: float = 0.0
+
+    def read(self, path: PathLike, subject: Subject) -> np.ndarray:
+        """Read a result as an (x, y, z, volume) magnitude, not yet aligned."""
+        from pydra_difusion.evaluation.control import blur, harmonic_fit
+
+        data = real_values(on_grid_of(open_image(path), subject.image))
+        if self.method == BLUR:
+            return blur(data, self.blur_width, subject.acquisition.voxel_size, subject.threads)
+        if self.method == HARMONICS:
+            return harmonic_fit(data, subject.open(path).acquisition.gradients)
+        # With a phase, a denoiser may have been asked for signed real values.
+        return abs(data) if self.has_phase and self.method != READY_MADE else data
+
+
+def prepare_arm(
     dwi: Series,
-    fold: int,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    evaluation: EvaluationSettings = EvaluationSettings(),
-    code_version: str = CODE_VERSION,
-    noise: Content | None = None,
-) -> tuple[File, File, File, File | None]:
-    """The scan and its gradients without the volumes of one fold.
+    image: Content,
+    method: str,
+    regions: Content,
+    scan: AlignedScan,
+    probes: Probes,
+    blind: list[Content] | None = None,
+    our_pair: list[Content] | None = None,
+    **options: Any,
+) -> tuple[Arm, File, File, list[File]]:
+    """Give an arm's results the raw scan's alignment.
 
     Parameters
     ----------
-    fold : int
-        Which one, counted from 0.
-    noise : file, optional
-        The estimate of the whole scan's noise and motion.
+    method : str
+        The arm's method.
+    blind : list of files, optional
+        Its result of each fold.
+    our_pair : list of files, optional
+        Our results of the noise pair, if the arm is the blur that must leave as much noise.
     """
-    from pydra_difusion.evaluation.model_fit import shown_volumes
-    from pydra_difusion.method.prepare.stored import save_part_of_estimate
+    subject = Subject(dwi, regions, **options)
+    arm = Arm(method, open_image(scan.stored).is_complex)
+    transforms = scan.transforms()
+    with subject.stage(f"Preparing the arm {method}"):
+        if our_pair and probes.pair:
+            arm = attrs.evolve(arm, blur_width=_match_blur(subject, probes.pair.dwi, our_pair))
+        data = arm.read(image, subject)
+        series = aligned = write_image("series.nii", data, subject.image)
+        if transforms:
+            aligned = write_image("aligned.nii", scan.align(data, subject.threads), subject.image)
+        if not (transforms or arm.has_phase):
+            return arm, series, aligned, blind or []
+        folds = []
+        for index, path in enumerate(blind or ()):
+            data = arm.read(path, subject)
+            if transforms:
+                shown = np.array(probes.folds[index].volumes)
+                data = transforms.select(shown).apply(data, subject.threads)
+            folds.append(write_image(f"fold-{index}.nii", data, subject.image))
+    return arm, series, aligned, folds
 
-    subject = Subject(dwi, bval, bvec, b0_threshold)
-    shown = shown_volumes(subject.acquisition, evaluation, fold)
-    image = write_image("shown.nii", subject.image.read()[..., shown], subject.image)
-    bvals, bvecs = write_gradients(image, subject.acquisition.table.select(shown))
-    estimate = save_part_of_estimate("noise.safetensors", noise, shown) if noise else None
-    return image, bvals, bvecs, estimate
+
+def noise_region(subject: Subject) -> str:
+    """The name of the region in which the remaining noise is measured."""
+    return "white_matter" if "white_matter" in subject.regions.masks else "brain"
+
+
+def _match_blur(subject: Subject, pair: list[Series], our_pair: list[Content]) -> float:
+    from pydra_difusion.evaluation.control import matching_width
+    from pydra_difusion.evaluation.noise_probe import share_left
+
+    where = subject.regions.masks.get(noise_region(subject))
+    if where is None:
+        return 0.0
+    volumes = subject.acquisition.weighted_or_all
+    added, passed = (np.subtract(*map(subject.read, p))[..., volumes] for p in (pair, our_pair))
+    left = share_left(passed, added, where)
+    return matching_width(added, left, where, subject.acquisition.voxel_size)
 
 
 def run_peer(
     dwi: Series,
     method: str,
-    bval: Content | None = None,
-    bvec: Content | None = None,
     regions: Content | None = None,
     focus: str = "",
-    b0_threshold: float = B0_THRESHOLD,
     evaluation: EvaluationSettings = EvaluationSettings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
+    **options: Any,
 ) -> File:
     """Denoise with a classical denoiser, as its own users would, with no check.
 
@@ -67,30 +123,27 @@ def run_peer(
     method : str
         Its name.
     focus : str
-        Where alone the result need be right: "scored" for the voxels in which R² is taken, or a
-        region. The rest stays raw.
+        The only region to denoise, or "scored" for the voxels in which R² is taken.
     """
     from pydra_difusion.method.denoiser import ClassicalDenoiser, load_denoiser
 
-    subject = Subject(dwi, bval, bvec, b0_threshold, regions)
-    axis, denoiser = subject.image.slice_axis, load_denoiser(require_denoiser("compare", method))
+    subject = Subject(dwi, regions, **options)
+    axis = subject.image.slice_axis
+    denoiser = load_denoiser(require_denoiser("compare", method))
     assert isinstance(denoiser, ClassicalDenoiser)
-    where = _focus(subject, focus, evaluation)
-    with measuring(f"Running {method}", runtime) as threads:
+    where = _focus_mask(subject, focus, evaluation)
+    mask = None if where is None else np.moveaxis(where, axis, 2)
+    table = subject.acquisition.gradients
+    with subject.stage(f"Running {method}"):
         raw = subject.read()
-        mask, table = (
-            None if where is None else np.moveaxis(where, axis, 2),
-            subject.acquisition.gradients,
-        )
-        out = np.moveaxis(
-            denoiser.denoise(np.moveaxis(raw, axis, 2), table, threads, mask), 2, axis
-        )
+        denoised = denoiser.denoise(np.moveaxis(raw, axis, 2), table, subject.threads, mask)
+    denoised = np.moveaxis(denoised, 2, axis)
     if where is not None:
-        out[~where] = raw[~where]
-    return write_image("denoised.nii", out, subject.image)
+        denoised[~where] = raw[~where]
+    return write_image("denoised.nii", denoised, subject.image)
 
 
-def _focus(subject: Subject, name: str, evaluation: EvaluationSettings) -> np.ndarray | None:
+def _focus_mask(subject: Subject, name: str, evaluation: EvaluationSettings) -> np.ndarray | None:
     from pydra_difusion.evaluation.model_fit import scored_voxels
 
     if name == "scored":
@@ -99,16 +152,19 @@ def _focus(subject: Subject, name: str, evaluation: EvaluationSettings) -> np.nd
             focus[where] = True
         return focus
     if name == "brain" and name in subject.regions.masks:
-        return ndimage.binary_dilation(subject.regions[name], iterations=_REACH_OF_ALIGNING)
+        return ndimage.binary_dilation(subject.regions[name], iterations=_INTERPOLATION_RADIUS)
     return subject.regions.masks.get(name)
 
 
-HideFold = task(
-    hide_fold,
-    "HideFold",
-    shown="The series without the fold.",
-    shown_bval="Its b-values.",
-    shown_bvec="Its directions.",
-    shown_noise="Its part of the estimate, if that was given.",
+RunPeer = Needs(minutes=120)(task(run_peer, "RunPeer", SUBJECT, denoised="The denoised series."))
+PrepareArm = Needs(memory_factor=5)(
+    task(
+        prepare_arm,
+        "PrepareArm",
+        SUBJECT,
+        arm="How to read the arm's other results.",
+        series="Its result, as a magnitude.",
+        aligned="The same, aligned.",
+        aligned_blind="Its result of each fold, aligned.",
+    )
 )
-RunPeer = Needs(minutes=120)(task(run_peer, "RunPeer", denoised="The denoised series."))

@@ -1,7 +1,8 @@
 """A bvec file along the image's own axes, restated by FSL's rule, which the measures follow."""
 
+from pathlib import Path
+
 import attrs
-from fileformats.generic import File
 
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.gradients import fsl_to_voxel
@@ -10,9 +11,6 @@ from pydra_difusion.scan.tables import find_tables, parse_table, write_gradients
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import PathLike
-from pydra_difusion.support.version import CODE_VERSION
-from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import task
 
 
 def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | None) -> None:
@@ -28,24 +26,17 @@ def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | Non
 
 
 def restate_table(
-    dwi: Series,
-    bval: Content | None = None,
-    bvec: Content | None = None,
+    dwi: PathLike,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
     b0_threshold: float = B0_THRESHOLD,
-    code_version: str = CODE_VERSION,
-) -> tuple[File, File]:
-    """FSL's bval and bvec for a table that lies along the image's axes."""
+) -> list[Path]:
+    """Write FSL's bval and bvec for a table that lies along the image's axes."""
     source = open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True)
     table = source.gradients
     assert table is not None
     assert table.bvecs is not None
-    to_file = source.image.bvec_to_stored.T  # undoes the reading, that of now and the next
+    to_file = source.image.bvec_to_stored.T  # undoes the reorientation that each reading applies
     along_fsl = table.bvecs @ to_file @ fsl_to_voxel(source.image.affine)
     restated = attrs.evolve(table, bvecs=along_fsl @ to_file)
-    bvals, bvecs = write_gradients("fsl.nii", restated)
-    return bvals, bvecs
-
-
-RestateTable = task(
-    restate_table, "RestateTable", fsl_bval="The b-values.", fsl_bvec="The directions, as FSL's."
-)
+    return write_gradients("fsl.nii", restated)

@@ -4,110 +4,96 @@ Imports are late, so that a cached run does not wait for torch.
 """
 
 import functools
+import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 from fileformats.generic import File
 
 from pydra_difusion.method.model import load_model
 from pydra_difusion.scan.delivery import Delivery
+from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.joining import Member
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.version import CODE_VERSION
+from pydra_difusion.support.files import PathLike
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, RESIDUAL, SIGMA, TABLES, task
+from pydra_difusion.tasks.ports import (
+    DENOISED,
+    RESIDUAL,
+    SCAN_FILE_LISTS,
+    SCAN_FILES,
+    SIGMA,
+    TABLES,
+    task,
+)
 
 if TYPE_CHECKING:
     from pydra_difusion.method.denoiser import DenoisedVolume
     from pydra_difusion.method.prepare.prepared import PreparedScan
 
+_MAX_STEM_BYTES = 200  # of the 255 that a file's name may have
+_Sampled = tuple[File, File, File | None, File | None, File | None]
+
 
 def estimate_noise(
     dwi: Series,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
     noise_in: Content | None = None,
     coils: float | str = "auto",
     output_type: str = "auto",
+    b0_threshold: float = B0_THRESHOLD,
+    runtime: Runtime = Runtime(),
+    **files: Any,
 ) -> tuple[File, File]:
-    """Measure a scan's noise and its motion."""
+    """Estimate a scan's noise and motion."""
     from pydra_difusion.method.files import read_and_prepare, write_sigma
     from pydra_difusion.method.prepare.stored import save_estimate
 
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
+    scan = ScanFiles(dwi, **files)
     settings = Settings(b0_threshold=b0_threshold, coils=coils, output_type=output_type)
-    scan, _ = read_and_prepare([files], noise_in, settings, runtime)
-    return save_estimate("noise.safetensors", scan), write_sigma(scan, files)
+    prepared, _ = read_and_prepare([scan], noise_in, settings, runtime)
+    estimate = save_estimate(output_path(dwi, "noise.safetensors"), prepared)
+    return estimate, write_sigma(prepared, scan).rename(output_path(dwi, "sigma.nii"))
 
 
 def train(
     dwi: Series,
     noise: Content,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
+    **files: Any,
 ) -> File:
     """Train a model on one scan."""
-    return _train(
-        [ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)], [noise], settings, runtime
-    )
+    model = _train([ScanFiles(dwi, **files)], [noise], settings, runtime)
+    return model.rename(output_path(dwi, model.name))
 
 
 def train_shared(
     dwi: list[Series],
     noise: list[Content],
-    bval: list[Content | None],
-    bvec: list[Content | None],
-    mask: list[Content | None],
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: list[Series | None] | None = None,
-    imaginary: list[Content | None] | None = None,
-    metadata: list[Content | None] | None = None,
+    **files: Any,
 ) -> File:
     """Train one model on several scans of one protocol. Each list has one item a scan."""
-    more = (files or [None] * len(dwi) for files in (phase, imaginary, metadata))
-    scans = [ScanFiles(*files) for files in zip(dwi, bval, bvec, mask, *more, strict=True)]
-    return _train(scans, noise, settings, runtime)
+    return _train(list_scans(dwi, files), noise, settings, runtime)
 
 
 def sample(
     dwi: Series,
     noise: Content,
     model: Content,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
+    with_residual: bool = False,
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-    with_residual: bool = False,
-) -> tuple[File, File, File | None, File | None, File | None]:
+    **files: Any,
+) -> _Sampled:
     """Denoise a scan with a model, and check the result."""
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    return _finish(files, noise, model, settings, runtime, with_residual)
+    return _apply(ScanFiles(dwi, **files), noise, model, settings, runtime, with_residual)
 
 
 def sample_shard(
@@ -116,31 +102,23 @@ def sample_shard(
     model: Content,
     shard: int,
     shards: int,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
-    settings: Settings = Settings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
+    settings: Settings,
+    runtime: Runtime,
+    **files: Any,
 ) -> File:
     """Denoise one shard of a scan's volumes.
 
     Parameters
     ----------
     shard : int
-        Which one, counted from 0.
+        Its index.
     shards : int
-        How many there are.
+        The number of shards.
     """
     from pydra_difusion.method import pipeline
     from pydra_difusion.method.shards import save_shard
 
-    scan = load_prepared(
-        ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata), noise, settings
-    )
+    scan = load_prepared(ScanFiles(dwi, **files), noise, settings.b0_threshold)
     volumes = pipeline.sample_shard(scan, load_model(model), settings, runtime, shard, shards)
     return save_shard("shard.safetensors", volumes)
 
@@ -150,18 +128,12 @@ def merge_shards(
     noise: Content,
     model: Content,
     shards: list[Content],
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
-    settings: Settings = Settings(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-    runtime: Runtime = Runtime(),
-    with_residual: bool = False,
-) -> tuple[File, File, File | None, File | None, File | None]:
-    """Put the shards together, into what Sample would have given.
+    with_residual: bool,
+    settings: Settings,
+    runtime: Runtime,
+    **files: Any,
+) -> _Sampled:
+    """Merge the shards into what Sample would have given.
 
     Parameters
     ----------
@@ -170,16 +142,28 @@ def merge_shards(
     """
     from pydra_difusion.method.shards import load_shards
 
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
     on_cpu = attrs.evolve(runtime, device="cpu")  # it asks for no GPU, and probes a few slices only
-    return _finish(files, noise, model, settings, on_cpu, with_residual, load_shards(shards))
+    scan = ScanFiles(dwi, **files)
+    return _apply(scan, noise, model, settings, on_cpu, with_residual, load_shards(shards))
 
 
-def load_prepared(files: ScanFiles, noise: Content, settings: Settings) -> "PreparedScan":
-    """A scan, as it was when EstimateNoise measured its `noise`."""
+def output_path(dwi: PathLike, name: str) -> Path:
+    """Name an output after its scan, so that those of a split can be told apart."""
+    prefix = os.fsencode(stem(dwi).name)[:_MAX_STEM_BYTES].decode(errors="ignore")
+    return Path.cwd() / f"{prefix}_{name}"
+
+
+def list_scans(dwi: list[Series], files: dict[str, list | None]) -> list[ScanFiles]:
+    """Turn one list a port into one `ScanFiles` a scan."""
+    columns = [files[port] or [None] * len(dwi) for port in ScanFiles._fields[1:]]
+    return [ScanFiles(*row) for row in zip(dwi, *columns, strict=True)]
+
+
+def load_prepared(files: ScanFiles, noise: PathLike, b0_threshold: float) -> "PreparedScan":
+    """Load a scan together with its estimate from EstimateNoise."""
     from pydra_difusion.method.prepare.stored import load_estimate
 
-    return load_estimate(noise, files.load(settings.b0_threshold))
+    return load_estimate(noise, files.load(b0_threshold))
 
 
 def _train(
@@ -190,7 +174,7 @@ def _train(
 
     @functools.lru_cache(maxsize=1)
     def load(index: int) -> "PreparedScan":
-        return load_prepared(scans[index], noise[index], settings)
+        return load_prepared(scans[index], noise[index], settings.b0_threshold)
 
     loaders = [functools.partial(load, index) for index in range(len(scans))]
     if not settings.resolved().steps:
@@ -201,7 +185,7 @@ def _train(
     return model
 
 
-def _finish(
+def _apply(
     files: ScanFiles,
     noise: Content,
     model: Content,
@@ -209,16 +193,17 @@ def _finish(
     runtime: Runtime,
     with_residual: bool,
     shards: Iterable["DenoisedVolume"] | None = None,
-) -> tuple[Path, Path, Path | None, Path | None, Path | None]:
+) -> _Sampled:
     from pydra_difusion.method.files import denoise_and_deliver
 
-    here, source = Path.cwd(), files.open(settings.b0_threshold)
-    image, sidecar = here / "denoised.nii", here / "denoised.json"
-    residual = here / "residual.nii" if with_residual else None
+    image = output_path(files.dwi, "denoised.nii")
+    sidecar = output_path(files.dwi, "denoised.json")
+    residual = output_path(files.dwi, "residual.nii") if with_residual else None
+    source = files.open(settings.b0_threshold)
     delivery = Delivery.plan(
         files, source, settings.output_type, image, sidecar, 0, True, residual=residual
     )
-    scan = load_prepared(files, noise, settings)
+    scan = load_prepared(files, noise, settings.b0_threshold)
     whole = Member.alone(scan.stack.scan)
     denoise_and_deliver(scan, [whole], [files], [delivery], model, settings, runtime, shards)
     bval, bvec, *_ = *delivery.exports["denoised"].tables, None, None
@@ -230,12 +215,17 @@ _MERGING = Needs(memory_factor=2.25)  # the shards are held beside the scan whil
 _TRAINING = Needs(gpu=True, resumes=True, memory_factor=1.25)
 _SAMPLING = Needs(gpu=True, memory_factor=1.25, cpu_minutes=60)
 _SHARD = Needs(gpu=True, memory_factor=1.25, minutes=120, cpu_minutes=720)
+_SAMPLED = DENOISED | TABLES | RESIDUAL
 
 EstimateNoise = _IN_PLACE(
-    task(estimate_noise, "EstimateNoise", noise="The estimate, for later tasks.", **SIGMA)
+    task(
+        estimate_noise, "EstimateNoise", SCAN_FILES, noise="The estimate, for later tasks.", **SIGMA
+    )
 )
-Train = _TRAINING(task(train, "Train", model="The trained model."))
-TrainShared = _TRAINING(task(train_shared, "TrainShared", model="The trained model."))
-Sample = _SAMPLING(task(sample, "Sample", **DENOISED, **TABLES, **RESIDUAL))
-SampleShard = _SHARD(task(sample_shard, "SampleShard", volumes="The shard's denoised volumes."))
-MergeShards = _MERGING(task(merge_shards, "MergeShards", **DENOISED, **TABLES, **RESIDUAL))
+Train = _TRAINING(task(train, "Train", SCAN_FILES, model="The trained model."))
+TrainShared = _TRAINING(
+    task(train_shared, "TrainShared", SCAN_FILE_LISTS, model="The trained model.")
+)
+Sample = _SAMPLING(task(sample, "Sample", SCAN_FILES, **_SAMPLED))
+SampleShard = _SHARD(task(sample_shard, "SampleShard", SCAN_FILES, volumes="Its denoised volumes."))
+MergeShards = _MERGING(task(merge_shards, "MergeShards", SCAN_FILES, **_SAMPLED))

@@ -1,19 +1,21 @@
-"""The error of a denoised series, and what follows from it. Each writes to the current folder."""
+"""The error of a denoised series, and of its tensor maps. Each writes to the current folder."""
+
+from typing import Any
 
 from fileformats.generic import File
 
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_error_bars
-from pydra_difusion.scan.formats import open_image, write_image
+from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.errors import UnavailableError
-from pydra_difusion.support.version import CODE_VERSION
-from pydra_difusion.tasks.denoising import load_prepared
+from pydra_difusion.tasks.alignment import AlignedScan
+from pydra_difusion.tasks.denoising import load_prepared, output_path
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.measures import Subject, measuring
-from pydra_difusion.tasks.ports import ERROR, task
+from pydra_difusion.tasks.measures import Subject
+from pydra_difusion.tasks.ports import ERROR, SCAN_FILES, task
 
 
 def estimate_error(
@@ -23,92 +25,71 @@ def estimate_error(
     denoised: Content,
     with_error: bool = True,
     draws: int = 0,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
     settings: Settings = Settings(),
     runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
+    **files: Any,
 ) -> tuple[File | None, list[File]]:
-    """The error of a denoised series, and plausible versions of it.
-
-    Parameters
-    ----------
-    denoised : file
-        What Sample made of the same inputs.
-    """
+    """Estimate the voxelwise RMS error of a denoised series, and draw plausible versions of it."""
     from pydra_difusion.method.files import error_bars, write_error
 
     require_error_bars(load_model(model).settings.method, draws)
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    bars = error_bars(load_prepared(files, noise, settings), denoised, model, settings, runtime)
-    return write_error(bars, files, with_error, draws)
+    scan = ScanFiles(dwi, **files)
+    prepared = load_prepared(scan, noise, settings.b0_threshold)
+    bars = error_bars(prepared, denoised, model, settings, runtime)
+    error, drawn = write_error(bars, scan, with_error, draws)
+    return (
+        error and error.rename(output_path(dwi, error.name)),
+        [draw.rename(output_path(dwi, draw.name)) for draw in drawn],
+    )
 
 
 def map_uncertainty(
     dwi: Series,
-    noise: Content,
+    scan: AlignedScan,
     model: Content,
     denoised: Content,
     regions: Content,
     draws: int,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
-    settings: Settings = Settings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-    aligned: Series | None = None,
-    alignment: Content | None = None,
+    settings: Settings,
+    runtime: Runtime,
+    **files: Any,
 ) -> tuple[File | None, list[File]]:
-    """The error of a denoised series, and of its FA, its MD and its main direction.
+    """Map the error of a denoised series, and of its FA, MD and main direction.
 
     Parameters
     ----------
-    denoised : file
-        What Sample made of the same inputs.
     draws : int
-        How many plausible versions of it to fit. None of them is kept.
-    aligned : file, optional
-        The raw scan from AlignScan, whose gradients are then used.
-    alignment : file, optional
-        From AlignScan. Each version gets it before it is fitted.
+        The number of plausible versions to align and fit. None of them is kept.
     """
-    from pydra_difusion.evaluation.alignment import load_alignment
     from pydra_difusion.evaluation.uncertainty import uncertainty_maps
     from pydra_difusion.method.files import error_bars, write_error
 
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    if (scan := load_prepared(files, noise, settings)).noise.failure:
+    raw = ScanFiles(dwi, **files)
+    prepared = load_prepared(raw, scan.noise, settings.b0_threshold)
+    if prepared.noise.failure:
         return None, []
-    bars = error_bars(scan, denoised, model, settings, runtime)
-    error, _ = write_error(bars, files, with_error=True, draws=0)
-    fitted = (aligned, None, None) if aligned else (dwi, bval, bvec)
-    subject = Subject(*fitted, settings.b0_threshold, regions, runtime)
-    moves = load_alignment(alignment) if alignment else None
+    bars = error_bars(prepared, denoised, model, settings, runtime)
+    error, _ = write_error(bars, raw, with_error=True, draws=0)
+    subject = Subject(scan.aligned, regions, settings.b0_threshold, runtime)
     drawn = (bars.draw(number + 1) for number in range(draws))
     try:
-        with measuring("Mapping the uncertainty", runtime):
-            result, brain = open_image(denoised).read(), subject.regions["brain"]
-            maps = uncertainty_maps(result, drawn, subject.acquisition, brain, moves)
-    except UnavailableError:  # the measure of the tensor tells why
+        with subject.stage("Mapping the uncertainty"):
+            result = open_image(denoised).read()
+            brain = subject.regions["brain"]
+            maps = uncertainty_maps(result, drawn, subject.acquisition, brain, scan.transforms())
+    except UnavailableError:  # MapTensor reports the reason
         return error, []
-    return error, [write_image(f"{name}.nii.gz", m, subject.image) for name, m in maps.items()]
+    return error, subject.write_maps(maps)
 
 
 _PROBING = Needs(gpu=True, memory_factor=6, minutes=120, cpu_minutes=720)
 
-EstimateError = _PROBING(task(estimate_error, "EstimateError", **ERROR))
+EstimateError = _PROBING(task(estimate_error, "EstimateError", SCAN_FILES, **ERROR))
 MapUncertainty = _PROBING(
     task(
         map_uncertainty,
         "MapUncertainty",
+        SCAN_FILES,
         error="The expected RMS error of each value, if the noise could be measured.",
         maps="The standard errors of FA and MD, and the cone of the main direction.",
     )

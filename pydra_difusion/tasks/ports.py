@@ -1,14 +1,41 @@
-"""Defining tasks and workflows so that every port has help."""
+"""Defining Pydra tasks and workflows, and the ports that they share."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
+from typing import Any
 
+import attrs
 from pydra.compose import python, workflow
-from pydra.compose.base import Task
+from pydra.compose.base import Out, Task
+from pydra.utils.hash import Cache, bytes_repr, register_serializer
 
-#: The ports that many tasks have. The others have their help in the task's own docstring.
-COMMON_INPUTS = {
+from pydra_difusion.support.version import CODE_VERSION
+from pydra_difusion.tasks.inputs import Content, Series
+
+#: Inputs by name, each as the arguments of Pydra's ``arg``.
+Ports = Mapping[str, Mapping[str, Any]]
+
+_FILE_TYPES = {
+    "bval": Content,
+    "bvec": Content,
+    "mask": Content,
+    "phase": Series,
+    "imaginary": Content,
+    "metadata": Content,
+}
+#: The optional files of a scan, which a task takes as ``**files``.
+SCAN_FILES: Ports = {
+    port: {"type": kind | None, "default": None} for port, kind in _FILE_TYPES.items()
+}
+#: The same for several scans: each is a list with one item a scan.
+SCAN_FILE_LISTS: Ports = {
+    port: {"type": list[spec["type"]] | None, "default": None}  # type: ignore[valid-type]
+    for port, spec in SCAN_FILES.items()
+}
+
+#: Help for the inputs that many tasks have. A task's own docstring overrides it.
+HELP = {
     "dwi": "A raw 4D DWI series. If it is complex, so is the result.",
     "bval": "Its b-values; if not given, those beside it.",
     "bvec": "Its directions, or MRtrix's four columns; if not given, those beside it.",
@@ -19,6 +46,8 @@ COMMON_INPUTS = {
     "noise_in": "A map of σ, or volumes of noise alone, to use in place of the estimate.",
     "coils": "The coils that the magnitude is the root sum of squares of, or 'auto'.",
     "output_type": "That of the settings. A scan that cannot give it is refused before training.",
+    "denoised": "The denoised series, from Sample.",
+    "error": "The expected RMS error of each denoised value, for the viewer to show.",
     "noise": "The estimate from EstimateNoise.",
     "model": "A trained model.",
     "image": "The series to score, on the grid of dwi.",
@@ -35,7 +64,11 @@ COMMON_INPUTS = {
     "settings": "Everything that shapes the result.",
     "evaluation": "The choices of the evaluation.",
     "runtime": "Where and how loudly to compute. It enters no cache key.",
-    "code_version": "Never read: it puts this package's code into the cache key.",
+    "labels": "Regions in which to give each measure, as an integer image on the grid of dwi.",
+    "label_names": "A table of their numbers and names.",
+    "scan": "The scan and its alignment, from PrepareEvaluation.",
+    "probes": "The altered copies of the scan, from PrepareEvaluation.",
+    "arm": "How to read the arm's results, from PrepareArm.",
 }
 DENOISED = {
     "denoised": "The denoised series.",
@@ -50,33 +83,63 @@ TABLES = {
     "out_bvec": "Its directions in FSL's frame, if it has any.",
 }
 RESIDUAL = {"residual": "The raw series less the denoised one, if that was asked for."}
-SIGMA = {"sigma": COMMON_INPUTS["sigma"]}
+SIGMA = {"sigma": HELP["sigma"]}
 
 
-def task(function: Callable[..., object], name: str, /, **outputs: str) -> type[Task]:
-    """A Pydra task with these `outputs` and their help. The caller binds it to `name`.
+@attrs.define(kw_only=True)
+class _VersionedOutput(Out):
+    """An output whose declaration puts this package's code into the cache key.
+
+    Pydra hashes a task's body and the declaration of its outputs, but not what the body calls.
+    """
+
+    help: str
+    code_version: str = CODE_VERSION
+
+
+def _task_bytes(instance: Task, cache: Cache) -> Iterator[bytes]:
+    """A split task is hashed as the input of a workflow, without its outputs."""
+    yield CODE_VERSION.encode()
+    yield from bytes_repr.dispatch(Task)(instance, cache)
+
+
+def task(
+    function: Callable, name: str, shared: Ports | None = None, /, **outputs: str
+) -> type[Task]:
+    """Define a Pydra task, which the caller must bind to `name`.
 
     It is pickled by that name, not as bytecode, so a job can run under an image's own Python.
     (As a decorator, ``python.define`` would also give it an unstable hash.)
+
+    Parameters
+    ----------
+    shared : Ports
+        More inputs, which `function` takes as keyword arguments.
+    **outputs : str
+        The help of each output, in the order in which `function` returns them.
     """
-    return _define(python, function, name, outputs)
+    return _define(python, function, name, shared or {}, outputs)
 
 
-def wired(constructor: Callable[..., object], name: str, /, **outputs: str) -> type[Task]:
-    """A Pydra workflow with these `outputs` and their help. It too is pickled by `name`."""
-    return _define(workflow, constructor, name, outputs)
+def define_workflow(
+    constructor: Callable, name: str, shared: Ports | None = None, /, **outputs: str
+) -> type[Task]:
+    """Define a Pydra workflow, as `task` does a task."""
+    return _define(workflow, constructor, name, shared or {}, outputs)
 
 
 def _define(
-    kind: ModuleType, function: Callable[..., object], name: str, outputs: Mapping[str, str]
+    kind: ModuleType, function: Callable, name: str, shared: Ports, outputs: Mapping[str, str]
 ) -> type[Task]:
     inputs = {
-        port: kind.arg(help=COMMON_INPUTS[port])
+        port: kind.arg(help=HELP[port])
         for port in inspect.signature(function).parameters
-        if port in COMMON_INPUTS and f"\n    {port} :" not in (function.__doc__ or "")
+        if port in HELP and f"\n    {port} :" not in (function.__doc__ or "")
     }
-    ports = {port: kind.out(help=text) for port, text in outputs.items()}
-    defined = kind.define(function, inputs=inputs, outputs=ports, name=name)
+    inputs |= {port: kind.arg(**{"help": HELP.get(port), **spec}) for port, spec in shared.items()}
+    declared = {port: _VersionedOutput(help=text) for port, text in outputs.items()}
+    defined = kind.define(function, inputs=inputs, outputs=declared, name=name)
     defined.__module__ = defined.Outputs.__module__ = function.__module__
     defined.Outputs.__qualname__ = f"{name}.Outputs"
+    register_serializer(defined, _task_bytes)
     return defined

@@ -1,67 +1,32 @@
 """Tasks that gather results into tables and pages."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 from fileformats.generic import File
 
 from pydra_difusion.method.record import own_record
-from pydra_difusion.scan.formats import on_grid_of, open_image
-from pydra_difusion.scan.source import Source, open_scan
+from pydra_difusion.scan.formats import open_image, write_image
+from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.settings import EvaluationSettings, Runtime
+from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.files import Json, copy, load_json, write_json, write_text
-from pydra_difusion.support.version import CODE_VERSION
+from pydra_difusion.tasks.alignment import AlignedScan
+from pydra_difusion.tasks.arms import Arm
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.measures import Subject, attempt, measuring
-from pydra_difusion.tasks.ports import task
+from pydra_difusion.tasks.measures import Subject, attempt, read_map
+from pydra_difusion.tasks.ports import SCAN_FILES, task
 
 if TYPE_CHECKING:
-    from pydra_difusion.report.views import Volumes
+    from pydra_difusion.report.viewer import Contents
 
 _FWHM = np.sqrt(8 * np.log(2))  # of a Gaussian, over its standard deviation
-
-
-def preview(
-    dwi: Series,
-    image: Content,
-    ours: Content,
-    sidecar: Content,
-    sigma: Content,
-    is_ours: bool,
-    arms: int,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    code_version: str = CODE_VERSION,
-    metadata: Content | None = None,
-    error: Content | None = None,
-) -> File:
-    """What a report shows of `image`: a few still planes, and its part of the viewer.
-
-    Parameters
-    ----------
-    ours : file
-        The series of the arm "difusion", which decides where the viewer looks.
-    is_ours : bool
-        Whether image is that arm.
-    arms : int
-        How many arms share the page.
-    error : file, optional
-        The expected RMS error of each value of ours.
-    """
-    from pydra_difusion.report.viewer import Contents
-    from pydra_difusion.report.views import Viewpoint, Volumes
-    from pydra_difusion.support.archive import write_archive
-
-    view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
-    base = Volumes(open_image(ours))
-    contents = Contents(view, base, _noise_map(sigma), load_json(sidecar), arms, _volumes(error))
-    series = base if is_ours else Volumes(on_grid_of(open_image(image), view.image))
-    return write_archive("preview.safetensors", "preview", *contents.arm(series))
+#: The measures whose files hold one entry of an arm's record, and those that hold several.
+_SINGLE, _SEVERAL = ("snr", "model_fit", "tensor", "bundle", "reference"), ("regional", "detail")
 
 
 def report(
@@ -70,199 +35,128 @@ def report(
     sidecar: Content,
     sigma: Content,
     title: str,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    code_version: str = CODE_VERSION,
-    metadata: Content | None = None,
     error: Content | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    **files: Any,
 ) -> tuple[File, File, File]:
-    """The short report of one denoising run, and the measures of its raw scan.
-
-    Parameters
-    ----------
-    denoised : file
-        The denoised series.
-    error : file, optional
-        Each denoised value's expected RMS error, for the viewer to show.
-    """
+    """Write the short report of one denoising run, and the quality measures of its raw scan."""
     from pydra_difusion.report.page import run_page
-    from pydra_difusion.report.viewer import Contents
-    from pydra_difusion.report.views import Viewpoint, Volumes
 
-    view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
-    ours, noise, run = Volumes(open_image(denoised)), _noise_map(sigma), load_json(sidecar)
-    contents = Contents(view, ours, noise, run, 2, _volumes(error))
-    shown = {"raw": contents.arm(view.raw), "difusion": contents.arm(ours)}
-    page = write_text("report.html", run_page(title, view, shown, noise, run))
-    return page, *_write_quality(contents.quality.record)
+    source = ScanFiles(dwi, **files).open(b0_threshold)
+    if source.has_phase:  # the pictures are of magnitudes
+        magnitude = write_image("raw.nii", source.load().data, source.image)
+        source = attrs.evolve(source, image=open_image(magnitude))
+        result = abs(open_image(denoised).read())
+        denoised = Content(write_image("denoised.nii", result, source.image))
+    run = load_json(sidecar)
+    contents = _viewer_contents(source, denoised, sigma, run, 2, error)
+    shown = {"raw": contents.arm(contents.view.raw), "difusion": contents.arm(contents.ours)}
+    page = run_page(title, contents.view, shown, read_map(sigma), run)
+    return write_text("report.html", page), *_write_quality(contents)
 
 
 def summarise(
     dwi: Series,
     names: list[str],
-    arm_planes: list[Content],
-    arm_snr: list[Content],
-    arm_model_fit: list[Content],
-    arm_tensor: list[Content],
-    arm_bundle: list[Content],
-    arm_errors: list[Content],
-    arm_detail: list[Content],
-    arm_regional: list[Content],
-    arm_repeat: list[Content | None],
-    arm_blur_width: list[float | None],
-    arm_maps: list[list[Content]],
-    arm_tractograms: list[list[Content]],
-    aligned: Series,
+    arm: list[Arm],
+    series: list[Content],
+    maps: list[list[Content]],
+    tractograms: list[list[Content]],
+    uncertainty: list[Content] | None,
+    scan: AlignedScan,
+    repeat: AlignedScan | None,
     regions: Content,
     sidecar: Content,
     sigma: Content,
+    error: Content | None,
     title: str,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    evaluation: EvaluationSettings = EvaluationSettings(),
-    code_version: str = CODE_VERSION,
-    metadata: Content | None = None,
-    our_maps: list[Content] | None = None,
-    alignment: Content | None = None,
-    repeat_alignment: Content | None = None,
-    runtime: Runtime = Runtime(),
+    b0_threshold: float,
+    evaluation: EvaluationSettings,
+    runtime: Runtime,
+    **figures: list[Content],
 ) -> tuple[File, File, File, list[File], list[File], File, File]:
     """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm.
 
     Parameters
     ----------
+    dwi : file
+        The raw magnitude, from PrepareEvaluation.
     names : list of str
-        The arms, in the order of every list below.
-    arm_planes : list of files
-        From Preview.
-    arm_snr : list of files
-        From MeasureSnr.
-    arm_model_fit : list of files
-        From MeasureModelFit.
-    arm_tensor : list of files
-        The figures of MapTensor.
-    arm_bundle : list of files
-        The figures of TrackBundle.
-    arm_errors : list of files
-        From CompareReference.
-    arm_detail : list of files
-        From MeasureDetail.
-    arm_regional : list of files
-        From MeasureRegions.
-    arm_repeat : list of files
-        From MeasureRepeat, if there is a repeat.
-    arm_blur_width : list of float
-        From MatchBlur, for the control.
-    arm_maps : list of lists
-        The maps of MapTensor.
-    arm_tractograms : list of lists
-        The tractograms of TrackBundle.
-    our_maps : list of files, optional
+        The arms, in the order of every list but uncertainty.
+    series : list of files
+        From PrepareArm.
+    maps : list of lists
+        From MapTensor.
+    tractograms : list of lists
+        From TrackBundle.
+    uncertainty : list of files, optional
         More maps of the arm "difusion", from MapUncertainty.
-    aligned : file
-        The raw scan, from AlignScan.
-    alignment : file, optional
-        What it was aligned by.
-    repeat_alignment : file, optional
-        The same of the repeat.
+    repeat : AlignedScan, optional
+        From PrepareRepeat.
     """
-    import attrs
-
     from pydra_difusion.evaluation import metrics
     from pydra_difusion.evaluation.gradient_check import check_table
     from pydra_difusion.evaluation.verdict import verdict
     from pydra_difusion.report.page import evaluation_page
-    from pydra_difusion.report.views import Viewpoint
-    from pydra_difusion.support.archive import read_archive
+    from pydra_difusion.report.views import Volumes
 
-    measures: dict[str, Sequence[Content | None]] = {
-        "snr": arm_snr,
-        "model_fit": arm_model_fit,
-        "tensor": arm_tensor,
-        "bundle": arm_bundle,
-        "reference": arm_errors,
-        "regional": arm_regional,
-        "repeat": arm_repeat,
-    }
-    arms = {
-        name: {key: load_json(file) for key, files in measures.items() if (file := files[i])}
-        | load_json(arm_detail[i])
-        for i, name in enumerate(names)
-    }
+    arms = {}
+    for index, name in enumerate(names):
+        arms[name] = {key: load_json(figures[key][index]) for key in _SINGLE}
+        for key in _SEVERAL:
+            arms[name] |= load_json(figures[key][index])
     metrics.add_derived(arms)
-    shown = {name: read_archive(arm_planes[i], "preview") for i, name in enumerate(names)}
-    bundles = {
-        name: Path(files[0]) for name, files in zip(names, arm_tractograms, strict=True) if files
-    }
-    maps, tractograms = (
-        [
+
+    def copy_by_arm(files: list[list[Content]]) -> list[Path]:
+        return [
             copy(file, f"{file_name(name)}_{Path(file).name}")
-            for i, name in enumerate(names)
+            for name, of_arm in zip(names, files, strict=True)
             if name not in metrics.CONTROLS
-            for file in kind[i]
+            for file in of_arm
         ]
-        for kind in (arm_maps, arm_tractograms)
-    )
-    maps += [copy(file, f"{metrics.OURS}_{Path(file).name}") for file in our_maps or ()]
-    subject, run = Subject(aligned, None, None, b0_threshold, regions, runtime), load_json(sidecar)
-    found = subject.regions
-    with measuring("Testing the gradient table", runtime):
-        given = subject.read(), subject.acquisition, found, evaluation.bvec_axes
-        table = attempt(lambda: check_table(*given))
-    if table.get("warning"):  # told wherever the run's other warnings about the scan are
+
+    subject = Subject(scan.aligned, regions, b0_threshold, runtime)
+    run = load_json(sidecar)
+    ours = series[names.index(metrics.OURS)]
+    contents = _viewer_contents(subject.open(dwi).source, ours, sigma, run, len(names), error)
+    loaded = {metrics.RAW: contents.view.raw, metrics.OURS: contents.ours}
+    shown = {
+        name: contents.arm(loaded.get(name) or Volumes(open_image(path)))
+        for name, path in zip(names, series, strict=True)
+    }
+    with subject.stage("Testing the gradient table"):
+        table = attempt(
+            lambda: check_table(
+                subject.read(), subject.acquisition, subject.regions, evaluation.bvec_axes
+            )
+        )
+    if table.get("warning"):  # it is shown wherever the run's other warnings are
         run["warnings"].append(table["warning"])
     record = {
         "format_version": metrics.FORMAT_VERSION,
         "verdict": verdict(arms, run),
         "arms": arms,
-        "regions": found.summary(),
+        "regions": subject.regions.summary(),
         "gradient_table": table,
-        "alignment": {"scan": _moved_by(alignment), "repeat": _moved_by(repeat_alignment)},
-        "blur_fwhm_mm": _FWHM * (arm_blur_width[names.index(metrics.BLUR)] or 0),
+        "alignment": {"scan": _motion_summary(scan), "repeat": _motion_summary(repeat)},
+        "blur_fwhm_mm": _FWHM * arm[names.index(metrics.BLUR)].blur_width,
         "evaluation": attrs.asdict(evaluation),
         "denoising": own_record(run),  # the acquisition's fields may name the participant
     }
-    view = Viewpoint(_open(dwi, bval, bvec, metadata, b0_threshold))
-    page = evaluation_page(title, view, shown, _noise_map(sigma), record, found, bundles)
+    bundles = {name: Path(trk[0]) for name, trk in zip(names, tractograms, strict=True) if trk}
+    page = evaluation_page(
+        title, contents.view, shown, read_map(sigma), record, subject.regions, bundles
+    )
     record["arms"] = {name: metrics.without_detail(measures) for name, measures in arms.items()}
+    more_maps = [copy(file, f"{metrics.OURS}_{Path(file).name}") for file in uncertainty or ()]
     return (
         write_json("metrics.json", record),
         write_text("metrics.tsv", metrics.tidy_table(arms)),
         write_text("report.html", page),
-        maps,
-        tractograms,
-        *_write_quality(shown[metrics.OURS][1]["quality"]),
+        copy_by_arm(maps) + more_maps,
+        copy_by_arm(tractograms),
+        *_write_quality(contents),
     )
-
-
-def _moved_by(alignment: Content | None) -> Json | None:
-    from pydra_difusion.evaluation.alignment import load_alignment
-
-    return load_alignment(alignment).summary() if alignment else None
-
-
-def _open(
-    dwi: Series, bval: Content | None, bvec: Content | None, metadata: Content | None, b0: float
-) -> Source:
-    return open_scan(dwi, bval, bvec, metadata=metadata, b0_threshold=b0, lone_volume=True)
-
-
-def _write_quality(record: Json) -> tuple[File, File]:
-    from pydra_difusion.report.quality import faults_table
-
-    return write_json("quality.json", record), write_text("faults.tsv", faults_table(record))
-
-
-def _volumes(image: Content | None) -> "Volumes | None":
-    from pydra_difusion.report.views import Volumes
-
-    return Volumes(open_image(image)) if image else None
-
-
-def _noise_map(sigma: Content) -> np.ndarray:
-    return open_image(sigma).read()[..., 0]
 
 
 def file_name(arm: str) -> str:
@@ -270,10 +164,35 @@ def file_name(arm: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", arm.lower()).strip("-")[:60] or "arm"
 
 
+def _viewer_contents(
+    raw: Source, denoised: Content, sigma: Content, run: Json, arms: int, error: Content | None
+) -> "Contents":
+    from pydra_difusion.report.viewer import Contents
+    from pydra_difusion.report.views import Viewpoint, Volumes
+
+    errors = Volumes(open_image(error)) if error else None
+    return Contents(
+        Viewpoint(raw), Volumes(open_image(denoised)), read_map(sigma), run, arms, errors
+    )
+
+
+def _motion_summary(scan: AlignedScan | None) -> Json | None:
+    transforms = scan.transforms() if scan else None
+    return transforms.summary() if transforms else None
+
+
+def _write_quality(contents: "Contents") -> tuple[File, File]:
+    from pydra_difusion.report.quality import faults_table
+
+    record = contents.quality.record
+    return write_json("quality.json", record), write_text("faults.tsv", faults_table(record))
+
+
 QUALITY = {
     "quality": "The raw scan's SNR by shell, neighbour correlation and faults, in JSON.",
     "faults": "Its dropped slices, spikes and corrupt volumes, one a row, in TSV.",
 }
+REPORT = {"report": "The HTML report."} | QUALITY
 SUMMARY = {
     "metrics": "Every figure, and the verdict, in JSON.",
     "table": "The same figures, one a row, in TSV.",
@@ -281,6 +200,12 @@ SUMMARY = {
     "maps": "Each arm's DTI maps.",
     "tractograms": "Each arm's tractograms.",
 }
-Preview = task(preview, "Preview", planes="The planes and the viewer's data, for Summarise.")
-Report = task(report, "Report", page="The HTML report.", **QUALITY)
-Summarise = task(summarise, "Summarise", **SUMMARY, **QUALITY)
+#: What Summarise takes of each arm, in lists.
+ARM_OUTPUTS = ("arm", "series", *_SINGLE, *_SEVERAL, "maps", "tractograms")
+_FIGURES = {
+    key: {"type": list[Content], "help": "Each arm's figures of that measure."}
+    for key in (*_SINGLE, *_SEVERAL)
+}
+
+Report = task(report, "Report", SCAN_FILES, **REPORT)
+Summarise = Needs(minutes=30)(task(summarise, "Summarise", _FIGURES, **SUMMARY, **QUALITY))

@@ -1,6 +1,7 @@
 """Denoising a scan, and scoring it beside the raw scan and other denoisers."""
 
 from pathlib import Path
+from typing import Any
 
 import attrs
 from fileformats.generic import File
@@ -9,62 +10,50 @@ from pydra.compose import workflow
 from pydra_difusion.evaluation.metrics import CONTROLS, OURS, RAW
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_denoiser
-from pydra_difusion.scan.source import ScanFiles
-from pydra_difusion.scan.tables import beside
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.files import Json
-from pydra_difusion.support.version import CODE_VERSION
-from pydra_difusion.tasks import measures
-from pydra_difusion.tasks.alignment import AlignScan, CopyRepeat
-from pydra_difusion.tasks.axes import RestateTable, require_bvec_file
-from pydra_difusion.tasks.denoising import EstimateNoise
+from pydra_difusion.tasks.alignment import PrepareRepeat
+from pydra_difusion.tasks.arms import READY_MADE
+from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.tasks.errors import MapUncertainty
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, wired
-from pydra_difusion.tasks.probes import AddNoise, PlantLesions
-from pydra_difusion.tasks.reporting import QUALITY, SUMMARY, Summarise, file_name
-from pydra_difusion.workflows.arms import ARM_OUTPUTS, READY_MADE, ScoreArm
+from pydra_difusion.tasks.ports import DENOISED, ERROR, SCAN_FILES, SIGMA, define_workflow
+from pydra_difusion.tasks.probes import PrepareEvaluation
+from pydra_difusion.tasks.reporting import ARM_OUTPUTS, QUALITY, SUMMARY, Summarise, file_name
+from pydra_difusion.workflows.arms import ScoreArm
 from pydra_difusion.workflows.denoise import Denoise
-from pydra_difusion.workflows.parts import add_real_views
 
 _MAP_DRAWS = 20
 
 
 def arm_names(compare: list[str], denoised: list[str]) -> list[str]:
-    """Every arm's name, in order, once it is known that no two would share their files."""
+    """List every arm's name in order, and refuse two that would share their files."""
     names = [RAW, OURS, *compare, *denoised, *CONTROLS]
-    for place, name in enumerate(names):
-        if file_name(name) in map(file_name, names[:place]):
+    for index, name in enumerate(names):
+        if file_name(name) in map(file_name, names[:index]):
             raise refusal(f"arm {name!r}", "is named like another arm", "Give it a name of its own")
     return names
 
 
 def _evaluate(
     dwi: Series,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
     model: Content | None = None,
     compare: list[str] | None = None,
     others: dict[str, Content] | None = None,
     reference: Content | None = None,
+    repeat: Series | None = None,
     region_masks: dict[str, Content] | None = None,
     region_voxels: dict[str, list[int]] | None = None,
+    labels: Content | None = None,
+    label_names: Content | None = None,
+    noise_in: Content | None = None,
+    with_error: bool = False,
+    draws: int = 0,
     title: str = "",
     settings: Settings = Settings(),
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-    noise_in: Content | None = None,
-    with_error: bool = False,
-    draws: int = 0,
-    repeat: Series | None = None,
-    labels: Content | None = None,
-    label_names: Content | None = None,
+    **files: Any,
 ) -> tuple[
     File,
     File,
@@ -92,147 +81,95 @@ def _evaluate(
         Regions given as one voxel's i, j, k, by name.
     repeat : file, optional
         A second acquisition of the same head, with the same protocol.
-    labels : file, optional
-        Regions in which to give each measure, as an image of whole numbers on the grid of dwi.
-    label_names : file, optional
-        A table of their numbers and names.
     """
-    compare, others = compare or [], others or {}
+    compare = compare or []
+    others = others or {}
     names = arm_names(compare, list(others))
     for name in compare:
         require_denoiser("compare", name, here=False)
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    denoise = Denoise(
-        **files._asdict(),
-        noise_in=noise_in,
-        model=model,
-        settings=settings,
-        runtime=runtime,
-        with_error=with_error,
-        draws=draws,
-    )
-    ours = workflow.add(denoise, name="denoise")
-    real = add_real_views(files, ours.denoised, settings.b0_threshold)
-    scan, restated = {"dwi": real.raw, "bval": bval, "bvec": bvec}, {}
-    if evaluation.bvec_axes == "image":  # for the measures alone: denoising is the same either way
-        require_bvec_file(dwi, bval, bvec)
-        table = workflow.add(RestateTable(**scan, b0_threshold=settings.b0_threshold))
-        restated = {"bval": table.fsl_bval, "bvec": table.fsl_bvec}
-    if real.joined is not None:  # a NIfTI copy, with a table of its own beside it
-        scan |= {"bval": None, "bvec": None}
-    fields = metadata or (sidecar if (sidecar := beside(dwi, ".json")).is_file() else None)
-    common = {"b0_threshold": settings.b0_threshold, "runtime": runtime}
-    stored = scan | common | {"metadata": fields}
-    stored["dwi"] = real.raw if real.joined is None else real.joined
-    still = workflow.add(AlignScan(**stored | restated, noise=ours.noise_estimate), name="align")
-    masks = ({"brain": mask} if mask else {}) | (region_masks or {})
-    find = measures.FindRegions(
-        dwi=still.aligned, alignment=still.alignment, masks=masks, voxels=region_voxels, **common
-    )
-    regions = workflow.add(find, name="regions")
-
-    stored |= {"alignment": still.alignment, "evaluation": evaluation}
-    plant = workflow.add(PlantLesions(**stored, aligned=still.aligned, regions=regions.regions))
-    noise = workflow.add(AddNoise(**stored, noise=ours.noise_estimate))
-    second: Json = {"repeat_alignment": None}
-    if repeat:
-        copy = CopyRepeat(**scan, repeat=repeat, b0_threshold=settings.b0_threshold)
-        given = common | {"dwi": workflow.add(copy).copied, "metadata": fields}
-        estimate = workflow.add(EstimateNoise(**given, coils=settings.coils)).noise
-        align = workflow.add(
-            AlignScan(
-                **given, **restated, noise=estimate, onto=still.aligned, regions=regions.regions
-            ),
-            name="register",
+    if evaluation.bvec_axes == "image":
+        require_bvec_file(dwi, files["bval"], files["bvec"])
+    inputs = files | {"dwi": dwi, "runtime": runtime}
+    ours = workflow.add(
+        Denoise(
+            **inputs,
+            noise_in=noise_in,
+            model=model,
+            settings=settings,
+            with_error=with_error,
+            draws=draws,
         )
-        second = {"repeat": given["dwi"], "aligned_repeat": align.aligned}
-        second["repeat_alignment"] = align.alignment
+    )
+    brain = {"brain": files["mask"]} if files["mask"] else {}
+    prepared = workflow.add(
+        PrepareEvaluation(
+            **inputs | {"mask": None},
+            noise=ours.noise_estimate,
+            masks=brain | (region_masks or {}),
+            voxels=region_voxels,
+            b0_threshold=settings.b0_threshold,
+            evaluation=evaluation,
+        )
+    )
+    aligned = {"scan": prepared.scan, "regions": prepared.regions}
+    raw = {"dwi": prepared.magnitude, "b0_threshold": settings.b0_threshold, "runtime": runtime}
+    if repeat:
+        second = PrepareRepeat(**raw, **aligned, repeat=repeat, coils=settings.coils)
+        repeat = workflow.add(second).prepared
 
-    error = our_maps = None
+    inputs |= aligned | {"denoised": ours.denoised}
+    error = uncertainty = None
     trained = load_model(model).settings if model else settings
     if (map_draws := _map_draws(evaluation, trained)) and trained.entry.has_error_bars:
-        run = {"noise": ours.noise_estimate, "model": ours.trained_model, "denoised": ours.denoised}
-        uncertainty = MapUncertainty(
-            **files._asdict(),
-            **run,
-            regions=regions.regions,
-            draws=map_draws,
-            aligned=still.aligned,
-            alignment=still.alignment,
-            settings=settings,
-            runtime=runtime,
+        mapped = workflow.add(
+            MapUncertainty(**inputs, model=ours.trained_model, draws=map_draws, settings=settings)
         )
-        mapped = workflow.add(uncertainty, name="uncertainty")
-        error, our_maps = mapped.error, mapped.maps
+        error, uncertainty = mapped.error, mapped.maps
 
     if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
         settings = attrs.evolve(trained.sampled_as(settings), b0_threshold=settings.b0_threshold)
-    arm = ScoreArm(
-        **scan,
-        **second,
-        **{f"fsl_{port}": file for port, file in restated.items()},
-        aligned=still.aligned,
-        alignment=still.alignment,
-        planted=plant.planted,
-        lesions=plant.lesions,
-        noisier=noise.noisier,
-        added=noise.added,
-        noise=ours.noise_estimate,
-        noisier_noise=noise.estimate,
-        labels=labels,
-        label_names=label_names,
-        model=model,
+    run = {"sidecar": ours.sidecar, "sigma": ours.sigma, "repeat": repeat, "evaluation": evaluation}
+    each = ScoreArm(
+        **inputs,
+        **run,
+        probes=prepared.probes,
         our_model=ours.trained_model,
-        regions=regions.regions,
-        mask=mask,
-        ours=real.denoised,
-        sidecar=ours.sidecar,
-        sigma=ours.sigma,
-        arms=len(names),
-        error=error,
-        joined=real.joined,
-        metadata=fields,
+        model=model,
         noise_in=noise_in,
         reference=reference,
+        labels=labels,
+        label_names=label_names,
         settings=settings,
-        evaluation=evaluation,
-        runtime=runtime,
+    ).split(
+        ("method", "image"),
+        method=[READY_MADE if name in others else name for name in names],
+        image=[others.get(name) for name in names],
     )
-    methods = [RAW, OURS, *compare, *[READY_MADE] * len(others), *CONTROLS]
-    images = [*[None] * (2 + len(compare)), *others.values(), *[None] * len(CONTROLS)]
-    arms = workflow.add(
-        arm.split(("method", "image"), method=methods, image=images).combine("method"), name="arms"
+    arms = workflow.add(each.combine("method"))
+    summary = workflow.add(
+        Summarise(
+            **raw,
+            **aligned,
+            **run,
+            **{port: getattr(arms, port) for port in ARM_OUTPUTS},
+            names=names,
+            uncertainty=uncertainty,
+            error=error,
+            title=title or Path(dwi).name,
+        )
     )
-    summary = Summarise(
-        **scan | restated,
-        names=names,
-        our_maps=our_maps,
-        aligned=still.aligned,
-        alignment=still.alignment,
-        repeat_alignment=second["repeat_alignment"],
-        runtime=runtime,
-        **{f"arm_{name}": getattr(arms, name) for name in ARM_OUTPUTS},
-        regions=regions.regions,
-        sidecar=ours.sidecar,
-        sigma=ours.sigma,
-        metadata=fields,
-        title=title or Path(dwi).name,
-        b0_threshold=settings.b0_threshold,
-        evaluation=evaluation,
-    )
-    out = workflow.add(summary, name="summarise")
     return (
-        out.metrics,
-        out.table,
-        out.report,
-        out.maps,
-        out.tractograms,
-        regions.images,
+        summary.metrics,
+        summary.table,
+        summary.report,
+        summary.maps,
+        summary.tractograms,
+        prepared.images,
         ours.denoised,
         ours.sidecar,
         ours.sigma,
-        out.quality,
-        out.faults,
+        summary.quality,
+        summary.faults,
         ours.error,
         ours.drawn,
     )
@@ -245,9 +182,10 @@ def _map_draws(evaluation: EvaluationSettings, settings: Settings) -> int:
     return evaluation.draws
 
 
-Evaluate = wired(
+Evaluate = define_workflow(
     _evaluate,
     "Evaluate",
+    SCAN_FILES,
     **SUMMARY,
     regions="Each region as a mask.",
     **DENOISED,

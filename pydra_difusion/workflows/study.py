@@ -1,99 +1,35 @@
 """What a study does with each run, unless it evaluates them."""
 
+from typing import Any
+
 from fileformats.generic import File
 from pydra.compose import workflow
 
-from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
-from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.version import CODE_VERSION
+from pydra_difusion.tasks import ports
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.joining import joining_task
-from pydra_difusion.tasks.ports import DENOISED, ERROR, SIGMA, wired
-from pydra_difusion.tasks.reporting import QUALITY, Report
+from pydra_difusion.tasks.reporting import REPORT, Report
 from pydra_difusion.workflows.denoise import Denoise
-from pydra_difusion.workflows.parts import add_real_views
+
+ReportRun = Report
+#: The outputs of a denoising run that its report reads.
+_REPORTED = ("denoised", "sidecar", "sigma", "error")
 
 
 def _denoise_and_report(
-    dwi: Series,
-    title: str,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    mask: Content | None = None,
-    model: Content | None = None,
-    settings: Settings = Settings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-    noise_in: Content | None = None,
-    with_error: bool = False,
-    draws: int = 0,
+    dwi: Series, title: str, settings: Settings, **inputs: Any
 ) -> tuple[File, File, File, File, File, File, File | None, list[File]]:
-    """`Denoise`, and its short report."""
-    files = ScanFiles(dwi, bval, bvec, mask, phase, imaginary, metadata)
-    denoise = Denoise(
-        **files._asdict(),
-        noise_in=noise_in,
-        model=model,
-        settings=settings,
-        runtime=runtime,
-        with_error=with_error,
-        draws=draws,
-    )
-    run = workflow.add(denoise, name="denoise")
-    error = run.error if with_error else None
-    made = _add_report(
-        files, run.denoised, run.sidecar, run.sigma, error, title, settings.b0_threshold
-    )
-    return run.denoised, run.sidecar, run.sigma, *made, run.error, run.drawn
-
-
-def _report_run(
-    dwi: Series,
-    denoised: Content,
-    sidecar: Content,
-    sigma: Content,
-    title: str,
-    bval: Content | None = None,
-    bvec: Content | None = None,
-    phase: Series | None = None,
-    imaginary: Content | None = None,
-    metadata: Content | None = None,
-    error: Content | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    code_version: str = CODE_VERSION,
-) -> tuple[File, File, File]:
-    """The short report of a series that has been denoised.
-
-    Parameters
-    ----------
-    denoised : file
-        Its result.
-    error : file, optional
-        The expected RMS error of each value of that.
-    """
-    files = ScanFiles(dwi, bval, bvec, None, phase, imaginary, metadata)
-    return _add_report(files, denoised, sidecar, sigma, error, title, b0_threshold)
+    """Run `Denoise`, and write its short report."""
+    run = workflow.add(Denoise(dwi=dwi, settings=settings, **inputs))
+    given = {port: inputs[port] for port in ports.SCAN_FILES}
+    given |= {port: getattr(run, port) for port in _REPORTED}
+    report = workflow.add(Report(dwi=dwi, title=title, b0_threshold=settings.b0_threshold, **given))
+    return _outputs(run, report)
 
 
 def _denoise_joined_and_report(
-    dwi: list[Series],
-    title: list[str],
-    bval: list[Content | None],
-    bvec: list[Content | None],
-    mask: list[Content | None],
-    phase: list[Series | None],
-    imaginary: list[Content | None],
-    metadata: list[Content | None],
-    noise_in: Content | None = None,
-    with_error: bool = False,
-    draws: int = 0,
-    settings: Settings = Settings(),
-    runtime: Runtime = Runtime(),
-    code_version: str = CODE_VERSION,
+    dwi: list[Series], title: list[str], settings: Settings, **inputs: Any
 ) -> tuple[
     list[File],
     list[File],
@@ -104,49 +40,36 @@ def _denoise_joined_and_report(
     list[File | None],
     list[list[File]],
 ]:
-    """`DenoiseAndReport` for series that are denoised as one. Each list has one item a series."""
-    each = {"dwi": dwi, "bval": bval, "bvec": bvec}
-    each |= {"phase": phase, "imaginary": imaginary, "metadata": metadata}
-    shared = {"noise_in": noise_in, "with_error": with_error, "draws": draws}
-    joined = joining_task(**each, **shared, mask=mask, settings=settings, runtime=runtime)
-    run = workflow.add(joined, name="denoise")
-    results = {port: getattr(run, port) for port in ("denoised", "sidecar", "sigma", "error")}
-    split = {**each, **results, "title": title}
-    reports = ReportRun(b0_threshold=settings.b0_threshold).split(tuple(split), **split)
-    made = workflow.add(reports.combine("dwi"), name="report")
-    reported = made.report, made.quality, made.faults
-    return run.denoised, run.sidecar, run.sigma, *reported, run.error, run.drawn
+    """Denoise several series as one, and report on each. Each list has one item a series."""
+    run = workflow.add(joining_task(dwi=dwi, settings=settings, **inputs))
+    lists = {port: inputs[port] for port in ports.SCAN_FILES if inputs[port]}
+    lists |= {port: getattr(run, port) for port in _REPORTED} | {"dwi": dwi, "title": title}
+    each = Report(b0_threshold=settings.b0_threshold).split(tuple(lists), **lists)
+    return _outputs(run, workflow.add(each.combine("dwi")))
 
 
-def _add_report(
-    files: ScanFiles,
-    denoised: File,
-    sidecar: File,
-    sigma: File,
-    error: File | None,
-    title: str,
-    b0_threshold: float,
-) -> tuple[File, File, File]:
-    real = add_real_views(files, denoised, b0_threshold)
-    report = Report(
-        dwi=real.raw,
-        bval=files.bval,
-        bvec=files.bvec,
-        denoised=real.denoised,
-        sidecar=sidecar,
-        sigma=sigma,
-        title=title,
-        error=error,
-        metadata=files.metadata,
-        b0_threshold=b0_threshold,
-    )
-    made = workflow.add(report)
-    return made.page, made.quality, made.faults
+def _outputs(run: Any, report: Any) -> Any:
+    pages = report.report, report.quality, report.faults
+    return run.denoised, run.sidecar, run.sigma, *pages, run.error, run.drawn
 
 
-_REPORTED = {"report": "The HTML report."} | QUALITY
-_OUTPUTS = DENOISED | SIGMA | _REPORTED | ERROR
+_OPTIONS: ports.Ports = {
+    "noise_in": {"type": Content | None, "default": None},
+    "with_error": {"type": bool, "default": False},
+    "draws": {"type": int, "default": 0},
+    "runtime": {"type": Runtime, "default": Runtime()},
+}
+_OUTPUTS = ports.DENOISED | ports.SIGMA | REPORT | ports.ERROR
 
-ReportRun = wired(_report_run, "ReportRun", **_REPORTED)
-DenoiseAndReport = wired(_denoise_and_report, "DenoiseAndReport", **_OUTPUTS)
-DenoiseJoinedAndReport = wired(_denoise_joined_and_report, "DenoiseJoinedAndReport", **_OUTPUTS)
+DenoiseAndReport = ports.define_workflow(
+    _denoise_and_report,
+    "DenoiseAndReport",
+    {**ports.SCAN_FILES, **_OPTIONS, "model": {"type": Content | None, "default": None}},
+    **_OUTPUTS,
+)
+DenoiseJoinedAndReport = ports.define_workflow(
+    _denoise_joined_and_report,
+    "DenoiseJoinedAndReport",
+    {**ports.SCAN_FILE_LISTS, **_OPTIONS},
+    **_OUTPUTS,
+)

@@ -9,8 +9,8 @@ import pytest
 from fileformats.generic import File
 from pydra.compose import python, workflow
 
-from pydra_difusion import CODE_VERSION, DifusionError, InputError, Runtime, Settings, denoise
-from pydra_difusion.execution import submit
+from pydra_difusion import DifusionError, InputError, Runtime, Settings, denoise
+from pydra_difusion.execution import cache, submit
 from pydra_difusion.method.training import loop
 from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.inputs import Content
@@ -92,7 +92,7 @@ def damage(path):
 def test_a_deleted_or_damaged_result_is_made_again(run, tmp_path):
     expected = load(run.outputs.denoised)
     for spoil in (os.unlink, damage):
-        for path in (tmp_path / "work").glob("*/denoised.nii"):
+        for path in (tmp_path / "work").glob("*/dwi_denoised.nii"):
             spoil(path)
         assert run() == 1
         assert (load(run.outputs.denoised) == expected).all()
@@ -182,7 +182,7 @@ def _convert(seed: int) -> File:
     return save_scan(Path("converted.nii").absolute(), phantom(seed=seed))
 
 
-def _pipeline(seeds: list[int], code_version: str = CODE_VERSION) -> list[File]:
+def _pipeline(seeds: list[int]) -> list[File]:
     scans = workflow.add(Convert().split(seed=seeds), name="convert")
     return workflow.add(
         Denoise(dwi=scans.out, settings=Settings(**TINY)).combine("convert.seed")
@@ -227,7 +227,15 @@ def _doubled(number: int) -> int:
     return workflow.add(Double(number=number)).out
 
 
-def test_on_branch_is_given_each_workflow_of_a_split(tmp_path):
-    task, seen = workflow.define(_doubled, name="Doubled")().split(number=[3, 4]), {}
-    submit(task, tmp_path, on_branch=lambda place, outputs: seen.update({place: outputs.out}))
-    assert seen == {0: 6, 1: 8}
+def test_a_users_workflow_is_expanded_again_after_an_upgrade(tmp_path, monkeypatch):
+    def times():
+        submit(workflow.define(_doubled, name="Doubled")(number=3), tmp_path)
+        (result,) = tmp_path.glob("workflow-*/_result.pklz")
+        return result.stat().st_mtime_ns, jobs_in(tmp_path)
+
+    first = times()
+    assert times() == first
+    monkeypatch.setattr(cache, "CODE_VERSION", "newer")
+    expanded, jobs = times()
+    assert expanded > first[0]
+    assert jobs == first[1]

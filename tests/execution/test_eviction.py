@@ -112,7 +112,7 @@ def test_a_study_frees_each_runs_scratch(difusion, tiny, tmp_path, monkeypatch, 
     held, write_run = [], Output.write_run
 
     def count_and_write(*arguments):
-        held.append(len({path.stat().st_ino for path in tmp_path.rglob("denoised.nii")}))
+        held.append(len({path.stat().st_ino for path in tmp_path.rglob("*_denoised.nii")}))
         return write_run(*arguments)
 
     monkeypatch.setattr(Output, "write_run", count_and_write)

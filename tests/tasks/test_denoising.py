@@ -27,10 +27,10 @@ def test_the_three_stages_give_what_the_function_gives(run, dwi):
 
 
 def test_scans_of_two_protocols_cannot_share_a_model(run, dwi, tmp_path):
-    scans, none = [dwi, save_scan(tmp_path / "six.nii", phantom(6))], [None, None]
+    scans = [dwi, save_scan(tmp_path / "six.nii", phantom(6))]
     noise = [run(tasks.EstimateNoise(dwi=scan)).noise for scan in scans]
     with pytest.raises(InputError, match="7 volumes against 13"):
-        run(tasks.TrainShared(dwi=scans, noise=noise, bval=none, bvec=none, mask=none))
+        run(tasks.TrainShared(dwi=scans, noise=noise))
 
 
 def test_a_measure_scores_the_image_and_not_the_raw_scan(run, dwi, tmp_path):

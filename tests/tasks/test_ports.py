@@ -9,6 +9,7 @@ import attrs
 import pytest
 from pydra.compose.base import Task
 from pydra.utils.general import get_fields
+from pydra.utils.hash import hash_function
 
 from pydra_difusion import EvaluationSettings, Runtime, Settings, interfaces, tasks, workflows
 from pydra_difusion.execution import Cluster, Resources
@@ -38,8 +39,16 @@ def test_a_task_is_pickled_by_name(name):
     assert pickle.loads(pickle.dumps(TASKS[name].Outputs)) is TASKS[name].Outputs
 
 
+@pytest.mark.parametrize("task", [tasks.EstimateNoise, workflows.Denoise])
+def test_a_split_is_keyed_by_our_code(task, dwi, monkeypatch):
+    split = task().split(dwi=[dwi])
+    before = hash_function(split)
+    monkeypatch.setattr("pydra_difusion.tasks.ports.CODE_VERSION", "newer")
+    assert hash_function(split) != before
+
+
 def test_the_clusters_settings_know_every_task():
-    jobs = {name for name, task in TASKS.items() if task.__module__.startswith(tasks.__name__)}
+    jobs = {task.__name__ for task in TASKS.values() if task.__module__.startswith(tasks.__name__)}
     assert jobs == set(TASK_NAMES)
 
 
