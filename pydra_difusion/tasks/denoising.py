@@ -20,7 +20,7 @@ from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.files import PathLike
+from pydra_difusion.support.files import PathLike, copy
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import (
     DENOISED,
@@ -69,7 +69,7 @@ def train(
 ) -> File:
     """Train a model on one scan."""
     model = _train([ScanFiles(dwi, **files)], [noise], settings, runtime)
-    return model.rename(output_path(dwi, model.name))
+    return copy(model, output_path(dwi, model.name))  # `holds_training` looks for the original
 
 
 def train_shared(

@@ -57,7 +57,7 @@ def measure_detail(
         "worth": {"estimated": {"unavailable": NO_RERUN if probes.pair else _NO_NOISE}},
     }
 
-    def worth(passed: np.ndarray) -> Json:
+    def worth(raw: np.ndarray, result: np.ndarray, added: np.ndarray, passed: np.ndarray) -> Json:
         white = np.zeros(raw.shape[:3], bool)
         white[subject.regions.sample("white_matter", MAX_VOXELS, evaluation.seed)] = True
         removed = raw[white] - result[white]
@@ -85,7 +85,7 @@ def measure_detail(
             }
             if passed is not None:
                 noise["left"] = noise_probe.left(passed, added, where, volumes)
-                figures["worth"]["estimated"] = attempt(lambda: worth(passed))
+                figures["worth"]["estimated"] = attempt(lambda: worth(raw, result, added, passed))
             figures["noise"] = {region: noise}
         figures["detection"] = figures["noise" if planted else "planted"]
         if probes.lesions and planted:

@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from pydra_difusion.report.viewer import Contents
 
 _FWHM = np.sqrt(8 * np.log(2))  # of a Gaussian, over its standard deviation
-#: The measures whose files hold one entry of an arm's record, and those that hold several.
-_SINGLE, _SEVERAL = ("snr", "model_fit", "tensor", "bundle", "reference"), ("regional", "detail")
+#: The measures whose file is one entry of an arm's record.
+_SINGLE = ("snr", "model_fit", "tensor", "bundle", "reference")
+#: Those whose file holds several entries.
+_SEVERAL = ("regional", "detail")
 
 
 def report(

@@ -141,7 +141,7 @@ def _score_arm(
         image, trained = denoised, our_model
         if method != OURS:
             # The user's own files, where they serve, share the cache of a plain run.
-            given = {"dwi": scan.stored} if open_image(scan.stored).is_complex else files
+            given = {"dwi": scan.stored} if files["phase"] or files["imaginary"] else files
             first = workflow.add(DenoiseArm(**masked | {"dwi": dwi} | given))
             image, trained = first.denoised, first.trained_model
         if probes.folds:

@@ -1,8 +1,10 @@
 """Our tasks in a user's workflow, under Pydra's own submitter and workers."""
 
+import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +85,21 @@ def test_a_split_gives_what_the_function_gives_under_each_scans_name(tmp_path):
         ports = "denoised", "sidecar", "sigma", "trained_model", "error", "residual", "out_bvec"
         files = [*(getattr(outputs, port)[index] for port in ports), *outputs.drawn[index]]
         assert all(file.fspath.name.startswith(f"{name}_") for file in files)
+
+
+def test_an_evaluation_runs_in_pydras_own_processes(dwi, tmp_path):
+    program = (
+        "from pydra_difusion import EvaluationSettings, Settings\n"
+        "from pydra_difusion.workflows import Evaluate\n"
+        "evaluation = EvaluationSettings(max_seeds=5, region_voxels=5, folds=2)\n"
+        "settings = Settings(preset='fast')\n"
+        f"task = Evaluate(dwi={str(dwi)!r}, settings=settings, evaluation=evaluation)\n"
+        "print(task(cache_root='work', worker='cf', n_procs=2).metrics)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, timeout=600)
+    arms = json.loads(Path(printed.decode().strip()).read_text())["arms"]
+    assert arms["difusion"]["noise"] != arms["raw"]["noise"]
+    assert list(arms) == ["raw", "difusion", "blur control", "harmonic control"]
 
 
 def test_the_longest_name_still_has_outputs(tmp_path):
