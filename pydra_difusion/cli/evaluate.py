@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
+from pydra.compose.base import Outputs, Task
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import EvaluateOptions, ScanOptions
 from pydra_difusion.evaluation.metrics import load_metrics
+from pydra_difusion.execution.submitting import submit_each
 from pydra_difusion.report.wording import ranking
 from pydra_difusion.scan.formats import Image, copy_image
 from pydra_difusion.scan.labels import read_labels
@@ -24,6 +26,7 @@ from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import refusal
 from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.alignment import checked_repeat
+from pydra_difusion.workflows.arms import without_failed_arms
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
 from pydra_difusion.workflows.results import FOLDERS, export_evaluation
 
@@ -80,7 +83,7 @@ def run(
         stale=[*stale_tables(image, files, source, context.settings.b0_threshold), *superseded],
         size=4 * 4 * math.prod(source.image.shape),
     ) as outputs:
-        result = context.submit(task, outputs.work_dir)
+        result = _evaluate(task, context, outputs.work_dir)
         staged = copy_image(result.denoised, outputs.staged(image))
         copy(result.sidecar, outputs.staged(sidecar))
         copy_image(result.sigma, outputs.staged(sigma), source.image)
@@ -97,6 +100,18 @@ def run(
     if len(metrics["arms"]) > 3:  # more than raw, ours and the control
         context.say(ranking(metrics["verdict"], metrics["arms"]))
     context.say(f"Report: {(out / 'report.html').absolute()}")
+
+
+def _evaluate(task: Task, context: Context, hidden: Path) -> Outputs:
+    """Run the workflow, and if an arm of comparison fails, finish it without that."""
+    results: dict[int, Outputs] = {}
+    where = context.work_dir(hidden), context.worker
+    errors = submit_each(
+        1, lambda _: task, results.__setitem__, *where, recover=without_failed_arms
+    )
+    if errors:
+        raise errors[0]
+    return results[0]
 
 
 def _regions(words: list[str] | None, image: Image) -> tuple[dict[str, Path], dict[str, list[int]]]:

@@ -54,7 +54,7 @@ def resources_for(task: Task, cluster: Cluster) -> Resources:
         memory_gb=math.ceil((3 if gpu else 1) + memory / 1e9),
     )
     of_kind = default.under(cluster.gpu if gpu else cluster.cpu)
-    request = of_kind.under(cluster.request_named(type(task).__name__))
+    request = of_kind.under(cluster.tasks.get(type(task).__name__, Resources()))
     return attrs.evolve(request, minutes=request.minutes or _minutes(task, shapes, request))
 
 

@@ -124,26 +124,35 @@ def submit_each(
     work_dir: PathLike,
     worker: CachingWorker,
     keep: bool = True,
+    recover: Callable[[Task, Submission], Task | None] = lambda *_: None,
 ) -> dict[int, Exception]:
     """Run `count` tasks, few at a time, and return the errors of those that failed, by index.
 
     Each is made when its turn comes and forgotten once it is delivered; unless `keep`, so are its
     files. Pydra's own split reads all inputs first, and looks at every branch whenever one ends.
+    If a task fails, `recover` may give a lesser one to run in its place.
     """
     indices = iter(range(count))
     failures = {}
     running: dict[int, Submission] = {}
 
-    async def run_one(submitter: Submitter, index: int) -> None:
-        job = Job(make(index), submitter=submitter, name="main")
-        deliver(index, (await worker.submit(job)).outputs)
+    async def outputs_of(submitter: Submitter, task: Task) -> Outputs:
+        try:
+            return (await worker.submit(Job(task, submitter=submitter, name="main"))).outputs
+        except Exception:
+            submission = SUBMISSION.get()
+            if not (lesser := recover(task, submission)):
+                raise
+        submission.error = None
+        submission.failed.clear()
+        return await outputs_of(submitter, lesser)
 
     async def run_in_turn(submitter: Submitter) -> None:
         for index in indices:
             submission = running[index] = Submission()
             SUBMISSION.set(submission)
             try:
-                await run_one(submitter, index)
+                deliver(index, await outputs_of(submitter, make(index)))
             except Exception as error:
                 failures[index] = submission.error or error
             Workflow.clear_cache()

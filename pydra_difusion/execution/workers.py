@@ -11,6 +11,7 @@ from functools import cached_property
 from pathlib import Path
 
 import attrs
+from pydra.compose.base import Task
 from pydra.engine.job import Job
 from pydra.engine.result import Result
 from pydra.workers.base import Worker
@@ -31,6 +32,8 @@ class Submission:
 
     #: Its first error, before Pydra turns that into pages of text.
     error: Exception | None = None
+    #: The tasks and the workflows that failed.
+    failed: list[Task] = attrs.field(factory=list)
     #: The results and logs in the cache that it has used.
     folders: set[Path] = attrs.field(factory=set)
 
@@ -49,6 +52,7 @@ def _recording(job: Job) -> Iterator[None]:
         yield
     except Exception as error:
         submission.error = submission.error or error
+        submission.failed.append(job.task)
         raise
 
 

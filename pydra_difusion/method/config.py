@@ -5,7 +5,7 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.method.migrate import IMPLIED_BY_SETTINGS
+from pydra_difusion.method.migrate import migrate_settings
 from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.cluster import Cluster, read_cluster
 from pydra_difusion.support.errors import refusal
@@ -52,10 +52,10 @@ def load_config(path: PathLike | None = None, **overrides: object) -> Config:
         cure = 'Write each line as key = value, with words in "quotes"'
         raise refusal(path, f"is not valid TOML ({error})", cure) from None
     version = content.pop("format_version", FORMAT_VERSION)
-    if version not in (*IMPLIED_BY_SETTINGS, FORMAT_VERSION):
+    if version not in range(1, FORMAT_VERSION + 1):
         cause = f"has the format_version {version!r}, and this release reads {FORMAT_VERSION}"
         raise refusal(path, cause, "Upgrade pydra-difusion")
-    content = IMPLIED_BY_SETTINGS.get(version, {}) | content
+    content = migrate_settings(content, version)
     if path and isinstance(init := content.get("init"), str) and init not in STARTS:
         content["init"] = Path(path).parent / init
     names = [*attrs.fields_dict(Settings), *attrs.fields_dict(Runtime), "evaluation", "slurm"]

@@ -12,17 +12,37 @@ from pydra_difusion.support.files import Json
 
 _FLOOR_KEPT: Json = {"rician": False, "coils": 1}
 #: What each version of the settings file implies, of the settings that it did not know.
-IMPLIED_BY_SETTINGS: dict[object, Json] = {
+_IMPLIED_BY_SETTINGS: dict[object, Json] = {
     1: {**_FLOOR_KEPT, "detail": 0, "init": "random", "twin_network": "unet"},
     2: {**_FLOOR_KEPT, "detail": 0},
     3: _FLOOR_KEPT,
 }
-#: The same for a model, which lists every setting that its version knew.
+#: Each task that does the work of earlier ones, whose names a settings file may hold.
+_FORMER_TASKS = {
+    "SampleShard": "SampleShare",
+    "MergeShards": "MergeShares",
+    "PrepareEvaluation": "AlignScan PlantLesions AddNoise HideFold JoinParts RestateTable",
+    "PrepareRepeat": "CopyRepeat",
+    "PrepareArm": "AlignSeries RunControl RunBlur MatchBlur TakeMagnitude",
+    "MeasureRegions": "MeasureRepeat",
+    "Summarise": "Preview",
+}
+#: What an earlier model implies. It lists every setting that its version knew.
 _IMPLIED_BY_MODELS = {"twin_network": "unet", "align": False, "detail": 0}
 #: What an earlier sidecar may lack, and did not measure.
 _LATER_KEYS = ("worth", "detail", "joined", "phase", "start_sha256", "kept_step")
 _LEFT_OUT = "The scan was left out of training: "
 _UNCHANGED = "returned unchanged"
+
+
+def migrate_settings(content: Json, version: object) -> Json:
+    """Add what a settings file of this `version` implies, and rename its former tasks."""
+    slurm = content.get("slurm")
+    if isinstance(slurm, dict) and isinstance(tasks := slurm.get("tasks"), dict):
+        for name, former_names in _FORMER_TASKS.items():
+            for former in filter(tasks.__contains__, former_names.split()):
+                tasks.setdefault(name, tasks.pop(former))
+    return _IMPLIED_BY_SETTINGS.get(version, {}) | content
 
 
 def migrate_model(arrays: Arrays, description: Json) -> tuple[Arrays, Json]:

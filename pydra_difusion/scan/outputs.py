@@ -199,7 +199,7 @@ def claim_outputs(
 
 def holds_training(work_dir: Path) -> bool:
     """Whether a work folder has a checkpoint or a model, from which a later run can go on."""
-    return any(work_dir.glob("checkpoints/*/*")) or any(work_dir.rglob("model.safetensors"))
+    return any(work_dir.glob("checkpoints/*/*")) or any(work_dir.rglob("*model.safetensors"))
 
 
 def recorded_outputs(sidecar: Path) -> list[Path] | None:

@@ -12,18 +12,10 @@ from pydra_difusion.support.fields import build, integer, number, suggestion, te
 TASK_NAMES = (
     *("DenoiseJoined", "DenoiseJoinedWithError"),
     *("Train", "TrainShared", "Sample", "SampleShard", "EstimateError"),
-    *("EstimateNoise", "MergeShards", "Report", "FindRegions", "HideFold", "RunPeer", "Preview"),
+    *("EstimateNoise", "MergeShards", "Report", "FindRegions", "RunPeer", "MapUncertainty"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
-    *("JoinParts", "TakeMagnitude", "RestateTable", "SampleWithGaussian", "MapUncertainty"),
-    *("AlignScan", "AlignSeries", "CopyRepeat", "PlantLesions", "AddNoise", "MatchBlur"),
-    "RunControl",
-    *("MeasureDetail", "MeasureRegions", "MeasureRepeat"),
+    *("PrepareEvaluation", "PrepareRepeat", "PrepareArm", "MeasureDetail", "MeasureRegions"),
 )
-_FORMER_NAMES = {
-    "SampleShard": "SampleShare",
-    "MergeShards": "MergeShares",
-    "RunControl": "RunBlur",
-}
 _TaskClass = TypeVar("_TaskClass", bound=type)
 
 
@@ -110,10 +102,6 @@ class Cluster:
     cpu: Resources = attrs.field(default=Resources(), metadata={"help": "For CPU tasks."})
     tasks: dict[str, Resources] = attrs.field(factory=dict, metadata={"help": "For tasks by name."})
 
-    def request_named(self, task: str) -> Resources:
-        """Return the request for one task, under its name or its former name."""
-        return self.tasks.get(task) or self.tasks.get(_FORMER_NAMES.get(task, task), Resources())
-
 
 def read_cluster(table: object, path: object) -> Cluster:
     """Build a `Cluster` from the ``[slurm]`` table of the file at `path`."""
@@ -124,11 +112,10 @@ def read_cluster(table: object, path: object) -> Cluster:
         tasks = table.get("tasks", {})
         if not isinstance(tasks, dict):
             raise refusal(path, "slurm.tasks is not a table", "Write [slurm.tasks.Train] and so on")
-        known = (*TASK_NAMES, *_FORMER_NAMES.values())
-        for name in set(tasks) - set(known):  # other names may be the user's own tasks
-            if difflib.get_close_matches(name.lower(), [k.lower() for k in known], 1, 0.8):
+        for name in set(tasks) - set(TASK_NAMES):  # other names may be the user's own tasks
+            if difflib.get_close_matches(name.lower(), [k.lower() for k in TASK_NAMES], 1, 0.8):
                 raise refusal(
-                    path, f"{name!r} is not a task", f"{suggestion(name, known)} Correct it"
+                    path, f"{name!r} is not a task", f"{suggestion(name, TASK_NAMES)} Correct it"
                 )
         table["tasks"] = {
             k: build(Resources, v, f"{path} [slurm.tasks.{k}]") for k, v in tasks.items()

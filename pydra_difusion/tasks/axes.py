@@ -16,7 +16,7 @@ from pydra_difusion.support.files import PathLike
 def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | None) -> None:
     """Refuse a scan with no directions, or whose table settles its own axes."""
     image, cure = open_image(dwi), "Leave bvec_axes out"
-    if not (bval or bvec) and image.embedded_gradients:
+    if not (bval or bvec) and image.scanner_table is not None:
         raise refusal(dwi, "has its directions in its header, which settles their axes", cure)
     _, found = find_tables(dwi, bval, bvec)
     if found is None:

@@ -20,7 +20,7 @@ from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.files import PathLike, copy
+from pydra_difusion.support.files import PathLike
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.ports import (
     DENOISED,
@@ -69,7 +69,7 @@ def train(
 ) -> File:
     """Train a model on one scan."""
     model = _train([ScanFiles(dwi, **files)], [noise], settings, runtime)
-    return copy(model, output_path(dwi, model.name))  # `holds_training` looks for the original
+    return model.rename(output_path(dwi, model.name))
 
 
 def train_shared(
@@ -106,7 +106,7 @@ def sample_shard(
     runtime: Runtime,
     **files: Any,
 ) -> File:
-    """Denoise one shard of a scan's volumes.
+    """Denoise one shard of a scan's slices.
 
     Parameters
     ----------
@@ -119,8 +119,8 @@ def sample_shard(
     from pydra_difusion.method.shards import save_shard
 
     scan = load_prepared(ScanFiles(dwi, **files), noise, settings.b0_threshold)
-    volumes = pipeline.sample_shard(scan, load_model(model), settings, runtime, shard, shards)
-    return save_shard("shard.safetensors", volumes)
+    slices = pipeline.sample_shard(scan, load_model(model), settings, runtime, shard, shards)
+    return save_shard("shard.safetensors", slices)
 
 
 def merge_shards(
@@ -227,5 +227,5 @@ TrainShared = _TRAINING(
     task(train_shared, "TrainShared", SCAN_FILE_LISTS, model="The trained model.")
 )
 Sample = _SAMPLING(task(sample, "Sample", SCAN_FILES, **_SAMPLED))
-SampleShard = _SHARD(task(sample_shard, "SampleShard", SCAN_FILES, volumes="Its denoised volumes."))
+SampleShard = _SHARD(task(sample_shard, "SampleShard", SCAN_FILES, slices="Its denoised slices."))
 MergeShards = _MERGING(task(merge_shards, "MergeShards", SCAN_FILES, **_SAMPLED))

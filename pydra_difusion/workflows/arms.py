@@ -1,14 +1,18 @@
 """One arm of an evaluation: running its denoiser, and taking its measures."""
 
-from typing import Any
+from typing import Any, cast
 
 import attrs
 from fileformats.generic import File
 from pydra.compose import workflow
+from pydra.compose.base import Task
 
 from pydra_difusion.evaluation.metrics import BLUR, CONTROLS, OURS, RAW
+from pydra_difusion.execution.workers import Submission
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.alerts import warn
+from pydra_difusion.support.errors import explain
 from pydra_difusion.support.files import Json
 from pydra_difusion.tasks import measures
 from pydra_difusion.tasks.alignment import AlignedScan
@@ -207,6 +211,17 @@ def _score_arm(
     )
     figures = [node.figures for node in (snr, fit, tensor, bundle, errors, regional, detail)]
     return prepared.arm, prepared.series, *figures, tensor.maps, bundle.tractograms
+
+
+def without_failed_arms(task: Any, submission: Submission) -> Task | None:
+    """If an evaluation failed only in arms of comparison, warn, and return it without them."""
+    arms = {cast(Any, each).method for each in submission.failed if isinstance(each, ScoreArm)}
+    error = submission.error
+    if not (error and arms and arms <= set(task.compare or ())):
+        return None
+    names = ", ".join(sorted(arms))
+    warn(task.title, [f"is evaluated without {names}, which failed: {explain(error)}"])
+    return attrs.evolve(task, compare=[name for name in task.compare if name not in arms])
 
 
 def _add_pair(pair: NoisePair, focus: str, options: Json) -> list[File]:

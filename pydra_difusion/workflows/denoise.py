@@ -23,7 +23,7 @@ from pydra_difusion.tasks.denoising import (
 from pydra_difusion.tasks.errors import EstimateError
 from pydra_difusion.tasks.inputs import Content, Series
 
-_VOLUMES_PER_SHARD = 8
+_VOLUMES_PER_SHARD = 8  # a shard has as many images as so many volumes do
 _MAX_SHARDS = 16
 
 
@@ -70,7 +70,7 @@ def _denoise(
     if entry.shardable:
         count = min(math.ceil(open_image(dwi).shape[3] / _VOLUMES_PER_SHARD), _MAX_SHARDS)
         each = SampleShard(**inputs, shards=count).split(shard=list(range(count)))
-        shards = workflow.add(each.combine("shard")).volumes
+        shards = workflow.add(each.combine("shard")).slices
         result = workflow.add(MergeShards(**inputs, with_residual=with_residual, shards=shards))
     else:
         result = workflow.add(Sample(**inputs, with_residual=with_residual))

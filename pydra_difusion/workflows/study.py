@@ -12,7 +12,6 @@ from pydra_difusion.tasks.joining import joining_task
 from pydra_difusion.tasks.reporting import REPORT, Report
 from pydra_difusion.workflows.denoise import Denoise
 
-ReportRun = Report
 #: The outputs of a denoising run that its report reads.
 _REPORTED = ("denoised", "sidecar", "sigma", "error")
 

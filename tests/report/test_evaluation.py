@@ -150,8 +150,8 @@ def test_files_and_figures(run):
 def test_more_arms_a_repeat_and_labels_compute_only_what_is_new(run):
     assert run.before.items() <= run.after.items()
     new_arms, peer = 3 * 8, 1 + 3 + 3  # measures; and runs on the scan, the folds and the probes
-    old_arms = 4 * 2  # they have less room in the viewer, and other regions
-    repeat = 3 + 2 + 1 + 2 + 7  # preparing it, our denoising, the peer, controls, and its measure
+    old_arms = 4  # they are measured in other regions, and against the repeat
+    repeat = 1 + 2 + 1  # preparing it, our denoising, and the peer
     assert len(run.after) - len(run.before) == new_arms + peer + old_arms + repeat + 1
 
 

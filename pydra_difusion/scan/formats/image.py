@@ -80,11 +80,6 @@ class Image:
             cause = f"has an unsupported or damaged gradient table ({str(error)[:80]})"
             raise refusal(self.path, cause, "Give the table with --bval and --bvec") from None
 
-    @property
-    def embedded_gradients(self) -> bool:
-        """Whether the header holds a gradient table."""
-        return self.scanner_table is not None
-
     def volumes(self) -> Iterator[np.ndarray]:
         """Yield each (x, y, z) volume. Interleaved volumes must all be read first."""
         if self.order == VolumeOrder():
