@@ -15,6 +15,7 @@ from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.report.study.rows import Row
 from pydra_difusion.report.tables import check_table
+from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.files import digest, load_json
 from tests.helpers import ROOT, load, phantom
 from tests.method.scans import prepared
@@ -25,7 +26,15 @@ V1, V2, V3, V4 = (ROOT / "tests" / "formats" / f"v{version}" for version in (1, 
 @pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(V1, "twin"), (V1, "paper"), (V2, "twin"), (V2, "blend"), (V3, "twin"), (V3, "regression")],
+    [
+        (V1, "twin"),
+        (V1, "paper"),
+        (V2, "twin"),
+        (V2, "blend"),
+        (V3, "twin"),
+        (V3, "regression"),
+        (V4, "twin"),
+    ],
 )
 def test_models_give_what_they_gave(release, name):
     """But for what is given back of their residual, which is no part of a model."""
@@ -40,6 +49,24 @@ def test_models_give_what_they_gave(release, name):
     then, raw = load(release / f"{name}_slice.nii.gz")[..., 0], phantom().noisy[:, :, 5, 3]
     assert np.std(out[:, :, 5, 3] - then) < 0.25 * np.std(raw - then)
     assert np.mean(out[:, :, 5, 3] - then) == pytest.approx(0, abs=0.01 * phantom().sigma)
+
+
+def test_the_former_names_of_a_pretrained_models_arrays_and_its_status_are_migrated(tmp_path):
+    model = train_model([prepared], Settings(preset="fast"), Runtime())
+    arrays, description = read_archive(model.save(tmp_path / "now"), "model", 4)
+    former = {
+        name.replace("conditioning", "told").replace("noise_correlation", "colour"): array
+        for name, array in arrays.items()
+    }
+    assert {"network.told.0.bias", "colour"} <= former.keys()
+    del description["skip_reason"]
+    description["warnings"] = [["The scan was left out of training: it is empty."]]
+    opened = load_model(write_archive(tmp_path / "then", "model", former, description, 3))
+    assert (opened.weights.keys(), opened.extras.keys()) == (
+        model.weights.keys(),
+        model.extras.keys(),
+    )
+    assert opened.skip_reason == "it is empty"
 
 
 def test_a_checkpoint_resumes(tmp_path):
