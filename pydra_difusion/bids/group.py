@@ -58,13 +58,13 @@ def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str
 
 
 def _differences_by_protocol(rows: list[Row]) -> dict[str, list[Difference]]:
-    """Only like runs are pooled. Each set of them is named after the protocol of its first."""
+    """Pool like runs only, by the name of their protocol."""
     protocols = defaultdict(list)
     for row in rows:
         protocols[row.protocol].append(row)
     return {
-        alike[0].protocol_name: paired_differences(map(_evaluated, alike))
-        for alike in protocols.values()
+        protocol.name: paired_differences(map(_evaluated, alike))
+        for protocol, alike in protocols.items()
     }
 
 

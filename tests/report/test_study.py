@@ -15,9 +15,9 @@ V1, V2, METRICS = (
 )
 
 
-def row(name="run", snr=40, b=1000, dropped=0, metrics=None, **changes):
+def row(name="run", snr=40, b=1000, dropped=0, metrics=None, thickness=2, **changes):
     quality = {
-        "voxel_size": [2, 2, 2],
+        "voxel_size": [2, 2, thickness],
         "shells": [{"b": 0, "snr": snr}, {"b": b, "snr": snr * np.exp(-b / 1200)}],
         "neighbour_correlation": 0.8,
         "slices_judged": 1900,
@@ -36,6 +36,56 @@ def test_a_noisy_run_is_found_in_a_study_of_any_size(others):
     *sound, noisy = reasons(*(row(snr=40 + n % 3) for n in range(others)), row(snr=40 / 5.6))
     assert not any(sound)
     assert noisy.startswith("SNR at b0 is low, at 7.1: like runs have 4")
+
+
+@pytest.mark.parametrize(
+    "odd", [{"b": 950}, {"thickness": 4.3}, {"input": {"shape": [9] * 3 + [31]}}]
+)
+def test_a_protocol_that_differs_by_a_little_hides_no_noisy_run(odd):
+    usual = {"b": 930, "thickness": 4.2, "input": {"shape": [9] * 3 + [30]}}
+    rows = [row(snr=19, **usual | odd), *(row(snr=70, **usual) for _ in range(5))]
+    assert [bool(text) for text in reasons(*rows)] == [True] + [False] * 5
+    assert rows[0].outliers == ["snr_b0", "snr_b930"]
+
+
+@pytest.mark.parametrize("odd", [{"b": 1200}, {"thickness": 2.5}])
+def test_a_run_that_is_like_no_other_is_said_to_be(odd):
+    rows = [row(snr=19, **odd), row(), row()]
+    page = study_page(rows, judge(rows), "group")
+    assert [len(each.remarks) for each in rows] == [1, 0, 0]
+    assert "compared with no other run" in rows[0].remarks[0]
+    assert "1 run could be compared with no other" in page
+    assert 'class="box warning"' in page
+
+
+@pytest.mark.parametrize(
+    ("sound", "noisy"),
+    [
+        ([68, 70, 72], 3),
+        ([68, 72], 4),
+        ([50, 55, 62, 68, 72, 80, 89, 95], 3),
+        ([*range(45, 100)], 40),
+        ([300, 68, 70, 72, 69], 0),
+    ],
+)
+def test_noisy_runs_do_not_hide_each_other(sound, noisy):
+    snrs = [*sound, *np.linspace(18, 20, noisy)]
+    found = reasons(*(row(snr=snr) for snr in snrs))
+    assert ["SNR at b0 is low" in text for text in found] == [snr < 21 for snr in snrs]
+
+
+@pytest.mark.parametrize("count", [3, 6, 11, 60])
+def test_runs_that_differ_by_chance_are_seldom_flagged(count):
+    studies = np.random.default_rng(0).normal(70, 7, (240 // count, count))
+    found = [text for snrs in studies for text in reasons(*(row(snr=snr) for snr in snrs))]
+    assert np.mean([bool(text) for text in found]) < 0.02
+
+
+def test_no_flagged_run_is_shown_as_passed():
+    rows = [row(), row(dropped=15), row(trusted=False), Row.without_result("a", "failed", "No.")]
+    page = study_page(rows, judge(rows), "group")
+    assert [each.standing for each in rows] == ["passed", "needs a look", "untrusted", "failed"]
+    assert page.count(">passed<") == 1
 
 
 @pytest.mark.parametrize(
@@ -126,3 +176,25 @@ def test_a_thousand_runs_can_be_sorted_and_filtered(open_in_each, thousand):
     assert shown() == worst
     page.fill("#find", "snr LOW")
     assert (shown(), page.inner_text("#shown")) == (worst[:1], "1 of 1000 shown")
+
+
+def test_going_back_keeps_the_sort_the_filter_and_the_place(open_page, thousand):
+    page = open_page(thousand[0])
+
+    def view():
+        top = page.eval_on_selector("#runs", "e => e.scrollTop")
+        return page.inner_text("tbody"), page.input_value("#find"), top
+
+    for _ in range(2):
+        page.click("thead th:nth-child(4)")
+    page.fill("#find", "sub-1")
+    page.click("tbody tr:not([hidden]) >> nth=90")
+    before = view()
+    page.goto("about:blank")
+    page.go_back()
+    assert view() == before
+    assert before[2] > 0
+    page.fill("#find", "")
+    page.click("#only-flagged")
+    page.reload()
+    assert page.inner_text("#shown") == "2 of 1000 shown"

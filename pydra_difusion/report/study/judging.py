@@ -1,6 +1,7 @@
 """Why a run needs a look: by fixed limits, and as an outlier among runs of its protocol."""
 
 import json
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -9,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pydra_difusion.report.study.measures import LOW, Measure, measures_for
-from pydra_difusion.report.study.rows import Row, Severity
+from pydra_difusion.report.study.protocols import nominal_protocols
+from pydra_difusion.report.study.rows import BAD_VERDICTS, Row, Severity
 from pydra_difusion.report.wording import faults_found, listed
 from pydra_difusion.support.files import Json
 
-_MIN_RUNS, _OUTLIER_Z = 5, 3.5
+_OUTLIER_Z = 3.5
+_MIN_SOUND_RUNS = 4  # to tell their spread
 _MANY_SLICES, _MANY_SHARE = 5, 0.01  # with a fault; either is enough
 _DETAIL_MARGIN = 0.05
 _MIN_RUNS_SHARING_WARNING = 3  # runs with one warning, for it to be their protocol's
 _SELF_CHECK_PREFIXES = ("residual", "anatomy", "contrast", "mean_drift")
-_BAD_VERDICTS = ("harmed", "blurred", "cosmetic", "untrusted", "unchanged", "unchecked")
 
 
 class Majority(NamedTuple):
@@ -30,7 +32,7 @@ class Majority(NamedTuple):
 
 
 def judge(rows: Sequence[Row]) -> Majority:
-    """Fill in each row's reasons, remarks and outliers."""
+    """Fill in each row's reasons, remarks and outliers, and give like runs one protocol."""
     current = [row for row in rows if row.status == "current"]
     denoised = dict.fromkeys(row for row in current if row.verdict["outcome"] != "unchanged")
     settings = {
@@ -39,8 +41,10 @@ def judge(rows: Sequence[Row]) -> Majority:
     }
     usual = Majority(settings, _mode([row.version for row in denoised] or [None]), {})
     request = _mode([row.request for row in denoised] or [None])
+    nominal = nominal_protocols(row.protocol for row in current)
     protocols = defaultdict(list)
     for row in current:
+        row.count_as(nominal[row.protocol])
         _judge_result(row)
         _judge_faults(row)
         # A run settles some settings for itself, such as the weights that suit its scan.
@@ -48,7 +52,11 @@ def judge(rows: Sequence[Row]) -> Majority:
             _judge_provenance(row, usual)
         if not row.only_b0s:
             protocols[row.protocol].append(row)
-    for comparable in protocols.values():
+    for protocol, comparable in protocols.items():
+        if len(comparable) == 1:
+            comparable[0].is_alone = True
+            text = f"It was compared with no other run, since none is like it: {protocol.name}."
+            comparable[0].remarks.append(text)
         for key, measure in measures_for(
             {key for row in comparable for key in row.figures}
         ).items():
@@ -57,28 +65,35 @@ def judge(rows: Sequence[Row]) -> Majority:
     return usual
 
 
-def _find_outliers(values: np.ndarray, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
-    """Flag the values with a high robust z-score on the bad side, and give each one's median.
+def _find_outliers(values: np.ndarray, measure: Measure) -> tuple[np.ndarray, float]:
+    """Flag the values that lie far on the bad side of the sound ones, and give those ones' median.
 
-    With too few runs to estimate a spread, each is compared with the others, by a wide margin.
+    The best third is taken as sound, and is joined by all near it until no more are. So bad runs
+    neither shift the median nor widen the spread, even if they are the majority.
     """
     if len(values) < 2 or not measure.spread:
-        return np.zeros(len(values), bool), values
-    if len(values) < _MIN_RUNS:
-        usual = np.array([np.median(np.delete(values, n)) for n in range(len(values))])
-        spread, margin = 0.0, 2
-    else:
-        usual = np.full(len(values), np.median(values))
-        spread, margin = 1.4826 * float(np.median(abs(values - usual))), 1
-    min_spread = margin * np.maximum(measure.spread[0] * usual, measure.spread[1])
-    return measure.bad * (values - usual) > _OUTLIER_Z * np.maximum(spread, min_spread), usual
+        return np.zeros(len(values), bool), math.nan
+    badness = measure.bad * values
+    is_sound = badness <= np.quantile(badness, 1 / 3, method="inverted_cdf")
+    while True:
+        median = float(np.quantile(badness[is_sound], 0.5, method="higher"))
+        spread = 1.4826 * float(np.median(abs(badness[is_sound] - median)))
+        min_spread = max(measure.spread[0] * abs(median), measure.spread[1])
+        if is_sound.sum() < max(_MIN_SOUND_RUNS, len(values) / 2):
+            min_spread *= 2
+        margin = _OUTLIER_Z * max(spread, min_spread)
+        if measure.max_margin:
+            margin = min(margin, measure.max_margin * abs(median))
+        is_outlier = badness > median + margin
+        if (is_sound | is_outlier).all():
+            return is_outlier, measure.bad * median
+        is_sound |= ~is_outlier
 
 
 def _judge_measure(rows: Sequence[Row], key: str, measure: Measure) -> None:
     values = np.array([row.figures[key] for row in rows], float)
-    for row, value, is_outlier, usual in zip(
-        rows, values, *_find_outliers(values, measure), strict=True
-    ):
+    outliers, usual = _find_outliers(values, measure)
+    for row, value, is_outlier in zip(rows, values, outliers, strict=True):
         is_past_limit = measure.limit is not None and measure.bad * (value - measure.limit) > 0
         is_noisy = any(name.startswith("snr") for name in row.outliers)
         # σ is in the scanner's units, which may differ between runs, so the SNR decides.
@@ -102,7 +117,7 @@ def _judge_result(row: Row) -> None:
     outcome = row.verdict["outcome"]
     if row.only_b0s and outcome == "unchanged":
         row.remarks.append("It has only b0s, as for a field map, and was copied as it is.")
-    elif outcome in _BAD_VERDICTS:
+    elif outcome in BAD_VERDICTS:
         headline = row.verdict["headline"]
         in_full = (note for note in row.notes if note.startswith(headline.rstrip(".")))
         row.reasons.append((Severity.BAD_RESULT, next(in_full, headline)))

@@ -17,6 +17,7 @@ class Measure(NamedTuple):
     limit: float | None = None  # which holds in any study
     #: A floor on the spread among comparable runs: relative to their median, and absolute.
     spread: tuple[float, float] | None = None
+    max_margin: float | None = None  # over their median; further off is an outlier at any spread
     units: str | None = None
 
     def text(self, value: float | None) -> str:
@@ -24,20 +25,20 @@ class Measure(NamedTuple):
         return format(value, self.style) if self.style and value is not None else significant(value)
 
 
-_SNR_SPREAD = (0.07, 0.0)
+_SNR = Measure(
+    "SNR at b0",
+    "The median raw signal in tissue at b0, over σ.",
+    "",
+    LOW,
+    spread=(0.07, 0),
+    max_margin=0.5,
+)
 _OF_RESIDUAL = "The share of the {} that went into the residual."
 _WORTH = "The averaged scans that the result is worth, for {} in white matter."
 _HELD_OUT = "R² with which a tensor of the {} series predicts raw directions, in white matter."
 #: In the order of the page, where each shell's SNR follows that at b0.
 MEASURES = {
-    "snr_b0": Measure(
-        "SNR at b0",
-        "The median raw signal in tissue at b0, over σ.",
-        "",
-        LOW,
-        limit=6,
-        spread=_SNR_SPREAD,
-    ),
+    "snr_b0": _SNR._replace(limit=6),
     "motion": Measure(
         "Motion in voxels",
         "The most that a volume moved; 0 if too little to matter to denoising.",
@@ -107,12 +108,9 @@ def measures_for(keys: set[str]) -> dict[str, Measure]:
     """`MEASURES`, and the SNR of each shell among these `keys`."""
     shells = sorted(int(key.removeprefix("snr_b")) for key in keys - MEASURES.keys())
     of_shells = {
-        f"snr_b{b}": Measure(
-            f"SNR at b={b}",
-            f"The median raw signal in tissue at b = {b} s/mm², over σ.",
-            "",
-            LOW,
-            spread=_SNR_SPREAD,
+        f"snr_b{b}": _SNR._replace(
+            title=f"SNR at b={b}",
+            description=f"The median raw signal in tissue at b = {b} s/mm², over σ.",
         )
         for b in shells
     }

@@ -8,8 +8,10 @@ import attrs
 from pydra_difusion.evaluation.metrics import lookup
 from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE
+from pydra_difusion.report.study.protocols import Protocol
 from pydra_difusion.support.files import Json
 
+BAD_VERDICTS = ("harmed", "blurred", "cosmetic", "untrusted", "unchanged", "unchecked")
 #: The measures that are stored as they are, and where.
 _PATHS = {
     "residual_over_sigma": "run.self_check.residual_over_sigma",
@@ -54,8 +56,8 @@ class Row:
     request: str | None = None  # equal for runs that were asked for alike, of the same code
     quality: Json | None = None  # None if its release did not measure the raw scan
     arms: Json | None = None  # of its evaluation
-    protocol: tuple[object, ...] = ()  # equal for runs whose figures can be compared
-    protocol_name: str = ""
+    protocol: Protocol = Protocol()
+    is_alone: bool = False  # whether no other run has a protocol like its own
     only_b0s: bool = False
     reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
     remarks: list[str] = attrs.field(factory=list)  # shown, but no reason to look
@@ -75,17 +77,8 @@ class Row:
         for key in ("backed_off", "motion"):
             if key in run and run["self_check"]:  # version 1 has neither; null means none
                 figures[key] = max(filter(None, run[key] or ()), default=0.0)
-        # A few volumes or slices more or less make no other protocol.
-        *grid, volumes = run["input"]["shape"]
-        protocol: tuple[object, ...] = (round(volumes**0.5), *grid[:2])
-        protocol_name = f"{volumes} volumes, {grid[0]}×{grid[1]} matrix"
         if quality:
             figures |= _quality_measures(quality)
-            sizes = [round(size, 1) for size in quality["voxel_size"]]
-            shells = [shell["b"] for shell in quality["shells"]]
-            protocol = (protocol[0], *sizes, *shells)
-            voxel, bvals = "×".join(map(str, sizes)), "/".join(map(str, shells))
-            protocol_name = f"{volumes} volumes, {voxel} mm, b = {bvals}"
         return cls(
             name,
             "current",
@@ -96,9 +89,23 @@ class Row:
             version=run["versions"]["pydra-difusion"],
             quality=quality,
             arms=lookup(metrics, "arms"),
-            protocol=protocol,
-            protocol_name=protocol_name,
+            protocol=Protocol.of(run["input"]["shape"], quality),
         )
+
+    def count_as(self, protocol: Protocol) -> None:
+        """Take a like `protocol` for its own, and so its names for the shells."""
+        pairs = zip(self.protocol.shells, protocol.shells, strict=True)
+        names = {f"snr_b{own}": f"snr_b{nominal}" for own, nominal in pairs}
+        self.figures = {names.get(key, key): value for key, value in self.figures.items()}
+        self.protocol = protocol
+
+    @property
+    def standing(self) -> str:
+        """Its verdict on the page, which is a good one only if there is no reason to look."""
+        outcome = self.verdict.get("outcome")
+        if outcome and self.reasons and outcome not in BAD_VERDICTS:
+            return "needs a look"
+        return outcome or self.status
 
     @property
     def urgency(self) -> tuple[float, ...]:

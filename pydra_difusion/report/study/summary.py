@@ -26,7 +26,7 @@ _TEXT_COLUMNS = {
     "status": "Whether it has a result, which alone gives it figures.",
     "needs_look": "1 if there is a reason to look at the run, and else 0.",
     "reasons": "Those reasons, the worst first.",
-    "verdict": "That of its evaluation if it has one, and else of its self-check.",
+    "verdict": "On its denoising alone: by its evaluation if it has one, else by its self-check.",
     "version": "The release of pydra-difusion that made it, and a digest of its code.",
     "settings": "Its settings, each as name=value.",
 }

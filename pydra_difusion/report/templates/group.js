@@ -3,7 +3,8 @@
 const [find, onlyFlagged, shown, filters] = ["find", "only-flagged", "shown", "filters"].map((id) =>
   document.getElementById(id),
 );
-const body = document.querySelector("#runs tbody");
+const scroller = document.getElementById("runs");
+const body = scroller.querySelector("tbody");
 const headers = [...document.querySelectorAll("#runs thead th")];
 const rows = [...body.rows];
 const byName = new Intl.Collator("en", { numeric: true }).compare;
@@ -24,10 +25,10 @@ function filter() {
 }
 
 /** A run that lacks the figure comes last, whichever way they are sorted. */
-function sortBy(header, column) {
-  const sign = header.ariaSort === "ascending" ? -1 : 1;
+function sortBy(column, order) {
+  const sign = order === "ascending" ? 1 : -1;
   for (const each of headers) each.ariaSort = null;
-  header.ariaSort = sign > 0 ? "ascending" : "descending";
+  headers[column].ariaSort = order;
   const compare = (...pair) => {
     const [a, b] = pair.map((row) => row.cells[column]);
     const [x, y] = [a.dataset.value, b.dataset.value];
@@ -37,7 +38,33 @@ function sortBy(header, column) {
   body.replaceChildren(...[...rows].sort(compare));
 }
 
-headers.forEach((header, column) => header.addEventListener("click", () => sortBy(header, column)));
+/** Keep the view in the browser's history, for the way back from a run's page. */
+function remember() {
+  const column = headers.findIndex((header) => header.ariaSort);
+  const view = {
+    column,
+    order: headers[column].ariaSort,
+    find: find.value,
+    onlyFlagged: onlyFlagged.checked,
+    top: scroller.scrollTop,
+  };
+  history.replaceState(view, "");
+}
+
+function restore(view) {
+  find.value = view.find;
+  onlyFlagged.checked = view.onlyFlagged;
+  if (headers[view.column]) sortBy(view.column, view.order);
+  filter();
+  scroller.scrollTop = view.top;
+}
+
+headers.forEach((header, column) =>
+  header.addEventListener("click", () =>
+    sortBy(column, header.ariaSort === "ascending" ? "descending" : "ascending"),
+  ),
+);
+for (const type of ["click", "input"]) document.addEventListener(type, remember);
 filters.addEventListener("input", filter);
 for (const strip of document.querySelectorAll(".strips svg")) {
   strip.addEventListener("click", ({ target }) => {
@@ -46,4 +73,5 @@ for (const strip of document.querySelectorAll(".strips svg")) {
   });
 }
 filters.hidden = false;
-filter();
+if (history.state) restore(history.state);
+else filter();
