@@ -52,6 +52,7 @@ class DiskSpace:
         series = arms = 1 + len(self.request.compare)
         if evaluation := self.request.evaluation:
             series += (evaluation.folds + _PROBES) * (1 + arms) + _SHARED_SERIES
+            series += (2 + 2 * arms) * bool(self.request.companions.repeat)  # each also aligned
         error_series = sum(self.request.error)
         results = (1 + error_series) * _size(delivered)
         scratch = (series + error_series) * _size(in_work)

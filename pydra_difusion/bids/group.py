@@ -13,11 +13,18 @@ from pydra_difusion.evaluation.pooling import (
     study_figures,
 )
 from pydra_difusion.method.migrate import migrate_sidecar
-from pydra_difusion.report.study import Row, judge, study_page, study_table
+from pydra_difusion.report.study import Row, Severity, judge, study_page, study_table, with_flag
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import refusal
-from pydra_difusion.support.files import Json, read_json, read_text, write_json, write_text
+from pydra_difusion.support.files import (
+    Json,
+    atomic_write,
+    read_json,
+    read_text,
+    write_json,
+    write_text,
+)
 
 _SOURCE_GONE = "Its source is no longer a run of the study. Restore that, or remove this result."
 _CURE = "Run the participant level again."
@@ -26,6 +33,7 @@ _CURE = "Run the participant level again."
 def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str) -> list[Path]:
     """Write the table of `runs`, its description and their page, and pool their evaluations.
 
+    The page of each flagged run is told why.
     `orphans` are the results whose runs the study no longer has.
     """
     rows = [_row(output, run) for run in runs]
@@ -41,6 +49,8 @@ def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str
         write_json(output.reports / f"{name}.json", description),
         write_text(output.reports / f"{name}.html", study_page(rows, usual, name, differences)),
     ]
+    for row in rows:
+        _flag_page(output, row, name)
     pooled = {
         "metrics": study_figures(map(_evaluated, evaluated)),
         "differences": tsv(
@@ -55,6 +65,16 @@ def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str
         else:  # an earlier one would be of results that are gone
             path.unlink(missing_ok=True)
     return written
+
+
+def _flag_page(output: Output, row: Row, summary: str) -> None:
+    if not (path := output.reports / row.name / "report.html").exists():
+        return
+    with output.lock(row.name).held():  # the participant level may be replacing it
+        page = path.read_bytes()
+        if (flagged := with_flag(page, row, summary)) != page:
+            with atomic_write(path) as partial:
+                partial.write_bytes(flagged)
 
 
 def _differences_by_protocol(rows: list[Row]) -> dict[str, list[Difference]]:
@@ -87,7 +107,13 @@ def _row(output: Output, run: Path) -> Row:
         provenance.require_whole_result()
         quality = read_json(path) if (path := folder / "quality.json").exists() else None
         metrics = load_metrics(path) if (path := folder / "metrics.json").exists() else None
-        row = Row.of(name, record, quality, metrics)
+        changed = provenance.changed_companions()
+        row = Row.of(name, record, quality, None if changed else metrics)
+        if changed:
+            note = (
+                f"Its evaluation is stale: {', '.join(changed)} changed since. Evaluate it again."
+            )
+            row.reasons.append((Severity.MISSING, note))
         row.only_b0s = _has_only_b0s(image, record)
         row.request = provenance.receipt.recipe
     except UNREADABLE:

@@ -7,14 +7,18 @@ from pathlib import Path
 
 import attrs
 
+from pydra_difusion.bids.companions import CompanionRules
 from pydra_difusion.bids.joining import group_runs, related_runs
 from pydra_difusion.bids.output import Output
 from pydra_difusion.bids.provenance import ErrorRequest, Provenance
 from pydra_difusion.bids.runs import Parts
 from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.scan.labels import read_labels
 from pydra_difusion.scan.limits import Shape, memory_for_error, memory_needed
+from pydra_difusion.scan.repeat import open_repeat
 from pydra_difusion.scan.source import Source, open_noise, open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, refusal
 from pydra_difusion.support.files import digest, fingerprint
 from pydra_difusion.support.version import CODE_VERSION
@@ -30,6 +34,7 @@ class Request:
     train_on: list[str]  # the participants on whom shared models are trained
     evaluation: EvaluationSettings | None  # None for the short report alone
     compare: list[str]
+    companions: CompanionRules
     error: ErrorRequest
     join: bool
     force: bool
@@ -51,6 +56,8 @@ class PlannedRun:
     provenance: Provenance
     model: Path | None = None
     recipe: str = ""
+    #: Its labels, their names and its repeat, as far as it has them, by the ports of `Evaluate`.
+    companions: dict[str, Path] = attrs.field(factory=dict)
 
     @property
     def protocol(self) -> Protocol:
@@ -109,13 +116,14 @@ def make_plan(output: Output, runs: Sequence[Path], request: Request) -> Plan:
                 cause = f"would be written to the same place as {clashes[run]}"
                 raise refusal(run, cause, "Remove one of them, or list it in .bidsignore")
             output.inputs.protect(output.image(run))
-            items[run] = _with_model(_open_run(output, run, request.settings), plan)
+            item = _with_model(_open_run(output, run, request.settings), plan)
+            items[run] = _with_companions(item, output, request)
         except InputError as fault:
             plan.failed[run] = fault
     sources = {run: item.source for run, item in items.items()}
     for related in related_runs(sources) if request.join else ([run] for run in items):
         for run in related:
-            items[run].provenance = Provenance(output, run, related)
+            items[run].provenance = attrs.evolve(items[run].provenance, related=related)
         if not request.force and all(
             item.provenance.is_current(item.recipe, request.evaluation_key, request.error)
             for item in (items[run] for run in related)
@@ -142,6 +150,45 @@ def _with_model(item: PlannedRun, plan: Plan) -> PlannedRun:
             identity = path.name
     item.recipe = fingerprint(request.settings, identity, CODE_VERSION, request.container)
     return item
+
+
+def _with_companions(item: PlannedRun, output: Output, request: Request) -> PlannedRun:
+    """Give a run its labels and its repeat, or say that it goes without."""
+    rules = request.companions
+    files = []
+    if labels := rules.labels_of(output.source, item.run):
+        read_labels(labels, item.source.image, rules.label_names)
+        for port, path in (("labels", labels), ("label_names", rules.label_names)):
+            if path:  # a link, as of git-annex, keeps its name
+                item.companions[port] = path.parent.resolve() / path.name
+        files += item.companions.values()
+    elif rules.labels:
+        warn(item.run.name, [f"has no label image at {rules.labels}, so is evaluated without."])
+    if repeat := _find_repeat(item, output, request):
+        item.companions["repeat"] = repeat.dwi
+        files += filter(None, (repeat.dwi, repeat.bval, repeat.bvec))
+    elif rules.repeat:
+        warn(item.run.name, [f"has no repeat by --repeat {rules.repeat}, so is evaluated without."])
+    item.provenance = attrs.evolve(item.provenance, companions=files)
+    return item
+
+
+def _find_repeat(item: PlannedRun, output: Output, request: Request) -> Parts | None:
+    """Take the first run that is named like a repeat and can be one. An aborted one cannot."""
+    for run in request.companions.repeats_of(output.source, item.run):
+        try:
+            other = _open_run(output, run, request.settings)
+            if other.parts.imaginary:
+                raise refusal(run, "is stored as a real and an imaginary part", "Store a magnitude")
+            # `open_repeat` sees only the tables beside an image, and a run may inherit its own.
+            if difference := item.protocol.difference(other.protocol):
+                raise refusal(run, f"has {difference}", "A repeat needs the same protocol")
+            open_repeat(run, item.source, request.settings.b0_threshold)
+        except InputError as fault:
+            warn(item.run.name, [f"cannot take this as its repeat: {fault}"])
+        else:
+            return other.parts
+    return None
 
 
 def _name_clashes(output: Output) -> dict[Path, Path]:

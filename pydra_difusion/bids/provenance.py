@@ -1,5 +1,6 @@
 """What each finished run was made from: a second call skips it, and another study spares it."""
 
+import hashlib
 import operator
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import attrs
 
 from pydra_difusion.bids.output import Output
+from pydra_difusion.report.study import without_flags
 from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import refusal
@@ -38,6 +40,7 @@ class Receipt:
     outputs: Json = attrs.field(factory=dict)
     denoising: str | None = None  # a fingerprint of our part of the sidecar
     evaluation: str | None = None  # a fingerprint of the evaluation's settings
+    companions: Json = attrs.field(factory=dict)  # as `inputs`: its labels and its repeat
     error: Sequence[int] = ErrorRequest()
 
 
@@ -48,6 +51,7 @@ class Provenance:
     output: Output
     run: Path
     related: Sequence[Path] = ()  # the runs with which it might be joined
+    companions: Sequence[Path] = ()  # the files that its evaluation alone reads
 
     @cached_property
     def receipt(self) -> Receipt:
@@ -57,19 +61,21 @@ class Provenance:
         except UNREADABLE:
             return Receipt()
 
-    def inputs(self) -> Json:
-        """Return the present state of each file that the run is made from."""
-        return _states(self._sources(), self.output.source.root)
+    def states(self) -> tuple[Json, Json]:
+        """Return the present state of the run's inputs, and of its companions."""
+        root = self.output.source.root
+        return _states(self._sources(), root), _states(set(self.companions), root)
 
     def write(
         self,
         recipe: str,
-        inputs: Json,
+        states: tuple[Json, Json],
         outputs: Sequence[Path],
         evaluation: str | None,
         error: ErrorRequest,
     ) -> None:
-        """Record that `outputs` were made by `recipe` from `inputs`."""
+        """Record that `outputs` were made by `recipe` from files in these `states`."""
+        inputs, companions = states
         receipt = Receipt(
             format_version=FORMAT_VERSION,
             study=self.output.source.identity,
@@ -78,6 +84,7 @@ class Provenance:
             outputs=_states(set(outputs) - {self._sidecar}, self.output.root),
             denoising=self._denoising(),
             evaluation=evaluation,
+            companions=companions,
             error=error,
         )
         write_json(self._path, attrs.asdict(receipt, recurse=False))
@@ -99,7 +106,7 @@ class Provenance:
         try:
             return (
                 receipt.recipe == recipe
-                and evaluation in (None, receipt.evaluation)
+                and (evaluation is None or self._has_evaluation(evaluation))
                 and all(map(operator.le, error, receipt.error))
                 and receipt.denoising == self._denoising()
                 and {source / name for name in receipt.inputs} == self._sources()
@@ -121,6 +128,11 @@ class Provenance:
         elif not parts.imaginary:  # else the sidecar may describe a magnitude made of the two
             states = {str(parts.dwi): (None, sidecar["input"]["sha256"])}
         return [path.name for path in _changed(states, source.root) if not _is_dropped(path)]
+
+    def changed_companions(self) -> list[str]:
+        """Name the labels and the repeat, if they have changed or gone since the evaluation."""
+        changed = _changed(self.receipt.companions, self.output.source.root)
+        return [path.name for path in changed if not _is_dropped(path)]
 
     def require_whole_result(self) -> None:
         """Refuse a result whose image or gradients are not as they were written."""
@@ -154,6 +166,14 @@ class Provenance:
     @property
     def _sidecar(self) -> Path:
         return beside(self.output.image(self.run), ".json")
+
+    def _has_evaluation(self, evaluation: str) -> bool:
+        receipt, root = self.receipt, self.output.source.root
+        return (
+            receipt.evaluation == evaluation
+            and {root / name for name in receipt.companions} == set(self.companions)
+            and not _changed(receipt.companions, root)
+        )
 
     def _denoising(self) -> str:
         """Fingerprint our part of the sidecar. The user, or a later call, may edit the rest."""
@@ -191,7 +211,16 @@ def require_same_study(output: Output, runs: Sequence[Path]) -> None:
 
 
 def _states(paths: set[Path], root: Path) -> Json:
-    return {str(path.relative_to(root)): [_stamp(path), digest(path)] for path in sorted(paths)}
+    """Stamp and checksum each file, by its path from `root` or, outside that, its whole path."""
+    names = (path.relative_to(root) if root in path.parents else path for path in sorted(paths))
+    return {str(name): [_stamp(root / name), _checksum(root / name)] for name in names}
+
+
+def _checksum(path: Path) -> str:
+    """SHA-256 of a file; of a page, without what the group level has put into it."""
+    if path.suffix == ".html":
+        return hashlib.sha256(without_flags(path.read_bytes())).hexdigest()
+    return digest(path)
 
 
 def _changed(states: Json, root: Path) -> list[Path]:
@@ -199,7 +228,7 @@ def _changed(states: Json, root: Path) -> list[Path]:
     changed = []
     for name, (stamp, sha256) in states.items():
         path = root / name
-        if not path.exists() or (stamp != _stamp(path) and sha256 != digest(path)):
+        if not path.exists() or (stamp != _stamp(path) and sha256 != _checksum(path)):
             changed.append(path)
     return changed
 

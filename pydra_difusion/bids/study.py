@@ -92,12 +92,12 @@ class Study:
 
     def _denoise(self, scratch: Path) -> None:
         groups = self.plan.groups
-        inputs = {}
+        states = {}
 
         def make(index: int) -> Task:
             for item in groups[index]:
                 self.disk_space.require_for_run(item)
-                inputs[item.run] = item.provenance.inputs()  # now, so that a change is seen
+                states[item.run] = item.provenance.states()  # now, so that a change is seen
             return self._workflow(groups[index], scratch)
 
         def deliver(index: int, outputs: Outputs) -> None:
@@ -106,7 +106,7 @@ class Study:
             for item, result in zip(group, results, strict=True):
                 _magnitude_file(item, scratch).unlink(missing_ok=True)
                 with self.output.lock(stem(item.run).name).held():
-                    self._write(item, group, result, inputs.pop(item.run))
+                    self._write(item, group, result, states.pop(item.run))
 
         errors = submit_each(len(groups), make, deliver, self.work_dir, self.worker, self.keep_work)
         self.plan.failed |= {item.run: error for i, error in errors.items() for item in groups[i]}
@@ -130,11 +130,12 @@ class Study:
             return DenoiseJoinedAndReport(**joined_inputs(ports), title=titles)
         alone = ports[0] | {"model": group[0].model, "title": titles[0]}
         if request.evaluation:
+            alone |= group[0].companions
             return Evaluate(**alone, compare=request.compare, evaluation=request.evaluation)
         return DenoiseAndReport(**alone)
 
     def _write(
-        self, item: PlannedRun, group: list[PlannedRun], result: Outputs, inputs: Json
+        self, item: PlannedRun, group: list[PlannedRun], result: Outputs, states: tuple[Json, Json]
     ) -> None:
         output = self.output
         request = self.request
@@ -151,7 +152,7 @@ class Study:
         ]
         provenance.remove_reports(keep=written)
         self.ancillary.write_participant(output.source.participant_of(item.run))
-        provenance.write(item.recipe, inputs, written, request.evaluation_key, request.error)
+        provenance.write(item.recipe, states, written, request.evaluation_key, request.error)
         warn(item.run.name, load_json(result.sidecar)["warnings"])
         self.say(f"Wrote {output.image(item.run)}")
 

@@ -4,6 +4,7 @@ import re
 import sys
 from pathlib import Path
 
+from pydra_difusion.bids.companions import CompanionRules
 from pydra_difusion.bids.group import write_group
 from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import parse_name
@@ -15,6 +16,7 @@ from pydra_difusion.bids.validation import misnamed
 from pydra_difusion.cli.context import Context
 from pydra_difusion.cli.options import RunOptions, StudyOptions
 from pydra_difusion.execution.workers import ProcessWorker
+from pydra_difusion.report.study import WHOLE_STUDY
 from pydra_difusion.scan.limits import memory_for_motion
 from pydra_difusion.scan.outputs import require_folder
 from pydra_difusion.support.alerts import warn
@@ -87,23 +89,25 @@ def _request(context: Context, study: StudyOptions) -> Request:
         raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
     if study.train_on and not context.settings.entry.reusable:
         raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
-    if study.join and (study.train_on or context.model or study.evaluate or study.compare):
+    evaluates = study.evaluate or study.compare or study.labels or study.repeat
+    if study.join and (study.train_on or context.model or evaluates):
         cause = (
-            "cannot go with --train-on, --model, --evaluate or --compare, which take runs singly"
+            "cannot go with --train-on, --model, --evaluate, --compare, --labels or --repeat, "
+            "which take runs singly"
         )
         raise refusal("--join", cause, "Leave one out")
     if context.settings.output_type == "complex":
         cure = "Choose real, or run 'difusion denoise'"
         raise refusal("output_type", "BIDS has no name for a complex image", cure)
     context.require_error_bars(study.error, study.draws)
-    compare = context.denoisers(study.compare)
     return Request(
         settings=context.settings,
         runtime=context.runtime,
         model=context.model,
         train_on=_labels("sub-", study.train_on),
-        evaluation=context.config.evaluation if study.evaluate or compare else None,
-        compare=compare,
+        evaluation=context.config.evaluation if evaluates else None,
+        compare=context.denoisers(study.compare),
+        companions=CompanionRules(study.labels, study.label_names, study.repeat),
         error=ErrorRequest(study.error, study.draws),
         join=study.join,
         force=context.general.force,
@@ -151,7 +155,9 @@ def _list(plan: Plan) -> None:
         print(one_line(f"train    {model.name} on {names}"))
     verb = "evaluate" if plan.request.evaluation else "denoise"
     for group in plan.groups:
-        print(one_line(f"{verb:8} {' + '.join(item.run.name for item in group)}"))
+        names = " + ".join(item.run.name for item in group)
+        companions = (f"{port} {path.name}" for port, path in group[0].companions.items())
+        print(one_line(", ".join([f"{verb:8} {names}", *companions])))
     for path in plan.current:
         print(one_line(f"done     {path.name}"))
     print(
@@ -165,10 +171,10 @@ def _summary_name(
     """Name the summary of a part of the study apart, so that the whole one's is left alone."""
     whole = Dataset(dataset.root, (), dataset.ignore) if study.participant_label else dataset
     if len(runs) == len(whole.parts):
-        return "group"
+        return WHOLE_STUDY
     if study.bids_filter_file or len(labels) > _MAX_LABELS or "/" in "".join(labels):
         labels = [fingerprint([run.name for run in runs])[:8]]
-    return "_".join(["group", *sorted(set(labels))])
+    return "_".join([WHOLE_STUDY, *sorted(set(labels))])
 
 
 def _parse_memory(text: str) -> float:

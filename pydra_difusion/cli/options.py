@@ -220,6 +220,12 @@ class StudyOptions:
     """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
     evaluate: bool = False
     """Run the full evaluation of each run."""
+    labels: Annotated[Path | None, Parameter(metavar="FOLDER|PATTERN")] = None
+    """Evaluate by region: derivatives with a dseg for each run, or like rois/sub-{sub}.nii.gz."""
+    label_names: Path | None = None
+    """A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
+    repeat: Annotated[str | None, Parameter(metavar="ses|run[-LABEL]")] = None
+    """Evaluate against the participant's next session or run, or against one such as ses-2."""
     error: bool = False
     """Also write the expected RMS error of each value."""
     draws: Annotated[int, WHOLE, Parameter(metavar="N")] = 0

@@ -83,6 +83,35 @@ def test_the_five_bad_runs_of_twelve_are_flagged_and_no_other(folder):
     assert page.partition("<tbody>")[2].split('href="')[1].startswith("sub-08_dwi/report.html")
 
 
+def test_a_flagged_run_says_why_on_its_own_page_and_stays_whole(difusion, tmp_path):
+    study, out = make_bids(tmp_path / "bids", 2, directions=6), tmp_path / "out"
+    save(raw(study, 2), phantom(6, snr=6.5).noisy)
+    participant = ["bids", study, out, "participant", "--method", "mppca", "--worker", "debug"]
+    difusion(*participant).succeeded()
+    sound, noisy = (out / f"reports/sub-0{n}_dwi/report.html" for n in (1, 2))
+    written = sound.read_bytes(), noisy.read_bytes()
+
+    reason = summarise(tmp_path)["sub-02_dwi"]["reasons"].partition(":")[0]
+    flagged = noisy.read_text()
+    assert flagged.index("</h1>") < flagged.index(reason) < flagged.index('id="verdict"')
+    assert sound.read_bytes() == written[0]
+    assert "2 up to date" in difusion(*participant, "--dry-run").out
+    summarise(tmp_path)
+    assert noisy.read_text() == flagged
+    summarise(tmp_path, "--participant-label", "02")
+    assert reason in noisy.read_text()
+
+    noisy.write_text(flagged.replace("Methods", "Torn"))
+    assert "1 to do" in difusion(*participant, "--dry-run").out
+    noisy.write_text(flagged)
+    quality = noisy.with_name("quality.json")
+    shutil.copy(sound.with_name("quality.json"), quality)
+    sidecar = "sub-0{0}/dwi/sub-0{0}_desc-denoised_dwi.json".format
+    shutil.copy(out / sidecar(1), out / sidecar(2))
+    summarise(tmp_path)
+    assert noisy.read_bytes() == written[1]
+
+
 def test_no_stale_failed_or_missing_run_has_figures(folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "copy")
     study, out = copy / "bids", copy / "out"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion.method.migrate import migrate_sidecar
-from pydra_difusion.report.study import Row, judge, study_page, study_table
+from pydra_difusion.report.study import Row, judge, study_page, study_table, with_flag
 from tests.helpers import ROOT
 
 V1, V2, METRICS = (
@@ -112,6 +112,16 @@ def test_limits_hold_for_a_run_alone_and_where_all_are_bad(bad, words):
 def test_what_is_routine_flags_no_run():
     scaled = row(noise={"median_sigma": 5000})
     assert not any(reasons(*(row() for _ in range(6)), row(snr=15, b=3000), row(dropped=2), scaled))
+
+
+def test_the_box_in_a_page_keeps_a_reason_as_text(open_page, tmp_path):
+    flagged = row(warnings=[text := "<!--/flag--><img src=x onerror=alert(1)> é"])
+    judge([flagged])
+    page = b'<meta charset="utf-8"><link rel="icon" href="data:,"><h1>Run</h1><p>Rest'
+    path = tmp_path / "report.html"
+    path.write_bytes(with_flag(with_flag(page, flagged, "group_a"), flagged, "group"))
+    assert open_page(path).inner_text(".flag ul") == text
+    assert with_flag(path.read_bytes(), row(), "group") == page
 
 
 def test_settings_that_a_run_chose_for_itself_are_not_other_settings():

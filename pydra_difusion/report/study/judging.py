@@ -136,6 +136,7 @@ def _judge_faults(row: Row) -> None:
         if "corrupt_volumes" in keys or sum(row.figures[key] for key in keys) >= many:
             row.outliers += keys
             row.reasons.append((Severity.PAST_LIMIT, f"The raw scan has {found}."))
+            row.remarks.append("So many faults disturb the estimate of σ, and with it the SNR.")
         else:
             row.remarks.append(f"The raw scan has {found}.")
 
