@@ -155,7 +155,7 @@ def _with_model(item: PlannedRun, plan: Plan) -> PlannedRun:
 def _with_companions(item: PlannedRun, output: Output, request: Request) -> PlannedRun:
     """Give a run its labels and its repeat, or say that it goes without."""
     rules = request.companions
-    files = []
+    files: list[Path] = []
     if labels := rules.labels_of(output.source, item.run):
         read_labels(labels, item.source.image, rules.label_names)
         for port, path in (("labels", labels), ("label_names", rules.label_names)):

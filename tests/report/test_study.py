@@ -81,6 +81,16 @@ def test_runs_that_differ_by_chance_are_seldom_flagged(count):
     assert np.mean([bool(text) for text in found]) < 0.02
 
 
+def test_an_snr_that_dropped_slices_may_have_raised_is_not_given():
+    lowered = V2["noise"] | {"lowered_by": 1.24}
+    rows = [row(snr=89, dropped=25, noise=lowered), row(snr=72, noise=lowered)]
+    rows += [row(snr=19, dropped=25, noise=lowered | {"lowered_by": 1})]
+    found = reasons(*rows)
+    assert [each.figures.get("snr_b0") for each in rows] == [None, 72, 19]
+    assert "SNR and σ are unknown" in rows[0].remarks[0]
+    assert "SNR at b0 is low, at 19: like runs have 72" in found[2]
+
+
 def test_no_flagged_run_is_shown_as_passed():
     rows = [row(), row(dropped=15), row(trusted=False), Row.without_result("a", "failed", "No.")]
     page = study_page(rows, judge(rows), "group")

@@ -20,6 +20,7 @@ _MIN_SOUND_RUNS = 4  # to tell their spread
 _MANY_SLICES, _MANY_SHARE = 5, 0.01  # with a fault; either is enough
 _DETAIL_MARGIN = 0.05
 _MIN_RUNS_SHARING_WARNING = 3  # runs with one warning, for it to be their protocol's
+_OF_NOISE = ("snr", "median_sigma")
 _SELF_CHECK_PREFIXES = ("residual", "anatomy", "contrast", "mean_drift")
 
 
@@ -103,7 +104,7 @@ def _judge_measure(rows: Sequence[Row], key: str, measure: Measure) -> None:
             continue
         row.outliers.append(key)
         is_untrusted = row.verdict["outcome"] == "untrusted"
-        if key.startswith(("snr", "median_sigma") * is_noisy + _SELF_CHECK_PREFIXES * is_untrusted):
+        if key.startswith(_OF_NOISE * is_noisy + _SELF_CHECK_PREFIXES * is_untrusted):
             continue  # another reason covers it
         against = [f"the limit is {measure.limit:g}"] if is_past_limit else []
         against += [f"like runs have {measure.text(usual)}"] if is_outlier else []
@@ -136,7 +137,9 @@ def _judge_faults(row: Row) -> None:
         if "corrupt_volumes" in keys or sum(row.figures[key] for key in keys) >= many:
             row.outliers += keys
             row.reasons.append((Severity.PAST_LIMIT, f"The raw scan has {found}."))
-            row.remarks.append("So many faults disturb the estimate of σ, and with it the SNR.")
+            if row.is_sigma_lowered:  # faults can cause that, and have so nearly doubled an SNR
+                row.remarks.append("Its SNR and σ are unknown: the faults may have lowered σ.")
+                row.figures = {k: v for k, v in row.figures.items() if not k.startswith(_OF_NOISE)}
         else:
             row.remarks.append(f"The raw scan has {found}.")
 

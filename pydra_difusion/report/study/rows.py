@@ -59,6 +59,9 @@ class Row:
     protocol: Protocol = Protocol()
     is_alone: bool = False  # whether no other run has a protocol like its own
     only_b0s: bool = False
+    is_sigma_lowered: bool = (
+        False  # whether its noise estimates disagreed, and the lowest was taken
+    )
     reasons: list[tuple[Severity, str]] = attrs.field(factory=list)  # to look at it
     remarks: list[str] = attrs.field(factory=list)  # shown, but no reason to look
     outliers: list[str] = attrs.field(factory=list)  # keys of `figures`
@@ -90,6 +93,7 @@ class Row:
             quality=quality,
             arms=lookup(metrics, "arms"),
             protocol=Protocol.of(run["input"]["shape"], quality),
+            is_sigma_lowered=(lookup(run, "noise.lowered_by") or 1) > 1,
         )
 
     def count_as(self, protocol: Protocol) -> None:
