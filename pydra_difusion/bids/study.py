@@ -21,6 +21,7 @@ from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, explain
 from pydra_difusion.support.files import Json, copy, load_json, write_text
 from pydra_difusion.tasks.joining import by_series, joined_inputs
+from pydra_difusion.workflows.arms import without_failed_arms
 from pydra_difusion.workflows.denoise import TrainModel
 from pydra_difusion.workflows.evaluate import Evaluate
 from pydra_difusion.workflows.results import export_evaluation, export_report
@@ -108,7 +109,15 @@ class Study:
                 with self.output.lock(stem(item.run).name).held():
                     self._write(item, group, result, states.pop(item.run))
 
-        errors = submit_each(len(groups), make, deliver, self.work_dir, self.worker, self.keep_work)
+        errors = submit_each(
+            len(groups),
+            make,
+            deliver,
+            self.work_dir,
+            self.worker,
+            self.keep_work,
+            without_failed_arms,
+        )
         self.plan.failed |= {item.run: error for i, error in errors.items() for item in groups[i]}
 
     def _files(self, item: PlannedRun, scratch: Path) -> dict[str, Path | None]:
@@ -152,7 +161,10 @@ class Study:
         ]
         provenance.remove_reports(keep=written)
         self.ancillary.write_participant(output.source.participant_of(item.run))
-        provenance.write(item.recipe, states, written, request.evaluation_key, request.error)
+        evaluation = request.evaluation_key
+        if request.evaluation and set(request.compare) - load_json(result.metrics)["arms"].keys():
+            evaluation = "without an arm that failed"  # so that the next call tries that again
+        provenance.write(item.recipe, states, written, evaluation, request.error)
         warn(item.run.name, load_json(result.sidecar)["warnings"])
         self.say(f"Wrote {output.image(item.run)}")
 

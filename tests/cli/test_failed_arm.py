@@ -5,7 +5,7 @@ import pytest
 from pydra_difusion import DifusionError
 from pydra_difusion.method.denoisers.classical.denoisers import Mppca
 from pydra_difusion.support.files import load_json
-from tests.helpers import TINY, toml
+from tests.helpers import TINY, make_bids, toml
 
 
 @pytest.fixture
@@ -26,3 +26,12 @@ def test_evaluate_gives_the_other_arms_and_names_the_cause(difusion, dwi, failin
         "difusion",
         "blur control",
     ]
+
+
+def test_a_study_keeps_the_run_and_tries_the_arm_again_next_time(difusion, failing, tmp_path):
+    make_bids(tmp_path / "study", 1)
+    words = "bids", tmp_path / "study", tmp_path / "out", "participant", "--evaluate", *failing[:-1]
+    answer = difusion(*words).succeeded()
+    assert "without mppca" in answer.err
+    assert "1 runs denoised, 0 up to date, 0 failed" in answer.out
+    assert "1 up to date" not in difusion(*words, "--dry-run").succeeded().out
