@@ -23,10 +23,9 @@ _REFERENCE_VOLUMES = 5
 #: leaves under `_MIN_TISSUE_SHARE` of the bright voxels.
 _MIN_TISSUE_SNR = (2.5, 1.45)
 _MIN_TISSUE_SHARE = 0.02
-# A slice is checked if it has this much tissue: in voxels, and as a share of the fullest slice's.
-_MIN_SLICE_VOXELS = 20
+# A slice is checked if it has this share of the fullest slice's tissue, within these voxel counts.
 _MIN_SLICE_SHARE = 0.05
-_MIN_END_SLICE_SHARE = 0.3
+_MIN_SLICE_VOXELS = (20, 50)
 _BRIGHTNESS_GAP = 0.3  # between shells, where there is no gradient table to tell them apart
 _COLUMNS = ("kind", "volume", "slice", "size", "description")
 
@@ -104,8 +103,7 @@ class _RawScan:
         # Motion changes the rim of the head, and a dropout all of a slice.
         core = ndimage.binary_erosion(self.tissue, np.ones((3, 3, 3)), border_value=1)
         counts = core.sum((1, 2))
-        checked = counts >= max(_MIN_SLICE_VOXELS, _MIN_SLICE_SHARE * counts.max())
-        checked[[0, -1]] &= counts[[0, -1]] > _MIN_END_SLICE_SHARE * counts.max()
+        checked = counts >= np.clip(_MIN_SLICE_SHARE * counts.max(), *_MIN_SLICE_VOXELS)
         slice_pixels = [np.nonzero(mask) for mask in core & checked[:, None, None]]
         in_tissue = _sample_voxels(tissue)
         anywhere = _sample_voxels(np.ones_like(tissue))

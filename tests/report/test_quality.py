@@ -10,6 +10,9 @@ from dipy.stats.qc import neighboring_dwi_correlation
 
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.prepare.dropouts import slice_signal
+from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.report import quality
 from pydra_difusion.report.quality import measure_quality
 from pydra_difusion.report.residuals import Residuals
 from pydra_difusion.report.views import Viewpoint
@@ -117,6 +120,56 @@ def test_sound_real_scans_have_no_faults(name):
 def test_the_real_dropouts_of_a_clinical_scan_are_found():
     found = measure(DATA / "canon_12dir/dwi.nii.gz")[0]["faults"]
     assert {(2, 2), (6, 4), (8, 3)} == {(fault["volume"], fault["slice"]) for fault in found}
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_nod_at_the_edge_of_the_head_is_no_dropout(faults_of, seed):
+    assert faults_of(moved(SCAN, 1, seed).noisy) == []
+
+
+def test_a_dropout_amid_slices_that_fade_is_found(faults_of):
+    data = SCAN.noisy.copy()
+    data[:, :, 5:12, 3] *= [0.95, 0.85, 0.75, 0.7, 0.75, 0.85, 0.95]
+    assert faults_of(data) == []
+    data[:, :, 8, 3] /= 2
+    assert faults_of(data) == [("dropped slice", 3, 8)]
+
+
+@needs_scans
+@pytest.mark.parametrize(
+    ("name", "unjudged"),
+    [
+        ("philips_32dir", []),
+        ("canon_12dir", [0, 1]),
+        ("cord_30dir", []),
+        ("prisma_sagittal_20dir", [0, 1]),
+        ("toshiba_oblique_12dir", []),
+    ],
+)
+def test_each_slice_of_a_real_scan_is_found_if_it_is_halved(name, unjudged, monkeypatch):
+    given = []
+    monkeypatch.setattr(quality, "slice_signal", lambda *a: given.extend(a) or slice_signal(*a))
+    measure(DATA / name / "dwi.nii.gz")
+    means, groups = given
+    signal, _ = slice_signal(means, groups)
+    assert np.flatnonzero(np.isnan(signal[0])).tolist() == unjudged
+    last = signal.shape[1] - 1
+    for volume, index in np.argwhere(np.isfinite(signal)):
+        halved = means.copy()
+        for beside in range(max(index - 1, 0), min(index + 1, last) + 1):
+            halved[volume, beside, 1 + index - beside] /= 2
+        is_found = slice_signal(halved, groups)[1][volume, index]
+        assert is_found or index in (0, last) or (volume, index) == (0, last - 1), (volume, index)
+
+
+@needs_scans
+@pytest.mark.parametrize(
+    ("name", "dropped"),
+    [("canon_12dir", [[2, 2]]), ("philips_32dir", []), ("prisma_sagittal_20dir", [])],
+)
+def test_the_denoiser_sets_aside_only_the_real_dropouts(name, dropped):
+    stack = Stack(open_scan(DATA / name / "dwi.nii.gz").read())
+    assert np.argwhere(stack.dropped).tolist() == dropped
 
 
 def test_numbers_have_two_significant_digits():

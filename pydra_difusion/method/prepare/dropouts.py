@@ -11,6 +11,7 @@ MIN_PEERS = 3  # volumes of one b-value, for their median to be a reference
 _LEAST_CHANGE, _LEAST_CHANGE_ALONE = 0.8, 0.65  # of a slice's signal, or its inverse
 _LEAST_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whatever its spread
 _SHARP = 0.35  # of a slice's loss, at most, in the slice next to it
+_MIN_NEIGHBOUR = 0.75  # of a slice's usual signal, in a slice next to it that is not air
 _MIN_VOXELS = 50  # of tissue, in a slice that is judged
 
 
@@ -48,14 +49,16 @@ def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.nd
             )
             odd[cells] = signal[cells] < _LEAST_CHANGE_ALONE
             continue
-        changes = logs - np.median(logs, 0)
+        usual = np.median(logs, 0)
+        changes = logs - usual
         changes -= _level(changes[..., 1])[..., None]
         own = changes[..., 1]
         # Few volumes tell a slice's spread badly, so the slices around it have a say.
         spread = ndimage.median_filter(1.4826 * np.median(abs(own), 0), 3, mode="nearest")
         sure, chance = -np.log(_SURE_CHANGE), _LEAST_Z * spread
         dark, bright = -own > chance.clip(-np.log(_LEAST_CHANGE), sure), own > chance.clip(sure)
-        signal[cells], odd[cells] = np.exp(own), _abrupt(dark, changes) | _abrupt(bright, -changes)
+        signal[cells] = np.exp(own)
+        odd[cells] = _abrupt(dark, changes) | _notched(changes, usual) | _abrupt(bright, -changes)
     return signal, odd
 
 
@@ -67,6 +70,19 @@ def _abrupt(dark: np.ndarray, changes: np.ndarray) -> np.ndarray:
         (before, first, _), (_, last, after) = changes[cells][0, [0, -1]]
         abrupt[cells] = not (before < _SHARP * first or after < _SHARP * last)
     return abrupt
+
+
+def _notched(changes: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The slices that are very dark, and well below the mean of the two next to them.
+
+    That finds a dropout amid slices that fade, as at the base of the skull. A fade alone is a
+    slope, which lies on that mean. Air cannot fade, so a slice next to it is left out; `usual` is
+    the (slice, 3) logarithm of the signal in most volumes.
+    """
+    before, own, after = np.moveaxis(changes, -1, 0)
+    depth = own - (before + after) / 2
+    is_amid_tissue = usual.min(1) - usual[:, 1] > np.log(_MIN_NEIGHBOUR)
+    return is_amid_tissue & (own < np.log(_LEAST_CHANGE_ALONE)) & (depth < np.log(_LEAST_CHANGE))
 
 
 def _level(changes: np.ndarray) -> np.ndarray:
