@@ -36,7 +36,7 @@ def draw() -> None:
                 page.wait_for_selector("#viewer.running")
                 box = page.locator(last).bounding_box()
                 clip = {"x": 0, "y": 20, "width": 1120, "height": box["y"] + box["height"] - 10}
-                page.screenshot(path="shot.png", clip=clip)
+                page.screenshot(path="shot.png", clip=clip, full_page=True)
                 Image.open("shot.png").convert("RGB").save(DOCS / f"{name}.webp", quality=85)
 
 

@@ -39,7 +39,7 @@ def regional_means(maps: Mapping[str, np.ndarray], voxels: Mapping[str, Voxels])
         region: {"voxels": len(where[0])}
         | {name: {"mean": values[where].mean(dtype=float)} for name, values in maps.items()}
         if len(where[0])
-        else {"unavailable": "Some labels have no voxel in the brain's mask."}
+        else {"unavailable": "No voxel of such a label lies in the brain's mask."}
         for region, where in voxels.items()
     }
 

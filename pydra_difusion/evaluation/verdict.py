@@ -30,7 +30,7 @@ _HEADLINES = {
     "blurred": "Denoising cost this scan as much detail as it removed noise, as a blur does.",
     "cosmetic": "Denoising made the images cleaner, but the maps no truer.",
     "unclear": "Denoising made no measurable difference.",
-    "harmed": "Denoising made this scan worse on at worst one measure.",
+    "harmed": "Denoising made this scan worse on at least one measure.",
     "unweighed": "Denoising lowered the error, but what it cost in detail could not be measured.",
 }
 
@@ -45,12 +45,12 @@ def verdict(arms: Arms, sidecar: Json) -> Json:
     comparison = {"arms": outcomes, "ranking": ranking}
     if (own := self_verdict(sidecar))["outcome"] != "passed":
         return own | comparison
-    findings = [text for text, _ in _findings(arms[OURS], arms[RAW])]
+    findings = [text for text, _ in _findings(arms[OURS], arms[RAW], arms.get(BLUR))]
     if not findings:
         reason = "No held-out, repeat or reference measure could be taken."
         return own | comparison | {"text": f"{own['text']} {reason}"}
-    text = _worth_text(arms[OURS].get("worth")) + " ".join(findings)
-    text += _balance_text(arms) or f" {_detail_text(sidecar)}".rstrip()
+    balance = _balance_text(arms) or _detail_text(sidecar)
+    text = (_worth_text(arms[OURS].get("worth")) + balance + "".join(findings)).rstrip()
     outcome = outcomes[OURS]
     return {"outcome": outcome, "headline": _HEADLINES[outcome], "text": text} | comparison
 
@@ -76,10 +76,10 @@ def self_verdict(sidecar: Json) -> dict[str, str]:
             "text": "It failed its own check.",
         }
     text = (
-        f"{_worth_text(sidecar['worth'])}{_detail_text(sidecar)}What was removed has the size "
-        "of the measured noise, and holds little anatomy or contrast."
+        f"{_worth_text(sidecar['worth'])}{_detail_text(sidecar)}It passed its self-check: what was "
+        "removed has the size of the measured noise, and holds little anatomy or contrast."
     )
-    return {"outcome": "passed", "headline": "The result passed its self-check.", "text": text}
+    return {"outcome": "passed", "headline": "This result can be used.", "text": text}
 
 
 def _outcome(arm: Json, raw: Json) -> str:
@@ -99,15 +99,26 @@ def _net_gain(arm: Json) -> float:
     return lookup(arm, "planted.net_gain_db")
 
 
-def _findings(arm: Json, raw: Json) -> Iterator[tuple[str, float]]:
-    """Yield a sentence and a sign (+1, 0, −1) for each measure against unseen data."""
-    if (removed := lookup(arm, "repeat.brain.error.removed_db")) is not None:
-        text = f"Judged by the repeat, the error removed is {removed:.1f} dB."
-        yield text, _sign(removed, _NEGLIGIBLE_DB)
-    before, after = (lookup(each, "reference.image.psnr") for each in (raw, arm))
+def _findings(arm: Json, raw: Json, blur: Json | None = None) -> Iterator[tuple[str, float]]:
+    """Yield a sentence and a sign (+1, 0, −1) for each measure against unseen data.
+
+    A blur gains on all of them. So decibels are told beside those of the `blur`, and a rise of R²,
+    which a blur often beats, is not told at all.
+    """
+
+    def beside_blur(text: str, path: str) -> str:
+        value = lookup(blur, path)
+        return f"{text}. " if value is None else f"{text}; the blur has {value:.1f} dB. "
+
+    path = "repeat.brain.error.removed_db"
+    if (removed := lookup(arm, path)) is not None:
+        text = f"Judged by the repeat, the error removed is {removed:.1f} dB"
+        yield beside_blur(text, path), _sign(removed, _NEGLIGIBLE_DB)
+    path = "reference.image.psnr"
+    before, after = (lookup(each, path) for each in (raw, arm))
     if before is not None and after is not None:
-        text = f"PSNR against the reference went from {before:.1f} to {after:.1f} dB."
-        yield text, _sign(after - before, _NEGLIGIBLE_DB)
+        text = f"PSNR against the reference went from {before:.1f} to {after:.1f} dB"
+        yield beside_blur(text, path), _sign(after - before, _NEGLIGIBLE_DB)
     path = "model_fit.white_matter.dti.held_out.detail.r2"
     before, after = (lookup(each, path) for each in (raw, arm))
     if before and after and not lookup(arm, "model_fit.held_out_is_approximate"):
@@ -116,9 +127,10 @@ def _findings(arm: Json, raw: Json) -> Iterator[tuple[str, float]]:
         text = (
             "In white matter, the R² with which a tensor predicts raw directions that the "
             f"denoiser never saw went from {np.mean(before):.3f} to {np.mean(after):.3f} (change "
-            f"{change.mean():+.3f} ± {margin:.3f})."
+            f"{change.mean():+.3f} ± {margin:.3f}). "
         )
-        yield text, _sign(change.mean(), margin)
+        sign = _sign(change.mean(), margin)
+        yield "" if sign > 0 else text, sign
 
 
 def _sign(change: float, margin: float) -> float:
@@ -129,17 +141,17 @@ def _balance_text(arms: Arms) -> str:
     if _net_gain(ours := arms[OURS]) is None:
         return ""
     text = (
-        f" It leaves {lookup(ours, 'noise.white_matter.left.variance'):.0%} of the noise's "
+        f"It leaves {lookup(ours, 'noise.white_matter.left.variance'):.0%} of the noise's "
         f"variance and keeps {lookup(ours, 'planted.side_1.kept'):.0%} of a faint change in one "
-        f"voxel: a net gain of {_net_gain(ours):+.1f} dB."
+        f"voxel: a net gain of {_net_gain(ours):+.1f} dB. "
     )
     kinds = {kind: lookup(ours, f"planted.side_1.{kind}") for kind in KINDS}
     if kinds[worst := min(kinds, key=kinds.__getitem__)] < _LOW_SHARE_KEPT:
-        text += f" Of a change of {worst} it keeps only {kinds[worst]:.0%}."
+        text += f"Of a change of {worst} it keeps only {kinds[worst]:.0%}. "
     if _net_gain(blur := arms.get(BLUR, {})) is not None:
         text += (
-            f" A blur that leaves as much noise keeps {lookup(blur, 'planted.side_1.kept'):.0%}, "
-            f"for {_net_gain(blur):+.1f} dB."
+            f"A blur that leaves as much noise keeps {lookup(blur, 'planted.side_1.kept'):.0%}, "
+            f"for {_net_gain(blur):+.1f} dB. "
         )
     return text
 

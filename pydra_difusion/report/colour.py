@@ -1,4 +1,4 @@
-"""Colour FA for display, from a tensor fitted by ordinary least squares, one volume at a time.
+"""FA, MD and colour FA for display, by ordinary least squares, one volume at a time.
 
 The series need not fit in memory, and DIPY is not loaded. Measured maps use the weighted fit.
 """
@@ -13,19 +13,24 @@ _UNKNOWNS = 7  # six elements of the tensor, and the logarithm of the unweighted
 _MAX_B = 1300  # s/mm², above which the tensor model holds less well
 
 
-def colour_fa(view: Viewpoint, series: Volumes) -> np.ndarray | None:
-    """The (x, y, z, 3) colour FA in the tissue, or None if the gradients determine no tensor."""
+def display_maps(view: Viewpoint, series: Volumes) -> dict[str, np.ndarray]:
+    """The tissue's (x, y, z) "fa" and "md", in µm²/ms, and its (x, y, z, 3) "colour_fa".
+
+    There are none if the gradients determine no tensor.
+    """
     if (solver := _tensor_solver(view)) is None:
-        return None
+        return {}
     min_signal = 1e-3 * view.robust_max or 1
     tensors = np.zeros((6, view.tissue.sum()))
     for weights, volume in zip(solver.T, series, strict=True):
         if weights.any():
             signal = volume.T[view.tissue.T]  # in the order of memory
             tensors += np.outer(weights, np.log(np.maximum(signal / min_signal, 1)))
-    colours = np.zeros((3, *view.tissue.T.shape), np.float32)
-    colours[:, view.tissue.T] = _weighted_main_direction(tensors)
-    return colours.T
+    values, vectors = np.linalg.eigh(tensors[[[0, 5, 4], [5, 1, 3], [4, 3, 2]]].T)
+    fa = np.sqrt(4.5 * values.var(1) / ((values**2).sum(1) + 1e-12)).clip(0, 1)
+    maps = np.zeros((5, *view.tissue.T.shape), np.float32)
+    maps[:, view.tissue.T] = [fa, values.mean(1), *(fa * abs(vectors[:, :, -1].T))]
+    return {"fa": maps[0].T, "md": maps[1].T, "colour_fa": maps[2:].T}
 
 
 def _tensor_solver(view: Viewpoint) -> np.ndarray | None:
@@ -37,7 +42,7 @@ def _tensor_solver(view: Viewpoint) -> np.ndarray | None:
     if table is None or table.bvecs is None or not spans_space(view.image.affine):
         return None
     x, y, z = fsl_to_world(view.image.affine) @ table.bvecs.T
-    b = np.where(table.b0, 0, table.bvals / (table.bvals.max() or 1))
+    b = np.where(table.b0, 0, table.bvals / 1000)  # ms/µm²
     terms = -b * np.array([x * x, y * y, z * z, 2 * y * z, 2 * x * z, 2 * x * y])
     design = np.vstack([terms, np.ones_like(b)]).T
     used = table.b0.copy()
@@ -51,10 +56,3 @@ def _tensor_solver(view: Viewpoint) -> np.ndarray | None:
     if not (table.b0.any() and is_determined()):
         return None
     return np.linalg.pinv(design * used[:, None])[:6] * used
-
-
-def _weighted_main_direction(tensors: np.ndarray) -> np.ndarray:
-    """FA times the magnitude of the principal eigenvector, of (6, voxel) tensor elements."""
-    values, vectors = np.linalg.eigh(tensors[[[0, 5, 4], [5, 1, 3], [4, 3, 2]]].T)
-    fa = np.sqrt(4.5 * values.var(1) / ((values**2).sum(1) + 1e-12))
-    return fa.clip(0, 1) * abs(vectors[:, :, -1].T)

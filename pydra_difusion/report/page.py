@@ -6,15 +6,17 @@ The templates own the layout. They call the modules of this package for figures 
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import jinja2
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import OURS, lookup, unavailable_reasons
+from pydra_difusion.evaluation.metrics import OURS, lookup
 from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report import canvas, methods, pictures, plots, tables, wording
 from pydra_difusion.report.quality import faults_table
+from pydra_difusion.report.study.judging import judge
+from pydra_difusion.report.study.rows import Row
 from pydra_difusion.report.viewer import panel
 from pydra_difusion.report.views import Stills, Viewpoint
 from pydra_difusion.support.files import Json
@@ -25,7 +27,6 @@ if TYPE_CHECKING:  # it loads DIPY, which the short report does without
 
 #: By arm, its still images and its part of the viewer's data, from `Contents.arm`.
 Shown = Mapping[str, tuple[Stills, Json]]
-_Value = TypeVar("_Value")
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("pydra_difusion.report"),
@@ -42,7 +43,6 @@ _TEMPLATES.globals.update(
     tables=tables,
     wording=wording,
     faults_table=faults_table,
-    unavailable_reasons=unavailable_reasons,
 )
 _TEMPLATES.filters.update(
     cell=tables.cell, lookup=lookup, counted=wording.counted, significant=wording.significant
@@ -76,30 +76,33 @@ def evaluation_page(
         "evaluation.html",
         record=record,
         verdict=record["verdict"],
-        arms=_rename_ours(record["arms"], context["name"]),
-        bundles=_rename_ours(bundles, context["name"]),
+        arms=record["arms"],
+        bundles=bundles,
         masks=regions.masks,
         **context,
     )
 
 
 def _run_context(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> Json:
-    """The variables of run.html. A page names our arm after its method."""
-    method = run["settings"]["method"]
-    name = f"{method} (this run)" if method in shown else method
-    shown = _rename_ours(shown, name)
+    """The variables of run.html."""
     packed = {arm: data for arm, (_, data) in shown.items()}
+    quality = packed[OURS]["quality"]
     return {
         "title": title,
         "view": view,
         "sigma": sigma,
         "run": run,
-        "name": name,
+        "name": OURS,
         "stills": {arm: stills for arm, (stills, _) in shown.items()},
-        "scan": panel.viewer_data(packed, name, run),
-        "quality": packed[name]["quality"],
+        "scan": panel.viewer_data(packed, run),
+        "quality": quality,
+        "reasons": _reasons_to_look(run, quality),
     }
 
 
-def _rename_ours(arms: Mapping[str, _Value], name: str) -> dict[str, _Value]:
-    return {name if arm == OURS else arm: value for arm, value in arms.items()}
+def _reasons_to_look(run: Json, quality: Json) -> list[str]:
+    """The run's warnings and the limits that it is past, as a study of it alone would give them."""
+    row = Row.of("", run, quality, None)
+    judge([row])
+    reasons = dict.fromkeys([*row.why, *run["warnings"]])
+    return [reason for reason in reasons if reason != row.verdict["headline"]]

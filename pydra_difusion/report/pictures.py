@@ -11,13 +11,14 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from pydra_difusion.evaluation.metrics import RAW
+from pydra_difusion.evaluation.metrics import OURS, RAW
 from pydra_difusion.report.canvas import label, robust_max, show, wrapped_grid
 from pydra_difusion.report.views import Stills, Viewpoint
 
 _MAX_STREAMLINES = 400
 _POINTS_PER_SEGMENT = 4  # of a streamline, so that a segment is a few pixels long
 _EDGE_MIDPOINTS = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96))
+_MAP_SCALES = {"fa": (1, ""), "md": (3, "µm²/ms")}  # the top, and the units
 _REGION_COLOURS = {
     "background": "#56b4e9",
     "callosum": "#e41a1c",
@@ -34,10 +35,10 @@ def before_and_after(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
     return _slices(view, planes, vmin=0, vmax=robust_max(planes[RAW]))
 
 
-def residuals(view: Viewpoint, stills: Mapping[str, Stills], ours: str) -> Figure:
-    """Draw each arm's residual, on the grey scale of the arm `ours`."""
+def residuals(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
+    """Draw each arm's residual, on the grey scale of ours."""
     planes = {name: arm["weighted_residual"] for name, arm in stills.items() if name != RAW}
-    limit = robust_max(planes[ours])
+    limit = robust_max(planes[OURS])
     return _slices(view, planes, vmin=-limit, vmax=limit)
 
 
@@ -47,9 +48,19 @@ def colour_fa(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
     return _slices(view, planes)
 
 
-def noise_map(view: Viewpoint, sigma: np.ndarray) -> Figure:
-    """Draw the shown slice of the (x, y, z) map of σ."""
-    figure = _slices(view, {"σ": view.plane(sigma)}, (3.5, 2.9), cmap="viridis", vmin=0)
+def tensor_map(view: Viewpoint, stills: Mapping[str, Stills], name: str) -> Figure:
+    """Draw the map "fa" or "md" of the raw scan and of our result, on one scale."""
+    top, units = _MAP_SCALES[name]
+    planes = {f"{name.upper()}, {arm}": stills[arm][name] for arm in (RAW, OURS)}
+    figure = _slices(view, planes, (2.65, 2.5), vmin=0, vmax=top)
+    figure.colorbar(figure.axes[1].images[0], ax=figure.axes, label=units, shrink=0.8)
+    return figure
+
+
+def noise_map(view: Viewpoint, sigma: np.ndarray, slice_index: int) -> Figure:
+    """Draw one slice of the (x, y, z) map of σ."""
+    plane = view.plane(sigma, slice_index)
+    figure = _slices(view, {"σ": plane}, (3.5, 2.9), cmap="viridis", vmin=0)
     figure.colorbar(figure.axes[0].images[0], label="scanner units")
     return figure
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pydra_difusion.evaluation.metrics import MODELS, RAW, REGIONS, Arms, lookup
+from pydra_difusion.evaluation.metrics import MODELS, OURS, RAW, REGIONS, Arms, lookup
 from pydra_difusion.report.canvas import COLOURS, grid, label
 from pydra_difusion.support.files import Json
 
@@ -54,8 +54,8 @@ def snr_boxes(arms: Arms) -> Figure | None:
     return figure
 
 
-def fit_scatter(arms: Arms, ours: str) -> Figure | None:
-    """Plot predicted against measured signal in two regions, with the arm `ours` on top."""
+def fit_scatter(arms: Arms) -> Figure | None:
+    """Plot predicted against measured signal in two regions, with our arm on top."""
     cases = [
         (region, model)
         for region, model in itertools.product(REGIONS, MODELS)
@@ -77,7 +77,7 @@ def fit_scatter(arms: Arms, ours: str) -> Figure | None:
         for axes, (region, model) in zip(row, cases, strict=True):
             for name, colour in zip(arms, itertools.cycle(COLOURS)):
                 points = arms[name]["model_fit"][region][model][kind]["detail"]
-                plot_predictions(axes, points, ms=2.5, color=colour, zorder=2 + (name == ours))
+                plot_predictions(axes, points, ms=2.5, color=colour, zorder=2 + (name == OURS))
             plot_identity(axes)
             axes.set_title(f"{region}, {model.upper()}, {kind}".replace("_", " "), fontsize=10, y=1)
             axes.locator_params(nbins=3)

@@ -9,12 +9,18 @@ from pydra_difusion.support.files import Json
 _ASSUMED_SNR = 25  # of the brightest tissue, for a scale where the noise could not be measured
 #: Over √n, the margin for chance. The RMS of n independent values has a standard error of 1/√(2n).
 _CHANCE_MARGIN = 4
+_MIN_CHANGE = 0.01  # of σ; less is rounding
 
 
 class Residuals:
-    """Scales residuals by the noise, which is the (x, y, z) `sigma` times a volume's level."""
+    """Scales residuals by the noise, which is the (x, y, z) `sigma` times a volume's level.
 
-    def __init__(self, view: Viewpoint, sigma: np.ndarray, run: Json) -> None:
+    Its `tissue` is only that which the result `ours` changed, so none outside a run's mask.
+    """
+
+    def __init__(
+        self, view: Viewpoint, sigma: np.ndarray, run: Json, ours: Volumes | None = None
+    ) -> None:
         noise = run["noise"] or {}
         self.view = view
         self.is_measured = bool(noise.get("median_sigma"))
@@ -30,6 +36,8 @@ class Residuals:
         # At low SNR the noise floor alone is bright enough to pass for tissue.
         above_floor = view.tissue & (view.mean > 2 * self.sigma)
         self.tissue = above_floor if above_floor.any() else view.tissue
+        if ours and (denoised := self.tissue & self._changed(ours)).any():
+            self.tissue = denoised
         self.voxels_by_slice = self.tissue.sum(self.in_plane)
         self.weights = np.asfortranarray(self.tissue / self.sigma, np.float32)
 
@@ -78,6 +86,18 @@ class Residuals:
         energy = ndimage.gaussian_filter(squares.take(slice_index, axis), 2)
         peak = np.where(self.tissue.take(slice_index, axis), energy, -1).argmax()
         return np.insert(np.unravel_index(peak, energy.shape), axis, slice_index).tolist()
+
+    def middle_voxel(self) -> list[int]:
+        """The voxel of the tissue that is nearest to its centre."""
+        voxels = np.argwhere(self.tissue)
+        return voxels[((voxels - voxels.mean(0)) ** 2).sum(1).argmin()].tolist()
+
+    def _changed(self, series: Volumes) -> np.ndarray:
+        """The (x, y, z) mask of the voxels that differ from the raw scan in any volume."""
+        changed = np.zeros_like(self.sigma, bool)
+        for raw, denoised in zip(self.view.raw, series, strict=True):
+            changed |= abs(raw - denoised) > _MIN_CHANGE * self.median_sigma
+        return changed
 
     def _scaled_squares(self, residual: np.ndarray) -> np.ndarray:
         """Square a residual in units of σ, in place. It is 0 outside the tissue."""

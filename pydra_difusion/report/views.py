@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from nibabel.affines import voxel_sizes
 from nibabel.orientations import apply_orientation, io_orientation
+from nibabel.volumeutils import shape_zoom_affine
 
 from pydra_difusion.scan.formats import Image
+from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.source import Source
 
 #: An arm's still images, by name.
@@ -50,8 +52,10 @@ class Viewpoint:
         self.gradients = source.gradients
         self.slice_axis = source.slice_axis
         self.raw = Volumes(source.image)
-        self.is_oriented = abs(np.linalg.det(self.image.affine)) > 0
-        affine = self.image.affine if self.is_oriented else np.eye(4)
+        affine = self.image.affine if spans_space(self.image.affine) else np.eye(4)
+        # A header that states no orientation is read with this affine, and conversions keep it.
+        made_up = shape_zoom_affine(self.image.shape[:3], voxel_sizes(affine), x_flip=True)
+        self.is_oriented = spans_space(self.image.affine) and not np.allclose(affine, made_up)
         self.orientation = io_orientation(affine)
         self.voxel_size = voxel_sizes(affine)[np.argsort(self.orientation[:, 0])]
         self.axis = int(self.orientation[self.slice_axis, 0])

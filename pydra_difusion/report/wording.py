@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import lookup, mean_worth
+from pydra_difusion.evaluation.metrics import OURS, lookup, mean_worth, tidy_rows
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
 
@@ -46,9 +46,8 @@ def faults_found(counts: Mapping[str, int]) -> str:
 
 
 def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
-    """Name the arms that helped, the best first, by their keys in `arms`."""
-    names = dict(zip(verdict["arms"], list(arms)[1:], strict=True))
-    worths = {names[arm]: mean_worth(arms[names[arm]]) for arm in verdict["ranking"]}
+    """Name the arms that helped, the best first."""
+    worths = {arm: mean_worth(arms[arm]) for arm in verdict["ranking"]}
     if not worths:
         return "No arm was shown to help."
     ranked = [f"{arm} ({worth:.1f} scans)" if worth else arm for arm, worth in worths.items()]
@@ -56,16 +55,35 @@ def ranking(verdict: Json, arms: Mapping[str, Json]) -> str:
 
 
 def lesions_lost(arms: Mapping[str, Json]) -> str:
-    """Say where another arm detects clearly more lesions than ours, which is the second."""
-    ours, losses = list(arms)[1], []
+    """Say where another arm detects clearly more lesions than ours."""
+    losses = []
     for name, side in itertools.product(("fa", "md"), (1, 2, 3)):
         shares = {arm: lookup(arms[arm], f"detection.{name}.side_{side}") or 0 for arm in arms}
         best = max(shares, key=shares.__getitem__)
-        if shares[best] > shares[ours] + _MIN_DETECTION_GAP:
+        if shares[best] > shares[OURS] + _MIN_DETECTION_GAP:
             size = "one voxel" if side == 1 else f"{side}³ voxels"
-            against = f"{shares[ours]:.0%} against {shares[best]:.0%}"
+            against = f"{shares[OURS]:.0%} against {shares[best]:.0%}"
             losses.append(f"{best} in {name.upper()} at {size} ({against})")
-    return f"{ours} finds fewer lesions than {listed(losses)}." if losses else ""
+    return f"{OURS} finds fewer lesions than {listed(losses)}." if losses else ""
+
+
+def not_measured(arms: Mapping[str, Json], measure: str) -> list[tuple[str, str]]:
+    """Name each gap in a measure, as in "Not measured for csf in mppca.", and give its reason."""
+    gaps: dict[tuple[str, str], list[str]] = {}
+    for name, arm in arms.items():
+        parts: dict[str, list[str]] = {}
+        for row in tidy_rows({measure: arm[measure]}):
+            part, _, key = row.statistic.rpartition(".")
+            if key == "unavailable" and row.note:
+                parts.setdefault(row.note, []).append(part)
+        for reason, names in parts.items():
+            gaps.setdefault((listed(names), reason), []).append(name)
+    found = []
+    for (what, reason), names in gaps.items():
+        for_parts = f" for {what}" if what else ""
+        in_arms = f" in {listed(names)}" if len(names) < len(arms) else ""
+        found.append((f"Not measured{for_parts}{in_arms}.", reason))
+    return found
 
 
 def undenoised_volumes(run: Json, rms: np.ndarray, table: Gradients | None) -> list[str]:

@@ -21,9 +21,12 @@ def open_page(browser):
     """Open a report offline. An error in its script, or any request, fails the test."""
     faults, pages = [], []
 
-    def open_(path, scripts=True):
+    def open_(path, scripts=True, **options):
         page = browser.new_page(
-            java_script_enabled=scripts, offline=True, viewport={"width": 1200, "height": 1600}
+            java_script_enabled=scripts,
+            offline=True,
+            viewport={"width": 1200, "height": 1600},
+            **options,
         )
         pages.append(page)
         page.on("pageerror", faults.append)

@@ -216,13 +216,17 @@ def test_a_moving_head_is_aligned_alike_for_every_arm(difusion, tmp_path, monkey
 def test_the_page_in_a_browser(run, open_page):
     page = open_page(run.out / "report.html")
     widths = page.eval_on_selector_all("body > img", "all => all.map(i => i.naturalWidth)")
-    assert len(widths) == 10
+    assert len(widths) == 12
     assert min(widths) > 200
     assert page.locator("script").count() == 2  # the viewer and its data
     assert page.inner_text("h1") == "<b>scan.nii.gz"
     assert "helped" in page.inner_text("h1 + #verdict")
-    names = ["raw", "twin", *list(run.metrics["arms"])[2:]]
+    names = list(run.metrics["arms"])
     assert page.locator("#arms tbody th").all_text_contents() == names
+    assert "twin" not in page.inner_text("#viewer") + page.inner_text("#ranking")
+    assert "· evaluation ·" in page.title()
+    assert "R²" not in page.inner_text("#verdict")
+    assert f"Not measured in {run.name} and @sum." in page.locator(".gap b").all_text_contents()
     assert page.locator("#arms td:last-child").all_text_contents()[1::4] == ["helped", "blurred"]
     assert page.locator("details[open] tbody th").all_text_contents()[:4] == [HOSTILE] * 4
 

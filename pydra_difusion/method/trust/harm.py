@@ -118,12 +118,14 @@ class HarmCheck:
             )
             notes.append(
                 f"Volumes {stack.volumes[notable].tolist()} (from 0) {how}, since not all that "
-                "would have been removed is surely noise. The result can be used."
+                "would have been removed is surely noise. They are only noisier than the rest, and "
+                "the result can be used."
             )
         if (notable := left_locally > _NOTABLE_SHARE).any():
             notes.append(
                 f"{notable.sum()} slices of volumes {stack.volumes[notable.any(0)].tolist()} "
-                "(from 0) were denoised less than usual, since they hold artefacts. Look at them."
+                "(from 0) were denoised less than usual, since they hold artefacts. The result can "
+                "be used, but it keeps those artefacts, so look at them."
             )
         if gain < _SMALL_GAIN:
             notes.append(

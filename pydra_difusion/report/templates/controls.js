@@ -63,14 +63,17 @@ function onPointer(element, action) {
     const box = element.getBoundingClientRect();
     action((event.clientX - box.left) / box.width, (box.bottom - event.clientY) / box.height);
   });
+  const isMouse = (event) => event.pointerType === "mouse";
   element.addEventListener("pointerdown", (event) => {
-    if (event.button !== 0) return;
+    if (!isMouse(event) || event.button !== 0) return;
     element.setPointerCapture(event.pointerId);
     follow(event);
   });
   element.addEventListener("pointermove", (event) => {
-    if (element.hasPointerCapture(event.pointerId)) follow(event);
+    if (isMouse(event) && element.hasPointerCapture(event.pointerId)) follow(event);
   });
+  // A finger counts when it lifts. One that scrolls the page is cancelled instead.
+  element.addEventListener("pointerup", (event) => isMouse(event) || follow(event));
 }
 
 function arrows(step) {
@@ -86,12 +89,10 @@ const keysOf = new Map(); // for each picture and map
 const sliceWorld = scan.orientation[scan.sliceAxis][0];
 const LETTERS = { ",": () => stepVolume(-1), ".": () => stepVolume(1), f: flip, w: goToWorst };
 
-/** The picture or map that has the focus or else the pointer, unless it is scrolled out of sight. */
-function steered(target) {
-  if (target.matches("input, .scroll")) return undefined;
-  const element = keysOf.has(target) ? target : [...keysOf.keys()].find((e) => e.matches(":hover"));
-  const box = element?.getBoundingClientRect();
-  return box && box.bottom > 0 && box.top < innerHeight ? element : undefined;
+/** The keys that scroll are the page's, unless a picture or map has the focus and is in sight. */
+function keysAt(target) {
+  const box = target.getBoundingClientRect();
+  return box.bottom > 0 && box.top < innerHeight ? keysOf.get(target) : undefined;
 }
 
 document.addEventListener("keydown", (event) => {
@@ -99,7 +100,7 @@ document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   if (target.matches("select")) return; // where a letter picks an arm
   if (key === "Escape") target.blur();
-  const action = LETTERS[key.toLowerCase()] ?? keysOf.get(steered(target))?.[key];
+  const action = LETTERS[key.toLowerCase()] ?? keysAt(target)?.[key];
   if (!action) return;
   event.preventDefault();
   redrawing(action)();
@@ -168,6 +169,5 @@ onInput(byId("flicker"), ({ target }) => setFlicker(target.checked));
 for (const id of ["left", "right", "brightness"]) byId(id).addEventListener("input", draw);
 byId("to-worst").addEventListener("click", redrawing(goToWorst));
 
-goToWorst();
+goToVoxel(scan.start.volume, scan.start.voxel);
 await draw();
-planes[sliceWorld].focus({ preventScroll: true });

@@ -115,7 +115,7 @@ function writeCaptions(arms, denoisers, wipe) {
     image: `Image: ${named(arms, String)}`,
     residual: `Residual, ±${RESIDUAL_RANGE} ${unit}: ${named(denoisers, (n) => `raw − ${n}`)}`,
     colour: `Colour FA${absent}: ${named(arms, String)}`,
-    error: `Expected error of ${scan.arms[OURS].name}, 0 to 1 ${unit}`,
+    error: `Expected error of ${scan.arms[OURS].name}`,
   };
   for (const [row, text] of Object.entries(captions)) byId(`${row}-caption`)?.replaceChildren(text);
 }
@@ -141,10 +141,12 @@ function writePlace(arms, painters, removed) {
     scan.motion && `moved ${scan.motion[volume].toFixed(1)} voxels`,
     scan.backedOff?.[volume] >= 0.01 && `${Math.round(100 * scan.backedOff[volume])}% left raw`,
   ].filter(Boolean);
-  const lost = (removed[volume * slices + slice] / 100).toFixed(2);
+  const rms = (removed[volume * slices + slice] / 100).toFixed(2);
   byId("place").textContent = [
     `Volume ${volume}${about.length ? ` (${about.join(", ")})` : ""}.`,
-    `Slice ${slice} ${scan.hasTissue[slice] ? `lost ${lost} ${root.dataset.unit}` : "has no tissue"}.`,
+    scan.hasTissue[slice]
+      ? `Removed from slice ${slice}: ${rms} ${root.dataset.unit}.`
+      : `Slice ${slice} has no denoised tissue.`,
     `Voxel ${voxel.join(", ")}: ${valuesHere(arms, painters)}.`,
   ].join(" ");
   byId("notice").textContent = place.notice;

@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 
-from pydra_difusion.report.colour import colour_fa
+from pydra_difusion.report.colour import display_maps
 from pydra_difusion.report.quality import measure_quality
 from pydra_difusion.report.residuals import Residuals
 from pydra_difusion.report.viewer.packing import decimal_step, pack
+from pydra_difusion.report.viewer.panel import RESIDUAL_LIMIT
 from pydra_difusion.report.viewer.selection import select
 from pydra_difusion.report.views import Stills, Viewpoint, Volumes
 from pydra_difusion.support.files import Json
@@ -45,11 +46,21 @@ class Contents:
         self.view = view
         self.ours = ours
         self.error = error
-        self.residuals = residuals = Residuals(view, sigma, run)
+        self.residuals = residuals = Residuals(view, sigma, run, ours)
         self.quality = measure_quality(view, residuals)
         self.our_rms = residuals.rms_by_slice(ours, residuals.removed_floor(ours))
         priority = residuals.lower_bound(self.our_rms)
-        self.worst_volume, self.worst_slice = divmod(int(priority.argmax()), priority.shape[1])
+        worst_volume, worst_slice = divmod(int(priority.argmax()), priority.shape[1])
+        self.excessive_slices = int((priority > RESIDUAL_LIMIT).sum())
+        self.middle = residuals.middle_voxel()
+        self.worst: Json = {
+            "volume": worst_volume,
+            "voxel": residuals.worst_voxel(ours, worst_volume, worst_slice),
+            "rms": float(self.our_rms.flat[priority.argmax()]),
+        }
+        # The worst place of a sound result is chance, or the base of the skull, and tells little.
+        typical: Json = {"volume": view.volume, "voxel": self.middle}
+        self.start = self.worst if self.excessive_slices else typical
         self.volume_sigma = [residuals.median_sigma * level for level in residuals.levels]
         self.white_levels = [_white_level(volume) for volume in view.raw]
         self.steps = [
@@ -63,7 +74,7 @@ class Contents:
             view.slice_axis,
             priority,
             faults=[(fault["volume"], fault["voxel"][view.slice_axis]) for fault in faults],
-            typical=(view.volume, int(residuals.voxels_by_slice.argmax())),
+            typical=(view.volume, self.middle[view.slice_axis]),
             cost=np.array([*self._volume_costs(arms), arms * _COLOUR_COST]),
             budget=MAX_CHARACTERS - _SIGMA_COST * view.head.sum(),
         )
@@ -73,14 +84,15 @@ class Contents:
         view = self.view
         take = self.selection.take
         is_ours = series is self.ours
-        stills: Stills = {}
+        middle_slice = self.middle[view.slice_axis]
+        maps = display_maps(view, series)
+        stills: Stills = {name: view.plane(values, middle_slice) for name, values in maps.items()}
         packed: Json = {"volumes": [], "colour": None}
         bases = itertools.repeat(None) if is_ours else self.ours.as_stored()
         for index, (volume, base) in enumerate(zip(series.as_stored(), bases, strict=False)):
             base = None if base is None else take(index, base)
             packed["volumes"].append(pack(take(index, volume), self.steps[index], base))
-        if (colours := colour_fa(view, series)) is not None:
-            stills["colour_fa"] = view.plane(colours)
+        if (colours := maps.get("colour_fa")) is not None:
             packed["colour"] = [
                 pack(take(-1, colours[..., channel]), 1 / _COLOUR_LEVELS) for channel in range(3)
             ]
@@ -88,11 +100,13 @@ class Contents:
         coils = 0.0
         if series is not view.raw:
             packed["lostFloor"] = coils = self.residuals.removed_floor(series)
-            stills["rms"] = self.our_rms if is_ours else self.residuals.rms_by_slice(series, coils)
-            packed["removed"] = pack(stills["rms"].T, 0.01)
+            rms = self.our_rms if is_ours else self.residuals.rms_by_slice(series, coils)
+            packed["removed"] = pack(rms.T, 0.01)
+            is_excessive = self.residuals.lower_bound(rms) > RESIDUAL_LIMIT
+            stills["rms"] = np.where(is_excessive, rms, rms.clip(0, RESIDUAL_LIMIT))
         for name, index, slice_index in (
-            ("weighted", view.volume, None),
-            ("worst", self.worst_volume, self.worst_slice),
+            ("weighted", view.volume, middle_slice),
+            ("start", self.start["volume"], self.start["voxel"][view.slice_axis]),
         ):
             volume = series[index]
             residual = self.residuals.residual(view.raw[index], volume, index, coils)
@@ -142,10 +156,10 @@ class Contents:
                 pack(selection.take(index, volume), self.error_step)
                 for index, volume in enumerate(self.error.as_stored())
             ],
-            "worst": {
-                "volume": self.worst_volume,
-                "voxel": residuals.worst_voxel(self.ours, self.worst_volume, self.worst_slice),
-            },
+            "middleSlice": self.middle[view.slice_axis],
+            "excessiveSlices": self.excessive_slices,
+            "worst": self.worst,
+            "start": self.start,
         }
 
 

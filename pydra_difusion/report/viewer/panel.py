@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, to_hex, to_rgba
 
+from pydra_difusion.evaluation.metrics import OURS
 from pydra_difusion.method.trust.self_check import LIMITS
 from pydra_difusion.report.canvas import array_uri
 from pydra_difusion.report.faults import CORRUPT, SPIKE
@@ -15,16 +16,17 @@ RESIDUAL_LIMIT = LIMITS["residual_over_sigma"][0]
 OVER_LIMIT_COLOUR = "#e0301e"
 RESIDUAL_COLOURS = colormaps["viridis"].with_extremes(over=OVER_LIMIT_COLOUR, bad="#e3e7eb")
 SIGNAL_COLOURS = colormaps["RdBu"].with_extremes(bad="#e3e7eb")
+_MIN_SHARE_SHOWN = 0.01  # left raw, of a volume
 FAULT_COLOURS = {CORRUPT: "#000000", SPIKE: "#ffb000"}
 
 
-def viewer_data(packed: Mapping[str, Json], ours: str, run: Json) -> Json:
+def viewer_data(packed: Mapping[str, Json], run: Json) -> Json:
     """Join the arms' packed data into the JSON that templates/voxels.js reads."""
     backed_off = run.get("backed_off") or []
-    return packed[ours]["scan"] | {
+    return packed[OURS]["scan"] | {
         "noiseLevels": (run["noise"] or {}).get("volume_sigma"),
         "motion": run.get("motion"),
-        "backedOff": backed_off if any(backed_off) else None,
+        "backedOff": backed_off if max(backed_off, default=0) >= _MIN_SHARE_SHOWN else None,
         "arms": [
             {"name": name, **arm, "scan": None, "quality": None} for name, arm in packed.items()
         ],
@@ -34,6 +36,11 @@ def viewer_data(packed: Mapping[str, Json], ours: str, run: Json) -> Json:
 def embedded_slices(scan: Json) -> np.ndarray:
     """The (volume, slice) mask of the slices that the page holds."""
     return np.array([list(row) for row in scan["held"][:-1]]) == "1"
+
+
+def unjudged_slices(signal: np.ndarray) -> list[int]:
+    """The slices that have no (volume, slice) relative signal in any volume."""
+    return np.flatnonzero(np.isnan(signal).all(0)).tolist()
 
 
 def veil(embedded: np.ndarray) -> str:

@@ -63,7 +63,8 @@ def _candidates(
     ranked = [divmod(n, priority.shape[1]) for n in np.argsort(-priority, None, "stable").tolist()]
     worst_volume, worst_slice = ranked[0]
     colour = len(priority)
-    yield (colour, worst_slice), 1
+    for cell in (typical, (colour, worst_slice), (colour, typical[1])):
+        yield cell, 1
     for cell in (*faults, *ranked[:_WORST_SLICES]):
         yield cell, _MAX_SHARE_FOR_FAULTS
     lines = [worst_volume, np.s_[:, typical[1]], colour, 0, typical[0], np.s_[:, worst_slice]]
