@@ -7,6 +7,8 @@ from scipy import ndimage
 from benchmarks.cases import hidden
 from benchmarks.running import read_scan
 from pydra_difusion import Settings, denoise
+from pydra_difusion.method.noise.estimate import estimate_noise
+from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import DATA, load, needs_scans, sidecar
 from tests.method.scans import denoise_scan
@@ -49,6 +51,18 @@ def test_a_quiet_head_whose_noise_is_in_doubt_is_helped(name, most):
     with warnings.catch_warnings(action="ignore"):
         out = denoise(case.data, case.table.bvals, case.table.bvecs, preset="fast", detail=0)
     assert case.judge(out)["error over raw's"] < most
+
+
+def test_a_dropout_in_every_tenth_slice_does_not_change_the_noise_level():
+    raw, table = read_scan(DATA / "philips_32dir" / "dwi.nii.gz")
+    raw = raw[:, :, 23:37]
+    is_dropped = (np.random.default_rng(0).random(raw.shape[2:]) < 0.09) & table.weighted
+    stacks = [
+        Stack(scan_from_arrays(raw * gains, table.bvals, table.bvecs, None, 2, 50))
+        for gains in (1, np.where(is_dropped, 0.5, 1))
+    ]
+    plain, spoilt = (np.median(estimate_noise(each).sigma[stacks[0].tissue]) for each in stacks)
+    assert spoilt == pytest.approx(plain, rel=0.05)
 
 
 def test_dropouts_change_neither_the_noise_level_nor_how_much_is_removed():

@@ -113,6 +113,7 @@ class Context:
             paths, [*inputs, *named], self.general.force, stale=stale, size=size
         )
         with shown(self.runtime), claimed as outputs:
+            _stand_in_for_home(self.execution.work_dir or outputs.work_dir)
             for image in filter(None, inputs):
                 for file in files_read(image)[1:]:
                     self.say(f"Reading {image} together with {file}")
@@ -133,10 +134,9 @@ class Context:
         return submit(task, self.work_dir(hidden), self.worker)
 
     def work_dir(self, hidden: Path) -> Path:
-        """Return the user's cache or the `hidden` one. With no home, matplotlib uses it too."""
+        """Return the user's cache or the `hidden` one."""
         folder = self.execution.work_dir or hidden
-        if not os.access(os.path.expanduser("~"), os.W_OK):  # as in a container
-            os.environ.setdefault("MPLCONFIGDIR", str(folder.absolute() / "matplotlib"))
+        _stand_in_for_home(folder)
         return folder
 
 
@@ -145,6 +145,12 @@ def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
     return ScanFiles(
         dwi, options.bval, options.bvec, options.mask, options.phase, options.imaginary
     )
+
+
+def _stand_in_for_home(folder: Path) -> None:
+    """Give matplotlib a cache in `folder` if there is no home, as in a container."""
+    if not os.access(os.path.expanduser("~"), os.W_OK):
+        os.environ.setdefault("MPLCONFIGDIR", str(folder.absolute() / "matplotlib"))
 
 
 def _settings_given(options: RunOptions) -> dict[str, object]:

@@ -180,7 +180,9 @@ def _warnings(
 def _floor_warnings(scan: PreparedScan) -> list[str]:
     noise = scan.noise
     if reason := scan.why_the_floor_stays:
-        return [f"The noise floor was not removed: {reason}."] if scan.stack.is_magnitude else []
+        usable = "The result can be used, and has the same floor as the raw scan."
+        warning = f"The noise floor was not removed: {reason}. {usable}"
+        return [warning] if scan.stack.is_magnitude else []
     if noise.coils_in_air and not coils_agree(noise.coils_in_air, noise.coils):
         return [
             f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is "

@@ -118,6 +118,7 @@ class LocalPca:
         """(volume, slice, row, column), at level 1, of volumes that are spread through the scan.
 
         Those with a dropout in the first two `slices` are left out, as long as half remain.
+        Any other dropout is scaled back up, or the eigenvectors would follow it and not the anatomy.
         """
         stack, volumes = self.stack, self.stack.volumes
         sound = volumes[~stack.dropped[volumes][:, slices[:2]].any(1)]
@@ -125,7 +126,8 @@ class LocalPca:
         spread = np.linspace(0, len(volumes) - 1, min(len(volumes), MAX_VOLUMES))
         volumes = volumes[spread.round().astype(int)]
         values = np.stack([stack.read(z, volumes) * stack.valid[z] for z in slices], 1)
-        return values / self.levels[volumes, None, None, None]
+        scale = self.levels[volumes, None] * stack.signal_kept[np.ix_(volumes, slices)]
+        return values / scale[..., None, None]
 
     def _statistics(self, pair: np.ndarray, others: np.ndarray, valid: np.ndarray) -> tuple:
         """The fields from `std` on, of (patch, volume, slice, row, column) values."""

@@ -123,9 +123,9 @@ class Phase:
         group, kept = group[:: -(-len(group) // _VOLUMES)], np.zeros(len(_WIDTHS))
         for index in self.stack.richest_slices(_SLICES):
             z = self._read(index)[group]
-            for place, width in enumerate(_WIDTHS):
+            for index_of_width, width in enumerate(_WIDTHS):
                 turned = z * smooth_phase(z, width, self.autocorrelation).conj()
-                kept[place] += turned.real[:, self.stack.tissue[index]].sum(dtype=float)
+                kept[index_of_width] += turned.real[:, self.stack.tissue[index]].sum(dtype=float)
         return _WIDTHS[int(kept.argmax())]
 
 

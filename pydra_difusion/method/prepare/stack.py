@@ -125,9 +125,14 @@ class Stack:
         return np.isfinite(values) if self.signed else (values >= 0) & (values < np.inf)
 
     @cached_property
+    def signal_kept(self) -> np.ndarray:
+        """(volume, slice): the share of its signal that a dropped slice kept, and else 1."""
+        return find_dropouts(self.data, self.volumes, self.groups, self.tissue)
+
+    @property
     def dropped(self) -> np.ndarray:
         """(volume, slice): which images of the series lost much of their signal."""
-        return find_dropouts(self.data, self.volumes, self.groups, self.tissue)
+        return self.signal_kept < 1
 
     @property
     def intact_slices(self) -> np.ndarray:
@@ -273,8 +278,8 @@ def _derived_columns(samples: np.ndarray) -> list[int]:
     kept = sorted(distinct.tolist())
     copies = [index for index in range(samples.shape[1]) if index not in kept]
     computed: list[int] = []
-    while len(kept) > 2 and (place := _computed_column(samples[:, kept])) is not None:
-        computed.append(kept.pop(place))
+    while len(kept) > 2 and (column := _computed_column(samples[:, kept])) is not None:
+        computed.append(kept.pop(column))
         if len(computed) > min(_MAX_COMPUTED, len(kept)):
             return copies
     return sorted(copies + computed)
