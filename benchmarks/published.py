@@ -20,7 +20,7 @@ from pydra_difusion import CODE_VERSION, DifusionError, DifusionWarning, Runtime
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.source import ScanFiles, open_scan
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import load_json, write_json
 from pydra_difusion.support.process import tune_own_process
 
@@ -35,11 +35,11 @@ def case_of(scan: Path, repeat: Path | None) -> cases.Case:
     source = open_scan(scan)
     raw, table = source.image.read(), source.gradients
     if table is None or table.bvecs is None:
-        raise refusal(scan, "has no gradient table", "Put its bval and bvec beside it")
+        raise InputError(scan, "has no gradient table", "Put its bval and bvec beside it")
     if repeat is None:
         return cases.less_some_directions(raw, table)
     if (second := open_scan(repeat).image.read()).shape != raw.shape:
-        raise refusal(repeat, f"has another shape than {scan}", "Give a repeat of that scan")
+        raise InputError(repeat, f"has another shape than {scan}", "Give a repeat of that scan")
     return cases.with_repeat(raw, second, table)
 
 
@@ -51,7 +51,7 @@ def train_for(
     with stopped_when(_after(minutes)):
         train_on(case.data, case.table, settings, runtime, checkpoints)
     if not (saved := checkpoints.latest()):
-        raise refusal("the scan", "cannot be denoised", "Run difusion denoise on it to see why")
+        raise InputError("the scan", "cannot be denoised", "Run difusion denoise on it to see why")
     # Its learning rate is constant, so that checkpoint is also the end of a run of so many steps.
     ended = attrs.evolve(settings, steps=len(saved["losses"]))
     model = train_on(case.data, case.table, ended, runtime, checkpoints)

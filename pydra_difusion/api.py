@@ -11,7 +11,7 @@ import attrs
 from pydra_difusion.method.config import load_config
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.settings import Runtime, Settings
-from pydra_difusion.support.errors import DifusionWarning, InputError, refusal
+from pydra_difusion.support.errors import DifusionWarning, InputError
 from pydra_difusion.support.files import PathLike
 
 if TYPE_CHECKING:
@@ -209,7 +209,7 @@ def denoise_joined(
     for each in series:
         if each.shape[:3] != series[0].shape[:3]:
             cause = f"has {each.shape[:3]} voxels and data[0] has {series[0].shape[:3]}"
-            raise refusal(each.name, cause, "Denoise each on its own")
+            raise InputError(each.name, cause, "Denoise each on its own")
         Group([each], settings, runtime).check()
     groups, notes = group_series(
         [
@@ -289,7 +289,7 @@ def _one_a_series(count: int, **lists: Sequence[Any] | None) -> list[Sequence[An
     for name, items in lists.items():
         if items is not None and len(items) != count:
             cause = f"has {len(items)} items and data has {count}"
-            raise refusal(name, cause, "Give a list with one for each series")
+            raise InputError(name, cause, "Give a list with one for each series")
     return [[None] * count if items is None else items for items in lists.values()]
 
 

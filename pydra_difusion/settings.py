@@ -7,7 +7,7 @@ import attrs
 from pydra_difusion.method.entry import Entry, Preset
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.support.defaults import B0_THRESHOLD, MAX_DRAWS
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.fields import (
     choice,
     flag,
@@ -110,25 +110,28 @@ class Settings:
     def __attrs_post_init__(self) -> None:
         for name, owner in OWNERS.items():
             if self.method != owner and getattr(self, name) != "auto":
-                raise refusal(name, f"applies only to {owner}", "Use that method, or leave it out")
+                raise InputError(
+                    name, f"applies only to {owner}", "Use that method, or leave it out"
+                )
         if self.preset not in self.entry.presets:
             cause = f"{self.method} has no preset {self.preset!r}"
-            method, presets = _first_method_with_preset(self), ", ".join(self.entry.presets)
-            raise refusal("preset", cause, f"Use method {method!r}, or one of {presets}")
+            method = _first_method_with_preset(self)
+            presets = ", ".join(self.entry.presets)
+            raise InputError("preset", cause, f"Use method {method!r}, or one of {presets}")
         if (self.width or 0) % (groups := self.recipe.width_multiple):
             cause = f"the {self.preset} network has {groups} groups"
-            raise refusal("width", cause, f"Use a multiple of {groups}")
+            raise InputError("width", cause, f"Use a multiple of {groups}")
         if self.t_r is not None and self.t_r > self.t_c:
-            raise refusal("t_r", f"{self.t_r} is beyond t_c", f"The nearest is {self.t_c}")
+            raise InputError("t_r", f"{self.t_r} is beyond t_c", f"The nearest is {self.t_c}")
         if self.init_file and not self.entry.start_width:
-            raise refusal("init", f"{self.method} takes no starting weights", "Leave init out")
+            raise InputError("init", f"{self.method} takes no starting weights", "Leave init out")
         if self.detail and not self.entry.calibrated:
-            cure = "Leave detail out, or use the method twin or matched"
-            raise refusal("detail", f"{self.method} cannot be held to a share of detail", cure)
+            hint = "Leave detail out, or use the method twin or matched"
+            raise InputError("detail", f"{self.method} cannot be held to a share of detail", hint)
         only_a_start = self.twin_network == "flat" and not self.init_file  # it knows no protocol
         if self.steps == 0 and (only_a_start or not self.has_start):
-            cure = "Give 1 or more, or start from the shipped U-Net or from a model"
-            raise refusal("steps", "0 would leave the network untrained", cure)
+            hint = "Give 1 or more, or start from the shipped U-Net or from a model"
+            raise InputError("steps", "0 would leave the network untrained", hint)
 
     @property
     def init_file(self) -> Path | None:

@@ -31,7 +31,7 @@ from pydra_difusion.scan.gradients import fsl_to_voxel
 from pydra_difusion.scan.series import checked_scan
 from pydra_difusion.scan.source import open_companion, open_scan
 from pydra_difusion.scan.tables import write_gradients
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import load_json, make_folder, write_text
 from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.workflows import Denoise
@@ -69,7 +69,7 @@ def make_plan(args: argparse.Namespace, bvec_axes: str) -> Plan:
         source = open_scan(*([args.dwi] if args.dwi else fetch_dataset(args.dataset)))
         reference = args.reference and finite(open_companion(args.reference, source.image).read())
     elif args.reference:
-        raise refusal("--reference", "has no scan to go with", "Give --dwi too")
+        raise InputError("--reference", "has no scan to go with", "Give --dwi too")
     else:
         write_gradients(folder / "phantom.nii", phantom.gradients)
         source = open_scan(write_image(folder / "phantom.nii", phantom.noisy, phantom.affine))
@@ -77,7 +77,9 @@ def make_plan(args: argparse.Namespace, bvec_axes: str) -> Plan:
 
     image, table = source.image, source.gradients
     if table is None or max(map(len, table.shells), default=0) < 3:
-        raise refusal(image.path, "has no shell of three volumes", "Give a scan with its b-values")
+        raise InputError(
+            image.path, "has no shell of three volumes", "Give a scan with its b-values"
+        )
     if args.dataset or (args.dwi and bvec_axes == "image"):  # DIPY's are along the image's axes
         require_bvec_file(image.path, None, None)
         table = attrs.evolve(table, bvecs=table.bvecs @ fsl_to_voxel(image.affine))
@@ -152,7 +154,7 @@ def run(
         results[name] = Result(out.denoised[branch], out.sidecars[branch])
         if (sidecar := load_json(out.sidecars[branch]))["self_check"] is None:
             cause = sidecar["warnings"][-1].rstrip(".")
-            raise refusal(each.dwi, cause, "Give a larger scan, or a raw one")
+            raise InputError(each.dwi, cause, "Give a larger scan, or a raw one")
     arms = {}
     for name, settings in plan.measured.items():
         branch = measured.index(settings)

@@ -68,7 +68,8 @@ class AncillaryFiles:
                 self._attempt(self._write_table, path)
 
     def _copy(self, path: Path) -> None:
-        target, stat = self.output.mirror(path), readable(path).stat()
+        target = self.output.mirror(path)
+        stat = readable(path).stat()
         if not target.exists() or _stamp(target.stat()) != _stamp(stat):
             os.utime(copy(path, target), ns=(stat.st_atime_ns, stat.st_mtime_ns))
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pathspec import GitIgnoreSpec
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import read_text
 
 
@@ -13,13 +13,14 @@ class BidsIgnore:
     """The files that a dataset says are no part of it."""
 
     def __init__(self, root: Path) -> None:
-        self.root, path = root, root / ".bidsignore"
+        self.root = root
+        path = root / ".bidsignore"
         lines = read_text(path).splitlines() if os.path.lexists(path) else ()
         try:
             self._patterns = GitIgnoreSpec.from_lines(map(str.strip, lines))
         except ValueError as error:
-            cure = "Write it as in .gitignore, with / between folders"
-            raise refusal(path, f"has a line that is no pattern ({error})", cure) from None
+            hint = "Write it as in .gitignore, with / between folders"
+            raise InputError(path, f"has a line that is no pattern ({error})", hint) from None
 
     def __contains__(self, path: Path) -> bool:
         """As in Git, nothing can be taken back out of a folder that is listed."""

@@ -9,7 +9,7 @@ from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.names import IMAGES, parse_name, without
 from pydra_difusion.bids.runs import acquisition
 from pydra_difusion.scan.label_names import read_names
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
@@ -27,15 +27,15 @@ class CompanionRules:
             paths = (self.labels, *self.labels.parents)
             fixed = next(path for path in paths if not _PLACEHOLDER.search(str(path)))
             if not fixed.exists():
-                cure = "Give --labels a folder, or a path like 'rois/sub-{sub}.nii.gz'"
-                raise refusal(fixed, "does not exist", cure)
+                hint = "Give --labels a folder, or a path like 'rois/sub-{sub}.nii.gz'"
+                raise InputError(fixed, "does not exist", hint)
         if self.label_names:
             if not self.labels:
-                raise refusal("--label-names", "names the regions of --labels", "Give those too")
+                raise InputError("--label-names", "names the regions of --labels", "Give those too")
             read_names(self.label_names)
         if self.repeat is not None and not re.fullmatch(r"(ses|run)(-[A-Za-z0-9+]+)?", self.repeat):
-            cure = "Give ses or run for the next one, or name one, as in ses-2"
-            raise refusal("--repeat", f"{self.repeat!r} is no session or run", cure)
+            hint = "Give ses or run for the next one, or name one, as in ses-2"
+            raise InputError("--repeat", f"{self.repeat!r} is no session or run", hint)
 
     def labels_of(self, dataset: Dataset, run: Path) -> Path | None:
         """Find a run's label image, if it has one."""
@@ -56,8 +56,8 @@ class CompanionRules:
                 shared[path] = len(common)
         best = [path for path, count in shared.items() if count == max(shared.values())]
         if len(best) > 1:
-            cure = "Give --labels a path that picks one, with {sub} and the like in it"
-            raise refusal(best[0], f"fits {run.name} as well as {best[1].name} does", cure)
+            hint = "Give --labels a path that picks one, with {sub} and the like in it"
+            raise InputError(best[0], f"fits {run.name} as well as {best[1].name} does", hint)
         return next(iter(best), None)
 
     def repeats_of(self, dataset: Dataset, run: Path) -> list[Path]:

@@ -8,7 +8,7 @@ import attrs
 
 from pydra_difusion.bids.plan import PlannedRun, Request
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.machine import format_bytes
 
 _BYTES_PER_VALUE = 4  # float32, which gzip hardly shrinks
@@ -29,8 +29,8 @@ class DiskSpace:
         """Refuse a run that would fill a disk."""
         if shortage := self._shortage([item], [item]):
             folder, cause = shortage
-            cure = "Free some space (see 'difusion cache'), or choose another place"
-            raise refusal(folder, f"{item.run.name} {cause}", cure)
+            hint = "Free some space (see 'difusion cache'), or choose another place"
+            raise InputError(folder, f"{item.run.name} {cause}", hint)
 
     def check_for_study(self, items: list[PlannedRun], at_once: int) -> None:
         """Refuse a study of which not one run fits, and warn of one that may not fit to its end."""

@@ -16,7 +16,7 @@ from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.study import Row, Severity, judge, study_page, study_table, with_flag
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import (
     Json,
     atomic_write,
@@ -27,7 +27,7 @@ from pydra_difusion.support.files import (
 )
 
 _SOURCE_GONE = "Its source is no longer a run of the study. Restore that, or remove this result."
-_CURE = "Run the participant level again."
+_HINT = "Run the participant level again."
 
 
 def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str) -> list[Path]:
@@ -39,7 +39,7 @@ def write_group(output: Output, runs: list[Path], orphans: list[Path], name: str
     rows = [_row(output, run) for run in runs]
     rows += [Row.without_result(stem(image).name, "stale", _SOURCE_GONE) for image in orphans]
     if all(row.status == "missing" for row in rows):
-        raise refusal(output.root, "holds no denoised run", "Run the participant level first")
+        raise InputError(output.root, "holds no denoised run", "Run the participant level first")
     usual = judge(rows)
     table, description = study_table(rows)
     evaluated = [row for row in rows if row.arms]
@@ -93,7 +93,9 @@ def _evaluated(row: Row) -> Evaluated:
 
 
 def _row(output: Output, run: Path) -> Row:
-    name, folder, image = stem(run).name, output.report_folder(run), output.image(run)
+    name = stem(run).name
+    folder = output.report_folder(run)
+    image = output.image(run)
     if (failure := output.failure(run)).exists():
         return Row.without_result(name, "failed", f"Failed: {read_text(failure)}")
     # A link to content that git-annex has dropped is still a result.
@@ -102,7 +104,7 @@ def _row(output: Output, run: Path) -> Row:
     try:
         record = migrate_sidecar(read_json(beside(image, ".json"))["Denoising"])
         if changed := (provenance := Provenance(output, run)).changed_inputs(record):
-            note = f"Its result is stale: {', '.join(changed)} changed since. {_CURE}"
+            note = f"Its result is stale: {', '.join(changed)} changed since. {_HINT}"
             return Row.without_result(name, "stale", note)
         provenance.require_whole_result()
         quality = read_json(path) if (path := folder / "quality.json").exists() else None
@@ -117,7 +119,7 @@ def _row(output: Output, run: Path) -> Row:
         row.only_b0s = _has_only_b0s(image, record)
         row.request = provenance.receipt.recipe
     except UNREADABLE:
-        return Row.without_result(name, "damaged", f"Its files or reports are damaged. {_CURE}")
+        return Row.without_result(name, "damaged", f"Its files or reports are damaged. {_HINT}")
     row.link = f"{name}/report.html" if (folder / "report.html").exists() else None
     return row
 

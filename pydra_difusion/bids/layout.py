@@ -11,7 +11,7 @@ import attrs
 from pydra_difusion.bids.bidsignore import BidsIgnore
 from pydra_difusion.bids.names import IMAGES, is_among, parse_name
 from pydra_difusion.bids.runs import Parts, acquisition, pair_up
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, read_json
 
 
@@ -25,13 +25,13 @@ class Dataset:
         self.ignore = ignore
         description = self.root / "dataset_description.json"
         if not description.is_file():
-            raise refusal(
+            raise InputError(
                 root, f"has no {description.name}", "Give the top folder of a BIDS dataset"
             )
         for label in participants:
             if not (re.fullmatch(r"[A-Za-z0-9+]+", label) and (root / f"sub-{label}").is_dir()):
                 cause = f"has no participant {label!r}"
-                raise refusal(root, cause, "Give labels as in its sub-* folders")
+                raise InputError(root, cause, "Give labels as in its sub-* folders")
         #: In a container, every study has the same address.
         self.identity = {"URL": self.root.as_uri(), "Name": read_json(description).get("Name")}
         self.bidsignore = BidsIgnore(self.root)
@@ -73,8 +73,8 @@ class Dataset:
 
         query = read_json(filter_file).get("dwi")
         if not isinstance(query, dict):
-            cure = """Write one like {"dwi": {"session": "1"}}, or leave the file out"""
-            raise refusal(filter_file, 'has no "dwi" query', cure)
+            hint = """Write one like {"dwi": {"session": "1"}}, or leave the file out"""
+            raise InputError(filter_file, 'has no "dwi" query', hint)
         # Metadata is left out of the index: for a large study it takes most of the time.
         wanted = "|".join(map(re.escape, self.participants))
         others = re.compile(rf"^/(?!({wanted})(/|$)).")
@@ -91,15 +91,15 @@ class Dataset:
         found = set(select())
         for key, given in query.items():
             if key not in known:
-                cure = "Use PyBIDS's names, such as session, acquisition, direction and run"
-                raise refusal(filter_file, f"filters by {key!r}, which is not an entity", cure)
+                hint = "Use PyBIDS's names, such as session, acquisition, direction and run"
+                raise InputError(filter_file, f"filters by {key!r}, which is not an entity", hint)
             values = [
                 Query.NONE if value is None else Query.ANY if value == "*" else value
                 for value in (given if isinstance(given, list) else [given])
             ]
             if not all(isinstance(value, str | int | Query) for value in values):
-                cure = 'Give a label, a list of labels, "*" for any, or null for none'
-                raise refusal(filter_file, f"gives {key} the value {given!r}", cure)
+                hint = 'Give a label, a list of labels, "*" for any, or null for none'
+                raise InputError(filter_file, f"gives {key} the value {given!r}", hint)
             # One value at a time, since PyBIDS 0.15 takes a Query in a list for a label.
             found &= {path for value in values for path in select(**{key: value})}
         return set(map(Path, found))

@@ -12,7 +12,7 @@ from pydra_difusion.report.methods import denoising_methods
 from pydra_difusion.scan.export import draw_numbers
 from pydra_difusion.scan.formats import copy_image, stem
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import (
     Inputs,
     Json,
@@ -57,18 +57,18 @@ class Output:
             source.root / "derivatives"
         )
         if inside or source.root.is_relative_to(self.reports):
-            cure = "Write elsewhere, or under its derivatives folder"
-            raise refusal(root, "is in the input dataset", cure)
+            hint = "Write elsewhere, or under its derivatives folder"
+            raise InputError(root, "is in the input dataset", hint)
         # The participants are listed first: a call that shares the folder describes it first.
         in_use = any(self.root.glob("sub-*")) or self.description_file.exists()
         description = self._description()
         if in_use and _GENERATOR not in str(description.get("GeneratedBy")):
             cause = "holds a dataset that difusion did not write"
-            raise refusal(root, cause, "Choose another folder")
+            raise InputError(root, cause, "Choose another folder")
         self.raw_style = description.get("DatasetType") == "raw" if in_use else bool(raw_style)
         if raw_style not in (None, self.raw_style):
-            cure = "Keep to its style, or choose another folder"
-            raise refusal(root, "holds a dataset of the other style", cure)
+            hint = "Keep to its style, or choose another folder"
+            raise InputError(root, "holds a dataset of the other style", hint)
 
     @cached_property
     def inputs(self) -> Inputs:

@@ -19,7 +19,7 @@ from pydra_difusion.scan.repeat import open_repeat
 from pydra_difusion.scan.source import Source, open_noise, open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import digest, fingerprint
 from pydra_difusion.support.version import CODE_VERSION
 
@@ -114,7 +114,7 @@ def make_plan(output: Output, runs: Sequence[Path], request: Request) -> Plan:
         try:
             if run in clashes:
                 cause = f"would be written to the same place as {clashes[run]}"
-                raise refusal(run, cause, "Remove one of them, or list it in .bidsignore")
+                raise InputError(run, cause, "Remove one of them, or list it in .bidsignore")
             output.inputs.protect(output.image(run))
             item = _with_model(_open_run(output, run, request.settings), plan)
             items[run] = _with_companions(item, output, request)
@@ -179,10 +179,12 @@ def _find_repeat(item: PlannedRun, output: Output, request: Request) -> Parts | 
         try:
             other = _open_run(output, run, request.settings)
             if other.parts.imaginary:
-                raise refusal(run, "is stored as a real and an imaginary part", "Store a magnitude")
+                raise InputError(
+                    run, "is stored as a real and an imaginary part", "Store a magnitude"
+                )
             # `open_repeat` sees only the tables beside an image, and a run may inherit its own.
             if difference := item.protocol.difference(other.protocol):
-                raise refusal(run, f"has {difference}", "A repeat needs the same protocol")
+                raise InputError(run, f"has {difference}", "A repeat needs the same protocol")
             open_repeat(run, item.source, request.settings.b0_threshold)
         except InputError as fault:
             warn(item.run.name, [f"cannot take this as its repeat: {fault}"])
@@ -227,7 +229,9 @@ def _shared_models(output: Output, request: Request) -> dict[Path, list[PlannedR
     protocols: list[list[PlannedRun]] = []
     for label in sorted(set(request.train_on)):
         if not (runs := output.source.runs_of(f"sub-{label}")):
-            raise refusal("--train-on", f"participant {label!r} has no DWI run", "Choose another")
+            raise InputError(
+                "--train-on", f"participant {label!r} has no DWI run", "Choose another"
+            )
         for item in (_open_run(output, run, request.settings) for run in runs):
             for alike in protocols:
                 if not alike[0].protocol.difference(item.protocol):

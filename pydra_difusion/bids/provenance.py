@@ -13,7 +13,7 @@ from pydra_difusion.bids.output import Output
 from pydra_difusion.report.study import without_flags
 from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, digest, fingerprint, load_json, read_json, write_json
 
 FORMAT_VERSION = 2
@@ -145,7 +145,7 @@ class Provenance:
         states = {n: state for n, state in self.receipt.outputs.items() if Path(n).parent == folder}
         for path in _changed(states, self.output.root):
             if not _is_dropped(path):
-                raise refusal(path, "is not as it was written", "Denoise the run again")
+                raise InputError(path, "is not as it was written", "Denoise the run again")
 
     def has_same_image(self) -> bool:
         """Whether the receipt shows that the result was made from the run's present image."""
@@ -168,7 +168,8 @@ class Provenance:
         return beside(self.output.image(self.run), ".json")
 
     def _has_evaluation(self, evaluation: str) -> bool:
-        receipt, root = self.receipt, self.output.source.root
+        receipt = self.receipt
+        root = self.output.source.root
         return (
             receipt.evaluation == evaluation
             and {root / name for name in receipt.companions} == set(self.companions)
@@ -195,7 +196,9 @@ def require_same_study(output: Output, runs: Sequence[Path]) -> None:
 
     def refuse(path: Path) -> None:
         cause = f"holds results of another study, among them one named like {path.name}"
-        raise refusal(output.root, cause, "Choose another folder, or add --force to replace them")
+        raise InputError(
+            output.root, cause, "Choose another folder, or add --force to replace them"
+        )
 
     unknown = set(map(source.participant_of, runs))
     for run in (run for run in runs if output.image(run).exists()):

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pydra_difusion.bids.names import build_name, parse_name, without
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 
-_CURE = "Rename it, list it in .bidsignore, or add --skip-bids-validation"
+_HINT = "Rename it, list it in .bidsignore, or add --skip-bids-validation"
 
 
 def misnamed(root: Path, images: Iterable[Path]) -> dict[Path, InputError]:
@@ -16,10 +16,11 @@ def misnamed(root: Path, images: Iterable[Path]) -> dict[Path, InputError]:
     """
     from bids_validator import BIDSValidator
 
-    validator, faults = BIDSValidator(), {}
+    validator = BIDSValidator()
+    faults = {}
     for path in images:
         entities, suffix, extension = parse_name(path)
         plain = path.with_name(build_name(without(entities, "desc"), suffix, extension))
         if suffix != "noRF" and not validator.is_bids(f"/{plain.relative_to(root).as_posix()}"):
-            faults[path] = refusal(path, "is not a name that BIDS allows in this folder", _CURE)
+            faults[path] = InputError(path, "is not a name that BIDS allows in this folder", _HINT)
     return faults

@@ -305,7 +305,8 @@ def doctor(*, general: GeneralOptions = GeneralOptions()) -> None:
 def _list_help(group: App) -> None:
     """Cyclopts hides ``--help`` in the help of a command."""
     for command in (group[name] for name in group if not name.startswith("-")):
-        command["--help"].show, command["--help"].group = True, (GENERAL,)
+        command["--help"].show = True
+        command["--help"].group = (GENERAL,)
         _list_help(command)
 
 

@@ -20,7 +20,7 @@ from pydra_difusion.report.study import WHOLE_STUDY
 from pydra_difusion.scan.limits import memory_for_motion
 from pydra_difusion.scan.outputs import require_folder
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import InputError, explain, one_line, refusal
+from pydra_difusion.support.errors import InputError, explain, one_line
 from pydra_difusion.support.files import fingerprint
 from pydra_difusion.support.machine import format_bytes
 from pydra_difusion.support.messages import shown
@@ -41,9 +41,9 @@ def run(bids_dir: Path, out_dir: Path, level: str, study: StudyOptions, options:
     images = _chosen_images(context, dataset, participants, sessions, study)
     faults = {} if study.skip_bids_validation else misnamed(dataset.root, images)
     if not (runs := [path for path in images if path in dataset.parts]):
-        cure = "Check the labels, the filter file and .bidsignore"
-        raise next(iter(faults.values()), None) or refusal(
-            bids_dir, "has no DWI run for these participants and sessions", cure
+        hint = "Check the labels, the filter file and .bidsignore"
+        raise next(iter(faults.values()), None) or InputError(
+            bids_dir, "has no DWI run for these participants and sessions", hint
         )
     require_folder(out_dir)
     output = Output(out_dir, dataset, None if level == "group" else study.raw_style)
@@ -86,19 +86,21 @@ def _labels(prefix: str, given: list[str] | None) -> list[str]:
 def _request(context: Context, study: StudyOptions) -> Request:
     """Refuse options that cannot go together, and gather the rest."""
     if study.train_on and context.model:
-        raise refusal("--train-on", "would train a model, and --model gives one", "Leave one out")
+        raise InputError(
+            "--train-on", "would train a model, and --model gives one", "Leave one out"
+        )
     if study.train_on and not context.settings.entry.reusable:
-        raise refusal("--train-on", f"{context.settings.method} has no model", "Leave it out")
+        raise InputError("--train-on", f"{context.settings.method} has no model", "Leave it out")
     evaluates = study.evaluate or study.compare or study.labels or study.repeat
     if study.join and (study.train_on or context.model or evaluates):
         cause = (
             "cannot go with --train-on, --model, --evaluate, --compare, --labels or --repeat, "
             "which take runs singly"
         )
-        raise refusal("--join", cause, "Leave one out")
+        raise InputError("--join", cause, "Leave one out")
     if context.settings.output_type == "complex":
-        cure = "Choose real, or run 'difusion denoise'"
-        raise refusal("output_type", "BIDS has no name for a complex image", cure)
+        hint = "Choose real, or run 'difusion denoise'"
+        raise InputError("output_type", "BIDS has no name for a complex image", hint)
     context.require_error_bars(study.error, study.draws)
     return Request(
         settings=context.settings,
@@ -142,7 +144,9 @@ def _fit_in_memory(context: Context, plan: Plan, memory: float) -> None:
         if (needed := plan.memory(group)) > memory:
             cause = f"needs about {format_bytes(needed)} of memory"
             for item in group:
-                plan.failed[item.run] = refusal(item.run, cause, "Raise --mem, or crop the image")
+                plan.failed[item.run] = InputError(
+                    item.run, cause, "Raise --mem, or crop the image"
+                )
     plan.groups = [group for group in plan.groups if group[0].run not in plan.failed]
     if plan.groups and isinstance(worker := context.worker, ProcessWorker):
         most = max(plan.memory(g) + memory_for_motion(joined_shape(g)) for g in plan.groups)
@@ -181,5 +185,5 @@ def _parse_memory(text: str) -> float:
     """Convert ``--mem`` to bytes. As in other BIDS apps, a bare number is megabytes."""
     found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([KMGT])B?)?", text.strip().upper())
     if not found or not float(found[1]):
-        raise refusal("--mem", f"{text!r} is not a size", "Give megabytes, or a size like 16G")
+        raise InputError("--mem", f"{text!r} is not a size", "Give megabytes, or a size like 16G")
     return float(found[1]) * _BYTES[found[2] or ""]

@@ -10,7 +10,7 @@ from pathlib import Path
 from pydra_difusion.cli.options import GeneralOptions
 from pydra_difusion.execution.eviction import Entry, busy_since, caches_in, entries, is_work_folder
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import explain, one_line, refusal
+from pydra_difusion.support.errors import InputError, explain, one_line
 from pydra_difusion.support.machine import format_bytes
 
 _DAY = 24 * 3600
@@ -27,7 +27,7 @@ def run(
 ) -> None:
     """List, size or prune the entries that were last used over `older_than` days ago."""
     if not is_work_folder(work_dir):
-        raise refusal(work_dir, "is not a work folder", "Name one that was given as --work-dir")
+        raise InputError(work_dir, "is not a work folder", "Name one that was given as --work-dir")
     latest = time.time() - older_than * _DAY if older_than else math.inf
     found = [
         (root, entry)

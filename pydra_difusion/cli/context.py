@@ -20,7 +20,7 @@ from pydra_difusion.scan.outputs import Outputs, claim_outputs, require_folder
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
 from pydra_difusion.settings import OWNERS
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike
 from pydra_difusion.support.messages import shown
 
@@ -50,7 +50,7 @@ class Context:
         self.model = load_model(self.model_file) if self.model_file else None
         if self.model and method.method not in (None, self.model.settings.method):
             cause = f"is a {self.model.settings.method} model"
-            raise refusal(self.model_file, cause, "Leave --method out")
+            raise InputError(self.model_file, cause, "Leave --method out")
         #: Whether jobs run with this machine's programs and devices.
         self.runs_here = self._worker_name != "slurm" and not execution.container
         #: Whether there is a cache to keep, or a job to send elsewhere.

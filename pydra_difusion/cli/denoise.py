@@ -19,7 +19,7 @@ from pydra_difusion.scan.outputs import Outputs, require_image_name, scan_inputs
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, copy, load_json, write_text
 
 _COMPLEX_SIGMA = (
@@ -50,8 +50,8 @@ def run(given: Sequence[SeriesOptions]) -> None:
         given = [_through_pipes(options, ends) for options in given]
         context = Context(shared_option("options", given))
         if len(given) > 1 and context.model:
-            cure = "Leave it out, or denoise each series with a command of its own"
-            raise refusal("--model", f"serves one series, and {AND} gives several", cure)
+            hint = "Leave it out, or denoise each series with a command of its own"
+            raise InputError("--model", f"serves one series, and {AND} gives several", hint)
         noise_in = shared_option("noise_in", [options.scan for options in given])
         series = _plan(context, given, noise_in)
         paths = [path for each in series for path in each.paths]
@@ -86,9 +86,9 @@ def _through_pipes(options: SeriesOptions, ends: Pipes) -> SeriesOptions:
     }
     asked = options.outputs
     if PIPE in (asked.report, asked.faults, asked.sidecar):
-        raise refusal(PIPE, "is MRtrix's pipe, which takes only images", "Give a file name")
+        raise InputError(PIPE, "is MRtrix's pipe, which takes only images", "Give a file name")
     if options.out == PIPE and asked.draws:
-        raise refusal("--draws", "are named after the result, which is piped", "Give it a name")
+        raise InputError("--draws", "are named after the result, which is piped", "Give it a name")
     out = ends.send(options.out)
     images: dict[str, Any] = {
         name: ends.send(getattr(asked, name)) for name in ("noise", "residual", "error")

@@ -23,7 +23,7 @@ from pydra_difusion.scan.outputs import (
 from pydra_difusion.scan.source import ScanFiles, open_companion, read_region
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import copy
 from pydra_difusion.tasks.alignment import checked_repeat
 from pydra_difusion.workflows.arms import without_failed_arms
@@ -50,7 +50,7 @@ def run(
     if options.labels:
         read_labels(options.labels, source.image, options.label_names)
     elif options.label_names:
-        raise refusal("--label-names", "names the regions of --labels", "Give that image too")
+        raise InputError("--label-names", "names the regions of --labels", "Give that image too")
     inputs = [*scan_inputs(files), scan.noise_in, *others.values(), *masks.values()]
     inputs += [options.reference, options.labels, options.label_names]
     if options.repeat:
@@ -132,6 +132,8 @@ def _pairs(option: str, words: Sequence[str] | None) -> dict[str, str]:
     for word in words or ():
         name, _, value = word.partition("=")
         if not name or not value or name in pairs:
-            raise refusal(option, f"{word!r} lacks a name of its own or a file", "Write NAME=FILE")
+            raise InputError(
+                option, f"{word!r} lacks a name of its own or a file", "Write NAME=FILE"
+            )
         pairs[name] = value
     return pairs

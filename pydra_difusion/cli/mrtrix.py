@@ -5,7 +5,7 @@ from contextvars import ContextVar
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from pydra_difusion.support.errors import one_line, refusal
+from pydra_difusion.support.errors import InputError, one_line
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import __version__
 
@@ -81,7 +81,7 @@ def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
             continue
         option = _OPTIONS[name]
         if len(values := list(islice(rest, len(option.values)))) < len(option.values):
-            raise refusal(word, "lacks a value", f"Write -{name} {' '.join(option.values)}")
+            raise InputError(word, "lacks a value", f"Write -{name} {' '.join(option.values)}")
         if name == "nthreads" and values == ["0"]:  # MRtrix's way to ask for no extra threads
             values = ["1"]
         if not option.ours:
@@ -101,5 +101,5 @@ def _option_named(word: str) -> str | None:
         return word[2:] if word[2:] in _OPTIONS else None
     names = [name for name in _OPTIONS if name.startswith(word[1:])]
     if len(names) > 1:
-        raise refusal(word, f"could be -{' or -'.join(names)}", "Write it in full")
+        raise InputError(word, f"could be -{' or -'.join(names)}", "Write it in full")
     return names[0] if names else None

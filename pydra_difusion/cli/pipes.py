@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from pydra_difusion.support.errors import DifusionError, InputError, refusal
+from pydra_difusion.support.errors import DifusionError, InputError
 
 PIPE = Path("-")
 OptionalPath = TypeVar("OptionalPath", bound=Path | None)
@@ -32,11 +32,11 @@ class Pipes:
         if path != PIPE:
             return path
         if sys.stdin is None or sys.stdin.isatty() or not (line := sys.stdin.readline().strip()):
-            cure = "Check the command before the pipe, or give a file name"
-            raise refusal(path, "is MRtrix's pipe, and no image came through it", cure)
+            hint = "Check the command before the pipe, or give a file name"
+            raise InputError(path, "is MRtrix's pipe, and no image came through it", hint)
         if not line.isprintable() or not os.path.isfile(line):
             cause = f"is MRtrix's pipe, and {line[:80]!r} came through it, which names no file"
-            raise refusal(path, cause, "Send the image with 'mrconvert IMAGE -'")
+            raise InputError(path, cause, "Send the image with 'mrconvert IMAGE -'")
         image = Path(line)
         if not image.name.startswith(_prefix()):
             return image
@@ -53,8 +53,8 @@ class Pipes:
         if path != PIPE:
             return path
         if os.isatty(_STDOUT):
-            cure = "Follow it with | and a command of MRtrix, or give a file name"
-            raise refusal(path, "is MRtrix's pipe, and nothing is at its other end", cure)
+            hint = "Follow it with | and a command of MRtrix, or give a file name"
+            raise InputError(path, "is MRtrix's pipe, and nothing is at its other end", hint)
         self._cleanup.enter_context(redirect_stdout(sys.stderr))
         self.outgoing.append(self._folder / f"piped-{len(self.outgoing)}.mif")
         return self.outgoing[-1]
@@ -84,7 +84,7 @@ class Pipes:
             folder = tempfile.TemporaryDirectory(prefix=_prefix(), dir=parent)
         except OSError as error:
             cause = f"cannot take MRtrix's temporary files ({error.strerror})"
-            raise refusal(parent, cause, "Set MRTRIX_TMPFILE_DIR to another folder") from None
+            raise InputError(parent, cause, "Set MRTRIX_TMPFILE_DIR to another folder") from None
         return Path(self._cleanup.enter_context(folder))
 
 

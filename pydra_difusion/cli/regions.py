@@ -13,7 +13,7 @@ from pydra_difusion.method.pipeline import train_model
 from pydra_difusion.scan.labels import read_labels
 from pydra_difusion.scan.outputs import scan_inputs
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import UnavailableError, refusal
+from pydra_difusion.support.errors import InputError, UnavailableError
 from pydra_difusion.support.files import write_text
 from pydra_difusion.support.machine import thread_budget
 
@@ -28,7 +28,8 @@ def run(
     context: Context,
 ) -> None:
     """Denoise in this process, and write each region's FA and MD with their standard errors."""
-    settings, runtime = context.settings, context.runtime
+    settings = context.settings
+    runtime = context.runtime
     context.require_error_bars(True, draws)
     files = scan_files(dwi, scan)
     source = context.open(files, scan.noise_in)
@@ -38,7 +39,7 @@ def run(
         _ = acquisition.table
     except UnavailableError as error:
         cause = f"allows no tensor fit. {str(error).rstrip('.')}"
-        raise refusal(
+        raise InputError(
             dwi, cause, "Give a scan of six directions and a b0, with its table"
         ) from None
     group = open_group([files], settings, runtime, scan.noise_in)

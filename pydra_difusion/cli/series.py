@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 
 from pydra_difusion.cli.options import OutputOptions, RunOptions, ScanOptions
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 AND = "--and"
 
@@ -48,5 +48,5 @@ def shared_option(name: str, records: Sequence[Any]) -> Any:
     given = set(values) - {default}
     if len(given) > 1:
         cause = f"holds for all series, and is given as {' and '.join(sorted(map(str, given)))}"
-        raise refusal(f"--{name.replace('_', '-')}", cause, "Give it once")
+        raise InputError(f"--{name.replace('_', '-')}", cause, "Give it once")
     return given.pop() if given else default

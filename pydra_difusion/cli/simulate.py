@@ -15,14 +15,14 @@ from pydra_difusion.scan.limits import checked_shape, memory_needed
 from pydra_difusion.scan.outputs import claim_outputs, require_image_name, scan_inputs, stale_tables
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import beside, write_gradients
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.machine import require_memory
 
 
 def simulate_phantom(out: Path, options: PhantomOptions, general: GeneralOptions) -> None:
     """Write a noisy head phantom and its truth."""
     if options.phase and options.coils > 1:
-        raise refusal("--phase", "a root sum of squares has none", "Leave it or --coils out")
+        raise InputError("--phase", "a root sum of squares has none", "Leave it or --coils out")
     require_image_name(out)
     shells = _parse_shells(options.shells)
     shape = options.shape or SHAPE
@@ -89,7 +89,7 @@ def write_phantom(path: Path, phantom: Phantom) -> None:
 def _parse_shells(text: str) -> dict[float, int]:
     """Return the number of directions at each b-value."""
     if not re.fullmatch(r"\d{1,5}:\d{1,4}(,\d{1,5}:\d{1,4})*", text):
-        raise refusal("--shells", f"{text!r} cannot be read", "Write it like 1000:30,2000:60")
+        raise InputError("--shells", f"{text!r} cannot be read", "Write it like 1000:30,2000:60")
     return {float(bval): int(count) for bval, count in re.findall(r"(\d+):(\d+)", text)}
 
 

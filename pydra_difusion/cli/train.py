@@ -9,7 +9,7 @@ from pydra_difusion.cli.options import RunOptions, ScanOptions
 from pydra_difusion.method.model import Protocol, load_model
 from pydra_difusion.scan.outputs import scan_inputs
 from pydra_difusion.support.alerts import warn
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import copy
 from pydra_difusion.workflows.denoise import TrainModel
 
@@ -18,9 +18,11 @@ def run(series: list[Path], out: Path, scan: ScanOptions, options: RunOptions) -
     """Check that the scans share a protocol, and train on them."""
     context = Context(options)
     if not context.settings.entry.reusable:
-        raise refusal("method", f"{context.settings.method} has no model", "Run 'difusion denoise'")
+        raise InputError(
+            "method", f"{context.settings.method} has no model", "Run 'difusion denoise'"
+        )
     if len(series) > 1 and (scan.phase or scan.imaginary):
-        raise refusal(scan.phase or scan.imaginary, "belongs to one scan", "Give complex files")
+        raise InputError(scan.phase or scan.imaginary, "belongs to one scan", "Give complex files")
     scans = [scan_files(dwi, scan) for dwi in series]
     sources = [context.open(files, scan.noise_in) for files in scans]
     protocols = [Protocol.of(source.image.shape[3], source.gradients) for source in sources]
@@ -32,8 +34,8 @@ def run(series: list[Path], out: Path, scan: ScanOptions, options: RunOptions) -
     with context.claim([out], [*inputs, scan.noise_in]) as outputs:
         model = context.submit(task, outputs.work_dir).model
         if reason := (trained := load_model(model)).skip_reason:
-            cure = "Train on another raw series, or with another method"
-            raise refusal(series[0], f"cannot be trained on: {reason}", cure)
+            hint = "Train on another raw series, or with another method"
+            raise InputError(series[0], f"cannot be trained on: {reason}", hint)
         copy(model, outputs.staged(out))
     for dwi, messages in zip(series, trained.warnings, strict=True):
         warn(dwi, messages)

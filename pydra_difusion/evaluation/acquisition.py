@@ -110,7 +110,8 @@ def weighted_least_squares(design: np.ndarray, signals: np.ndarray) -> np.ndarra
     # In an orthonormal basis of the design's columns, the equations are well conditioned.
     basis, singular, axes = np.linalg.svd(design, full_matrices=False)
     rank = int((singular > 1e-12 * singular[0]).sum())
-    basis, logs = basis[:, :rank], np.log(signals)
+    basis = basis[:, :rank]
+    logs = np.log(signals)
     weights = np.exp(2 * logs @ basis @ basis.T)
     normal = weights @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
     found = np.linalg.solve(normal.reshape(-1, rank, rank), ((weights * logs) @ basis)[..., None])

@@ -55,7 +55,8 @@ class Alignment:
         if not (self.moves and table):
             return self
         first, *others = (v for v in (np.flatnonzero(table.b0), *table.shells) if len(v))
-        within, transforms = self.apply(data, threads), self.transforms.copy()
+        within = self.apply(data, threads)
+        transforms = self.transforms.copy()
         fixed = within[..., first].mean(3)
         for shell in others:
             transforms[shell] @= register(fixed, within[..., shell].mean(3), self.voxel_size)
@@ -77,7 +78,8 @@ class Alignment:
         """A finite (x, y, z, volume) series, aligned."""
         if not self.moves:
             return data
-        axes, aligned = _slices_first(self.slice_axis), np.array(data, np.float32, order="F")
+        axes = _slices_first(self.slice_axis)
+        aligned = np.array(data, np.float32, order="F")
         measured = self.measured.transpose(axes)
         fill = HoleFiller(measured)
 
@@ -101,7 +103,8 @@ class Alignment:
 
     def covered(self) -> np.ndarray:
         """The voxels of the aligned series that every volume measured."""
-        shape, places = self.measured.shape, np.argwhere(self.measured).T
+        shape = self.measured.shape
+        places = np.argwhere(self.measured).T
         bordered = np.pad(self.measured, 1)
         for transform in np.unique(self.transforms, axis=0):
             there = moved(transform, places, shape).round().astype(int) + 1

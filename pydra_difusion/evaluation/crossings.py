@@ -51,7 +51,8 @@ def crossings_found(
 
 def _peaks(csd: Deconvolution, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The relative amplitudes and the directions of each voxel's three largest fODF peaks."""
-    amplitudes, axes = np.zeros((len(signals), 3)), np.zeros((len(signals), 3, 3))
+    amplitudes = np.zeros((len(signals), 3))
+    axes = np.zeros((len(signals), 3, 3))
     odfs = csd.fit(signals) @ csd.model.sampling_matrix(default_sphere).T
     for voxel, odf in enumerate(odfs):
         found, values, _ = peak_directions(odf, default_sphere, relative_peak_threshold=0.05)

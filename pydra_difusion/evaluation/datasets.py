@@ -22,8 +22,8 @@ def fetch_dataset(name: str) -> list[Path]:
         return [Path(path) for path in data.get_fnames(name=name)]
     except Exception as error:  # DIPY lets urllib's, its own and plain errors through
         cause = f"{name}: could not be downloaded, so this machine may be offline ({error})"
-        cure = "Fetch it on a machine with internet and copy ~/.dipy here, or use the phantom"
-        raise DifusionError(one_line(f"{cause}. {cure}.")) from error
+        hint = "Fetch it on a machine with internet and copy ~/.dipy here, or use the phantom"
+        raise DifusionError(one_line(f"{cause}. {hint}.")) from error
 
 
 def stanford_regions(shape: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -161,7 +161,8 @@ def _density(
 
     The kernel is symmetric, so a leaf of the k-d tree meets only itself and later leaves.
     """
-    nodes, leaves = [KDTree(points, leafsize=_LEAF_SIZE).tree], []
+    nodes = [KDTree(points, leafsize=_LEAF_SIZE).tree]
+    leaves = []
     while nodes:
         node = nodes.pop()
         if isinstance(node, KDTree.leafnode):
@@ -175,7 +176,8 @@ def _density(
     points = (points - centres.mean(0)).astype("f4")
 
     def visit(number: int) -> tuple[np.ndarray, np.ndarray]:
-        block, reach = leaves[number], REACH + radii[number]
+        block = leaves[number]
+        reach = REACH + radii[number]
         apart = np.linalg.norm(centres[number:] - centres[number], axis=1)
         near = np.concatenate(
             [leaves[number + n] for n in np.flatnonzero(apart <= reach + radii[number:])]
@@ -183,7 +185,8 @@ def _density(
         offsets = points.take(near, 0) - points[block].mean(0)
         close = np.einsum("ij,ij->i", offsets, offsets) <= (reach + 1e-3) ** 2
         near, offsets, size = near[close], offsets[close], len(block)  # the block comes first
-        gained, own = np.zeros(len(near)), np.zeros(size)
+        gained = np.zeros(len(near))
+        own = np.zeros(size)
         for start in range(0, len(near), _CHUNK):
             part = slice(start, start + _CHUNK)
             weights = kernel(

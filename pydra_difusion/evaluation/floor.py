@@ -34,7 +34,8 @@ class Floor:
 
     def was_removed(self, signals: np.ndarray, raw: np.ndarray) -> bool:
         """Whether an arm's `signals` come nearer to the mean of the `raw` ones with the floor."""
-        bias, floor = np.mean(raw - signals), np.mean(self.added_to(signals) - signals)
+        bias = np.mean(raw - signals)
+        floor = np.mean(self.added_to(signals) - signals)
         return bool(self.coils and bias > floor / 2)
 
     def as_in(self, raw: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -91,7 +91,9 @@ def _coherences(
     field[:, white] = dyads
 
     sample = slice(None, None, -(-len(directions) // _MAX_VOXELS))
-    voxels, directions, dyads = np.argwhere(white)[sample], directions[sample], dyads[:, sample]
+    voxels = np.argwhere(white)[sample]
+    directions = directions[sample]
+    dyads = dyads[:, sample]
     stride = millimetres / acquisition.voxel_size
     for name, reading in _readings():
         step = directions @ (fsl_to_voxel(acquisition.affine) @ reading).T * stride
@@ -104,10 +106,10 @@ def _coherences(
 
 def _warning(reading: str, acquisition: Acquisition, bvec_axes: str) -> str:
     fault = "mirrored" if _keeps_order(reading) else "swapped"
-    cure = "Correct the bvec file"
+    hint = "Correct the bvec file"
     if reading == "-x, y, z" and np.linalg.det(acquisition.affine) > 0:
-        cure = _OTHER_CONVENTION[bvec_axes]
+        hint = _OTHER_CONVENTION[bvec_axes]
     return (
         f"The gradient table looks {fault}: the fibres follow the anatomy better when its rows are "
-        f"read as ({reading}). Tracking and fibre directions are then wrong in every arm. {cure}."
+        f"read as ({reading}). Tracking and fibre directions are then wrong in every arm. {hint}."
     )

@@ -19,7 +19,8 @@ def kspace_repeats(
 
     `level` is the σ of the real and the imaginary noise of each coil, over the image's maximum.
     """
-    rng, sigma = np.random.default_rng(seed), level * abs(clean).max()
+    rng = np.random.default_rng(seed)
+    sigma = level * abs(clean).max()
     maps = coil_sensitivities(clean.shape, coils)
     out = np.empty((*clean.shape, repeats), np.float32, order="F")
     for z in range(clean.shape[2]):

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, PathLike, load_json
 
 #: In version 1 no arm was aligned, and the verdict did not weigh the detail kept. In version 2 no
 #: arm had a worth, and they were ranked by their net gain.
 FORMAT_VERSION = 3
-RAW, OURS, BLUR, HARMONICS = "raw", "difusion", "blur control", "harmonic control"
+RAW = "raw"
+OURS = "difusion"
+BLUR = "blur control"
+HARMONICS = "harmonic control"
 CONTROLS = (BLUR, HARMONICS)
 REGIONS = ("white_matter", "callosum", "semiovale")  # in which R² is taken
 MODELS = ("dti", "csd")
@@ -57,7 +60,7 @@ def load_metrics(path: PathLike) -> Json:
     """Read a ``metrics.json``."""
     metrics = load_json(path)
     if metrics["format_version"] > FORMAT_VERSION:
-        raise refusal(
+        raise InputError(
             path, f"has the newer format {metrics['format_version']}", "Upgrade pydra-difusion"
         )
     return metrics

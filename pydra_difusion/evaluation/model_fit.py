@@ -102,7 +102,8 @@ def _predict(
     predicted = np.zeros((len(sources[0][region]), len(shell)))
     for source, fold in zip(sources, folds, strict=True):
         shown = acquisition.with_b0(np.setdiff1d(shell, fold))
-        signals, hidden = source[region].astype(float), acquisition.gtab(fold)
+        signals = source[region].astype(float)
+        hidden = acquisition.gtab(fold)
         if model == "dti":
             fit = acquisition.fit_tensor(signals, shown)
             # The tensor gives decay only; its scale is that which best fits the shown volumes.

@@ -24,7 +24,8 @@ def noisier_pair(
     data: np.ndarray, scan: PreparedScan, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add one draw of noise like the `scan`'s own to its `data`, and subtract it from them."""
-    stack, noise = scan.stack, scan.noise
+    stack = scan.stack
+    noise = scan.noise
     rng = np.random.default_rng([seed, 1])
     is_complex = np.iscomplexobj(data)
     added = np.zeros_like(data)
@@ -36,7 +37,8 @@ def noisier_pair(
         stack.from_image(added)[index] = unit * noise.levels[index] * field
     # A volume that was computed from others would no longer be, and would pass for a measurement.
     data = np.where(np.isin(np.arange(data.shape[3]), stack.volumes), data, 0)
-    plus, minus = data + added, data - added
+    plus = data + added
+    minus = data - added
     return (plus, minus) if is_complex or stack.signed else (abs(plus), abs(minus))
 
 

@@ -33,7 +33,8 @@ class Phantom:
 def spiral_directions(count: int, turn: float = 0.0) -> np.ndarray:
     """Spread (count, 3) unit vectors over the half sphere, so that every prefix is spread too."""
     rank = np.argsort(np.argsort((np.arange(count) * np.sqrt(2)) % 1))
-    height, angle = (rank + 0.5) / count, rank * np.pi * (3 - np.sqrt(5)) + turn
+    height = (rank + 0.5) / count
+    angle = rank * np.pi * (3 - np.sqrt(5)) + turn
     return np.c_[
         np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height
     ]
@@ -62,7 +63,8 @@ def make_phantom(
         return (field - field.mean()) / (field.std() or 1)
 
     x, y, z = np.indices(shape) * size[:, None, None, None] + affine[:3, 3, None, None, None]
-    radius, folds = np.sqrt((x / 60) ** 2 + (y / 72) ** 2 + (z / 44) ** 2), texture(4)
+    radius = np.sqrt((x / 60) ** 2 + (y / 72) ** 2 + (z / 44) ** 2)
+    folds = texture(4)
     head = expit((1 - radius) * 60)
     ventricles = expit(
         6 * (1 - np.sqrt(((abs(x) - 8) / 5) ** 2 + (y / 24) ** 2 + ((z + 8) / 6) ** 2))
@@ -103,6 +105,7 @@ def make_phantom(
         )
     callosum = (white * arch / total > 0.7) & (head > 0.9)
     shares = {"white matter": white, "grey matter": 1 - white - water, "CSF": water}
-    brain, table = head > 0.9, Gradients(bvals, bvecs, 50)
+    brain = head > 0.9
+    table = Gradients(bvals, bvecs, 50)
     tissues = {name: brain & (share > 0.5) for name, share in shares.items()}
     return Phantom(clean, noisy, sigma, table, affine, brain, callosum, tissues)

@@ -105,7 +105,8 @@ def surroundings(data: np.ndarray, where: np.ndarray) -> np.ndarray:
     offsets = np.indices((3, 3, 3)).reshape(3, -1).T - 1
     offsets = offsets[offsets.any(1)]
     weights = np.exp(-(offsets**2).sum(1) / (2 * _NEIGHBOUR_SIGMA**2))
-    places, last = np.argwhere(where), np.array(where.shape) - 1
+    places = np.argwhere(where)
+    last = np.array(where.shape) - 1
     total = np.zeros((len(places), data.shape[3]), np.float32)
     for offset, weight in zip(offsets, weights / weights.sum(), strict=True):
         total += weight * data[*(places + offset).clip(0, last).T]
@@ -114,9 +115,11 @@ def surroundings(data: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 def _place_cubes(eligible: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Choose the (voxel, axis) indices of each cube. The larger leave room for the smaller."""
-    free, cubes = eligible.copy(), list[np.ndarray]()
+    free = eligible.copy()
+    cubes = list[np.ndarray]()
     for side, max_count in SIDES.items():
-        inside, first = np.indices((side,) * 3).reshape(3, -1).T, len(cubes)
+        inside = np.indices((side,) * 3).reshape(3, -1).T
+        first = len(cubes)
         allowance = _MAX_SHARE[side] * free.sum()
         for corner in rng.permutation(np.argwhere(free)).tolist():
             if len(cubes) - first == max_count or allowance <= 0:

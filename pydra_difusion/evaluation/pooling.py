@@ -86,11 +86,15 @@ def _pooled(
     key: tuple[str, str, str, str], by_participant: Mapping[str, list[tuple[float, float]]]
 ) -> Difference:
     means = np.array([np.mean(pairs, axis=0) for pairs in by_participant.values()])
-    differences, count = means[:, 0] - means[:, 1], len(means)
-    mean, low, high = float(differences.mean()), None, None
+    differences = means[:, 0] - means[:, 1]
+    count = len(means)
+    mean = float(differences.mean())
+    low = None
+    high = None
     if count > 1:  # Student's t
         margin = float(special.stdtrit(count - 1, 0.975) * differences.std(ddof=1) / np.sqrt(count))
-        low, high = mean - margin, mean + margin
+        low = mean - margin
+        high = mean + margin
     own, other = means.mean(0).tolist()
     return Difference(
         *key, count, sum(map(len, by_participant.values())), own, other, mean, low, high

@@ -113,7 +113,8 @@ class _Finder:
     """One method a region. Vectors run over the brain's voxels, and lengths are in mm."""
 
     def __init__(self, data: np.ndarray, acquisition: Acquisition) -> None:
-        self.data, self.acquisition = data, acquisition
+        self.data = data
+        self.acquisition = acquisition
         self.regions = Regions({}, {}, {})
 
     def brain(self) -> np.ndarray:

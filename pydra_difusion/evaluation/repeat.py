@@ -9,7 +9,7 @@ from pydra_difusion.evaluation.alignment import Alignment
 from pydra_difusion.evaluation.similarity import contrast_kept
 from pydra_difusion.method.likeness import same_head
 from pydra_difusion.method.registration import offset_of_centres, register
-from pydra_difusion.support.errors import UnavailableError, refusal
+from pydra_difusion.support.errors import InputError, UnavailableError
 from pydra_difusion.support.files import Json
 
 _MIN_ERROR_REDUCTION = (
@@ -23,7 +23,7 @@ def require_same_head(
 ) -> None:
     """Refuse the series `repeat`, from the file `name`, if it is the scan or shows another head."""
     if np.allclose(scan, repeat, rtol=1e-5, atol=0):
-        raise refusal(name, "holds the scan's own values", "Give a second acquisition")
+        raise InputError(name, "holds the scan's own values", "Give a second acquisition")
     volumes = (
         acquisition.gradients.b0
         if acquisition.gradients and acquisition.gradients.b0.any()
@@ -32,7 +32,7 @@ def require_same_head(
     fixed, moving = (series[..., volumes].mean(3) for series in (scan, repeat))
     if not same_head(fixed, moving, acquisition.voxel_size):
         cause = "does not show the scan's anatomy, even once it is registered"
-        raise refusal(name, cause, "Give a second acquisition of the same head")
+        raise InputError(name, cause, "Give a second acquisition of the same head")
 
 
 def registered(
@@ -45,7 +45,8 @@ def registered(
     """Add a rigid registration to `scan` to the repeat's `own` alignment, if it lowers error."""
     volumes = np.arange(scan.shape[3])[acquisition.weighted_or_all]
     scan, repeat = scan[..., volumes], repeat[..., volumes]
-    unmoved, fixed = own.select(volumes).apply(repeat, acquisition.threads), scan.mean(3)
+    unmoved = own.select(volumes).apply(repeat, acquisition.threads)
+    fixed = scan.mean(3)
     moving = unmoved.mean(3)
     moved = own.followed_by(
         register(fixed, moving, acquisition.voxel_size, offset_of_centres(fixed, moving))
@@ -96,8 +97,10 @@ def reproducibility(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     first, second = first.astype(float), second.astype(float)
     if len(first) < _MIN_VOXELS or not np.ptp(first + second):
         raise UnavailableError("The repeat covers too little of the region.")
-    difference, count = first - second, len(first)
-    between, error = np.var(first + second, ddof=1) / 2, np.var(difference, ddof=1) / 2
+    difference = first - second
+    count = len(first)
+    between = np.var(first + second, ddof=1) / 2
+    error = np.var(difference, ddof=1) / 2
     sessions = count * difference.mean() ** 2 / 2
     return {
         "cov": np.sqrt(np.mean(difference**2) / 2) / np.mean((first + second) / 2),

@@ -10,9 +10,11 @@ from pydra_difusion.evaluation.phantom import Phantom
 
 def moved(phantom: Phantom, voxels: float, seed: int = 0) -> Phantom:
     """Simulate rigid motion of about so many `voxels`, and eddy-current shear, in each volume."""
-    rng, table = np.random.default_rng([seed, 1]), phantom.gradients
+    rng = np.random.default_rng([seed, 1])
+    table = phantom.gradients
     assert table.bvecs is not None
-    centre, clean = (np.array(phantom.brain.shape) - 1) / 2, np.empty_like(phantom.clean)
+    centre = (np.array(phantom.brain.shape) - 1) / 2
+    clean = np.empty_like(phantom.clean)
     for index, (b, direction) in enumerate(zip(table.bvals, table.bvecs, strict=True)):
         shift, turn = rng.normal(0, voxels / 2, (2, 3))
         matrix = Rotation.from_rotvec(turn / centre.max()).as_matrix()
@@ -26,7 +28,8 @@ def moved(phantom: Phantom, voxels: float, seed: int = 0) -> Phantom:
 
 def from_coils(phantom: Phantom, coils: int, seed: int = 0) -> Phantom:
     """Simulate a new acquisition: the root sum of squares of `coils`, each with noise of σ."""
-    rng, signal = np.random.default_rng([seed, 2]), phantom.clean / phantom.sigma
+    rng = np.random.default_rng([seed, 2])
+    signal = phantom.clean / phantom.sigma
     noisy = phantom.sigma * np.sqrt(rng.noncentral_chisquare(2 * coils, signal**2))
     return attrs.evolve(phantom, noisy=noisy.astype(np.float32))
 
@@ -37,7 +40,8 @@ def complex_series(phantom: Phantom, roughness: float = 1, seed: int = 0) -> np.
     The phase is a ramp from the head's motion, broad swirls, and at the centre fine ones from the
     pulsing of the ventricles. All grow with the gradient, and the swirls with `roughness`.
     """
-    rng, shape = np.random.default_rng([seed, 3]), phantom.clean.shape
+    rng = np.random.default_rng([seed, 3])
+    shape = phantom.clean.shape
 
     def swirls(width: float) -> np.ndarray:
         field = ndimage.gaussian_filter(

@@ -24,7 +24,8 @@ def snr_and_cnr(
         span = np.ptp(volume, axis=in_plane, keepdims=True)
         scaled = (volume - volume.min(in_plane, keepdims=True)) / np.where(span > 0, span, 1)
         for suffix, image in (("", volume), ("_scaled", scaled)):
-            mean, air = image[signal].mean(), image[background]
+            mean = image[signal].mean()
+            air = image[background]
             found[f"snr{suffix}"].append(mean / air.std())
             found[f"cnr{suffix}"].append((mean - air.mean()) / air.std())
     if not found["snr"]:

@@ -34,7 +34,9 @@ def track_bundle(
         raise UnavailableError(
             f"CSD tracking needs twelve directions, and the scan has {len(acquisition.main_shell)}."
         )
-    seed, target, brain = regions["seed"], regions["target"], regions["brain"]
+    seed = regions["seed"]
+    target = regions["target"]
+    brain = regions["brain"]
     volumes = acquisition.with_b0(acquisition.main_shell)
 
     csa = CsaOdfModel(acquisition.gtab(volumes, world=False), acquisition.order(volumes, 6))

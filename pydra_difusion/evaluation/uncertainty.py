@@ -34,7 +34,9 @@ def uncertainty_maps(
         values = alignment.apply(values, acquisition.threads) if alignment else values
         return acquisition.fit_tensor(values[brain])
 
-    fit, squares, count = fitted(data), np.zeros((3, 1)), 0
+    fit = fitted(data)
+    squares = np.zeros((3, 1))
+    count = 0
     for draw in draws:
         other = fitted(draw)
         angle = angle_between(fit.evecs[:, :, 0], other.evecs[:, :, 0])

@@ -46,8 +46,10 @@ def by_added_noise(
 
     Their `removed` is the raw scan less the arm's `result`.
     """
-    design, raw = _design(acquisition), result + signals.removed
-    floor_removed, left = floor.was_removed(result, raw), signals.noise_left / (2 * STEP)
+    design = _design(acquisition)
+    raw = result + signals.removed
+    floor_removed = floor.was_removed(result, raw)
+    left = signals.noise_left / (2 * STEP)
     if floor_removed:
         nudged = floor.added_to(result + _LINEAR_STEP * left)
         result = floor.added_to(result)
@@ -72,7 +74,8 @@ def _squared_errors(
     tissue = reference.mean(1) > _MIN_RELATIVE_SIGNAL * np.median(reference.mean(1))
     if not tissue.any():
         raise UnavailableError("What the arm is held against covers none of the white matter.")
-    design, unit = _design(acquisition), abs(raw).mean() / _TYPICAL_SNR
+    design = _design(acquisition)
+    unit = abs(raw).mean() / _TYPICAL_SNR
     *maps, true = (worth.fit_maps(each[tissue].T / unit, design) for each in (raw, data, reference))
     return [{name: np.mean((each[name] - true[name]) ** 2) for name in true} for each in maps]
 

@@ -15,7 +15,7 @@ from pydra.engine.job import Job
 from pydra_difusion.execution.cache import files_in
 from pydra_difusion.execution.demands import device_of, training_settings
 from pydra_difusion.support.defaults import CONTAINER_ENGINES
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import digest, make_folder, readable
 
 #: All of the host's environment that a job sees in an image.
@@ -68,7 +68,7 @@ class Container:
         wanted = [engine] if engine else CONTAINER_ENGINES[2:] if is_file else CONTAINER_ENGINES[:2]
         if not (engines := [name for name in wanted if shutil.which(name)]):
             cause = f"needs {' or '.join(wanted)}, which is not on the PATH"
-            raise refusal(image, cause, "Install it or load its module")
+            raise InputError(image, cause, "Install it or load its module")
         if engines[0] in CONTAINER_ENGINES[2:]:
             return cls(str(readable(image).absolute()), engines[0], digest(image))
         for name in engines:
@@ -77,7 +77,9 @@ class Container:
             if answer.returncode == 0:
                 identity = answer.stdout.strip().removeprefix("sha256:")
                 return cls(identity, name, identity)  # by id, since a tag can move during a run
-        raise refusal(image, f"is not an image that {' or '.join(engines)} has", "Build or pull it")
+        raise InputError(
+            image, f"is not an image that {' or '.join(engines)} has", "Build or pull it"
+        )
 
     def gpu_present(self, task: Task) -> bool:
         """Whether to ask for this machine's GPU; Docker fails if asked for one that is absent."""
@@ -138,7 +140,7 @@ def _mounts(job: Job) -> list[str]:
         writable.append(root.parent / "checkpoints")
     for path in (*writable, *inputs, *(path.resolve() for path in (*writable, *inputs))):
         if {":", ","} & set(str(path)):
-            raise refusal(path, "cannot be mounted with : or , in its path", "Rename or copy it")
+            raise InputError(path, "cannot be mounted with : or , in its path", "Rename or copy it")
     return [
         *(f"{path.resolve()}:{path}" for path in writable),
         *(f"{path.resolve()}:{path}:ro" for path in sorted(inputs)),

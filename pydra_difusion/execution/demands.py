@@ -15,8 +15,12 @@ from pydra_difusion.support.errors import InputError
 
 # Allowances on the generous side. A unit is the work of a step on 8 crops of 32² at width 48.
 _UNIT = 8 * 32**2 * 48**2
-_SECONDS_PER_STEP, _GPU_SECONDS_PER_UNIT, _CORE_SECONDS_PER_UNIT = 0.05, 0.002, 1.5
-_SR3_OVER_SMALL, _BLEND_OVER_ONE, _MAX_USEFUL_CORES = 4, 3, 8
+_SECONDS_PER_STEP = 0.05
+_GPU_SECONDS_PER_UNIT = 0.002
+_CORE_SECONDS_PER_UNIT = 1.5
+_SR3_OVER_SMALL = 4
+_BLEND_OVER_ONE = 3
+_MAX_USEFUL_CORES = 8
 _MAX_TRAINING_MINUTES = 48 * 60  # few partitions allow more, and training goes on in a new job
 
 
@@ -39,7 +43,8 @@ def training_settings(task: Task) -> Settings | None:
 def resources_for(task: Task, cluster: Cluster) -> Resources:
     """The defaults, under the cluster's table for the task's kind, under that for its name."""
     images = _images(getattr(task, "dwi", task))
-    shapes, parts = [image.shape for image in images], ("phase", "imaginary")
+    shapes = [image.shape for image in images]
+    parts = ("phase", "imaginary")
     has_phase = any(image.is_complex for image in images) or any(
         _images(getattr(task, port, None)) for port in parts
     )
@@ -59,7 +64,8 @@ def resources_for(task: Task, cluster: Cluster) -> Resources:
 
 
 def _minutes(task: Task, shapes: list[Shape], request: Resources) -> int:
-    needs, on_gpu = Needs.of(task), bool(request.gpus) and wants_gpu(task)
+    needs = Needs.of(task)
+    on_gpu = bool(request.gpus) and wants_gpu(task)
     pace = needs.minutes if on_gpu else needs.cpu_minutes or needs.minutes
     minutes = 10 + pace * sum(math.prod(shape) for shape in shapes) / 1e8
     if asked := training_settings(task):

@@ -96,7 +96,8 @@ def in_use(root: Path) -> Iterator[None]:
 def busy_since(root: Path) -> float:
     """When the oldest work going on in the cache began, by the file system's clock, or now."""
     os.utime(folder := make_folder(root / "locks"))
-    times, marks = [folder.stat().st_mtime], list((root / "owners").glob("*.began"))
+    times = [folder.stat().st_mtime]
+    marks = list((root / "owners").glob("*.began"))
     drivers, unclaimed = live_leases(root, "driver"), live_leases(root, "run")
     unclaimed -= live_leases(root, "claim")
     job_outlived_its_driver = any(not name.startswith("workflow-") for name in unclaimed)

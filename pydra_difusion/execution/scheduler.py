@@ -17,7 +17,8 @@ UNKNOWN = Status("UNKNOWN")
 
 _EARLY_POLLS = 12  # a driver's first polls come sooner than `poll_seconds`, for short runs
 _ACCOUNTING_LAG = 300  # seconds for which accounting may be down, or behind the queue
-_SHORT_OUTAGE, _LONGEST_OUTAGE = 60, 2 * 3600
+_SHORT_OUTAGE = 60
+_LONGEST_OUTAGE = 2 * 3600
 _LONGEST_BACK_OFF = 300
 _QUEUE_IS_FULL = re.compile(r"(Max|Grp)Submit|temporarily|try again", re.IGNORECASE)
 _NO_ANSWER = re.compile(
@@ -49,7 +50,8 @@ class Scheduler:
         self._watcher: asyncio.Task[None] | None = None
         self._submitting = asyncio.Lock()
         self._unconfirmed: list[str] | None = None  # of an sbatch that gave no answer
-        self._early_polls, self._early_wait = _EARLY_POLLS, 1.0
+        self._early_polls = _EARLY_POLLS
+        self._early_wait = 1.0
         self._failing_since: float | None = None
         self._abort_reason: str | None = None
 
@@ -80,7 +82,8 @@ class Scheduler:
 
     async def _submit(self, arguments: list[str]) -> JobId:
         """The calls block, so that Ctrl-C cannot come between sbatch and our noting its job."""
-        since, delay = _now(), min(2, self.poll_seconds)
+        since = _now()
+        delay = min(2, self.poll_seconds)
         while not self._abort_reason:
             try:
                 return self._submit_once(arguments)
@@ -171,7 +174,8 @@ class Scheduler:
 
     def _abort(self, cause: str) -> None:
         self._abort_reason = one_line(f"{cause}. Run the same command again once SLURM answers.")
-        watched, self._watched = self._watched, {}
+        watched = self._watched
+        self._watched = {}
         _cancel(list(watched))
         for each in watched.values():
             if not each.ending.done():
@@ -192,8 +196,8 @@ def _alert_if_stuck(job: JobId, watched: _Watched, status: Status) -> None:
     if watched.alerted:
         return
     if status.state == "PENDING" and _NEVER_STARTS.search(status.reason):
-        cure = "Check the [slurm] settings, or release it"
-        alerts.warning("SLURM job %s may never start (%s). %s.", job, status.reason, cure)
+        hint = "Check the [slurm] settings, or release it"
+        alerts.warning("SLURM job %s may never start (%s). %s.", job, status.reason, hint)
     elif _now() - watched.last_queued > _ACCOUNTING_LAG:
         doubt = f"is not in the queue, but accounting has it as {status.state}"
         alerts.warning("SLURM job %s %s, so it is waited for.", job, doubt)

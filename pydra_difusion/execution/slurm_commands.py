@@ -122,7 +122,8 @@ def _signal(code: str) -> int:
         case [status, number]:
             pass
         case [raw]:
-            status, number = raw >> 8 & 0xFF, raw & 0x7F
+            status = raw >> 8 & 0xFF
+            number = raw & 0x7F
         case _:
             return 0
     return number or max(status - 128, 0)

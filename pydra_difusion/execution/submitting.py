@@ -32,7 +32,7 @@ from pydra_difusion.execution.workers import (
 )
 from pydra_difusion.support.cluster import Cluster
 from pydra_difusion.support.defaults import WORKERS
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.fields import unknown
 from pydra_difusion.support.files import PathLike, make_folder
 from pydra_difusion.support.machine import thread_budget
@@ -70,7 +70,7 @@ def make_worker(
         raise unknown("worker", "a choice", name, WORKERS)
     if name == "slurm":
         if not shutil.which("sbatch"):
-            raise refusal(
+            raise InputError(
                 "worker slurm", "sbatch is not on the PATH", "Run on a login node, or use cf"
             )
         return SlurmWorker(cluster=cluster, container=container)

@@ -29,7 +29,7 @@ from pydra_difusion.scan.outputs import (
 )
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike, copy, write_text
 from pydra_difusion.support.version import __version__
 
@@ -166,7 +166,7 @@ class DiFusionTrain(_Node):
         count = len(self.inputs.in_file)
         if len(files) not in (1, count):
             cause = f"has {len(files)} files and in_file has {count}"
-            raise refusal(port, cause, "Give one for all series, or one for each")
+            raise InputError(port, cause, "Give one for all series, or one for each")
         return files * (count // len(files))
 
 

@@ -10,10 +10,10 @@ from nipype.pipeline import engine as pe
 from pydra_difusion.interfaces.nodes import DiFusion
 from pydra_difusion.report.methods import COMPLEX
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.messages import log
 
-_CURE = "Build it with --denoise-method dwidenoise"
+_HINT = "Build it with --denoise-method dwidenoise"
 _KNOWN_INPUTS = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
 #: The nodes that may follow the denoiser, and the keys that their sentences cite.
 _LATER_STEPS = {"degibbser": ("@mrdegibbs", "@pfgibbs"), "biascorr": ("@n4",)}
@@ -58,7 +58,7 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
         if node.name == "denoiser" and not isinstance(node.interface, DiFusion)
     ]
     if not found:
-        raise refusal(workflow.name, "has no denoiser to replace", _CURE)
+        raise InputError(workflow.name, "has no denoiser to replace", _HINT)
     for parent, node in found:
         _require_known_ports(parent, node)
     inputs = _qsiprep_b0_threshold(DiFusion(**inputs)) | _qsiprep_use_gpu() | inputs
@@ -114,9 +114,9 @@ def _require_known_ports(parent: pe.Workflow, node: pe.Node) -> None:
     )
     if unknown:
         cause = f"has a denoiser with ports that Di-Fusion lacks ({', '.join(sorted(unknown))})"
-        raise refusal(parent.name, cause, _CURE)
+        raise InputError(parent.name, cause, _HINT)
     if "in_file" not in fed or not parent.get_node("inputnode"):
-        raise refusal(parent.name, "is not QSIPrep's denoising workflow", _CURE)
+        raise InputError(parent.name, "is not QSIPrep's denoising workflow", _HINT)
 
 
 def _qsiprep_b0_threshold(ours: DiFusion) -> dict[str, object]:
@@ -137,12 +137,14 @@ def _qsiprep_use_gpu() -> dict[str, object]:
 
 def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> str:
     """Put a node for `interface` in the place of `old`, and return its methods text."""
-    links, inputnode = _links(parent, old), parent.get_node("inputnode")
+    links = _links(parent, old)
+    inputnode = parent.get_node("inputnode")
     has_phase = any(link.output == "dwi_phase_file" for link in _links(parent, inputnode))
     sink = parent.get_node(f"ds_report_{parent.name}_denoising")
     memory = DiFusion.memory_gb(sink.inputs.source_file[0] if sink else None, has_phase)
     new = pe.Node(interface, name=old.name, n_procs=old.n_procs, mem_gb=memory)
-    new.config, new.plugin_args = old.config, old.plugin_args
+    new.config = old.config
+    new.plugin_args = old.plugin_args
 
     # The gradients come from the bval and bvec, so a table that was made for `old` alone goes too.
     tables = [link.source for link in links if link.target is old and link.port == "grad_file"]

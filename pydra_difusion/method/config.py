@@ -8,7 +8,7 @@ import attrs
 from pydra_difusion.method.migrate import migrate_settings
 from pydra_difusion.settings import STARTS, EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.cluster import Cluster, read_cluster
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.fields import Record, build, unknown
 from pydra_difusion.support.files import PathLike, read_text
 
@@ -49,12 +49,12 @@ def load_config(path: PathLike | None = None, **overrides: object) -> Config:
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        cure = 'Write each line as key = value, with words in "quotes"'
-        raise refusal(path, f"is not valid TOML ({error})", cure) from None
+        hint = 'Write each line as key = value, with words in "quotes"'
+        raise InputError(path, f"is not valid TOML ({error})", hint) from None
     version = content.pop("format_version", FORMAT_VERSION)
     if version not in range(1, FORMAT_VERSION + 1):
         cause = f"has the format_version {version!r}, and this release reads {FORMAT_VERSION}"
-        raise refusal(path, cause, "Upgrade pydra-difusion")
+        raise InputError(path, cause, "Upgrade pydra-difusion")
     content = migrate_settings(content, version)
     if path and isinstance(init := content.get("init"), str) and init not in STARTS:
         content["init"] = Path(path).parent / init

@@ -21,7 +21,7 @@ from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.joining import Member
 from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
-from pydra_difusion.support.errors import DifusionError, InputError, one_line, refusal
+from pydra_difusion.support.errors import DifusionError, InputError, one_line
 from pydra_difusion.support.files import PathLike, digest, make_folder
 from pydra_difusion.support.messages import log, stage
 
@@ -142,7 +142,7 @@ def error_bars(
     image = open_image(denoised)
     if image.shape != raw.stack.scan.data.shape:
         cause = f"has another shape than {raw.stack.scan.name}"
-        raise refusal(denoised, cause, "Give the result of that scan")
+        raise InputError(denoised, cause, "Give the result of that scan")
     raw = raw.with_output_type(settings.output_type)
     return ErrorBars(raw, image.read(), load_model(model), settings, runtime)
 

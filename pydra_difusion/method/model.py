@@ -10,13 +10,13 @@ from pydra_difusion.method.migrate import migrate_model
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.archive import Arrays, prefixed, read_archive, section, write_archive
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.fields import build
 from pydra_difusion.support.files import PathLike, readable
 
 FORMAT_VERSION = 4
 MAX_BYTES = 2**30
-_MOST_DEGREES = 15  # tables are often rotated a little with the slab
+_MAX_DEGREES = 15  # tables are often rotated a little with the slab
 
 
 @attrs.frozen
@@ -43,7 +43,7 @@ class Protocol:
         if self.bvecs and other.bvecs:
             ours, theirs = np.array(self.bvecs), np.array(other.bvecs)
             cosines = abs((ours * theirs).sum(1))[ours.any(1) | theirs.any(1)]
-            if (cosines < np.cos(np.radians(_MOST_DEGREES))).any():
+            if (cosines < np.cos(np.radians(_MAX_DEGREES))).any():
                 return "other gradient directions"
         return None
 
@@ -51,7 +51,7 @@ class Protocol:
         """Refuse to train on `other` together with this."""
         if difference := self.difference(other):
             cause = f"is not of the protocol of {name}: it has {difference}"
-            raise refusal(other_name, cause, "Train one model for each protocol")
+            raise InputError(other_name, cause, "Train one model for each protocol")
 
 
 @attrs.frozen(eq=False)
@@ -75,7 +75,7 @@ class Model:
         self.protocol.require_same(self.name, other.protocol, other.name)
         if other.volumes != self.volumes:
             cause = f"has other volumes empty than {self.name}"
-            raise refusal(other.name, cause, "Leave it out of training")
+            raise InputError(other.name, cause, "Leave it out of training")
 
     def require_fit(
         self, scan: object, protocol: Protocol, volumes: list[int] | None = None
@@ -91,7 +91,7 @@ class Model:
             difference = "other volumes empty or without a direction"
         if difference:
             cause = f"was trained for another protocol: {scan} has {difference}"
-            raise refusal(self.name, cause, "Train on this scan, or on others of its protocol")
+            raise InputError(self.name, cause, "Train on this scan, or on others of its protocol")
 
     def save(self, path: PathLike) -> Path:
         """Write one safetensors file."""
@@ -111,7 +111,9 @@ class Model:
 def load_model(path: PathLike) -> Model:
     """The inverse of `Model.save`."""
     if readable(path).stat().st_size > MAX_BYTES:
-        raise refusal(path, "is over the 1 GB limit for a model", "Check that it is the right file")
+        raise InputError(
+            path, "is over the 1 GB limit for a model", "Check that it is the right file"
+        )
     arrays, description = read_archive(path, "model", FORMAT_VERSION)
     try:
         arrays, description = migrate_model(arrays, description)
@@ -130,4 +132,4 @@ def load_model(path: PathLike) -> Model:
             description["skip_reason"],
         )
     except (KeyError, TypeError):
-        raise refusal(path, "is not a whole model", "Train it again") from None
+        raise InputError(path, "is not a whole model", "Train it again") from None

@@ -82,7 +82,8 @@ def _refined(
 
 def _transform(pose: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
     """Of a shift in millimetres and a rotation vector in degrees."""
-    transform, turn = np.eye(4), Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
+    transform = np.eye(4)
+    turn = Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
     transform[:3] = np.c_[turn * voxel_size, pose[:3]] / voxel_size[:, None]
     return transform
 

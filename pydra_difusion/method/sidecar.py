@@ -33,7 +33,8 @@ def describe(
     motion = scan.motion
     steps = outcome.stopping_steps
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
-    member, own = members[index], members[index].volumes
+    member = members[index]
+    own = members[index].volumes
     unchanged = findings.unchanged_volumes if findings else []
     given_back = findings.given_back if findings else None
     joined = [
@@ -75,8 +76,10 @@ def describe(
 
 
 def _noise(scan: PreparedScan, member: Member, is_joined: bool) -> Json:
-    noise, stack = scan.noise, scan.stack
-    median, of_volumes = np.median(noise.sigma[stack.tissue]), np.full(len(stack.data), np.nan)
+    noise = scan.noise
+    stack = scan.stack
+    median = np.median(noise.sigma[stack.tissue])
+    of_volumes = np.full(len(stack.data), np.nan)
     of_volumes[stack.volumes] = median * noise.levels[stack.volumes]
     return {
         "median_sigma": median * member.level(noise.levels) if is_joined else median,

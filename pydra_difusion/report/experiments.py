@@ -261,7 +261,9 @@ class Findings:
         table = plan.table.select(volumes)
         truth = truth[..., volumes]
         raw = plan.data[self.tissue][:, volumes]
-        psnr, ssim, kept = {}, {}, {}
+        psnr = {}
+        ssim = {}
+        kept = {}
         for name in names:
             data = self._read(name, volumes)
             found = psnr_and_ssim(data, truth, self.tissue, table.weighted, plan.image.slice_axis)

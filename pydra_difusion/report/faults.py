@@ -11,7 +11,10 @@ from scipy import fft, ndimage
 
 from pydra_difusion.method.prepare.dropouts import MIN_PEERS
 
-DROPPED, BRIGHT, SPIKE, CORRUPT = "dropped slice", "bright slice", "spike", "corrupt volume"
+DROPPED = "dropped slice"
+BRIGHT = "bright slice"
+SPIKE = "spike"
+CORRUPT = "corrupt volume"
 
 # Tuned on phantoms and on the public scans of docs/data.md.
 _MIN_RELATIVE_SIGNAL = 0.6  # of a volume, over its group's median; the maximum is the inverse

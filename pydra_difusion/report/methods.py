@@ -65,12 +65,14 @@ def _paragraph(*sentences: str) -> str:
 
 
 def _joined(joined: Json) -> str:
-    count, volumes = len(joined["series"]), sum(each["volumes"] for each in joined["series"])
+    count = len(joined["series"])
+    volumes = sum(each["volumes"] for each in joined["series"])
     return f"{count} series, of {volumes} volumes in all, were denoised as one."
 
 
 def _method(settings: Json, version: str) -> str:
-    entry, choices = REGISTRY[settings["method"]], ""
+    entry = REGISTRY[settings["method"]]
+    choices = ""
     if entry.reusable:
         stop = f"CSNR {settings['csnr']:g}" if settings["adaptive_stop"] else "no adaptive stop"
         choices = f" (preset {settings['preset']}{f', {stop}' if entry.has_csnr else ''})"

@@ -108,7 +108,9 @@ class _RawScan:
         in_tissue = _sample_voxels(tissue)
         anywhere = _sample_voxels(np.ones_like(tissue))
 
-        means, tissue_samples, grid_samples = [], [], []
+        means = []
+        tissue_samples = []
+        grid_samples = []
         for volume in view.raw:
             images = self._slices_first(volume)
             means += [

@@ -47,7 +47,8 @@ class Residuals:
         It was removed if adding it back brings the summed residual nearer to 0.
         """
         volume = self.view.volume
-        raw, denoised = self.view.raw[volume], series[volume]
+        raw = self.view.raw[volume]
+        denoised = series[volume]
         with_floor = self.residual(raw, denoised, volume, self.coils).sum(dtype=float)
         as_stored = np.sum(raw - denoised, dtype=float)
         return self.coils if as_stored > -with_floor else 0

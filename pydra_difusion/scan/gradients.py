@@ -5,7 +5,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
 SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
@@ -81,23 +81,23 @@ def make_gradients(
             f"has {bvals.size} values and {bvec_name} has {bvecs.size}, "
             f"for the {volumes} volumes of {image}, so the two look swapped"
         )
-        raise refusal(bval_name, cause, "Exchange them")
-    cure = "Give the table that belongs to this image"
+        raise InputError(bval_name, cause, "Exchange them")
+    hint = "Give the table that belongs to this image"
     if bvals.size != volumes:
         cause = f"has {bvals.size} b-values and {image} has {volumes} volumes"
-        raise refusal(bval_name, cause, cure)
+        raise InputError(bval_name, cause, hint)
     if not (np.isfinite(bvals) & (bvals >= 0)).all():
-        raise refusal(bval_name, "has a b-value that is negative or not a number", "Correct it")
+        raise InputError(bval_name, "has a b-value that is negative or not a number", "Correct it")
     notes: list[str] = []
     bvals = _in_standard_units(bvals.ravel(), b0_threshold, notes)
     if bvals.max() > _MAX_B:
         cause = f"has a b-value of {bvals.max():g} s/mm², beyond any scanner"
-        raise refusal(bval_name, cause, "Write the b-values in s/mm²")
+        raise InputError(bval_name, cause, "Write the b-values in s/mm²")
     if bvecs is not None:
         if bvecs.shape not in ((3, volumes), (volumes, 3)):
             size = "×".join(map(str, bvecs.shape))
             cause = f"has {size} values and {image} has {volumes} volumes, which need 3×{volumes}"
-            raise refusal(bvec_name, cause, cure)
+            raise InputError(bvec_name, cause, hint)
         bvecs = _checked_directions(as_rows(bvecs), bvals > b0_threshold, bvec_name, notes)
     table = Gradients(bvals, bvecs, b0_threshold)
     if table.derived.any():
@@ -163,7 +163,7 @@ def _checked_directions(
 ) -> np.ndarray:
     bvecs = np.where(weighted[:, None] & ~np.isnan(bvecs).all(1, keepdims=True), bvecs, 0.0)
     if not (abs(bvecs) < 1e6).all():
-        raise refusal(source, "has a direction that is huge or not a number", "Correct it")
+        raise InputError(source, "has a direction that is huge or not a number", "Correct it")
     directions = unit_vectors(bvecs)
     if (np.linalg.norm(bvecs - directions, axis=1) > 0.01).any():
         notes.append(

@@ -7,7 +7,7 @@ import csv
 import re
 from itertools import zip_longest
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike, read_text
 
 _WHOLE = re.compile(r"\+?(\d{1,9})(?![.,]000$)(?:[.,]0*)?")  # 1,000 may be one or a thousand
@@ -19,7 +19,7 @@ _REGION = "(label|roi|region|structure)"
 _NUMBER_HEADING = rf"{_REGION}?(index|idx|id|value|code)|label(number|no)?"
 _NAME_HEADING = rf"{_REGION}?name"
 _NOT_ROW_INDEX = "(?!unnamed$).+"  # pandas and R leave that of their row index empty or "Unnamed"
-_CURE = "Give a number and a name on each line, as in a BIDS dseg.tsv or a FreeSurfer table"
+_HINT = "Give a number and a name on each line, as in a BIDS dseg.tsv or a FreeSurfer table"
 
 #: The cells of each row, by its line number.
 Rows = dict[int, list[str]]
@@ -41,12 +41,12 @@ def read_names(path: PathLike) -> dict[int, str]:
     names: dict[int, str] = {}
     for line, number, name in zip(rows, numbers, texts, strict=True):
         if not (match := _WHOLE.fullmatch(number)):
-            raise refusal(path, f"line {line} has {number[:30]!r} for a label's number", _CURE)
+            raise InputError(path, f"line {line} has {number[:30]!r} for a label's number", _HINT)
         if name and names.setdefault(int(match[1]), name) != name:
             cause = f"line {line} gives label {match[1]} a second name"
-            raise refusal(path, cause, "Keep one of them")
+            raise InputError(path, cause, "Keep one of them")
     if not names:
-        raise refusal(path, "names no label", _CURE)
+        raise InputError(path, "names no label", _HINT)
     return names
 
 
@@ -66,7 +66,7 @@ def _read_table(path: PathLike) -> tuple[list[str], Rows]:
         else:
             header = cells  # a title may stand above it
     if not rows:
-        raise refusal(path, "names no label", _CURE)
+        raise InputError(path, "names no label", _HINT)
     kinds = list(map(_kinds, rows.values()))
     widths = set(map(len, kinds))
     if header and widths == {len(header) + 1} and all(row.count("0") > 1 for row in kinds):
@@ -119,9 +119,9 @@ def _headed(pattern: str, columns: list[Column]) -> list[Column]:
 def _only(path: PathLike, what: str, columns: list[Column]) -> tuple[str, ...]:
     """Return the cells of the one column that could hold `what`. Equal columns count as one."""
     if not columns:
-        raise refusal(path, f"has no column that is headed as its labels' {what}", _CURE)
+        raise InputError(path, f"has no column that is headed as its labels' {what}", _HINT)
     headings, cells = zip(*columns, strict=True)
     if len(set(cells)) > 1:
         cause = f"its labels' {what} could be in {' or '.join(headings)}"
-        raise refusal(path, cause, "Keep two columns, or head just the right two index and name")
+        raise InputError(path, cause, "Keep two columns, or head just the right two index and name")
     return cells[0]

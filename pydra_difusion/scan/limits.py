@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 MAX_VOLUMES = 4096
 MAX_SIDE = 2048
@@ -19,10 +19,10 @@ def checked_shape(source: object, sizes: Iterable[int], dtype: np.dtype) -> Shap
     """Return `sizes` as (x, y, z, volume). Refuse an image that is too large, or no series."""
     shape = tuple(map(int, sizes))
     if dtype.kind not in "biufc":
-        raise refusal(source, f"holds {dtype} values, not intensities", "Give the DWI series")
+        raise InputError(source, f"holds {dtype} values, not intensities", "Give the DWI series")
     size = "×".join(map(str, shape))
     if len(shape) < 3 or min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1:
-        raise refusal(source, f"has the shape ({size})", "Give a series of 3D volumes")
+        raise InputError(source, f"has the shape ({size})", "Give a series of 3D volumes")
     volumes = math.prod(shape[3:])
     voxels = math.prod(shape[:3])
     for amount, limit, what in (
@@ -33,7 +33,7 @@ def checked_shape(source: object, sizes: Iterable[int], dtype: np.dtype) -> Shap
     ):
         if amount > limit:
             cause = f"claims the shape {size}, over the limit of {limit:,} {what}"
-            raise refusal(source, cause, "Check that the header is sound, or split the image")
+            raise InputError(source, cause, "Check that the header is sound, or split the image")
     return shape[0], shape[1], shape[2], volumes
 
 
@@ -41,7 +41,7 @@ def require_series(source: object, shape: Shape) -> None:
     """Refuse a lone volume."""
     if shape[3] < 2:
         cause = "holds one volume, and denoising needs two or more"
-        raise refusal(source, cause, "Give the whole 4D series")
+        raise InputError(source, cause, "Give the whole 4D series")
 
 
 def empty_series(shape: Shape, is_complex: bool) -> np.ndarray:
@@ -55,7 +55,8 @@ def memory_needed(shape: Shape, has_phase: bool = False) -> float:
     A phase takes three more copies of the series. PCA takes eight volume × volume matrices of
     float64, which count only with thousands of volumes.
     """
-    voxels, volumes = math.prod(shape[:3]), shape[3]
+    voxels = math.prod(shape[:3])
+    volumes = shape[3]
     images = (4 if has_phase else 1) * volumes + min(volumes, 64) + 16
     slab = 60 * shape[0] * shape[1] * max(volumes, 100)
     return 4.0 * voxels * images + slab + 64 * volumes**2 + 0.5e9

@@ -6,7 +6,7 @@ import re
 from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.formats.keys import DIRECTIONS
 from pydra_difusion.scan.tables import beside
-from pydra_difusion.support.errors import InputError, one_line, refusal
+from pydra_difusion.support.errors import InputError, one_line
 from pydra_difusion.support.files import Json, PathLike, read_json
 
 #: A header that has one of these keys overrides the sidecar's fields that are listed with it.
@@ -80,7 +80,7 @@ def slice_axis(image: Image, metadata: Json) -> int:
         return image.slice_axis
     if direction not in DIRECTIONS:
         cause = f"has the SliceEncodingDirection {direction!r} in its sidecar"
-        raise refusal(image.path, cause, "Write i, j or k")
+        raise InputError(image.path, cause, "Write i, j or k")
     return "ijk".index(direction[0])
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from pydra_difusion.scan.formats import ENDINGS, files_read, files_written, stem
 from pydra_difusion.scan.source import ScanFiles, Source
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
-from pydra_difusion.support.errors import DifusionError, InputError, refusal
+from pydra_difusion.support.errors import DifusionError, InputError
 from pydra_difusion.support.files import (
     Inputs,
     PathLike,
@@ -64,9 +64,9 @@ class Outputs:
         self._inputs.protect(path)
         target = _real_path(path)
         if target.exists() and not target.is_file():
-            raise refusal(path, "is a folder or a device", "Give a file name")
+            raise InputError(path, "is a folder or a device", "Give a file name")
         if os.path.lexists(target) and not (self._force or self._is_left_over(target)):
-            raise refusal(path, "exists already", "Add --force to replace it")
+            raise InputError(path, "exists already", "Add --force to replace it")
 
     def _is_left_over(self, path: Path) -> bool:
         """Whether an interrupted try of this run wrote it, or it is a superseded sidecar."""
@@ -169,14 +169,14 @@ def claim_outputs(
             outputs._require_replaceable(path)
         except OSError as error:
             cause = f"cannot be written ({error.strerror})"
-            raise refusal(path, cause, "Choose another name") from None
+            raise InputError(path, cause, "Choose another name") from None
     sidecars = {beside(target, ".json") for target in targets} - targets.keys()
     stale = [*stale, *filter(outputs._supersedes, sidecars)]
     for path in stale:
         input_files.protect(path)
         if not (force or outputs._is_left_over(_real_path(path))):
             cause = f"would lie beside {files[0].name}, which it does not describe"
-            raise refusal(path, cause, "Move it, or add --force to remove it")
+            raise InputError(path, cause, "Move it, or add --force to remove it")
     with ExitStack() as stack:
         locks = {_lock_name(target): path for target, path in targets.items()}
         for target, path in sorted(locks.items()):
@@ -228,14 +228,14 @@ def stale_tables(image: Path, files: ScanFiles, source: Source, b0_threshold: fl
     others = set(_images_named(stem(_real_path(image)))) - set(files_written(_real_path(image)))
     if stale and others:
         cause = f"would share {stale[0].name} with {min(others).name}, which has other gradients"
-        raise refusal(image, cause, "Choose another name")
+        raise InputError(image, cause, "Choose another name")
     return stale
 
 
 def require_image_name(path: Path | None) -> None:
     """Refuse a name that is not that of an image."""
     if path is not None and stem(path) == path:
-        raise refusal(path, "does not name a format", f"End it in one of {' '.join(ENDINGS)}")
+        raise InputError(path, "does not name a format", f"End it in one of {' '.join(ENDINGS)}")
 
 
 def require_folder(folder: Path, source: object | None = None, size: float = 0) -> None:
@@ -247,12 +247,12 @@ def require_folder(folder: Path, source: object | None = None, size: float = 0) 
         tempfile.TemporaryFile(dir=existing).close()
         free = shutil.disk_usage(existing).free
     except OSError as error:
-        raise refusal(
+        raise InputError(
             source or folder, f"cannot be written ({error.strerror})", "Choose another place"
         ) from None
     if free < size:
         cause = f"needs about {size / 1e6:.0f} MB of disk and {free / 1e6:.0f} MB is free"
-        raise refusal(source or folder, cause, "Free some space, or choose another place")
+        raise InputError(source or folder, cause, "Free some space, or choose another place")
 
 
 def _distinct_targets(files: Sequence[Path]) -> dict[Path, Path]:
@@ -261,7 +261,7 @@ def _distinct_targets(files: Sequence[Path]) -> dict[Path, Path]:
     folders = {folder for path in files for folder in _real_path(path).parents}
     for path in files:
         if (target := _real_path(path)) in targets or target in folders:
-            raise refusal(path, "is named for two outputs", "Give each its own name")
+            raise InputError(path, "is named for two outputs", "Give each its own name")
         targets[target] = path
     return targets
 
@@ -281,7 +281,7 @@ def _lock(target: Path, path: Path) -> Iterator[None]:
             yield
             return
     if (owner := lease.owner()) and owner.host == Owner.this_process().host:
-        raise refusal(path, f"is being written by {owner}", "Wait, or choose another name")
+        raise InputError(path, f"is being written by {owner}", "Wait, or choose another name")
     with lease.held():
         yield
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 RADIANS = "radians"
 #: A full turn in each unit that has a name.
@@ -35,7 +35,7 @@ def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
     unit = _ABBREVIATIONS.get(word) or (word if word in _TURNS else None)
     if unit and turn and turn > (2 + _TURN_TOLERANCE) * _TURNS[unit]:
         cause = f"is said to be in {unit}, and wraps from {high:g} to {low:g}"
-        raise refusal(source, cause, "Correct Units in its sidecar")
+        raise InputError(source, cause, "Correct Units in its sidecar")
     if not unit and _jumps_by_turns(phase):
         unit = RADIANS
     if not unit and turn:
@@ -47,7 +47,7 @@ def to_radians(source: object, phase: np.ndarray, stated: object = None) -> str:
     if not unit:
         span = f"{low:g} to {high:g}" if pairs.size else "nothing but 0"
         cause = f"does not look like a phase: it holds {span}, and does not wrap as a phase does"
-        raise refusal(source, cause, 'Give the phase image, or state "Units" in its sidecar')
+        raise InputError(source, cause, 'Give the phase image, or state "Units" in its sidecar')
     phase *= 2 * np.pi / _TURNS.get(unit, turn or 1)
     if unit == "0..4095":
         phase -= np.pi
@@ -77,7 +77,8 @@ def _wraps(pairs: np.ndarray) -> bool:
     if not pairs.size or not (span := np.ptp(pairs)):
         return False
     jumps = abs(np.diff(pairs)) / span
-    whole, half = (jumps > 0.8).sum(), (abs(jumps - 0.5) < 0.1).sum()
+    whole = (jumps > 0.8).sum()
+    half = (abs(jumps - 0.5) < 0.1).sum()
     return bool(whole > max(_MIN_WRAPS * half, 5))
 
 

@@ -17,7 +17,7 @@ from pydra_difusion.scan.limits import (
     require_series,
 )
 from pydra_difusion.scan.phase import looks_like_phase, to_radians
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.machine import require_memory
 
@@ -91,14 +91,14 @@ class Source:
             return values, "complex values" if self.image.is_complex else None
         if np.nanmin(values, initial=0) < 0:
             cause = f"has negative values, so it is not the magnitude of {self.phase.path}"
-            cure = "Give the magnitude, or the real and the imaginary part"
-            raise refusal(self.image.path, cause, cure)
+            hint = "Give the magnitude, or the real and the imaginary part"
+            raise InputError(self.image.path, cause, hint)
         phase = self.phase.read()
         unit = to_radians(self.phase.path, phase, self.phase_unit)
         if (~np.isfinite(phase) & np.isfinite(values) & (values != 0)).any():
             cause = f"is not a number where {self.image.path} has a value"
-            cure = "Convert it again, or denoise the magnitude alone"
-            raise refusal(self.phase.path, cause, cure)
+            hint = "Convert it again, or denoise the magnitude alone"
+            raise InputError(self.phase.path, cause, hint)
         series = values.astype(np.complex64)
         with np.errstate(invalid="ignore"):
             for index in range(series.shape[3]):
@@ -138,7 +138,7 @@ def checked_scan(
             "their type; they were returned as they came."
         )
     if not empty.all() and looks_like_phase(data[..., np.argmin(empty)]):
-        raise refusal(name, "looks like a phase image", PHASE_CURE)
+        raise InputError(name, "looks like a phase image", PHASE_CURE)
     if missing:
         notes.append(f"{missing} values are NaN or infinite; they were returned as they came.")
     if empty.any():
@@ -154,15 +154,15 @@ def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: 
     """Refuse a scan that is given its phase in two ways."""
     if is_complex + (phase is not None) + (imaginary is not None) > 1:
         cause = "is given a phase in two ways"
-        cure = "Give complex values, a magnitude with a phase, or a real and an imaginary part"
-        raise refusal(name, cause, cure)
+        hint = "Give complex values, a magnitude with a phase, or a real and an imaginary part"
+        raise InputError(name, cause, hint)
 
 
 def gives_complex(name: object, output_type: str, is_complex: bool, has_phase: bool) -> bool:
     """Whether a scan's result of this type is complex. A type that it cannot give is refused."""
     if output_type in ("real", "complex") and not has_phase:
         cause = f"has no phase, which a {output_type} result needs"
-        raise refusal(name, cause, "Give its phase, or leave the output type out")
+        raise InputError(name, cause, "Give its phase, or leave the output type out")
     return is_complex if output_type == "auto" else output_type == "complex"
 
 
@@ -182,10 +182,10 @@ def checked_mask(name: object, values: np.ndarray, grid: tuple[int, ...]) -> np.
     """Return a boolean mask. Refuse one that is empty, or not of the shape `grid`."""
     if values.shape[:3] != grid or values.size != np.prod(grid):
         cause = f"has the shape {values.shape} and the scan's volumes have {grid}"
-        raise refusal(name, cause, "Give one 3D mask on the scan's own grid")
+        raise InputError(name, cause, "Give one 3D mask on the scan's own grid")
     mask = values.reshape(grid).real > 0
     if not mask.any():
-        raise refusal(name, "is an empty mask", "Give one that covers some tissue")
+        raise InputError(name, "is an empty mask", "Give one that covers some tissue")
     return mask
 
 
@@ -205,9 +205,9 @@ def scan_from_arrays(
     require_series("data", shape)
     require_one_phase("data", image.is_complex, phase, imaginary)
     if slice_axis not in (0, 1, 2):
-        raise refusal("slice_axis", f"{slice_axis!r} is not a spatial axis", "Give 0, 1 or 2")
+        raise InputError("slice_axis", f"{slice_axis!r} is not a spatial axis", "Give 0, 1 or 2")
     if bvals is None and bvecs is not None:
-        raise refusal("bvecs", "has no b-values to go with it", "Give bvals too")
+        raise InputError("bvecs", "has no b-values to go with it", "Give bvals too")
     gradients = None
     if bvals is not None:
         vectors = None if bvecs is None else _numbers("bvecs", bvecs)
@@ -234,7 +234,7 @@ def _part(name: str, values: ArrayLike | None, shape: Shape) -> Image | None:
     part = Image.from_array(name, values)
     if part.shape != shape or part.is_complex:
         cause = "holds complex values" if part.is_complex else f"has the shape {part.shape}"
-        raise refusal(name, cause, f"Give real values in the scan's shape, {shape}")
+        raise InputError(name, cause, f"Give real values in the scan's shape, {shape}")
     return part
 
 
@@ -242,4 +242,4 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray:
     try:
         return np.array(values, float)
     except (TypeError, ValueError):
-        raise refusal(name, "is not an array of numbers", "Load it first") from None
+        raise InputError(name, "is not an array of numbers", "Load it first") from None

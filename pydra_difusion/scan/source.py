@@ -17,7 +17,7 @@ from pydra_difusion.scan.metadata import (
 from pydra_difusion.scan.series import PHASE_CURE, Scan, Source, checked_mask, require_one_phase
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
 from pydra_difusion.support.defaults import B0_THRESHOLD, REGION_NAMES
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.fields import unknown
 from pydra_difusion.support.files import Json, PathLike, digest
 
@@ -76,7 +76,7 @@ def open_scan(
     sidecar, notes = read_sidecar(image, metadata)
     fields = image.metadata | sidecar
     if part_named(image, fields) == "phase":
-        raise refusal(image.path, "is a phase image", PHASE_CURE)
+        raise InputError(image.path, "is a phase image", PHASE_CURE)
     require_one_phase(image.path, image.is_complex, phase, imaginary)
     if not lone_volume:
         require_series(image.path, image.shape)
@@ -90,7 +90,7 @@ def open_scan(
         phase_sidecar, phase_notes = read_sidecar(phase_image)
         phase_fields = phase_image.metadata | phase_sidecar
         if part_named(phase_image, phase_fields) == "mag":
-            raise refusal(phase, "is a magnitude image", "Give the phase image")
+            raise InputError(phase, "is a magnitude image", "Give the phase image")
         phase_unit = phase_fields.get("Units")
         notes += phase_notes
     acquisition = acquisition_fields(image, sidecar)
@@ -117,7 +117,7 @@ def read_mask(path: PathLike, scan: Image) -> np.ndarray:
     """Read a mask on the grid of `scan`."""
     image = on_grid_of(open_image(path), scan)
     if image.shape[3] > 1:
-        raise refusal(path, f"has {image.shape[3]} volumes", "Give a 3D mask")
+        raise InputError(path, f"has {image.shape[3]} volumes", "Give a 3D mask")
     return checked_mask(path, image.read(), scan.shape[:3])
 
 
@@ -130,7 +130,7 @@ def read_region(name: str, given: PathLike | list[int], scan: Image) -> np.ndarr
     mask = np.zeros(scan.shape[:3], bool)
     if len(given) != 3 or not all(0 <= i < n for i, n in zip(given, mask.shape, strict=True)):
         cause = f"the voxel {given} is outside the {mask.shape} of {scan.path.name}"
-        raise refusal(f"region {name}", cause, "Give i,j,k counted from 0")
+        raise InputError(f"region {name}", cause, "Give i,j,k counted from 0")
     mask[tuple(given)] = True
     return mask
 
@@ -140,7 +140,7 @@ def open_companion(path: PathLike, scan: Image) -> Image:
     image = on_grid_of(open_image(path), scan)
     if image.shape[3] != scan.shape[3]:
         cause = f"has {image.shape[3]} volumes and {scan.path.name} has {scan.shape[3]}"
-        raise refusal(path, cause, "Give a series with the same volumes in the same order")
+        raise InputError(path, cause, "Give a series with the same volumes in the same order")
     return image
 
 
@@ -149,5 +149,5 @@ def _open_part(path: PathLike, scan: Image) -> Image:
     part = open_companion(path, scan)
     if part.is_complex or part.path.samefile(scan.path):
         cause = "holds complex values" if part.is_complex else "is the scan itself"
-        raise refusal(path, cause, "Give the phase, or the imaginary part")
+        raise InputError(path, cause, "Give the phase, or the imaginary part")
     return part

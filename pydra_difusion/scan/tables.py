@@ -12,7 +12,7 @@ import numpy as np
 from pydra_difusion.scan.formats import Image, files_read, stem
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.gradients import Gradients, as_rows, fsl_to_world, make_gradients
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike, atomic_write, read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
@@ -104,7 +104,8 @@ def read_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> Raw
     for table, file in ((bvecs, bvec_file), (bvals, bval_file)):
         if table is not None and table.shape == (volumes, 4):  # MRtrix's x, y, z and b
             if bvals is None or table is bvals or not bval:
-                bvals, bval_file = table[:, 3], file
+                bvals = table[:, 3]
+                bval_file = file
             return RawTable(bvals, _fsl_vectors(scan, table), (image, bval_file, file))
     if bvals is not None:
         return RawTable(bvals, bvecs, (image, bval_file, bvec_file), to_stored=scan.bvec_to_stored)
@@ -112,8 +113,8 @@ def read_table(scan: Image, bval: PathLike | None, bvec: PathLike | None) -> Raw
         return None
     if bvecs.shape[1] == 4 and len(bvecs) != 3:
         cause = f"has {len(bvecs)} rows and {image} has {volumes} volumes"
-        raise refusal(bvec_file, cause, "Give the table that belongs to this image")
-    raise refusal(bvec_file, "has no b-values to go with it", "Give them with --bval")
+        raise InputError(bvec_file, cause, "Give the table that belongs to this image")
+    raise InputError(bvec_file, "has no b-values to go with it", "Give them with --bval")
 
 
 def parse_table(path: PathLike, volumes: int, b_values: bool = False) -> np.ndarray:
@@ -132,19 +133,19 @@ def parse_table(path: PathLike, volumes: int, b_values: bool = False) -> np.ndar
             words = re.split(r"\s*[,;]\s*|\s+", line)
             for word in filterfalse(_NUMBER.fullmatch, words):
                 cause = f"line {number} has {word[:30]!r} where a number should be"
-                raise refusal(path, cause, "Keep numbers only, and start other lines with #")
+                raise InputError(path, cause, "Keep numbers only, and start other lines with #")
             rows.append(np.array(words, float))
     lengths = sorted(set(map(len, rows)))
     if not rows:
-        raise refusal(path, "holds no numbers", "Give the table that belongs to this image")
+        raise InputError(path, "holds no numbers", "Give the table that belongs to this image")
     if len(lengths) > 1 and not b_values:  # an editor may have wrapped the one row of b-values
-        raise refusal(path, f"has rows of unequal length {lengths[:5]}", "Give three equal rows")
+        raise InputError(path, f"has rows of unequal length {lengths[:5]}", "Give three equal rows")
     table = np.array(rows) if len(lengths) == 1 else np.concatenate(rows)
     # In "500 1.000" the mark may be of thousands, unless a value like 995.5 shows that it is not.
     is_suspect = b_values and 50 < table.max() < 1000 and not re.search(r"\d{3}\.\d", text)
     if is_suspect and table.size == volumes and (match := _THOUSANDS.search(text)):
         cause = f"{match[0]!r} could be a decimal or thousands"
-        raise refusal(path, cause, "Write b-values with no thousands separator")
+        raise InputError(path, cause, "Write b-values with no thousands separator")
     return table
 
 
@@ -167,5 +168,5 @@ def _first_existing(image: PathLike, names: tuple[str, ...]) -> Path | None:
 def _fsl_vectors(scan: Image, table: np.ndarray) -> np.ndarray:
     """Return the (3, volume) vectors in FSL's frame of a table in scanner axes."""
     if not spans_space(scan.affine):
-        raise refusal(scan.path, "has no orientation for MRtrix's table", "Give bval and bvec")
+        raise InputError(scan.path, "has no orientation for MRtrix's table", "Give bval and bvec")
     return (table[:, :3] @ fsl_to_world(scan.affine)).T

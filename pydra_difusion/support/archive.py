@@ -11,7 +11,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, PathLike, atomic_write, readable
 
 Arrays = dict[str, np.ndarray]
@@ -33,7 +33,7 @@ def write_archive(
 def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, Json]:
     """Read the arrays and description of a file of this `kind`, of format `version` or older."""
     path = readable(path)
-    cure = f"Copy it again, or make a new {kind}"
+    hint = f"Copy it again, or make a new {kind}"
     try:
         with safe_open(path, "numpy") as stored:
             header = json.loads((stored.metadata() or {})[_KEY])
@@ -43,15 +43,15 @@ def read_archive(path: PathLike, kind: str, version: int = 1) -> tuple[Arrays, J
         cause = (
             f"is damaged or is not a difusion {kind} (a pickle could run code, so is never loaded)"
         )
-        raise refusal(path, cause, cure) from None
+        raise InputError(path, cause, hint) from None
     description = header.get("description")
     if header.get("kind") != kind:
-        raise refusal(path, f"is a {header.get('kind')} file", f"Give a {kind}")
+        raise InputError(path, f"is a {header.get('kind')} file", f"Give a {kind}")
     if newer:
         cause = f"has the newer format {header['format_version']}; this release reads {version}"
-        raise refusal(path, cause, "Upgrade pydra-difusion")
+        raise InputError(path, cause, "Upgrade pydra-difusion")
     if header.get("sha256") != _checksum(arrays, description):
-        raise refusal(path, "is damaged (its checksum is wrong)", cure)
+        raise InputError(path, "is damaged (its checksum is wrong)", hint)
     return arrays, description
 
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import attrs
 
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.fields import build, integer, number, suggestion, text
 
 #: The package's own tasks, so that a misspelt one in a settings file is caught.
@@ -67,7 +67,9 @@ def _arguments(values: object) -> tuple[str, ...]:
     if not isinstance(values, list | tuple) or not all(
         isinstance(value, str) and value.startswith("-") for value in values
     ):
-        raise refusal("args", f"{values!r} is not a list of options", 'Write ["--qos=long", ...]')
+        raise InputError(
+            "args", f"{values!r} is not a list of options", 'Write ["--qos=long", ...]'
+        )
     return tuple(values)
 
 
@@ -111,10 +113,12 @@ def read_cluster(table: object, path: object) -> Cluster:
             table[name] = build(Resources, table[name], f"{path} [slurm.{name}]")
         tasks = table.get("tasks", {})
         if not isinstance(tasks, dict):
-            raise refusal(path, "slurm.tasks is not a table", "Write [slurm.tasks.Train] and so on")
+            raise InputError(
+                path, "slurm.tasks is not a table", "Write [slurm.tasks.Train] and so on"
+            )
         for name in set(tasks) - set(TASK_NAMES):  # other names may be the user's own tasks
             if difflib.get_close_matches(name.lower(), [k.lower() for k in TASK_NAMES], 1, 0.8):
-                raise refusal(
+                raise InputError(
                     path, f"{name!r} is not a task", f"{suggestion(name, TASK_NAMES)} Correct it"
                 )
         table["tasks"] = {

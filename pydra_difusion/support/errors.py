@@ -6,7 +6,13 @@ class DifusionError(Exception):
 
 
 class InputError(DifusionError, ValueError):
-    """A file, array or setting cannot be used. The message names it, the cause and the cure."""
+    """A file, array or setting cannot be used.
+
+    The message is one line, "source: cause. hint.", or a `source` that is a whole message.
+    """
+
+    def __init__(self, source: object, cause: str | None = None, hint: str | None = None) -> None:
+        super().__init__(source if cause is None else one_line(f"{source}: {cause}. {hint}."))
 
 
 class DifusionWarning(UserWarning):
@@ -15,11 +21,6 @@ class DifusionWarning(UserWarning):
 
 class UnavailableError(DifusionError):
     """The scan cannot support a measure. The message is the reason shown in its place."""
-
-
-def refusal(source: object, cause: str, cure: str) -> InputError:
-    """Return an `InputError` of the form "source: cause. cure.", on one line."""
-    return InputError(one_line(f"{source}: {cause}. {cure}."))
 
 
 def one_line(text: object) -> str:

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import attrs
 
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import digest, readable
 
 #: What ``attrs.field`` gives: it stands in for a value of whatever type the field is declared as.
@@ -33,8 +33,8 @@ def suggestion(word: object, valid: Iterable[str]) -> str:
 def unknown(source: object, what: str, word: object, valid: Iterable[str]) -> InputError:
     """Return the error for a `word` that is not among the `valid` ones."""
     names = list(valid)
-    cure = f"{suggestion(word, names)} The choices are {', '.join(names)}"
-    return refusal(source, f"{word!r} is not {what}", cure)
+    hint = f"{suggestion(word, names)} The choices are {', '.join(names)}"
+    return InputError(source, f"{word!r} is not {what}", hint)
 
 
 def number(default: float | None, low: float, high: float, help: str, eq: bool = True) -> Field:
@@ -68,7 +68,7 @@ def flag(default: bool | None, help: str, eq: bool = True) -> Field:
 
     def check(name: str, value: object) -> bool:
         if not isinstance(value, bool):
-            raise refusal(name, f"{value!r} is not true or false", "Write one, unquoted")
+            raise InputError(name, f"{value!r} is not true or false", "Write one, unquoted")
         return value
 
     return _field(default, help, check, eq)
@@ -79,18 +79,18 @@ def text(default: str | None, help: str, eq: bool = True) -> Field:
 
     def check(name: str, value: object) -> str:
         if not (isinstance(value, str) and value.isprintable()):
-            raise refusal(name, f"{value!r} is not one line of text", "Put it in quotes")
+            raise InputError(name, f"{value!r} is not one line of text", "Put it in quotes")
         return value
 
     return _field(default, help, check, eq)
 
 
-def matching(default: str, pattern: str, cure: str, help: str) -> Field:
+def matching(default: str, pattern: str, hint: str, help: str) -> Field:
     """Text that matches a regular expression. A number may stand for its digits."""
 
     def check(name: str, value: object) -> str:
         if not re.fullmatch(pattern, str(value), re.ASCII):
-            raise refusal(name, f"{str(value)!r} cannot be used", cure)
+            raise InputError(name, f"{str(value)!r} cannot be used", hint)
         return str(value)
 
     return _field(default, help, check)
@@ -101,7 +101,7 @@ def word_or_file(default: str, words: Sequence[str], help: str) -> Field:
 
     def check(name: str, value: object) -> str:
         if not isinstance(value, str | os.PathLike):
-            raise refusal(name, f"{value!r} is not a word or a file", "Put it in quotes")
+            raise InputError(name, f"{value!r} is not a word or a file", "Put it in quotes")
         if value in words or re.search(r"@[0-9a-f]{16}$", str(value)):
             return str(value)
         path = Path(value)
@@ -115,7 +115,7 @@ def word_or_file(default: str, words: Sequence[str], help: str) -> Field:
 def build(cls: type[Record], values: object, source: object) -> Record:
     """Build the attrs class `cls` from a TOML or JSON table. Errors name its `source`."""
     if not isinstance(values, dict):
-        raise refusal(source, f"{values!r} is not a table", "Write its keys under a [heading]")
+        raise InputError(source, f"{values!r} is not a table", "Write its keys under a [heading]")
     names = [field.name for field in attrs.fields(cls) if field.init]
     for key in values:
         if key not in names:
@@ -144,13 +144,13 @@ def _bounded(
     if or_auto and value == "auto":
         return value
     what = "a whole number" if kind is int else "a number"
-    cure = f"Give {what} from {low} to {high}{', or auto' if or_auto else ''}"
+    hint = f"Give {what} from {low} to {high}{', or auto' if or_auto else ''}"
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or value != value:  # NaN
-        raise refusal(name, f"{value!r} is not {what}", cure)
+        raise InputError(name, f"{value!r} is not {what}", hint)
     if not low <= value <= high:
         nearest = low if value < low else high
-        raise refusal(name, f"{value} is out of range", f"{cure}; the nearest is {nearest}")
+        raise InputError(name, f"{value} is out of range", f"{hint}; the nearest is {nearest}")
     if kind is int and value % 1:
-        raise refusal(name, f"{value} is not {what}", cure)
+        raise InputError(name, f"{value} is not {what}", hint)
     return kind(value)

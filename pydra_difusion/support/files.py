@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from pydra_difusion.support.errors import DifusionError, one_line, refusal
+from pydra_difusion.support.errors import DifusionError, InputError, one_line
 
 PathLike = str | os.PathLike[str]
 #: A JSON object, as it is read or about to be written.
@@ -27,14 +27,16 @@ def readable(path: PathLike) -> Path:
     path = Path(path)
     try:
         if path.is_symlink() and not path.exists():
-            cure = "Fetch its content (with DataLad: datalad get) or repair the link"
-            raise refusal(path, "is a link to a file that is not there", cure)
+            hint = "Fetch its content (with DataLad: datalad get) or repair the link"
+            raise InputError(path, "is a link to a file that is not there", hint)
         if not path.is_file():
             cause = "is not a regular file" if path.exists() else "does not exist"
-            raise refusal(path, cause, "Check the path")
+            raise InputError(path, cause, "Check the path")
         path.open("rb").close()
     except OSError as error:
-        raise refusal(path, f"cannot be read ({error.strerror})", "Check its permissions") from None
+        raise InputError(
+            path, f"cannot be read ({error.strerror})", "Check its permissions"
+        ) from None
     return path
 
 
@@ -42,16 +44,16 @@ def read_text(path: PathLike) -> str:
     """Read a small text file in UTF-8, UTF-16 or UTF-32, with any line ends."""
     path = readable(path)
     limit = _MAX_TABLE_BYTES if path.suffix in (".tsv", ".json") else MAX_TEXT_BYTES
-    cure = "Check that it is the right file"
+    hint = "Check that it is the right file"
     if path.stat().st_size > limit:
-        raise refusal(path, f"is over the {limit // 2**20} MB limit for a text file", cure)
+        raise InputError(path, f"is over the {limit // 2**20} MB limit for a text file", hint)
     try:
         text = path.read_text(json.detect_encoding(path.read_bytes()))
     except UnicodeDecodeError as error:
         cause = f"is not Unicode text (at byte {error.start})"
-        raise refusal(path, cause, f"{cure}, and save it as UTF-8") from None
+        raise InputError(path, cause, f"{hint}, and save it as UTF-8") from None
     if "\0" in text:
-        raise refusal(path, "is not a text file", cure)
+        raise InputError(path, "is not a text file", hint)
     return text
 
 
@@ -60,9 +62,11 @@ def read_json(path: PathLike) -> Json:
     try:
         content = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise refusal(path, f"is not valid JSON ({error})", "Correct it in a text editor") from None
+        raise InputError(
+            path, f"is not valid JSON ({error})", "Correct it in a text editor"
+        ) from None
     if not isinstance(content, dict):
-        raise refusal(path, "does not hold a JSON object", "Correct it in a text editor")
+        raise InputError(path, "does not hold a JSON object", "Correct it in a text editor")
     return content
 
 
@@ -101,8 +105,8 @@ class Inputs:
     def protect(self, output: PathLike) -> None:
         """Refuse an `output` that is one of them, however it is spelt or linked."""
         if not self._identities.isdisjoint(_identities(output)):
-            cure = "Choose another name for the output"
-            raise refusal(output, "is an input, which is never replaced", cure)
+            hint = "Choose another name for the output"
+            raise InputError(output, "is an input, which is never replaced", hint)
 
     @contextmanager
     def protected(self) -> Iterator[None]:

@@ -126,7 +126,8 @@ class Lease:
         except OSError as error:
             if not even_if_full or error.errno not in (errno.ENOSPC, errno.EDQUOT):
                 raise
-            free, taken = self.owner() is None, False
+            free = self.owner() is None
+            taken = False
         try:
             yield free
         finally:

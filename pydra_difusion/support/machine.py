@@ -16,7 +16,7 @@ import attrs
 import psutil
 from threadpoolctl import threadpool_limits
 
-from pydra_difusion.support.errors import DifusionError, refusal
+from pydra_difusion.support.errors import DifusionError, InputError
 
 try:
     import resource
@@ -150,7 +150,7 @@ def require_memory(source: object, needed: float) -> None:
     """Refuse a job that would be killed for want of memory."""
     if needed > (available := available_memory()):
         cause = f"needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is free"
-        raise refusal(source, cause, "Give the job more memory, or crop the image")
+        raise InputError(source, cause, "Give the job more memory, or crop the image")
 
 
 def format_bytes(size: float) -> str:

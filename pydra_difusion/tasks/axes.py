@@ -9,20 +9,21 @@ from pydra_difusion.scan.gradients import fsl_to_voxel
 from pydra_difusion.scan.source import open_scan
 from pydra_difusion.scan.tables import find_tables, parse_table, write_gradients
 from pydra_difusion.support.defaults import B0_THRESHOLD
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike
 
 
 def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | None) -> None:
     """Refuse a scan with no directions, or whose table settles its own axes."""
-    image, cure = open_image(dwi), "Leave bvec_axes out"
+    image = open_image(dwi)
+    hint = "Leave bvec_axes out"
     if not (bval or bvec) and image.scanner_table is not None:
-        raise refusal(dwi, "has its directions in its header, which settles their axes", cure)
+        raise InputError(dwi, "has its directions in its header, which settles their axes", hint)
     _, found = find_tables(dwi, bval, bvec)
     if found is None:
-        raise refusal(dwi, "has no bvec file to read along its axes", cure)
+        raise InputError(dwi, "has no bvec file to read along its axes", hint)
     if parse_table(found, image.shape[3]).shape == (image.shape[3], 4):
-        raise refusal(found, "is MRtrix's table, which is along the scanner's axes", cure)
+        raise InputError(found, "is MRtrix's table, which is along the scanner's axes", hint)
 
 
 def restate_table(

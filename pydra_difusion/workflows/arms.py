@@ -142,12 +142,14 @@ def _score_arm(
         if method == BLUR and probes.pair:
             our_pair = _add_pair(probes.pair, focus, masked | {"method": OURS, "model": our_model})
     elif method != READY_MADE:
-        image, trained = denoised, our_model
+        image = denoised
+        trained = our_model
         if method != OURS:
             # The user's own files, where they serve, share the cache of a plain run.
             given = {"dwi": scan.stored} if files["phase"] or files["imaginary"] else files
             first = workflow.add(DenoiseArm(**masked | {"dwi": dwi} | given))
-            image, trained = first.denoised, first.trained_model
+            image = first.denoised
+            trained = first.trained_model
         if probes.folds:
             each = DenoiseArm(**masked, focus="brain" if scan.alignment else "scored").split(
                 ("fold", "dwi", "noise"),

@@ -74,12 +74,14 @@ def _denoise(
         result = workflow.add(MergeShards(**inputs, with_residual=with_residual, shards=shards))
     else:
         result = workflow.add(Sample(**inputs, with_residual=with_residual))
-    error, drawn = None, []
+    error = None
+    drawn = []
     if with_error or draws:
         bars = workflow.add(
             EstimateError(**inputs, denoised=result.denoised, with_error=with_error, draws=draws)
         )
-        error, drawn = bars.error, bars.drawn
+        error = bars.error
+        drawn = bars.drawn
     return (
         result.denoised,
         result.sidecar,

@@ -11,7 +11,7 @@ from pydra_difusion.evaluation.metrics import CONTROLS, OURS, RAW
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.tasks.alignment import PrepareRepeat
 from pydra_difusion.tasks.arms import READY_MADE
 from pydra_difusion.tasks.axes import require_bvec_file
@@ -31,7 +31,9 @@ def arm_names(compare: list[str], denoised: list[str]) -> list[str]:
     names = [RAW, OURS, *compare, *denoised, *CONTROLS]
     for index, name in enumerate(names):
         if file_name(name) in map(file_name, names[:index]):
-            raise refusal(f"arm {name!r}", "is named like another arm", "Give it a name of its own")
+            raise InputError(
+                f"arm {name!r}", "is named like another arm", "Give it a name of its own"
+            )
     return names
 
 
@@ -124,7 +126,8 @@ def _evaluate(
         mapped = workflow.add(
             MapUncertainty(**inputs, model=ours.trained_model, draws=map_draws, settings=settings)
         )
-        error, uncertainty = mapped.error, mapped.maps
+        error = mapped.error
+        uncertainty = mapped.maps
 
     if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
         settings = attrs.evolve(trained.sampled_as(settings), b0_threshold=settings.b0_threshold)

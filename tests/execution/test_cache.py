@@ -76,7 +76,7 @@ def test_new_code_computes_again(run, dwi, tmp_path):
     ]
     assert "Training" not in start(*words, cwd=copy.parent).communicate()[1]
     with (copy / "method" / "contrast.py").open("a") as source:
-        source.write("_MOST_GAIN = 1\n")
+        source.write("_MAX_GAIN = 1\n")
     with start(*words, cwd=copy.parent) as process:
         assert any("Training" in line for line in process.stderr)
         process.kill()

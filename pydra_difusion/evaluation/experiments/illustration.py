@@ -35,13 +35,16 @@ class Illustration(NamedTuple):
 
 def illustrate(stack: Stack, model: Model, runtime: Runtime) -> Illustration:
     """Follow a few slices of the second weighted volume through the published method."""
-    unit, settings = UnitRange(stack), model.settings.resolved()
+    unit = UnitRange(stack)
+    settings = model.settings.resolved()
     volumes = stack.weighted_volumes if len(stack.weighted_volumes) else stack.volumes
     pair = [unit.read(index, volumes[[1, 0]]) for index in range(stack.shape[0])]
     x, x_prime = torch.from_numpy(np.stack(pair)).chunk(2, 1)
     xi = di_noise(x, x_prime, [np.random.default_rng(settings.seed)] * len(x))
-    shown, middle = stack.richest_slices(3).tolist(), stack.richest_slices(1)[0]
-    steps, distances = run_walk(settings.t_c, settings.t_r, settings.p), []
+    shown = stack.richest_slices(3).tolist()
+    middle = stack.richest_slices(1)[0]
+    steps = run_walk(settings.t_c, settings.t_r, settings.p)
+    distances = []
 
     def record(out: Tensor, rows: Tensor) -> Tensor:
         distances.append(distance(x[shown], out.cpu()).numpy())

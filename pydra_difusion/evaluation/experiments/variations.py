@@ -41,7 +41,8 @@ def samplers(base: Settings) -> dict[str, Settings]:
 
 def t_c_sweep(base: Settings, values: Sequence[int]) -> dict[str, Settings]:
     """Vary T_c, and train for longer in proportion. For 1000 the paper rounds that to 3.5."""
-    steps, found = base.resolved().steps, {}
+    steps = base.resolved().steps
+    found = {}
     for t_c in sorted({base.t_c, *values}):
         factor = 3.5 if t_c == 1000 else t_c / base.t_c
         other = attrs.evolve(base, t_c=t_c, steps=max(1, round(factor * steps)))
@@ -65,7 +66,8 @@ def stage_1_sweep(ddm2: Settings, values: Sequence[float]) -> dict[str, Settings
 
 def subsets(table: Gradients) -> dict[str, np.ndarray]:
     """The volume indices of nested subsets of the scan, from the largest down."""
-    shell, found = main_shell(table), {ALL_VOLUMES: np.arange(len(table.bvals))}
+    shell = main_shell(table)
+    found = {ALL_VOLUMES: np.arange(len(table.bvals))}
     if len(table.shells) > 1:
         found["the largest shell"] = shell
     if (few := max(3, len(shell) // 5)) < len(shell):

@@ -35,13 +35,16 @@ class Images:
     """The `volumes` of one scan that a denoiser takes. They are counted along that list."""
 
     def __init__(self, scan: PreparedScan, volumes: np.ndarray) -> None:
-        self.scan, self.unit, self.volumes = scan, scan.unit_range, volumes
+        self.scan = scan
+        self.unit = scan.unit_range
+        self.volumes = volumes
 
     def read(self, index: int, j: int) -> Tensor:
         """One slice of volume `j`, its σ, and that slice of the volumes j − 1 and j + 1."""
         volumes = self.volumes.take([j, j - 1, j + 1], mode="wrap")
         y, before, after = self.unit.read(index, volumes)
-        noise, volume = self.scan.noise, volumes[0]
+        noise = self.scan.noise
+        volume = volumes[0]
         sigma = 2 * noise.magnitude_std[index] * noise.levels[volume] / self.unit.span[volume]
         return torch.from_numpy(np.stack([y, sigma.astype(np.float32), before, after]))
 
@@ -58,7 +61,9 @@ class TrainingCrops:
     def __init__(
         self, scans: list[Images], settings: ResolvedSettings, device: torch.device
     ) -> None:
-        self.scans, self.size, self.device = scans, settings.batch, device
+        self.scans = scans
+        self.size = settings.batch
+        self.device = device
         tissues = [images.scan.stack.tissue for images in scans]
         self.crops = Crops(tissues, settings.crop, settings.recipe.uniform_slices)
 

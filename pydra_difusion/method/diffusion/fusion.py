@@ -15,7 +15,9 @@ from pydra_difusion.method.training.device import upload
 from pydra_difusion.settings import Settings
 
 T = 1000
-_FLAT_STEPS, _FLAT_BETA, _LAST_BETA = 300, 5e-5, 1e-2
+_FLAT_STEPS = 300
+_FLAT_BETA = 5e-5
+_LAST_BETA = 1e-2
 
 BETA = np.r_[
     0, np.full(_FLAT_STEPS, _FLAT_BETA), np.linspace(_FLAT_BETA, _LAST_BETA, T - _FLAT_STEPS)
@@ -27,7 +29,8 @@ Steps = int | np.ndarray
 
 def lambdas(t: Steps) -> tuple[np.ndarray, np.ndarray]:
     """λ₁ and λ₂ at steps t ≥ 1 (Eq. 5): the weights of Fusion, and of a reverse step."""
-    before, now = ALPHA_BAR[t - 1], ALPHA_BAR[t]
+    before = ALPHA_BAR[t - 1]
+    now = ALPHA_BAR[t]
     return np.sqrt(before) * BETA[t] / (1 - now), np.sqrt(1 - BETA[t]) * (1 - before) / (1 - now)
 
 
@@ -58,7 +61,8 @@ def per_image_each(values: Sequence[np.ndarray], like: Tensor) -> tuple[Tensor, 
 def shuffle(images: Tensor, rngs: Generators) -> Tensor:
     """Each image with its pixels in a new order."""
     count, channels, rows, columns = images.shape
-    size, device = rows * columns, images.device
+    size = rows * columns
+    device = images.device
     if generator := _generator_on(device, rngs):
         orders = torch.rand(count, size, generator=generator, device=device).argsort()
     else:

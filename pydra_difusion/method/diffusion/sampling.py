@@ -43,15 +43,19 @@ def sample(
     rngs: Sequence[np.random.Generator] = (),
 ) -> tuple[Tensor, np.ndarray]:
     """Walk a batch of slices down `steps`. Returns each one's last `out`, and its step."""
-    result, stopped_at = torch.empty_like(x_t), np.zeros(len(x_t), int)
-    live, xi = np.arange(len(x_t)), xi if eta else None
+    result = torch.empty_like(x_t)
+    stopped_at = np.zeros(len(x_t), int)
+    live = np.arange(len(x_t))
+    xi = xi if eta else None
     for t in steps:
         rows = torch.from_numpy(live).to(x_t.device)
         out = predict(x_t, t, rows)
         result[rows], stopped_at[live] = out, t
         if stop is not None:
             going = ~stop(out, rows)
-            live, x_t, out = live[going.cpu().numpy()], x_t[going], out[going]
+            live = live[going.cpu().numpy()]
+            x_t = x_t[going]
+            out = out[going]
             xi = None if xi is None else xi[going]
             if not len(live):
                 break

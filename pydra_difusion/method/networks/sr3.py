@@ -75,7 +75,8 @@ class SR3UNet(nn.Module):
         self.up = nn.ModuleList()
         for level, multiplier in reversed(list(enumerate(_MULTIPLIERS))):
             for _ in range(depth + 1):
-                inputs, channels = channels + skips.pop(), width * multiplier
+                inputs = channels + skips.pop()
+                channels = width * multiplier
                 self.up.append(_Residual(inputs, channels, level == _ATTENTION_LEVEL))
             if level:
                 grow = nn.Upsample(scale_factor=2), nn.Conv2d(channels, channels, 3, padding=1)
@@ -92,7 +93,8 @@ class SR3UNet(nn.Module):
 
     def forward(self, images: Tensor, level: Tensor) -> Tensor:
         rows, columns = images.shape[2:]
-        h, skips = pad_to_multiple(images, 2 ** (len(_MULTIPLIERS) - 1)), []
+        h = pad_to_multiple(images, 2 ** (len(_MULTIPLIERS) - 1))
+        skips = []
         level = self.embed(self.encode(level))
         for layer in self.down:
             h = layer(h, level) if isinstance(layer, _Residual) else layer(h)

@@ -8,7 +8,7 @@ from torch import nn
 
 from pydra_difusion.method.model import Model
 from pydra_difusion.support.archive import Arrays
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 Network = TypeVar("Network", bound=nn.Module)
 
@@ -33,7 +33,7 @@ def trained_network(build: Callable[[], Network], model: Model, device: torch.de
 
 def no_weights(model: Model) -> Exception:
     """The error for a model that was never trained, or is not all there."""
-    return refusal(model.name, "holds no weights for its network", "Train it again")
+    return InputError(model.name, "holds no weights for its network", "Train it again")
 
 
 def weights_of(network: nn.Module) -> Arrays:

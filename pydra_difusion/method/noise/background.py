@@ -34,7 +34,8 @@ def background_mask(stack: Stack) -> np.ndarray:
     Each voxel is judged by a ring of others around it, so that its own noise has no say.
     """
     wide, narrow = (n**2 * ndimage.uniform_filter(stack.mean_image, (1, n, n)) for n in (5, 3))
-    ring, away_from_holes = wide - narrow, ndimage.minimum_filter(stack.valid, (1, 5, 5))
+    ring = wide - narrow
+    away_from_holes = ndimage.minimum_filter(stack.valid, (1, 5, 5))
     if not away_from_holes.any():
         return away_from_holes
     return away_from_holes & (ring <= np.quantile(ring[away_from_holes], _DARKEST))

@@ -66,7 +66,8 @@ _STRIPES = "stripes hide its noise, as a spike in k-space makes them"
 def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> Noise:
     """Measure the noise of a scan, or say why that cannot be done. `coils` may be ``auto``."""
     count = 1 if isinstance(coils, str) else coils
-    nothing, ones = np.zeros(stack.shape, np.float32), np.ones(len(stack.data), np.float32)
+    nothing = np.zeros(stack.shape, np.float32)
+    ones = np.ones(len(stack.data), np.float32)
     noise = Noise(nothing, nothing, WHITE, ones, coils=count)
     if len(stack.volumes) < 2:
         return attrs.evolve(noise, failure="it has fewer than two volumes of measurements")
@@ -109,7 +110,8 @@ def _held_to_plateau(noise: Noise, stack: Stack) -> Noise:
     level, next_level = (np.var(each @ read, 1).mean() for each in (weakest, following))
     if not (_PLATEAU_RANGE[0] < level < _PLATEAU_RANGE[1] and next_level < _FLAT * level):
         return noise
-    wanted, sigma = noise.magnitude_std[places] * np.sqrt(level), noise.sigma
+    wanted = noise.magnitude_std[places] * np.sqrt(level)
+    sigma = noise.sigma
     for _ in range(2):  # since a higher σ also puts the tissue nearer the floor
         sigma = sigma * np.mean(wanted / noise.magnitude_std[places])
         std = magnitude_std(sigma, noise.levels, noise.coils, stack)
@@ -147,7 +149,10 @@ class _Fit:
     """The sources of σ side by side, with the patches sorted into tissue and background."""
 
     def __init__(self, pca: LocalPca, patches: PatchStatistics, air: Air) -> None:
-        self.pca, self.stack, self.patches, read = pca, pca.stack, patches, patches.std > 0
+        self.pca = pca
+        self.stack = pca.stack
+        self.patches = patches
+        read = patches.std > 0
         self.tissue = read & (patches.tissue >= 0.9 * patches.tissue[read].max())
         sample = read & patches.regular if (read & patches.regular).any() else read
         darkest = np.quantile(patches.background[sample], 1 - _DARKEST)
@@ -161,7 +166,9 @@ class _Fit:
 
     def noise(self) -> Noise:
         """The fitted model."""
-        pca, stack, tissue = self.pca, self.stack, self.stack.tissue
+        pca = self.pca
+        stack = self.stack
+        tissue = self.stack.tissue
         tail, autocorrelation = self._from_the_tail()
         sigma, failure = self._lowest(tail)
         if sigma is not tail:  # then the tail's autocorrelation holds anatomy too
@@ -200,7 +207,8 @@ class _Fit:
 
     def _lowest(self, tail: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The `tail`'s map of σ itself, or a lower one; and why even that cannot be trusted."""
-        patches, tissue = self.patches, self.stack.tissue
+        patches = self.patches
+        tissue = self.stack.tissue
         fine = patches.fine_sigma / (self.gain * np.sqrt((1 - self.rows) * (1 - self.columns)))
         if not (measured := self.tissue & (fine > 0)).any():
             return tail, None

@@ -9,7 +9,7 @@ from scipy import ndimage
 from pydra_difusion.method.noise.estimate import magnitude_std
 from pydra_difusion.method.noise.model import HARMFUL, Noise
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 _VALUES_A_SIGMA = 600  # averaged for each σ, which is then good to 3%
 _SAME_LEVEL = 0.15  # relative; by how much two estimates of one σ may differ
@@ -40,8 +40,8 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
             notes.append(_OF_BOTH_CHANNELS)
         elif ratio > HARMFUL:
             cause = f"gives {ratio:.1f} times the noise that the scan can hold, which would harm it"
-            cure = "Give the σ of each real channel in the scan's own units, or leave it out"
-            raise refusal(given.name, cause, cure)
+            hint = "Give the σ of each real channel in the scan's own units, or leave it out"
+            raise InputError(given.name, cause, hint)
         if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
             notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
         elif measured.lowered_by == 1:
@@ -62,12 +62,14 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
 def _sigma_of(given: GivenNoise, stack: Stack, coils: float) -> np.ndarray:
     if given.values.shape[:3] != stack.scan.data.shape[:3]:
         cause = f"has {given.values.shape[:3]} voxels and the scan has {stack.scan.data.shape[:3]}"
-        raise refusal(given.name, cause, "Give one on the scan's own grid")
+        raise InputError(given.name, cause, "Give one on the scan's own grid")
     values = stack.from_image(given.values)
     values = np.where(np.isfinite(values), values, 0)
     known = np.asarray(values.any(0))
     if known[stack.tissue].mean() < 0.5:
-        raise refusal(given.name, "is 0 in most of the tissue", "Give a map that covers the scan")
+        raise InputError(
+            given.name, "is 0 in most of the tissue", "Give a map that covers the scan"
+        )
     if _is_map(values, known):
         sigma = values[0]
     else:  # by the mean square, of which each real channel has a share of σ²

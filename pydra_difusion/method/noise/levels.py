@@ -14,7 +14,9 @@ from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.gradients import group_by_level
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
-_SLICES, _MAX_PATCHES, _MIN_PATCHES = 8, 600, 6
+_SLICES = 8
+_MAX_PATCHES = 600
+_MIN_PATCHES = 6
 _ANATOMY_COARSENESS = 1.9  # at the least; that of noise is 1
 _MAX_DISAGREEMENT = 0.3  # in log level, which real air and tissue show for no cause
 _FLOOR_MARGIN = 1.06  # a patch's mean is this much above its lower quartile
@@ -24,14 +26,16 @@ _MIN_NOISIER = 3  # volumes; fewer that stand out are taken for artefacts
 
 def estimate_levels(stack: Stack, background: np.ndarray, coils: float) -> np.ndarray:
     """One for each volume of the series; all exactly 1 if the data cannot tell them apart."""
-    levels, count = np.ones(len(stack.data), np.float32), len(stack.volumes)
+    levels = np.ones(len(stack.data), np.float32)
+    count = len(stack.volumes)
     regions = [
         (_patches_in(stack, background & ~stack.bright), True),
         (_patches_in(stack, stack.tissue), False),
     ]
     if not (regions := [(patches, in_air) for patches, in_air in regions if len(patches)]):
         return levels
-    logs, parts = np.zeros(count), math.ceil(count / MAX_VOLUMES)
+    logs = np.zeros(count)
+    parts = math.ceil(count / MAX_VOLUMES)
     for part in range(parts):
         bounds = [_bounds(p[:, part::parts], in_air, stack, coils) for p, in_air in regions]
         logs[part::parts] = _nearest_to_common(np.array(bounds))
@@ -63,7 +67,8 @@ def _bounds(patches: np.ndarray, in_air: bool, stack: Stack, coils: float) -> np
     fine, coarse = (_residual_std(checkerboard(patches.astype(float), lag)) for lag in (1, 2))
     growth = np.median(coarse / fine, 0)
     of_noise = max(np.quantile(growth, 0.1), 1)
-    std, means = fine * of_noise, patches.mean((2, 3))
+    std = fine * of_noise
+    means = patches.mean((2, 3))
     sigma = np.median(std, 0)
     if stack.is_magnitude and in_air:  # the floor tells σ too, unless magnitudes were averaged
         floor = magnitude_mean(np.zeros(()), coils)

@@ -90,7 +90,8 @@ class LocalPca:
         return grid
 
     def _read(self, pair: np.ndarray) -> PatchStatistics:
-        stack, first = self.stack, max(min(pair[0] - 2, self.stack.shape[0] - _SLICES), 0)
+        stack = self.stack
+        first = max(min(pair[0] - 2, self.stack.shape[0] - _SLICES), 0)
         others = np.setdiff1d(range(first, min(first + _SLICES, stack.shape[0])), pair)
         valid = as_patches(stack.valid[pair].all(0))
         readable = valid.mean((2, 3)) > 0.5
@@ -118,9 +119,10 @@ class LocalPca:
         """(volume, slice, row, column), at level 1, of volumes that are spread through the scan.
 
         Those with a dropout in the first two `slices` are left out, as long as half remain.
-        Any other dropout is scaled back up, or the eigenvectors would follow it and not the anatomy.
+        Any other dropout is scaled back up, or the eigenvectors would follow it, not the anatomy.
         """
-        stack, volumes = self.stack, self.stack.volumes
+        stack = self.stack
+        volumes = self.stack.volumes
         sound = volumes[~stack.dropped[volumes][:, slices[:2]].any(1)]
         volumes = sound if 2 * len(sound) > len(volumes) + 1 else volumes
         spread = np.linspace(0, len(volumes) - 1, min(len(volumes), MAX_VOLUMES))
@@ -136,7 +138,8 @@ class LocalPca:
             components[:, :, 0] *= np.sqrt(2)
             components[:, :, 1] = 0
         tail, following = np.split(components, 2, 1)
-        noise, count = _slice_difference(tail), _sum(valid) * self.tail
+        noise = _slice_difference(tail)
+        count = _sum(valid) * self.tail
         energy = _sum(noise**2).clip(_TINY)
         fine, fine_std = _finer(tail, holes := np.where(valid, 0, np.nan))
         finer_std = _finer(fine / 1.5, checkerboard(holes))[1]
@@ -189,7 +192,8 @@ def checkerboard(images: np.ndarray, lag: int = 1) -> np.ndarray:
 def _finer(pair: np.ndarray, holes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The checkerboard of a pair where no NaN of `holes` enters it, and the std of its noise."""
     whole = checkerboard(holes) == 0
-    fine, count = checkerboard(pair) * whole, _sum(whole).clip(1) * pair.shape[1]
+    fine = checkerboard(pair) * whole
+    count = _sum(whole).clip(1) * pair.shape[1]
     return fine, np.sqrt(_sum(_slice_difference(fine) ** 2) / count)
 
 
@@ -205,7 +209,8 @@ def _weakest(folds: list[Fold], count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _lagged_products(images: np.ndarray) -> np.ndarray:
     """Each patch's sum of products at each lag, as if the patch had no edges."""
-    size, overlap = (PATCH + REACH,) * 2, 1 - abs(_LAGS) / PATCH
+    size = (PATCH + REACH,) * 2
+    overlap = 1 - abs(_LAGS) / PATCH
     sums = np.fft.irfft2((abs(np.fft.rfft2(images, size)) ** 2).sum(1), size)
     return sums[:, _LAGS[:, None], _LAGS] / np.outer(overlap, overlap)
 

@@ -83,7 +83,8 @@ def across_slices(own: Tensor, around: Tensor, correlation: float) -> Tensor:
     """
     if not correlation:
         return around
-    near, far = correlation, correlation**4
+    near = correlation
+    far = correlation**4
     _, lower, upper = np.linalg.cholesky([[1, near, near], [near, 1, far], [near, far, 1]])
     below, above = around.chunk(2, 1)
     middle = own[:, : below.shape[1]]

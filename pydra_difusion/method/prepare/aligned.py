@@ -34,7 +34,9 @@ class AlignedScan(PreparedScan):
     def __init__(self, scan: PreparedScan, workers: Workers) -> None:
         assert scan.motion is not None
         super().__init__(scan.stack, scan.noise)
-        stack, self._scan, self._workers = scan.stack, scan, workers
+        stack = scan.stack
+        self._scan = scan
+        self._workers = workers
         self._head = bounding_box(stack.bright | stack.tissue)
         self._motion = scan.motion[stack.volumes]
         if scan.changes_by_aligning is None:
@@ -90,7 +92,8 @@ class AlignedScan(PreparedScan):
 
     def _moving_part(self, position: int) -> tuple[Box, np.ndarray]:
         """The box that holds the head in one volume, and its motion."""
-        motion, shape = self._motion[position], self.stack.shape
+        motion = self._motion[position]
+        shape = self.stack.shape
         box = with_room_to_move(self._head, motion, shape)
         return box, motion_in(box, motion, shape)
 
@@ -102,7 +105,8 @@ class AlignedScan(PreparedScan):
 
     def _changes(self) -> Scratch:
         """What aligning adds to each value, in units of the noise: half the size of a copy."""
-        stack, fill = self.stack, HoleFiller(self.stack.valid)
+        stack = self.stack
+        fill = HoleFiller(self.stack.valid)
         per_noise = stack.valid / self.noise.magnitude_std
         brightest = np.max(stack.largest * per_noise, initial=0, where=stack.valid)
         dtype = np.float16 if brightest / self.levels.min() < _MAX_IN_HALF else np.float32

@@ -36,7 +36,8 @@ def blur_matrix(size: int, width: float) -> np.ndarray:
 @lru_cache(maxsize=32)
 def _blur_blocks(size: int, width: float) -> list[tuple[slice, slice, np.ndarray]]:
     """Each block of a line, the voxels near it, and their part of the `blur_matrix`."""
-    blocks, reach = [], int(_REACH * width)
+    blocks = []
+    reach = int(_REACH * width)
     for start in range(0, size, _BLOCK):
         block, near = np.s_[start : start + _BLOCK, max(start - reach, 0) : start + _BLOCK + reach]
         blocks.append((block, near, blur_matrix(size, width)[block, near].copy()))

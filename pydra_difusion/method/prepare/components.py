@@ -31,7 +31,8 @@ class Components:
         """The PCA of `count` voxels, from the `sums` of their volumes and of their `products`."""
         mean = sums / count
         variance, basis = np.linalg.eigh(products / count - np.outer(mean, mean))
-        variance, basis = variance[::-1], basis[:, ::-1]
+        variance = variance[::-1]
+        basis = basis[:, ::-1]
         # An eigenvector's sign is arbitrary, so its largest element is made positive.
         basis = basis * np.sign(basis[abs(basis).argmax(0), np.arange(len(mean))])
         return cls(*(array.astype(np.float32) for array in (mean, basis, variance)))
@@ -61,10 +62,8 @@ class Components:
         """A whole scan as (slice, row, column, channel), in half precision if that will do."""
         basis = torch.tensor(self.basis[:, : self.channels])
         dtype = torch.float16 if self.variance[0] < _MAX_IN_HALF else torch.float32
-        channels, most = (
-            torch.empty(*scan.stack.shape, self.channels, dtype=dtype),
-            torch.finfo(dtype).max,
-        )
+        channels = torch.empty(*scan.stack.shape, self.channels, dtype=dtype)
+        most = torch.finfo(dtype).max
 
         def projected(index: int) -> Tensor:
             centred = scan.read(index)
@@ -78,7 +77,9 @@ class Components:
 
 def find_components(scans: Iterable[PreparedScan], workers: Workers = Workers()) -> Components:
     """The PCA of the tissue of one or more scans of one protocol."""
-    count, sums, products = 0, np.zeros(1), np.zeros(1)
+    count = 0
+    sums = np.zeros(1)
+    products = np.zeros(1)
     for scan in scans:
         count += int(scan.stack.tissue.sum())
         slices = np.flatnonzero(scan.stack.tissue.any(axis=(1, 2))).tolist()

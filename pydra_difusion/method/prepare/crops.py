@@ -11,7 +11,9 @@ from pydra_difusion.method.prepare.resampling import bounding_box
 Crop = tuple[int, int, tuple[slice, ...]]
 
 # Not tuned: enough voxels to judge training by, and few enough not to be missed in it.
-_BLOCK, _MAX_BLOCKS, _MAX_HELD_OUT = 8, 96, 0.08
+_BLOCK = 8
+_MAX_BLOCKS = 96
+_MAX_HELD_OUT = 0.08
 _TILE, _MAX_TILES = 28, 80  # twice as many gained 0.01 dB
 OVERLAP = 2  # voxels at each edge of a tile, which belong to its neighbours
 _MARGIN = 4  # voxels, beyond which a network hardly looks
@@ -50,7 +52,8 @@ def hold_out(
     """
     crops = Crops(tissues, 2 * _BLOCK)
     count = held_out_blocks(sum(map(len, crops.sites)))
-    places, masks = [crops.draw(rng) for _ in range(count)], [np.zeros_like(t) for t in tissues]
+    places = [crops.draw(rng) for _ in range(count)]
+    masks = [np.zeros_like(t) for t in tissues]
     for scan, index, window in places:
         centre = [(side.start + side.stop) // 2 for side in window]
         block = _window(centre, [min(size, _BLOCK) for size in crops.size], masks[scan].shape[1:])
@@ -79,7 +82,8 @@ def window_around(tissue: np.ndarray) -> tuple[slice, ...]:
     """The rows and columns that hold the tissue of every slice, with a margin."""
     spans = []
     for side in bounding_box(tissue)[1:]:
-        first, last = max(side.start - _MARGIN, 0), side.stop - 1 + _MARGIN
+        first = max(side.start - _MARGIN, 0)
+        last = side.stop - 1 + _MARGIN
         spans.append(slice(first // 2 * 2, last // 2 * 2 + 2))  # a U-Net halves it as the whole
     return tuple(spans)
 
@@ -102,5 +106,6 @@ def _window(
 
 def neighbours(index: int, slices: int) -> tuple[int, int]:
     """The slices below and above. At an end, the only neighbour serves twice."""
-    below, above = index - 1, index + 1
+    below = index - 1
+    above = index + 1
     return below if below >= 0 else above % slices, above if above < slices else max(below, 0)

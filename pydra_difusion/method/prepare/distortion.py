@@ -48,14 +48,17 @@ def _explained_by_fields(
 ) -> tuple[list[float], float]:
     """The energy of the difference that only each axis's field explains, and that which is left."""
     mean = (fixed + moved) / 2  # whose noise is independent of that of the difference
-    values, slopes, difference = mean[*places], _slopes(mean, places), (moved - fixed)[*places]
+    values = mean[*places]
+    slopes = _slopes(mean, places)
+    difference = (moved - fixed)[*places]
     waves, wave_slopes = _waves(places, mean.shape)
     fields = [slopes[axis] * waves + values * wave_slopes[axis] for axis in axes]  # ∂(shift × mean)
     blurs = [ndimage.correlate1d(mean, [1, -2, 1], axis)[*places] for axis in range(3)]
     contrasts = [values**power for power in range(4)]
     design = np.vstack([*fields, _rigid_changes(slopes, places), blurs, contrasts])
     design /= np.linalg.norm(design, axis=1, keepdims=True).clip(1e-30)
-    gram, along = design @ design.T + 1e-9 * np.eye(len(design)), design @ difference
+    gram = design @ design.T + 1e-9 * np.eye(len(design))
+    along = design @ difference
 
     def explained(without: int | None) -> float:
         kept = np.arange(len(design)) // len(waves) != without

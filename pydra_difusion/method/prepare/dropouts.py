@@ -8,8 +8,8 @@ from scipy import ndimage
 MIN_PEERS = 3  # volumes of one b-value, for their median to be a reference
 
 # Tuned on phantoms and on the public scans of docs/data.md.
-_LEAST_CHANGE, _LEAST_CHANGE_ALONE = 0.8, 0.65  # of a slice's signal, or its inverse
-_LEAST_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whatever its spread
+_MIN_CHANGE, _MIN_CHANGE_ALONE = 0.8, 0.65  # of a slice's signal, or its inverse
+_MIN_Z, _SURE_CHANGE = 5, 0.6  # a slice with less than that is dropped, whatever its spread
 _SHARP = 0.35  # of a slice's loss, at most, in the slice next to it
 _MIN_NEIGHBOUR = 0.75  # of a slice's usual signal, in a slice next to it that is not air
 _MIN_VOXELS = 50  # of tissue, in a slice that is judged
@@ -22,7 +22,8 @@ def find_dropouts(
 
     `groups` are positions among the `volumes` of the series `data`.
     """
-    means, slices = np.full((len(volumes), len(tissue), 3), np.nan), len(tissue)
+    means = np.full((len(volumes), len(tissue), 3), np.nan)
+    slices = len(tissue)
     for index in np.flatnonzero(tissue.sum((1, 2)) >= _MIN_VOXELS).tolist():
         rows, columns = (along[:: len(along) // 400 + 1] for along in np.nonzero(tissue[index]))
         for side in range(max(index - 1, 0), min(index + 2, slices)):
@@ -41,7 +42,8 @@ def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.nd
     and of the one after it, or NaN. Expected is that slice in the volume's peers, scaled by the
     volume's other slices.
     """
-    signal, odd = np.full(means.shape[:2], np.nan), np.zeros(means.shape[:2], bool)
+    signal = np.full(means.shape[:2], np.nan)
+    odd = np.zeros(means.shape[:2], bool)
     judged = np.flatnonzero(np.isfinite(means[0, :, 1]))
     for group in groups if len(judged) >= 3 else ():
         cells = np.ix_(group, judged)
@@ -50,7 +52,7 @@ def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.nd
             signal[cells] = np.exp(
                 (logs[..., 1] - np.fmin(logs[..., 0], logs[..., 2])).clip(None, 0)
             )
-            odd[cells] = signal[cells] < _LEAST_CHANGE_ALONE
+            odd[cells] = signal[cells] < _MIN_CHANGE_ALONE
             continue
         usual = np.median(logs, 0)
         changes = logs - usual
@@ -58,8 +60,10 @@ def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.nd
         own = changes[..., 1]
         # Few volumes tell a slice's spread badly, so the slices around it have a say.
         spread = ndimage.median_filter(1.4826 * np.median(abs(own), 0), 3, mode="nearest")
-        sure, chance = -np.log(_SURE_CHANGE), _LEAST_Z * spread
-        dark, bright = -own > chance.clip(-np.log(_LEAST_CHANGE), sure), own > chance.clip(sure)
+        sure = -np.log(_SURE_CHANGE)
+        chance = _MIN_Z * spread
+        dark = -own > chance.clip(-np.log(_MIN_CHANGE), sure)
+        bright = own > chance.clip(sure)
         signal[cells] = np.exp(own)
         odd[cells] = _abrupt(dark, changes) | _notched(changes, usual) | _abrupt(bright, -changes)
     return signal, odd
@@ -85,11 +89,11 @@ def _notched(changes: np.ndarray, usual: np.ndarray) -> np.ndarray:
     before, own, after = np.moveaxis(changes, -1, 0)
     depth = own - (before + after) / 2
     is_amid_tissue = usual.min(1) - usual[:, 1] > np.log(_MIN_NEIGHBOUR)
-    return is_amid_tissue & (own < np.log(_LEAST_CHANGE_ALONE)) & (depth < np.log(_LEAST_CHANGE))
+    return is_amid_tissue & (own < np.log(_MIN_CHANGE_ALONE)) & (depth < np.log(_MIN_CHANGE))
 
 
 def _level(changes: np.ndarray) -> np.ndarray:
     """Each volume's own level. If half of its slices are dropped, it is that of the others."""
     low, middle, high = (np.quantile(changes, q, 1, keepdims=True) for q in (0.3, 0.5, 0.7))
-    split = (high - low > -np.log(_LEAST_CHANGE)) & (abs(high) < abs(low) / 2)
+    split = (high - low > -np.log(_MIN_CHANGE)) & (abs(high) < abs(low) / 2)
     return np.where(split, high, middle)

@@ -71,7 +71,10 @@ class _Registration:
     def __init__(
         self, stack: Stack, places: np.ndarray, fill: HoleFiller, workers: Workers
     ) -> None:
-        self.stack, self.places, self.fill, self.workers = stack, places, fill, workers
+        self.stack = stack
+        self.places = places
+        self.fill = fill
+        self.workers = workers
         self.monomials = _monomials(places, stack.shape)
         self.motion = np.zeros((len(stack.data), 3, 4))
         # Nothing stretches a volume across its slices, and few slices show no motion across them.
@@ -110,14 +113,16 @@ class _Registration:
             return _sampled(images[volume], moved[:, None] + _STENCIL)
 
         samples = np.array(list(self.workers.map(around, images)))
-        mean, scales = samples.mean(0), samples.mean((1, 2), keepdims=True)
+        mean = samples.mean(0)
+        scales = samples.mean((1, 2), keepdims=True)
         variance = np.var(samples / (abs(scales) + 1e-100), 0).mean(0)
         trust = 1 / (1 + variance / (np.quantile(variance, _QUIET) + 1e-100))
         return mean[0], (mean[1:4] - mean[4:]) / 2, trust
 
     def _design(self, reference: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """(voxel, column): the reference itself, a constant, and its change with each parameter."""
-        changes, unit = (slopes[:, None] * self.monomials)[self.free], abs(reference).mean()
+        changes = (slopes[:, None] * self.monomials)[self.free]
+        unit = abs(reference).mean()
         return np.column_stack([reference / unit, self.monomials[0], *changes / unit])
 
     def _fit(
@@ -130,7 +135,9 @@ class _Registration:
     ) -> np.ndarray:
         """A volume's better motion. Voxels that fit badly, like tracts or dropouts, count less."""
         image = images[volume] if volume in images else self._smoothed(volume)
-        motion, step, weights = self.motion[volume].copy(), np.zeros((3, 4)), np.ones(len(design))
+        motion = self.motion[volume].copy()
+        step = np.zeros((3, 4))
+        weights = np.ones(len(design))
         for _ in range(steps):
             values = _sampled(image, self.places + motion @ self.monomials)
             weighted = design.T * (weights * trust)
@@ -151,7 +158,8 @@ def _saving(
     stack: Stack, motion: np.ndarray, where: np.ndarray, fill: HoleFiller, workers: Workers
 ) -> float:
     """By how much aligning lowers the entropy of the series, in a slab through its tissue."""
-    middle, slices = int(stack.richest_slices(1)[0]), stack.shape[0]
+    middle = int(stack.richest_slices(1)[0])
+    slices = stack.shape[0]
     first = max(min(middle - _TRIAL_SLICES // 2, slices - _TRIAL_SLICES), 0)
     last = min(first + _TRIAL_SLICES, slices)
     slab = (slice(first, last), *bounding_box(where)[1:])

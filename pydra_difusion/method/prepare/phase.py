@@ -29,7 +29,8 @@ class Phase:
 
     def __init__(self, stack: Stack, of_magnitude: Noise) -> None:
         assert stack.scan.complex_data is not None
-        self.stack, self.noise = stack, of_magnitude
+        self.stack = stack
+        self.noise = of_magnitude
         self.complex_data = stack.from_image(stack.scan.complex_data)
         self._background = background_mask(stack)
         self.autocorrelation = self._autocorrelation()
@@ -42,7 +43,8 @@ class Phase:
 
         Where there is least signal, the imaginary part must hold noise of variance σ², and no more.
         """
-        background, parts = self._background, []
+        background = self._background
+        parts = []
         if not background.any():
             return None
         for index in np.argsort(background.sum((1, 2)))[-_SLICES:]:
@@ -73,7 +75,8 @@ class Phase:
 
         Whatever the stack does not write, such as what lies outside the mask, is as it came.
         """
-        stack, volumes = self.stack, self.stack.volumes
+        stack = self.stack
+        volumes = self.stack.volumes
         for index in range(stack.shape[0]):
             raw, real = self.complex_data[volumes, index], stack.data[volumes, index]
             written = stack.writable(index, abs(raw))
@@ -111,7 +114,8 @@ class Phase:
             z = self._read(index)[:_VOLUMES] * self._background[index]
             products += _lagged_sums(z)
             counts += _lagged_sums(z != 0)
-        near, known = np.s_[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2], counts >= _MIN_PAIRS
+        near = np.s_[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2]
+        known = counts >= _MIN_PAIRS
         if not known[near].all():
             return self.noise.autocorrelation
         measured = np.divide(products, counts, out=np.zeros_like(counts), where=known)
@@ -120,7 +124,8 @@ class Phase:
 
     def _best_width(self, group: np.ndarray) -> float:
         """The one that leaves most in the real part. A voxel's own noise has no say in that."""
-        group, kept = group[:: -(-len(group) // _VOLUMES)], np.zeros(len(_WIDTHS))
+        group = group[:: -(-len(group) // _VOLUMES)]
+        kept = np.zeros(len(_WIDTHS))
         for index in self.stack.richest_slices(_SLICES):
             z = self._read(index)[group]
             for index_of_width, width in enumerate(_WIDTHS):
@@ -132,7 +137,8 @@ class Phase:
 def smooth_phase(z: np.ndarray, width: float, autocorrelation: np.ndarray) -> np.ndarray:
     """e^(iφ) of each voxel's neighbourhood in (volume, row, column) `z`, free of its own noise."""
     ramp = _ramp(z)  # a steep one would cancel in the blur
-    flat, impulse = z * ramp.conj(), np.pad([[[1.0]]], ((0, 0), (REACH, REACH), (REACH, REACH)))
+    flat = z * ramp.conj()
+    impulse = np.pad([[[1.0]]], ((0, 0), (REACH, REACH), (REACH, REACH)))
     # The neighbours carry some of a voxel's own noise too, and exactly that much is taken off.
     own = float((_blur(impulse, width) * autocorrelation).sum())
     around = (_blur(flat, width) - own * flat) * ramp
@@ -156,7 +162,8 @@ def _ramp(z: np.ndarray) -> np.ndarray:
 
 def _real_part(turned: np.ndarray) -> np.ndarray:
     """The real part of values in units of σ, or where that would lose signal their magnitude."""
-    magnitude, astray = abs(turned), _blur(turned.imag**2, 1.2)
+    magnitude = abs(turned)
+    astray = _blur(turned.imag**2, 1.2)
     weight = np.maximum(np.interp(magnitude, _BRIGHT, (0, 1)), np.interp(astray, _ASTRAY, (0, 1)))
     return turned.real + weight * (np.sqrt((magnitude**2 - 1).clip(0)) - turned.real)
 

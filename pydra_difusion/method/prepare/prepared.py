@@ -16,7 +16,7 @@ from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.prepare.unit_range import UnitRange
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.machine import Workers, limited_threads, working
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.scratch import Scratch
@@ -32,7 +32,9 @@ class PreparedScan:
         phase: Phase | None = None,
         motion: np.ndarray | None = None,
     ) -> None:
-        self.stack, self.noise, self.phase = stack, noise, phase
+        self.stack = stack
+        self.noise = noise
+        self.phase = phase
         #: (volume, axis, 4): each volume's displacement, if following the head's motion pays.
         self.motion = motion
         self.levels = noise.levels[stack.volumes, None, None]
@@ -42,12 +44,13 @@ class PreparedScan:
     @classmethod
     def of(cls, scan: Scan, noise: Noise, motion: np.ndarray | None = None) -> "PreparedScan":
         """A scan that was read again, prepared as it was when its `noise` was measured."""
-        stack, has_phase = Stack(scan), scan.complex_data is not None
+        stack = Stack(scan)
+        has_phase = scan.complex_data is not None
         fits = noise.sigma.shape == stack.shape and len(noise.levels) == len(stack.data)
         had_phase = bool(noise.of_magnitude) or noise.phase_ignored
         if not fits or (not noise.failure and has_phase != had_phase):
             cause = "is not the scan that the noise was estimated for"
-            raise refusal(scan.name, cause, "Give every task the same files, the phase included")
+            raise InputError(scan.name, cause, "Give every task the same files, the phase included")
         turned = noise.of_magnitude if has_phase else None
         phase = Phase(stack, turned).take_out() if turned else None
         return cls(stack, noise, phase, motion)
@@ -56,8 +59,8 @@ class PreparedScan:
         """This scan, whose real-valued `result` keeps its sign if that type is asked for."""
         if output_type == "real" and self.noise.phase_ignored:
             cause = "has no real image, since its phase does not describe its noise"
-            cure = "Check the phase and its unit, or leave the output type out to get a magnitude"
-            raise refusal(self.stack.scan.name, cause, cure)
+            hint = "Check the phase and its unit, or leave the output type out to get a magnitude"
+            raise InputError(self.stack.scan.name, cause, hint)
         if self.phase:
             self.phase.keeps_sign = output_type == "real"
         return self
@@ -143,7 +146,9 @@ class PreparedScan:
 
     def remove_floor(self, positions: np.ndarray, workers: Workers = Workers()) -> None:
         """Remove the noise floor from the denoised volumes at these `positions` in the stack."""
-        stack, noise, volumes = self.stack, self.noise, self.stack.volumes[positions]
+        stack = self.stack
+        noise = self.noise
+        volumes = self.stack.volumes[positions]
 
         def of_slice(index: int) -> None:
             sigma = noise.sigma[index] * self.levels[positions]
@@ -168,7 +173,8 @@ class PreparedScan:
 
     def volume_variances(self, where: Any, raw: np.ndarray) -> np.ndarray:
         """Its mean for each volume, in the tissue of the (slice, volume, row, column) `raw`."""
-        tissue, variances = self.stack.tissue[where], np.ones(raw.shape[1], np.float32)
+        tissue = self.stack.tissue[where]
+        variances = np.ones(raw.shape[1], np.float32)
         for group in self.stack.groups[:-1]:
             of_voxels = self.relative_variance(raw[:, group].mean(1), where)
             variances[group] = max(1, of_voxels[tissue].mean())
@@ -183,7 +189,9 @@ def prepare_scan(
 ) -> PreparedScan:
     """Measure a scan. `coils` may be ``auto``, and `given` noise replaces the estimate."""
     with stage("Estimating the noise", runtime), limited_threads(runtime.threads) as threads:
-        stack, phase, motion = Stack(scan), None, None
+        stack = Stack(scan)
+        phase = None
+        motion = None
         noise = _noise(stack, threads, 1 if scan.complex_data is not None else coils, given)
         if scan.complex_data is not None and not noise.failure:
             found = Phase(stack, noise)

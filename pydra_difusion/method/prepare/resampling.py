@@ -48,7 +48,8 @@ def interpolate(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """A volume with its `motion` undone, and mirrored at its edges."""
     moved = np.array(volume, np.float32)
     for axis, reach in enumerate(_reach(motion, volume.shape)):
-        size, margin = volume.shape[axis], math.ceil(max(reach)) + _MARGIN
+        size = volume.shape[axis]
+        margin = math.ceil(max(reach)) + _MARGIN
         stretch = _sinc_stretch(size, margin, motion[axis, axis + 1])
         matrices = _mirrored_analysis(size, margin), _synthesis(size + 2 * margin) @ stretch
         _shift_lines(axis, moved, motion[axis], size + 2 * margin, *matrices)
@@ -135,7 +136,8 @@ def _shift_lines(
 
     The way to its spectrum, and back, is by FFT unless there is a matrix for it.
     """
-    lines, (outer, inner) = np.moveaxis(volume, axis, 2), np.delete(motion[1:], axis)
+    lines = np.moveaxis(volume, axis, 2)
+    (outer, inner) = np.delete(motion[1:], axis)
     of_planes = _phases(motion[0] + outer * _centred(lines.shape[0]), period)[:, None]
     of_lines = _phases(inner * _centred(lines.shape[1]), period)
     for some in in_cache(lines.shape):

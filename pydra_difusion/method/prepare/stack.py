@@ -34,7 +34,9 @@ class Stack:
     """A view of `scan.data`, limited to the volumes that are measurements."""
 
     def __init__(self, scan: Scan) -> None:
-        self.scan, self.notes, self.signed = scan, list(scan.notes), scan.signed
+        self.scan = scan
+        self.notes = list(scan.notes)
+        self.signed = scan.signed
         self.data = self.from_image(scan.data)
         self.shape = self.data.shape[1:]
         self.mask = None if scan.mask is None else self.from_image(scan.mask)
@@ -52,15 +54,18 @@ class Stack:
 
     def _take(self, volumes: np.ndarray) -> None:
         """Take `volumes` as the measurements, and find where they hold data and tissue."""
-        self.volumes, self.means = volumes, np.zeros(len(self.data))
+        self.volumes = volumes
+        self.means = np.zeros(len(self.data))
         self._filled = np.zeros(self.data.shape[:2], bool)
-        total, nonzero = np.zeros(self.shape), np.zeros(self.shape, np.int16)
+        total = np.zeros(self.shape)
+        nonzero = np.zeros(self.shape, np.int16)
         lowest, highest = (np.full(self.shape, end, np.float32) for end in (np.inf, -np.inf))
         complete = np.ones(self.shape, bool)
         for index in volumes:
             volume = self.data[index]
             if not (finite := self.is_measured(volume)).all():
-                volume, complete = np.where(finite, volume, 0), complete & finite
+                volume = np.where(finite, volume, 0)
+                complete = complete & finite
             total += volume
             nonzero += volume != 0
             np.minimum(lowest, volume, out=lowest)
@@ -193,7 +198,8 @@ class Stack:
     def write(self, index: int, values: np.ndarray, volumes: np.ndarray | None = None) -> None:
         """Replace the measured values of one slice."""
         volumes = self.volumes if volumes is None else volumes
-        stored, least = self.data[volumes, index], -np.inf if self.signed else 0
+        stored = self.data[volumes, index]
+        least = -np.inf if self.signed else 0
         np.maximum(values, least, out=stored, where=self.writable(index, stored))
         self.data[volumes, index] = stored
 
@@ -251,7 +257,8 @@ def _is_clipped(samples: np.ndarray) -> bool:
     image with a mask or a threshold, are rare.
     """
     values = samples[(samples > 0).any(1)].ravel()
-    zeros, positive = int((values == 0).sum()), np.sort(values[values > 0])
+    zeros = int((values == 0).sum())
+    positive = np.sort(values[values > 0])
     if zeros < 0.005 * values.size or not len(positive) or values.min() < 0:
         return False
     width = positive[min(zeros // 2, len(positive) // 4)]
@@ -294,7 +301,8 @@ def _computed_column(samples: np.ndarray) -> int | None:
     rounding = np.maximum(_smallest_gaps(values) / np.sqrt(12), _FLOAT_ROUNDING * values)
     # Noise of a count or two is itself hardly more than rounding.
     telling = values.std(0) > _MIN_RANGE * np.median(rounding, 0)
-    linear, logarithmic = (values, rounding), (np.log(values), rounding / values)
+    linear = (values, rounding)
+    logarithmic = (np.log(values), rounding / values)
     # In turn: a geometric mean or a ratio, an arithmetic mean, and an ADC map.
     for target, regressor in ((logarithmic,) * 2, (linear,) * 2, (linear, logarithmic)):
         error, coefficients = _regress_on_others(*target, *regressor)

@@ -15,7 +15,7 @@ from pydra_difusion.method.training import accelerator
 from pydra_difusion.method.training.accelerator import is_out_of_memory
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.alerts import alerts
-from pydra_difusion.support.errors import DifusionError, one_line, refusal
+from pydra_difusion.support.errors import DifusionError, InputError, one_line
 from pydra_difusion.support.machine import limited_threads
 from pydra_difusion.support.messages import log
 
@@ -82,7 +82,7 @@ def _works(name: str, required: bool) -> bool:
         given = f"This job was given a GPU on {socket.gethostname()}"
         raise DifusionError(one_line(f"{given} and cannot use it: {why}"))
     if required:
-        raise refusal(f"device {name}", obstacle.cause, obstacle.hint)
+        raise InputError(f"device {name}", obstacle.cause, obstacle.hint)
     if accelerator.has_a_gpu():
         alerts.warning("The GPU cannot be used, so the CPU is: %s", why)
     return False
@@ -91,7 +91,8 @@ def _works(name: str, required: bool) -> bool:
 @contextmanager
 def _without_tf32() -> Iterator[None]:
     """From Ampere on, cuDNN rounds float32 to a 10-bit mantissa unless it is told not to."""
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    cudnn = torch.backends.cudnn
+    matmul = torch.backends.cuda.matmul
     switches: list[tuple[object, str, object]]
     try:
         switches = [(part, "allow_tf32", False) for part in (cudnn, matmul) if part.allow_tf32]

@@ -19,7 +19,7 @@ from pydra_difusion.support.errors import DifusionError
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress, log
 
-_CHECKS, _FEWEST_STEPS_BETWEEN = 10, 50
+_CHECKS, _MIN_STEPS_BETWEEN = 10, 50
 _PATIENCE = 0.3  # of the checks: so many in a row that gain nothing end the training
 
 
@@ -37,11 +37,14 @@ class EarlyStopping:
         steps: int,
         averaged: float = Preset().averaged,
     ) -> None:
-        self.network, self.held_out_loss, self.steps = network, held_out_loss, steps
-        self.average, self.span = copy.deepcopy(network), max(1, averaged * steps)
+        self.network = network
+        self.held_out_loss = held_out_loss
+        self.steps = steps
+        self.average = copy.deepcopy(network)
+        self.span = max(1, averaged * steps)
         self.followed: list[Tensor] = list(network.parameters())
         self.averaged: list[Tensor] = list(self.average.parameters())
-        self.between = max(math.ceil(steps / _CHECKS), _FEWEST_STEPS_BETWEEN)
+        self.between = max(math.ceil(steps / _CHECKS), _MIN_STEPS_BETWEEN)
         #: The loss at the start and at each check, which is infinite until it is made.
         self.losses = torch.full((math.ceil(steps / self.between) + 1,), math.inf)
         self.losses[0] = self._judge()
@@ -87,7 +90,7 @@ class EarlyStopping:
 Loss = Callable[[np.random.Generator, float], Tensor]
 
 _CHECKPOINTS = 12
-_MOST_STEPS_UNSAVED = 1000
+_MAX_STEPS_UNSAVED = 1000
 _STEPS_UNREAD = 25
 
 
@@ -101,7 +104,8 @@ def train(
     workers: Workers = Workers(),
 ) -> np.ndarray:
     """Train `network` in place. Returns the loss at each step that was taken."""
-    steps, recipe = settings.steps, settings.recipe
+    steps = settings.steps
+    recipe = settings.recipe
     optimiser = Optimiser(
         network,
         settings.learning_rate,
@@ -119,14 +123,15 @@ def train(
         for name, array in saved.items():
             state[name].copy_(torch.from_numpy(array))
         log.info("Resuming training from step %d of %d", len(losses), steps)
-    interval = min(max(1, steps // _CHECKPOINTS), _MOST_STEPS_UNSAVED)
+    interval = min(max(1, steps // _CHECKPOINTS), _MAX_STEPS_UNSAVED)
 
     def unfinished() -> bool:
         return len(losses) < steps and not (stopping and stopping.done)
 
     while unfinished():  # goes round again only if a signal's handler let us live
         guard = deferred_signals() if checkpoints else nullcontext(bool)
-        progress, signalled = Progress(steps, len(losses)), False
+        progress = Progress(steps, len(losses))
+        signalled = False
         with guard as interrupted:
             while unfinished() and not signalled:
                 step = len(losses)

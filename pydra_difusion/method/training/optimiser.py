@@ -56,11 +56,15 @@ class Optimiser:
         self.parameters: dict[str, Tensor] = {
             k: v for k, v in network.named_parameters() if v.requires_grad
         }
-        self.rate, self.steps, self.plain_adam = rate, steps, kind == "adam"
-        self.muon, self.workers = muon, workers.for_network
+        self.rate = rate
+        self.steps = steps
+        self.plain_adam = kind == "adam"
+        self.muon = muon
+        self.workers = workers.for_network
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
-        self.for_adam, for_muon = list[str](), defaultdict[torch.Size, list[str]](list)
+        self.for_adam = list[str]()
+        for_muon = defaultdict[torch.Size, list[str]](list)
         for name, parameter in self.parameters.items():
             self.state[f"mean.{name}"] = torch.zeros_like(parameter)
             if self.plain_adam or parameter.ndim < 4 or "tail" in name:
@@ -105,7 +109,8 @@ class Optimiser:
 
     def _take_gradients(self, names: list[str]) -> tuple[list[Tensor], list[Tensor]]:
         """The gradients, which are cleared, and their running means with them taken in."""
-        gradients, means = [], [self.state[f"mean.{name}"] for name in names]
+        gradients = []
+        means = [self.state[f"mean.{name}"] for name in names]
         for parameter in map(self.parameters.__getitem__, names):
             assert parameter.grad is not None
             gradients.append(parameter.grad)

@@ -33,7 +33,8 @@ def torch_workers(
     Threads beyond the `most` workers share a CPU's convolutions. Beside a GPU they would be idle,
     so they become workers too, as far as memory has room for slices of `slice_bytes`.
     """
-    threads, on_cpu = torch.get_num_threads(), device.type == "cpu"
+    threads = torch.get_num_threads()
+    on_cpu = device.type == "cpu"
     if most and slice_bytes and not on_cpu:
         most = max(most, available_memory() // (_COPIES_A_WORKER * slice_bytes))
     count = min(threads, most or threads)
@@ -79,7 +80,9 @@ class _Joined(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, workers: Workers, outputs: Sequence[Tensor], *weights: Tensor) -> Tensor:
-        ctx.workers, ctx.outputs, ctx.weights = workers, outputs, weights
+        ctx.workers = workers
+        ctx.outputs = outputs
+        ctx.weights = weights
         return torch.cat(list(outputs))
 
     @staticmethod

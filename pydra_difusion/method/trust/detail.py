@@ -85,7 +85,8 @@ def _raised(removal: Removal, name: str, share: Callable[[Removal], float], to: 
     """`removal` with the least amount of this `name` at which the `share` comes up `to` a value."""
     if share(removal := removal.giving_back(**{name: 0})) >= to:
         return removal
-    low, high = 0.0, _MAX_AMOUNT
+    low = 0.0
+    high = _MAX_AMOUNT
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         if share(removal.giving_back(**{name: middle})) >= to:
@@ -100,7 +101,8 @@ def plant_changes(
 ) -> dict[str, Planted]:
     """Change a lattice of voxels in the probed slices; in a small scan, several in turn."""
     rng = np.random.default_rng([seed, 5])
-    before, shapes = probe.residuals(removal), _Shapes(probe, removal, rng)
+    before = probe.residuals(removal)
+    shapes = _Shapes(probe, removal, rng)
     lattices = min(math.ceil(_MIN_SITES * _SPACING**2 / probe.white_matter.sum()), _SPACING)
     found: dict[str, list[Planted]] = {kind: [] for kind in shapes.kinds}
     for lattice in range(lattices):
@@ -121,7 +123,8 @@ def _signs(
     probe: Probe, kinds: list[str], lattice: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """For each kind, a (slice, row, column) map: ±1 where it is planted, and 0 elsewhere."""
-    shape, one_voxel = probe.tissue.shape, [kind for kind in kinds if kind in _ONE_VOXEL]
+    shape = probe.tissue.shape
+    one_voxel = [kind for kind in kinds if kind in _ONE_VOXEL]
     slices, rows, columns = np.ogrid[: shape[0], : shape[1], : shape[2]]
     sites = ((rows + slices) % _SPACING == 0) & ((columns + slices + lattice) % _SPACING == 0)
     signs = rng.choice(_SIGNS, shape) * sites * probe.white_matter
@@ -145,9 +148,11 @@ class _Shapes:
     """
 
     def __init__(self, probe: Probe, removal: Removal, rng: np.random.Generator) -> None:
-        self._probe, self._rng = probe, rng
+        self._probe = probe
+        self._rng = rng
         patterns = self._patterns = removal.patterns
-        self._signal, self._b0 = probe.surroundings.swapaxes(0, 1), probe.scan.stack.groups[0]
+        self._signal = probe.surroundings.swapaxes(0, 1)
+        self._b0 = probe.scan.stack.groups[0]
         self._nearby = np.roll(self._signal, (2, 2), (2, 3))
         self._typical = group_means(probe.samples(probe.surroundings), probe.scan.stack)[:, None]
         crossing = patterns.crossing[:ORDER_4_PATTERNS]
@@ -164,7 +169,8 @@ class _Shapes:
 
     def planted(self, kind: str, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (volume, site) change where there are `signs`, and how a map reads it."""
-        sites, coherence = signs != 0, self._probe.scan.coherence
+        sites = signs != 0
+        coherence = self._probe.scan.coherence
         shape, reading = self._of_size_1(kind, sites)
         factors = signs[sites]
         if kind in _ONE_VOXEL and coherence < 1:
@@ -174,7 +180,8 @@ class _Shapes:
         return SIZES[kind] * factors * shape, factors * reading * self._probe.white_matter[sites]
 
     def _of_size_1(self, kind: str, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        signal, tensor = self._signal[:, sites], self._patterns.tensor
+        signal = self._signal[:, sites]
+        tensor = self._patterns.tensor
         if kind == "diffusivity":
             if len(self._patterns.decay) == 1:  # one b-value shows it as a change of brightness
                 return signal, signal

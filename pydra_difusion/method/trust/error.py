@@ -57,7 +57,8 @@ class ErrorBars:
 
     def rms(self) -> np.ndarray:
         """The (x, y, z, volume) expected RMS error, which is 0 where nothing was measured."""
-        raw, stack = self._raw, self._raw.stack
+        raw = self._raw
+        stack = self._raw.stack
         if raw.noise.failure:
             return np.full_like(stack.scan.data, np.nan)
         # The chain's first step is the estimate of least error, whatever the result was made with.
@@ -89,7 +90,7 @@ class ErrorBars:
             plain, calibration = self._frozen_run
             noise = noise_field(raw, [self._settings.seed, 3, number], remembered=3)
             drawn = _copy_of(raw, self._as_complex)
-            mask, drawn.stack.mask = drawn.stack.mask, None  # noise is everywhere
+            drawn.stack.mask = None  # noise is everywhere
             for index in slices:
                 std = relative_std(raw, index, plain.read(index))
                 drawn.subtract(index, -NOISE_STEP * std * noise(index))
@@ -99,8 +100,8 @@ class ErrorBars:
         for index in slices:
             noise_left = (noisier.stack.read(index) - plain.stack.read(index)) / NOISE_STEP
             centre = self._with_floor(index)
-            if mask is not None:
-                centre = np.where(mask[index], centre, raw.stack.read(index))
+            if raw.stack.mask is not None:
+                centre = np.where(raw.stack.mask[index], centre, raw.stack.read(index))
             drawn.stack.write(index, centre + noise_left)
         noisier.remove_floor(self._floorless)
         return drawn.result(self._as_complex)
@@ -128,7 +129,8 @@ class ErrorBars:
 
     def _with_floor(self, index: int) -> np.ndarray:
         """One slice of the result as the model made it, in the scanner's units."""
-        values, noise = self._result.stack.read(index), self._result.noise
+        values = self._result.stack.read(index)
+        noise = self._result.noise
         sigma = noise.sigma[index] * self._result.levels[self._floorless]
         mean = add_floor(values[self._floorless] / sigma, noise.coils) * sigma
         values[self._floorless] = mean - noise.truncation
@@ -136,7 +138,8 @@ class ErrorBars:
 
     def _without_floor(self, index: int, error: np.ndarray) -> np.ndarray:
         """What the RMS `error` of one slice's magnitudes becomes once their floor is removed."""
-        result, noise = self._result, self._result.noise
+        result = self._result
+        noise = self._result.noise
         sigma = noise.sigma[index] * result.levels[self._floorless]
         signal = result.stack.read(index)[self._floorless]
         mean = add_floor(signal / sigma, noise.coils) * sigma
@@ -158,9 +161,11 @@ def _with_values(scan: PreparedScan, data: np.ndarray, own_complex: bool = False
     stack, phase = copy.copy(scan.stack), copy.copy(scan.phase)
     if own_complex and values.complex_data is not None:
         values = attrs.evolve(values, complex_data=values.complex_data.copy("K"))
-    stack.scan, stack.data = values, stack.from_image(data)
+    stack.scan = values
+    stack.data = stack.from_image(data)
     if phase and values.complex_data is not None:
-        phase.stack, phase.complex_data = stack, stack.from_image(values.complex_data)
+        phase.stack = stack
+        phase.complex_data = stack.from_image(values.complex_data)
     return PreparedScan(stack, scan.noise, phase, scan.motion)
 
 

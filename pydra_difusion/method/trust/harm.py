@@ -48,16 +48,19 @@ class HarmCheck:
     """Judges each shell and each volume by a probe, and then each place as it comes."""
 
     def __init__(self, probe: Probe, noisier: Probe, removal: Removal) -> None:
-        scan, removed = probe.scan, probe.removed(removal)
+        scan = probe.scan
+        removed = probe.removed(removal)
         noise = probe.samples(noisier.added) / NOISE_STEP
         answer = probe.samples(noisier.removed(removal) - removed) / NOISE_STEP
-        self._stack, self._removed = scan.stack, Removed(scan, probe.part, probe.y, removed)
+        self._stack = scan.stack
+        self._removed = Removed(scan, probe.part, probe.y, removed)
         self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
         self._share_removed = ((answer * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
         self._sure_noise = np.zeros(len(noise))
 
         # Flat tissue has no anatomy to lose, so its residual bounds the noise's variance.
-        flat, values = _flattest_third(probe), probe.tissue.sum() / self._voxels_a_value
+        flat = _flattest_third(probe)
+        values = probe.tissue.sum() / self._voxels_a_value
         in_flat = np.mean(probe.samples(removed) ** 2, 1, float, where=flat) + 1e-6
         of_unit_noise = np.mean(answer**2, 1, float, where=flat) / np.mean(noise**2, 1) + 1e-6
         # The others' noise reaches a volume's residual too, so a fault of its own shows diluted.
@@ -100,7 +103,9 @@ class HarmCheck:
 
     def findings(self, left_locally: np.ndarray = np.zeros((1, 1))) -> Findings:
         """Sum up, given the (slice, volume) shares that `safe_part` left."""
-        stack, removed, fractions = self._stack, self._removed, self.fractions
+        stack = self._stack
+        removed = self._removed
+        fractions = self.fractions
         given_back = np.zeros(len(stack.data))
         given_back[stack.volumes] = 1 - fractions * (1 - left_locally.mean(0))
         unchanged = stack.volumes[fractions == 0].tolist()
@@ -132,7 +137,8 @@ class HarmCheck:
                 "Denoising helps this scan little at these settings: its error surely falls by "
                 f"only about {1 - (1 - gain) ** 0.5:.0%}. The result can be used."
             )
-        check, denoised = removed.self_check(fractions), np.flatnonzero(fractions * removed.energy)
+        check = removed.self_check(fractions)
+        denoised = np.flatnonzero(fractions * removed.energy)
         return Findings(check, denoised, given_back.round(3), unchanged, notes)
 
     def _along_noise(self, volumes: np.ndarray, most_variance: float) -> float:

@@ -78,5 +78,6 @@ def _loud(values: np.ndarray, std: float) -> tuple[np.ndarray, ...]:
 
 def _belief(score: np.ndarray) -> np.ndarray:
     """0 up to four standard deviations, one half at about five, and 1 from six."""
-    low, high = (_SIGNIFICANT - 1) ** 2, (_SIGNIFICANT + 1) ** 2
+    low = (_SIGNIFICANT - 1) ** 2
+    high = (_SIGNIFICANT + 1) ** 2
     return ((score**2 - low) / (high - low)).clip(0, 1)

@@ -48,7 +48,8 @@ def find_patterns(stack: Stack, smoothed: np.ndarray, noise_variance: float) -> 
         order_4 = _orthonormal(order_4 * signal * bvals**2, groups, tensor)[:ORDER_4_PATTERNS]
     else:
         leading = _principal(second_moments, noise_variance, groups)
-        tensor, order_4 = leading[:_TENSOR_PATTERNS], leading[_TENSOR_PATTERNS:][:ORDER_4_PATTERNS]
+        tensor = leading[:_TENSOR_PATTERNS]
+        order_4 = leading[_TENSOR_PATTERNS:][:ORDER_4_PATTERNS]
     further = _principal(second_moments, noise_variance, groups, tensor, order_4)
     crossing = np.vstack([order_4, further[:_MAX_FURTHER]])
     return Patterns(*(rows.astype(np.float32) for rows in (decay, shells, tensor, crossing)))

@@ -27,7 +27,7 @@ _PROBES = 4
 _STEP = 0.15  # of σ. More noise would open the network's gates, and less drown in its rounding.
 _POOLING = 0.8  # voxels: the width over which their answers are averaged
 _LEVELS = 24  # of directional contrast, each with twice the energy of the last
-_LEAST_ENERGY = 1 / 16  # of the first level
+_MIN_ENERGY = 1 / 16  # of the first level
 
 # What is believed before the residual is seen. Tuned on phantoms of SNR 10 to 50.
 _GAIN_SD, _GAIN_RANGE = 0.7, (0.3, 2.5)  # of the true bias over the modelled one, as variances
@@ -77,8 +77,10 @@ def relative_std(scan: PreparedScan, index: int, out: np.ndarray) -> np.ndarray:
 
 
 def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], index: int) -> _Probed:
-    scan, out = sampler.scan, sampler.rerun(index)
-    std, tissue = relative_std(scan, index, out), scan.stack.tissue[index]
+    scan = sampler.scan
+    out = sampler.rerun(index)
+    std = relative_std(scan, index, out)
+    tissue = scan.stack.tissue[index]
     sums = np.zeros((3, *out.shape), np.float32)
     for field in fields:
         noise, answer = (
@@ -89,8 +91,10 @@ def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], index:
     drawn, total, passed = blur(sums, _POOLING)
     expected = np.tensordot(basis.T**2, std**2, 1)
     total, passed = total * expected / drawn, passed * expected / drawn
-    bias, residual = (total - passed).clip(0), scan.read(index) - out
-    level, removed = _contrast_level(scan, out), expected - 2 * total + passed
+    bias = (total - passed).clip(0)
+    residual = scan.read(index) - out
+    level = _contrast_level(scan, out)
+    removed = expected - 2 * total + passed
     terms = np.full(level.shape, len(out)), bias.sum(0), (residual**2 - removed).sum(0)
     by_level = np.stack([np.bincount(level[tissue], term[tissue], _LEVELS) for term in terms])
     return _Probed(residual, np.sqrt(passed), np.sqrt(bias), level, by_level)
@@ -99,7 +103,7 @@ def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], index:
 def _contrast_level(scan: PreparedScan, out: np.ndarray) -> np.ndarray:
     """Fibres hide more signal under their noise than isotropic tissue, so they are judged apart."""
     contrast = contrast_of(out, scan.stack.shells)
-    energy = blur((contrast**2).sum(0), 1) / _LEAST_ENERGY
+    energy = blur((contrast**2).sum(0), 1) / _MIN_ENERGY
     return np.log2(energy.clip(1)).clip(0, _LEVELS - 1).astype(np.uint8)
 
 
@@ -119,9 +123,7 @@ def _answer(
     sampler: Sampler, field: NoiseField, index: int, out: np.ndarray, std: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A slice's noise n, and J n."""
-    noise, around = (
-        std * field(index),
-        std * np.stack([field(index - 1), field(index + 1)]),
-    )
+    noise = std * field(index)
+    around = std * np.stack([field(index - 1), field(index + 1)])
     noisier = sampler.rerun(index, _STEP * noise, _STEP * around)
     return noise, (noisier - out) / _STEP

@@ -23,8 +23,8 @@ from pydra_difusion.support.machine import Workers, release_free_memory
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 SLAB = 3  # slices that are probed together, so that a change can be as thick as it is wide
 _PROBED_VOXELS = 10_000  # of tissue; two slabs with fewer are joined by a third
-_MOST_VALUES = 1_400_000  # that are kept of one slice, so that a probe stays small beside its scan
-_FEWEST_ROWS = 24
+_MAX_VALUES = 1_400_000  # that are kept of one slice, so that a probe stays small beside its scan
+_MIN_ROWS = 24
 _MIN_SIGNAL = 0.3  # times σ, so that it has a logarithm
 _UNUSUAL = 0.4  # by this share, the attenuation of fluid, fat and air differs from the tissue's
 _WHITE_MATTER = 0.2  # the mean deviation of the ADC over its mean, at an FA of about 0.35
@@ -91,7 +91,8 @@ class Probe:
     @cached_property
     def white_matter(self) -> np.ndarray:
         """The tissue that is anisotropic; if little is, the tenth that is most so."""
-        stack, logs = self.scan.stack, np.log(self.samples(self.surroundings))
+        stack = self.scan.stack
+        logs = np.log(self.samples(self.surroundings))
         attenuation = (logs[stack.groups[0]].mean(0) - logs).clip(0).sum(0)
         contrast = abs(contrast_of(logs, stack.shells)).sum(0)
         anisotropy = contrast / (attenuation + 1e-6)
@@ -148,11 +149,12 @@ def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 def probed_part(scan: PreparedScan) -> Part:
     """A few slabs that stand for the scan, spread as its tissue is; of large slices, a band."""
-    stack, (count, rows, columns) = scan.stack, scan.stack.shape
+    stack = scan.stack
+    (count, rows, columns) = scan.stack.shape
     slabs = 2 if 2 * SLAB * stack.tissue.sum((1, 2)).max() >= _PROBED_VOXELS else 3
     firsts = (stack.richest_slices(slabs) - 1).clip(0, max(count - SLAB, 0))
     slices = np.unique(firsts[:, None] + np.arange(min(SLAB, count)))
-    height = min(rows, max(_FEWEST_ROWS, _MOST_VALUES // (len(stack.volumes) * columns)))
+    height = min(rows, max(_MIN_ROWS, _MAX_VALUES // (len(stack.volumes) * columns)))
     top = np.convolve(stack.tissue[slices].sum((0, 2)), np.ones(height), "valid").argmax()
     return slices, slice(top, top + height)
 
@@ -173,7 +175,8 @@ def probe_slices(sampler: Sampler) -> Probe:
 
 def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe:
     """Denoise the probed slices again, with a (slice, volume, row, column) `change` added."""
-    (slices, rows), shape = probe.part, probe.scan.stack.shape
+    (slices, rows) = probe.part
+    shape = probe.scan.stack.shape
 
     def rerun(index: int) -> np.ndarray:
         added = np.zeros((3, change.shape[1], *shape[1:]), np.float32)
@@ -187,7 +190,8 @@ def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe
 
 def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
     """Denoise the probed slices again, with `NOISE_STEP` times noise like their own added."""
-    (slices, rows), field = probe.part, noise_field(probe.scan, [seed], remembered=3)
+    (slices, rows) = probe.part
+    field = noise_field(probe.scan, [seed], remembered=3)
     noise = np.stack([NOISE_STEP * field(index)[:, rows] for index in slices.tolist()])
     del field
     for images, out, index in zip(noise, probe.out, slices, strict=True):
@@ -202,7 +206,8 @@ def count_independent(probe: Probe, left: np.ndarray) -> Independence:
     Between slices only the scan's own correlation is counted, so that of voxels errs high.
     """
     left = left / np.sqrt((left**2).sum(1, keepdims=True)).clip(1e-12)
-    volumes, in_plane = len(left) ** 2 / float(((left @ left.T) ** 2).sum()), 1.0
+    volumes = len(left) ** 2 / float(((left @ left.T) ** 2).sum())
+    in_plane = 1.0
     pooled = left[:: -(-len(left) // _POOLED_VOLUMES)]
     images = np.zeros((len(pooled), *probe.tissue.shape), np.float32)
     images[:, probe.tissue] = pooled

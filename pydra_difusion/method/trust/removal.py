@@ -99,7 +99,8 @@ class Removal:
 
     def __call__(self, residual: Residual, above_floor: np.ndarray | float = 1) -> np.ndarray:
         """What to remove of a `residual`. Only the share `above_floor` of the rest comes back."""
-        basis, amounts = np.vstack(self.patterns), self.amounts
+        basis = np.vstack(self.patterns)
+        amounts = self.amounts
         rows = np.cumsum([len(each) for each in self.patterns[:-1]])
         in_contrast = residual.around[-1] / (residual.around[-1] + _HALF_CONTRAST)
 
@@ -140,7 +141,8 @@ def smooth_across(residuals: Iterable[Residual], slices: int) -> Iterator[Residu
     waiting: list[Residual] = []
 
     def smoothed(residual: Residual) -> Residual:
-        own, around = residual.slice_index, np.zeros_like(residual.around)
+        own = residual.slice_index
+        around = np.zeros_like(residual.around)
         for index in list(in_plane):
             if index < own - _REACH:
                 del in_plane[index]

@@ -13,7 +13,7 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.probe import Part, in_mask
 from pydra_difusion.scan.gradients import contrast_of
 
-_MOST_PREDICTORS = 40  # volumes
+_MAX_PREDICTORS = 40  # volumes
 #: The most that each figure may be, and what more than that means.
 LIMITS = {
     "residual_over_sigma": (1.25, "{:.2f} times the measured noise was removed"),
@@ -42,8 +42,8 @@ class SelfCheck:
             for name, (limit, text) in LIMITS.items()
             if (value := getattr(self, name)) is not None and value > limit
         ]
-        cure = "Fibre directions may be wrong; use the default settings, or the raw scan"
-        return [f"Do not trust this result: {'; '.join(faults)}. {cure}."] if faults else []
+        hint = "Fibre directions may be wrong; use the default settings, or the raw scan"
+        return [f"Do not trust this result: {'; '.join(faults)}. {hint}."] if faults else []
 
 
 class Removed:
@@ -52,7 +52,9 @@ class Removed:
     def __init__(
         self, scan: PreparedScan, part: Part, raw: np.ndarray, removed: np.ndarray
     ) -> None:
-        self._scan, self._stack, self._tissue = scan, scan.stack, scan.stack.tissue[part]
+        self._scan = scan
+        self._stack = scan.stack
+        self._tissue = scan.stack.tissue[part]
         samples = in_mask(removed, self._tissue)
         #: Of each volume: the variance of its noise, the energy of its residual, and how much of
         #: that the other volumes predict.
@@ -104,7 +106,8 @@ class Removed:
 def _mean_drift(scan: PreparedScan) -> float:
     """The largest change of a volume's mean so far, over that mean, or if signed over the noise."""
     stack = scan.stack
-    before, after = stack.means[stack.volumes], stack.current_means()
+    before = stack.means[stack.volumes]
+    after = stack.current_means()
     noise = (scan.noise.magnitude_std * stack.valid).mean() * scan.levels.ravel() * stack.signed
     return float((abs(after - before) / np.maximum(abs(before), noise + 1e-30)).max())
 
@@ -131,7 +134,7 @@ def predictable(raw: np.ndarray, residual: np.ndarray, mask: np.ndarray) -> np.n
     independent, so their product holds only what is really there.
     """
     count = raw.shape[1]
-    chosen = np.unique(np.linspace(0, count - 1, _MOST_PREDICTORS).round().astype(int))
+    chosen = np.unique(np.linspace(0, count - 1, _MAX_PREDICTORS).round().astype(int))
     images = raw[:, chosen]
     edges = images - ndimage.gaussian_filter(images, (0, 0, 1.5, 1.5), truncate=2)
     features = in_mask(np.concatenate([images, edges], 1), mask).T.astype(float)

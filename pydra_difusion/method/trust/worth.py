@@ -61,12 +61,14 @@ def fit_maps(signals: np.ndarray, design: np.ndarray) -> Maps:
     """The maps of the tensor of `signals` in units of σ, by weighted least squares."""
     logs = np.log(signals.T.clip(_MIN_SIGNAL), dtype=float)
     first_fit = logs @ (design @ np.linalg.pinv(design))
-    weights, count = np.exp(2 * (first_fit - first_fit.max(1, keepdims=True))), design.shape[1]
+    weights = np.exp(2 * (first_fit - first_fit.max(1, keepdims=True)))
+    count = design.shape[1]
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     normal = (weights @ products).reshape(-1, count, count) + 1e-9 * np.eye(count)
     fit = np.linalg.solve(normal, (weights * logs @ design)[..., None])[..., 0]
     values, vectors = np.linalg.eigh(fit[:, _TENSOR].reshape(-1, 3, 3))
-    md, axis = values.mean(1, keepdims=True), vectors[..., 2]
+    md = values.mean(1, keepdims=True)
+    axis = vectors[..., 2]
     fa = np.sqrt(1.5 * ((values - md) ** 2).sum(1) / ((values**2).sum(1) + 1e-30)).clip(0, 1)
     direction = (axis[:, :, None] * axis[:, None]).reshape(-1, 9) / 2**0.5
     anisotropy = fit[:, _TENSOR] - md * np.eye(3).ravel()
@@ -101,7 +103,9 @@ def estimate_worth(
     raw = signal(samples.estimate) + rng.standard_normal(samples.estimate.shape)
     if coils:
         raw = np.sqrt(raw**2 + rng.chisquare(2 * coils - 1, raw.shape))
-    true, simulated, centre = fit(signal(samples.estimate)), fit(raw), of_result(samples.estimate)
+    true = fit(signal(samples.estimate))
+    simulated = fit(raw)
+    centre = of_result(samples.estimate)
     moved = [of_result(samples.estimate + _STEP * change) for change in samples[1:]]
 
     def of_map(name: str) -> float:
@@ -128,11 +132,14 @@ def worth_in_white_matter(
     probe: Probe, noisier: Probe, removed: list[np.ndarray], floor_removed: bool, seed: int
 ) -> dict[str, float] | None:
     """The worth of a scan from whose two probes so much is `removed`; None if it has no tensor."""
-    scan, noise, table = probe.scan, probe.scan.noise, probe.scan.stack.scan.gradients
+    scan = probe.scan
+    noise = probe.scan.noise
+    table = probe.scan.stack.scan.gradients
     design = design_matrix(table and table.select(scan.stack.volumes))
     if design is None:
         return None
-    white, to_sigma = probe.white_matter, noise.magnitude_std[probe.part] / noise.sigma[probe.part]
+    white = probe.white_matter
+    to_sigma = noise.magnitude_std[probe.part] / noise.sigma[probe.part]
     some = slice(None, None, -(-white.sum() // MAX_VOXELS))
     estimate, plain, with_noise, added = (
         (in_mask(images, white) * to_sigma[white])[:, some]

@@ -136,7 +136,9 @@ class Contents:
 
     def _shared_data(self) -> Json:
         """The data that all arms share, on the file's axes."""
-        view, residuals, selection = self.view, self.residuals, self.selection
+        view = self.view
+        residuals = self.residuals
+        selection = self.selection
         sigma_step = residuals.median_sigma / 100
         return {
             "shape": view.image.shape,

@@ -25,7 +25,7 @@ from pydra_difusion.scan.formats.streams import (
     read_errors,
 )
 from pydra_difusion.scan.gradients import scale_b_by_length
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, PathLike, readable
 
 __all__ = [
@@ -70,12 +70,12 @@ ENDINGS = tuple(_FORMATS)
 def open_image(path: PathLike) -> Image:
     """Read and check a header, but no voxel."""
     if os.path.isdir(path):
-        cure = "If it holds DICOM files, convert them with dcm2niix and give the result"
-        raise refusal(path, "is a folder, not an image", cure)
+        hint = "If it holds DICOM files, convert them with dcm2niix and give the result"
+        raise InputError(path, "is a folder, not an image", hint)
     path = readable(path)
     if not _ending(path):
-        cure = f"Convert DICOM with dcm2niix, or end the name in one of {' '.join(ENDINGS)}"
-        raise refusal(path, "is of no known format", cure)
+        hint = f"Convert DICOM with dcm2niix, or end the name in one of {' '.join(ENDINGS)}"
+        raise InputError(path, "is of no known format", hint)
     with _header_errors(path), read_errors(path):
         return _format_of(path).open(path)
 
@@ -128,11 +128,13 @@ def copy_image(
 
 def require_fit(path: PathLike, like: Image, is_complex: bool) -> None:
     """Refuse a file name whose format cannot store such an image."""
-    cure = "End the name in .nii.gz"
+    hint = "End the name in .nii.gz"
     if is_complex and _format_of(path) is _MGH:
-        raise refusal(path, "names a format that has no complex values", cure)
+        raise InputError(path, "names a format that has no complex values", hint)
     if _format_of(path) not in (_NIFTI, _PAIR) and not spans_space(like.affine):
-        raise refusal(path, "names a format that needs an orientation, and the scan has none", cure)
+        raise InputError(
+            path, "names a format that needs an orientation, and the scan has none", hint
+        )
 
 
 def holds_table(path: PathLike, table: np.ndarray | None = None) -> bool:
@@ -184,6 +186,6 @@ def _header_errors(path: Path) -> Iterator[None]:
         raise
     except (ValueError, LookupError, OverflowError, HeaderDataError, NRRDError) as error:
         detail = f"it lacks the field {error}" if isinstance(error, KeyError) else str(error)
-        raise refusal(path, f"has a damaged header ({detail[:120]})", COPY_AGAIN) from None
+        raise InputError(path, f"has a damaged header ({detail[:120]})", COPY_AGAIN) from None
     finally:
         nibabel_log.disabled = was_disabled

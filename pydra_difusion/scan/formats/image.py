@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, overflow_errors
 from pydra_difusion.scan.limits import Shape, checked_shape, empty_series
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, PathLike
 from pydra_difusion.support.machine import require_memory
 
@@ -78,7 +78,7 @@ class Image:
                 return self.parse_table()
         except ValueError as error:
             cause = f"has an unsupported or damaged gradient table ({str(error)[:80]})"
-            raise refusal(self.path, cause, "Give the table with --bval and --bvec") from None
+            raise InputError(self.path, cause, "Give the table with --bval and --bvec") from None
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Yield each (x, y, z) volume. Interleaved volumes must all be read first."""
@@ -105,20 +105,20 @@ class Image:
         return attrs.evolve(self, read_blocks=volumes, order=VolumeOrder(), header=None, **changes)
 
 
-def on_grid_of(image: Image, scan: Image, cure: str = "Give one on the scan's own grid") -> Image:
+def on_grid_of(image: Image, scan: Image, hint: str = "Give one on the scan's own grid") -> Image:
     """Reorient `image` to the axes of `scan`. Refuse it if its voxels are not those of `scan`."""
     orientation = relative_orientation(image, scan)
     if (orientation != SAME_AXES).any():
         image = _reoriented(image, orientation)
     if image.shape[:3] != scan.shape[:3]:
         cause = f"has {image.shape[:3]} voxels and {scan.path.name} has {scan.shape[:3]}"
-        raise refusal(image.path, cause, cure)
+        raise InputError(image.path, cause, hint)
     tolerance = 0.01 * np.nan_to_num(voxel_sizes(scan.affine).min())
     if not np.allclose(image.affine, scan.affine, rtol=0, atol=tolerance, equal_nan=True):
         corners = np.array(list(itertools.product(*((0, n - 1) for n in scan.shape[:3]), [1])))
         distance = np.linalg.norm(corners @ (image.affine - scan.affine).T, axis=1).max()
         cause = f"lies elsewhere in space than {scan.path.name}, by up to {distance:.2g} mm"
-        raise refusal(image.path, cause, cure)
+        raise InputError(image.path, cause, hint)
     return image
 
 

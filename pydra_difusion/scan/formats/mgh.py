@@ -13,7 +13,7 @@ from pydra_difusion.scan.formats.image import Image, require_axes
 from pydra_difusion.scan.formats.streams import created, is_gzip, open_binary
 from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, write_voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 _VERSION = 1  # the last of four bytes; FreeSurfer keeps an intent, such as "label", in the others
 _FIELD_BYTES = 90  # the rest of the header is padding
@@ -24,7 +24,7 @@ def open_mgh(path: Path) -> Image:
     with open_binary(path, is_gzip(path)) as stream:
         raw = stream.read(DATA_OFFSET)
     if len(raw) < DATA_OFFSET or raw[3] != _VERSION:
-        raise refusal(path, "is not an MGH image", "Give it the ending of its format")
+        raise InputError(path, "is not an MGH image", "Give it the ending of its format")
     header = MGHHeader(raw[:_FIELD_BYTES], check=False)
     dtype = header.get_data_dtype()
     shape = checked_shape(path, header["dims"], dtype)

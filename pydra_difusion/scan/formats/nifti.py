@@ -12,7 +12,7 @@ from pydra_difusion.scan.formats.image import Image
 from pydra_difusion.scan.formats.streams import created, detached_file, is_gzip
 from pydra_difusion.scan.formats.voxels import Voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 
 def open_nifti(path: Path) -> Image:
@@ -22,8 +22,8 @@ def open_nifti(path: Path) -> Image:
     except ImageFileError:
         image = None
     if not isinstance(image, nib.AnalyzeImage):  # the base class of NIfTI-1 and 2
-        cure = "Give it the ending of its format, with .gz if it is compressed"
-        raise refusal(path, "is not a NIfTI image, or is cut short", cure)
+        hint = "Give it the ending of its format, with .gz if it is compressed"
+        raise InputError(path, "is not a NIfTI image, or is cut short", hint)
     proxy = image.dataobj
     data_file = Path(proxy.file_like)
     shape = checked_shape(path, proxy.shape, proxy.dtype)
@@ -44,7 +44,7 @@ def open_pair(path: Path) -> Image:
     is_nifti = any(kind.path_maybe_image(path)[0] for kind in (nib.Nifti1Pair, nib.Nifti2Pair))
     if matrix.exists() and not is_nifti:
         cause = f"is an Analyze image whose orientation is in {matrix.name}, which is not read"
-        raise refusal(path, cause, "Convert it to NIfTI with nib-convert")
+        raise InputError(path, cause, "Convert it to NIfTI with nib-convert")
     return attrs.evolve(open_nifti(path), files=files)
 
 

@@ -26,7 +26,7 @@ from pydra_difusion.scan.formats.streams import (
 )
 from pydra_difusion.scan.formats.voxels import VolumeOrder, Voxels, write_voxels, written_type
 from pydra_difusion.scan.limits import checked_shape
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 
 _SAVE_AGAIN = "Save it again as one .nrrd, from Slicer or dcm2niix"
 _DICOM_TAG = re.compile(r"^DICOM_[0-9A-Fa-f]{4}_[0-9A-Fa-f]{4}_")  # before a name such as EchoTime
@@ -86,7 +86,7 @@ def open_nrrd(path: Path) -> Image:
             key_lines.append(line)
             metadata[_DICOM_TAG.sub("", name.strip())] = value[1:].strip()
         elif field == "datafile" and _MANY_FILES.match(value):
-            raise refusal(path, "keeps its voxels in many files", _SAVE_AGAIN)
+            raise InputError(path, "keeps its voxels in many files", _SAVE_AGAIN)
         else:
             for_pynrrd.append(field + colon + value)
             if field not in _STORAGE_FIELDS:
@@ -113,9 +113,13 @@ def write_nrrd(
     is_nrrd = isinstance(like.header, NrrdHeader)
     keys = [line for line in like.header.keys if not line.startswith(TABLE_KEYS)] if is_nrrd else []
     if is_nrrd and series.shape == like.shape and np.iscomplexobj(series) == like.is_complex:
-        fields, order, frame = like.header.fields, like.order, like.header.frame
+        fields = like.header.fields
+        order = like.order
+        frame = like.header.frame
     else:
-        fields, order, frame = _new_fields(series, like.affine), VolumeOrder(), _LPS
+        fields = _new_fields(series, like.affine)
+        order = VolumeOrder()
+        frame = _LPS
     if table is not None:
         if is_nrrd and np.array_equal(frame, like.header.frame) and _states(like, table):
             keys = like.header.keys
@@ -165,7 +169,7 @@ def _geometry(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the affine, and the matrix from the measurement frame to scanner axes."""
     if not (signs := _SPACES.get(fields.get("space", "").lower())):
-        raise refusal(path, "does not say how it lies in the patient", _SAVE_AGAIN)
+        raise InputError(path, "does not say how it lies in the patient", _SAVE_AGAIN)
     if not len(is_spatial) == len(fields["sizes"]) == fields["dimension"]:
         raise ValueError("its dimension, sizes and space directions do not agree")
     to_ras = np.diag(signs)
@@ -183,18 +187,18 @@ def _voxels(path: Path, fields: nrrd.NRRDHeader, is_spatial: np.ndarray, start: 
     """Locate the voxels. If they are attached to the header, they begin at the byte `start`."""
     encoding = fields["encoding"].lower()
     if encoding not in ("raw", "gzip", "gz"):
-        raise refusal(path, f"has the encoding {encoding[:30]!r}, not raw or gzip", _SAVE_AGAIN)
+        raise InputError(path, f"has the encoding {encoding[:30]!r}, not raw or gzip", _SAVE_AGAIN)
     if fields.get("lineskip"):
-        raise refusal(path, "has lines of text before its voxels", _SAVE_AGAIN)
+        raise InputError(path, "has lines of text before its voxels", _SAVE_AGAIN)
     dtype = _dtype(fields)
     sizes = fields["sizes"]
     kinds = " ".join(fields.get("kinds", [])).lower()
     if "color" in kinds or "matrix" in kinds:
-        raise refusal(path, "holds colours or tensors, not intensities", "Give the DWI series")
+        raise InputError(path, "holds colours or tensors, not intensities", "Give the DWI series")
     if "complex" in kinds:
         if not kinds.startswith("complex") or sizes[0] != 2 or is_spatial[0] or dtype.kind != "f":
-            cure = "Give the real and imaginary parts as two images"
-            raise refusal(path, "has complex values that are not pairs of floats", cure)
+            hint = "Give the real and imaginary parts as two images"
+            raise InputError(path, "has complex values that are not pairs of floats", hint)
         dtype = np.dtype(f"{dtype.byteorder}c{2 * dtype.itemsize}")
         sizes, is_spatial = sizes[1:], is_spatial[1:]
     shape = checked_shape(path, [*sizes[is_spatial], *sizes[~is_spatial]], dtype)

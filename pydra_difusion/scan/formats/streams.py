@@ -9,7 +9,7 @@ from typing import IO
 
 from isal import igzip, isal_zlib
 
-from pydra_difusion.support.errors import InputError, refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike, atomic_write, readable
 
 COPY_AGAIN = "Copy or convert it again"
@@ -35,7 +35,7 @@ def read_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (EOFError, OSError, zlib.error, isal_zlib.IsalError, struct.error):  # type: ignore[misc]
-        raise refusal(path, "is cut short or damaged", COPY_AGAIN) from None
+        raise InputError(path, "is cut short or damaged", COPY_AGAIN) from None
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def read_header_lines(path: Path, name: str, magic: bytes, end: str) -> tuple[li
     lines = []
     with open_binary(path, is_gzip(path)) as stream:
         if not stream.readline(64).startswith(magic):
-            raise refusal(path, f"is not {name}", "Give it the ending of its format")
+            raise InputError(path, f"is not {name}", "Give it the ending of its format")
         while raw := stream.readline(_MAX_HEADER_BYTES):
             if stream.tell() >= _MAX_HEADER_BYTES:
                 raise ValueError("it does not end within 4 MB")
@@ -80,7 +80,9 @@ def detached_file(image: Path, name: str) -> Path:
     name = name.removeprefix("./")
     if not name or name.startswith(".") or {"/", "\\", "\0"} & set(name):
         cause = f"takes its voxels from {name[:120]!r}, which is hidden or outside its folder"
-        raise refusal(image, cause, "Put that file beside the header, and name it with no folder")
+        raise InputError(
+            image, cause, "Put that file beside the header, and name it with no folder"
+        )
     try:
         return readable(image.with_name(name))
     except InputError as error:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pydra_difusion.scan.formats.streams import COPY_AGAIN, open_binary, read_errors
 from pydra_difusion.scan.limits import Shape
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 _MAX_GZIP_RATIO = 1100  # deflate cannot do better than 1032 to 1
 
@@ -48,7 +48,7 @@ class Voxels:
         room = (self.path.stat().st_size - self.start) * (_MAX_GZIP_RATIO if self.compressed else 1)
         if not 0 <= self.offset <= room - self.nbytes:
             cause = f"is cut short: its header claims {abs(self.offset) + self.nbytes:,} bytes"
-            raise refusal(self.path, cause, COPY_AGAIN)
+            raise InputError(self.path, cause, COPY_AGAIN)
 
     @property
     def nbytes(self) -> int:
@@ -85,7 +85,7 @@ def overflow_errors(source: object) -> Iterator[None]:
         with np.errstate(over="raise", invalid="ignore"):
             yield
     except FloatingPointError:
-        raise refusal(source, "holds values too large for float32", "Rescale it") from None
+        raise InputError(source, "holds values too large for float32", "Rescale it") from None
 
 
 def written_type(data: np.ndarray) -> np.dtype:

@@ -52,7 +52,8 @@ class Ddm2(ImagewiseDenoiser):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
-        chosen, losses = settings.resolved(), []
+        chosen = settings.resolved()
+        losses = []
         with computing(runtime) as compute:
             crops = self.training_crops(scans, chosen, compute)
             stages = new_network(partial(Stages, chosen, compute), chosen.seed, compute.device)
@@ -63,7 +64,8 @@ class Ddm2(ImagewiseDenoiser):
                 ("diffusion", _diffusion_loss, chosen.steps - first),
             ):
                 kept = checkpoints and attrs.evolve(checkpoints, folder=checkpoints.folder / name)
-                network, stage = stages.get_submodule(name), attrs.evolve(chosen, steps=steps or 1)
+                network = stages.get_submodule(name)
+                stage = attrs.evolve(chosen, steps=steps or 1)
                 losses.append(train(network, partial(loss, stages, crops), stage, compute, kept))
         return Fit(chosen, weights_of(stages), np.concatenate(losses))
 
@@ -122,7 +124,9 @@ def _sample(stages: Stages, passes: int, batch: Batch) -> Prediction:
     √ᾱ x, which is as bright as what it was trained on.
     """
     t = matched_state(batch.y, stages.regression(batch.around, batch.sigma))
-    stride, x_t, result = -(-t // passes), batch.y.clone(), batch.y.clone()
+    stride = -(-t // passes)
+    x_t = batch.y.clone()
+    result = batch.y.clone()
     if published := not stages.diffusion.small:
         x_t /= _level_and_ratio(t, x_t)[0]
     while len(live := np.flatnonzero(t > 0).tolist()):
@@ -132,7 +136,8 @@ def _sample(stages: Stages, passes: int, batch: Batch) -> Prediction:
         result[live] = out = out.clamp(-1, 1) if published else out
         t = (t - stride).clip(0)
         _, next_ratio = _level_and_ratio(t[live], x_t)
-        kept, z = (next_ratio / ratio) ** 2, white_noise(out, [batch.rngs[row] for row in live])
+        kept = (next_ratio / ratio) ** 2
+        z = white_noise(out, [batch.rngs[row] for row in live])
         x_t[live] = torch.lerp(out, x_t[live], kept) + next_ratio * (1 - kept).sqrt() * z
     return Prediction(result)
 

@@ -41,7 +41,8 @@ def _fit_image(
     settings: ResolvedSettings, y: Tensor, sigma: Tensor, rng: np.random.Generator
 ) -> Tensor:
     """The running mean of the outputs, once it lies within csnr × σ of `y`, or at the last step."""
-    small, size = settings.recipe.network == "small", (settings.width, settings.depth)
+    small = settings.recipe.network == "small"
+    size = (settings.width, settings.depth)
     build = (
         partial(SmallUNet, _CHANNELS, 1, *size)
         if small
@@ -52,11 +53,11 @@ def _fit_image(
         network, settings.learning_rate, settings.steps, settings.recipe.optimiser, False
     )
     code = _fixed_input(y, _INPUT_SCALES if small else (1,), rng)
-    mean, spread, level = y.mean(), y.std(), y.new_ones(1)
-    running, memory = (
-        mean.expand_as(y),
-        float(np.clip(_AVERAGING_SHARE * settings.steps, 1, _MAX_AVERAGING_STEPS)),
-    )
+    mean = y.mean()
+    spread = y.std()
+    level = y.new_ones(1)
+    running = mean.expand_as(y)
+    memory = float(np.clip(_AVERAGING_SHARE * settings.steps, 1, _MAX_AVERAGING_STEPS))
     for step in range(settings.steps):
         out = mean + spread * network(code + _JITTER * white_noise(code, [rng]), level)
         ((out - y) / spread.clamp(min=1e-8)).square().mean().backward()

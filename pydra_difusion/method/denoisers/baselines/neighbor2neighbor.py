@@ -19,7 +19,8 @@ class Neighbor2Neighbor(OneNetwork):
     """It needs no σ, but noise that is independent from one pixel to the next."""
 
     def loss(self, network: BaselineNetwork, batch: Batch, progress: float) -> Tensor:
-        y, sigma = batch.y, batch.sigma
+        y = batch.y
+        sigma = batch.sigma
         cells = y.shape[2] // 2, y.shape[3] // 2
         pairs = np.stack(
             [_ADJACENT[rng.integers(len(_ADJACENT), size=cells)] for rng in batch.rngs]

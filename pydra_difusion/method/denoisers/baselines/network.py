@@ -17,8 +17,11 @@ class BaselineNetwork(nn.Module):
 
     def __init__(self, settings: ResolvedSettings, compute: Compute, inputs: int = 1) -> None:
         super().__init__()
-        kind, size = settings.recipe.network, (settings.width, settings.depth)
-        self.compute, self.small, self.flips = compute, kind == "small", settings.flips
+        kind = settings.recipe.network
+        size = (settings.width, settings.depth)
+        self.compute = compute
+        self.small = kind == "small"
+        self.flips = settings.flips
         self.body: nn.Module
         if self.small:
             self.body = SmallUNet(inputs + 1, 2, *size)

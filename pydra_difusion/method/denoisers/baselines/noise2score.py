@@ -16,7 +16,9 @@ class Noise2Score(OneNetwork):
     def loss(self, network: BaselineNetwork, batch: Batch, progress: float) -> Tensor:
         """‖u + s R(y + s u)‖². The small network's is over (s / σ)², for a steady gradient."""
         first, last = _SIZES if network.small else _PUBLISHED_SIZES
-        y, sigma, u = batch.y, batch.sigma, batch.noise()
+        y = batch.y
+        sigma = batch.sigma
+        u = batch.noise()
         s = (first + (last - first) * progress) * (sigma if network.small else 1)
         score = (network(y + s * u, sigma) - (y + s * u)) / sigma**2
         error = u + s * score

@@ -20,7 +20,8 @@ class Noisier2Noise(OneNetwork):
     """
 
     def loss(self, network: BaselineNetwork, batch: Batch, progress: float) -> Tensor:
-        y, sigma = batch.y, batch.sigma
+        y = batch.y
+        sigma = batch.sigma
         if network.small:
             added = sigma * batch.noise()
         else:

@@ -15,12 +15,15 @@ class R2R(OneNetwork):
     """Learns to map y + α n to y − n / α, with n drawn like the scan's own noise."""
 
     def loss(self, network: BaselineNetwork, batch: Batch, progress: float) -> Tensor:
-        y, sigma, n = batch.y, batch.sigma, batch.sigma * batch.noise()
+        y = batch.y
+        sigma = batch.sigma
+        n = batch.sigma * batch.noise()
         return network.mean_square(network(y + _ALPHA * n, sigma) - (y - n / _ALPHA), sigma)
 
     def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
         """The mean over draws of n. Each serves with both signs, so that few are enough."""
-        total, draws = torch.zeros_like(batch.y), settings.recipe.passes // 2
+        total = torch.zeros_like(batch.y)
+        draws = settings.recipe.passes // 2
         for _ in range(draws):
             added = _ALPHA * batch.sigma * batch.noise()
             for recorrupted in (batch.y + added, batch.y - added):

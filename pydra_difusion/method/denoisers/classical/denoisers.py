@@ -70,8 +70,8 @@ class Dwidenoise(ClassicalDenoiser):
             )
             if answer.returncode:
                 cause = re.sub(r"\x1b\[[\d;]*m", "", answer.stderr).strip()  # MRtrix's colours
-                cure = "Check extent" if "-extent" in self.options else "Leave it out"
-                raise DifusionError(one_line(f"dwidenoise failed: {cause}. {cure}."))
+                hint = "Check extent" if "-extent" in self.options else "Leave it out"
+                raise DifusionError(one_line(f"dwidenoise failed: {cause}. {hint}."))
             return open_image(out).read()
 
 
@@ -96,7 +96,9 @@ class Ascm(ClassicalDenoiser):
         from dipy.denoise.nlmeans import nlmeans
 
         stack = Stack(checked_scan("data", data, table, None, slice_axis=2))
-        out, sigma, rician = data.copy(), tissue_sigma(stack), self.rician and not stack.signed
+        out = data.copy()
+        sigma = tissue_sigma(stack)
+        rician = self.rician and not stack.signed
         # DIPY averages squares, which has no floor and keeps the sign only far above zero.
         lift = 0 if rician else _LIFT * sigma - min(float(data.min()), 0)
         # DIPY's wavelets go wrong on a short axis, so a thin slab is mirrored to a longer one.

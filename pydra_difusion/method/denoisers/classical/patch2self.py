@@ -38,7 +38,8 @@ class Patch2Self(ClassicalDenoiser):
         """The prediction of each of the centred (x, y, z, volume) `volumes`."""
         from dipy.denoise.patch2self import patch2self
 
-        count, bvals = volumes[..., 0].size, np.full(volumes.shape[3], 1000)
+        count = volumes[..., 0].size
+        bvals = np.full(volumes.shape[3], 1000)
         # At radius 0 any shape will do; this one has no axis of 1 for DIPY to squeeze.
         block = np.resize(volumes, (-(-count // 4), 2, 2, len(bvals)))
         fitted = patch2self(block, bvals, model=self.regressor, version=1, shift_intensity=False)
@@ -95,7 +96,8 @@ def leave_one_out_weights(gram: np.ndarray, patch: int) -> np.ndarray:
     `gram` is that of the features, of which each volume has `patch` in a row.
     """
     jitter = 1e-10 * gram.diagonal().mean() or 1  # for volumes that are empty, or copies
-    precision, centre = np.linalg.inv(gram + jitter * np.eye(len(gram))), patch // 2
+    precision = np.linalg.inv(gram + jitter * np.eye(len(gram)))
+    centre = patch // 2
     weights = np.zeros((len(gram), len(gram) // patch))
     for volume in range(weights.shape[1]):
         own = slice(volume * patch, (volume + 1) * patch)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.method.denoiser import DenoisedSlice, Denoiser, Fit, Loader
-from pydra_difusion.method.denoisers.matched.harmonics import FEWEST_DIRECTIONS
+from pydra_difusion.method.denoisers.matched.harmonics import MIN_DIRECTIONS
 from pydra_difusion.method.denoisers.matched.network import MatchedNetwork
 from pydra_difusion.method.denoisers.matched.partners import CONTEXT, Partners, usable_shells
 from pydra_difusion.method.denoisers.matched.sampling import MatchedSampler
@@ -23,7 +23,7 @@ from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.loop import train
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
-_FEWEST_VOXELS = 100
+_MIN_VOXELS = 100
 
 
 class Matched(Denoiser):
@@ -37,12 +37,12 @@ class Matched(Denoiser):
         shells = usable_shells(stack)
         if len(stack.weighted_volumes) and not any(shell.order for shell in shells):
             return (
-                f"this method needs a shell of {FEWEST_DIRECTIONS} known directions, and the "
+                f"this method needs a shell of {MIN_DIRECTIONS} known directions, and the "
                 "default method does not"
             )
         if not shells:
             return "it has fewer than two volumes of measurements"
-        if stack.tissue.sum() < _FEWEST_VOXELS:
+        if stack.tissue.sum() < _MIN_VOXELS:
             return "it has too few voxels of tissue to learn from"
         return None
 
@@ -102,7 +102,7 @@ class Matched(Denoiser):
         if left := np.setdiff1d(stack.volumes, used).tolist():
             return [
                 f"Volumes {left} (from 0) were passed through unchanged: a b0 needs a second one "
-                f"to predict it, and a shell needs {FEWEST_DIRECTIONS} directions."
+                f"to predict it, and a shell needs {MIN_DIRECTIONS} directions."
             ]
         return []
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import eval_legendre
 
-FEWEST_DIRECTIONS = 8
+MIN_DIRECTIONS = 8
 _ORDERS = (0, 2, 4, 6, 8)
-_MOST_LOAD = 0.8  # coefficients for each volume; the rest tells the noise from the signal
+_MAX_LOAD = 0.8  # coefficients for each volume; the rest tells the noise from the signal
 _ROUNDS = 200
 
 
@@ -37,7 +37,7 @@ def highest_order(directions: int) -> int:
     >>> [highest_order(count) for count in (6, 12, 30, 64)]
     [0, 2, 4, 8]
     """
-    fitting = (n for n in _ORDERS if (n + 1) * (n + 2) / 2 <= _MOST_LOAD * directions)
+    fitting = (n for n in _ORDERS if (n + 1) * (n + 2) / 2 <= _MAX_LOAD * directions)
     return max(fitting, default=0)
 
 
@@ -46,7 +46,8 @@ def fit_harmonics(signals: np.ndarray, bvecs: np.ndarray, shells: Sequence[Shell
     member = np.zeros((signals.shape[1], len(shells)))  # which shell each volume is in
     for number, shell in enumerate(shells):
         member[shell.volumes, number] = 1
-    sizes, orders = member.sum(0), np.array([shell.order for shell in shells])
+    sizes = member.sum(0)
+    orders = np.array([shell.order for shell in shells])
     moments = signals.T @ signals / len(signals)
     cosines = (bvecs @ bvecs.T).clip(-1, 1)
     legendre = {n: eval_legendre(n, cosines) for n in _ORDERS if n <= orders.max()}

@@ -18,7 +18,8 @@ class MatchedNetwork(nn.Module):
         self.body = SmallUNet(1 + CONTEXT, 2, settings.width, settings.depth)
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
-        x, (mean, order_2, anisotropy) = x_t / level, context.chunk(CONTEXT, 1)
+        x = x_t / level
+        (mean, order_2, anisotropy) = context.chunk(CONTEXT, 1)
         contrast = x - mean
         # Each channel is compressed to a few units, whatever the scan's SNR.
         seen = [_soften(contrast), 4 * torch.asinh(mean / 8) - 3, _soften(order_2)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydra_difusion.method.denoisers.matched.harmonics import (
-    FEWEST_DIRECTIONS,
+    MIN_DIRECTIONS,
     Shell,
     fit_harmonics,
     highest_order,
@@ -26,12 +26,13 @@ class Matches(NamedTuple):
 
 def usable_shells(stack: Stack) -> list[Shell]:
     """The shells whose volumes can predict one another. b0s are repeats, of order 0."""
-    table, volumes = stack.scan.gradients, stack.volumes
+    table = stack.scan.gradients
+    volumes = stack.volumes
     repeats = volumes if table is None else volumes[table.b0[volumes]]
     shells = [Shell(repeats, 0)] if len(repeats) > 1 else []
     if table is not None and table.bvecs is not None:
         for places in table.select(volumes).shells:
-            if len(places) >= FEWEST_DIRECTIONS:
+            if len(places) >= MIN_DIRECTIONS:
                 shells.append(Shell(volumes[places], highest_order(len(places))))
     return shells
 
@@ -40,7 +41,8 @@ class Partners:
     """The leave-one-out prediction of one scan. Its volumes are counted along `volumes`."""
 
     def __init__(self, stack: Stack) -> None:
-        shells, table = usable_shells(stack), stack.scan.gradients
+        shells = usable_shells(stack)
+        table = stack.scan.gradients
         self.stack = stack
         self.volumes = np.sort(np.concatenate([shell.volumes for shell in shells]))
         signals = [
@@ -53,7 +55,8 @@ class Partners:
         counted = [Shell(np.searchsorted(self.volumes, s.volumes), s.order) for s in shells]
         self.scale, parts = fit_harmonics(np.concatenate(signals), bvecs[self.volumes], counted)
 
-        fit, nothing = np.sum(list(parts.values()), axis=0), np.zeros_like(parts[0])
+        fit = np.sum(list(parts.values()), axis=0)
+        nothing = np.zeros_like(parts[0])
         #: The weight that the fit of all volumes gives to each one's own measurement.
         self.leverage = fit.diagonal()
         #: x' = prediction @ x. Its diagonal is zero.
@@ -76,7 +79,8 @@ class Partners:
         # Fitting without a volume is the same as fitting with x' in its place.
         change = x_prime - x[wanted]
         low_orders = [p[wanted] @ x + p[wanted, wanted, None] * change for p in self._low_orders]
-        anisotropy, own = self._anisotropy @ x, self._anisotropy[:, wanted].T
+        anisotropy = self._anisotropy @ x
+        own = self._anisotropy[:, wanted].T
         energy = (anisotropy**2).sum(0) + 2 * change * (own @ anisotropy)
         energy += change**2 * (own**2).sum(1, keepdims=True)
         size = np.sqrt(energy.clip(0) / len(x))

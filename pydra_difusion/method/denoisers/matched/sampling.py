@@ -25,7 +25,7 @@ from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress
 
-_FEWEST_VOXELS = 30  # of tissue in a slice; with fewer, all of the slice is measured
+_MIN_VOXELS = 30  # of tissue in a slice; with fewer, all of the slice is measured
 
 
 class MatchedSampler:
@@ -45,7 +45,10 @@ class MatchedSampler:
         device: torch.device,
         shards: Iterable[DenoisedSlice],
     ) -> None:
-        self.scan, self.network, self.settings, self.device = scan, network, settings, device
+        self.scan = scan
+        self.network = network
+        self.settings = settings
+        self.device = device
         self.partners = Partners(scan.stack)
         self._positions = np.searchsorted(scan.stack.volumes, self.partners.volumes)
         self._from_shards = {denoised.slice_index: denoised for denoised in shards}
@@ -79,7 +82,7 @@ class MatchedSampler:
         positions = np.arange(len(partners.volumes))
         tissue = partners.stack.tissue[index]
         raw = partners.stack.read(index, partners.volumes) + change
-        where = self._tensor(tissue | (tissue.sum() < _FEWEST_VOXELS))
+        where = self._tensor(tissue | (tissue.sum() < _MIN_VOXELS))
         matches = [self._tensor(images) for images in partners.match(raw, positions)]
 
         def denoise_volumes(rows: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -111,10 +114,12 @@ class MatchedSampler:
         volumes: np.ndarray,
     ) -> tuple[Tensor, Tensor]:
         """The first step denoises x', the second Fusion, and each later one adds λ₁ (x − out)."""
-        settings, distance = self.settings, partial(_distance, x, where)
+        settings = self.settings
+        distance = partial(_distance, x, where)
         response = self._tensor(self.partners.context_response[volumes, :, None, None])
         rngs = [np.random.default_rng([settings.seed, volume, index]) for volume in volumes]
-        x_t, out = x_prime, self._predict(x_prime, context)
+        x_t = x_prime
+        out = self._predict(x_prime, context)
 
         # x − x' has the variance σ² / (1 − leverage). The first step has seen none of x's noise,
         # so its d² is σ² plus its error, and the best blend of it with x lies σ² / d from x.
@@ -123,7 +128,8 @@ class MatchedSampler:
         if not settings.adaptive_stop:
             goal = torch.zeros_like(goal)
 
-        stopped_at, missing = torch.full((len(x),), settings.t_c, device=x.device), x - x_prime
+        stopped_at = torch.full((len(x),), settings.t_c, device=x.device)
+        missing = x - x_prime
         live = (distance(out) > goal).flatten() & settings.fusion
         for t in run_walk(settings.t_c, settings.t_r, settings.p)[1:]:
             if not live.any():
@@ -131,7 +137,8 @@ class MatchedSampler:
             x_t = x_t + float(lambdas(t)[0]) * missing
             if settings.eta:
                 x_t += settings.eta * BETA[t] ** 0.5 * draw_xi(settings.xi, x, x_prime, rngs)
-            following, moved = out.clone(), context + response * (x_t - x_prime)
+            following = out.clone()
+            moved = context + response * (x_t - x_prime)
             following[live], stopped_at[live] = self._predict(x_t[live], moved[live]), t
             before, after = distance(out), distance(following)
             # A step that passes the goal is taken only that far.
@@ -139,12 +146,14 @@ class MatchedSampler:
                 after < goal, (before - goal) / (before - after).clamp(min=1e-12), 1
             )
             out = torch.lerp(out, following, share.clamp(0, 1))
-            live, missing = live & (after > goal).flatten(), x - out
+            live = live & (after > goal).flatten()
+            missing = x - out
         return out, stopped_at
 
     def _predict(self, x_t: Tensor, context: Tensor) -> Tensor:
         """F at T_c. At small t it has learnt to copy, since Fusion then holds its target."""
-        t, flips = self.settings.t_c, self.settings.flips
+        t = self.settings.t_c
+        flips = self.settings.flips
         return flip_average(
             self.network, x_t * ALPHA_BAR[t] ** 0.5, t, flips, context, of_neighbours=False
         )

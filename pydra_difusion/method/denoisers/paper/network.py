@@ -23,7 +23,8 @@ class PaperNetwork(nn.Module):
 
     def __init__(self, settings: ResolvedSettings, compute: Compute, former: bool = False) -> None:
         super().__init__()
-        self.compute, self.published = compute, settings.recipe.network == "sr3"
+        self.compute = compute
+        self.published = settings.recipe.network == "sr3"
         self.body: nn.Module
         if not self.published:
             self.body = SmallUNet(1, 1, settings.width, settings.depth)

@@ -24,7 +24,8 @@ def distance(x: Tensor, out: Tensor) -> Tensor:
 
 def sample_batch(network: nn.Module, settings: ResolvedSettings, batch: Batch) -> Prediction:
     """Run the reverse process on each image, until it lies further than csnr from x."""
-    x, x_prime = batch.y, batch.around[:, :1]
+    x = batch.y
+    x_prime = batch.around[:, :1]
     xi = draw_xi(settings.xi, x, x_prime, batch.rngs)
 
     def stop(out: Tensor, rows: Tensor) -> Tensor:

@@ -70,8 +70,10 @@ class AdaptiveNetwork(nn.Module):
     def denoise(self, x: Tensor, level: Tensor, context: Tensor, scan: Conditioning) -> Tensor:
         """The estimate of the channels `x`, given the leading ones of the slices either side."""
         x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x, context))
-        variance, noise = scan.variance[:, None, None], 1 + scan.excess[:, None, None]
-        leading, odds = self.inputs[1], (variance - 1).clamp(min=0.02) / noise
+        variance = scan.variance[:, None, None]
+        noise = 1 + scan.excess[:, None, None]
+        leading = self.inputs[1]
+        odds = (variance - 1).clamp(min=0.02) / noise
         scale = input_scale(variance)
         trust = (odds / (odds + 1) * scale * (variance > 0))[..., :leading]
         differences = _differences(x[..., :leading], context)

@@ -37,7 +37,7 @@ from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.messages import stage
 
-_MOST_SLABS = 4  # that are sampled at a time, since each takes its own memory
+_MAX_SLABS = 4  # that are sampled at a time, since each takes its own memory
 
 
 class Twin(Denoiser):
@@ -73,7 +73,8 @@ class Twin(Denoiser):
             release_free_memory()
             pairs.keep_on(compute.device)
             network = started_network(extras, chosen, compute, start)
-            losses, kept_step = np.zeros(0, np.float32), 0
+            losses = np.zeros(0, np.float32)
+            kept_step = 0
             if chosen.steps:
                 losses, kept_step = _train(network, pairs, chosen, compute, workers, checkpoints)
             level = ALPHA_BAR[chosen.t_c] ** 0.5
@@ -98,7 +99,7 @@ class Twin(Denoiser):
             raise no_weights(model) from None
         with (
             computing(runtime) as compute,
-            torch_workers(compute.device, _MOST_SLABS, scan.stack.data[:, 0].nbytes) as workers,
+            torch_workers(compute.device, _MAX_SLABS, scan.stack.data[:, 0].nbytes) as workers,
         ):
             build = partial(build_network, model.extras, settings, compute)
             network = trained_network(build, model, compute.device)

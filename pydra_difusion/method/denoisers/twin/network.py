@@ -27,8 +27,10 @@ class TwinNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.compute = compute
-        channels, leading = components.channels, components.context
-        self.inputs, self.outputs = (channels, leading, leading), (channels, channels)
+        channels = components.channels
+        leading = components.context
+        self.inputs = (channels, leading, leading)
+        self.outputs = (channels, channels)
         variance = torch.tensor(components.variance[None, :channels])
         self.register_buffer("variance", variance, persistent=False)
         self.body = _BODIES[kind](sum(self.inputs), sum(self.outputs), width, depth)

@@ -51,11 +51,13 @@ def _noise_mixing(scan: PreparedScan, components: Components) -> Tensor:
     A bright shell has more noise than one near the floor. Left out of the pairs, that excess would
     be learnt as signal, as would any excess over a σ that the user gave.
     """
-    slices, basis = scan.stack.richest_slices(2), components.basis[:, : components.channels]
+    slices = scan.stack.richest_slices(2)
+    basis = components.basis[:, : components.channels]
     variances = scan.volume_variances(slices, scan.read_slab(slices))
     variances *= scan.noise.measured_over_given**2
     values, vectors = np.linalg.eigh(basis.T * variances @ basis)
-    own, context = torch.tensor(vectors * np.sqrt(values) @ vectors.T), components.context
+    own = torch.tensor(vectors * np.sqrt(values) @ vectors.T)
+    context = components.context
     return torch.block_diag(own, own[:context, :context], own[:context, :context]).float()
 
 
@@ -72,12 +74,20 @@ class TwinPairs:
         settings: ResolvedSettings,
         workers: Workers = Workers(),
     ) -> None:
-        self.settings, self.components, self.context = settings, components, components.context
-        self.channels, self.fields, self.mixings, self.slice_correlations = [], [], [], []
-        tissues, valids, intact = [], [], []
+        self.settings = settings
+        self.components = components
+        self.context = components.context
+        self.channels = []
+        self.fields = []
+        self.mixings = []
+        self.slice_correlations = []
+        tissues = []
+        valids = []
+        intact = []
         rng = np.random.default_rng(settings.seed)
         for scan in scans:
-            stack, autocorrelation = scan.stack, scan.noise.autocorrelation
+            stack = scan.stack
+            autocorrelation = scan.noise.autocorrelation
             side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
             shape = (components.channels + 2 * components.context, side, side)
             self.fields.append(_noise_field(autocorrelation, shape, rng))
@@ -119,7 +129,8 @@ class TwinPairs:
 
     def tiled_pairs(self) -> Iterator[Pair]:
         """Batches with little added noise, in which no voxel counts twice but with n and −n."""
-        rng, size = np.random.default_rng(self.settings.seed), _TILES_A_BATCH
+        rng = np.random.default_rng(self.settings.seed)
+        size = _TILES_A_BATCH
         count = max(math.ceil(len(self.tiles) / size), min(len(self.tiles), 2))
         for batch in range(count):
             crops, n = _stacked([self._cut(crop, rng) for crop in self.tiles[batch::count]])
@@ -144,7 +155,8 @@ class TwinPairs:
 
     def _pair(self, crops: Tensor, n: Tensor, taught: bool = True, a: float = A) -> Pair:
         y, valid, teaching = crops.tensor_split([-2, -1], 3)
-        n, own = n * valid, self.components.channels
+        n = n * valid
+        own = self.components.channels
         context = torch.add(y[..., own:], n[..., own:], alpha=a)
         parts = (
             *split(y[..., :own], n[..., :own], a),

@@ -11,7 +11,7 @@ from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import held_out_blocks
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.settings import ResolvedSettings, Settings
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 
 # Tuned on the real repeat, and on phantoms of 6 to 90 directions at SNR 10 to 200.
 _MAX_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
@@ -71,13 +71,13 @@ def _widen_to_fit(start: Start, settings: Settings) -> ResolvedSettings:
         kind = settings.twin_network or start.kind
         if kind not in ("both", start.kind):
             cause = f"has the twin_network {start.kind}, not {kind}"
-            raise refusal(settings.init_file, cause, "Leave twin_network out of the settings")
+            raise InputError(settings.init_file, cause, "Leave twin_network out of the settings")
         settings = attrs.evolve(settings, twin_network=kind)
     chosen = settings.resolved()
     for name, needed in {"width": start.width, "depth": start.depth}.items():
         if (asked := getattr(settings, name)) and asked < needed:
             cause = f"has a {name} of {needed}, which is more than {asked}"
-            raise refusal(settings.init_file, cause, f"Leave {name} out of the settings")
+            raise InputError(settings.init_file, cause, f"Leave {name} out of the settings")
         chosen = attrs.evolve(chosen, **{name: max(needed, getattr(chosen, name))})
     return chosen
 

@@ -64,9 +64,14 @@ class TwinSampler:
         device: torch.device,
         workers: Workers = Workers(),
     ) -> None:
-        self.scan, self.network, self.settings, self.device = scan, network, settings, device
-        self.context, self.projection = components.context, Projection(components, device)
-        self.workers, self._window = workers, window_around(scan.stack.tissue)
+        self.scan = scan
+        self.network = network
+        self.settings = settings
+        self.device = device
+        self.context = components.context
+        self.projection = Projection(components, device)
+        self.workers = workers
+        self._window = window_around(scan.stack.tissue)
         self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
         self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
@@ -78,7 +83,8 @@ class TwinSampler:
         slices, rows, columns = self.scan.stack.shape
         # On any device, most of a slab's time goes in a worker's NumPy.
         size = slab_size(rows * columns * _VALUES_A_PIXEL, torch.device("cpu"))
-        progress, waiting = Progress(slices), list[Result]()
+        progress = Progress(slices)
+        waiting = list[Result]()
         for results in self._slabs(lambda slab: list(map(fn, self._denoise(slab))), slices, size):
             waiting += results
             progress.advance(len(results))
@@ -140,11 +146,13 @@ class TwinSampler:
         self, slab: Sequence[int], flips: int, channels: Tensor, context: Tensor, tissue: Tensor
     ) -> tuple[Tensor, np.ndarray]:
         """The reverse process from `channels`, and the step at which each slice stopped."""
-        settings, start = self.settings, channels * ALPHA_BAR[self.settings.t_c] ** 0.5
+        settings = self.settings
+        start = channels * ALPHA_BAR[self.settings.t_c] ** 0.5
         predict = partial(flip_average, self.network, flips=flips)
         if settings.adaptive_stop and settings.csnr <= 1:  # each stops at its first step
             return predict(start, settings.t_c, context=context), np.full(len(slab), settings.t_c)
-        rngs, xi = [np.random.default_rng([settings.seed, index]) for index in slab], None
+        rngs = [np.random.default_rng([settings.seed, index]) for index in slab]
+        xi = None
         if settings.eta:
             n = torch.stack([self._noise(channels.shape[1:], rng) for rng in rngs])
             xi = draw_xi(settings.xi, *split(channels, n), rngs)

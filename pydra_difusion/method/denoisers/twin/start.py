@@ -19,7 +19,7 @@ from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.training.device import Compute
 from pydra_difusion.settings import TWIN_NETWORKS, ResolvedSettings, Settings
 from pydra_difusion.support.archive import Arrays, read_archive, section, write_archive
-from pydra_difusion.support.errors import refusal
+from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import digest
 
 SHIPPED = Path(__file__).with_name("start.safetensors")
@@ -50,7 +50,8 @@ class Start:
 
         What it has beyond them keeps its random values, but has no say until training gives it one.
         """
-        weights, (inputs, outputs) = self.networks[kind], layout(self.channels)
+        weights = self.networks[kind]
+        (inputs, outputs) = layout(self.channels)
         for name, target in network.state_dict().items():
             if name not in weights:
                 if ".mix." in name or name.startswith(
@@ -78,10 +79,10 @@ def load_start(settings: Settings) -> Start:
         return Start(networks, description["channels"], START_WIDTH, 1, digest(SHIPPED))
     model = load_model(path)
     if not settings.init.endswith((sha256 := digest(path))[:16]):
-        raise refusal(path, "has changed since it was named as init", "Name it again")
+        raise InputError(path, "has changed since it was named as init", "Name it again")
     if model.settings.method != settings.method:
         cause = f"is a {model.settings.method} model"
-        raise refusal(path, cause, f"Start from a {settings.method} model, or leave init out")
+        raise InputError(path, cause, f"Start from a {settings.method} model, or leave init out")
     if not model.weights:
         raise no_weights(model)
     channels = Components.from_arrays(model.extras).channels
