@@ -6,8 +6,6 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
-    choices,
-    coherence,
     denoisers,
     error_bars,
     evaluation,
@@ -16,12 +14,9 @@ from benchmarks import (
     pictures,
     quality,
     regions,
-    repairs,
     results,
     scale,
     speed,
-    start,
-    study,
 )
 from benchmarks.scans import MissingScanError, absent
 
@@ -30,26 +25,14 @@ PARTS = {
     "error": error_bars.calibration,
     "coverage": error_bars.coverage,
     "regions": regions.calibration,
-    "error_cost": error_bars.cost,
     "quality": quality.compare,
     "peers": quality.compare_peers,
-    "seeds": quality.over_seeds,
-    "start": start.against_random,
-    "choices": choices.ablate,
-    "presets": quality.compare_presets,
     "joining": joining.several_series,
-    "repairs": repairs.ablate,
     "ranking": denoisers.ranking,
-    "iteration": denoisers.iteration,
     "speed": speed.on_retest,
     "philips": speed.on_philips,
-    "stages": speed.stages,
-    "commands": speed.other_commands,
     "hardi": speed.on_hardi,
     "growth": speed.growth,
-    "fbc": coherence.against_dipy,
-    "sharing": study.sharing_a_model,
-    "planning": study.planning,
     "scale": scale.large_studies,
     "evaluation": evaluation.real_scans,
     "pictures": pictures.draw,

@@ -66,11 +66,9 @@ def _against(
     return Case(raw, table, judge, reference, regions.masks["white_matter"])
 
 
-def retest(first: int = 1, part: tuple[slice, ...] = ()) -> Case:
+def retest(part: tuple[slice, ...] = ()) -> Case:
     """One real scan, or a `part` of it, judged by a second of the same head."""
-    (raw, table), (repeat, _) = (
-        read_scan(RETEST.with_name(f"run{n}.nii.gz")) for n in (first, 3 - first)
-    )
+    (raw, table), (repeat, _) = (read_scan(RETEST.with_name(f"run{n}.nii.gz")) for n in (1, 2))
     return with_repeat(raw, repeat, table, part)
 
 

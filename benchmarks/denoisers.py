@@ -1,9 +1,7 @@
 """Every denoiser at its default preset and full strength, on six slices of two scans."""
 
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from unittest import mock
 
 import attrs
 import numpy as np
@@ -13,8 +11,6 @@ from benchmarks.running import Rows
 from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
-from pydra_difusion.method.diffusion.fusion import run_walk
-from pydra_difusion.method.entry import DIFUSION
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.noise.estimate import estimate_noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -22,7 +18,6 @@ from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.scan.series import scan_from_arrays
 
-_CUT_OFF = (1, 2, 3, 4, 5, None)
 _CALLOSUM = np.s_[:, :, 30:36]
 
 
@@ -47,18 +42,6 @@ def judged(case: cases.Case, model: Model, settings: Settings) -> dict[str, floa
     return case.judge(scan.stack.scan.data)
 
 
-def gain_by_step(case: cases.Case, model: Model) -> Iterator[float]:
-    """The gain of a chain that is cut off after one step, two steps and so on, and never."""
-    method = model.settings.method
-    for count in _CUT_OFF:
-        with mock.patch(
-            f"pydra_difusion.method.denoisers.{method}.sampling.run_walk",
-            lambda *given, count=count: run_walk(*given)[:count],
-        ):
-            unstopped = Settings(method=method, adaptive_stop=False, flips=1, detail=0)
-            yield judged(case, model, unstopped)["gain, dB"]
-
-
 def trained(case: cases.Case, name: str) -> Model:
     """The model of one method."""
     warnings.simplefilter("ignore")
@@ -80,11 +63,3 @@ def ranking(folder: Path) -> Rows:
     others = ["Contrast kept", "Angle, °"]
     yield ["Method", "Real: gain, dB", *others, "Phantom: gain, dB", *others]
     yield from sorted(rows, key=lambda row: -float(row[1]))
-
-
-def iteration(folder: Path) -> Rows:
-    """The gain of Di-Fusion's three pairings after each of the first steps."""
-    case = cases.retest(part=_CALLOSUM)
-    yield ["Method", "1 step", "2", "3", "4", "5", "Whole chain"]
-    for name in (name for name, entry in REGISTRY.items() if DIFUSION in entry.citations):
-        yield [f"`{name}`", *map("{:.2f}".format, gain_by_step(case, trained(case, name)))]

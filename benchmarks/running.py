@@ -33,11 +33,10 @@ _MPPCA = (
 
 
 class Cost(NamedTuple):
-    """Wall time, peak resident memory, and what the command told on standard error."""
+    """Wall time and peak resident memory."""
 
     seconds: float
     gigabytes: float
-    said: str = ""
 
 
 def timed(command: Sequence[object], **environment: str) -> Cost:
@@ -52,7 +51,7 @@ def timed(command: Sequence[object], **environment: str) -> Cost:
     if answer.returncode:
         raise RuntimeError(answer.stderr)
     seconds, kilobytes = time.perf_counter() - start, int(answer.stderr.split()[-1])
-    return Cost(seconds, kilobytes * 1024 / 1e9, answer.stderr)
+    return Cost(seconds, kilobytes * 1024 / 1e9)
 
 
 def command(arm: str, dwi: Path, out: Path) -> list[object]:

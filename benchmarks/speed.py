@@ -1,7 +1,5 @@
 """Time and memory, as whole processes beside the peers. Run these on an idle machine."""
 
-import re
-import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -9,12 +7,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import torch
 
 from benchmarks.cases import known
 from benchmarks.running import (
     DATA,
-    DIFUSION,
     RETEST,
     Cost,
     Rows,
@@ -25,11 +21,7 @@ from benchmarks.running import (
 )
 from pydra_difusion import Runtime
 from pydra_difusion.evaluation.phantom import make_phantom
-from pydra_difusion.method.denoisers.twin import START_WIDTH
-from pydra_difusion.method.denoisers.twin.adaptive import layout
-from pydra_difusion.method.networks.unet import SmallUNet
-from pydra_difusion.method.training.device import choose_compute, computing
-from pydra_difusion.method.training.sharing import torch_workers
+from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.formats import open_image
 
 _HEADER = ["Run", "Time over patch-denoise's", "Seconds", "Peak memory, GB"]
@@ -92,45 +84,6 @@ def on_philips(folder: Path) -> Rows:
     yield _HEADER
     yield _row(_PEER, peer, peer)
     yield _row("default", ours, peer)
-
-
-def stages(folder: Path) -> Rows:
-    """Where the default's time goes, as ``--verbose`` tells it, beside one pass of the network."""
-    found = {}
-    for name, scan in (("Still", RETEST), ("Moving", DATA / "philips_32dir" / "dwi.nii.gz")):
-        dwi = write_scan(folder / "dwi.nii", *read_scan(scan))
-        cost = timed(command("--verbose", dwi, folder / "out.nii"))
-        seconds = {stage: float(s) for stage, s in re.findall(r"(?m)^(.*) took (.*) s$", cost.said)}
-        seconds["Training"] -= seconds.get("Aligning", 0)  # which it waits for
-        seconds["Starting up, and all else"] = cost.seconds - sum(seconds.values())
-        found[name] = seconds | {"One pass of the network alone": _one_pass(nib.load(dwi).shape)}
-    yield ["Seconds", *found]
-    for stage in found["Moving"]:
-        yield [stage, *(f"{seconds.get(stage, 0):.1f}" for seconds in found.values())]
-
-
-def _one_pass(shape: tuple[int, ...]) -> float:
-    """Of the shipped network's layers over every slice, on all threads."""
-    inputs, outputs = map(sum, layout(min(shape[3], 32)))
-    network = SmallUNet(inputs, outputs, START_WIDTH, 1).to(memory_format=torch.channels_last)
-    run = torch.no_grad()(partial(network, torch.randn(1, inputs, *shape[:2])))
-    with computing(Runtime(device="cpu")) as compute, torch_workers(compute.device) as workers:
-        run(level := torch.ones(1))
-        start = time.perf_counter()
-        for _ in workers.map(run, [level] * shape[2]):
-            pass
-        return time.perf_counter() - start
-
-
-def other_commands(folder: Path) -> Rows:
-    """An evaluation of the same scan, and the demo."""
-    dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
-    evaluate = [*DIFUSION, "evaluate", dwi, "--preset", "fast", "--force", "--out", folder / "all"]
-    peer, ours = _medians(partial(timed, c) for c in (command(_PEER, dwi, out), evaluate))
-    yield _HEADER
-    yield _row(_PEER, peer, peer)
-    yield _row("`evaluate --preset fast`", ours, peer)
-    yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
 
 
 def on_hardi(folder: Path) -> Rows:

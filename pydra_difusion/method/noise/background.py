@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from pydra_difusion.method.prepare.stack import Stack
 
-# Set on simulated air, and checked on the real scans that docs/noise.md lists.
+# Set on simulated air, and checked on the real scans that docs/data.md lists.
 _MIN_VALUES, _SAMPLES = 5000, 10_000  # 5000 count the coils to 5%
 _DARKEST = 0.2  # of the voxels
 _MAX_SIGNAL = 1.1  # the power of the b0s in air, over that of the weighted volumes

@@ -23,7 +23,7 @@ from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, Pa
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.machine import limited_threads, working
 
-# Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
+# Tuned on random phantoms with artefacts, and checked on the real scans that docs/data.md lists.
 _AGREEMENT = 1.12  # two sources within this factor say the same
 # From what disagreement confidence falls, and with what power of it.
 _DOUBT_IF_CHECKED, _DOUBT_UNCHECKED = (1.4, 1.5), (_AGREEMENT, 8)

@@ -13,7 +13,7 @@ from pydra_difusion.method.noise.patches import MAX_VOLUMES, as_patches, checker
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.gradients import group_by_level
 
-# Tuned on random phantoms with artefacts, and checked on the real scans that docs/noise.md lists.
+# Tuned on random phantoms with artefacts, and checked on the real scans that docs/data.md lists.
 _SLICES = 8
 _MAX_PATCHES = 600
 _MIN_PATCHES = 6

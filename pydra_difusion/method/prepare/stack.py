@@ -14,7 +14,7 @@ from pydra_difusion.method.prepare.dropouts import find_dropouts
 from pydra_difusion.scan.gradients import SHELL_GAP, group_by_level
 from pydra_difusion.scan.series import Scan
 
-# Set on the simulated phantoms, and checked on the real scans that docs/noise.md lists.
+# Set on the simulated phantoms, and checked on the real scans that docs/data.md lists.
 _TISSUE_FRACTION = 0.25  # of the bright end of the mean image
 _MAX_OVER_OPENED = 1.5  # that bright end, over the same without thin structures
 _BRIGHTNESS_GAP = 0.2  # between shells, where there is no table to tell them apart

@@ -1,4 +1,21 @@
-"""DDM2 (Xiang et al. 2023): a regression on other volumes, state matching, and diffusion."""
+"""DDM2 (Xiang et al. 2023): a regression on other volumes, state matching, and diffusion.
+
+It departs from the authors' code, github.com/StanfordMIMI/DDM2, in these ways at every preset:
+
+- The network corrects xₜ / √ᾱ. Theirs maps xₜ to the image.
+- Each image has a whole step and a shuffle of its own. They draw the noise level between two steps,
+  one pair for a batch, and a batch shares one shuffle.
+- t* is the best match from 1 to 1000. Theirs is the first local best match, and may be 0.
+- Stage 1's network has an input for the noise level, which is held at 1, and ``published`` holds
+  its learning rate. Theirs has no such input, and its rate falls by 2.4% along a cosine.
+
+The presets ``fast`` and ``default`` depart in two more:
+
+- The training noise is x − ȳ, centred and scaled to unit variance. Theirs is x − √ᾱ ȳ over
+  √(1 − ᾱ) at t*, and its mean goes into ȳ.
+- Sampling starts from √ᾱ x. Theirs starts from x, and at each step clamps its prediction and
+  averages four mirror images.
+"""
 
 from collections.abc import Sequence
 from functools import partial
