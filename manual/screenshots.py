@@ -19,11 +19,13 @@ PICTURES = {
     "tutorial-failure": ("paper.html", "#viewer"),
     "tutorial-evaluation": ("evaluation/report.html", "#arms"),
 }
+#: The tutorial's other commands need the reader's own scan.
+_ON_THE_PHANTOM = re.compile(r"^difusion (.* head\.nii\.gz .*)", re.MULTILINE)
 
 
 def draw() -> None:
-    """Run the tutorial in a scratch folder, and photograph its reports."""
-    commands = re.findall(r"^difusion (.*)", (DOCS / "tutorial.md").read_text(), re.MULTILINE)
+    """Run the tutorial on its phantom in a scratch folder, and photograph the reports."""
+    commands = _ON_THE_PHANTOM.findall((DOCS / "tutorial.md").read_text())
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for command in commands:
             if main(shlex.split(command)):

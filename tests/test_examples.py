@@ -47,6 +47,7 @@ def test_no_example_is_in_a_language_that_is_not_checked():
 
 
 PRINTED = {
+    "README-1": r"(?s)dwi_denoised\.nii.*dwi_denoised\.json",
     "joining-1": r"\(24, 28, 10, 7\) \(24, 28, 10, 6\)",
     "pipelines-1": r"tensor/dti\.mif",
     "nipype-1": r"dwi_denoised\.nii\.gz .*dwi_noise\.nii\.gz",
@@ -117,9 +118,19 @@ INPUTS = {
 BEFORE = {
     "bids study denoised group": ["bids", "study", "denoised", "participant"],
     "cache work": ["denoise", "dwi.nii.gz", "first.nii", "--work-dir", "work"],
+    "dwi_denoised.mif brain.mif": ["denoise", "dwi.nii.gz", "dwi_denoised.mif"],
 }
 BEFORE_AN_OUTPUT = ("phantom", "--noise")
-MRTRIX = ("mrconvert", "mrcat", "mrdegibbs", "mrinfo", "dwiextract")
+MRTRIX = (
+    "mrconvert",
+    "mrcat",
+    "mrdegibbs",
+    "mrinfo",
+    "dwiextract",
+    "dwi2mask",
+    "dwi2tensor",
+    "tckgen",
+)
 NOT_OURS = ("pip", "source", "export", "qsiprep")
 
 
@@ -183,7 +194,16 @@ def check_history(printed):
     assert mrtrix("mrinfo", "out.mif", "-shell_sizes").split() == ["1", "12"]
 
 
-CHECKS = {"pipelines-1": check_history, "pipelines-2": check_inputs_of_eddy}
+def check_fa_and_tracks(printed):
+    assert np.nanmax(load("fa.nii.gz")) > 0.3
+    assert re.search(r"count: +0*5000\n", mrtrix("tckinfo", "tracks.tck"))
+
+
+CHECKS = {
+    "pipelines-1": check_history,
+    "pipelines-2": check_inputs_of_eddy,
+    "tutorial-5": check_fa_and_tracks,
+}
 
 
 @pytest.mark.examples
