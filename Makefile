@@ -15,7 +15,7 @@ GPU_OPTIONS := $(if $(OUT),--out "$(OUT)") $(if $(DRY_RUN),--dry-run)
 SLURM := slurmctld slurmd slurmdbd slurm-client munge mariadb-server iproute2
 
 .PHONY: install demo lint test test-scans test-slurm test-slurm-slow test-slurm-hosts test-container test-qsiprep benchmark data weights
-.PHONY: docs screenshots test-manual test-examples test-oldest test-newest test-gpu test-pretend-gpu
+.PHONY: docs reference screenshots test-manual test-examples test-oldest test-newest test-gpu test-pretend-gpu
 
 install: .venv/installed
 
@@ -44,6 +44,9 @@ test: install
 docs: install .venv/docs-installed
 	$(BIN)/python -m manual.pages
 	$(BIN)/zensical build --clean --strict
+
+reference: install
+	$(BIN)/python -m manual.reference
 
 test-manual: docs
 	$(PYTEST) -m manual tests/test_manual.py

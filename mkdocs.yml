@@ -31,18 +31,6 @@ markdown_extensions:
 plugins:
   - search
   - offline
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            docstring_style: numpy
-            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
-            heading_level: 3
-            members: false
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
 
 nav:
   - Start:

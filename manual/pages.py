@@ -10,8 +10,6 @@ from pathlib import Path
 
 import yaml
 
-from manual.reference import SECTIONS
-
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
 
@@ -22,7 +20,6 @@ _OUTSIDE = {
     ROOT / "CHANGELOG.md": "changelog.md",
 }
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)[^)#\s]+")
-_GENERATED = re.compile(r"^\*`make docs` adds the (.+) here, from the code\.\*$", re.MULTILINE)
 _LANGUAGES = {".py": "python", ".sh": "sh", ".toml": "toml", ".json": "json", ".cff": "yaml"}
 
 
@@ -45,13 +42,13 @@ def write_pages() -> None:
 
 
 def _for_site(page: Path) -> str:
-    """A page with each link pointed at its place on the site, and the references filled in."""
+    """A page with each link pointed at its place on the site."""
 
     def on_site(link: re.Match[str]) -> str:
         target = _site_name((page.parent / link[0]).resolve())
         return os.path.relpath(target, Path(_site_name(page)).parent)
 
-    return _GENERATED.sub(lambda line: SECTIONS[line[1]](), _LINK.sub(on_site, page.read_text()))
+    return _LINK.sub(on_site, page.read_text())
 
 
 def _site_name(path: Path) -> str:
