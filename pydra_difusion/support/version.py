@@ -5,7 +5,7 @@ import platform
 from contextlib import suppress
 from pathlib import Path
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _SOURCES = (".py", ".html", ".js", ".css", ".safetensors")
 
 
