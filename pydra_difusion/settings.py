@@ -53,55 +53,66 @@ class Settings:
     20
     """
 
-    preset: str = choice("default", PRESETS, "How much work to do.")
+    preset: str = choice("default", PRESETS, "The trade-off between run time and quality.")
     method: str = choice(
         attrs.Factory(_first_method_with_preset, takes_self=True), METHODS, "The denoiser."
     )
-    seed: int = integer(0, 0, 2**32 - 1, "Seeds training and sampling.")
-    b0_threshold: float = number(B0_THRESHOLD, 0, 1000, "The highest b-value of a b0, in s/mm².")
+    seed: int = integer(0, 0, 2**32 - 1, "The random seed for training and sampling.")
+    b0_threshold: float = number(
+        B0_THRESHOLD, 0, 1000, "The highest b-value that counts as b = 0, in s/mm²."
+    )
 
-    steps: int | None = integer(None, 0, 10_000_000, "The most steps of training.")
-    batch: int | None = integer(None, 1, 1024, "Crops in each step.")
+    steps: int | None = integer(None, 0, 10_000_000, "The maximum number of training steps.")
+    batch: int | None = integer(None, 1, 1024, "The number of image crops per training step.")
     crop: int | None = integer(None, 8, 4096, "The side of a crop, in voxels.")
     width: int | None = integer(None, 4, 256, "Channels of the network's first level.")
     depth: int | None = integer(None, 1, 8, "Blocks in each level of the network.")
-    learning_rate: float | None = number(None, 1e-7, 1, "The optimiser's highest rate.")
+    learning_rate: float | None = number(None, 1e-7, 1, "The peak learning rate.")
     t_c: int = integer(300, 1, 1000, "T_c: the last diffusion step that is trained.")
-    fusion: bool = flag(True, "False puts x' in the place of the fused image.")
+    fusion: bool = flag(True, "Use the paper's Fusion process. False uses x' instead.")
     xi: str = choice("di", ("di", "gaussian"), 'ξ: the paper\'s "Di-" noise, or Gaussian noise.')
-    align: bool = flag(True, "Follow the head's motion while denoising, where that pays.")
+    align: bool = flag(True, "Allow for head motion while denoising, where that helps.")
     init: str = word_or_file(
-        "auto", STARTS, "The weights to start from: auto, shipped, random, or a model's file."
+        "auto", STARTS, "The initial weights for training: auto, shipped, random, or a model file."
     )
     twin_network: str | None = choice(
-        None, tuple(TWIN_NETWORKS), "That of twin: unet, flat, or both for a blend of the two."
+        None,
+        tuple(TWIN_NETWORKS),
+        "The network of the method twin: unet, flat, or a blend of both.",
     )
-    stage_1: float = number(1, 0.001, 100, "How many times as long DDM2's first stage is trained.")
+    stage_1: float = number(1, 0.001, 100, "Multiplies the training steps of DDM2's first stage.")
 
     detail: float | None = number(
-        None, 0, 1, "The share of a faint one-voxel change that must survive; else 0.7."
+        None, 0, 1, "The fraction of a faint one-voxel lesion's contrast to keep (default: 0.7)."
     )
-    csnr: float | None = number(None, 0, 10, "Strength: the distance at which a slice stops.")
-    t_r: int | None = integer(None, 1, 1000, "T_r: the step from which sampling takes every one.")
+    csnr: float | None = number(
+        None, 0, 10, "Denoising strength: sampling stops at this distance from the raw slice."
+    )
+    t_r: int | None = integer(None, 1, 1000, "T_r: from this step down, sampling skips no step.")
     p: int | None = integer(None, 1, 1000, "The stride of sampling above T_r.")
     eta: float = number(0, 0, 10, "η: how much noise each reverse step adds.")
     adaptive_stop: bool = flag(True, "False runs the whole chain, whatever csnr is.")
-    flips: int | None = integer(None, 1, 4, "Mirror images that sampling averages.")
+    flips: int | None = integer(None, 1, 4, "The number of mirrored copies that sampling averages.")
     rician: bool | None = flag(
-        None, "Remove a magnitude's noise floor where that is safe; twin and matched else do."
+        None, "Remove the Rician noise floor where that is safe (default: on for twin and matched)."
     )
     coils: float | str = number_or_auto(
-        "auto", 1, 128, "The coils whose root sum of squares it is; auto counts them in the air."
+        "auto",
+        1,
+        128,
+        "The number of coils in a sum-of-squares magnitude; auto uses the background.",
     )
     output_type: str = choice(
-        "auto", OUTPUT_TYPES, "What a scan with a phase gives; auto is complex only if it was."
+        "auto",
+        OUTPUT_TYPES,
+        "The output for a scan with a phase; auto is complex for a complex file.",
     )
 
     extent: str = matching(
         "auto",
         r"auto|\d{0,2}[13579]((,\d{0,2}[13579]){2})?",
         "Give one odd number, or three like 5,5,3",
-        "The window of dwidenoise, in voxels: one odd number, or three.",
+        "The patch size of dwidenoise, in voxels: one odd number, or three.",
     )
     estimator: str = matching(
         "auto", "auto|[Ee]xp[12]", "Give Exp1 or Exp2", "The noise estimator of dwidenoise."
@@ -240,16 +251,18 @@ class EvaluationSettings:
     5
     """
 
-    seed: int = integer(0, 0, 2**31 - 2, "Seeds the folds, the voxels and the tracking.")
+    seed: int = integer(0, 0, 2**31 - 2, "The random seed for folds, voxels and tractography.")
     folds: int = integer(3, 2, 10, "Folds of directions in the cross-validation.")
-    region_voxels: int = integer(300, 1, 100_000, "The most voxels of a region in which to fit.")
+    region_voxels: int = integer(
+        300, 1, 100_000, "The maximum number of voxels to fit in a region."
+    )
     seed_density: int = integer(2, 1, 10, "Tracking seeds along each side of a voxel.")
-    max_seeds: int = integer(2000, 1, 1_000_000, "The most tracking seeds.")
+    max_seeds: int = integer(2000, 1, 1_000_000, "The maximum number of tracking seeds.")
     draws: int | None = integer(
         None,
         0,
         MAX_DRAWS,
-        "Draws behind the maps of uncertainty; else 20, or with the preset fast 0.",
+        "Simulated repeats for the uncertainty maps (default: 20, or 0 with the preset fast).",
     )
     dipy_fbc: bool = flag(False, "Also give DIPY's own FBC, which is slow.")
     bvec_axes: str = choice("fsl", BVEC_AXES, "The bvec file's axes: FSL's, or the image's own.")
@@ -257,7 +270,7 @@ class EvaluationSettings:
 
 @attrs.frozen(kw_only=True)
 class Runtime:
-    """Where and how loudly to compute. No field is compared, so none enters a cache key.
+    """The device, threads and verbosity. No field is compared, so none enters a cache key.
 
     Examples
     --------
@@ -265,8 +278,10 @@ class Runtime:
     True
     """
 
-    device: str = choice("auto", DEVICES, "Where torch computes.", eq=False)
-    threads: int | None = integer(None, 1, 4096, "Threads a job; else all allowed.", eq=False)
+    device: str = choice("auto", DEVICES, "The device that runs the network.", eq=False)
+    threads: int | None = integer(
+        None, 1, 4096, "Threads per job (default: all available).", eq=False
+    )
     precision: str = choice(
         "auto", ("auto", "float32"), "auto is bfloat16 where the hardware has it.", eq=False
     )

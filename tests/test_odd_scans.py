@@ -47,7 +47,7 @@ def test_volumes_come_back_in_place():
 
 def test_a_trace_volume_passes_through(plain):
     trace = SCAN.noisy[..., 1:].mean(3, keepdims=True)
-    with pytest.warns(DifusionWarning, match=r"Volumes \[13\].*trace"):
+    with pytest.warns(DifusionWarning, match=r"volume 13 \(counted from 0\).*trace"):
         out = run(np.concatenate([SCAN.noisy, trace], 3), [*BVALS, 1000], [*BVECS, (0, 0, 0)])
     assert (out[..., 13:] == trace).all()
     assert (out[..., :13] == plain).all()
@@ -107,14 +107,14 @@ def test_a_scan_whose_noise_cannot_be_told_comes_back_unchanged(data):
 def test_a_noise_free_scan_comes_back_nearly_unchanged():
     with pytest.warns(DifusionWarning) as caught:
         assert abs(run(SCAN.clean) - SCAN.clean).mean() < 0.01 * SCAN.clean.mean()
-    assert "does not look raw" in str(caught[0].message)
+    assert "does not look like raw data" in str(caught[0].message)
 
 
 def test_zeros_stay_zero_and_do_no_harm():
     plain = denoise(SCAN.noisy, BVALS, BVECS, preset="fast")
     data = SCAN.noisy * SCAN.brain[..., None]
     data[:, :, 3], data[..., 4], data[:, :, 7, 9] = 0, 0, 0
-    with pytest.warns(DifusionWarning, match=r"Volumes \[4\].*empty"):
+    with pytest.warns(DifusionWarning, match=r"volume 4 \(counted from 0\).*empty"):
         out = denoise(data, BVALS, BVECS, preset="fast")
     assert (out[data == 0] == 0).all()
     assert rms((out - SCAN.clean)[data != 0]) < 1.1 * rms((plain - SCAN.clean)[data != 0])
@@ -126,7 +126,7 @@ def test_values_that_are_not_finite_come_back_and_harm_no_neighbour(method):
     data[16, 18, 6, 3], data[10, 10, 5, 0], data[20, 20, 4] = np.inf, -np.inf, np.nan
     with pytest.warns(DifusionWarning) as caught:
         out = run(data, method=method)
-    assert "15 values are NaN or infinite" in str(caught[0].message)
+    assert "15 NaN or infinite values" in str(caught[0].message)
     finite = np.isfinite(data)
     np.testing.assert_array_equal(out[~finite], data[~finite])
     assert np.isfinite(out[finite]).all()

@@ -153,7 +153,7 @@ def run(
         branch = distinct.index(each)
         results[name] = Result(out.denoised[branch], out.sidecars[branch])
         if (sidecar := load_json(out.sidecars[branch]))["self_check"] is None:
-            cause = sidecar["warnings"][-1].rstrip(".")
+            cause = sidecar["warnings"][-1].partition(". ")[0].rstrip(".")
             raise InputError(each.dwi, cause, "Give a larger scan, or a raw one")
     arms = {}
     for name, settings in plan.measured.items():

@@ -104,7 +104,7 @@ class AncillaryFiles:
         entry_path = entry.removeprefix(scheme)
         if not _image_named(base, entry_path):
             cause = f"its IntendedFor names {entry!r}, which is not in the study"
-            warn(image.name, [f"{cause}, so that is left out."])
+            warn(image.name, [f"{cause}. That entry is left out of the copy."])
             return None
         name = self._renamed(base, entry_path)
         return name and scheme + name
@@ -115,7 +115,8 @@ class AncillaryFiles:
         key = _KEY_COLUMNS[parse_name(path)[1]]
         names = list(map(_unquoted, header))
         if key not in names:
-            warn(path.name, [f"has no {key} column, so it is copied with all its rows."])
+            note = f"has no {key} column, so it is copied with all its rows."
+            warn(path.name, [f"{note} Check them before you share the output."])
             self._copy(path)
             return
         column = names.index(key)
@@ -131,7 +132,8 @@ class AncillaryFiles:
             if os.path.lexists(columns := path.with_suffix(".json")):
                 self._copy(columns)
         elif key == "participant_id" and any(self.output.root.glob("sub-*")):
-            warn(path.name, ["names none of the output's sub-* folders, so it is left out."])
+            note = "names none of the output's sub-* folders, so it is not copied."
+            warn(path.name, [f"{note} Check its participant_id column."])
 
     def _renamed(self, folder: Path, entry: str) -> str | None:
         """Return the output's name for a subfolder or an image of `folder`, if it has one."""

@@ -27,7 +27,7 @@ def related_runs(sources: Mapping[Path, Source]) -> list[list[Path]]:
         sets = found[run.parent, repr(multipart), reconstruction]
         for runs in sets:
             try:
-                on_grid_of(source.image, sources[runs[0]].image, "They are denoised apart")
+                on_grid_of(source.image, sources[runs[0]].image, "They are denoised separately")
             except InputError as mismatch:
                 if multipart:  # whoever gave it meant them to be one
                     warn(f"MultipartID {multipart}", [str(mismatch)])

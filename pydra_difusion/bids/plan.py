@@ -163,12 +163,14 @@ def _with_companions(item: PlannedRun, output: Output, request: Request) -> Plan
                 item.companions[port] = path.parent.resolve() / path.name
         files += item.companions.values()
     elif rules.labels:
-        warn(item.run.name, [f"has no label image at {rules.labels}, so is evaluated without."])
+        cause = f"has no label image at {rules.labels}"
+        warn(item.run.name, [f"{cause}, so it is evaluated without labels. Check --labels."])
     if repeat := _find_repeat(item, output, request):
         item.companions["repeat"] = repeat.dwi
         files += filter(None, (repeat.dwi, repeat.bval, repeat.bvec))
     elif rules.repeat:
-        warn(item.run.name, [f"has no repeat by --repeat {rules.repeat}, so is evaluated without."])
+        cause = f"has no repeat that matches --repeat {rules.repeat}"
+        warn(item.run.name, [f"{cause}, so it is evaluated without test-retest measures."])
     item.provenance = attrs.evolve(item.provenance, companions=files)
     return item
 
@@ -187,7 +189,7 @@ def _find_repeat(item: PlannedRun, output: Output, request: Request) -> Parts | 
                 raise InputError(run, f"has {difference}", "A repeat needs the same protocol")
             open_repeat(run, item.source, request.settings.b0_threshold)
         except InputError as fault:
-            warn(item.run.name, [f"cannot take this as its repeat: {fault}"])
+            warn(item.run.name, [f"cannot be compared with this repeat: {fault}"])
         else:
             return other.parts
     return None

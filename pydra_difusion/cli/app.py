@@ -43,7 +43,7 @@ app = App(
     ),
 )
 app.register_install_completion_command()
-simulate = app.command(App(name="simulate", help="Make noisy data whose truth is known."))
+simulate = app.command(App(name="simulate", help="Simulate noisy data with a known ground truth."))
 
 
 @app.command(help_epilogue=MRTRIX_HELP)
@@ -56,10 +56,10 @@ def denoise(
     scan: ScanOptions = ScanOptions(),
     options: RunOptions = RunOptions(),
 ) -> None:
-    """Denoise one scan, or several series of one head.
+    """Denoise one DWI series, or several series of one subject together.
 
     Add each further series as '--and DWI OUT', followed by its own --bval, --bvec, --phase, \
---imaginary and further outputs. All other options hold for every series.
+--imaginary and further outputs. All other options apply to every series.
 
     Parameters
     ----------
@@ -151,17 +151,17 @@ def regions(
     dwi
         A raw 4D series.
     labels
-        An image of numbered regions, on the scan's grid.
+        A label image on the scan's grid.
     out
         The TSV file to write. MD is in mm²/s.
     label_names
-        A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file.
+        A lookup table of label names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file.
     draws
-        The simulated repeats from which the standard errors are taken (default: 20).
+        The number of simulated repeats behind the standard errors (default: 20).
     device
-        Where torch computes (default: auto).
+        The device that runs the network (default: auto).
     threads
-        Threads to use (default: all that are allowed).
+        The number of threads (default: all available).
     """
     from pydra_difusion.cli.context import Context
     from pydra_difusion.cli.regions import run
@@ -181,16 +181,16 @@ def bids(
     study: StudyOptions = StudyOptions(),
     options: RunOptions = RunOptions(),
 ) -> int:
-    """Denoise a BIDS study, or sum it up.
+    """Denoise a BIDS dataset, or summarise the results.
 
     Parameters
     ----------
     bids_dir
-        The top folder of the study.
+        The root folder of the BIDS dataset.
     out_dir
-        The dataset to write.
+        The folder for the output dataset.
     level
-        participant denoises each run; group sums up those that are done.
+        participant denoises each run; group summarises the finished runs.
     """
     from pydra_difusion.cli.bids import run
 
@@ -205,12 +205,12 @@ def phantom(
     options: PhantomOptions = PhantomOptions(),
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
-    """A dMRI head phantom.
+    """Simulate a diffusion MRI scan of a head phantom.
 
     Parameters
     ----------
     out
-        The noisy series; the truth goes beside it, as *_clean.
+        The noisy series; the ground truth goes beside it, as *_clean.
     """
     from pydra_difusion.cli.simulate import simulate_phantom
 
@@ -226,14 +226,14 @@ def kspace(
     options: KspaceOptions = KspaceOptions(),
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
-    """The paper's multi-coil repeats of a clean image.
+    """Add multi-coil k-space noise to a clean image, as the paper does.
 
     Parameters
     ----------
     clean
-        A clean image; of a series, the first volume.
+        A noise-free image. If it is 4D, its first volume is used.
     out
-        The noisy series; the truth goes beside it, as *_clean.
+        The noisy series; the ground truth goes beside it, as *_clean.
     """
     from pydra_difusion.cli.simulate import simulate_kspace
 
@@ -249,14 +249,14 @@ def demo(
 ) -> None:
     """Denoise and evaluate a phantom, or a public data set.
 
-    The phantom takes the preset fast, unless --preset, --config or --model is given.
+    The phantom is denoised with --preset fast, unless --preset, --config or --model is given.
 
     Parameters
     ----------
     out
         The folder to write (default: difusion-demo).
     dataset
-        Fetch this through DIPY, in place of the phantom.
+        Download this data set with DIPY, and use it instead of the phantom.
     """
     from pydra_difusion.cli.demo import run
 
@@ -274,20 +274,20 @@ def cache(
     dry_run: bool = False,
     general: GeneralOptions = GeneralOptions(),
 ) -> None:
-    """List, size or prune a work folder, even while jobs run in it.
+    """List, measure or prune the cache in a work folder, even while jobs run in it.
 
     Parameters
     ----------
     work_dir
         A folder that was given as --work-dir.
     action
-        list shows each entry (default); size sums them up; prune removes those not in use.
+        list shows each entry (default); size adds up their sizes; prune removes those not in use.
     older_than
         Only entries that have not been used for this many days.
     checkpoints
         Also prune the checkpoints of unfinished training.
     dry_run
-        Tell what prune would remove.
+        Only list what prune would remove.
     """
     from pydra_difusion.cli.cache import run
 

@@ -134,7 +134,7 @@ def _chosen_images(
         if path in dataset.bidsignore:
             context.say(f"Left out {path.name}, which .bidsignore lists.")
         elif not dataset.run_of(path):
-            warn(path.name, ["is left out, since it has no magnitude or real part beside it."])
+            warn(path.name, ["is left out, because no magnitude or real part is beside it."])
     return [path for path in images if path not in dataset.bidsignore]
 
 

@@ -168,8 +168,8 @@ def _settings_given(options: RunOptions) -> dict[str, object]:
         if OWNERS[name] == method:
             given[name] = value
         else:
-            hint = f"It acts with --method {OWNERS[name]}."
-            warn(f"--{name}", [f"is ignored, since {method} has none. {hint}"])
+            hint = f"It applies only to --method {OWNERS[name]}."
+            warn(f"--{name}", [f"is ignored, since {method} has no such setting. {hint}"])
     return given
 
 

@@ -23,7 +23,8 @@ from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, copy, load_json, write_text
 
 _COMPLEX_SIGMA = (
-    "is the σ of each real channel. For complex data, dwidenoise's map is √2 times this."
+    "writes the σ of each real channel. For complex data, dwidenoise's map is √2 times as large, "
+    "so multiply by √2 to compare them."
 )
 
 

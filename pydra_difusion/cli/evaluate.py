@@ -93,7 +93,7 @@ def run(
         written = [out / path.relative_to(staged.parent) for path in exported]
         outputs.record(sidecar, [image, *tables, sigma, *written])
     for path in sorted(set(earlier) - {*written, *superseded}):
-        warn(path, ["is not of this evaluation, and was left as it is."])
+        warn(path, ["is not part of this evaluation, and was left in place."])
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])
     context.say("{headline} {text}".format(**metrics["verdict"]))

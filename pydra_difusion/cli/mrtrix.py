@@ -47,7 +47,7 @@ def _spelling(name: str, option: _Option) -> str:
 
 MRTRIX_HELP = "\n".join(
     [
-        "MRtrix's spellings, which may be shortened:",
+        "MRtrix-style options, which may be abbreviated:",
         *(_spelling(*each) for each in _OPTIONS.items()),
     ]
 )

@@ -44,7 +44,7 @@ Labels = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="LABE
 NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
 Compare = Annotated[
     list[str] | None,
-    Parameter(metavar="NAME,...", help=f"Denoisers to run too: {', '.join(METHODS)}."),
+    Parameter(metavar="NAME,...", help=f"Other denoisers to compare with: {', '.join(METHODS)}."),
 ]
 
 
@@ -52,17 +52,17 @@ Compare = Annotated[
 @attrs.frozen(kw_only=True)
 class OutputOptions:
     noise: Path | None = None
-    """Also write the noise level σ as an image."""
+    """Also write a map of the noise level σ."""
     residual: Path | None = None
-    """Also write what was removed: the raw series less the result."""
+    """Also write the residual: the raw series minus the denoised one."""
     report: Path | None = None
     """Also write a short HTML report."""
     faults: Path | None = None
     """Also list the raw scan's dropped slices, spikes and corrupt volumes, as a TSV."""
     error: Path | None = None
-    """Also write the expected RMS error of each value as an image."""
+    """Also write a 4D map of the expected RMS error of the result."""
     draws: Annotated[int, WHOLE, Parameter(metavar="N")] = 0
-    """Also write so many plausible versions of the result, as OUT_draw-01 and so on."""
+    """Also write N simulated repeats of the result, for error bars, as OUT_draw-01 and so on."""
     sidecar: Path | None = None
     """Where the JSON sidecar goes (default: beside OUT; a piped result has none)."""
 
@@ -73,15 +73,15 @@ class ScanOptions:
     bval: Path | None = None
     """The b-values (default: found beside the image)."""
     bvec: Path | None = None
-    """The directions, or MRtrix's four columns (default: found beside the image)."""
+    """The gradient directions, or an MRtrix gradient table (default: found beside the image)."""
     mask: Path | None = None
-    """Denoise only here; the rest comes back as it was."""
+    """Denoise only inside this mask. Voxels outside it keep their raw values."""
     phase: Path | None = None
-    """The phase of a magnitude DWI; the result is then a magnitude with no noise floor."""
+    """The phase image, if DWI is a magnitude. The result is a magnitude with no noise floor."""
     imaginary: Path | None = None
-    """The imaginary part, if DWI is the real one; the result is then as with --phase."""
+    """The imaginary part, if DWI is the real part. The result is the same as with --phase."""
     noise_in: Path | None = None
-    """A map of σ, or volumes of noise alone, to use in place of the estimate."""
+    """A map of σ, or noise-only volumes, to use instead of estimating the noise."""
 
 
 @Parameter(name="*", group=_METHOD)
@@ -94,59 +94,62 @@ class MethodOptions:
         ),
     ] = None
     preset: Annotated[str | None, Parameter(choices=PRESETS)] = None
-    """How much work to do."""
+    """The trade-off between run time and quality."""
     init: Annotated[str | None, Parameter(metavar="auto|shipped|random|FILE")] = None
-    """The weights that training starts from; FILE is a model of any protocol (default: auto)."""
+    """The initial weights for training. FILE is a model of any protocol (default: auto)."""
     seed: Annotated[int | None, WHOLE] = None
-    """Seeds training and sampling (default: 0)."""
+    """The random seed for training and sampling (default: 0)."""
     b0_threshold: float | None = None
-    """The highest b-value of a b0 (default: 50)."""
+    """The highest b-value that counts as b = 0, in s/mm² (default: 50)."""
     extent: Annotated[str | None, Parameter(metavar="N|N,N,N")] = None
-    """The window of the method dwidenoise (default: its own)."""
+    """The patch size for --method dwidenoise (default: that of dwidenoise)."""
     estimator: Annotated[str | None, Parameter(metavar="Exp1|Exp2")] = None
-    """The noise estimator of the method dwidenoise (default: its own)."""
+    """The noise estimator for --method dwidenoise (default: that of dwidenoise)."""
     config: Path | None = None
-    """Settings in TOML; options win over it."""
+    """A TOML file of settings. Command-line options override it."""
 
 
 @Parameter(name="*", group=_METHOD)
 @attrs.frozen(kw_only=True)
 class SamplingOptions:
     model: Path | None = None
-    """Use a model from 'difusion train', and do not train."""
+    """Use this model from 'difusion train' instead of training one."""
     detail: float | None = None
-    """The share of a faint one-voxel change that must survive, from 0 to 1 (default: 0.7)."""
-    csnr: Annotated[float | None, Parameter(help=f"Strength (default: {_STRENGTHS}).")] = None
+    """The fraction of a faint one-voxel lesion's contrast to keep, from 0 to 1 (default: 0.7)."""
+    csnr: Annotated[
+        float | None,
+        Parameter(help=f"Denoising strength; higher smooths more (default: {_STRENGTHS})."),
+    ] = None
     rician: Annotated[bool | None, Parameter(negative="--no-rician")] = None
-    """Remove a magnitude's noise floor where that is safe (default: with twin and matched)."""
+    """Remove the Rician noise floor where that is safe (default: on for twin and matched)."""
     coils: Annotated[float | Literal["auto"] | None, Parameter(metavar="N|auto")] = None
-    """The coils that the magnitude is the root sum of squares of (default: auto, from the air)."""
+    """The number of coils in a sum-of-squares magnitude (default: auto, from the background)."""
     output_type: Annotated[str | None, Parameter(choices=OUTPUT_TYPES)] = None
-    """What a scan with a phase gives; real is signed, so it has no bias at zero (default: auto)."""
+    """The output for a scan with a phase. real is signed, so unbiased at zero (default: auto)."""
 
 
 @Parameter(name="*", group=Group("Where to run", sort_key=3))
 @attrs.frozen(kw_only=True)
 class ExecutionOptions:
     work_dir: Annotated[Path | None, Parameter(alias="-w")] = None
-    """Keep the cache here (default: discard it at the end)."""
+    """Keep intermediate results here, so that a run can resume (default: discard them)."""
     device: Annotated[str | None, Parameter(choices=DEVICES)] = None
-    """Where torch computes (default: auto)."""
+    """The device that runs the network (default: auto)."""
     threads: Annotated[int | None, WHOLE, Parameter(alias="--omp-nthreads")] = None
-    """Threads a job (default: all that are allowed)."""
+    """The number of threads per job (default: all available)."""
     nprocs: Annotated[
         int | None,
         WHOLE,
         between(1, 2**20),
         Parameter(alias=("--n_cpus", "--n-cpus", "--nthreads")),
     ] = None
-    """Processors for all jobs together."""
+    """The number of CPUs for all jobs together."""
     worker: Annotated[str | None, Parameter(choices=WORKERS)] = None
-    """This process (default), parallel processes, or SLURM."""
+    """Run jobs in this process (default), in parallel processes, or on SLURM."""
     container: str | None = None
-    """Run each job in this image, or .sif file."""
+    """Run each job in this container image or .sif file."""
     container_engine: Annotated[str | None, Parameter(choices=CONTAINER_ENGINES)] = None
-    """What runs the image (default: whichever has it)."""
+    """The program that runs the container (default: whichever has the image)."""
 
 
 @Parameter(name="*", group=GENERAL)
@@ -180,17 +183,20 @@ class RunOptions:
 @attrs.frozen(kw_only=True)
 class EvaluateOptions:
     denoised: NamedFiles = None
-    """Another tool's result, to score too."""
+    """Also evaluate this result from another tool."""
     reference: Path | None = None
-    """A clean image, to take PSNR against."""
+    """A noise-free image, as the reference for PSNR."""
     repeat: Path | None = None
-    """A second acquisition of the same head, for the error removed and test-retest figures."""
+    """A repeat scan of the same subject, to measure the error and test-retest agreement."""
     labels: Path | None = None
-    """An image of numbered regions, in each of which to give FA, MD, AD, RD and kurtosis."""
+    """A label image. FA, MD, AD, RD and kurtosis are reported for each of its regions."""
     label_names: Path | None = None
-    """A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
+    """A lookup table of label names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
     region: Annotated[
-        NamedFiles, Parameter(help=f"A mask, or a voxel as i,j,k, for: {', '.join(REGION_NAMES)}.")
+        NamedFiles,
+        Parameter(
+            help=f"A mask, or a voxel as i,j,k, for any of the regions {', '.join(REGION_NAMES)}."
+        ),
     ] = None
     compare: Compare = None
     bvec_axes: Annotated[str | None, Parameter(choices=BVEC_AXES)] = None
@@ -207,29 +213,29 @@ class StudyOptions:
     bids_filter_file: Annotated[Path | None, Parameter(alias="--bids_filter_file")] = None
     """Only the runs that the "dwi" query of this PyBIDS filter file selects."""
     ignore: Annotated[list[Literal["phase", "noRF"]] | None, Parameter(consume_multiple=1)] = None
-    """Denoise the magnitude alone (phase), or estimate the noise though a run has it (noRF)."""
+    """Ignore the phase images (phase), or the noise-only scans (noRF)."""
     skip_bids_validation: Annotated[bool, Parameter(alias="--skip_bids_validation")] = False
     """Do not check the names of the DWI files."""
     mem: Annotated[str | None, Parameter(alias=("--mem-mb", "--mem_mb"), metavar="SIZE")] = None
     """Memory for all jobs together: megabytes, or a size like 16G."""
     train_on: Labels = None
-    """Train one model a protocol on these participants, and use it for all."""
+    """Train one model per protocol on these participants, and apply it to everyone."""
     join: bool = False
-    """Denoise as one the runs of a session that share a grid, a distortion and any MultipartID."""
+    """Denoise a session's runs together if their grid, distortion and any MultipartID match."""
     raw_style: bool = False
-    """Write a raw-style dataset, for QSIPrep's --denoise-method none."""
+    """Name the outputs like raw BIDS data, for QSIPrep with --denoise-method none."""
     evaluate: bool = False
     """Run the full evaluation of each run."""
     labels: Annotated[Path | None, Parameter(metavar="FOLDER|PATTERN")] = None
-    """Evaluate by region: derivatives with a dseg for each run, or like rois/sub-{sub}.nii.gz."""
+    """Evaluate by region: a folder of dseg images, or a pattern like rois/sub-{sub}.nii.gz."""
     label_names: Path | None = None
-    """A table of their numbers and names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
+    """A lookup table of label names: a BIDS dseg.tsv, a FreeSurfer table or a CSV file."""
     repeat: Annotated[str | None, Parameter(metavar="ses|run[-LABEL]")] = None
     """Evaluate against the participant's next session or run, or against one such as ses-2."""
     error: bool = False
-    """Also write the expected RMS error of each value."""
+    """Also write a 4D map of the expected RMS error of each result."""
     draws: Annotated[int, WHOLE, Parameter(metavar="N")] = 0
-    """Also write so many plausible versions of each result."""
+    """Also write this many simulated repeats of each result, for error bars."""
     dry_run: bool = False
     """List what would be done."""
     compare: Compare = None
@@ -239,31 +245,31 @@ class StudyOptions:
 @attrs.frozen(kw_only=True)
 class PhantomOptions:
     snr: Annotated[float, between(0.1, 1e9)] = 15
-    """Of white matter at b = 0 (default: 15)."""
+    """The SNR of white matter at b = 0 (default: 15)."""
     shells: Annotated[str, Parameter(metavar="B:N,...")] = "1000:30"
-    """The b-values and their directions (default: 1000:30)."""
+    """Each shell's b-value and number of directions (default: 1000:30)."""
     b0s: Annotated[int, WHOLE, between(0, 1000), Parameter(name="--b0s")] = 2
-    """Unweighted volumes (default: 2)."""
+    """The number of b = 0 volumes (default: 2)."""
     shape: Annotated[tuple[int, int, int] | None, WHOLE] = None
-    """Voxels across the same field of view."""
+    """The matrix size. The field of view stays the same."""
     motion: Annotated[float, between(0, 5)] = 0
-    """How far the head moves and eddy currents shear it, in voxels (default: 0)."""
+    """The size of head motion and eddy-current shear, in voxels (default: 0)."""
     coils: Coils = 1
-    """Coils, combined by their root sum of squares (default: 1)."""
+    """The number of coils, combined by root sum of squares (default: 1)."""
     phase: bool = False
     """Make a complex scan; its phase goes beside it, as *_phase."""
     seed: Seed = 0
-    """Seeds the anatomy and the noise (default: 0)."""
+    """The random seed for the anatomy and the noise (default: 0)."""
 
 
 @Parameter(name="*")
 @attrs.frozen(kw_only=True)
 class KspaceOptions:
     noise_level: Annotated[float, between(0, 10)] = 0.05
-    """σ of each coil, over the image's maximum (default: 0.05)."""
+    """The σ of each coil, as a fraction of the image's maximum (default: 0.05)."""
     repeats: Annotated[int, WHOLE, between(2, 4096)] = 16
-    """Volumes to make (default: 16)."""
+    """The number of noisy volumes to make (default: 16)."""
     coils: Coils = 4
-    """Coils, combined by their root sum of squares (default: 4)."""
+    """The number of coils, combined by root sum of squares (default: 4)."""
     seed: Seed = 0
-    """Seeds the noise (default: 0)."""
+    """The random seed for the noise (default: 0)."""

@@ -110,6 +110,7 @@ def _warning(reading: str, acquisition: Acquisition, bvec_axes: str) -> str:
     if reading == "-x, y, z" and np.linalg.det(acquisition.affine) > 0:
         hint = _OTHER_CONVENTION[bvec_axes]
     return (
-        f"The gradient table looks {fault}: the fibres follow the anatomy better when its rows are "
-        f"read as ({reading}). Tracking and fibre directions are then wrong in every arm. {hint}."
+        f"The gradient table looks {fault}: the fibres follow the anatomy better when its rows "
+        f"are read as ({reading}). If so, tractography and fibre directions are wrong for the raw "
+        f"scan and for every denoiser. {hint}."
     )

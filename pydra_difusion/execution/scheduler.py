@@ -99,7 +99,7 @@ class Scheduler:
             if _now() - since > _LONGEST_OUTAGE:
                 self._abort(f"SLURM has taken no job for two hours: {cause}")
                 break
-            alerts.warning("SLURM takes no job for now, so it is tried again: %s.", cause)
+            alerts.warning("SLURM is not accepting jobs now (%s). It will be tried again.", cause)
             await asyncio.sleep(delay)
             delay = min(2 * delay, max(_LONGEST_BACK_OFF, self.poll_seconds))
         raise DifusionError(self._abort_reason)
@@ -167,7 +167,7 @@ class Scheduler:
         elif self._failing_since is None:
             self._failing_since = _now()
         elif _now() - self._failing_since > _SHORT_OUTAGE:
-            alerts.warning("SLURM's queue cannot be read, so it is tried again: %s.", failure)
+            alerts.warning("SLURM's queue cannot be read (%s). It will be tried again.", failure)
             heard = max((watched.last_heard for watched in self._watched.values()), default=_now())
             if _now() - heard > _LONGEST_OUTAGE:
                 self._abort(f"SLURM's queue could not be read for two hours: {failure}")
@@ -196,11 +196,11 @@ def _alert_if_stuck(job: JobId, watched: _Watched, status: Status) -> None:
     if watched.alerted:
         return
     if status.state == "PENDING" and _NEVER_STARTS.search(status.reason):
-        hint = "Check the [slurm] settings, or release it"
+        hint = "Check the [slurm] settings, or release the job if it is held"
         alerts.warning("SLURM job %s may never start (%s). %s.", job, status.reason, hint)
     elif _now() - watched.last_queued > _ACCOUNTING_LAG:
-        doubt = f"is not in the queue, but accounting has it as {status.state}"
-        alerts.warning("SLURM job %s %s, so it is waited for.", job, doubt)
+        doubt = f"has left the queue, but sacct still reports it as {status.state}"
+        alerts.warning("SLURM job %s %s. The run will wait for it to end.", job, doubt)
     else:
         return
     watched.alerted = True
@@ -211,7 +211,9 @@ def _cancel(jobs: list[JobId]) -> None:
         slurm.scancel(jobs)
     except SlurmError as error:
         numbers = " ".join(map(str, jobs))
-        alerts.warning("Jobs could not be cancelled: %s. Run: scancel %s", error, numbers)
+        alerts.warning(
+            "Jobs could not be cancelled (%s). To stop them, run: scancel %s", error, numbers
+        )
 
 
 def _now() -> float:

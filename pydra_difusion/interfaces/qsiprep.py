@@ -69,7 +69,11 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
         if theirs:
             rewrites[theirs] = ours + _text_of_later_steps(parent, theirs)
         else:
-            log.warning("%s: its methods text was not found. Correct it by hand.", parent.name)
+            log.warning(
+                "%s: the methods text for denoising was not found, so it was not updated. The "
+                "images are not affected. Correct the text by hand.",
+                parent.name,
+            )
     for each in workflows:
         _rewrite(each, rewrites)
     method = DiFusion(**inputs).settings.method
@@ -187,5 +191,9 @@ def _text_of_later_steps(parent: pe.Workflow, theirs: str) -> str:
         if any(key in sentence for key in keys):
             return re.sub(r"^After [^,]+, ", "After denoising, ", "".join(sentences[index:]))
     if keys:
-        log.warning("%s: the methods text now lacks the steps after denoising.", parent.name)
+        log.warning(
+            "%s: the methods text no longer describes the steps after denoising. The images are "
+            "not affected. Add those steps by hand.",
+            parent.name,
+        )
     return ""

@@ -38,20 +38,23 @@ class CommonInputs(BaseInterfaceInputSpec):
     in_file = File(exists=True, mandatory=True, desc="a raw 4D DWI series; complex in, complex out")
     bval_file = File(exists=True, desc="b-values; found beside in_file if not given")
     bvec_file = File(exists=True, desc="directions; found beside in_file if not given")
-    mask = File(exists=True, desc="denoise only here")
+    mask = File(exists=True, desc="denoise only inside this mask")
     phase_file = File(exists=True, desc="the phase of a magnitude in_file")
-    imaginary_file = File(exists=True, desc="the imaginary part, if in_file is the real one")
+    imaginary_file = File(exists=True, desc="the imaginary part, if in_file is the real part")
     metadata_file = File(exists=True, desc="its JSON sidecar; found beside in_file if not given")
-    noise_in = File(exists=True, desc="a map of σ, or volumes of noise, in place of the estimate")
-    config_file = File(exists=True, desc="settings in TOML; the inputs below win over it")
-    method = traits.Enum(*METHODS, desc="the denoiser")
-    preset = traits.Enum(*PRESETS, desc="how much work to do")
-    init = traits.Either(
-        traits.Enum(*STARTS), File(exists=True), desc="the weights that training starts from"
+    noise_in = File(
+        exists=True,
+        desc="a map of σ, or noise-only volumes, to use instead of estimating the noise",
     )
-    seed = traits.Int(desc="seeds training and sampling")
-    b0_threshold = traits.Float(desc="the highest b-value of a b0")
-    device = traits.Enum(*DEVICES, nohash=True, desc="where torch computes")
+    config_file = File(exists=True, desc="a TOML file of settings; the other inputs override it")
+    method = traits.Enum(*METHODS, desc="the denoiser")
+    preset = traits.Enum(*PRESETS, desc="the trade-off between run time and quality")
+    init = traits.Either(
+        traits.Enum(*STARTS), File(exists=True), desc="the initial weights for training"
+    )
+    seed = traits.Int(desc="the random seed for training and sampling")
+    b0_threshold = traits.Float(desc="the highest b-value that counts as b = 0")
+    device = traits.Enum(*DEVICES, nohash=True, desc="the device that runs the network")
     use_gpu = traits.Bool(nohash=True, desc="take a GPU, which Nipype's scheduler then counts")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="filled from the node's n_procs")
 
@@ -75,31 +78,35 @@ class TrainInputs(CommonInputs):
     )
     bval_file = _per_scan("b-values")
     bvec_file = _per_scan("directions")
-    mask = _per_scan("where to train")
+    mask = _per_scan("a mask of the voxels to train on")
     phase_file = _per_scan("the phase of a magnitude")
     imaginary_file = _per_scan("the imaginary part")
     metadata_file = _per_scan("the JSON sidecar")
-    noise_in = _per_scan("a map of σ, or volumes of noise")
+    noise_in = _per_scan("a map of σ, or noise-only volumes")
 
 
 class DenoiseInputs(CommonInputs):
     model_file = File(exists=True, desc="a trained model, to use in place of training")
-    detail = traits.Float(desc="the share of a faint one-voxel change that must survive")
-    csnr = traits.Float(desc="strength")
+    detail = traits.Float(desc="the fraction of a faint one-voxel lesion's contrast to keep")
+    csnr = traits.Float(desc="denoising strength; higher smooths more")
     rician = traits.Bool(
-        desc="remove a magnitude's noise floor where that is safe; if unset, twin and matched do"
+        desc="remove the Rician noise floor where that is safe (default: on for twin and matched)"
     )
-    coils = traits.Either(traits.Float, "auto", desc="the coils of a root sum of squares")
-    output_type = traits.Enum(*OUTPUT_TYPES, desc="what a scan with a phase gives")
+    coils = traits.Either(
+        traits.Float, "auto", desc="the number of coils in a sum-of-squares magnitude"
+    )
+    output_type = traits.Enum(*OUTPUT_TYPES, desc="the type of output for a scan with a phase")
 
 
 class ReportingInputs(DenoiseInputs):
     out_report = File(
         "difusion_report.svg", usedefault=True, hash_files=False, desc="name of the reportlet"
     )
-    residual = traits.Bool(desc="also give the raw series less the denoised one")
-    error = traits.Bool(desc="also give the expected RMS error of each value")
-    draws = traits.Range(0, MAX_DRAWS, desc="also give so many plausible versions of the result")
+    residual = traits.Bool(desc="also write the residual (raw minus denoised)")
+    error = traits.Bool(desc="also write a 4D map of the expected RMS error")
+    draws = traits.Range(
+        0, MAX_DRAWS, desc="also write this many simulated repeats of the result, for error bars"
+    )
 
 
 class SampleInputs(ReportingInputs):
@@ -129,19 +136,23 @@ class SeriesOutputs(TraitedSpec):
 
 
 class DenoiseOutputs(SeriesOutputs):
-    noise_image = File(exists=True, desc="σ, as a 3D image")
+    noise_image = File(exists=True, desc="a 3D map of the noise level σ")
     out_report = File(exists=True, desc="a flicker SVG of before and after")
     nmse_text = File(
         exists=True, desc="a CSV of each volume's mean before and after, and its change"
     )
-    residual_image = File(exists=True, desc="the raw series less out_file, if asked for")
+    residual_image = File(exists=True, desc="the raw series minus out_file, if asked for")
     error_image = File(exists=True, desc="the expected RMS error of each value, if asked for")
-    draw_files = traits.List(File(exists=True), desc="the draws, each with its gradients beside it")
+    draw_files = traits.List(
+        File(exists=True), desc="the simulated repeats, each with its gradient table"
+    )
 
 
 class EvaluateOutputs(SeriesOutputs):
     metrics = File(exists=True, desc="metrics.json")
     table = File(exists=True, desc="metrics.tsv")
     report = File(exists=True, desc="report.html")
-    maps = OutputMultiObject(File(exists=True), desc="each arm's DTI maps")
-    tractograms = OutputMultiObject(File(exists=True), desc="each arm's tractograms")
+    maps = OutputMultiObject(File(exists=True), desc="the DTI maps of each series that is compared")
+    tractograms = OutputMultiObject(
+        File(exists=True), desc="the tractograms of each series that is compared"
+    )

@@ -59,11 +59,11 @@ class Candidate:
         voxel_size = voxel_sizes(image.affine) if is_oriented else np.ones(3)
         traits = {
             "the order in which their voxels are stored": order,
-            "the axis of their slices": source.slice_axis,
+            "their slice axis": source.slice_axis,
             "whether they are 3D acquisitions": source.is_3d,
             _PHASE: source.has_phase,
             _COMPLEX: image.is_complex,
-            "the noise that is given for them": noise_in,
+            "the noise level that was given for them": noise_in,
         }
         volumes = real_valued(image, source.imaginary).volumes
         return cls(str(image.path), source.gradients, source.fields, traits, volumes, voxel_size)
@@ -115,7 +115,8 @@ def group_series(series: Sequence[Candidate]) -> tuple[list[list[int]], list[tup
                 group.append(index)
                 break
             first = series[group[0]].name
-            reasons.append((index, f"is denoised apart from {first}: they differ in {difference}."))
+            note = f"is denoised separately from {first}, because they differ in {difference}."
+            reasons.append((index, f"{note} Both results can be used."))
         else:
             groups.append([index])
             notes += reasons
@@ -125,10 +126,8 @@ def group_series(series: Sequence[Candidate]) -> tuple[list[list[int]], list[tup
 def with_numbering(warnings: Sequence[str], member: Member) -> list[str]:
     """Return a member's own notes and the joined scan's `warnings`, with its range of volumes."""
     span = f"{member.volumes.start} to {member.volumes.stop - 1}"
-    numbering = f" Volumes are counted through the joined series; this one's are {span}."
-    shared = (
-        text + numbering if re.search(r"[Vv]olumes? \[?\d", text) else text for text in warnings
-    )
+    numbering = f" These numbers refer to the joined scan, in which this series is volumes {span}."
+    shared = (text + numbering if re.search(r"volumes? \d", text) else text for text in warnings)
     return [*member.notes, *shared]
 
 
@@ -146,7 +145,7 @@ def _difference(group: list[Candidate], new: Candidate) -> str | None:
     if first.signed != new.signed:
         return "whether they have negative values"
     if any(share_noise(member.noise, new.noise) for member in group):
-        return "their reconstruction at most, since they have the same noise"
+        return "reconstruction at most (they have the same noise, so they are one acquisition)"
     return _difference_of_images(first, new)
 
 
@@ -156,12 +155,12 @@ def _difference_of_images(first: Candidate, new: Candidate) -> str | None:
     ours, theirs = min(pairs, key=lambda pair: (sum(pair) > 0, abs(pair[0] - pair[1])))
     images = first.mean_image(ours), new.mean_image(theirs)
     if not (_sidecars_vouch(first.fields, new.fields) or distorted_alike(*images)):
-        return "their distortion, as their images show"
+        return "distortion, as their images show"
     if ours or theirs:
         return None  # other directions give other contrasts, whoever's heads they are
     are_b0s = first.gradients is not None
     if not same_head(*images, first.voxel_size, strict=are_b0s):
-        return "their anatomy, as two heads do"
+        return "anatomy, and seem to be two heads"
     return None
 
 
@@ -171,7 +170,7 @@ def _difference_of_sidecars(first: Json, second: Json) -> str | None:
         a, b = ours[key], theirs[key]
         numbers = isinstance(a, int | float) and isinstance(b, int | float)
         if not (math.isclose(a, b, rel_tol=_READOUT_TOLERANCE) if numbers else a == b):
-            return f"their {key}, {a} and {b}" if key != "pe_scheme" else "their pe_scheme"
+            return f"their {key} ({a} and {b})" if key != "pe_scheme" else "their pe_scheme"
     if ("pe_scheme" in ours) != ("pe_scheme" in theirs):  # which has more than one direction
         return "their pe_scheme"
     return None
@@ -203,5 +202,5 @@ def _difference_of_tables(tables: list[Gradients | None]) -> str | None:
     if len({table.bvecs is None for table in known}) > 1:
         return "whether they have gradient directions"
     if (joined.derived != np.hstack([table.derived for table in known])).any():
-        return "what their volumes with no direction are: trace images, or measurements"
+        return "whether their volumes without a direction are trace images or measurements"
     return None

@@ -166,13 +166,18 @@ def _warnings(
 ) -> list[str]:
     warnings = [*scan.stack.notes, *scan.noise.notes]
     if outcome.skip_reason:
-        but = ", but for the correction of its phase" if scan.phase else ""
-        return [*warnings, f"The scan was returned unchanged{but}: {outcome.skip_reason}."]
+        but = ", apart from phase correction" if scan.phase else ""
+        unchanged = f"The scan was returned unchanged{but}: {outcome.skip_reason}."
+        return [*warnings, f"{unchanged} Use it as you would the raw scan."]
     if names := ", ".join(asked.overruled_by(outcome.model.settings)):
-        warnings.append(f"These settings had no effect, since the model has its own: {names}.")
+        warnings.append(
+            f"These settings had no effect, because the model was trained with its own: {names}. "
+            "The result can be used. To apply them, train a new model."
+        )
     warnings += denoiser.notes(scan, outcome.settings, outcome.stopping_steps)
     if not outcome.findings:
-        return [*warnings, f"The result could not be checked: {scan.noise.failure}."]
+        unchecked = f"The result could not be checked: {scan.noise.failure}."
+        return [*warnings, f"{unchecked} Look for anatomy in the residual before you use it."]
     floor = _floor_warnings(scan) if outcome.settings.rician else []
     return [*warnings, *outcome.findings.notes, *floor, *outcome.findings.self_check.warnings]
 
@@ -185,8 +190,9 @@ def _floor_warnings(scan: PreparedScan) -> list[str]:
         return [warning] if scan.stack.is_magnitude else []
     if noise.coils_in_air and not coils_agree(noise.coils_in_air, noise.coils):
         return [
-            f"The noise floor was removed as that of {noise.coils:g} coil(s), but the air is "
-            f"like that of {noise.coils_in_air:.1f}. Leave coils out, or give the true number."
+            f"The noise floor was removed for {noise.coils:g}-coil data, but the background "
+            f"suggests {noise.coils_in_air:.1f} coils. Low signals may be biased. Run again with "
+            "coils set to auto, or to the true number."
         ]
     return []
 

@@ -21,6 +21,7 @@ from pydra_difusion.report.viewer import panel
 from pydra_difusion.report.views import Stills, Viewpoint
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import CODE_VERSION
+from pydra_difusion.support.words import counted
 
 if TYPE_CHECKING:  # it loads DIPY, which the short report does without
     from pydra_difusion.evaluation.regions import Regions
@@ -45,7 +46,7 @@ _TEMPLATES.globals.update(
     faults_table=faults_table,
 )
 _TEMPLATES.filters.update(
-    cell=tables.cell, lookup=lookup, counted=wording.counted, significant=wording.significant
+    cell=tables.cell, lookup=lookup, counted=counted, significant=wording.significant
 )
 
 

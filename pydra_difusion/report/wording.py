@@ -8,6 +8,7 @@ import numpy as np
 from pydra_difusion.evaluation.metrics import OURS, lookup, mean_worth, tidy_rows
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
+from pydra_difusion.support.words import counted, listed, ranges
 
 _MIN_BLEND = 0.05  # of the raw data in a volume, below which it is not worth a word
 _MIN_DETECTION_GAP = 0.03
@@ -19,25 +20,6 @@ def significant(value: float | None) -> str:
         return "n/a"
     text = f"{value:#.2g}"
     return f"{float(text):,.0f}" if 10 <= abs(float(text)) < 1e9 else text
-
-
-def counted(count: int, thing: str) -> str:
-    """Format a count, as in "1 spike" and "2 spikes"."""
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"
-
-
-def listed(items: Sequence[str]) -> str:
-    """Join items, as in "a, b and c"."""
-    return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
-
-
-def ranges(numbers: Sequence[int]) -> str:
-    """Format rising numbers, as in "0, 3 to 7 and 9"."""
-    parts: list[str] = []
-    for _, pairs in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
-        run = [str(number) for _, number in pairs]
-        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
-    return listed(parts)
 
 
 def faults_found(counts: Mapping[str, int]) -> str:

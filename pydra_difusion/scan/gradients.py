@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.words import name_volumes
 
 _MAX_B = 200_000  # s/mm², beyond any scanner, preclinical ones included
 SHELL_GAP = 0.1  # b-values closer than this fraction of the larger belong to one shell
@@ -102,8 +103,10 @@ def make_gradients(
     table = Gradients(bvals, bvecs, b0_threshold)
     if table.derived.any():
         notes.append(
-            f"Volumes {np.flatnonzero(table.derived).tolist()} (from 0) have a b-value but no "
-            "direction, like a trace or ADC image; they were passed through unchanged."
+            "The gradient table gives a b-value but no direction for "
+            f"{name_volumes(np.flatnonzero(table.derived))}, as for a trace or ADC image. Such "
+            "volumes are passed through unchanged. The result can be used, but leave them out of "
+            "model fits."
         )
     return attrs.evolve(table, notes=tuple(notes))
 
@@ -143,17 +146,24 @@ def fsl_to_voxel(affine: np.ndarray) -> np.ndarray:
 def _in_standard_units(bvals: np.ndarray, b0_threshold: float, notes: list[str]) -> np.ndarray:
     highest = bvals.max()
     if highest >= 1e7:
-        notes.append("The b-values look like s/m² and were divided by a million.")
+        notes.append(
+            "The b-values seem to be in s/m², so they were divided by a million for denoising. "
+            "The result can be used if that is their unit."
+        )
         return bvals / 1e6
     # Scanners write b0s as 0.004, 1.25, 5 or 10, so small values alone do not settle the unit.
     varied = len(np.unique(bvals)) > 2 and (bvals % 5 != 0).any()
     if 0.1 <= highest < 5 or (5 <= highest <= 30 and varied and len(bvals) > 6):
-        notes.append("The b-values look like ms/µm² and were multiplied by 1000.")
+        notes.append(
+            "The b-values seem to be in ms/µm², so they were multiplied by 1000 for denoising. "
+            "The result can be used if that is their unit."
+        )
         return bvals * 1000
     if 0.1 <= highest <= b0_threshold:
         notes.append(
-            f"No b-value exceeds {b0_threshold:g} s/mm², so every volume was taken as a b0; "
-            "if they are in ms/µm², multiply them by 1000."
+            f"No b-value exceeds {b0_threshold:g} s/mm², so every volume was treated as b = 0. "
+            "The result can be used if that is right. If the b-values are in ms/µm², multiply "
+            "them by 1000 and run again."
         )
     return bvals
 
@@ -167,8 +177,9 @@ def _checked_directions(
     directions = unit_vectors(bvecs)
     if (np.linalg.norm(bvecs - directions, axis=1) > 0.01).any():
         notes.append(
-            "Some gradient vectors were not of unit length and were normalised; "
-            "denoising took the b-values as given."
+            "Some gradient vectors were not of unit length, so they were normalised for "
+            "denoising. The result can be used, unless their lengths were meant to scale the "
+            "b-values. In that case, correct the b-values and run again."
         )
     return directions
 

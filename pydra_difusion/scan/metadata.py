@@ -35,8 +35,9 @@ def read_sidecar(
     except InputError as error:
         cause = str(error).removeprefix(one_line(f"{found}: "))
         note = (
-            "A sidecar was ignored, with whatever it says of slices, phase encoding or the unit of "
-            f"a phase: {one_line(found.name)} {cause}"
+            "A JSON sidecar was ignored, so the slice axis, phase encoding and phase unit were "
+            "not read from it. The result can be used if the defaults suit this scan. "
+            f"{one_line(found.name)} {cause}"
         )
         return {}, (note,)
 
@@ -67,9 +68,10 @@ def scanner_filter_notes(fields: Json) -> tuple[str, ...]:
     if not signs:
         return ()
     return (
-        "Its metadata show that the scanner has already denoised or filtered it "
-        f"({'; '.join(signs)}). The noise that is left may be misjudged, and the detail that the "
-        "scanner took is not counted. If you can, reconstruct it again with that turned off.",
+        "The metadata show that the scanner has already denoised or filtered this scan "
+        f"({'; '.join(signs)}). Use the result with care: the noise level may be wrong, and the "
+        "reported detail ignores what the scanner removed. If you can, reconstruct the scan "
+        "without that filter.",
     )
 
 

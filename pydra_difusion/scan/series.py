@@ -20,6 +20,7 @@ from pydra_difusion.scan.phase import looks_like_phase, to_radians
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.machine import require_memory
+from pydra_difusion.support.words import counted, name_volumes
 
 PHASE_CURE = "Give the magnitude image, and this one as its phase"
 #: A magnitude may have this many small negative values, or this fraction, and not count as signed.
@@ -134,17 +135,21 @@ def checked_scan(
     signed = bool(small_negative > allowed or negative > 0.01 * data.size)
     if negative and not signed:
         notes.append(
-            f"This magnitude has {negative} negative value(s), as when bright ones overflow "
-            "their type; they were returned as they came."
+            f"This magnitude image has {counted(negative, 'negative value')}, perhaps from an "
+            "integer overflow. Such values are passed through unchanged. The rest can be used, "
+            "but check how the image was converted."
         )
     if not empty.all() and looks_like_phase(data[..., np.argmin(empty)]):
         raise InputError(name, "looks like a phase image", PHASE_CURE)
     if missing:
-        notes.append(f"{missing} values are NaN or infinite; they were returned as they came.")
+        notes.append(
+            f"The scan has {counted(missing, 'NaN or infinite value')}. Such values are passed "
+            "through unchanged. The rest can be used, so mask them in later steps."
+        )
     if empty.any():
         notes.append(
-            f"Volumes {np.flatnonzero(empty).tolist()} (from 0) are empty; "
-            "they were passed through unchanged."
+            f"There is no signal in {name_volumes(np.flatnonzero(empty))}. Such empty volumes are "
+            "passed through unchanged. The result can be used, but leave them out of model fits."
         )
     scan = Scan(str(name), data, gradients, mask, slice_axis, empty, signed, tuple(notes))
     return attrs.evolve(scan, complex_data=complex_data)

@@ -22,8 +22,9 @@ from pydra_difusion.support.fields import unknown
 from pydra_difusion.support.files import Json, PathLike, digest
 
 _NO_TABLE = (
-    "No gradient table was found in its header or beside it, so none was used and none is handed "
-    "on. If it has one, give its bval and bvec."
+    "No gradient table was found in the header or beside the image, so none was used. The result "
+    "can be used, but has no table either. If you have bval and bvec files, give them and run "
+    "again."
 )
 
 

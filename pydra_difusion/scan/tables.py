@@ -25,9 +25,9 @@ _TABLE_NAMES = (
     ((), ("grad.b",)),
 )
 _REORIENTED = (
-    "The bvec file was read along the axes of the header's transform, as by MRtrix 3.0.5 and "
-    "later. Earlier versions, and -export_grad_fsl, follow the strides, which differ here; "
-    "check the directions, or keep the table in the header."
+    "The bvec file was read along the axes of the header's transform, as MRtrix 3.0.5 and later "
+    "do. Earlier versions and -export_grad_fsl follow the strides, which differ in this image. "
+    "Check the directions before you use the result, or keep the table in the header."
 )
 
 

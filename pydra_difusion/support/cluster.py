@@ -80,8 +80,8 @@ class Resources:
     partition: str | None = text(None, "The partition to submit to.")
     gpus: int | None = integer(None, 0, 64, "GPUs to ask for.")
     cpus: int | None = integer(None, 1, 1024, "Processors to ask for.")
-    memory_gb: float | None = number(None, 0.01, 100_000, "Memory to ask for.")
-    minutes: int | None = integer(None, 1, 1_000_000, "The time limit.")
+    memory_gb: float | None = number(None, 0.01, 100_000, "Memory to ask for, in GB.")
+    minutes: int | None = integer(None, 1, 1_000_000, "The time limit, in minutes.")
     args: tuple[str, ...] = attrs.field(
         default=(), converter=_arguments, metadata={"help": "More options for sbatch."}
     )
@@ -97,9 +97,9 @@ class Resources:
 class Cluster:
     """Limits on the whole run, and requests for GPU tasks, CPU tasks and tasks by name."""
 
-    max_jobs: int = integer(20, 1, 10_000, "The most jobs in the queue at once.")
-    max_requeues: int = integer(3, 0, 1000, "How often a job that was cut off is tried again.")
-    poll_seconds: float = number(30, 0.1, 3600, "The time between looks at the queue.")
+    max_jobs: int = integer(20, 1, 10_000, "The maximum number of jobs in the queue.")
+    max_requeues: int = integer(3, 0, 1000, "How many times an interrupted job is resubmitted.")
+    poll_seconds: float = number(30, 0.1, 3600, "Seconds between checks of the queue.")
     gpu: Resources = attrs.field(default=Resources(), metadata={"help": "For GPU tasks."})
     cpu: Resources = attrs.field(default=Resources(), metadata={"help": "For CPU tasks."})
     tasks: dict[str, Resources] = attrs.field(factory=dict, metadata={"help": "For tasks by name."})

@@ -219,7 +219,11 @@ _SAMPLED = DENOISED | TABLES | RESIDUAL
 
 EstimateNoise = _IN_PLACE(
     task(
-        estimate_noise, "EstimateNoise", SCAN_FILES, noise="The estimate, for later tasks.", **SIGMA
+        estimate_noise,
+        "EstimateNoise",
+        SCAN_FILES,
+        noise="The noise estimate, for later tasks.",
+        **SIGMA,
     )
 )
 Train = _TRAINING(task(train, "Train", SCAN_FILES, model="The trained model."))
@@ -227,5 +231,7 @@ TrainShared = _TRAINING(
     task(train_shared, "TrainShared", SCAN_FILE_LISTS, model="The trained model.")
 )
 Sample = _SAMPLING(task(sample, "Sample", SCAN_FILES, **_SAMPLED))
-SampleShard = _SHARD(task(sample_shard, "SampleShard", SCAN_FILES, slices="Its denoised slices."))
+SampleShard = _SHARD(
+    task(sample_shard, "SampleShard", SCAN_FILES, slices="The denoised slices of this shard.")
+)
 MergeShards = _MERGING(task(merge_shards, "MergeShards", SCAN_FILES, **_SAMPLED))

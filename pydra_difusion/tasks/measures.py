@@ -304,13 +304,19 @@ def compare_reference(
 
 
 FIGURES = {"figures": "The figures, in JSON."}
-REGIONS = {"regions": "The regions, for later tasks.", "images": "Each as a mask."}
+REGIONS = {"regions": "The regions, for later tasks.", "images": "Each region as a mask."}
 
 FindRegions = task(find_regions, "FindRegions", SUBJECT, **REGIONS)
 MeasureSnr = task(measure_snr, "MeasureSnr", SUBJECT, **FIGURES)
 MeasureModelFit = task(measure_model_fit, "MeasureModelFit", SUBJECT, **FIGURES)
 MapTensor = task(map_tensor, "MapTensor", SUBJECT, **FIGURES, maps="FA, MD, AD, RD and colour FA.")
 TrackBundle = Needs(minutes=120)(
-    task(track_bundle, "TrackBundle", SUBJECT, **FIGURES, tractograms="Whole, and cleaned.")
+    task(
+        track_bundle,
+        "TrackBundle",
+        SUBJECT,
+        **FIGURES,
+        tractograms="The bundle's tractogram, before and after cleaning.",
+    )
 )
 CompareReference = task(compare_reference, "CompareReference", SUBJECT, **FIGURES)

@@ -37,18 +37,18 @@ SCAN_FILE_LISTS: Ports = {
 #: Help for the inputs that many tasks have. A task's own docstring overrides it.
 HELP = {
     "dwi": "A raw 4D DWI series. If it is complex, so is the result.",
-    "bval": "Its b-values; if not given, those beside it.",
-    "bvec": "Its directions, or MRtrix's four columns; if not given, those beside it.",
-    "mask": "Where to denoise; the rest comes back as it was.",
-    "phase": "The phase of a magnitude dwi. The result is then a magnitude with no noise floor.",
-    "imaginary": "The imaginary part, if dwi is the real one. The result is then as with phase.",
-    "metadata": "The scan's JSON sidecar; if not given, the one beside it.",
-    "noise_in": "A map of σ, or volumes of noise alone, to use in place of the estimate.",
-    "coils": "The coils that the magnitude is the root sum of squares of, or 'auto'.",
-    "output_type": "That of the settings. A scan that cannot give it is refused before training.",
+    "bval": "The b-values (default: found beside dwi).",
+    "bvec": "The gradient directions, or an MRtrix gradient table (default: found beside dwi).",
+    "mask": "Denoise only inside this mask. Voxels outside it keep their raw values.",
+    "phase": "The phase, if dwi is a magnitude. The result is a magnitude with no noise floor.",
+    "imaginary": "The imaginary part, if dwi is the real part. The result is as with phase.",
+    "metadata": "The scan's JSON sidecar (default: found beside dwi).",
+    "noise_in": "A map of σ, or noise-only volumes, to use instead of estimating the noise.",
+    "coils": "The number of coils in a sum-of-squares magnitude, or 'auto'.",
+    "output_type": "The output_type of the settings, so that it is checked before training.",
     "denoised": "The denoised series, from Sample.",
     "error": "The expected RMS error of each denoised value, for the viewer to show.",
-    "noise": "The estimate from EstimateNoise.",
+    "noise": "The noise estimate from EstimateNoise.",
     "model": "A trained model.",
     "image": "The series to score, on the grid of dwi.",
     "regions": "The regions from FindRegions.",
@@ -56,19 +56,19 @@ HELP = {
     "compare": "Other denoisers to run, by name.",
     "sidecar": "The record of the denoising run.",
     "sigma": "The noise level σ as an image.",
-    "with_error": "Whether to give the expected RMS error of each value too.",
-    "with_residual": "Whether to give the residual too.",
-    "draws": "How many plausible versions of the denoised series to give too.",
+    "with_error": "Whether to also write a 4D map of the expected RMS error.",
+    "with_residual": "Whether to also write the residual (raw minus denoised).",
+    "draws": "How many simulated repeats of the result to write, for error bars.",
     "title": "The heading of the report.",
-    "b0_threshold": "The highest b-value of a b0, in s/mm².",
-    "settings": "Everything that shapes the result.",
-    "evaluation": "The choices of the evaluation.",
-    "runtime": "Where and how loudly to compute. It enters no cache key.",
-    "labels": "Regions in which to give each measure, as an integer image on the grid of dwi.",
-    "label_names": "A table of their numbers and names.",
+    "b0_threshold": "The highest b-value that counts as b = 0, in s/mm².",
+    "settings": "The denoising settings.",
+    "evaluation": "The evaluation settings.",
+    "runtime": "The device, threads and verbosity. Changing them keeps cached results.",
+    "labels": "A label image on the grid of dwi. Each measure is reported for each of its regions.",
+    "label_names": "A lookup table of label names.",
     "scan": "The scan and its alignment, from PrepareEvaluation.",
     "probes": "The altered copies of the scan, from PrepareEvaluation.",
-    "arm": "How to read the arm's results, from PrepareArm.",
+    "arm": "One series under comparison (an arm), as PrepareArm describes it.",
 }
 DENOISED = {
     "denoised": "The denoised series.",
@@ -76,13 +76,13 @@ DENOISED = {
 }
 ERROR = {
     "error": "The expected RMS error of each value, if it was asked for.",
-    "drawn": "The draws, whose spread is the uncertainty of whatever is computed from them.",
+    "drawn": "Simulated repeats of the result. A measure's spread over them is its uncertainty.",
 }
 TABLES = {
     "out_bval": "The b-values of the denoised series, if it has any.",
-    "out_bvec": "Its directions in FSL's frame, if it has any.",
+    "out_bvec": "The gradient directions of the denoised series in FSL's frame, if it has any.",
 }
-RESIDUAL = {"residual": "The raw series less the denoised one, if that was asked for."}
+RESIDUAL = {"residual": "The raw series minus the denoised one, if that was asked for."}
 SIGMA = {"sigma": HELP["sigma"]}
 
 

@@ -199,7 +199,7 @@ SUMMARY = {
     "metrics": "Every figure, and the verdict, in JSON.",
     "table": "The same figures, one a row, in TSV.",
     "report": "The HTML report.",
-    "maps": "Each arm's DTI maps.",
+    "maps": "The DTI maps of each series that is compared.",
     "tractograms": "Each arm's tractograms.",
 }
 #: What Summarise takes of each arm, in lists.

@@ -222,7 +222,8 @@ def without_failed_arms(task: Any, submission: Submission) -> Task | None:
     if not (error and arms and arms <= set(task.compare or ())):
         return None
     names = ", ".join(sorted(arms))
-    warn(task.title, [f"is evaluated without {names}, which failed: {explain(error)}"])
+    note = f"is evaluated without {names}, which failed: {explain(error)}"
+    warn(task.title, [f"{note} The other results can be used."])
     return attrs.evolve(task, compare=[name for name in task.compare if name not in arms])
 
 

@@ -131,7 +131,7 @@ Denoise = ports.define_workflow(
     **ports.SIGMA,
     trained_model="The model that was used.",
     **ports.ERROR,
-    noise_estimate="The estimate from EstimateNoise.",
+    noise_estimate="The noise estimate from EstimateNoise.",
     **ports.TABLES,
     **ports.RESIDUAL,
 )

@@ -160,4 +160,4 @@ def test_a_piped_result_carries_its_warnings(difusion, tiny, scratch, tmp_path, 
     result = difusion("denoise", dwi, "-", *tiny, *more).succeeded().out.strip()
     first, *warnings = open_image(result).fields["comments"]
     assert first == "mine"
-    assert any(text.startswith("difusion: warning: 1 values are NaN") for text in warnings)
+    assert any(text.startswith("difusion: warning: The scan has 1 NaN") for text in warnings)

@@ -34,12 +34,12 @@ def test_each_series_has_its_own_table_phase_and_outputs(difusion, tiny, tmp_pat
         f"--error b_error.nii --draws 1 --threads 1 {more}"
     )
     answer = difusion("denoise", *line.split(), *tiny).succeeded()
-    assert "b.nii: 1 values are NaN" in answer.err
-    assert "a.nii: 1 values" not in answer.err
+    assert "b.nii: The scan has 1 NaN" in answer.err
+    assert "a.nii: The scan has 1 NaN" not in answer.err
 
     tables = [[getattr(run.gradients, part) for run in RUNS] for part in ("bvals", "bvecs")]
     given = {"phase": list(map(np.angle, series)), "seed": 3, "threads": 1}
-    with pytest.warns(match=r"data\[1\]: 1 values"):
+    with pytest.warns(match=r"data\[1\]: The scan has 1 NaN"):
         expected = denoise_joined(list(map(abs, series)), *tables, **given, **TINY)
     np.testing.assert_array_equal(load("a_out.nii"), expected[0])
     np.testing.assert_array_equal(open_image("b_out.mif").read(), expected[1])
@@ -63,7 +63,7 @@ def test_a_lone_reversed_b0_is_kept_apart_and_passed_through(difusion, tiny, tmp
     for name, direction in (("ap", "j-"), ("pa", "j")):
         (tmp_path / f"{name}.json").write_text(json.dumps({"PhaseEncodingDirection": direction}))
     answer = difusion("denoise", "ap.nii", "a.nii", "--and", "pa.nii", "b.nii", *tiny).succeeded()
-    assert "pa.nii: is denoised apart from ap.nii" in answer.err
+    assert "pa.nii: is denoised separately from ap.nii" in answer.err
     assert (load("b.nii") == load("pa.nii")).all()
     assert (sidecar("a.nii")["joined"], sidecar("b.nii")["PhaseEncodingDirection"]) == (None, "j")
 

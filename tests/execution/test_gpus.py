@@ -118,7 +118,10 @@ def test_a_gpu_that_convolves_wrongly_is_not_used(mps, monkeypatch, caplog, faul
 
     monkeypatch.setattr(torch.nn.functional, "conv2d", wrong_at_first)
     choose_compute(Runtime())
-    assert re.search("The GPU cannot be used, so the CPU is: .* computes wrongly", caplog.text)
+    assert re.search(
+        "The GPU cannot be used, so this runs more slowly on the CPU: .* computes wrongly",
+        caplog.text,
+    )
     calls.clear()
     with pytest.raises(InputError, match=r"device mps: .* computes wrongly"):
         choose_compute(Runtime(device="mps"))

@@ -51,7 +51,7 @@ def test_a_job_that_squeue_would_not_show_is_waited_for(slurm, run, monkeypatch,
     slurm.cluster = "far" if cause == "another cluster" else None
     slurm.hidden = cause == "something else"
     assert (run(), slurm.states()) == (8, ["COMPLETED"])
-    assert ("accounting has it as RUNNING" in alerts(caplog)) == slurm.hidden
+    assert ("sacct still reports it as RUNNING" in alerts(caplog)) == slurm.hidden
 
 
 def test_a_job_that_is_lost_to_sight_is_cancelled(slurm, run):
@@ -81,7 +81,7 @@ def test_a_passing_refusal_is_waited_out(slurm, run, caplog, refusal):
     slurm.failing["sbatch"] = lambda _: slurm.now < 3600 and refusal
     assert (run(), len(slurm.jobs)) == (8, 1)
     assert slurm.calls["sbatch"] < 25
-    assert "takes no job for now" in alerts(caplog)
+    assert "is not accepting jobs now" in alerts(caplog)
 
 
 def test_a_job_that_was_taken_despite_a_timeout_is_not_sent_twice(slurm, run):

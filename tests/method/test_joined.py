@@ -67,7 +67,7 @@ def test_whole_numbers_outside_the_mask_come_back_exactly_whatever_the_gain():
 
 def test_faintly_opposite_distortions_are_found_in_the_images_and_kept():
     runs = [acquired(distorted(HEAD, s), HALVES[0], n) for n, s in enumerate((0.5, -0.5))]
-    with pytest.warns(DifusionWarning, match=r"data\[1\] is denoised apart from data\[0\]"):
+    with pytest.warns(DifusionWarning, match=r"data\[1\] is denoised separately from data\[0\]"):
         results = denoise_joined(*arrays(*runs), **QUICK)
     alone = denoise(*(each[1] for each in arrays(*runs)), **QUICK)
     np.testing.assert_array_equal(results[1], alone)
@@ -79,9 +79,9 @@ def test_faintly_opposite_distortions_are_found_in_the_images_and_kept():
     [
         (AP | {"TotalReadoutTime": 0.04001, "EchoTime": 0.1}, {}, None),
         ({}, {}, None),
-        (AP | {"PhaseEncodingDirection": "j"}, {}, "PhaseEncodingDirection, j- and j"),
-        (AP | {"TotalReadoutTime": 0.05}, {}, "TotalReadoutTime, 0.04 and 0.05"),
-        ({"PhaseEncodingAxis": "i"}, {}, "PhaseEncodingAxis, j and i"),
+        (AP | {"PhaseEncodingDirection": "j"}, {}, "PhaseEncodingDirection (j- and j)"),
+        (AP | {"TotalReadoutTime": 0.05}, {}, "TotalReadoutTime (0.04 and 0.05)"),
+        ({"PhaseEncodingAxis": "i"}, {}, "PhaseEncodingAxis (j and i)"),
         ({"pe_scheme": [[0, 1, 0], [0, -1, 0]]}, {}, "pe_scheme"),
         (AP, {"gradients": None}, "a gradient table"),
         (AP, {"noisy": HEAD.noisy - 100}, "negative values"),

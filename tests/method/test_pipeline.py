@@ -122,7 +122,8 @@ def test_a_setting_acts_on_a_stored_model_or_that_is_told(model):
     (followed, plain), (ignored, unaligned) = run(), run(align=False, steps=5, preset="fast")
     assert ignored < followed - 0.5
     assert (plain.settings.align, unaligned.settings.align) == (True, False)
-    assert "These settings had no effect, since the model has its own: steps." in unaligned.warnings
+    said = "These settings had no effect, because the model was trained with its own: steps."
+    assert any(warning.startswith(said) for warning in unaligned.warnings)
 
 
 def test_a_slice_is_denoised_with_the_help_of_the_two_beside_it(model):

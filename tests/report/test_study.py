@@ -7,6 +7,7 @@ import pytest
 
 from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.study import Row, judge, study_page, study_table, with_flag
+from pydra_difusion.support.words import counted, name_volumes
 from tests.helpers import ROOT
 
 V1, V2, METRICS = (
@@ -145,7 +146,9 @@ def test_settings_that_a_run_chose_for_itself_are_not_other_settings():
 
 
 def test_a_warning_that_most_share_is_told_once():
-    rows = [row(warnings=[f"Volumes [{n}] are copies."]) for n in range(4)]
+    is_b0 = np.arange(9) < 2
+    named = [name_volumes(np.array(each), is_b0) for each in ([0, 1], [0], [3, 5], [2, 4, 5, 6])]
+    rows = [row(warnings=[f"{counted(n, 'slice')} in {each}."]) for n, each in enumerate(named, 1)]
     rows.append(row(warnings=["Odd."]))
     usual = judge(rows)
     assert [each.why for each in rows] == [[], [], [], [], ["Odd."]]

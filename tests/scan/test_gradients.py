@@ -146,7 +146,7 @@ def test_other_units_are_converted_with_a_note(tmp_path, factor, unit):
 def test_a_table_of_small_b0s_is_never_taken_so_in_silence(tmp_path, bvals):
     table = read(tmp_path, bvals)
     assert table.b0.all()
-    assert "every volume was taken as a b0" in table.notes[0]
+    assert "every volume was treated as b = 0" in table.notes[0]
 
 
 def test_vectors_are_normalised_with_a_note(tmp_path):

@@ -52,7 +52,7 @@ class ImagewiseDenoiser(Denoiser):
 
     def skip_reason(self, scan: PreparedScan) -> str | None:
         if self.pairs_volumes and len(scan.stack.weighted_volumes) == 1:
-            return "this method needs two weighted volumes"
+            return "this method needs at least two diffusion-weighted volumes"
         return None
 
     def denoise_slices(

@@ -54,13 +54,13 @@ _MAX_SLICE_CORRELATION = 0.18  # 0 plus what anatomy adds; linear resampling giv
 _MAX_NEXT_OVER_TAIL = 2  # raw noise fills all eigenvectors alike, which gives 1
 _MAX_KURTOSIS = 4  # a Gaussian has 3, and 4.1 where σ doubles within a patch
 _MAX_LOWERING = 100  # the air is then all but free of noise
-_NOT_RAW = "If the scan was denoised or resampled already, denoise the original instead."
-_NO_NOISE = "no noise could be measured in it, so it does not look raw"
+_NOT_RAW = "If it was already denoised or resampled, denoise the original instead."
+_NO_NOISE = "no noise could be measured in it, so it does not look like raw data"
 _INSEPARABLE = (
-    "its noise cannot be told from its signal, and it has no air to measure it in; either it has "
-    "too few volumes for so little noise, or it does not look raw"
+    "its noise cannot be separated from its signal, and it has no background in which to measure "
+    "the noise; either it has too few volumes for so high an SNR, or it is not raw data"
 )
-_STRIPES = "stripes hide its noise, as a spike in k-space makes them"
+_STRIPES = "stripes, perhaps from a spike in k-space, prevent its noise from being measured"
 
 
 def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> Noise:
@@ -70,7 +70,7 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> No
     ones = np.ones(len(stack.data), np.float32)
     noise = Noise(nothing, nothing, WHITE, ones, coils=count)
     if len(stack.volumes) < 2:
-        return attrs.evolve(noise, failure="it has fewer than two volumes of measurements")
+        return attrs.evolve(noise, failure="it has fewer than two measured volumes")
     if min(stack.shape[1:]) < PATCH * (3 if stack.shape[0] < 4 else 1) or not stack.tissue.any():
         return attrs.evolve(noise, failure="it has too few voxels for its noise to be measured")
     with limited_threads(1), working(threads) as workers:
@@ -298,10 +298,14 @@ class _Fit:
             or least(self.patches.kurtosis) > _MAX_KURTOSIS
             or lowered_by > _MAX_LOWERING
         ):
-            return (f"The noise does not look raw. {_NOT_RAW}",)
+            return (
+                "Judging by its noise, the scan does not look like raw data, so use the result "
+                f"with care. {_NOT_RAW}",
+            )
         if self.across and not self.stack.scan.is_3d:
             return (
-                f"Neighbouring slices' noise is correlated ({self.across:.2f}), which was allowed "
-                f"for. Unless this is a 3D acquisition, it does not look raw. {_NOT_RAW}",
+                f"The noise of neighbouring slices is correlated (r = {self.across:.2f}), and "
+                "denoising allowed for that. In a 3D acquisition this is normal, and the result "
+                f"can be used. Otherwise the scan does not look like raw data. {_NOT_RAW}",
             )
         return ()

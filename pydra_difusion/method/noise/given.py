@@ -14,8 +14,8 @@ from pydra_difusion.support.errors import InputError
 _VALUES_A_SIGMA = 600  # averaged for each σ, which is then good to 3%
 _SAME_LEVEL = 0.15  # relative; by how much two estimates of one σ may differ
 _OF_BOTH_CHANNELS = (
-    "The given map is √2 times the noise that was measured, as dwidenoise's map of complex data "
-    "is. It was divided by √2, to give the σ of each real channel."
+    "The given noise map is √2 times the measured noise, as dwidenoise's map of complex data is. "
+    "It was divided by √2 to give the σ of each real channel, and the result can be used."
 )
 
 
@@ -43,7 +43,11 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
             hint = "Give the σ of each real channel in the scan's own units, or leave it out"
             raise InputError(given.name, cause, hint)
         if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
-            notes.append(f"The given noise is {ratio:.2f} times that measured, so some may remain.")
+            notes.append(
+                f"The given noise level is only {ratio:.2f} times the measured one, so some noise "
+                "may remain. The result can be used. To remove more, leave out the given noise "
+                "level."
+            )
         elif measured.lowered_by == 1:
             over_given = float(1 / ratio)
     return attrs.evolve(

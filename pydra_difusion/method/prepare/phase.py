@@ -54,9 +54,11 @@ class Phase:
         variance = min(np.median(abs(turned) ** 2) / np.log(4), 1)  # no more than the floor allows
         energy = np.median(turned.imag**2) / _MEDIAN_SQUARE
         if energy < _PLAIN[0] * variance:
-            return "it holds too little noise, as if it was filtered or is in another unit"
+            return "it has too little noise, as if it had been filtered or were in another unit"
         if energy > _PLAIN[1] * variance:
-            return "it is too rough, or the magnitude is a sum of squares over coils"
+            return (
+                "it varies too fast between voxels, or the magnitude is a sum of squares over coils"
+            )
         return None
 
     def take_out(self) -> Self:

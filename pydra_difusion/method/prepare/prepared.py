@@ -58,7 +58,7 @@ class PreparedScan:
     def with_output_type(self, output_type: str) -> "PreparedScan":
         """This scan, whose real-valued `result` keeps its sign if that type is asked for."""
         if output_type == "real" and self.noise.phase_ignored:
-            cause = "has no real image, since its phase does not describe its noise"
+            cause = "has no real image, because its phase could not be used"
             hint = "Check the phase and its unit, or leave the output type out to get a magnitude"
             raise InputError(self.stack.scan.name, cause, hint)
         if self.phase:
@@ -118,13 +118,13 @@ class PreparedScan:
     def why_the_floor_stays(self) -> str | None:
         """Why it is not safe to remove a noise floor from this scan, if it is not."""
         if not self.stack.is_magnitude:
-            return "the scan holds signed values, which have none"
+            return "the scan has signed values, which have no floor"
         if self.stack.clipped:
             return "the scanner clipped its darkest values at zero, so they have no Rician floor"
         if self.noise.lowered_by > HARMFUL:
             return (
-                "the noise level is in doubt, since anatomy or artefacts made it read "
-                f"{self.noise.lowered_by:.1f} times as high as the finest detail allows"
+                "the noise level is uncertain, because anatomy or artefacts raised its estimate "
+                f"to {self.noise.lowered_by:.1f} times what the finest detail allows"
             )
         return None
 
@@ -181,7 +181,10 @@ class PreparedScan:
         return variances
 
 
-_PHASE_IGNORED = "The phase does not describe the noise: {}. The scan was denoised as a magnitude."
+_PHASE_IGNORED = (
+    "The phase was not used, because {}. The magnitude was denoised alone, and the result can be "
+    "used. Check the phase image and its unit."
+)
 
 
 def prepare_scan(

@@ -13,6 +13,7 @@ from scipy import ndimage
 from pydra_difusion.method.prepare.dropouts import find_dropouts
 from pydra_difusion.scan.gradients import SHELL_GAP, group_by_level
 from pydra_difusion.scan.series import Scan
+from pydra_difusion.support.words import name_volumes
 
 # Set on the simulated phantoms, and checked on the real scans that docs/noise.md lists.
 _TISSUE_FRACTION = 0.25  # of the bright end of the mean image
@@ -47,8 +48,9 @@ class Stack:
         self.step = _quantisation_step(samples)
         if self.tissue.any() and (found := _derived_columns(samples)):
             self.notes.append(
-                f"Volumes {self.volumes[found].tolist()} (from 0) are copies of others or were "
-                "computed from them, like a trace or ADC image; they were passed through unchanged."
+                f"The data in {name_volumes(self.volumes[found])} were copied or computed from "
+                "other volumes, as in a trace or ADC image. Such volumes are passed through "
+                "unchanged. The result can be used, but leave them out of model fits."
             )
             self._take(np.delete(self.volumes, found))
 

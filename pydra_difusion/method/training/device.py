@@ -84,7 +84,7 @@ def _works(name: str, required: bool) -> bool:
     if required:
         raise InputError(f"device {name}", obstacle.cause, obstacle.hint)
     if accelerator.has_a_gpu():
-        alerts.warning("The GPU cannot be used, so the CPU is: %s", why)
+        alerts.warning("The GPU cannot be used, so this runs more slowly on the CPU: %s", why)
     return False
 
 

@@ -17,6 +17,7 @@ from pydra_difusion.method.trust.outliers import mean_over
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe
 from pydra_difusion.method.trust.removal import Removal
 from pydra_difusion.method.trust.self_check import Removed, SelfCheck
+from pydra_difusion.support.words import counted, name_volumes
 
 # Tuned on random phantoms with artefacts and on the real scans, so that ordinary ones lose nothing.
 _TOLERANCE = 1.25  # times the best fraction is taken: a little too much costs next to nothing
@@ -86,7 +87,10 @@ class HarmCheck:
         """Why nothing at all is to be removed, or None if something is."""
         if (self.fractions * self._removed.energy).any():
             return None
-        return "too little of what could be removed at these settings is surely noise"
+        return (
+            "at these settings, too little of what denoising would remove could be confirmed as "
+            "noise"
+        )
 
     def safe_part(self, index: int, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Scale one slice's (volume, row, column) `residual` down, in place, to what may go.
@@ -114,28 +118,27 @@ class HarmCheck:
         gains = (2 * fractions * self._sure_noise - fractions**2 * removed.energy) / removed.noise
         gain = float(gains[weighted].mean().clip(0, 1))
         notes = []
+        is_b0 = stack.scan.gradients.b0 if stack.scan.gradients else None
         # A lone b0 has little to lose, and is often left without that mattering.
         matters = np.ones(len(fractions), bool)
         matters[stack.groups[0]] = len(stack.groups[0]) > 1
         if (notable := matters & (fractions < 1 - _NOTABLE_SHARE)).any():
-            how = (
-                "were denoised less than usual" if fractions[notable].any() else "were not denoised"
-            )
+            amount = "Less noise than usual" if fractions[notable].any() else "No noise"
             notes.append(
-                f"Volumes {stack.volumes[notable].tolist()} (from 0) {how}, since not all that "
-                "would have been removed is surely noise. They are only noisier than the rest, and "
-                "the result can be used."
+                f"{amount} was removed from {name_volumes(stack.volumes[notable], is_b0)}, "
+                "because not all that denoising would remove could be confirmed as noise. The "
+                "result can be used, but is noisier there."
             )
         if (notable := left_locally > _NOTABLE_SHARE).any():
             notes.append(
-                f"{notable.sum()} slices of volumes {stack.volumes[notable.any(0)].tolist()} "
-                "(from 0) were denoised less than usual, since they hold artefacts. The result can "
-                "be used, but it keeps those artefacts, so look at them."
+                f"Artefacts limited the denoising of {counted(notable.sum(), 'slice')} in "
+                f"{name_volumes(stack.volumes[notable.any(0)], is_b0)}. The result can be used, "
+                "but it still has those artefacts, so inspect it there."
             )
         if gain < _SMALL_GAIN:
             notes.append(
-                "Denoising helps this scan little at these settings: its error surely falls by "
-                f"only about {1 - (1 - gain) ** 0.5:.0%}. The result can be used."
+                "Denoising helps this scan little at these settings: on a cautious estimate, the "
+                f"RMS error falls by only {1 - (1 - gain) ** 0.5:.0%}. The result can be used."
             )
         check = removed.self_check(fractions)
         denoised = np.flatnonzero(fractions * removed.energy)

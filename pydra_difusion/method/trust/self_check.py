@@ -16,11 +16,11 @@ from pydra_difusion.scan.gradients import contrast_of
 _MAX_PREDICTORS = 40  # volumes
 #: The most that each figure may be, and what more than that means.
 LIMITS = {
-    "residual_over_sigma": (1.25, "{:.2f} times the measured noise was removed"),
-    "predictable_residual": (0.25, "signal of {:.2f} times the noise's variance was removed"),
-    "anatomy_in_residual": (0.25, "{:.0%} of the fine anatomy went into the residual"),
-    "contrast_in_residual": (0.25, "{:.0%} of the directional contrast went into the residual"),
-    "mean_drift": (0.02, "a volume's mean moved by {:.1%}"),
+    "residual_over_sigma": (1.25, "the residual is {:.2f} times the measured noise"),
+    "predictable_residual": (0.25, "the removed signal has {:.2f} times the noise variance"),
+    "anatomy_in_residual": (0.25, "{:.0%} of the fine anatomy was removed"),
+    "contrast_in_residual": (0.25, "{:.0%} of the directional contrast was removed"),
+    "mean_drift": (0.02, "a volume's mean changed by {:.1%}"),
 }
 
 
@@ -42,7 +42,7 @@ class SelfCheck:
             for name, (limit, text) in LIMITS.items()
             if (value := getattr(self, name)) is not None and value > limit
         ]
-        hint = "Fibre directions may be wrong; use the default settings, or the raw scan"
+        hint = "Fibre directions may be wrong. Use the default settings, or keep the raw scan"
         return [f"Do not trust this result: {'; '.join(faults)}. {hint}."] if faults else []
 
 

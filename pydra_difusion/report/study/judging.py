@@ -12,8 +12,9 @@ import numpy as np
 from pydra_difusion.report.study.measures import LOW, Measure, measures_for
 from pydra_difusion.report.study.protocols import nominal_protocols
 from pydra_difusion.report.study.rows import BAD_VERDICTS, Row, Severity
-from pydra_difusion.report.wording import faults_found, listed
+from pydra_difusion.report.wording import faults_found
 from pydra_difusion.support.files import Json
+from pydra_difusion.support.words import listed
 
 _OUTLIER_Z = 3.5
 _MIN_SOUND_RUNS = 4  # to tell their spread
@@ -164,7 +165,8 @@ def _judge_warnings(comparable: Sequence[Row], usual: Majority) -> None:
     """Report a warning once for the study if most runs of a protocol have it, else by run."""
 
     def kind(warning: str) -> str:
-        return re.sub(r"\d[\d., ]*", "0", warning)
+        singular = re.sub(r"s\b", "", warning)
+        return re.sub(r"the b = 0 volume|volume \d[^)]*\)|\d[\d., ]*", "0", singular)
 
     counts = Counter(each for row in comparable for each in set(map(kind, row.notes)))
     examples = {}

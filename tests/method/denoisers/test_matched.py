@@ -61,7 +61,7 @@ def test_a_shell_of_too_few_directions_passes_through_and_is_named(run):
     out, applied = run()
     assert (out[..., -3:] == SCAN.noisy[..., -3:]).all()
     assert (out[..., :2] != SCAN.noisy[..., :2]).any()
-    assert "Volumes [44, 45, 46]" in applied.warnings[0]
+    assert "volumes 44 to 46 (counted from 0)" in applied.warnings[0]
 
 
 def test_each_slice_keeps_its_mean(run):

@@ -49,7 +49,7 @@ def test_zeros_stay_out_of_the_estimate():
 
 def test_resampled_noise_does_not_look_raw():
     noise, _ = measure(ndimage.shift(phantom(20, SHAPE).noisy, (0.3, 0.4, 0.3, 0), order=1))
-    assert "does not look raw" in noise.notes[0]
+    assert "does not look like raw data" in noise.notes[0]
 
 
 @pytest.mark.parametrize("slices", [30, 3])

@@ -45,7 +45,7 @@ def test_with_no_air_the_coils_cannot_be_counted():
 
 def test_the_floor_of_many_coils_is_removed_and_a_wrong_count_is_told():
     scan = from_coils(phantom(12, (36, 40, 10), snr=12), 8)
-    with pytest.warns(DifusionWarning, match=r"air is like that of [78]\.\d"):
+    with pytest.warns(DifusionWarning, match=r"background suggests [78]\.\d coils"):
         rician = denoise(scan.noisy, scan.gradients.bvals, coils=1, preset="fast")
     out = denoise(scan.noisy, scan.gradients.bvals, preset="fast")
     right, wrong = (np.mean((x - scan.clean)[scan.brain]) / scan.sigma for x in (out, rician))

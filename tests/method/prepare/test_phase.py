@@ -117,7 +117,7 @@ def with_phase_of(z, magnitude):
 
 def test_a_sum_of_squares_with_a_phase_is_denoised_as_a_magnitude_and_that_is_told():
     magnitude, options = from_coils(SCAN, 8).noisy, {"rician": True, "coils": 8, "preset": "fast"}
-    with pytest.warns(DifusionWarning, match="phase does not describe.*sum of squares"):
+    with pytest.warns(DifusionWarning, match="phase was not used.*sum of squares"):
         out = denoise(magnitude, *TABLE, phase=np.angle(Z), **options)
     assert np.std(out - denoise(magnitude, *TABLE, **options)) < 0.02 * SCAN.sigma
 
@@ -126,6 +126,6 @@ def test_a_filtered_phase_is_ignored_by_every_task_and_comes_back_as_it_came(tmp
     z = with_phase_of(ndimage.gaussian_filter(Z, (1.5, 1.5, 0, 0)), abs(Z))
     stored = save_estimate(tmp_path / "noise.safetensors", measured(z))
     prepared = load_estimate(stored, scan_from_arrays(z, *TABLE, None, 2, 50))
-    assert "as if it was filtered" in prepared.noise.notes[0]
+    assert "as if it had been filtered" in prepared.noise.notes[0]
     prepared.stack.data /= 2
     assert prepared.result(as_complex=True) == pytest.approx(z / 2, rel=1e-5)

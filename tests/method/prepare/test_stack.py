@@ -31,7 +31,7 @@ def test_a_computed_volume_is_found_wherever_it_stands(kind, stored):
 
 
 def test_an_adc_map_with_no_table_passes_through_and_changes_nothing():
-    with pytest.warns(DifusionWarning, match=r"Volumes \[14\].*computed"):
+    with pytest.warns(DifusionWarning, match=r"volume 14 \(counted from 0\).*computed"):
         out = denoise(np.insert(SCAN.noisy, 14, DERIVED["adc"], 3), **TINY)
     assert (out[..., 14] == DERIVED["adc"]).all()
     assert (out[..., :14] == denoise(SCAN.noisy, **TINY)).all()

@@ -71,7 +71,7 @@ def test_detail_costs_far_less_noise_than_a_blend_with_the_raw_scan():
 def test_all_of_the_detail_is_the_raw_scan_and_that_is_told():
     out, outcome = denoised(SCAN, SCAN.noisy, detail=1)
     assert (out == SCAN.noisy).all()
-    assert "returned unchanged: too little" in outcome.warnings[-1]
+    assert "returned unchanged: at these settings, too little" in outcome.warnings[-1]
     assert outcome.findings.denoised.size == 0
 
 

@@ -53,15 +53,15 @@ def test_a_network_that_removes_the_anatomy_does_no_harm_and_that_is_told():
 
     out, outcome = denoised(measured(SCAN), Settings(**TINY, detail=0), shut_every_gate)
     assert gain_db(SCAN, out) >= 0
-    assert "surely noise" in " ".join(outcome.warnings)
+    assert "confirmed as noise" in " ".join(outcome.warnings)
 
 
 def test_a_fit_that_is_four_times_too_high_is_caught_without_being_trusted():
     scan = measured(SCAN)
     out, outcome = denoised(with_noise(scan, levels=4 * scan.noise.levels))
     assert (out == SCAN.noisy).all()
-    assert "returned unchanged: too little" in outcome.warnings[-1]
-    assert "surely noise" in outcome.skip_reason
+    assert "returned unchanged: at these settings, too little" in outcome.warnings[-1]
+    assert "confirmed as noise" in outcome.skip_reason
 
 
 def test_one_volume_whose_noise_was_misjudged_is_left_alone_and_named():
@@ -70,7 +70,7 @@ def test_one_volume_whose_noise_was_misjudged_is_left_alone_and_named():
     out, outcome = denoised(with_noise(scan, levels=levels))
     assert outcome.findings.unchanged_volumes == [5]
     assert (out[..., 5] == SCAN.noisy[..., 5]).all()
-    assert outcome.warnings[-1].startswith("Volumes [5] (from 0) were not denoised")
+    assert outcome.warnings[-1].startswith("No noise was removed from volume 5 (counted from 0)")
     assert gain_db(SCAN, out) > 3
 
 
@@ -85,7 +85,7 @@ def test_a_slice_that_would_lose_more_than_its_noise_gets_it_back(monkeypatch):
     out, outcome = denoised(measured(SCAN))
     after, before = (np.std((x - SCAN.clean)[:, :, 2, 4]) for x in (out, SCAN.noisy))
     assert after < 1.05 * before
-    assert "volumes [4]" in outcome.warnings[-1]
+    assert "volume 4 (counted from 0)" in outcome.warnings[-1]
 
 
 def test_doubt_about_the_noise_lessens_what_is_removed_step_by_step():
@@ -113,7 +113,7 @@ def test_a_perfect_result_passes_even_at_the_noise_floor():
     [
         ("fine anatomy", ndimage.gaussian_filter(SCAN.noisy, (1.5, 1.5, 0, 0))),
         ("directional contrast", ndimage.uniform_filter1d(SCAN.noisy, 5)),
-        ("mean moved by 4", 0.96 * SCAN.noisy),
+        ("mean changed by 4", 0.96 * SCAN.noisy),
     ],
 )
 def test_a_result_that_lost_signal_is_not_trusted(fault, result):

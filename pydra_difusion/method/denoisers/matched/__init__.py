@@ -8,7 +8,7 @@ _preset = functools.partial(Preset, detail=DETAIL, rician=True, csnr=1, t_r=6, p
 
 ENTRY = Entry(
     name="matched",
-    summary="Di-Fusion with a partner of the same direction",
+    summary="Di-Fusion that pairs each volume with its prediction from the others",
     implementation=f"{__name__}.denoiser:Matched",
     methods_text=(
         "the diffusion model Di-Fusion (Wu et al., ICLR 2025), on each shell that has directions "

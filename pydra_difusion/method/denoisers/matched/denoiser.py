@@ -22,6 +22,7 @@ from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.loop import train
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.support.words import name_volumes
 
 _MIN_VOXELS = 100
 
@@ -37,11 +38,11 @@ class Matched(Denoiser):
         shells = usable_shells(stack)
         if len(stack.weighted_volumes) and not any(shell.order for shell in shells):
             return (
-                f"this method needs a shell of {MIN_DIRECTIONS} known directions, and the "
-                "default method does not"
+                f"this method needs a shell with at least {MIN_DIRECTIONS} known directions, "
+                "which the default method does not"
             )
         if not shells:
-            return "it has fewer than two volumes of measurements"
+            return "it has fewer than two measured volumes"
         if stack.tissue.sum() < _MIN_VOXELS:
             return "it has too few voxels of tissue to learn from"
         return None
@@ -97,12 +98,16 @@ class Matched(Denoiser):
     ) -> list[str]:
         stack = scan.stack
         if stack.scan.gradients is None:
-            return ["With no gradient table, the volumes were taken as repeats of one image."]
-        used = np.concatenate([shell.volumes for shell in usable_shells(stack)])
-        if left := np.setdiff1d(stack.volumes, used).tolist():
             return [
-                f"Volumes {left} (from 0) were passed through unchanged: a b0 needs a second one "
-                f"to predict it, and a shell needs {MIN_DIRECTIONS} directions."
+                "There is no gradient table, so the volumes were treated as repeats of one "
+                "image. Use the result only if they are. Otherwise give the bval and bvec files."
+            ]
+        used = np.concatenate([shell.volumes for shell in usable_shells(stack)])
+        if len(left := np.setdiff1d(stack.volumes, used)):
+            return [
+                f"No noise was removed from {name_volumes(left, stack.scan.gradients.b0)}, "
+                f"because this method needs two b = 0 volumes, and {MIN_DIRECTIONS} directions in "
+                "a shell. The result can be used, but is noisier there. Try the default method."
             ]
         return []
 

@@ -56,6 +56,7 @@ class Paper(ImagewiseDenoiser):
         if settings.t_c == 1 or (with_tissue < settings.t_c).any():
             return []
         return [
-            f"Every slice with tissue stopped at the first step, which was already further from "
-            f"the measurement than csnr ({settings.csnr:g}), so nothing was refined."
+            "Sampling stopped at the first step in every slice with tissue, because that step "
+            f"was already further from the data than csnr ({settings.csnr:g}) allows. The result "
+            "is the network's first estimate. Raise csnr to refine it."
         ]

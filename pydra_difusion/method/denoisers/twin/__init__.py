@@ -52,7 +52,7 @@ RECIPES = {
 
 ENTRY = Entry(
     name="twin",
-    summary="pairs made from the scan and its own noise",
+    summary="a variant of Di-Fusion that trains on pairs made by adding noise to the scan",
     implementation=f"{__name__}.denoiser:Twin",
     methods_text=(
         "twin, a variant of the diffusion model Di-Fusion (Wu et al., ICLR 2025) that is this "
