@@ -6,6 +6,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    choices,
+    coherence,
     denoisers,
     error_bars,
     evaluation,
@@ -14,6 +16,7 @@ from benchmarks import (
     pictures,
     quality,
     regions,
+    repairs,
     results,
     scale,
     speed,
@@ -31,6 +34,11 @@ PARTS = {
     "ranking": denoisers.ranking,
     "speed": speed.on_retest,
     "philips": speed.on_philips,
+    "commands": speed.other_commands,
+    "error_cost": error_bars.cost,
+    "fbc": coherence.against_dipy,
+    "choices": choices.ablate,
+    "repairs": repairs.ablate,
     "hardi": speed.on_hardi,
     "growth": speed.growth,
     "scale": scale.large_studies,

@@ -150,7 +150,10 @@ def less_some_directions(raw: np.ndarray, table: Gradients) -> Case:
         signals = data[tissue].clip(0.02 * measured.mean())
         b0 = signals[:, table.b0[shown]].mean(1)
         return abs(
-            whole.select(shown).fit_tensor(signals).predict(whole.gtab(unseen), S0=b0) - measured
+            Acquisition(whole.affine, table.select(shown))
+            .fit_tensor(signals)
+            .predict(whole.gtab(unseen), S0=b0)
+            - measured
         ).mean()
 
     return Case(

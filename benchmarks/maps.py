@@ -37,7 +37,7 @@ _CASES: dict[str, Callable[[], Case]] = {
         make_phantom({1000: 30, 2500: 30}, 4, 20, (56, 64, 20), seed=3), floor=False
     ),
 }
-_WORTH = {"fa": "Worth: FA", "md": "MD", "direction": "Direction"}
+_WORTH = {"fa": "Worth in scans: FA", "md": "MD", "direction": "Direction"}
 
 
 def _arms(case: Case, data: np.ndarray, folder: Path) -> Iterator[tuple[str, np.ndarray]]:
@@ -75,7 +75,7 @@ def _crossings(name: str, case: Case, out: np.ndarray, acquisition: Acquisition)
 def compare(folder: Path) -> Rows:
     """Each case at each `detail`, by the peers, and by the two controls."""
     warnings.simplefilter("ignore")
-    yield ["Case", "Run", *_WORTH.values(), "Kept: 1 voxel", "3³ voxels", "Crossings"]
+    yield ["Case", "Run", *_WORTH.values(), "Lesion kept: 1 voxel", "3³ voxels", "Crossings"]
     for name, case in available(_CASES):
         assert case.reference is not None
         assert case.white_matter is not None
@@ -97,7 +97,7 @@ def compare(folder: Path) -> Rows:
 
 
 def draw_trade() -> None:
-    """The README's picture, from the recorded figures of the phantoms."""
+    """The picture of worth against detail, from the recorded figures of the phantoms."""
     rows, cases = load_results()["maps"]["rows"], [name for name in _CASES if name != _REAL]
     figure, (panels,) = grid(1, len(cases), (3.5, 3.2))
     for panel, case in zip(panels, cases, strict=True):

@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks.cases import known
 from benchmarks.running import (
     DATA,
+    DIFUSION,
     RETEST,
     Cost,
     Rows,
@@ -84,6 +85,17 @@ def on_philips(folder: Path) -> Rows:
     yield _HEADER
     yield _row(_PEER, peer, peer)
     yield _row("default", ours, peer)
+
+
+def other_commands(folder: Path) -> Rows:
+    """An evaluation of the same scan, and the demo."""
+    dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
+    evaluate = [*DIFUSION, "evaluate", dwi, "--preset", "fast", "--force", "--out", folder / "all"]
+    peer, ours = _medians(partial(timed, c) for c in (command(_PEER, dwi, out), evaluate))
+    yield _HEADER
+    yield _row(_PEER, peer, peer)
+    yield _row("`evaluate --preset fast`", ours, peer)
+    yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
 
 
 def on_hardi(folder: Path) -> Rows:

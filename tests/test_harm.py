@@ -177,7 +177,7 @@ def test_the_sidecar_tells_the_slice_axis_and_enters_the_cache_key(difusion, dwi
     ids=["moved", "thick"],
 )
 def test_raw_noise_is_not_doubted(scan):
-    assert measured(scan).warnings == []
+    assert measured(scan).noise.notes == ()
 
 
 def test_noise_that_slices_share_is_measured_and_removed():
@@ -188,7 +188,7 @@ def test_noise_that_slices_share_is_measured_and_removed():
     prepared = measured(SCAN, raw)
     assert 0.3 < prepared.noise.slice_correlation < 0.45  # the truth, which it must not exceed
     assert "3D acquisition" in prepared.noise.notes[0]
-    assert prepare_scan(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).warnings == []
+    assert prepare_scan(attrs.evolve(prepared.stack.scan, is_3d=True), Runtime()).noise.notes == ()
     assert left(SCAN, raw, run(SCAN, raw)) < 0.8
 
 

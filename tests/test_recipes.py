@@ -73,7 +73,7 @@ def test_reproduce(recipe, tmp_path):
     maps = [row for row in rows if row["table"] == "DTI maps: PSNR" and row["figure"] == "FA"]
     assert len({float(row["value"]) for row in maps}) == 3
     # Four of Table 1, two smaller scans, four ways to train `paper` and two to train DDM2.
-    assert len(list(tmp_path.glob("work/python-*/model.safetensors"))) == 12
+    assert len(list(tmp_path.glob("work/python-*/*model.safetensors"))) == 12
     assert (tmp_path / "experiments.html").read_text().count("<img") >= 12
 
 

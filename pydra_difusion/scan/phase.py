@@ -17,7 +17,7 @@ _TURNS = {
 _ABBREVIATIONS = {"rad": RADIANS, "deg": "degrees", "mrad": "milliradians"}
 _TURN_TOLERANCE = 0.02  # relative
 #: Jumps of nearly the whole range, over those of about half. Pure noise gives 0.2, a smooth phase
-#: more, and the magnitudes of the real scans that docs/noise.md lists give under 0.02.
+#: more, and the magnitudes of the real scans that docs/data.md lists give under 0.02.
 _MIN_WRAPS = 0.12
 _MIN_JUMPS = 100  # that differ
 _MIN_IN_TURNS = 0.15  # the mean cosine of jumps: 0 in air, and 1 in a smooth phase

@@ -27,6 +27,12 @@ class Content(File):
         return files_read(self.fspath)[1:]
 
 
+class CompressedNifti(Content):
+    """Of a split's outputs, Pydra names the second "fa (1).nii.gz", and not "fa.nii (1).gz"."""
+
+    ext = ".nii.gz"
+
+
 class Series(Content):
     """An image, together with the gradient files and the sidecar beside it."""
 

@@ -24,7 +24,7 @@ from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike, copy, load_json, write_json
 from pydra_difusion.support.machine import limited_threads, thread_budget
 from pydra_difusion.support.messages import stage
-from pydra_difusion.tasks.inputs import Content, Series
+from pydra_difusion.tasks.inputs import CompressedNifti, Content, Series
 from pydra_difusion.tasks.ports import SCAN_FILES, Ports, task
 
 if TYPE_CHECKING:
@@ -80,9 +80,10 @@ class Subject:
             copy(sidecar, beside(name, ".json"))
         return Series(write_image(name, data, self.image))
 
-    def write_maps(self, maps: dict[str, np.ndarray]) -> list[Path]:
+    def write_maps(self, maps: dict[str, np.ndarray]) -> list[File]:
         """Write images on the scan's grid, each under its name."""
-        return [write_image(f"{name}.nii.gz", data, self.image) for name, data in maps.items()]
+        paths = (write_image(f"{name}.nii.gz", data, self.image) for name, data in maps.items())
+        return list(map(CompressedNifti, paths))
 
     def floor(self, sigma: PathLike, sidecar: PathLike, voxels: tuple[np.ndarray, ...]) -> "Floor":
         """The noise floor in some `voxels`, by our run's map of σ and its sidecar."""
@@ -215,7 +216,7 @@ def map_tensor(
     from pydra_difusion.evaluation.tensor_maps import RANGES, ten_direction_test, tensor_maps
 
     subject = Subject(dwi, regions, **options)
-    written: list[Path] = []
+    written: list[File] = []
 
     def figures() -> Json:
         shared = subject.acquisition, subject.regions["brain"]

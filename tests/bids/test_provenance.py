@@ -124,4 +124,4 @@ def test_a_forced_run_that_cannot_be_written_keeps_the_old_reports(bids, study, 
 def test_a_refusal_keeps_the_training_that_was_done(bids, study, out, monkeypatch):
     monkeypatch.setattr(pipeline, "apply_model", lambda *_: require_memory("scan", 1e18))
     assert bids(study).status == 2
-    assert list(out.rglob("model.safetensors"))
+    assert list(out.rglob("*model.safetensors"))
