@@ -68,10 +68,15 @@ class _Replay:
             outputs = attrs.asdict(job.result().outputs, recurse=False)
             kept = shutil.copytree(job.cache_dir, self.folder / kind)
             files = {port: file for port, file in outputs.items() if not port.startswith("_")}
-            self.first[kind] = {port: kept / file.fspath.name for port, file in files.items()}
+            self.first[kind] = {
+                port: file and kept / file.fspath.name for port, file in files.items()
+            }
             return
         job.cache_dir.mkdir()
-        copies = {port: shutil.copy(file, job.cache_dir) for port, file in self.first[kind].items()}
+        copies = {
+            port: file and shutil.copy(file, job.cache_dir)
+            for port, file in self.first[kind].items()
+        }
         result = Result(cache_dir=job.cache_dir, outputs=job.task.Outputs(**copies), task=job.task)
         save(job.cache_dir, result=result, job=job)
         mark_finished(job)

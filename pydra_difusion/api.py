@@ -29,7 +29,7 @@ class WithError(NamedTuple):
     denoised: np.ndarray
     #: The expected RMS error of each value, or None if only draws were asked for.
     error: np.ndarray | None
-    #: Plausible versions of `denoised`. Each is made when it is taken, and none is kept.
+    #: Simulated repeats of `denoised`. Each is made when it is taken, and none is kept.
     draws: Iterator[np.ndarray]
 
 
@@ -104,7 +104,7 @@ def denoise(
     error : bool
         Also give the expected RMS error of each value.
     draws : int
-        Also give so many plausible versions of the result.
+        Also give so many simulated repeats of the result.
     **options
         Any field of `Settings` or `Runtime`, such as ``preset="fast", threads=2``.
 

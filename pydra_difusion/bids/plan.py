@@ -96,8 +96,9 @@ class Plan:
     def memory(self, group: list[PlannedRun]) -> float:
         """Estimate the bytes that denoising a group takes."""
         shape = joined_shape(group)
-        for_error = any(self.request.error) * memory_for_error(shape)
-        return memory_needed(shape, group[0].source.has_phase) + for_error
+        has_phase = group[0].source.has_phase
+        for_error = any(self.request.error) * memory_for_error(shape, has_phase)
+        return memory_needed(shape, has_phase) + for_error
 
 
 def joined_shape(group: list[PlannedRun]) -> Shape:

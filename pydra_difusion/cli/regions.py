@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import attrs
+
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import ScanOptions
 from pydra_difusion.evaluation.acquisition import Acquisition
@@ -35,23 +37,28 @@ def run(
     source = context.open(files, scan.noise_in)
     regions = read_labels(labels, source.image, label_names)
     acquisition = Acquisition(source.image.affine, source.gradients, thread_budget(runtime.threads))
-    try:
-        _ = acquisition.table
-    except UnavailableError as error:
-        cause = f"allows no tensor fit. {str(error).rstrip('.')}"
-        raise InputError(
-            dwi, cause, "Give a scan of six directions and a b0, with its table"
-        ) from None
+    _require_tensor(dwi, acquisition)
     group = open_group([files], settings, runtime, scan.noise_in)
     group.check(error=True)
     with context.claim([out], [*scan_inputs(files), scan.noise_in, labels, label_names]) as outputs:
         result = group.denoise(
             lambda prepared: context.model or train_model([lambda: prepared], settings, runtime)
         )
+        volumes = result.measurements
+        _require_tensor(dwi, attrs.evolve(acquisition, gradients=acquisition.table.select(volumes)))
         denoised = result.denoised
         alignment = Alignment.of(denoised, result.motion, acquisition.voxel_size, source.slice_axis)
         series = map(result.error_bars().draw, range(1, draws + 1))
-        rows = region_statistics(denoised, series, acquisition, regions, alignment)
+        rows = region_statistics(denoised, series, acquisition, regions, alignment, volumes)
         write_text(outputs.staged(out), tsv(REGION_COLUMNS, rows))
     warn(dwi, result.records[0]["warnings"])
     context.say(f"Wrote {out}")
+
+
+def _require_tensor(dwi: Path, acquisition: Acquisition) -> None:
+    try:
+        _ = acquisition.table
+    except UnavailableError as error:
+        cause = f"allows no tensor fit. {str(error).rstrip('.')}"
+        hint = "Give a scan of six directions and a b0, with its table"
+        raise InputError(dwi, cause, hint) from None

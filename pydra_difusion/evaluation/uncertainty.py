@@ -52,36 +52,42 @@ def region_statistics(
     acquisition: Acquisition,
     labels: Labels,
     alignment: Alignment,
+    volumes: np.ndarray,
 ) -> Iterator[list[object]]:
     """Yield the `REGION_COLUMNS` of each label: its mean FA and MD, and their SD over the `draws`.
 
-    Each series is first aligned to its b0s. Voxels that a volume did not measure are left out.
+    Only `volumes` are fitted, once they are aligned to their b0s. Voxels that one of them did not
+    measure are left out.
     """
     threads = acquisition.threads
-    data = _finite_magnitude(data)
-    alignment = attrs.evolve(alignment, measured=np.asarray(data.any(3)))
-    alignment = alignment.with_shells_joined(data, acquisition.table, threads)
-    rotated = attrs.evolve(
-        acquisition, gradients=alignment.rotate(acquisition.table, acquisition.affine)
-    )
+    table = acquisition.table.select(volumes)
+    measured = np.isfinite(data)[..., volumes].all(3) & (data != 0)[..., volumes].any(3)
+    alignment = attrs.evolve(alignment.select(volumes), measured=measured)
+    alignment = alignment.with_shells_joined(_finite_magnitude(data[..., volumes]), table, threads)
+    rotated = attrs.evolve(acquisition, gradients=alignment.rotate(table, acquisition.affine))
     inside = (labels.values > 0) & alignment.covered()
     voxels = ndimage.value_indices(labels.values[inside])
 
     def means(series: np.ndarray) -> np.ndarray:
+        """(region, 2); NaN for a draw of a scan whose noise is unknown."""
+        is_known = np.isfinite(series).any()
+        series = _finite_magnitude(series[..., volumes])
         fit = rotated.fit_tensor(alignment.apply(series, threads)[inside])
-        maps = np.stack([fit.fa, fit.md])
+        maps = np.where(is_known, [fit.fa, fit.md], np.nan)
         return np.array([maps[:, where].mean(1) for (where,) in voxels.values()])
 
     found = {}
     if voxels:
-        # A scan whose noise is unknown has draws of NaN, and so no standard error.
-        drawn = [means(_finite_magnitude(draw)) for draw in draws if np.isfinite(draw).any()]
-        errors = np.std(drawn, 0, ddof=1).tolist() if drawn else [[None, None]] * len(voxels)
+        errors = np.std(list(map(means, draws)), 0, ddof=1)
         for number, (fa, md), (fa_se, md_se) in zip(voxels, means(data), errors, strict=True):
-            figures = (value and float(f"{value:.5g}") for value in (fa, fa_se, md, md_se))
+            figures = [_rounded(fa, 5), _rounded(fa_se, 3), _rounded(md, 5), _rounded(md_se, 3)]
             found[number] = [len(voxels[number][0]), *figures]
     for number, name in labels.names.items():
         yield [number, name, *found.get(number, [0, None, None, None, None])]
+
+
+def _rounded(value: float, digits: int) -> float | None:
+    return float(f"{value:.{digits}g}") if np.isfinite(value) else None
 
 
 def _finite_magnitude(series: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from pydra_difusion.evaluation.metrics import (
 )
 from pydra_difusion.support.files import Json
 
+_NOTABLE_WORTH = 1.15  # averaged scans; an estimate of less cannot be told from 1
 _NEGLIGIBLE_DB = 0.1
 _MIN_NET_GAIN = 0.2  # dB
 _MIN_WORTH = 1.05  # scans
@@ -77,7 +78,7 @@ def self_verdict(sidecar: Json) -> dict[str, str]:
         }
     text = (
         f"{_worth_text(sidecar['worth'])}{_detail_text(sidecar)}It passed its self-check: what was "
-        "removed has the size of the measured noise, and holds little anatomy or contrast."
+        "removed is no larger than the measured noise allows, and holds little anatomy or contrast."
     )
     return {"outcome": "passed", "headline": "This result can be used.", "text": text}
 
@@ -161,9 +162,10 @@ def _worth_text(worth: Json | None) -> str:
     if not worth or not all(name in worth for name in names):
         return ""
     fa, md, direction = (f"{worth[name]:.1f}" for name in names)
+    no_gain = ", which is next to no gain" * (max(worth[name] for name in names) < _NOTABLE_WORTH)
     return (
         f"In white matter, the result is worth about {fa} averaged scans for FA, {md} for MD and "
-        f"{direction} for fibre direction. "
+        f"{direction} for fibre direction{no_gain}. "
     )
 
 

@@ -61,7 +61,7 @@ class _Node(SimpleInterface):
                 shape = image.shape
                 has_phase = has_phase or image.is_complex
         memory = 1.25 * memory_needed(shape, has_phase) + memory_for_motion(shape)
-        memory += with_error * memory_for_error(shape)
+        memory += with_error * memory_for_error(shape, has_phase)
         return round(0.5 + memory / 1e9, 1)
 
     @property

@@ -80,7 +80,17 @@ class Group:
         records = [describe(outcome, scan, digests, members, i) for i in range(len(members))]
         sigma = scan.stack.to_image(scan.noise.sigma)
         denoised = scan.with_output_type(self.settings.output_type).result(self.gives_complex())
-        return Result(self, members, denoised, sigma, records, model, scan.noise, scan.motion)
+        return Result(
+            self,
+            members,
+            denoised,
+            sigma,
+            records,
+            model,
+            scan.noise,
+            scan.motion,
+            scan.stack.volumes,
+        )
 
     def read(self) -> tuple[Scan, list[Member]]:
         """Join the raw series. Their gains are evened out, unless a given noise fixes the unit."""
@@ -120,6 +130,8 @@ class Result:
     model: Model
     noise: Noise
     motion: np.ndarray | None
+    #: The volumes that are measurements: not empty, and not computed from others.
+    measurements: np.ndarray
 
     def residual(self) -> np.ndarray:
         """Return the raw series less the result, in the result's output type."""

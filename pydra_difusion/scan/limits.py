@@ -72,6 +72,6 @@ def memory_for_residual(shape: Shape, has_phase: bool = False) -> float:
     return 4.0 * math.prod(shape) * (4 if has_phase else 1)
 
 
-def memory_for_error(shape: Shape) -> float:
-    """Extra bytes for the error and for any number of draws: five copies of the series."""
-    return 20.0 * math.prod(shape)
+def memory_for_error(shape: Shape, has_phase: bool = False) -> float:
+    """Extra bytes for the error and for any number of draws: five copies of the series, or nine."""
+    return 4.0 * math.prod(shape) * (9 if has_phase else 5)

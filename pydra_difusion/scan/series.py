@@ -178,7 +178,7 @@ def require_scan_memory(
 
     Call it once, before the work: later, the memory that is already in use would count twice.
     """
-    for_error = error * memory_for_error(shape)
+    for_error = error * memory_for_error(shape, has_phase)
     for_residual = residual * memory_for_residual(shape, has_phase)
     require_memory(name, memory_needed(shape, has_phase) + max(for_error, for_residual))
 

@@ -29,7 +29,7 @@ def estimate_error(
     runtime: Runtime = Runtime(),
     **files: Any,
 ) -> tuple[File | None, list[File]]:
-    """Estimate the voxelwise RMS error of a denoised series, and draw plausible versions of it."""
+    """Estimate the voxelwise RMS error of a denoised series, and draw simulated repeats of it."""
     from pydra_difusion.method.files import error_bars, write_error
 
     require_error_bars(load_model(model).settings.method, draws)
@@ -59,7 +59,7 @@ def map_uncertainty(
     Parameters
     ----------
     draws : int
-        The number of plausible versions to align and fit. None of them is kept.
+        The number of simulated repeats to align and fit. None of them is kept.
     """
     from pydra_difusion.evaluation.uncertainty import uncertainty_maps
     from pydra_difusion.method.files import error_bars, write_error

@@ -62,3 +62,18 @@ def test_what_gives_no_table_is_refused_before_the_work(difusion, labels, tmp_pa
     difusion("regions", dwi, labels[1], out, "--method", "mppca").refused("cannot tell")
     difusion("regions", dwi, labels[1], labels[1], "--force").refused(labels[1])
     assert not out.exists()
+
+
+def test_only_what_was_measured_is_fitted(difusion, labels, tmp_path):
+    data = HEAD.noisy.copy()
+    data[..., 5] = 0
+    data[:, :, 6:8, 0] = np.nan
+    dwi, out = save_scan(tmp_path / "dwi.nii.gz", HEAD, data=data), tmp_path / "regions.tsv"
+    difusion("regions", dwi, labels[1], out, "--draws", 2, "--preset", "fast").succeeded()
+    white = labels[0] == 3
+    white[:, :, 6:8] = False
+    true = Acquisition(HEAD.affine, HEAD.gradients).fit_tensor(HEAD.clean[white])
+    row = rows_of(out)[0]
+    assert int(row["voxels"]) == white.sum()
+    assert float(row["fa"]) == pytest.approx(true.fa.mean(), abs=0.008)
+    assert float(row["md"]) == pytest.approx(true.md.mean(), rel=0.01)

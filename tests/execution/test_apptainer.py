@@ -102,7 +102,7 @@ def test_a_stopped_run_ends_its_container_and_resumes(installed, project):
     driver.terminate()
     driver.communicate()
     assert psutil.wait_procs(processes, timeout=5)[1] == []
-    assert not any(project.glob("work/*/*/model.safetensors"))
+    assert not any(project.glob("work/*/*/*model.safetensors"))
     run(*words, "--config", "tiny.toml")
     logs = project.glob("work/*/jobs/*/job.log")
     assert any("Resuming training" in log.read_text() for log in logs)

@@ -86,22 +86,25 @@ class ErrorBars:
         if raw.noise.failure:
             return np.full(raw.stack.scan.data.shape, np.nan, "c8" if self._as_complex else "f4")
         slices = range(raw.stack.shape[0])
+        plain, calibration = self._frozen_run
+        lowest = -np.inf if raw.stack.signed else np.finfo("f4").tiny  # 0 would mean "not measured"
         with stage(f"Making draw {number}", self._runtime):
-            plain, calibration = self._frozen_run
             noise = noise_field(raw, [self._settings.seed, 3, number], remembered=3)
             drawn = _copy_of(raw, self._as_complex)
             drawn.stack.mask = None  # noise is everywhere
             for index in slices:
                 std = relative_std(raw, index, plain.read(index))
-                drawn.subtract(index, -NOISE_STEP * std * noise(index))
+                added = NOISE_STEP * raw.unit(index) * std * noise(index)
+                drawn.stack.write(index, (raw.stack.read(index) + added).clip(lowest))
             noisier = _with_values(raw, drawn.stack.scan.data)
             with self._sampler(noisier, self._settings) as sampler:
                 subtract_noise(noisier, sampler, calibration)
+        not_denoised = raw if self._as_complex else self._result
         for index in slices:
             noise_left = (noisier.stack.read(index) - plain.stack.read(index)) / NOISE_STEP
             centre = self._with_floor(index)
             if raw.stack.mask is not None:
-                centre = np.where(raw.stack.mask[index], centre, raw.stack.read(index))
+                centre = np.where(raw.stack.mask[index], centre, not_denoised.stack.read(index))
             drawn.stack.write(index, centre + noise_left)
         noisier.remove_floor(self._floorless)
         return drawn.result(self._as_complex)
@@ -110,7 +113,10 @@ class ErrorBars:
     def _frozen_run(self) -> tuple[PreparedScan, Calibration]:
         """The scan denoised once more, with its floor kept, and the calibration of that run."""
         plain = _copy_of(self._raw)
-        with self._sampler(plain, self._settings) as sampler:
+        with (
+            stage("Preparing the draws", self._runtime),
+            self._sampler(plain, self._settings) as sampler,
+        ):
             calibration = calibrate(sampler, probe_slices(sampler), self._settings)
             subtract_noise(plain, sampler, calibration)
         return plain, calibration

@@ -138,7 +138,8 @@ class HarmCheck:
         if gain < _SMALL_GAIN:
             notes.append(
                 "Denoising helps this scan little at these settings: on a cautious estimate, the "
-                f"RMS error falls by only {1 - (1 - gain) ** 0.5:.0%}. The result can be used."
+                f"signal's RMS error falls by only {1 - (1 - gain) ** 0.5:.0%}. "
+                "The result can be used."
             )
         check = removed.self_check(fractions)
         denoised = np.flatnonzero(fractions * removed.energy)

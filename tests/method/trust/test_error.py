@@ -122,6 +122,19 @@ def test_what_was_not_denoised_has_the_error_of_its_noise_and_what_was_not_measu
     assert np.isfinite(error).all()
 
 
+def test_no_dark_value_of_a_draw_is_taken_for_one_that_was_not_measured():
+    scan = phantom(12, snr=4)
+    out, _, (draw,) = run(scan, draws=1, rician=False)
+    assert (draw[out > 1.5 * scan.sigma] > 0).mean() > 0.9995
+
+
+def test_outside_the_mask_a_scan_with_a_phase_has_its_draws_about_the_result():
+    scan = phantom()
+    data = complex_series(scan)
+    out, _, (draw,) = run(scan, abs(data), phase=np.angle(data), mask=scan.brain, draws=1)
+    assert abs((draw - out)[~scan.brain].mean()) < 0.15 * scan.sigma
+
+
 def test_a_scan_whose_noise_is_unknown_has_an_unknown_error():
     _, error, (draw,) = run(phantom(), np.ones_like(phantom().noisy), error=True, draws=1)
     assert np.isnan([error, draw]).all()
