@@ -141,7 +141,7 @@ def resumes(phantom: Phantom, settings: Settings, folder: Path) -> Findings:
 
 def retries(settings: Settings, folder: Path, side: int) -> Findings:
     """With a third of the memory that it took, sampling takes smaller slabs, to the same result."""
-    phantom = make_phantom({1000: 2}, 1, 10, (side, side, 32))
+    phantom = _middle_slices(make_phantom({1000: 32}, 1, 10, (side, side, 8)), 2)
     path = _train(phantom, settings, FLOAT32).save(folder / "gpu.safetensors")
     idle = _idle_memory()
     expected = _denoise(phantom, settings, FLOAT32, model=path)
