@@ -23,7 +23,7 @@ def open_nifti(path: Path) -> Image:
         image = None
     if not isinstance(image, nib.AnalyzeImage):  # the base class of NIfTI-1 and 2
         hint = "Give it the ending of its format, with .gz if it is compressed"
-        raise InputError(path, "is not a NIfTI image, or is cut short", hint)
+        raise InputError(path, "is not a NIfTI image, or is cut short or damaged", hint)
     proxy = image.dataobj
     data_file = Path(proxy.file_like)
     shape = checked_shape(path, proxy.shape, proxy.dtype)
