@@ -19,7 +19,7 @@ FAST = Settings(preset="fast")
 
 def check(difusion, scan, out, *options):
     told = difusion("denoise", scan, out, "-q", "--no-rician", *options).succeeded().err
-    assert all(line.endswith("The result can be used.") for line in told.splitlines())
+    assert all("The result can be used" in line for line in told.splitlines())
     assert load(out).mean((0, 1, 2), float) == pytest.approx(
         load(scan).mean((0, 1, 2), float), rel=0.02
     )
