@@ -128,10 +128,10 @@ def _apply_calibrated(scan: PreparedScan, sampler: Sampler, outcome: Outcome) ->
     if reason := calibration.harm.skip_reason:
         return attrs.evolve(outcome, skip_reason=reason, findings=calibration.harm.findings())
     release_free_memory()
-    stopping_steps, findings = subtract_noise(scan, sampler, calibration)
+    stopping_steps, shares_left = subtract_noise(scan, sampler, calibration)
     return attrs.evolve(
         outcome,
-        findings=findings,
+        findings=calibration.harm.findings(shares_left),
         stopping_steps=stopping_steps[:, None],
         detail=calibration.detail,
         independence=calibration.independence,

@@ -34,7 +34,7 @@ def describe(
     steps = outcome.stopping_steps
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
     member = members[index]
-    own = members[index].volumes
+    own = member.volumes
     unchanged = findings.unchanged_volumes if findings else []
     given_back = findings.given_back if findings else None
     joined = [

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pydra_difusion.method.denoisers.images import paired_volumes
 from pydra_difusion.method.denoisers.paper.network import PaperNetwork
 from pydra_difusion.method.denoisers.paper.sampling import brain_coefficient, distance
 from pydra_difusion.method.diffusion.fusion import di_noise, diffuse, lambdas, run_walk
@@ -37,7 +38,7 @@ def illustrate(stack: Stack, model: Model, runtime: Runtime) -> Illustration:
     """Follow a few slices of the second weighted volume through the published method."""
     unit = UnitRange(stack)
     settings = model.settings.resolved()
-    volumes = stack.weighted_volumes if len(stack.weighted_volumes) else stack.volumes
+    volumes = paired_volumes(stack)
     pair = [unit.read(index, volumes[[1, 0]]) for index in range(stack.shape[0])]
     x, x_prime = torch.from_numpy(np.stack(pair)).chunk(2, 1)
     xi = di_noise(x, x_prime, [np.random.default_rng(settings.seed)] * len(x))

@@ -10,6 +10,7 @@ from torch import Tensor
 from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.prepare.crops import Crops
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.method.training.device import upload
 from pydra_difusion.settings import ResolvedSettings
 
@@ -29,6 +30,11 @@ class Batch(NamedTuple):
         pairs = zip(self.autocorrelations, self.rngs, strict=True)
         drawn = torch.stack([coloured_noise(a, shape, rng) for a, rng in pairs])
         return upload(drawn, self.y.device)
+
+
+def paired_volumes(stack: Stack) -> np.ndarray:
+    """The weighted volumes; or all of them, as repeats, where none is known to be weighted."""
+    return stack.weighted_volumes if len(stack.weighted_volumes) else stack.volumes
 
 
 class Images:

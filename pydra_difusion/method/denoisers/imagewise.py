@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.method.denoiser import NO_CHAIN, DenoisedSlice, Denoiser, Loader
-from pydra_difusion.method.denoisers.images import Batch, Images, TrainingCrops
+from pydra_difusion.method.denoisers.images import Batch, Images, TrainingCrops, paired_volumes
 from pydra_difusion.method.diffusion.sampling import require_finite
 from pydra_difusion.method.model import Model
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -39,10 +39,8 @@ class ImagewiseDenoiser(Denoiser):
 
     def images(self, scan: PreparedScan) -> Images:
         """The images that it learns from and denoises."""
-        weighted = scan.stack.weighted_volumes
-        return Images(
-            scan, weighted if self.pairs_volumes and len(weighted) else scan.stack.volumes
-        )
+        stack = scan.stack
+        return Images(scan, paired_volumes(stack) if self.pairs_volumes else stack.volumes)
 
     def training_crops(
         self, scans: Sequence[Loader], settings: ResolvedSettings, compute: Compute

@@ -6,7 +6,7 @@ import numpy as np
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.detail import DetailKept, keep_detail
-from pydra_difusion.method.trust.harm import Findings, HarmCheck
+from pydra_difusion.method.trust.harm import HarmCheck
 from pydra_difusion.method.trust.outliers import keep_outliers, keep_slice_means
 from pydra_difusion.method.trust.probe import (
     Estimate,
@@ -49,8 +49,11 @@ def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Cal
 
 def subtract_noise(
     scan: PreparedScan, sampler: Sampler, calibration: Calibration
-) -> tuple[np.ndarray, Findings]:
-    """Denoise `scan` in place. Return each slice's stopping step, and the check's findings."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Denoise `scan` in place.
+
+    Return each slice's stopping step, and the (slice, volume) shares that the check for harm left.
+    """
     removal = calibration.removal
     slices = scan.stack.shape[0]
     stopping_steps = np.zeros(slices, int)
@@ -78,4 +81,4 @@ def subtract_noise(
     residuals = smooth_across(sampler.estimates(residual_of), slices)
     noise = sampler.scan.moved_back(sampler.workers.map(give_back_detail, residuals))
     shares_left = np.array(list(sampler.workers.map(subtract, enumerate(noise))), float)
-    return stopping_steps, calibration.harm.findings(shares_left)
+    return stopping_steps, shares_left
