@@ -173,3 +173,9 @@ def test_a_method_that_keeps_no_weights_can_be_trained(difusion, dwi, tiny, tmp_
     model = tmp_path / "dip.safetensors"
     difusion("train", dwi, "--out", model, "--method", "dip", *tiny).succeeded()
     assert load_model(model).settings.method == "dip"
+
+
+def test_dip_does_not_magnify_rounding_errors(repeats):
+    raw, settings = repeats.noisy[..., :2], Settings(method="dip", preset="fast", steps=4)
+    first, second = (denoise(raw * gain, settings=settings) / gain for gain in (1, 1.1))
+    assert np.std(first - second) < 1e-4 * np.std(first - raw)

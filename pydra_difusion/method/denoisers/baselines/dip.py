@@ -22,6 +22,9 @@ from pydra_difusion.settings import ResolvedSettings
 _CHANNELS = 16  # of the fixed input
 _INPUT_SCALES = (4, 8)  # in pixels: the small network is too shallow to smooth a white input
 _JITTER = 0.1
+#: Of the image's spread. From the very mean, the gradient of the output's bias is only rounding
+#: error, of which Adam makes a full step. Each device would then take another path.
+_START_ABOVE_MEAN = 0.05
 _AVERAGING_SHARE, _MAX_AVERAGING_STEPS = 0.1, 100  # the span of the running mean
 
 
@@ -55,11 +58,12 @@ def _fit_image(
     code = _fixed_input(y, _INPUT_SCALES if small else (1,), rng)
     mean = y.mean()
     spread = y.std()
+    start = mean + _START_ABOVE_MEAN * spread
     level = y.new_ones(1)
     running = mean.expand_as(y)
     memory = float(np.clip(_AVERAGING_SHARE * settings.steps, 1, _MAX_AVERAGING_STEPS))
     for step in range(settings.steps):
-        out = mean + spread * network(code + _JITTER * white_noise(code, [rng]), level)
+        out = start + spread * network(code + _JITTER * white_noise(code, [rng]), level)
         ((out - y) / spread.clamp(min=1e-8)).square().mean().backward()
         optimiser.step(step)
         running = running.lerp(out.detach(), 1 / memory)
