@@ -12,11 +12,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import attrs
+import numpy as np
 
 from benchmarks import cases
 from benchmarks.results import markdown
 from benchmarks.training import stopped_when, train_on
 from pydra_difusion import CODE_VERSION, DifusionError, DifusionWarning, Runtime, Settings, denoise
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.worth import against_repeat
 from pydra_difusion.method.training.checkpoint import Checkpoints, training_key
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.source import ScanFiles, open_scan
@@ -40,7 +43,14 @@ def case_of(scan: Path, repeat: Path | None) -> cases.Case:
         return cases.less_some_directions(raw, table)
     if (second := open_scan(repeat).image.read()).shape != raw.shape:
         raise InputError(repeat, f"has another shape than {scan}", "Give a repeat of that scan")
-    return cases.with_repeat(raw, second, table)
+    case, acquisition = cases.with_repeat(raw, second, table), Acquisition(np.eye(4), table)
+
+    def judge(out: np.ndarray) -> dict[str, float]:
+        samples = (series[case.white_matter] for series in (out, raw, second))
+        scans = against_repeat(*samples, acquisition)
+        return case.judge(out) | {f"worth, {name.upper()}": scans[name] for name in ("fa", "md")}
+
+    return case._replace(judge=judge)
 
 
 def train_for(

@@ -146,6 +146,15 @@ def in_slabs(
             slices = slices[size:]
 
 
+def record_as_graphs(network: torch.nn.Module, *examples: torch.Tensor) -> None:
+    """On CUDA, make `network` replay its two passes, for training on inputs like the `examples`.
+
+    A large network's thousands of kernels take longer to launch one by one than to run.
+    """
+    if examples[0].is_cuda:
+        torch.cuda.make_graphed_callables(network, examples)
+
+
 def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """`tensor` on `device`. It goes through pinned memory, so the host need not wait for a card."""
     if not tensor.is_cpu or device.type in ("cpu", "mps"):

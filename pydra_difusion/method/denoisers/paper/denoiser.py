@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pydra_difusion.method.denoiser import Fit, Loader
@@ -15,7 +16,7 @@ from pydra_difusion.method.model import Model
 from pydra_difusion.method.networks.weights import new_network, trained_network, weights_of
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
-from pydra_difusion.method.training.device import Compute, computing
+from pydra_difusion.method.training.device import Compute, computing, record_as_graphs
 from pydra_difusion.method.training.loop import train
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 
@@ -37,6 +38,9 @@ class Paper(ImagewiseDenoiser):
             crops = self.training_crops(scans, chosen, compute)
             build = partial(PaperNetwork.untrained, chosen, compute)
             network = new_network(build, chosen.seed, compute.device)
+            if network.published:
+                images = torch.zeros(chosen.batch, 1, *crops.crops.size, device=compute.device)
+                record_as_graphs(network.body, images, images.new_ones(chosen.batch, 1, 1, 1))
 
             def loss(rng: np.random.Generator, progress: float) -> Tensor:
                 batch = crops.draw(rng)
