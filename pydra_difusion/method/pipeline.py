@@ -22,7 +22,7 @@ from pydra_difusion.method.trust.calibration import calibrate, subtract_noise
 from pydra_difusion.method.trust.detail import DetailKept
 from pydra_difusion.method.trust.harm import Findings
 from pydra_difusion.method.trust.probe import Independence, Sampler, probe_slices
-from pydra_difusion.method.trust.self_check import Removed
+from pydra_difusion.method.trust.self_check import check_residual, residual_energies
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import (
     limited_threads,
@@ -156,9 +156,9 @@ def _apply_as_published(
     if raw is None:
         return outcome
     with limited_threads(runtime.threads):
-        removed = Removed(scan, (checked, slice(None)), raw, raw - scan.read_slab(checked))
-        findings = Findings(removed.self_check(), denoised=np.arange(len(stack.volumes)))
-    return attrs.evolve(outcome, findings=findings)
+        removed = scan, (checked, slice(None)), raw, raw - scan.read_slab(checked)
+        check = check_residual(*removed, residual_energies(*removed)).with_drift_of(scan)
+    return attrs.evolve(outcome, findings=Findings(check, denoised=np.arange(len(stack.volumes))))
 
 
 def _warnings(

@@ -35,8 +35,8 @@ def describe(
     spans = np.array_split(model.losses, min(len(model.losses), _LOSS_POINTS) or 1)
     member = members[index]
     own = member.volumes
-    unchanged = findings.unchanged_volumes if findings else []
     given_back = findings.given_back if findings else None
+    unchanged = [] if given_back is None else np.flatnonzero(given_back[own] == 1).tolist()
     joined = [
         {
             "sha256": files["sha256"],
@@ -62,7 +62,7 @@ def describe(
         "floor_removed": outcome.floor_removed,
         "independent": outcome.independence and outcome.independence._asdict(),
         "backed_off": None if given_back is None else given_back[own],
-        "unchanged_volumes": [n - own.start for n in unchanged if own.start <= n < own.stop],
+        "unchanged_volumes": unchanged,
         "noise": _noise(scan, member, len(members) > 1) if check else None,
         "motion": None if motion is None else rms_displacement(scan.stack, motion)[own].round(3),
         "aligned": motion is not None and settings.align and settings.entry.joint,

@@ -28,13 +28,15 @@ def coils_agree(one: float | None, other: float) -> bool:
     return one is not None and max(one / other, other / one) < 1.5
 
 
-def background_mask(stack: Stack) -> np.ndarray:
-    """The darkest fifth of the measured voxels: air, if the scan has any.
+def ring_sum(slices: np.ndarray) -> np.ndarray:
+    """The sum of the 16 voxels that lie two away from each, in which its own noise has no say."""
+    wide, narrow = (n**2 * ndimage.uniform_filter(slices, (1, n, n)) for n in (5, 3))
+    return wide - narrow
 
-    Each voxel is judged by a ring of others around it, so that its own noise has no say.
-    """
-    wide, narrow = (n**2 * ndimage.uniform_filter(stack.mean_image, (1, n, n)) for n in (5, 3))
-    ring = wide - narrow
+
+def background_mask(stack: Stack) -> np.ndarray:
+    """The darkest fifth of the measured voxels: air, if the scan has any."""
+    ring = ring_sum(stack.mean_image)
     away_from_holes = ndimage.minimum_filter(stack.valid, (1, 5, 5))
     if not away_from_holes.any():
         return away_from_holes

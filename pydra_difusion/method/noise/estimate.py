@@ -21,7 +21,7 @@ from pydra_difusion.method.noise.levels import estimate_levels
 from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
 from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.support.machine import limited_threads, working
+from pydra_difusion.support.machine import Workers
 
 # Tuned on random phantoms with artefacts, and checked on the real scans that docs/data.md lists.
 _AGREEMENT = 1.12  # two sources within this factor say the same
@@ -41,11 +41,9 @@ _PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy b
 _MIN_FALL = 0.72  # from the finest scale to its second differences; white noise has 0.93 to 1
 _MIN_CORRELATION = -0.15  # of neighbours: no filter makes it negative, and stripes do
 _MAGNITUDE_CORRELATION = 0.93  # in air, that of a magnitude over the square of the noise's own
-_PLATEAU_VOLUMES, _PLATEAU_VOXELS, _PLATEAU_SAMPLES = (
-    24,
-    10,
-    20_000,
-)  # the voxels are for each volume
+_PLATEAU_VOLUMES = 24  # of one b-value, at the least
+_PLATEAU_VOXELS = 20  # for each volume, at the least
+_PLATEAU_SAMPLES = 20_000
 _PLATEAU_RANGE = (1.06, 1.8)  # of its variance over the fit's: less is chance, and more is anatomy
 _FLAT = 1.08  # the variance of the second weakest quarter of the components over that of the first
 
@@ -63,7 +61,7 @@ _INSEPARABLE = (
 _STRIPES = "stripes, perhaps from a spike in k-space, prevent its noise from being measured"
 
 
-def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> Noise:
+def estimate_noise(stack: Stack, workers: Workers = Workers(), coils: float | str = 1) -> Noise:
     """Measure the noise of a scan, or say why that cannot be done. `coils` may be ``auto``."""
     count = 1 if isinstance(coils, str) else coils
     nothing = np.zeros(stack.shape, np.float32)
@@ -73,15 +71,14 @@ def estimate_noise(stack: Stack, threads: int = 1, coils: float | str = 1) -> No
         return attrs.evolve(noise, failure="it has fewer than two measured volumes")
     if min(stack.shape[1:]) < PATCH * (3 if stack.shape[0] < 4 else 1) or not stack.tissue.any():
         return attrs.evolve(noise, failure="it has too few voxels for its noise to be measured")
-    with limited_threads(1), working(threads) as workers:
-        background = background_mask(stack)
+    background = background_mask(stack)
+    levels = estimate_levels(stack, background, count)
+    air = measure_air(stack, background, levels)
+    if coils == "auto" and air.coils and not coils_agree(air.coils, 1):
+        count = air.coils
         levels = estimate_levels(stack, background, count)
-        air = measure_air(stack, background, levels)
-        if isinstance(coils, str) and air.coils and not coils_agree(air.coils, 1):
-            count = air.coils
-            levels = estimate_levels(stack, background, count)
-        pca = LocalPca(stack, background, levels, count)
-        patches = pca.read(workers)
+    pca = LocalPca(stack, background, levels, count)
+    patches = pca.read(workers)
     if np.quantile(patches.std, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
         return attrs.evolve(noise, failure=_NO_NOISE)
     noise = _Fit(pca, patches, air).noise()
@@ -98,9 +95,8 @@ def _held_to_plateau(noise: Noise, stack: Stack) -> Noise:
     the whole scan, whereas near the floor each patch tells σ badly, and mostly too low.
     """
     darkest = stack.groups[-1]  # whose noise `magnitude_std` is
-    if (
-        count := len(darkest)
-    ) < _PLATEAU_VOLUMES or stack.tissue.sum() < 2 * _PLATEAU_VOXELS * count:
+    count = len(darkest)
+    if count < _PLATEAU_VOLUMES or stack.tissue.sum() < _PLATEAU_VOXELS * count:
         return noise
     places = stack.spread_over(stack.tissue, _PLATEAU_SAMPLES)
     values = (stack.at(places) / noise.levels[stack.volumes, None])[darkest]

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from pydra_difusion.method.noise.estimate import magnitude_std
 from pydra_difusion.method.noise.model import HARMFUL, Noise
+from pydra_difusion.method.noise.patches import fill_from_nearest
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.errors import InputError
 
@@ -83,8 +84,7 @@ def _sigma_of(given: GivenNoise, stack: Stack, coils: float) -> np.ndarray:
         power = np.mean(abs(values).astype(float) ** 2, 0) / channels
         total, count = (ndimage.uniform_filter(a, side + 2) for a in (power, known.astype(float)))
         sigma = np.sqrt(total.clip(0) / count.clip(1e-6))
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return sigma[tuple(nearest)]
+    return fill_from_nearest(sigma, ~known)
 
 
 def _is_map(values: np.ndarray, known: np.ndarray) -> bool:

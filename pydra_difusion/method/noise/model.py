@@ -16,7 +16,8 @@ WHITE = np.pad([[1.0]], REACH)
 #: removes grows with σ². One that is too low only leaves noise.
 HARMFUL = np.sqrt(2)
 
-_SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, 400, 200)]
+_MAX_SNR = 400  # beyond it, the moments no longer change
+_SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, _MAX_SNR, 200)]
 _TABLE_STEPS = 256  # for each σ
 _ROUNDING = 0.2  # of the signal's power near the floor: what an error of 0.1 σ in the mean makes
 
@@ -65,7 +66,8 @@ def magnitude_mean(signal: np.ndarray, coils: float = 1) -> np.ndarray:
 
 def magnitude_variance(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     """The variance of a magnitude with this mean: 0.43 to 0.5 in air, 1 in bright tissue."""
-    return np.interp(mean, *_moments(coils))
+    steps = np.clip(mean, 0, _MAX_SNR) * _TABLE_STEPS + 0.5
+    return _variance_table(coils).take(steps.astype(np.intp))
 
 
 def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
@@ -75,10 +77,8 @@ def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     1.25 for one coil, and a logarithmic fit cannot bear what that makes of a small error. So it is
     rounded off there, to about the signal that is to be expected under such an estimate.
     """
-    variances = _variance_table(coils)
-    steps = (mean * _TABLE_STEPS + 0.5).clip(0, len(variances) - 1).astype(np.int32)
-    power = mean**2 + (variances.take(steps) - np.float32(2 * coils))
-    return np.sqrt((power + np.hypot(power, np.float32(_ROUNDING * coils**0.5))) / 2)
+    power = mean**2 + magnitude_variance(mean, coils) - 2 * coils
+    return np.sqrt((power + np.hypot(power, _ROUNDING * coils**0.5)) / 2)
 
 
 def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
@@ -91,8 +91,9 @@ def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
 
 @functools.cache
 def _variance_table(coils: float) -> np.ndarray:
-    """`magnitude_variance` at even steps, which are far quicker to look up."""
-    return magnitude_variance(np.arange(0, _SIGNAL[-1], 1 / _TABLE_STEPS), coils).astype(np.float32)
+    """The variance at even steps of the mean, which are far quicker to look up than to search."""
+    means = np.arange(0, _MAX_SNR + 1, 1 / _TABLE_STEPS)
+    return np.interp(means, *_moments(coils)).astype(np.float32)
 
 
 def gaussian_sigma(

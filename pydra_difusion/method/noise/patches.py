@@ -5,6 +5,7 @@ does not bias the reading, whatever the noise's correlation and however few the 
 what anatomy remains is alike in the two slices, and cancels in their difference.
 """
 
+import math
 from typing import NamedTuple
 
 import attrs
@@ -13,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from pydra_difusion.method.noise.model import REACH, gaussian_sigma
-from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.prepare.stack import Stack, evenly_spaced
 from pydra_difusion.support.machine import Workers
 
 # Chosen for accuracy against cost on the simulated phantoms.
@@ -76,10 +77,7 @@ class LocalPca:
 
     def smooth_map(self, values: np.ndarray, tissue: np.ndarray) -> np.ndarray:
         """The patches' `values` at every voxel. Where one is 0, the nearest other stands in."""
-        nearest = ndimage.distance_transform_edt(
-            values == 0, return_distances=False, return_indices=True
-        )
-        grid = ndimage.median_filter(values[tuple(nearest)], 3, mode="nearest")
+        grid = ndimage.median_filter(fill_from_nearest(values, values == 0), 3, mode="nearest")
         grid = ndimage.gaussian_filter(grid, 0.7, mode="nearest").clip(
             np.median(values[tissue]) / 5
         )
@@ -91,7 +89,7 @@ class LocalPca:
 
     def _read(self, pair: np.ndarray) -> PatchStatistics:
         stack = self.stack
-        first = max(min(pair[0] - 2, self.stack.shape[0] - _SLICES), 0)
+        first = max(min(pair[0] - 2, stack.shape[0] - _SLICES), 0)
         others = np.setdiff1d(range(first, min(first + _SLICES, stack.shape[0])), pair)
         valid = as_patches(stack.valid[pair].all(0))
         readable = valid.mean((2, 3)) > 0.5
@@ -101,19 +99,13 @@ class LocalPca:
         step = 2 if stack.shape[0] >= _THICK_SCAN else 1  # it has patches of air to spare
         regular = (np.indices(readable.shape) % step == pair[0] // _STRIDE % step).all(0)
         readable &= regular | (shares[0] > 0)
-        found = [
-            *shares,
-            regular,
-            *np.zeros((8, *readable.shape)),
-            np.zeros((*readable.shape, 7, 7), np.float32),
-        ]
-        if readable.any():
-            valid = valid[readable][:, None, None]
-            values = as_patches(self._values([*pair, *others]).astype(float))[readable]
-            statistics = self._statistics(values[:, :, :2] * valid, values[:, :, 2:], valid)
-            for field, statistic in zip(found[3:], statistics, strict=True):
-                field[readable] = statistic
-        return PatchStatistics(*found)
+        valid = valid[readable][:, None, None]
+        values = as_patches(self._values([*pair, *others]).astype(float))[readable]
+        fields = [*shares, regular]
+        for statistic in self._statistics(values[:, :, :2] * valid, values[:, :, 2:], valid):
+            fields.append(np.zeros(readable.shape + statistic.shape[1:]))
+            fields[-1][readable] = statistic
+        return PatchStatistics(*fields)
 
     def _values(self, slices: list[int]) -> np.ndarray:
         """(volume, slice, row, column), at level 1, of volumes that are spread through the scan.
@@ -122,13 +114,12 @@ class LocalPca:
         Any other dropout is scaled back up, or the eigenvectors would follow it, not the anatomy.
         """
         stack = self.stack
-        volumes = self.stack.volumes
+        volumes = stack.volumes
         sound = volumes[~stack.dropped[volumes][:, slices[:2]].any(1)]
         volumes = sound if 2 * len(sound) > len(volumes) + 1 else volumes
-        spread = np.linspace(0, len(volumes) - 1, min(len(volumes), MAX_VOLUMES))
-        volumes = volumes[spread.round().astype(int)]
+        volumes = evenly_spaced(volumes, MAX_VOLUMES)
         values = np.stack([stack.read(z, volumes) * stack.valid[z] for z in slices], 1)
-        scale = self.levels[volumes, None] * stack.signal_kept[np.ix_(volumes, slices)]
+        scale = self.levels[volumes, None] * stack.signal_kept[volumes][:, slices]
         return values / scale[..., None, None]
 
     def _statistics(self, pair: np.ndarray, others: np.ndarray, valid: np.ndarray) -> tuple:
@@ -174,6 +165,12 @@ class LocalPca:
         return list(zip((odd, pair - odd), teachers, strict=True))
 
 
+def fill_from_nearest(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """`values`, with the nearest other one in the place of each that is `missing`."""
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    return values[tuple(nearest)]
+
+
 def as_patches(array: np.ndarray) -> np.ndarray:
     """(..., row, column) as (patch row, patch column, ..., row, column)."""
     view = sliding_window_view(array, (PATCH, PATCH), (-2, -1))[..., ::_STRIDE, ::_STRIDE, :, :]
@@ -201,10 +198,15 @@ def _weakest(folds: list[Fold], count: int) -> tuple[np.ndarray, np.ndarray]:
     """The weakest `count` eigenvectors over volumes, and the folds' sum projected on them."""
     projected = []
     for part, teacher in folds:
-        samples = teacher.reshape(*teacher.shape[:2], -1)
+        samples = _flat(teacher)
         vectors = np.linalg.eigh(samples @ samples.swapaxes(1, 2))[1][..., :count]
-        projected.append(vectors.swapaxes(1, 2) @ part.reshape(*part.shape[:2], -1))
+        projected.append(vectors.swapaxes(1, 2) @ _flat(part))
     return vectors, np.sum(projected, 0).reshape(len(part), count, *part.shape[2:])
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    """(patch, volume, ...) values as (patch, volume, sample). There may be no patch."""
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
 def _lagged_products(images: np.ndarray) -> np.ndarray:
@@ -220,4 +222,4 @@ def _slice_difference(pair: np.ndarray) -> np.ndarray:
 
 
 def _sum(values: np.ndarray) -> np.ndarray:
-    return values.reshape(len(values), -1).sum(1)
+    return values.sum(tuple(range(1, values.ndim)))

@@ -1,7 +1,7 @@
 """Drawing noise that is correlated as a scan's own is."""
 
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 from pydra_difusion.method.noise.model import REACH, Noise
 
 _MAX_CORRELATION = 0.7  # that a kernel of three taps can give
+
+#: Gives the noise of a slice, which may be the one before the first or after the last.
+NoiseField = Callable[[int], np.ndarray]
 
 
 def coloured_noise(
@@ -24,33 +27,27 @@ def coloured_noise(
     return torch.fft.irfft2(torch.fft.rfft2(white).mul_(gain), size)[..., : shape[-2], : shape[-1]]
 
 
-class NoiseField:
+def draw_by_slice(
+    noise: Noise, shape: tuple[int, ...], seed: Sequence[int], remembered: int
+) -> NoiseField:
     """Noise of variance 1 with all of a scan's correlations, made a slice at a time as needed.
 
     Each slice is of this (volume, row, column) `shape`, and the last few are `remembered`.
     """
+    autocorrelation = _without_anatomy(noise.autocorrelation)
+    correlation = min(noise.slice_correlation, _MAX_CORRELATION)
+    side = correlation / (1 + (1 - 2 * correlation**2) ** 0.5)  # the kernel is (side, 1, side)
 
-    def __init__(
-        self, noise: Noise, shape: tuple[int, ...], seed: Sequence[int], remembered: int
-    ) -> None:
-        self._correlation = noise.slice_correlation
-        autocorrelation = _without_anatomy(noise.autocorrelation)
-        self._apart = lru_cache(remembered)(partial(_own_noise, autocorrelation, shape, seed))
+    @lru_cache(remembered)
+    def independent(index: int) -> np.ndarray:
+        rng = np.random.default_rng([*seed, index + 2])
+        return coloured_noise(autocorrelation, shape, rng).numpy()
 
-    def __call__(self, slice_index: int) -> np.ndarray:
-        """The noise of one slice, which may be the one before the first or after the last."""
-        if not self._correlation:
-            return self._apart(slice_index)
-        before, own, after = (self._apart(slice_index + step) for step in (-1, 0, 1))
-        return mixed(before, own, after, self._correlation)
+    def correlated(index: int) -> np.ndarray:
+        mixed = independent(index) + side * (independent(index - 1) + independent(index + 1))
+        return mixed / (1 + 2 * side**2) ** 0.5
 
-
-def _own_noise(
-    autocorrelation: np.ndarray, shape: tuple[int, ...], seed: Sequence[int], slice_index: int
-) -> np.ndarray:
-    return coloured_noise(
-        autocorrelation, shape, np.random.default_rng([*seed, slice_index + 2])
-    ).numpy()
+    return correlated if correlation else independent
 
 
 def _without_anatomy(autocorrelation: np.ndarray) -> np.ndarray:
@@ -66,32 +63,3 @@ def _without_anatomy(autocorrelation: np.ndarray) -> np.ndarray:
         beside = (lags[:, REACH - 1] + lags[:, REACH + 1]) / 2
         lines.append(line - (beside - line * beside[REACH]))
     return np.outer(*lines)
-
-
-def mixed(before: np.ndarray, own: np.ndarray, after: np.ndarray, correlation: float) -> np.ndarray:
-    """White noise and its neighbours, mixed to have variance 1 and this `correlation`."""
-    correlation = float(np.clip(correlation, -_MAX_CORRELATION, _MAX_CORRELATION))
-    side = correlation / (1 + (1 - 2 * correlation**2) ** 0.5)
-    return (own + side * (before + after)) / (1 + 2 * side**2) ** 0.5
-
-
-def across_slices(own: Tensor, around: Tensor, correlation: float) -> Tensor:
-    """Independent noise of the slices below and above, made to share `correlation` with `own`.
-
-    All are (batch, channel, row, column). `around` has the leading channels of the slice below,
-    then those of the slice above. The correlation falls with distance as a Gaussian's does.
-    """
-    if not correlation:
-        return around
-    near = correlation
-    far = correlation**4
-    _, lower, upper = np.linalg.cholesky([[1, near, near], [near, 1, far], [near, far, 1]])
-    below, above = around.chunk(2, 1)
-    middle = own[:, : below.shape[1]]
-    return torch.cat(
-        [
-            lower[0] * middle + lower[1] * below,
-            upper[0] * middle + upper[1] * below + upper[2] * above,
-        ],
-        1,
-    )

@@ -16,6 +16,7 @@ from pydra_difusion.method.prepare.resampling import (
     unalign,
     with_room_to_move,
 )
+from pydra_difusion.method.prepare.stack import evenly_spaced
 from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.scratch import Scratch, Section, scratch
 
@@ -82,7 +83,7 @@ class AlignedScan(PreparedScan):
             measured = unalign(padded, motion)[*(slice(_ROOM, _ROOM + n) for n in head.shape)]
             return float(np.corrcoef(align(measured.copy(), motion).ravel(), detail.ravel())[0, 1])
 
-        tried = np.linspace(0, len(self._motion) - 1, _TRIED).round().astype(int)
+        tried = evenly_spaced(np.arange(len(self._motion)), _TRIED)
         return float(np.mean(list(self._workers.map(of_volume, tried.tolist()))))
 
     def move_back(self, volume: np.ndarray, position: int) -> None:

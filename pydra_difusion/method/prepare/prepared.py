@@ -17,7 +17,7 @@ from pydra_difusion.method.prepare.unit_range import UnitRange
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.errors import InputError
-from pydra_difusion.support.machine import Workers, limited_threads, working
+from pydra_difusion.support.machine import Workers, limited_threads, thread_budget, working
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.scratch import Scratch
 
@@ -169,7 +169,7 @@ class PreparedScan:
             return np.ones_like(means)
         narrowing = self.noise.magnitude_std[where] / self.noise.sigma[where]
         variance = magnitude_variance(means * narrowing, self.noise.coils) / narrowing**2
-        return variance.astype(np.float32)
+        return variance
 
     def volume_variances(self, where: Any, raw: np.ndarray) -> np.ndarray:
         """Its mean for each volume, in the tissue of the (slice, volume, row, column) `raw`."""
@@ -191,31 +191,34 @@ def prepare_scan(
     scan: Scan, runtime: Runtime, coils: float | str = "auto", given: GivenNoise | None = None
 ) -> PreparedScan:
     """Measure a scan. `coils` may be ``auto``, and `given` noise replaces the estimate."""
-    with stage("Estimating the noise", runtime), limited_threads(runtime.threads) as threads:
-        stack = Stack(scan)
-        phase = None
-        motion = None
-        noise = _noise(stack, threads, 1 if scan.complex_data is not None else coils, given)
-        if scan.complex_data is not None and not noise.failure:
-            found = Phase(stack, noise)
-            if mismatch := found.mismatch():
-                noise = noise if coils == 1 else _noise(stack, threads, coils, given)
-                notes = (*noise.notes, _PHASE_IGNORED.format(mismatch))
-                noise = attrs.evolve(noise, phase_ignored=True, notes=notes)
-            else:
-                phase = found.take_out()
-                noise = attrs.evolve(_noise(stack, threads, 1, given), of_magnitude=noise)
-    if not noise.failure:
-        with (
-            stage("Measuring the motion", runtime),
-            limited_threads(1),
-            working(threads) as workers,
-        ):
-            motion = estimate_motion(stack, workers)
-    return PreparedScan(stack, noise, phase, motion)
+    with limited_threads(1), working(thread_budget(runtime.threads)) as workers:
+        with stage("Estimating the noise", runtime):
+            stack = Stack(scan, workers)
+            noise, phase = _noise_and_phase(stack, workers, coils, given)
+        if noise.failure:
+            return PreparedScan(stack, noise, phase)
+        with stage("Measuring the motion", runtime):
+            return PreparedScan(stack, noise, phase, estimate_motion(stack, workers))
 
 
-def _noise(stack: Stack, threads: int, coils: float | str, given: GivenNoise | None) -> Noise:
-    noise = estimate_noise(stack, threads, coils)
-    usable = given and len(stack.volumes) > 1 and stack.tissue.any()
-    return with_given_noise(noise, given, stack) if given and usable else noise
+def _noise_and_phase(
+    stack: Stack, workers: Workers, coils: float | str, given: GivenNoise | None
+) -> tuple[Noise, Phase | None]:
+    """Estimate the noise. A phase that can be used is taken out of `stack` on the way."""
+
+    def estimate(coils: float | str) -> Noise:
+        noise = estimate_noise(stack, workers, coils)
+        usable = len(stack.volumes) > 1 and stack.tissue.any()
+        return with_given_noise(noise, given, stack) if given and usable else noise
+
+    if stack.scan.complex_data is None:
+        return estimate(coils), None
+    if (of_magnitude := estimate(1)).failure:
+        return of_magnitude, None
+    phase = Phase(stack, of_magnitude)
+    if mismatch := phase.mismatch():
+        noise = estimate(coils)
+        notes = (*noise.notes, _PHASE_IGNORED.format(mismatch))
+        return attrs.evolve(noise, phase_ignored=True, notes=notes), None
+    phase = phase.take_out()
+    return attrs.evolve(estimate(1), of_magnitude=of_magnitude), phase

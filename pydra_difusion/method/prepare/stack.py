@@ -6,6 +6,7 @@ copy, a trace or an ADC map, a measurement: it would make the scan look free of 
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +14,7 @@ from scipy import ndimage
 from pydra_difusion.method.prepare.dropouts import find_dropouts
 from pydra_difusion.scan.gradients import SHELL_GAP, group_by_level
 from pydra_difusion.scan.series import Scan
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.words import name_volumes
 
 # Set on the simulated phantoms, and checked on the real scans that docs/data.md lists.
@@ -31,10 +33,22 @@ _MIN_RANGE = 8  # a volume's standard deviation over that of its rounding
 _MIN_SAMPLES_A_VOLUME = 4
 
 
+class _SliceSummary(NamedTuple):
+    """One slice, summed up over the volumes for each voxel, and then for each volume."""
+
+    total: np.ndarray
+    nonzero: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    complete: np.ndarray  # every volume measured it
+    sums: np.ndarray
+    filled: np.ndarray  # it is not all zeros
+
+
 class Stack:
     """A view of `scan.data`, limited to the volumes that are measurements."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, workers: Workers = Workers()) -> None:
         self.scan = scan
         self.notes = list(scan.notes)
         self.signed = scan.signed
@@ -42,7 +56,7 @@ class Stack:
         self.shape = self.data.shape[1:]
         self.mask = None if scan.mask is None else self.from_image(scan.mask)
         marked = scan.gradients.derived if scan.gradients else False
-        self._take(np.flatnonzero(~scan.empty & ~np.asarray(marked)))
+        self._take(np.flatnonzero(~scan.empty & ~np.asarray(marked)), workers)
         samples = self.sample(self.tissue)
         #: The spacing of the stored values if they were rounded to whole steps, else 0.
         self.step = _quantisation_step(samples)
@@ -52,32 +66,21 @@ class Stack:
                 "other volumes, as in a trace or ADC image. Such volumes are passed through "
                 "unchanged. The result can be used, but leave them out of model fits."
             )
-            self._take(np.delete(self.volumes, found))
+            self._take(np.delete(self.volumes, found), workers)
 
-    def _take(self, volumes: np.ndarray) -> None:
+    def _take(self, volumes: np.ndarray, workers: Workers) -> None:
         """Take `volumes` as the measurements, and find where they hold data and tissue."""
         self.volumes = volumes
+        by_slice = workers.map(self._summarise, range(self.shape[0]))
+        total, nonzero, lowest, highest, complete, sums, filled = map(
+            np.stack, zip(*by_slice, strict=True)
+        )
         self.means = np.zeros(len(self.data))
+        self.means[volumes] = sums.sum(0) / total.size
         self._filled = np.zeros(self.data.shape[:2], bool)
-        total = np.zeros(self.shape)
-        nonzero = np.zeros(self.shape, np.int16)
-        lowest, highest = (np.full(self.shape, end, np.float32) for end in (np.inf, -np.inf))
-        complete = np.ones(self.shape, bool)
-        for index in volumes:
-            volume = self.data[index]
-            if not (finite := self.is_measured(volume)).all():
-                volume = np.where(finite, volume, 0)
-                complete = complete & finite
-            total += volume
-            nonzero += volume != 0
-            np.minimum(lowest, volume, out=lowest)
-            np.maximum(highest, volume, out=highest)
-            self.means[index] = volume.mean(dtype=float)
-            self._filled[index] = volume.any(axis=(1, 2))
-        complete[~self._filled[volumes].all(axis=0)] = False
+        self._filled[volumes] = filled.T
         self._complete = np.asarray(complete.all(axis=(1, 2)))
         self.mean_image = (total / max(len(volumes), 1)).astype(np.float32)
-
         self.largest = np.maximum(highest, -lowest)  # of each voxel's values, whatever their sign
 
         fill = _fill_value(lowest, highest) if len(volumes) > 1 else 0
@@ -97,6 +100,22 @@ class Stack:
             self.valid |= inside & (around > _MIN_POSITIVE)
         self.bright = self._bright()
         self.tissue = self.valid & (self.bright if self.mask is None else self.mask)
+
+    def _summarise(self, index: int) -> _SliceSummary:
+        values = np.ascontiguousarray(self.data[self.volumes, index])
+        measured = self.is_measured(values)
+        values[~measured] = 0
+        nonzero = values != 0
+        filled = nonzero.any(axis=(1, 2))
+        return _SliceSummary(
+            total=values.sum(0, float),
+            nonzero=nonzero.sum(0, np.int16),
+            lowest=values.min(0, initial=np.inf),
+            highest=values.max(0, initial=-np.inf),
+            complete=measured.all(0) & filled.all(),
+            sums=values.sum((1, 2), float),
+            filled=filled,
+        )
 
     def take_as_signed(self) -> None:
         """Go on from values that were replaced by real ones, which may be negative."""
@@ -122,10 +141,8 @@ class Stack:
 
     def spread_over(self, where: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         """The slices, rows and columns of those voxels."""
-        places = np.flatnonzero(where)
-        count = min(max(count, 6 * len(self.volumes)), len(places))
-        chosen = np.linspace(0, len(places) - 1, count, dtype=int)
-        return np.unravel_index(places[chosen], self.shape)
+        places = evenly_spaced(np.flatnonzero(where), max(count, 6 * len(self.volumes)))
+        return np.unravel_index(places, self.shape)
 
     def is_measured(self, values: np.ndarray) -> np.ndarray:
         """Which stored `values` are numbers, and in a magnitude not negative."""
@@ -238,6 +255,11 @@ class Stack:
         opened = ndimage.grey_opening(abs(self.mean_image), (1, 5, 5))
         top, without_rims = (np.percentile(image[self.valid], 98) for image in (smooth, opened))
         return smooth >= _TISSUE_FRACTION * min(top, _MAX_OVER_OPENED * without_rims or top)
+
+
+def evenly_spaced(items: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the `items`, from the first to the last."""
+    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
 def _fill_value(lowest: np.ndarray, highest: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from pydra_difusion.method.trust.detail import DetailKept, keep_detail
 from pydra_difusion.method.trust.harm import HarmCheck
 from pydra_difusion.method.trust.outliers import keep_outliers, keep_slice_means
 from pydra_difusion.method.trust.probe import (
+    NOISE_STEP,
     Estimate,
     Independence,
     Probe,
@@ -39,10 +40,15 @@ def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Cal
     removal = Removal.of(probe.patterns(), estimate, settings.detail, sampler.strength)
     removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
     noisier = probe_with_noise(sampler, probe, settings.seed)
-    harm = HarmCheck(probe, noisier, removal)
-    independence = count_independent(probe, harm.noise_left)
-    fractions = harm.fractions[:, None, None].astype(np.float32)
-    removed = [fractions * each.removed(removal, removes_floor) for each in (probe, noisier)]
+    removed = [each.removed(removal) for each in (probe, noisier)]
+    noise = probe.samples(noisier.added) / NOISE_STEP
+    answer = probe.samples(removed[1] - removed[0]) / NOISE_STEP
+    harm = HarmCheck(probe, removed[0], noise, answer)
+    fractions = harm.fractions[:, None].astype(np.float32)
+    independence = count_independent(probe, noise - fractions * answer)
+    if removes_floor:
+        removed = [each.removed(removal, rician=True) for each in (probe, noisier)]
+    removed = [fractions[..., None] * each for each in removed]
     worth = worth_in_white_matter(probe, noisier, removed, removes_floor, settings.seed)
     return Calibration(removal, harm, removes_floor, detail, independence, worth)
 

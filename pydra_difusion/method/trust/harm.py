@@ -14,9 +14,8 @@ from scipy import ndimage
 
 from pydra_difusion.method.prepare.blurring import blur
 from pydra_difusion.method.trust.outliers import mean_over
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe
-from pydra_difusion.method.trust.removal import Removal
-from pydra_difusion.method.trust.self_check import Removed, SelfCheck
+from pydra_difusion.method.trust.probe import Probe
+from pydra_difusion.method.trust.self_check import SelfCheck, check_residual, residual_energies
 from pydra_difusion.support.words import counted, name_volumes
 
 # Tuned on random phantoms with artefacts and on the real scans, so that ordinary ones lose nothing.
@@ -28,10 +27,8 @@ _STANDARD_ERRORS = 3  # by which a limit must be passed
 _LOCAL_WIDTH = 3.0  # voxels
 _MAX_LOCAL_ENERGY = 1.5  # times the noise's variance
 _MIN_GAIN = 0.04  # of the squared error: a doubtful gain that is smaller is not worth the risk
-_SMALL_GAIN, _NOTABLE_SHARE = (
-    0.42,
-    0.2,
-)  # a smaller gain earns a warning, as does more of a residual left
+_SMALL_GAIN = 0.42  # a smaller one earns a warning
+_NOTABLE_SHARE = 0.2  # of a residual: leaving more earns a warning
 
 
 @attrs.frozen(eq=False)
@@ -41,51 +38,54 @@ class Findings:
     self_check: SelfCheck
     denoised: np.ndarray  # the positions in the stack of the volumes that lost noise
     given_back: np.ndarray | None = None  # the share of its residual, for each volume of the series
-    unchanged_volumes: list[int] = attrs.field(factory=list)
     notes: list[str] = attrs.field(factory=list)
 
 
 class HarmCheck:
     """Judges each shell and each volume by a probe, and then each place as it comes."""
 
-    def __init__(self, probe: Probe, noisier: Probe, removal: Removal) -> None:
-        scan = probe.scan
-        removed = probe.removed(removal)
-        noise = probe.samples(noisier.added) / NOISE_STEP
-        answer = probe.samples(noisier.removed(removal) - removed) / NOISE_STEP
-        self._stack = scan.stack
-        self._removed = Removed(scan, probe.part, probe.y, removed)
-        self._voxels_a_value = float((scan.noise.autocorrelation**2).sum())
-        self._share_removed = ((answer * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
-        self._sure_noise = np.zeros(len(noise))
+    def __init__(
+        self, probe: Probe, removed: np.ndarray, noise: np.ndarray, answer: np.ndarray
+    ) -> None:
+        """Judge what is `removed` from `probe`.
+
+        `noise` was drawn like the scan's own, and `answer` is what is removed of it. Both are
+        (volume, voxel) samples of the tissue.
+        """
+        self._scan = scan = probe.scan
+        self._energies = energies = residual_energies(scan, probe.part, probe.y, removed)
+        self._voxels_a_value = (scan.noise.autocorrelation**2).sum()
+        share_removed = ((answer * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
+        figures = np.stack([*energies, share_removed])
 
         # Flat tissue has no anatomy to lose, so its residual bounds the noise's variance.
         flat = _flattest_third(probe)
         values = probe.tissue.sum() / self._voxels_a_value
         in_flat = np.mean(probe.samples(removed) ** 2, 1, float, where=flat) + 1e-6
         of_unit_noise = np.mean(answer**2, 1, float, where=flat) / np.mean(noise**2, 1) + 1e-6
+        own_variance = in_flat / of_unit_noise * _with_chance(values / 3)
         # The others' noise reaches a volume's residual too, so a fault of its own shows diluted.
-        dilution = np.clip(of_unit_noise / (self._share_removed**2 + 1e-6), 1, 2)
-        self.fractions = np.ones(len(noise))
+        dilution = np.clip(of_unit_noise / (share_removed**2 + 1e-6), 1, 2)
+
+        #: Of each volume's residual: the fraction to remove, and the energy that is surely noise.
+        self.fractions, self._sure_noise = np.zeros((2, len(noise)))
         for group in scan.stack.groups:
             variance = in_flat[group].sum() / of_unit_noise[group].sum()
             most = variance * _with_chance(values * len(group) / 3)
-            self._sure_noise[group] = self._along_noise(group, most) * scan.noise.confidence
-            self.fractions[group] = self._fraction(group, self._sure_noise[group[0]])
-            for volume in group[:, None]:
-                own = in_flat[volume] / of_unit_noise[volume] * _with_chance(values / 3)
-                most = float((variance + dilution[volume] * (own - variance))[0])
-                alone = self._along_noise(volume, _ALONE * most) * _ALONE * _with_chance(values)
-                self.fractions[volume] = self.fractions[volume].clip(
-                    0, self._fraction(volume, alone)
-                )
-        #: What is left of the probe's noise, as (volume, voxel).
-        self.noise_left = noise - self.fractions[:, None].astype(np.float32) * answer
+            together, self._sure_noise[group] = _judge(
+                figures[:, group].mean(1), most, scan.noise.confidence
+            )
+            most = variance + dilution[group] * (own_variance[group] - variance)
+            alone, _ = _judge(figures[:, group], _ALONE * most, _ALONE * _with_chance(values))
+            self.fractions[group] = np.minimum(together, alone)
+        self._self_check = check_residual(
+            scan, probe.part, probe.y, removed, energies, self.fractions
+        )
 
     @property
     def skip_reason(self) -> str | None:
         """Why nothing at all is to be removed, or None if something is."""
-        if (self.fractions * self._removed.energy).any():
+        if (self.fractions * self._energies.residual).any():
             return None
         return (
             "at these settings, too little of what denoising would remove could be confirmed as "
@@ -99,30 +99,27 @@ class HarmCheck:
         """
         residual *= self.fractions.astype(np.float32)[:, None, None]
         values = 4 * np.pi * _LOCAL_WIDTH**2 / self._voxels_a_value
-        most = _MAX_LOCAL_ENERGY * _with_chance(values) * self._removed.noise[:, None, None]
+        most = _MAX_LOCAL_ENERGY * _with_chance(values) * self._energies.noise[:, None, None]
         energy = blur(np.square(residual), _LOCAL_WIDTH)
         fractions = np.divide(most, np.maximum(energy, most, out=energy), out=energy)
         residual *= fractions
-        return residual, mean_over(1 - fractions, self._stack.tissue[index])
+        return residual, mean_over(1 - fractions, self._scan.stack.tissue[index])
 
     def findings(self, left_locally: np.ndarray = np.zeros((1, 1))) -> Findings:
         """Sum up, given the (slice, volume) shares that `safe_part` left."""
-        stack = self._stack
-        removed = self._removed
+        stack = self._scan.stack
+        noise, energy, _ = self._energies
         fractions = self.fractions
         given_back = np.zeros(len(stack.data))
         given_back[stack.volumes] = 1 - fractions * (1 - left_locally.mean(0))
-        unchanged = stack.volumes[fractions == 0].tolist()
-        weighted = np.isin(stack.volumes, stack.weighted_volumes)
-        weighted |= not weighted.any()  # without a table, any may be
-        gains = (2 * fractions * self._sure_noise - fractions**2 * removed.energy) / removed.noise
-        gain = float(gains[weighted].mean().clip(0, 1))
+        gains = (2 * fractions * self._sure_noise - fractions**2 * energy) / noise
+        gain = float(gains[np.concatenate(stack.shells or stack.groups)].mean().clip(0, 1))
         notes = []
         is_b0 = stack.scan.gradients.b0 if stack.scan.gradients else None
         # A lone b0 has little to lose, and is often left without that mattering.
-        matters = np.ones(len(fractions), bool)
-        matters[stack.groups[0]] = len(stack.groups[0]) > 1
-        if (notable := matters & (fractions < 1 - _NOTABLE_SHARE)).any():
+        notable = fractions < 1 - _NOTABLE_SHARE
+        notable[stack.groups[0]] &= len(stack.groups[0]) > 1
+        if notable.any():
             amount = "Less noise than usual" if fractions[notable].any() else "No noise"
             notes.append(
                 f"{amount} was removed from {name_volumes(stack.volumes[notable], is_b0)}, "
@@ -141,24 +138,27 @@ class HarmCheck:
                 f"signal's RMS error falls by only {1 - (1 - gain) ** 0.5:.0%}. "
                 "The result can be used."
             )
-        check = removed.self_check(fractions)
-        denoised = np.flatnonzero(fractions * removed.energy)
-        return Findings(check, denoised, given_back.round(3), unchanged, notes)
+        check = self._self_check.with_drift_of(self._scan)
+        denoised = np.flatnonzero(fractions * energy)
+        return Findings(check, denoised, given_back.round(3), notes)
 
-    def _along_noise(self, volumes: np.ndarray, most_variance: float) -> float:
-        """N of these volumes, whose noise has no more than this variance."""
-        fitted, energy = self._removed.noise[volumes].mean(), self._removed.energy[volumes].mean()
-        confirmed = np.clip(most_variance / fitted, 0, _MAX_UNDERESTIMATE)
-        variance = fitted * confirmed * min(confirmed / _CONFIRMED, 1) ** 2
-        # What the other volumes predict of a residual is no noise, since they do not share it.
-        unpredictable = energy - self._removed.predictable[volumes].mean()
-        return float(max(min(self._share_removed[volumes].mean() * variance, unpredictable), 0))
 
-    def _fraction(self, volumes: np.ndarray, along_noise: float) -> float:
-        """The fraction to take of the residual of these volumes."""
-        fitted, energy = self._removed.noise[volumes].mean(), self._removed.energy[volumes].mean()
-        fraction = min(_TOLERANCE * along_noise / energy, 1) if energy else 1
-        return fraction if fraction == 1 or fraction * along_noise > _MIN_GAIN * fitted else 0
+def _judge(
+    figures: np.ndarray, most_variance: np.ndarray, trust: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fraction to take of a residual, and its N times the `trust` that is put in that.
+
+    `figures` are its `Energies`, and then the share of added noise that is removed. The noise has
+    no more than `most_variance`.
+    """
+    fitted, energy, predictable, share_removed = figures
+    confirmed = np.clip(most_variance / fitted, 0, _MAX_UNDERESTIMATE)
+    variance = fitted * confirmed * np.minimum(confirmed / _CONFIRMED, 1) ** 2
+    # What the other volumes predict of a residual is no noise, since they do not share it.
+    along_noise = trust * np.minimum(share_removed * variance, energy - predictable).clip(0)
+    fraction = np.minimum((_TOLERANCE * along_noise + 1e-30) / (energy + 1e-30), 1)
+    is_worth_it = (fraction == 1) | (fraction * along_noise > _MIN_GAIN * fitted)
+    return fraction * is_worth_it, along_noise
 
 
 def _with_chance(values: float) -> float:

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from pydra_difusion.method.noise.model import REACH
-from pydra_difusion.method.noise.synthesis import NoiseField
+from pydra_difusion.method.noise.synthesis import NoiseField, draw_by_slice
 from pydra_difusion.method.prepare.blurring import blur, blur_matrix
 from pydra_difusion.method.prepare.crops import neighbours
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -162,7 +162,7 @@ def probed_part(scan: PreparedScan) -> Part:
 def noise_field(scan: PreparedScan, seed: Sequence[int], remembered: int = 0) -> NoiseField:
     """Noise like the scan's own. Work that goes slice by slice has a few `remembered`."""
     stack = scan.stack
-    return NoiseField(scan.noise, (len(stack.volumes), *stack.shape[1:]), seed, remembered)
+    return draw_by_slice(scan.noise, (len(stack.volumes), *stack.shape[1:]), seed, remembered)
 
 
 def probe_slices(sampler: Sampler) -> Probe:

@@ -80,7 +80,7 @@ def test_a_shell_that_matched_passes_through_gets_nothing_of_what_is_given_back(
     out, outcome = denoised(scan, scan.noisy, method="matched", steps=30, detail=0.9)
     assert (out[..., 14:] == scan.noisy[..., 14:]).all()
     assert (out[..., 2:14] != scan.noisy[..., 2:14])[scan.brain].all()
-    assert outcome.findings.unchanged_volumes == []
+    assert outcome.findings.given_back.max() < 1
 
 
 @pytest.mark.parametrize("kind", ["no table", "two shells", "phase"])

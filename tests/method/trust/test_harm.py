@@ -10,7 +10,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.harm import HarmCheck
-from pydra_difusion.method.trust.self_check import Removed, predictable
+from pydra_difusion.method.trust.self_check import check_residual, predictable, residual_energies
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import measured
 
@@ -35,9 +35,8 @@ def self_check(scan, result):
     slices = prepared.stack.richest_slices(6)
     raw = prepared.read_slab(slices)
     prepared.stack.scan.data[:] = result
-    return Removed(
-        prepared, (slices, slice(None)), raw, raw - prepared.read_slab(slices)
-    ).self_check()
+    removed = prepared, (slices, slice(None)), raw, raw - prepared.read_slab(slices)
+    return check_residual(*removed, residual_energies(*removed)).with_drift_of(prepared)
 
 
 @pytest.mark.parametrize("shells", [{1000: 12}, {500: 8, 4000: 12}])
@@ -68,7 +67,7 @@ def test_one_volume_whose_noise_was_misjudged_is_left_alone_and_named():
     scan = measured(SCAN)
     levels = np.where(np.arange(14) == 5, 5, scan.noise.levels).astype("f4")
     out, outcome = denoised(with_noise(scan, levels=levels))
-    assert outcome.findings.unchanged_volumes == [5]
+    assert np.flatnonzero(outcome.findings.given_back == 1).tolist() == [5]
     assert (out[..., 5] == SCAN.noisy[..., 5]).all()
     assert outcome.warnings[-1].startswith("No noise was removed from volume 5 (counted from 0)")
     assert gain_db(SCAN, out) > 3

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, Pair, lambdas
-from pydra_difusion.method.noise.synthesis import across_slices, coloured_noise
+from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import OVERLAP, Crop, Crops, hold_out, neighbours, tiles
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -183,8 +183,9 @@ class TwinPairs:
             int(rng.integers(field.shape[2])), 2
         )
         if correlation := self.slice_correlations[scan]:
-            own, around = n.permute(2, 0, 1)[None].tensor_split([self.components.channels], 1)
-            n = torch.cat([own, across_slices(own, around, correlation)], 1)[0].permute(1, 2, 0)
+            around = n[..., self.components.channels :]
+            around *= (1 - correlation**2) ** 0.5
+            around += correlation * n[..., : self.context].tile(2)
         n = n @ self.mixings[scan]
         if len(channels) == 1:  # the slice is its own neighbour, so it must not be seen afresh
             crop[..., self.components.channels : -2] = 0
