@@ -9,11 +9,10 @@ host; so whoever gets that lease knows that Pydra's own lock file is stale.
 import gc
 import os
 import pathlib
-import pickle
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import chdir, suppress
 from pathlib import Path
 from typing import Any
@@ -23,21 +22,19 @@ from fileformats.core import FileSet
 from pydra.compose import workflow
 from pydra.compose.base import Outputs, Task
 from pydra.engine.job import Job
-from pydra.engine.result import Result
 
 from pydra_difusion.execution.slurm_commands import is_on_a_node
-from pydra_difusion.support.files import Inputs, digest, load_json, share, write_json
+from pydra_difusion.support.files import Inputs, Json, digest, load_json, share, write_json
 from pydra_difusion.support.locks import Lease
 from pydra_difusion.support.version import CODE_VERSION
 
 # Python 3.13 pickles paths under this name, and a job's Python need not be its driver's.
 sys.modules.setdefault("pathlib._local", pathlib)
 
-#: The file in a job's folder whose time tells when its result was last wanted.
-LAST_USE = "_job.pklz"
+#: The file that shows a job's folder to be finished. Its time tells when that was last wanted.
+CHECKSUMS = "_sha256.json"
 #: How the name of a folder begins while it is being deleted.
 REMOVED = ".removed-"
-_RESULT, _CHECKSUMS = "_result.pklz", "_sha256.json"
 
 
 def cache_lease(root: Path, name: str) -> Lease:
@@ -64,64 +61,64 @@ def files_in(value: Any) -> Iterator[FileSet]:
 def is_finished(job: Job) -> bool:
     """Whether the job ended well and its files are still as it left them."""
     try:
-        return load_json(job.cache_dir / _CHECKSUMS) == _checksums(job)
+        record = load_json(job.cache_dir / CHECKSUMS)
+        return record == _checksums(job, record["files"])
     except Exception:  # a record that cannot be read, for whatever reason, is no record
         return False
 
 
 def mark_finished(job: Job) -> None:
     """Keep the checksums of what a job has just left. Without them it does not count as done."""
-    write_json(job.cache_dir / _CHECKSUMS, _checksums(job))
+    pydras_records = [path.name for path in job.cache_dir.glob("_*") if path.is_file()]
+    outputs = map(str, _files_under(_paths_in(job.result().outputs)))
+    write_json(job.cache_dir / CHECKSUMS, _checksums(job, [*pydras_records, *outputs]))
     share(job.cache_dir)
 
 
-def _checksums(job: Job) -> list[str]:
-    record = job.cache_dir / _RESULT
-    outputs = pickle.loads(record.read_bytes()).outputs
-    digests = [digest(path) for path in (record, *_files_under(_paths_in(outputs)))]
+def _checksums(job: Job, files: Iterable[str]) -> Json:
     # Pydra's key for a user's workflow ignores the code of its tasks, which may be ours.
-    return [*digests, CODE_VERSION] if isinstance(job.task, workflow.Task) else digests
+    version = CODE_VERSION if isinstance(job.task, workflow.Task) else None
+    return {"version": version, "files": {file: digest(job.cache_dir / file) for file in files}}
 
 
 def _paths_in(task_or_outputs: Task | Outputs) -> list[Path]:
-    return [path for fileset in files_in(task_or_outputs) for path in sorted(fileset.fspaths)]
+    return [path for fileset in files_in(task_or_outputs) for path in fileset.fspaths]
 
 
 def _files_under(paths: list[Path]) -> Iterator[Path]:
     for path in paths:
-        yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+        yield from filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]
 
 
-def clear_stale_cache(job: Job, rerun: bool = False) -> None:
-    """Remove what a failed or dead run left, and mark a good result as used now.
+def clear_stale_cache(job: Job, rerun: bool = False) -> bool:
+    """Remove what a failed or dead run left. Return whether a good result is there instead.
 
     With `rerun`, no result is good. The caller holds the job's ``run`` lease.
     """
-    for stale in (job.lockfile, Path(f"{job.cache_dir}_save.lock")):
-        stale.unlink(missing_ok=True)
+    remove_pydras_locks(job.cache_dir)
     if not rerun and is_finished(job):
         with suppress(OSError):
-            os.utime(job.cache_dir / LAST_USE)
-    else:
+            os.utime(job.cache_dir / CHECKSUMS)
+        return True
+    if job.cache_dir.exists():
         _protect_inputs(job)
         remove(job.cache_dir, job.cache_root)
+    return False
+
+
+def remove_pydras_locks(folder: Path) -> None:
+    """Remove the lock files that a dead run leaves beside its job's `folder`."""
+    for ending in (".lock", "_save.lock"):
+        Path(f"{folder}{ending}").unlink(missing_ok=True)
 
 
 def _protect_inputs(job: Job) -> None:
     """A task writes only in its own folder, so that is where an output could be an input."""
-    if job.cache_dir.exists():
-        given = {os.path.realpath(path) for path in _paths_in(job.task)}
-        # A workflow's folder has hard links to the inputs that it passes on, which may well go.
-        inputs = Inputs(path for path in given if Path(path).is_relative_to(job.cache_dir))
-        for path in _files_under([job.cache_dir]):
-            inputs.protect(path)
-
-
-def clear_if_idle(job: Job) -> None:
-    """Call `clear_stale_cache`, unless someone is running the job now."""
-    with lease(job).if_free() as free:
-        if free:
-            clear_stale_cache(job)
+    given = map(Path.resolve, _paths_in(job.task))
+    # A workflow's folder has hard links to the inputs that it passes on, which may well go.
+    inputs = Inputs(path for path in given if path.is_relative_to(job.cache_dir))
+    for path in _files_under([job.cache_dir]):
+        inputs.protect(path)
 
 
 def remove(folder: Path, root: Path) -> None:
@@ -132,21 +129,19 @@ def remove(folder: Path, root: Path) -> None:
     shutil.rmtree(aside, ignore_errors=True)
 
 
-def run_job(job: Job, rerun: bool = False) -> Result:
+def run_job(job: Job) -> None:
     """Run a job in this process, or wait for whoever is running it and take their result."""
     # Pydra enters the job's folder, and stays there if it cannot save the result.
     with lease(job).held(), chdir(Path.cwd()):
-        clear_stale_cache(job)
+        if clear_stale_cache(job):
+            return
         try:
-            is_new = rerun or not job.cache_dir.exists()
-            result = job.run(rerun=rerun)
-            if is_new:
-                mark_finished(job)
-            return result
-        except BaseException as error:
+            job.run(rerun=True)
+            mark_finished(job)
+        except BaseException:
             # Nobody may take this attempt for the result, not even one that Pydra saved before it
             # found that an input had changed meanwhile.
-            clear_stale_cache(job, rerun=isinstance(error, Exception))
+            clear_stale_cache(job, rerun=True)
             raise
         finally:
             gc.collect(0)  # importing torch leaves a cycle that holds the job's frames and scan

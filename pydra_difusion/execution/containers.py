@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Self
 
 import attrs
-from pydra.compose.base import Task
 from pydra.engine.job import Job
 
 from pydra_difusion.execution.cache import files_in
-from pydra_difusion.execution.demands import device_of, training_settings
+from pydra_difusion.execution.demands import training_settings
 from pydra_difusion.support.defaults import CONTAINER_ENGINES
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import digest, make_folder, readable
@@ -80,10 +79,6 @@ class Container:
         raise InputError(
             image, f"is not an image that {' or '.join(engines)} has", "Build or pull it"
         )
-
-    def gpu_present(self, task: Task) -> bool:
-        """Whether to ask for this machine's GPU; Docker fails if asked for one that is absent."""
-        return device_of(task) == "cuda" or shutil.which("nvidia-smi") is not None
 
     def wrap(self, command: list[str], job: Job, gpu: bool) -> list[str]:
         """`command`, run in the image with the cache and the job's inputs at their own paths."""

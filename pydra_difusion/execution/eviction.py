@@ -14,7 +14,13 @@ from pathlib import Path
 
 import attrs
 
-from pydra_difusion.execution.cache import LAST_USE, REMOVED, cache_lease, remove
+from pydra_difusion.execution.cache import (
+    CHECKSUMS,
+    REMOVED,
+    cache_lease,
+    remove,
+    remove_pydras_locks,
+)
 from pydra_difusion.support.files import make_folder
 
 _RESULT = re.compile(r"(python|workflow|shell)-[0-9a-f]{32}")
@@ -34,7 +40,7 @@ class Entry:
 
     def last_use(self) -> float:
         """When it was last written or used, or 0 if it is gone."""
-        for path in (self.path / LAST_USE, self.path):
+        for path in (self.path / CHECKSUMS, self.path):
             with suppress(OSError):
                 return path.stat().st_mtime
         return 0
@@ -55,8 +61,8 @@ class Entry:
         """Delete it, with any lock file that Pydra left for it."""
         if self.path.is_dir():
             remove(self.path, self.root)
-        for ending in ("", ".lock", "_save.lock"):
-            Path(f"{self.path}{ending}").unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
+        remove_pydras_locks(self.path)
 
 
 def is_work_folder(folder: Path) -> bool:
@@ -72,7 +78,7 @@ def caches_in(work_dir: Path) -> list[Path]:
 def entries(root: Path) -> Iterator[Entry]:
     """What submissions have left in a cache. Nothing else that may lie there is included."""
     for path in _named(root, _RESULT):
-        yield Entry(root, path, "result" if (path / "_result.pklz").exists() else "unfinished")
+        yield Entry(root, path, "result" if (path / CHECKSUMS).exists() else "unfinished")
     if not _IMAGE.fullmatch(root.name):  # an image's checkpoints are its work folder's
         for path in _named(root / "checkpoints", _CHECKPOINTS):
             yield Entry(root, path, "checkpoint")

@@ -1,18 +1,19 @@
 """Running one pickled job in a process of its own: ``python -c "...main()" FOLDER``."""
 
+import logging
 import os
 import signal
 import sys
 import traceback
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import cloudpickle
 from pydra.engine.job import Job
 
 from pydra_difusion.execution.cache import run_job
-from pydra_difusion.support.alerts import alerts, alerts_to
+from pydra_difusion.execution.containers import Container
+from pydra_difusion.support.alerts import alerts
 from pydra_difusion.support.errors import DifusionError, InputError, one_line
 from pydra_difusion.support.files import load_json, make_folder, write_json
 from pydra_difusion.support.locks import release_all
@@ -27,12 +28,12 @@ _START = (
 class JobFolder:
     """A folder with a job in it, and later its log and its error."""
 
-    def __init__(self, job: Job, rerun: bool, max_requeues: int = 0) -> None:
+    def __init__(self, job: Job, max_requeues: int = 0) -> None:
+        self.job = job
         self.task = type(job.task).__name__
         self.path = make_folder(self.path_for(job))
         self.log = self.path / "job.log"
         manifest = {
-            "rerun": rerun,
             "code_version": CODE_VERSION,
             "max_requeues": max_requeues,
             "path": sys.path,
@@ -46,9 +47,12 @@ class JobFolder:
         """Where the folder of `job` is, or would be."""
         return job.cache_root / "jobs" / f"{type(job.task).__name__}-{job.uid[:12]}"
 
-    def command(self, python: str = sys.executable) -> list[str]:
-        """The command that runs the job."""
-        return [python, "-c", _START, str(self.path)]
+    def command(self, container: Container | None, gpu: bool) -> list[str]:
+        """The command that runs the job. In a `container`, it gets a GPU only if `gpu`."""
+        arguments = ["-c", _START, str(self.path)]
+        if container:
+            return container.wrap(["python", *arguments], self.job, gpu)
+        return [sys.executable, *arguments]
 
     def error(self) -> DifusionError | None:
         """The error that the job recorded, if any."""
@@ -78,11 +82,6 @@ class JobFolder:
         return self.log_text().strip().rpartition("\n")[2]
 
 
-def _keep_alert(folder: Path, message: str) -> None:
-    with (folder / "alerts.txt").open("a", encoding="utf-8") as kept:
-        kept.write(f"{one_line(message)}\n")
-
-
 def _exit_at_once(number: int, _: object) -> None:
     """Keep Pydra from recording a result. Training has saved its checkpoint by now."""
     try:
@@ -108,9 +107,10 @@ def main(path: str) -> int:
             sys.path += [entry for entry in manifest["path"] if entry not in sys.path]
         job = cloudpickle.loads((folder / "job.pkl").read_bytes())
         # Pydra compares input hashes after the run, and another Python hashes code otherwise.
-        _, job.task._hashes = job.task._compute_hashes()
-        with alerts_to(partial(_keep_alert, folder)):
-            run_job(job, manifest["rerun"])
+        # A new job's checksum makes it hash the task here, while ours keeps the driver's key.
+        _ = Job(job.task, job.submitter, job.name).checksum
+        alerts.addHandler(logging.FileHandler(folder / "alerts.txt", encoding="utf-8", delay=True))
+        run_job(job)
     except Exception as error:
         traceback.print_exc()
         message = (

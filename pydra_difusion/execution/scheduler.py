@@ -16,13 +16,14 @@ from pydra_difusion.support.errors import DifusionError, one_line
 UNKNOWN = Status("UNKNOWN")
 
 _EARLY_POLLS = 12  # a driver's first polls come sooner than `poll_seconds`, for short runs
-_ACCOUNTING_LAG = 300  # seconds for which accounting may be down, or behind the queue
+_SHORTEST_WAIT = 2  # seconds, like those below
+_ACCOUNTING_LAG = 300  # for which accounting may be down, or behind the queue
 _SHORT_OUTAGE = 60
 _LONGEST_OUTAGE = 2 * 3600
 _LONGEST_BACK_OFF = 300
-_QUEUE_IS_FULL = re.compile(r"(Max|Grp)Submit|temporarily|try again", re.IGNORECASE)
-_NO_ANSWER = re.compile(
-    r"timed out|unable to contact|zero bytes|connection (refused|reset|failure)|standby mode"
+_PASSING_REFUSAL = re.compile(
+    r"(Max|Grp)Submit|temporarily|try again"  # the queue is full
+    r"|timed out|unable to contact|zero bytes|connection (refused|reset|failure)|standby mode"
     r"|transport endpoint|communication|unexpected (missing socket|message)",
     re.IGNORECASE,
 )
@@ -30,28 +31,30 @@ _NEVER_STARTS = re.compile(r"Partition(TimeLimit|Config)|PerJob|BadConstraints|[
 
 
 @attrs.define
-class _Watched:
-    ending: asyncio.Future[Status]
-    has_outcome: Callable[[], bool]
-    last_heard: float
-    last_queued: float
-    alerted: bool = False
+class _Poll:
+    """What one look at SLURM has shown of the jobs in flight."""
+
+    queued: dict[JobId, Status] = attrs.Factory(dict)
+    accounted: dict[JobId, Status] = attrs.Factory(dict)  # of those that are not queued
+    queue_error: str = ""
+    has_accounting: bool = True
 
 
 class Scheduler:
-    """The jobs that one driver has in flight."""
+    """The jobs that one driver has in flight.
+
+    SLURM's commands are called in the event loop's own thread, so that nothing comes between
+    ``sbatch`` and our noting its job, and each poll covers all the jobs that wait for it.
+    """
 
     def __init__(self, poll_seconds: float) -> None:
         self.poll_seconds = poll_seconds
-        self._reset()
-
-    def _reset(self) -> None:
-        self._watched: dict[JobId, _Watched] = {}
-        self._watcher: asyncio.Task[None] | None = None
+        self._in_flight: set[JobId] = set()
         self._submitting = asyncio.Lock()
-        self._unconfirmed: list[str] | None = None  # of an sbatch that gave no answer
+        self._unconfirmed: list[str] | None = None  # the arguments of an sbatch that gave no id
+        self._submitted_at = 0.0
+        self._next_poll: asyncio.Task[_Poll] | None = None
         self._early_polls = _EARLY_POLLS
-        self._early_wait = 1.0
         self._failing_since: float | None = None
         self._abort_reason: str | None = None
 
@@ -64,156 +67,121 @@ class Scheduler:
         """
         async with self._submitting:  # so that one job tries again, and not all of them
             job = await self._submit(arguments)
-        ending = asyncio.get_running_loop().create_future()
-        self._watched[job] = _Watched(ending, has_outcome, _now(), _now())
-        self._early_wait = 1.0
-        if self._watcher is None or self._watcher.done():
-            self._watcher = asyncio.create_task(self._watch())
-        return job, await ending
+        self._in_flight.add(job)
+        self._unconfirmed = None
+        self._submitted_at = _now()
+        ending = await self._wait_for(job, has_outcome)
+        if ending.state in ("UNKNOWN", "PREEMPTED", "NODE_FAIL"):
+            with suppress(SlurmError):  # it may still be running, or about to be requeued
+                slurm.scancel([job])
+        self._in_flight.discard(job)
+        return job, ending
 
     def cancel_all(self) -> None:
-        """Cancel whatever is still in flight, and be ready for another submission."""
-        jobs = list(self._watched)
+        """Cancel whatever is still in flight."""
         with suppress(SlurmError):
             if self._unconfirmed and (job := slurm.find_queued(self._unconfirmed)):
-                jobs.append(job)
-        self._reset()
-        _cancel(jobs)
+                self._in_flight.add(job)
+        try:
+            slurm.scancel(self._in_flight)
+        except SlurmError as error:
+            numbers = " ".join(map(str, self._in_flight))
+            alerts.warning(
+                "Jobs could not be cancelled (%s). To stop them, run: scancel %s", error, numbers
+            )
 
     async def _submit(self, arguments: list[str]) -> JobId:
-        """The calls block, so that Ctrl-C cannot come between sbatch and our noting its job."""
-        since = _now()
-        delay = min(2, self.poll_seconds)
+        delay = min(_SHORTEST_WAIT, self.poll_seconds)
         while not self._abort_reason:
             try:
-                return self._submit_once(arguments)
+                # A controller that gave no answer may yet have taken the job.
+                job = slurm.find_queued(arguments) if self._unconfirmed else None
+                self._unconfirmed = arguments
+                return job or slurm.sbatch(arguments)
             except SlurmError as error:
                 cause = str(error)
-            if not (_QUEUE_IS_FULL.search(cause) or _NO_ANSWER.search(cause)):
+            if not _PASSING_REFUSAL.search(cause):
                 self._unconfirmed = None
                 raise DifusionError(
                     one_line(f"SLURM refused a job: {cause}. Check the [slurm] settings.")
                 )
-            if self._watched:  # our own jobs will make room
-                since = _now()
-            if _now() - since > _LONGEST_OUTAGE:
-                self._abort(f"SLURM has taken no job for two hours: {cause}")
+            if self._count_outage(cause) > _LONGEST_OUTAGE:
                 break
             alerts.warning("SLURM is not accepting jobs now (%s). It will be tried again.", cause)
             await asyncio.sleep(delay)
             delay = min(2 * delay, max(_LONGEST_BACK_OFF, self.poll_seconds))
         raise DifusionError(self._abort_reason)
 
-    def _submit_once(self, arguments: list[str]) -> JobId:
-        """A controller that did not answer may yet have taken the job, so look for it first."""
-        if not (job := slurm.find_queued(arguments) if self._unconfirmed else None):
-            self._unconfirmed = arguments
-            try:
-                job = slurm.sbatch(arguments)
-            except SlurmError as error:
-                self._unconfirmed = arguments if _NO_ANSWER.search(str(error)) else None
-                raise
-        self._unconfirmed = None
-        return job
-
-    async def _watch(self) -> None:
-        try:
-            while self._watched:
-                await asyncio.sleep(self._next_wait())
-                await self._poll(list(self._watched))
-        except Exception as error:  # or the jobs would be waited for without end
-            self._abort(f"The queue could not be watched: {error!r}")
-
-    def _next_wait(self) -> float:
-        self._early_wait = min(2 * self._early_wait, self.poll_seconds)
-        if self._early_polls and self._early_wait < self.poll_seconds:
-            self._early_polls -= 1
-            return self._early_wait
-        return self.poll_seconds
-
-    async def _poll(self, jobs: list[JobId]) -> None:
-        queued, failure = await _query(slurm.squeue, jobs)
-        absent = [job for job in jobs if job not in queued]
-        accounted, sacct_error = await _query(slurm.sacct, absent) if absent else ({}, "")
-        for job in jobs:
-            if not (watched := self._watched.get(job)):
-                continue
-            if status := queued.get(job) or accounted.get(job):
-                watched.last_heard = _now()
-            if job in queued:
-                watched.last_queued = _now()
+    async def _wait_for(self, job: JobId, has_outcome: Callable[[], bool]) -> Status:
+        last_heard = last_queued = _now()
+        alerted = False
+        while not self._abort_reason:
+            if self._next_poll is None or self._next_poll.done():
+                self._next_poll = asyncio.create_task(self._poll())
+            poll = await asyncio.shield(self._next_poll)
+            status = poll.queued.get(job) or poll.accounted.get(job)
             if status and status.ended:
-                self._end(job, status)
-            elif job not in queued and watched.has_outcome():
-                self._end(job, UNKNOWN)
-            elif status:
-                _alert_if_stuck(job, watched, status)
-            elif not failure and (
-                "disabled" in sacct_error or _now() - watched.last_heard > _ACCOUNTING_LAG
+                return status
+            if job in poll.queued:
+                last_queued = _now()
+            elif has_outcome():
+                return UNKNOWN
+            if status:
+                last_heard = _now()
+                if not alerted and (doubt := _doubt_about(status, _now() - last_queued)):
+                    alerts.warning("SLURM job %s %s.", job, doubt)
+                    alerted = True
+            elif not poll.queue_error and (
+                not poll.has_accounting or _now() - last_heard > _ACCOUNTING_LAG
             ):
-                self._end(job, UNKNOWN)
-        self._note_outage(failure)
+                return UNKNOWN
+        raise DifusionError(self._abort_reason)
 
-    def _end(self, job: JobId, status: Status) -> None:
-        if status.state in ("UNKNOWN", "PREEMPTED", "NODE_FAIL"):
-            with suppress(SlurmError):  # it may still be running, or about to be requeued
-                slurm.scancel([job])
-        if not (ending := self._watched.pop(job).ending).done():
-            ending.set_result(status)
-
-    def _note_outage(self, failure: str) -> None:
-        if not failure:
+    async def _poll(self) -> _Poll:
+        """Wait, and then ask the controller of all jobs, and accounting of those that it lacks."""
+        wait = max(_SHORTEST_WAIT, _now() - self._submitted_at)
+        if self._early_polls and wait < self.poll_seconds:
+            self._early_polls -= 1
+        else:
+            wait = self.poll_seconds
+        await asyncio.sleep(wait)
+        poll = _Poll()
+        try:
+            poll.queued = slurm.squeue(self._in_flight)
+        except SlurmError as error:
+            poll.queue_error = str(error)
+        try:
+            poll.accounted = slurm.sacct(self._in_flight - poll.queued.keys())
+        except SlurmError as error:
+            poll.has_accounting = "disabled" not in str(error)
+        if poll.accounted or not poll.queue_error:
             self._failing_since = None
-        elif self._failing_since is None:
+        elif self._count_outage(poll.queue_error) > _SHORT_OUTAGE:
+            alerts.warning(
+                "SLURM's queue cannot be read (%s). It will be tried again.", poll.queue_error
+            )
+        return poll
+
+    def _count_outage(self, cause: str) -> float:
+        """Return the seconds for which SLURM has failed us. After too many, all jobs give up."""
+        if self._failing_since is None:
             self._failing_since = _now()
-        elif _now() - self._failing_since > _SHORT_OUTAGE:
-            alerts.warning("SLURM's queue cannot be read (%s). It will be tried again.", failure)
-            heard = max((watched.last_heard for watched in self._watched.values()), default=_now())
-            if _now() - heard > _LONGEST_OUTAGE:
-                self._abort(f"SLURM's queue could not be read for two hours: {failure}")
-
-    def _abort(self, cause: str) -> None:
-        self._abort_reason = one_line(f"{cause}. Run the same command again once SLURM answers.")
-        watched = self._watched
-        self._watched = {}
-        _cancel(list(watched))
-        for each in watched.values():
-            if not each.ending.done():
-                each.ending.set_exception(DifusionError(self._abort_reason))
+        seconds = _now() - self._failing_since
+        if seconds > _LONGEST_OUTAGE:
+            hint = "Run the same command again once SLURM answers"
+            self._abort_reason = one_line(f"SLURM has failed for two hours: {cause}. {hint}.")
+        return seconds
 
 
-async def _query(
-    command: Callable[[list[JobId]], dict[JobId, Status]], jobs: list[JobId]
-) -> tuple[dict[JobId, Status], str]:
-    """Return a command's answer, and its error message if it failed."""
-    try:
-        return await asyncio.to_thread(command, jobs), ""
-    except SlurmError as error:
-        return {}, str(error)
-
-
-def _alert_if_stuck(job: JobId, watched: _Watched, status: Status) -> None:
-    if watched.alerted:
-        return
+def _doubt_about(status: Status, seconds_out_of_queue: float) -> str | None:
+    """Say why a job with this `status` may never end, if there is a reason."""
     if status.state == "PENDING" and _NEVER_STARTS.search(status.reason):
         hint = "Check the [slurm] settings, or release the job if it is held"
-        alerts.warning("SLURM job %s may never start (%s). %s.", job, status.reason, hint)
-    elif _now() - watched.last_queued > _ACCOUNTING_LAG:
-        doubt = f"has left the queue, but sacct still reports it as {status.state}"
-        alerts.warning("SLURM job %s %s. The run will wait for it to end.", job, doubt)
-    else:
-        return
-    watched.alerted = True
-
-
-def _cancel(jobs: list[JobId]) -> None:
-    try:
-        slurm.scancel(jobs)
-    except SlurmError as error:
-        numbers = " ".join(map(str, jobs))
-        alerts.warning(
-            "Jobs could not be cancelled (%s). To stop them, run: scancel %s", error, numbers
-        )
+        return f"may never start ({status.reason}). {hint}"
+    if seconds_out_of_queue > _ACCOUNTING_LAG:
+        hint = "The run will wait for it to end"
+        return f"has left the queue, but sacct still reports it as {status.state}. {hint}"
+    return None
 
 
 def _now() -> float:

@@ -1,16 +1,15 @@
-"""Pydra's SLURM worker, with resources per task and the cause of each failure."""
+"""A SLURM worker, with resources per task and the cause of each failure."""
 
 import asyncio
 import math
 import shlex
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import attrs
 from pydra.engine.job import Job
-from pydra.workers import slurm
 
 from pydra_difusion.execution import cache
-from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import resources_for
 from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.execution.scheduler import UNKNOWN, Scheduler
@@ -29,31 +28,28 @@ _CONFLICTS = {
 }
 
 
-@attrs.define(slots=False)
-class SlurmWorker(CachingWorker, slurm.SlurmWorker):
+@attrs.define(slots=False, kw_only=True)
+class SlurmWorker(CachingWorker):
     """One job a task. Give it to `submit`, or to Pydra's own ``Submitter``.
 
     ``sbatch_args`` is added to every job; `cluster` sets what differs between tasks.
     """
 
-    _plugin_name = "difusion-slurm"
     cluster: Cluster = Cluster()
-    container: Container | None = None
-    scheduler: Scheduler = attrs.field(
-        default=attrs.Factory(lambda self: Scheduler(self.cluster.poll_seconds), takes_self=True),
-        init=False,
-    )
+    sbatch_args: str = ""
+
+    @cached_property
+    def _scheduler(self) -> Scheduler:
+        return Scheduler(self.cluster.poll_seconds)
 
     @property
     def capacity(self) -> int:
         return self.cluster.max_jobs
 
-    async def execute(self, job: Job, rerun: bool) -> None:
-        job_folder = JobFolder(job, rerun, self.cluster.max_requeues)
+    async def execute(self, job: Job) -> None:
+        job_folder = JobFolder(job, self.cluster.max_requeues)
         request = resources_for(job.task, self.cluster)
-        command = job_folder.command()
-        if self.container:
-            command = self.container.wrap(job_folder.command("python"), job, bool(request.gpus))
+        command = job_folder.command(self.container, bool(request.gpus))
         script = job_folder.path / "job.sh"
         script.write_text(
             f"#!/bin/sh\nexport OMP_NUM_THREADS={request.cpus}\nexec {shlex.join(command)}\n"
@@ -61,20 +57,16 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
         arguments = [*self._options(job_folder, request), str(script)]
 
         def has_outcome() -> bool:
-            if job_folder.error():
-                return True
-            return cache.is_finished(job) and not cache.lease(job).owner()
+            return bool(job_folder.error()) or cache.is_finished(job)
 
         for attempts_left in range(self.cluster.max_requeues, -1, -1):
             log_before = len(job_folder.log_text())
-            job_id, ending = await self.scheduler.run(arguments, has_outcome)
+            job_id, ending = await self._scheduler.run(arguments, has_outcome)
             cache.lease(job).forget_job(job_id.number)
             if ending.state in ("COMPLETED", UNKNOWN.state):
-                await _wait_for_file_system(
-                    lambda: cache.is_finished(job) or bool(job_folder.error())
-                )
+                await _wait_for_file_system(has_outcome)
             job_folder.forward_alerts()
-            if cache.is_finished(job) and not job_folder.error():
+            if cache.is_finished(job):
                 return
             log = job_folder.log_text()[log_before:].lower()
             if "exceeded job memory limit" in log or "oom-kill" in log or "oom_kill" in log:
@@ -84,7 +76,9 @@ class SlurmWorker(CachingWorker, slurm.SlurmWorker):
 
     def close(self) -> None:
         """Cancel the jobs of a driver that is leaving."""
-        self.scheduler.cancel_all()
+        super().close()
+        self._scheduler.cancel_all()
+        del self._scheduler
 
     def _options(self, job_folder: JobFolder, request: Resources) -> list[str]:
         user_options = [*shlex.split(self.sbatch_args), *request.args]

@@ -18,7 +18,7 @@ from pydra.engine.job import Job
 from pydra.engine.submitter import Submitter
 from pydra.engine.workflow import Workflow
 
-from pydra_difusion.execution.cache import clear_if_idle
+from pydra_difusion.execution.cache import clear_stale_cache, lease
 from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.event_loop import Value, with_own_event_loop
 from pydra_difusion.execution.eviction import discard, in_use
@@ -175,7 +175,6 @@ def _drive(
 ) -> Value:
     """Give `run` a submitter that is known to be using the cache, and end its jobs afterwards."""
     worker = make_worker(worker) if isinstance(worker, str) else worker
-    worker.semaphores.clear()  # they belong to an earlier event loop
     root = top = Path(work_dir).resolve()
     top.mkdir(parents=True, exist_ok=True)
     if worker.container:
@@ -210,7 +209,9 @@ class _CleaningSubmitter(Submitter):
     def get_runnable_tasks(self, graph: DiGraph) -> list[Job]:
         jobs = super().get_runnable_tasks(graph)
         for job in jobs:
-            clear_if_idle(job)
+            with lease(job).if_free() as free:  # or else someone is running it now
+                if free:
+                    clear_stale_cache(job)
         return jobs
 
 

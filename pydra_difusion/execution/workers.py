@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import subprocess
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,9 +19,8 @@ from pydra.workers.base import Worker
 
 from pydra_difusion.execution import cache
 from pydra_difusion.execution.containers import Container
-from pydra_difusion.execution.demands import wants_gpu
+from pydra_difusion.execution.demands import device_of, wants_gpu
 from pydra_difusion.execution.event_loop import in_callers_thread
-from pydra_difusion.execution.gpus import GpuPool
 from pydra_difusion.execution.runner import JobFolder
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.messages import log
@@ -57,23 +57,28 @@ def _recording(job: Job) -> Iterator[None]:
 
 
 def _is_cached(job: Job, rerun: bool) -> bool:
-    cache.clear_stale_cache(job, rerun)
-    if found := job.cache_dir.exists():
+    if found := cache.clear_stale_cache(job, rerun):
         log.debug("%s was found in the cache", type(job.task).__name__)
     return found
 
 
-class CachingWorker:
-    """Mixed into a Pydra worker, it skips cached jobs, caps those in flight, and keeps errors."""
+@attrs.define(slots=False, kw_only=True)
+class CachingWorker(Worker):
+    """A Pydra worker that skips cached jobs, caps those in flight, and keeps errors."""
 
     container: Container | None = None
+
+    @classmethod
+    def plugin_name(cls) -> str:
+        """The name that Pydra shows. It can infer only those of its own workers."""
+        return cls.__name__
 
     @property
     def capacity(self) -> int:
         """How many jobs may be in flight."""
         return 1
 
-    async def execute(self, job: Job, rerun: bool) -> None:
+    async def execute(self, job: Job) -> None:
         """Run a job that is not in the cache."""
         raise NotImplementedError
 
@@ -84,7 +89,7 @@ class CachingWorker:
                 async with cache.lease(job).awaited():  # a job may have outlived its driver
                     is_cached = _is_cached(job, rerun)
                 if not is_cached:
-                    await self.execute(job, rerun)
+                    await self.execute(job)
             return job.result()
 
     async def submit(self, job: Job, rerun: bool = False) -> Result:
@@ -109,6 +114,10 @@ class CachingWorker:
         """The limits on jobs in flight, and on the workflows at each depth."""
         return defaultdict(lambda: asyncio.Semaphore(self.capacity))
 
+    def close(self) -> None:
+        """Be ready for another submission, which has another event loop."""
+        self.semaphores.clear()
+
     def __getstate__(self) -> Json:
         return {}  # every job is pickled with its worker, of which it needs nothing
 
@@ -116,46 +125,49 @@ class CachingWorker:
         self.__init__()  # type: ignore[misc]
 
 
-@attrs.define(slots=False)
-class InlineWorker(CachingWorker, Worker):
+class InlineWorker(CachingWorker):
     """``debug``: one job after another, in this process."""
 
-    _plugin_name = "difusion-inline"
-
-    async def execute(self, job: Job, rerun: bool) -> None:
-        in_callers_thread(lambda: cache.run_job(job, rerun))
+    async def execute(self, job: Job) -> None:
+        in_callers_thread(lambda: cache.run_job(job))
 
 
-@attrs.define(slots=False)
-class ProcessWorker(CachingWorker, Worker):
+@attrs.define(slots=False, kw_only=True)
+class ProcessWorker(CachingWorker):
     """``cf``: each job in a new process, or a new container, `jobs` at a time.
 
     Unlike a pool of forks, this survives a job that is killed, and gives its memory back.
     """
 
-    _plugin_name = "difusion-processes"
     jobs: int = 1
     threads: int = 1
-    container: Container | None = None
-    gpus: GpuPool = attrs.field(factory=GpuPool, init=False)
+
+    @cached_property
+    def _jobs_on_gpu(self) -> dict[str, int]:
+        return dict.fromkeys(_visible_gpus(), 0)
 
     @property
     def capacity(self) -> int:
         return self.jobs
 
-    async def execute(self, job: Job, rerun: bool) -> None:
-        with self.gpus.least_busy(wants_gpu(job.task)) as environment:
-            await self._run_process(job, rerun, environment)
+    async def execute(self, job: Job) -> None:
+        if not (wants_gpu(job.task) and self._jobs_on_gpu):
+            await self._run_process(job)
+            return
+        gpu = min(self._jobs_on_gpu, key=self._jobs_on_gpu.__getitem__)
+        self._jobs_on_gpu[gpu] += 1
+        try:
+            await self._run_process(job, CUDA_VISIBLE_DEVICES=gpu)
+        finally:
+            self._jobs_on_gpu[gpu] -= 1
 
-    async def _run_process(self, job: Job, rerun: bool, gpu_environment: dict[str, str]) -> None:
-        job_folder = JobFolder(job, rerun)
-        command = job_folder.command()
-        if self.container:
-            gpu = wants_gpu(job.task) and self.container.gpu_present(job.task)
-            command = self.container.wrap(job_folder.command("python"), job, gpu)
+    async def _run_process(self, job: Job, **gpu_environment: str) -> None:
+        job_folder = JobFolder(job)
+        # Docker fails if it is asked for a GPU that is absent.
+        gpu = bool(gpu_environment) or (wants_gpu(job.task) and device_of(job.task) == "cuda")
         with job_folder.log.open("ab") as output:
             process = await asyncio.create_subprocess_exec(
-                *command,
+                *job_folder.command(self.container, gpu),
                 stdin=asyncio.subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -176,3 +188,16 @@ class ProcessWorker(CachingWorker, Worker):
         if status:
             cause = f"ended with status {status}: {job_folder.last_line()}"
             raise job_folder.error() or job_folder.failure(cause)
+
+
+def _visible_gpus() -> list[str]:
+    """List the GPUs that this process may use, without torch, which a driver does not load."""
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is None:
+        query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+        try:
+            answer = subprocess.run(query, capture_output=True, text=True, timeout=60, check=True)
+        except (OSError, subprocess.SubprocessError):
+            return []
+        listed = answer.stdout
+    names = listed.replace(",", " ").split()
+    return [name for name in names if name.isdigit() or name.startswith(("GPU-", "MIG-"))]
