@@ -15,6 +15,7 @@ import attrs
 from pydra.compose.base import Task
 from pydra.engine.job import Job
 from pydra.engine.result import Result
+from pydra.utils.hash import hash_function
 from pydra.workers.base import Worker
 
 from pydra_difusion.execution import cache
@@ -22,6 +23,7 @@ from pydra_difusion.execution.containers import Container
 from pydra_difusion.execution.demands import device_of, wants_gpu
 from pydra_difusion.execution.event_loop import in_callers_thread
 from pydra_difusion.execution.runner import JobFolder
+from pydra_difusion.support.errors import DifusionError
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.messages import log
 
@@ -56,6 +58,10 @@ def _recording(job: Job) -> Iterator[None]:
         raise
 
 
+def _hash_of_inputs(job: Job) -> str:
+    return hash_function(list(cache.files_in(job.task)))
+
+
 def _is_cached(job: Job, rerun: bool) -> bool:
     if found := cache.clear_stale_cache(job, rerun):
         log.debug("%s was found in the cache", type(job.task).__name__)
@@ -85,11 +91,16 @@ class CachingWorker(Worker):
     async def run(self, job: Job, rerun: bool = False) -> Result:
         """Run a task, unless its result is in the cache or about to be."""
         with _recording(job):
+            inputs = _hash_of_inputs(job)
             async with self.semaphores["jobs"], cache.lease(job, "claim").awaited():
                 async with cache.lease(job).awaited():  # a job may have outlived its driver
                     is_cached = _is_cached(job, rerun)
                 if not is_cached:
                     await self.execute(job)
+                    if _hash_of_inputs(job) != inputs:  # the result is not that of its key
+                        cache.remove(job.cache_dir, job.cache_root)
+                        name = type(job.task).__name__
+                        raise DifusionError(f"An input of {name} changed meanwhile. Run again.")
             return job.result()
 
     async def submit(self, job: Job, rerun: bool = False) -> Result:

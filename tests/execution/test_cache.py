@@ -216,6 +216,28 @@ def test_a_result_whose_input_changed_meanwhile_is_not_kept(tmp_path):
     assert list(tmp_path.glob("work/python-*")) == []
 
 
+def _read(file: Content) -> str:
+    return file.fspath.read_text()
+
+
+Read = python.define(_read, name="Read")
+
+
+def test_a_result_whose_input_changed_before_its_job_began_is_not_kept(tmp_path, monkeypatch):
+    (path := tmp_path / "input").write_text("first")
+    start_process = asyncio.create_subprocess_exec
+
+    def edit_and_start(*command, **options):
+        path.write_text("edited")
+        return start_process(*command, **options)
+
+    monkeypatch.setattr(asyncio, "create_subprocess_exec", edit_and_start)
+    with pytest.raises(DifusionError, match="input of Read changed"):
+        submit(Read(file=path), tmp_path / "work", "cf")
+    path.write_text("first")
+    assert submit(Read(file=path), tmp_path / "work").out == "first"
+
+
 def _double(number: int) -> int:
     return 2 * number
 
