@@ -60,6 +60,17 @@ class Source:
     notes: tuple[str, ...] = ()  # warnings about its sidecars
     fields: Json = attrs.Factory(dict)  # of its acquisition, which its outputs inherit
 
+    def __attrs_post_init__(self) -> None:
+        parts = [part for part in (self.phase, self.imaginary) if part]
+        if self.image.is_complex + len(parts) > 1:
+            hint = "Give complex values, a magnitude with a phase, or a real and an imaginary part"
+            raise InputError(self.image.path, "is given a phase in two ways", hint)
+        for part in parts:
+            if part.is_complex or part.shape != self.image.shape:
+                cause = "holds complex values" if part.is_complex else f"has the shape {part.shape}"
+                hint = f"Give real values in the scan's shape, {self.image.shape}"
+                raise InputError(part.path, cause, hint)
+
     @property
     def has_phase(self) -> bool:
         """Whether it is complex, in one file or in two."""
@@ -155,14 +166,6 @@ def checked_scan(
     return attrs.evolve(scan, complex_data=complex_data)
 
 
-def require_one_phase(name: object, is_complex: bool, phase: object, imaginary: object) -> None:
-    """Refuse a scan that is given its phase in two ways."""
-    if is_complex + (phase is not None) + (imaginary is not None) > 1:
-        cause = "is given a phase in two ways"
-        hint = "Give complex values, a magnitude with a phase, or a real and an imaginary part"
-        raise InputError(name, cause, hint)
-
-
 def gives_complex(name: object, output_type: str, is_complex: bool, has_phase: bool) -> bool:
     """Whether a scan's result of this type is complex. A type that it cannot give is refused."""
     if output_type in ("real", "complex") and not has_phase:
@@ -208,7 +211,6 @@ def scan_from_arrays(
     image = Image.from_array("data", data)
     shape = image.shape
     require_series("data", shape)
-    require_one_phase("data", image.is_complex, phase, imaginary)
     if slice_axis not in (0, 1, 2):
         raise InputError("slice_axis", f"{slice_axis!r} is not a spatial axis", "Give 0, 1 or 2")
     if bvals is None and bvecs is not None:
@@ -222,25 +224,14 @@ def scan_from_arrays(
         gradients,
         None if mask is None else checked_mask("mask", _numbers("mask", mask), shape[:3]),
         slice_axis,
-        phase=_part("phase", phase, shape),
-        imaginary=_part("imaginary", imaginary, shape),
+        phase=None if phase is None else Image.from_array("phase", phase),
+        imaginary=None if imaginary is None else Image.from_array("imaginary", imaginary),
     ).read()
 
 
 def series_of(name: str, values: ArrayLike) -> np.ndarray:
     """Return a float32 or complex64 copy of an image, with four axes."""
     return Image.from_array(name, values).read()
-
-
-def _part(name: str, values: ArrayLike | None, shape: Shape) -> Image | None:
-    """Check a phase or an imaginary part, if one is given."""
-    if values is None:
-        return None
-    part = Image.from_array(name, values)
-    if part.shape != shape or part.is_complex:
-        cause = "holds complex values" if part.is_complex else f"has the shape {part.shape}"
-        raise InputError(name, cause, f"Give real values in the scan's shape, {shape}")
-    return part
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

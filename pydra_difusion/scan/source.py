@@ -14,7 +14,7 @@ from pydra_difusion.scan.metadata import (
     scanner_filter_notes,
     slice_axis,
 )
-from pydra_difusion.scan.series import PHASE_CURE, Scan, Source, checked_mask, require_one_phase
+from pydra_difusion.scan.series import PHASE_CURE, Scan, Source, checked_mask
 from pydra_difusion.scan.tables import beside, find_tables, read_gradients
 from pydra_difusion.support.defaults import B0_THRESHOLD, REGION_NAMES
 from pydra_difusion.support.errors import InputError
@@ -78,7 +78,6 @@ def open_scan(
     fields = image.metadata | sidecar
     if part_named(image, fields) == "phase":
         raise InputError(image.path, "is a phase image", PHASE_CURE)
-    require_one_phase(image.path, image.is_complex, phase, imaginary)
     if not lone_volume:
         require_series(image.path, image.shape)
     gradients = None
@@ -148,7 +147,6 @@ def open_companion(path: PathLike, scan: Image) -> Image:
 def _open_part(path: PathLike, scan: Image) -> Image:
     """Open the phase or the imaginary part of `scan`."""
     part = open_companion(path, scan)
-    if part.is_complex or part.path.samefile(scan.path):
-        cause = "holds complex values" if part.is_complex else "is the scan itself"
-        raise InputError(path, cause, "Give the phase, or the imaginary part")
+    if part.path.samefile(scan.path):
+        raise InputError(path, "is the scan itself", "Give the phase, or the imaginary part")
     return part

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pydra_difusion import InputError
+from pydra_difusion import InputError, denoise
 from pydra_difusion.scan.phase import to_radians
 
 TURN = np.random.default_rng(0).uniform(-np.pi, np.pi, 5000).astype("f4")
@@ -64,3 +64,17 @@ def test_a_phase_that_was_unwrapped_line_by_line_is_in_radians(axis):
 def test_one_that_never_wraps_and_is_too_steep_for_radians_needs_its_unit():
     with pytest.raises(InputError, match='state "Units"'):
         to_radians("phase", np.degrees(SMOOTH))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "parts", "cause"),
+    [
+        (complex, {"phase": np.ones((4, 4, 4, 3))}, "data: is given a phase in two ways"),
+        (float, dict.fromkeys(("phase", "imaginary"), np.ones((4, 4, 4, 3))), "in two ways"),
+        (float, {"phase": np.ones((4, 4, 4, 2))}, "phase: has the shape"),
+        (float, {"imaginary": np.ones((4, 4, 4, 3), complex)}, "imaginary: holds complex"),
+    ],
+)
+def test_a_phase_that_does_not_go_with_its_scan_is_refused(dtype, parts, cause):
+    with pytest.raises(InputError, match=cause):
+        denoise(np.ones((4, 4, 4, 3), dtype), **parts)

@@ -4,6 +4,7 @@ pynrrd parses the fields. It would decompress a whole file at once and open any 
 names, so the voxels are read here.
 """
 
+import io
 import math
 import os
 import re
@@ -37,18 +38,6 @@ _SPACES = {
     **dict.fromkeys(("right-anterior-superior", "ras"), (1, 1, 1)),
     **dict.fromkeys(("left-anterior-superior", "las"), (-1, 1, 1)),
     **dict.fromkeys(("left-posterior-superior", "lps"), (-1, -1, 1)),
-}
-_TYPES = {
-    "i1": ("int8", "int8_t", "signed char"),
-    "u1": ("uint8", "uint8_t", "uchar", "unsigned char"),
-    "i2": ("int16", "int16_t", "short", "short int", "signed short", "signed short int"),
-    "u2": ("uint16", "uint16_t", "ushort", "unsigned short", "unsigned short int"),
-    "i4": ("int32", "int32_t", "int", "signed int"),
-    "u4": ("uint32", "uint32_t", "uint", "unsigned int"),
-    "i8": ("int64", "int64_t", "longlong", "long long", "long long int"),
-    "u8": ("uint64", "uint64_t", "ulonglong", "unsigned long long", "unsigned long long int"),
-    "f4": ("float",),
-    "f8": ("double",),
 }
 #: NRRD allows names with or without spaces. pynrrd knows the type of these only with them.
 _FIELD_TYPES: nrrd.NRRDFieldMap = {
@@ -218,12 +207,13 @@ def _voxels(path: Path, fields: nrrd.NRRDHeader, is_spatial: np.ndarray, start: 
 
 
 def _dtype(fields: nrrd.NRRDHeader) -> np.dtype:
-    code = next((code for code, names in _TYPES.items() if fields["type"] in names), None)
-    if code is None:
-        raise ValueError(f"its type is {fields['type']!r}")
-    if code[1] != "1" and fields["endian"] not in ("little", "big"):
-        raise ValueError("it is neither little-endian nor big-endian")
-    return np.dtype((">" if fields.get("endian") == "big" else "<") + code)
+    """Have pynrrd read no voxels, which is its only public way to tell their type."""
+    header = {name: fields[name] for name in ("type", "endian") if name in fields}
+    header |= {"dimension": 1, "sizes": np.array([0]), "encoding": "gzip"}
+    try:
+        return nrrd.read_data(header, io.BytesIO()).dtype
+    except KeyError:
+        raise ValueError(f"its type is {fields['type']!r}") from None
 
 
 def _offset_from_end(file: Path, start: int, compressed: bool, nbytes: int) -> int:

@@ -64,6 +64,22 @@ def test_a_fields_name_may_lack_its_spaces_and_have_capitals(tmp_path, name):
     assert (found.scanner_table == expected.scanner_table).all()
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b"type: int16", b"type: half", "its type is 'half'"),
+        (b"type: int16", b"type: block", "damaged header"),
+        (b"endian: little", b"endian: middle", "endian"),
+        (b"endian: little\n", b"", "endian"),
+    ],
+)
+def test_an_unknown_type_or_byte_order_is_refused(tmp_path, old, new, cause):
+    path = by_pynrrd(tmp_path / "a.nrrd")
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(InputError, match=cause):
+        open_image(path)
+
+
 def test_the_table_goes_through_mif_and_back(tmp_path):
     mif = copy_image(by_pynrrd(tmp_path / "a.nrrd"), tmp_path / "a.mif")
     back = open_image(copy_image(mif, tmp_path / "b.nrrd"))
