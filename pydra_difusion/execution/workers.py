@@ -53,6 +53,9 @@ def _recording(job: Job) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        # A workflow that is cancelled raises its jobs' earlier errors, and a study would go on.
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise asyncio.CancelledError from error
         submission.error = submission.error or error
         submission.failed.append(job.task)
         raise

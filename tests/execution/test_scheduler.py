@@ -6,7 +6,7 @@ import signal
 import threading
 
 import pytest
-from pydra.compose import python
+from pydra.compose import python, workflow
 
 from pydra_difusion import DifusionError
 from pydra_difusion.execution import Cluster, SlurmWorker, submit
@@ -136,6 +136,25 @@ def test_ctrl_c_inside_an_event_loop_stops_the_call_and_cancels_its_jobs(slurm, 
         return slurm.states()
 
     assert asyncio.run(cell()) == ["CANCELLED"]
+
+
+def _two_jobs(number: int) -> list[int]:
+    return workflow.add(Double().split(number=[number, number + 100])).out
+
+
+def test_ctrl_c_ends_a_study_whose_present_run_has_a_failed_job(slurm, tmp_path):
+    def interrupt_the_second_job(_):
+        if len(slurm.jobs) == 2:
+            del slurm.failing["squeue"]
+            raise KeyboardInterrupt
+
+    slurm.endings = ["CANCELLED"]
+    slurm.failing["squeue"] = interrupt_the_second_job
+    two_jobs = workflow.define(_two_jobs, name="TwoJobs")
+    worker = SlurmWorker(cluster=Cluster(max_jobs=1))
+    with pytest.raises(KeyboardInterrupt):
+        submit_each(3, lambda n: two_jobs(number=n), print, tmp_path, worker)
+    assert slurm.states() == ["CANCELLED"] * 2
 
 
 @pytest.mark.parametrize(
