@@ -4,11 +4,13 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import attrs
+import numpy as np
 
 from pydra_difusion.method.registry import REGISTRY
 from pydra_difusion.settings import STARTS, Settings
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import __version__
+from pydra_difusion.support.words import listed, name_volumes
 
 if TYPE_CHECKING:
     from pydra_difusion.method.model import Model
@@ -19,7 +21,6 @@ COMPLEX = "The magnitude and the phase were denoised together, as complex-valued
 _SIGNED = "The result is the signed real part, after phase correction."
 _MOTION = "Volumes were aligned for denoising only: the result is not corrected for head motion."
 _MIN_BLEND = 0.01  # of the raw data in a volume, below which it is not called a blend
-_MAX_LISTED_VOLUMES = 12  # volumes, beyond which the paragraph only counts them
 
 _PLANNED_FLOOR = "The noise floor of magnitude data was removed where that was safe."
 
@@ -143,24 +144,23 @@ def _planned_detail(share: float) -> str:
     )
 
 
-def _check_for_harm(run: Json) -> str:
-    unchanged = run["unchanged_volumes"]
+def blended_volumes(run: Json) -> dict[int, float]:
+    """The volumes that the check for harm left partly raw, and the share that it left of each."""
     shares = enumerate(run.get("backed_off") or [])
-    blended = {
+    unchanged = run["unchanged_volumes"]
+    return {
         volume: share for volume, share in shares if share >= _MIN_BLEND and volume not in unchanged
     }
-    verdicts = [f"left {_volumes(unchanged)} undenoised"] if unchanged else []
-    if blended:
-        most = max(blended.values())
-        verdicts.append(f"blended {_volumes([*blended])} with up to {most:.0%} of the raw data")
-    return f"A check for loss of signal {' and '.join(verdicts)}." if verdicts else ""
 
 
-def _volumes(volumes: list[int]) -> str:
-    count = f"{len(volumes)} volume{'s' if len(volumes) > 1 else ''}"
-    if len(volumes) > _MAX_LISTED_VOLUMES:
-        return count
-    return f"{count} ({', '.join(map(str, volumes))}, counted from 0)"
+def _check_for_harm(run: Json) -> str:
+    verdicts = []
+    if unchanged := run["unchanged_volumes"]:
+        verdicts.append(f"left {name_volumes(np.array(unchanged))} undenoised")
+    if blended := blended_volumes(run):
+        volumes = name_volumes(np.array([*blended]))
+        verdicts.append(f"blended {volumes} with up to {max(blended.values()):.0%} of the raw data")
+    return f"A check for loss of signal {listed(verdicts)}." if verdicts else ""
 
 
 def citations(methods: Iterable[str]) -> list[str]:

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pydra_difusion.evaluation.metrics import OURS, lookup, mean_worth, tidy_rows
+from pydra_difusion.report.methods import blended_volumes
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.words import counted, listed, ranges
 
-_MIN_BLEND = 0.05  # of the raw data in a volume, below which it is not worth a word
 _MIN_DETECTION_GAP = 0.03
 
 
@@ -91,11 +91,11 @@ def undenoised_volumes(run: Json, rms: np.ndarray, table: Gradients | None) -> l
     sentences = [
         f"{_volumes_were(volumes)} not denoised: {why}." for why, volumes in reasons.items()
     ]
-    shares = np.array(run.get("backed_off") or [], float)
-    if partly := [v for v in np.flatnonzero(shares >= _MIN_BLEND).tolist() if v not in checked]:
+    if blended := blended_volumes(run):
+        most = max(blended.values())
         sentences.append(
-            f"{_volumes_were(partly)} denoised only in part: the check for harm gave back up to "
-            f"{shares[partly].max():.0%} of what was removed, as not all of it looked like noise."
+            f"{_volumes_were([*blended])} denoised only in part: the check for harm gave back up "
+            f"to {most:.0%} of what was removed, as not all of it looked like noise."
         )
     return sentences
 

@@ -49,7 +49,7 @@ def test_old_sidecars_tell_what_they_know():
     assert "random weights, and was trained for 24 steps" in first
     assert "earlier model, and was trained for 24 steps" in second
     assert "step 20 did best" in second
-    assert "blended 1 volume (0, counted from 0) with up to 77% of the raw data" in second
+    assert "blended volume 0 (counted from 0) with up to 77% of the raw data" in second
     assert "faint" not in first + second
 
 
@@ -68,10 +68,10 @@ def test_the_measured_detail_and_the_unchanged_volumes_are_stated():
     detail = {"asked": 0.7, "kept": 0.64, "resolution": 1.16, "kinds": {}}
     text = stored(detail=detail, unchanged_volumes=[0, 5])
     assert all(words in text for words in ("keep 64% of its size", "1.16 voxels"))
-    assert "left 2 volumes (0, 5, counted from 0) undenoised." in text
-    assert "left 1 volume (1, " in stored(backed_off=[0, 1, 0])
+    assert "left volumes 0 and 5 (counted from 0) undenoised." in text
+    assert "left volume 1 (counted" in stored(backed_off=[0, 1, 0])
     assert "blended" not in stored(backed_off=[0.002, 0])
-    assert "left 40 volumes undenoised" in stored(unchanged_volumes=list(range(40)))
+    assert "left volumes 0 to 39 (counted" in stored(unchanged_volumes=list(range(40)))
 
 
 @pytest.mark.parametrize(
