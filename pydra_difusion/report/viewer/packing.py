@@ -7,9 +7,9 @@ ones, deflated. The few that do not fit, or are not finite, are marked and follo
 
 import base64
 import math
-import zlib
 
 import numpy as np
+from isal import isal_zlib
 
 from pydra_difusion.support.files import Json
 
@@ -31,10 +31,8 @@ def pack(values: np.ndarray, step: float, base: np.ndarray | None = None) -> Jso
         escaped = ~((abs(change) < _ESCAPE // 2) & (abs(counts) < _MAX_EXACT))
     codes = np.where(escaped, _ESCAPE, 2 * abs(np.where(escaped, 0, change)) - (change < 0))
     planes = codes.astype("<u2").view(np.uint8).reshape(-1, 2).T
-    # Noise has no repeats to look for but runs, and not looking is several times faster.
-    deflate = zlib.compressobj(strategy=zlib.Z_RLE)
-    stored = deflate.compress(planes.tobytes() + counts[escaped].astype("<f4").tobytes())
-    return {"step": step, "data": base64.b64encode(stored + deflate.flush()).decode()}
+    stored = isal_zlib.compress(planes.tobytes() + counts[escaped].astype("<f4").tobytes(), level=1)
+    return {"step": step, "data": base64.b64encode(stored).decode()}
 
 
 def _counts(values: np.ndarray, step: float) -> np.ndarray:
