@@ -4,7 +4,8 @@ Each volume is compared with those of its b-value, and never with the denoised s
 keeps such faults, so they leave no mark in its residual.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -28,10 +29,21 @@ _HOT_SIGMAS = 15
 _HOT_RATIO = 2
 
 
+class Fault(NamedTuple):
+    """A fault of one slice, or of a whole volume."""
+
+    kind: str
+    volume: int
+    slice: int | None
+    size: float
+    description: str
+    pixel: Sequence[int] = ()  # its row and column, if it has one
+
+
 def corrupt_volumes(
     samples: np.ndarray, levels: np.ndarray, group: np.ndarray, dropped: np.ndarray
-) -> Iterator[tuple[int, float, str]]:
-    """Yield the index, size and description of each volume in `group` that is unlike the others.
+) -> Iterator[Fault]:
+    """Yield the volumes in `group` that are empty, or unlike the others.
 
     `samples` is (volume, voxel) of the whole grid, in which fibres matter less than the head's
     outline. `levels` is each volume's signal in tissue, and `dropped` its share of dropped slices.
@@ -43,15 +55,19 @@ def corrupt_volumes(
     usual = np.median(correlations)
     has_peers = len(group) >= MIN_PEERS and reference.size >= _MIN_VOXELS
     for volume, level, r in zip(group.tolist(), levels, correlations, strict=True):
+        size = level
         if not samples[volume].any():
-            yield volume, 0, "It is empty."
+            text = "It is empty."
         elif dropped[volume] > _MAX_DROPPED_SHARE:
-            yield volume, level, f"{dropped[volume]:.0%} of its slices are dropped."
+            text = f"{dropped[volume]:.0%} of its slices are dropped."
         elif has_peers and not _MIN_RELATIVE_SIGNAL < level < 1 / _MIN_RELATIVE_SIGNAL:
-            yield volume, level, f"It has {level:.0%} of the signal of others of its b-value."
+            text = f"It has {level:.0%} of the signal of others of its b-value."
         elif has_peers and r < _MIN_RELATIVE_CORRELATION * usual and usual - r > 0.2:
             text = f"It correlates with others of its b-value by {r:.2f}; {usual:.2f} is usual."
-            yield volume, float(r / usual), text
+            size = r / usual
+        else:
+            continue
+        yield Fault(CORRUPT, volume, None, size, text)
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
@@ -60,7 +76,7 @@ def correlation(first: np.ndarray, second: np.ndarray) -> float:
     return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
 
 
-def stripe_power(images: np.ndarray) -> np.ndarray:
+def _stripe_power(images: np.ndarray) -> np.ndarray:
     """The relative power of a k-space spike in each of (slice, row, column) `images`, or else 0.
 
     A spike is one spatial frequency far above those around it. The lowest are anatomy's.
@@ -77,19 +93,27 @@ def stripe_power(images: np.ndarray) -> np.ndarray:
     return np.where(peaks > _MIN_STRIPE_POWER, peaks, 0)
 
 
-def hot_voxels(
-    images: np.ndarray, brightest: np.ndarray, sigma: float
-) -> Iterator[tuple[tuple[int, ...], float]]:
-    """Yield at most one hot voxel a slice of (slice, row, column) `images`, and its contrast.
+def spikes(
+    volume: int, images: np.ndarray, reference: np.ndarray, brightest: np.ndarray, sigma: float
+) -> Iterator[Fault]:
+    """Yield each of a volume's (slice, row, column) `images` that has stripes or a hot voxel.
 
-    It is far above the `brightest` that its neighbourhood usually is, and above its median now.
+    Stripes are sought in its difference from the `reference`. A hot voxel is far above the
+    `brightest` that its neighbourhood usually is, and above that neighbourhood's median now.
     """
-    excess = images - _HOT_RATIO * brightest
-    for index in np.flatnonzero(excess.max((1, 2)) > _HOT_SIGMAS * sigma).tolist():
-        row, column = divmod(int(excess[index].argmax()), excess.shape[2])
-        value = images[index, row, column]
-        around = np.median(
-            images[index, max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
-        )
-        if value > 2 * _HOT_RATIO * around:
-            yield (index, row, column), float(value / max(around, sigma))
+    powers = _stripe_power(images if np.array_equal(images, reference) else images - reference)
+    images = abs(images)
+    for index, excess in enumerate(images - _HOT_RATIO * brightest):
+        if power := powers[index]:
+            text = f"It has stripes, at {power:.0f} times the power expected."
+            yield Fault(SPIKE, volume, index, power, text)
+        elif excess.max() > _HOT_SIGMAS * sigma:
+            row, column = np.unravel_index(excess.argmax(), excess.shape)
+            value = images[index, row, column]
+            around = np.median(
+                images[index, max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
+            )
+            if value > 2 * _HOT_RATIO * around:
+                size = value / max(around, sigma)
+                text = f"A voxel is {size:.0f} times as bright as those around it."
+                yield Fault(SPIKE, volume, index, size, text, (row, column))

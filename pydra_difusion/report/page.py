@@ -13,12 +13,12 @@ import numpy as np
 
 from pydra_difusion.evaluation.metrics import OURS, lookup
 from pydra_difusion.evaluation.verdict import self_verdict
-from pydra_difusion.report import canvas, methods, pictures, plots, tables, wording
+from pydra_difusion.report import canvas, methods, pictures, tables, wording
 from pydra_difusion.report.quality import faults_table
 from pydra_difusion.report.study.judging import judge
 from pydra_difusion.report.study.rows import Row
-from pydra_difusion.report.viewer import panel
-from pydra_difusion.report.views import Stills, Viewpoint
+from pydra_difusion.report.viewer.contents import Arm
+from pydra_difusion.report.views import Viewpoint
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import CODE_VERSION
 from pydra_difusion.support.words import counted
@@ -26,8 +26,8 @@ from pydra_difusion.support.words import counted
 if TYPE_CHECKING:  # it loads DIPY, which the short report does without
     from pydra_difusion.evaluation.regions import Regions
 
-#: By arm, its still images and its part of the viewer's data, from `Contents.arm`.
-Shown = Mapping[str, tuple[Stills, Json]]
+#: What `Contents.arm` made of each arm, by name.
+Shown = Mapping[str, Arm]
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("pydra_difusion.report"),
@@ -38,9 +38,7 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.globals.update(
     canvas=canvas,
     methods=methods,
-    panel=panel,
     pictures=pictures,
-    plots=plots,
     tables=tables,
     wording=wording,
     faults_table=faults_table,
@@ -86,18 +84,14 @@ def evaluation_page(
 
 def _run_context(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> Json:
     """The variables of run.html."""
-    packed = {arm: data for arm, (_, data) in shown.items()}
-    quality = packed[OURS]["quality"]
     return {
         "title": title,
         "view": view,
         "sigma": sigma,
         "run": run,
         "name": OURS,
-        "stills": {arm: stills for arm, (stills, _) in shown.items()},
-        "scan": panel.viewer_data(packed, run),
-        "quality": quality,
-        "reasons": _reasons_to_look(run, quality),
+        "shown": shown,
+        "reasons": _reasons_to_look(run, shown[OURS].contents.quality.record),
     }
 
 

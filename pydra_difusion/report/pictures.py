@@ -1,110 +1,86 @@
-"""Pictures of the scan: slices, regions and bundles."""
+"""Pictures of a scan: its maps of volumes by slices, its regions and its bundles."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import nibabel as nib
 import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from scipy import ndimage
 
-from pydra_difusion.evaluation.metrics import OURS, RAW
-from pydra_difusion.report.canvas import label, robust_max, show, wrapped_grid
-from pydra_difusion.report.views import Stills, Viewpoint
+from pydra_difusion.report.canvas import (
+    DIVERGING,
+    SEQUENTIAL,
+    array_uri,
+    label,
+    robust_max,
+    wrapped_grid,
+)
+from pydra_difusion.report.faults import CORRUPT, SPIKE
+from pydra_difusion.report.quality import Quality
+from pydra_difusion.report.residuals import RESIDUAL_LIMIT, Residual
+from pydra_difusion.report.views import Viewpoint
 
-_MAX_STREAMLINES = 400
-_POINTS_PER_SEGMENT = 4  # of a streamline, so that a segment is a few pixels long
-_EDGE_MIDPOINTS = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96))
-_MAP_SCALES = {"fa": (1, ""), "md": (3, "µm²/ms")}  # the top, and the units
-_REGION_COLOURS = {
-    "background": "#56b4e9",
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+EXCESS_COLOUR = "#e0301e"
+FAULT_COLOURS = {CORRUPT: "#000000", SPIKE: "#ffb000"}
+REGION_COLOURS = {
+    "background": "#2f6f96",
     "callosum": "#e41a1c",
     "semiovale": "#00c060",
     "seed": "#ffd92f",
 }
-#: The axis across which each panel of the regions is cut, and the region that it shows best.
+OUTLINE_COLOUR = "#cc79a7"
+_NO_TISSUE_COLOUR = "#d0d0d0"
+#: The RAS+ axis across which each picture of the regions is cut, and the region that it shows best.
 _REGION_CUTS = ((0, "seed"), (1, "semiovale"), (2, "callosum"), (2, "semiovale"))
+_MAX_STREAMLINES = 400
+_POINTS_PER_SEGMENT = 4  # of a streamline, so that a segment is a few pixels long
 
 
-def before_and_after(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
-    """Draw the same slice of every arm, on the raw scan's grey scale."""
-    planes = {name: arm["weighted"] for name, arm in stills.items()}
-    return _slices(view, planes, vmin=0, vmax=robust_max(planes[RAW]))
+def residual_map(residual: Residual, embedded: np.ndarray) -> str:
+    """Draw the (volume, slice) RMS of a residual, paler where the viewer lacks the slice."""
+    overlays = [
+        (EXCESS_COLOUR, residual.is_excessive),
+        (_NO_TISSUE_COLOUR, np.isinf(residual.lower_bound)),
+        ("white", 0.55 * ~embedded),
+    ]
+    return array_uri(residual.rms, 0, RESIDUAL_LIMIT, SEQUENTIAL, overlays)
 
 
-def residuals(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
-    """Draw each arm's residual, on the grey scale of ours."""
-    planes = {name: arm["weighted_residual"] for name, arm in stills.items() if name != RAW}
-    limit = robust_max(planes[OURS])
-    return _slices(view, planes, vmin=-limit, vmax=limit)
+def signal_map(quality: Quality) -> str:
+    """Draw the (volume, slice) relative signal from 50% to 150%, and mark the faults on it."""
+    signal = quality.slice_signal
+    marked = {kind: np.zeros_like(signal) for kind in FAULT_COLOURS}
+    for fault in quality.record["faults"]:
+        if fault["kind"] in marked:
+            marked[fault["kind"]][fault["volume"], fault["slice"]] = 1  # None marks every slice
+    marks = zip(FAULT_COLOURS.values(), marked.values(), strict=True)
+    return array_uri(signal, 0.5, 1.5, DIVERGING, [(_NO_TISSUE_COLOUR, np.isnan(signal)), *marks])
 
 
-def colour_fa(view: Viewpoint, stills: Mapping[str, Stills]) -> Figure:
-    """Draw each arm's colour FA, brightened a little."""
-    planes = {name: (1.3 * arm["colour_fa"]).clip(0, 1) for name, arm in stills.items()}
-    return _slices(view, planes)
+def regions(view: Viewpoint, masks: Mapping[str, np.ndarray]) -> Iterator[tuple[int, str]]:
+    """Draw the regions over the mean image. Yield each picture after the axis that it cuts."""
+    layers = {colour: masks[name] for name, colour in REGION_COLOURS.items() if name in masks}
+    for axis, featured in _REGION_CUTS:
+        mask = view.to_ras(masks.get(featured, view.tissue))
+        index = np.moveaxis(mask, axis, 0).sum((1, 2)).argmax()
+        overlays = [
+            (colour, view.to_ras(layer).take(index, axis)) for colour, layer in layers.items()
+        ]
+        if "brain" in masks:
+            brain = view.to_ras(masks["brain"]).take(index, axis)
+            overlays.append((OUTLINE_COLOUR, ndimage.binary_dilation(brain) & ~brain))
+        mean = view.to_ras(view.mean).take(index, axis)
+        yield axis, array_uri(mean, high=robust_max(mean), overlays=overlays)
 
 
-def tensor_map(view: Viewpoint, stills: Mapping[str, Stills], name: str) -> Figure:
-    """Draw the map "fa" or "md" of the raw scan and of our result, on one scale."""
-    top, units = _MAP_SCALES[name]
-    planes = {f"{name.upper()}, {arm}": stills[arm][name] for arm in (RAW, OURS)}
-    figure = _slices(view, planes, (2.65, 2.5), vmin=0, vmax=top)
-    figure.colorbar(figure.axes[1].images[0], ax=figure.axes, label=units, shrink=0.8)
-    return figure
-
-
-def noise_map(view: Viewpoint, sigma: np.ndarray, slice_index: int) -> Figure:
-    """Draw one slice of the (x, y, z) map of σ."""
-    plane = view.plane(sigma, slice_index)
-    figure = _slices(view, {"σ": plane}, (3.5, 2.9), cmap="viridis", vmin=0)
-    figure.colorbar(figure.axes[0].images[0], label="scanner units")
-    return figure
-
-
-def _slices(
-    view: Viewpoint,
-    planes: Mapping[str, np.ndarray],
-    size: tuple[float, float] = (2.7, 2.9),
-    **options: Any,
-) -> Figure:
-    """Draw titled planes side by side, with orientation letters at their edges."""
-    figure, panels = wrapped_grid(len(planes), size)
-    for axes, (title, plane) in zip(panels, planes.items(), strict=True):
-        for letter, xy in zip(view.edge_letters(view.axis), _EDGE_MIDPOINTS, strict=False):
-            axes.text(*xy, letter, transform=axes.transAxes, ha="center", va="center", c="#ffd92f")
-        show(axes, plane, view.aspect(view.axis), title, **options)
-    return figure
-
-
-def regions(view: Viewpoint, masks: Mapping[str, np.ndarray]) -> Figure:
-    """Draw the regions over the mean image, in the planes that show most of them."""
-    masks = {name: view.to_ras(mask) for name, mask in masks.items()}
-    mean = view.to_ras(view.mean)
-    colours = {name: colour for name, colour in _REGION_COLOURS.items() if name in masks}
-    figure, panels = wrapped_grid(len(_REGION_CUTS), (2.7, 3.1))
-    for axes, (axis, featured) in zip(panels, _REGION_CUTS, strict=True):
-        index = view.centre[axis]
-        if featured in masks:
-            index = np.moveaxis(masks[featured], axis, 0).sum((1, 2)).argmax()
-        title = ("sagittal", "coronal", "axial")[axis]
-        show(axes, mean.take(index, axis), view.aspect(axis), title, vmax=robust_max(mean))
-        for name, colour in colours.items():
-            plane = np.where(masks[name].take(index, axis), 1, np.nan)
-            alpha = 0.3 if name == "background" else 0.9
-            show(axes, plane, view.aspect(axis), title, cmap=ListedColormap([colour]), alpha=alpha)
-        if "brain" in masks and min((brain := masks["brain"].take(index, axis)).shape) > 1:
-            axes.contour(brain.T, [0.5], colors="white", linewidths=0.6)
-    patches = [Patch(color=colour, label=name) for name, colour in colours.items()]
-    figure.legend(handles=patches, loc="outside lower center", ncols=4, frameon=False)
-    return figure
-
-
-def bundles(files: Mapping[str, Path]) -> Figure | None:
+def bundles(files: Mapping[str, Path]) -> "Figure | None":
     """Draw each arm's bundle from behind, coloured by local FBC on one scale."""
+    from matplotlib.collections import LineCollection
+
     if not files:
         return None
     figure, panels = wrapped_grid(len(files), (2.9, 2.6))
@@ -120,7 +96,7 @@ def bundles(files: Mapping[str, Path]) -> Figure | None:
             [line[n : n + 2] for line in lines for n in range(len(line) - 1)],
             array=np.concatenate([fbc[step::step, 0] for fbc in shown.data_per_point["fbc"]]),
             cmap="plasma",
-            norm=Normalize(0, max_fbc),
+            clim=(0, max_fbc),
             linewidths=0.5,
         )
         axes.add_collection(collection)

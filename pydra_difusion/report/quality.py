@@ -1,7 +1,7 @@
 """Quality control of the raw scan: SNR by shell, neighbouring DWI correlation, and faults."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,18 @@ from scipy import ndimage
 
 from pydra_difusion.evaluation.metrics import tsv
 from pydra_difusion.method.prepare.dropouts import MIN_PEERS, slice_signal
-from pydra_difusion.report import faults
-from pydra_difusion.report.faults import BRIGHT, CORRUPT, DROPPED, SPIKE
-from pydra_difusion.report.residuals import Residuals
-from pydra_difusion.report.views import Viewpoint
+from pydra_difusion.report.faults import (
+    BRIGHT,
+    CORRUPT,
+    DROPPED,
+    SPIKE,
+    Fault,
+    correlation,
+    corrupt_volumes,
+    spikes,
+)
+from pydra_difusion.report.residuals import NoiseScale
+from pydra_difusion.report.views import Viewpoint, central_voxel
 from pydra_difusion.scan.gradients import SHELL_GAP, Gradients, group_by_level
 from pydra_difusion.support.files import Json
 
@@ -36,24 +44,56 @@ class Quality(NamedTuple):
     record: Json  # the content of ``quality.json``
     slice_signal: np.ndarray  # (volume, slice), over what was expected; NaN where not checked
 
+    @property
+    def unjudged_slices(self) -> list[int]:
+        """The slices that were checked in no volume."""
+        return np.flatnonzero(np.isnan(self.slice_signal).all(0)).tolist()
 
-def measure_quality(view: Viewpoint, noise: Residuals) -> Quality:
+
+def measure_quality(view: Viewpoint, noise: NoiseScale) -> Quality:
     """Measure the raw scan of `view`, in three passes over its volumes."""
-    scan = _RawScan(view, noise)
-    found = list(scan.corrupt_volumes())
-    corrupt = {fault["volume"] for fault in found}
-    found += [f for f in (*scan.outlier_slices(), *scan.spikes()) if f["volume"] not in corrupt]
-    counts = Counter(fault["kind"] for fault in found)
+    tissue = _tissue_above_floor(view, noise)
+    pixels = _judged_pixels(_slices_first(view, tissue))
+    in_tissue = _sample_voxels(tissue)
+    anywhere = _sample_voxels(np.ones_like(tissue))
+    per_volume = [
+        (volume[in_tissue], volume[anywhere], _slice_means(_slices_first(view, volume), pixels))
+        for volume in view.raw
+    ]
+    samples, grid_samples, means = (np.array(each, float) for each in zip(*per_volume, strict=True))
+    table = view.gradients
+    groups = _group_by_b_value(table, samples)
+    signal, is_outlier = slice_signal(means, groups)
+
+    dropped = (is_outlier & (signal < 1)).sum(1) / np.isfinite(signal).sum(1).clip(1)
+    levels = np.median(abs(samples), 1)
+    found = [f for group in groups for f in corrupt_volumes(grid_samples, levels, group, dropped)]
+    corrupt = {fault.volume for fault in found}
+    of_slices = (*_outlier_slices(signal, is_outlier), *_spikes(view, groups, noise))
+    found += [fault for fault in of_slices if fault.volume not in corrupt]
+    found.sort(key=attrgetter("volume"))
+
+    snr = np.median(samples / noise.sigma[in_tissue], 1) / noise.levels
+    shells = [
+        {
+            "b": 0 if table.b0[group[0]] else int(float(f"{np.median(table.bvals[group]):.2g}")),
+            "volumes": len(group),
+            "snr": float(np.median(snr[group])) if noise.is_measured else None,
+        }
+        for group in groups
+        if table
+    ]
+    kinds = [fault.kind for fault in found]
     record = {
         "format_version": FORMAT_VERSION,
         "voxel_size": view.voxel_size.round(2).tolist(),
-        "shells": list(scan.shells(view.gradients)) if view.gradients else [],
-        "neighbour_correlation": _neighbour_correlation(scan.tissue_samples, view.gradients),
-        "slices_judged": int(np.isfinite(scan.signal).sum()),
-        "counts": {kind: counts[kind] for kind in (CORRUPT, DROPPED, BRIGHT, SPIKE)},
-        "faults": sorted(found, key=lambda fault: fault["volume"]),
+        "shells": shells,
+        "neighbour_correlation": _neighbour_correlation(samples, table),
+        "slices_judged": int(np.isfinite(signal).sum()),
+        "counts": {kind: kinds.count(kind) for kind in (CORRUPT, DROPPED, BRIGHT, SPIKE)},
+        "faults": [_located(fault, view, tissue) for fault in found],
     }
-    return Quality(record, scan.signal)
+    return Quality(record, signal)
 
 
 def faults_table(record: Json) -> str:
@@ -69,7 +109,7 @@ def _neighbour_correlation(samples: np.ndarray, table: Gradients | None) -> floa
     distance = (q**2).sum(1) - 2 * abs(q @ q.T)  # squared, less what each row shares
     np.fill_diagonal(distance, np.inf)
     samples = samples[table.weighted]
-    return float(np.mean([*map(faults.correlation, samples, samples[distance.argmin(1)])]))
+    return float(np.mean([*map(correlation, samples, samples[distance.argmin(1)])]))
 
 
 def _sample_voxels(mask: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -80,153 +120,82 @@ def _sample_voxels(mask: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.unravel_index(np.sort(chosen), mask.shape)
 
 
-def _slice_mean(images: np.ndarray, slice_index: int, pixels: tuple[np.ndarray, ...]) -> float:
-    """The mean of some pixels of one slice, without the brightest, which may be a spike."""
-    if not (0 <= slice_index < len(images) and len(pixels[0])):
-        return np.nan
-    values = images[slice_index][pixels]
-    return float(np.delete(values, values.argmax()).mean(dtype=float))
+def _slices_first(view: Viewpoint, volume: np.ndarray) -> np.ndarray:
+    """An (x, y, z) volume as (slice, row, column)."""
+    return np.moveaxis(volume, view.slice_axis, 2).T
 
 
-class _RawScan:
-    """Statistics and samples of a scan. Its `tissue` and all images are (slice, row, column)."""
+def _tissue_above_floor(view: Viewpoint, noise: NoiseScale) -> np.ndarray:
+    """What lies at the noise floor, like the muscle around a spinal cord, tells nothing."""
+    snr = ndimage.uniform_filter(view.mean, 3) / noise.sigma
+    masks = (view.tissue & (snr > threshold) for threshold in _MIN_TISSUE_SNR)
+    enough = _MIN_TISSUE_SHARE * view.tissue.sum()
+    return next((mask for mask in masks if mask.sum() > enough), view.tissue)
 
-    def __init__(self, view: Viewpoint, noise: Residuals) -> None:
-        self.view = view
-        self.noise = noise
-        # What lies at the noise floor, like the muscle around a spinal cord, tells nothing.
-        snr = ndimage.uniform_filter(view.mean, 3) / noise.sigma
-        masks = (view.tissue & (snr > threshold) for threshold in _MIN_TISSUE_SNR)
-        enough = _MIN_TISSUE_SHARE * view.tissue.sum()
-        tissue = next((mask for mask in masks if mask.sum() > enough), view.tissue)
-        self.tissue = self._slices_first(tissue)
-        # Motion changes the rim of the head, and a dropout all of a slice.
-        core = ndimage.binary_erosion(self.tissue, np.ones((3, 3, 3)), border_value=1)
-        counts = core.sum((1, 2))
-        checked = counts >= np.clip(_MIN_SLICE_SHARE * counts.max(), *_MIN_SLICE_VOXELS)
-        slice_pixels = [np.nonzero(mask) for mask in core & checked[:, None, None]]
-        in_tissue = _sample_voxels(tissue)
-        anywhere = _sample_voxels(np.ones_like(tissue))
 
-        means = []
-        tissue_samples = []
-        grid_samples = []
-        for volume in view.raw:
-            images = self._slices_first(volume)
-            means += [
-                _slice_mean(images, index + offset, pixels)
-                for index, pixels in enumerate(slice_pixels)
-                for offset in (-1, 0, 1)
-            ]
-            tissue_samples.append(volume[in_tissue])
-            grid_samples.append(volume[anywhere])
-        self.tissue_samples = np.array(tissue_samples, float)  # (volume, voxel)
-        self.grid_samples = np.array(grid_samples, float)
-        self.sampled_sigma = noise.sigma[in_tissue]
-        self.groups = self._group_by_b_value()
-        self.signal, self.is_outlier = slice_signal(
-            np.reshape(means, (-1, len(core), 3)), self.groups
-        )
+def _judged_pixels(tissue: np.ndarray) -> dict[int, np.ndarray]:
+    """The flat indices of the core of each slice that has enough (slice, row, column) `tissue`."""
+    # Motion changes the rim of the head, and a dropout all of a slice.
+    core = ndimage.minimum_filter(tissue, 3)
+    enough = np.clip(_MIN_SLICE_SHARE * core.sum((1, 2)).max(), *_MIN_SLICE_VOXELS)
+    return {index: np.flatnonzero(mask) for index, mask in enumerate(core) if mask.sum() >= enough}
 
-    def shells(self, table: Gradients) -> Iterator[Json]:
-        """Yield the b-value, count of volumes and SNR of the b0s and of each shell."""
-        snr = np.median(self.tissue_samples / self.sampled_sigma, 1) / self.noise.levels
-        for group in self.groups:
-            rounded_b = int(float(f"{np.median(table.bvals[group]):.2g}"))
-            yield {
-                "b": 0 if table.b0[group[0]] else rounded_b,
-                "volumes": len(group),
-                "snr": float(np.median(snr[group])) if self.noise.is_measured else None,
-            }
 
-    def corrupt_volumes(self) -> Iterator[Json]:
-        """Yield the volumes that are empty, or unlike the others of their b-value."""
-        is_dropped = self.is_outlier & (self.signal < 1)
-        dropped_share = is_dropped.sum(1) / np.isfinite(self.signal).sum(1).clip(1)
-        levels = np.median(abs(self.tissue_samples), 1)
-        fullest_slice = int(self.tissue.sum((1, 2)).argmax())
-        for group in self.groups:
-            found = faults.corrupt_volumes(self.grid_samples, levels, group, dropped_share)
-            for volume, size, text in found:
-                yield self._fault(CORRUPT, volume, fullest_slice, size, text)
+def _slice_means(images: np.ndarray, judged: dict[int, np.ndarray]) -> np.ndarray:
+    """The (slice, 3) means for `slice_signal`, without the brightest pixel, in case of a spike."""
+    padded = np.pad(images.reshape(len(images), -1), ((1, 1), (0, 0)), constant_values=np.nan)
+    means = np.full((len(images), 3), np.nan)
+    for index, pixels in judged.items():
+        values = padded[index : index + 3].take(pixels, 1)
+        means[index] = (values.sum(1, float) - values.max(1)) / (len(pixels) - 1)
+    return means
 
-    def outlier_slices(self) -> Iterator[Json]:
-        """Yield the slices with too little signal, or too much."""
-        for volume, index in np.argwhere(self.is_outlier).tolist():
-            share = self.signal[volume, index]
-            text = f"It has {share:.0%} of the signal expected."
-            yield self._fault(DROPPED if share < 1 else BRIGHT, volume, index, share, text)
 
-    def spikes(self) -> Iterator[Json]:
-        """Yield the slices with stripes, or with a voxel that is far too bright."""
-        if not (references := self._references()):
-            return
-        usual = np.max([abs(references[group[0]]) for group in self.groups], 0)
-        brightest = ndimage.maximum_filter(usual, 3)
-        for volume, images in enumerate(map(self._slices_first, self.view.raw)):
-            if (reference := references.get(volume)) is None:
-                continue
-            powers = faults.stripe_power(
-                images if np.array_equal(images, reference) else images - reference
-            )
-            for index in np.flatnonzero(powers).tolist():
-                text = f"It has stripes, at {powers[index]:.0f} times the power expected."
-                yield self._fault(SPIKE, volume, index, powers[index], text)
-            hot = faults.hot_voxels(abs(images), brightest, self.noise.median_sigma)
-            for (index, *pixel), size in hot:
-                if not powers[index]:
-                    text = f"A voxel is {size:.0f} times as bright as those around it."
-                    yield self._fault(SPIKE, volume, index, size, text, pixel)
+def _group_by_b_value(table: Gradients | None, samples: np.ndarray) -> list[np.ndarray]:
+    """The volumes of each b-value, or else brightness. A trace or ADC image is in no group."""
+    if table is None:
+        return group_by_level(samples.mean(1), _BRIGHTNESS_GAP)[::-1]
+    measured = np.flatnonzero(~table.derived)
+    levels = np.where(table.b0, 0, table.bvals)[measured]
+    return [measured[group] for group in group_by_level(levels, SHELL_GAP)]
 
-    def _fault(
-        self,
-        kind: str,
-        volume: int,
-        slice_index: int,
-        size: float,
-        description: str,
-        pixel: Sequence[int] | None = None,
-    ) -> Json:
-        """Describe a fault at a (row, column) `pixel`, or at the centre of its slice's tissue."""
-        if pixel is None:
-            tissue = self.tissue[slice_index]
-            pixels = np.argwhere(tissue | ~tissue.any())
-            pixel = pixels[((pixels - pixels.mean(0)) ** 2).sum(1).argmin()]
-        return {
-            "kind": kind,
-            "volume": volume,
-            "slice": None if kind == CORRUPT else slice_index,
-            "size": float(f"{size:.3g}"),
-            "description": description,
-            "voxel": np.insert(pixel[::-1], self.view.slice_axis, slice_index).tolist(),
-        }
 
-    def _slices_first(self, volume: np.ndarray) -> np.ndarray:
-        return np.moveaxis(volume, self.view.slice_axis, 2).T
+def _outlier_slices(signal: np.ndarray, is_outlier: np.ndarray) -> Iterator[Fault]:
+    for volume, index in np.argwhere(is_outlier).tolist():
+        share = signal[volume, index]
+        text = f"It has {share:.0%} of the signal expected."
+        yield Fault(DROPPED if share < 1 else BRIGHT, volume, index, share, text)
 
-    def _group_by_b_value(self) -> list[np.ndarray]:
-        """The volumes of each b-value. A trace or ADC image is in no group."""
-        if (table := self.view.gradients) is None:
-            return group_by_level(self.tissue_samples.mean(1), _BRIGHTNESS_GAP)[::-1]
-        measured = np.flatnonzero(~table.derived)
-        levels = np.where(table.b0, 0, table.bvals)[measured]
-        return [measured[group] for group in group_by_level(levels, SHELL_GAP)]
 
-    def _references(self) -> dict[int, np.ndarray]:
-        """By volume, the median of a few of its group; in a small group, the volume itself."""
-        subsets = [
-            group[np.unique(np.linspace(0, len(group) - 1, _REFERENCE_VOLUMES).astype(int))]
-            for group in self.groups
-        ]
-        images = {
-            volume: self._slices_first(values)
-            for volume, values in enumerate(self.view.raw)
-            if any(volume in subset for subset in subsets)
-        }
-        references: dict[int, np.ndarray] = {}
-        for group, subset in zip(self.groups, subsets, strict=True):
-            peers = [images.pop(volume) for volume in subset]
-            if len(group) >= MIN_PEERS:
-                peers = [np.median(peers, 0)] * len(group)
-            references.update(zip(group, peers, strict=True))
-        return references
+def _spikes(view: Viewpoint, groups: list[np.ndarray], noise: NoiseScale) -> Iterator[Fault]:
+    """Yield the spikes of each volume, whose reference is the median of a few of its group."""
+    subsets = [
+        group[np.linspace(0, len(group) - 1, _REFERENCE_VOLUMES, dtype=int)] for group in groups
+    ]
+    wanted = np.concatenate(subsets)
+    held = {
+        volume: _slices_first(view, values)
+        for volume, values in enumerate(view.raw)
+        if volume in wanted
+    }
+    median = _REFERENCE_VOLUMES // 2  # by its rank, which is quicker than `np.median`
+    references = [
+        np.sort([held[volume] for volume in subset], 0)[median].copy() for subset in subsets
+    ]
+    del held
+    brightest = ndimage.maximum_filter(np.abs(references).max(0), 3)
+    for volume, values in enumerate(view.raw):
+        images = _slices_first(view, values)
+        for group, reference in zip(groups, references, strict=True):
+            if volume in group:
+                usual = reference if len(group) >= MIN_PEERS else images
+                yield from spikes(volume, images, usual, brightest, noise.median_sigma)
+
+
+def _located(fault: Fault, view: Viewpoint, tissue: np.ndarray) -> Json:
+    """A fault's record, with the voxel to look at: its own, or else one amid the `tissue`."""
+    index = view.middle_slice if fault.slice is None else fault.slice
+    row, column = fault.pixel or central_voxel(_slices_first(view, tissue)[index])
+    voxel = np.insert([column, row], view.slice_axis, index).tolist()
+    record = {key: getattr(fault, key) for key in _COLUMNS}
+    return record | {"size": float(f"{fault.size:.3g}"), "voxel": voxel}

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pydra_difusion.report.canvas import robust_max, show, wrapped_grid
 from pydra_difusion.report.page import render
 from pydra_difusion.report.views import Viewpoint, Volumes
 from pydra_difusion.scan.formats import Image
@@ -12,19 +11,11 @@ from pydra_difusion.scan.source import Source
 def flicker_svg(source: Source, after: Image) -> str:
     """Render the before-and-after reportlet of NiPreps: two layers, of which the upper blinks."""
     view = Viewpoint(source)
-    layers = {}
-    for title, series in (("Raw", view.raw), ("Denoised", Volumes(after))):
-        layers[title], panels = wrapped_grid(2, (4.5, 4.5))
-        for axes, volume in zip(panels, (0, view.volume), strict=True):
-            show(
-                axes,
-                view.plane(series[volume]),
-                view.aspect(view.axis),
-                f"{title}, volume {volume}",
-                vmin=0,
-                vmax=robust_max(view.plane(view.raw[volume])),
-            )
-    return render("reportlet.html", layers=layers)
+    layers = {
+        title: {volume: view.plane(series[volume]) for volume in (0, view.volume)}
+        for title, series in (("Raw", view.raw), ("Denoised", Volumes(after)))
+    }
+    return render("reportlet.html", layers=layers, ratio=view.width_over_height(view.axis))
 
 
 def confounds_csv(title: str, raw: Image, denoised: Image) -> str:

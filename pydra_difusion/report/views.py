@@ -13,8 +13,6 @@ from pydra_difusion.scan.formats import Image
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.source import Source
 
-#: An arm's still images, by name.
-Stills = dict[str, np.ndarray]
 _MAX_CACHED_VALUES = 40_000_000  # of one series; a larger one is read again for each pass
 
 
@@ -40,11 +38,17 @@ class Volumes:
         return (np.asfortranarray(volume, np.float32) for volume in self.image.volumes())
 
 
+def central_voxel(mask: np.ndarray) -> list[int]:
+    """The voxel of a mask that is nearest to its centre. An empty mask counts as a full one."""
+    voxels = np.argwhere(mask | ~mask.any())
+    return voxels[((voxels - voxels.mean(0)) ** 2).sum(1).argmin()].tolist()
+
+
 class Viewpoint:
     """One acquired slice through the middle of the tissue, in one strongly weighted volume.
 
-    Arrays and `slice_axis` follow the file's axes. `axis`, which is the slice axis too, `centre`
-    and `voxel_size` follow RAS+, in which planes are shown.
+    Arrays and `slice_axis` follow the file's axes. `axis`, which is the slice axis too, and
+    `voxel_size` follow RAS+, in which planes are shown.
     """
 
     def __init__(self, source: Source) -> None:
@@ -61,14 +65,12 @@ class Viewpoint:
         self.axis = int(self.orientation[self.slice_axis, 0])
         shells = self.gradients.shells if self.gradients else []
         self.volume = int(shells[-1][0]) if shells else self.image.shape[3] - 1
-        total = np.zeros(self.image.shape[:3], order="F")
-        for volume in self.raw:
-            total += volume
-        self.mean = abs(total) / self.image.shape[3]
+        total = sum(volume.astype(float) for volume in self.raw)
+        self.mean = np.abs(total) / self.image.shape[3]
         self.robust_max = float(np.percentile(self.mean, 99))
         self.tissue = self.mean >= 0.25 * self.robust_max
         self.head = self.mean >= 0.15 * self.robust_max  # with scalp, and tissue far from the coil
-        self.centre = np.argwhere(self.to_ras(self.tissue)).mean(0).round().astype(int)
+        self.middle_slice = central_voxel(self.tissue)[self.slice_axis]
 
     def to_ras(self, volume: np.ndarray) -> np.ndarray:
         """Reorient an (x, y, z) volume to RAS+."""
@@ -77,12 +79,17 @@ class Viewpoint:
     def plane(self, volume: np.ndarray, slice_index: int | None = None) -> np.ndarray:
         """The shown slice of an (x, y, z) volume, or the one with this index in the file."""
         if slice_index is None:
-            return self.to_ras(volume).take(self.centre[self.axis], self.axis)
+            slice_index = self.middle_slice
         return self.to_ras(volume.take([slice_index], self.slice_axis)).take(0, self.axis)
 
     def edge_letters(self, axis: int) -> str:
         """The anatomical letters at the left, right, bottom and top of a plane across `axis`."""
         return "".join(np.delete(["LR", "PA", "IS"], axis)) if self.is_oriented else ""
+
+    def width_over_height(self, axis: int) -> float:
+        """The proportions of a whole plane across `axis`."""
+        width, height = np.delete(self.voxel_size * self.to_ras(self.mean).shape, axis)
+        return float(width / height)
 
     def aspect(self, axis: int) -> float:
         """The height over the width of a pixel in a plane across `axis`."""

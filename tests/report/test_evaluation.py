@@ -215,9 +215,12 @@ def test_a_moving_head_is_aligned_alike_for_every_arm(difusion, tmp_path, monkey
 
 def test_the_page_in_a_browser(run, open_page):
     page = open_page(run.out / "report.html")
-    widths = page.eval_on_selector_all("body > img", "all => all.map(i => i.naturalWidth)")
-    assert len(widths) == 12
-    assert min(widths) > 200
+    widths = page.eval_on_selector_all(".still img", "all => all.map(i => i.naturalWidth)")
+    assert len(widths) == 4 + 3 + 3 * 7 + 4  # FA and MD, the viewer's, each arm's, and the regions
+    assert set(widths) == {32, 36}
+    assert page.eval_on_selector("body > img", "bundles => bundles.naturalWidth") > 200
+    snr = lookup(run.metrics, "arms.raw.snr.snr.mean")
+    assert page.locator("h2:text-is('SNR and CNR') + p + div td").first.inner_text() == f"{snr:.1f}"
     assert page.locator("script").count() == 2  # the viewer and its data
     assert page.inner_text("h1") == "<b>scan.nii.gz"
     assert "helped" in page.inner_text("h1 + #verdict")

@@ -14,7 +14,7 @@ from pydra_difusion.method.prepare.dropouts import slice_signal
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.report import quality
 from pydra_difusion.report.quality import measure_quality
-from pydra_difusion.report.residuals import Residuals
+from pydra_difusion.report.residuals import NoiseScale
 from pydra_difusion.report.views import Viewpoint
 from pydra_difusion.report.wording import significant
 from pydra_difusion.scan.source import open_scan
@@ -26,8 +26,8 @@ SCAN = make_phantom({1000: 12, 2500: 12}, 1, 20, (36, 40, 20))
 def measure(path, sigma=None):
     view = Viewpoint(open_scan(path, lone_volume=True))
     run = {"noise": sigma and {"median_sigma": sigma}}
-    noise = Residuals(view, np.full(view.head.shape, sigma or 0), run)
-    return measure_quality(view, noise).record, noise
+    noise = NoiseScale(view, np.full(view.head.shape, sigma or 0), run)
+    return measure_quality(view, noise).record, view
 
 
 @pytest.fixture
@@ -85,14 +85,14 @@ def test_a_corrupt_volume_is_found(faults_of, damage):
 
 
 def test_snr_is_the_phantoms_and_the_correlation_is_dipys(tmp_path):
-    record, noise = measure(save_scan(tmp_path / "dwi.nii", SCAN), SCAN.sigma)
+    record, view = measure(save_scan(tmp_path / "dwi.nii", SCAN), SCAN.sigma)
     table = SCAN.gradients
     assert [(s["b"], s["volumes"]) for s in record["shells"]] == [(0, 1), (1000, 12), (2500, 12)]
     for shell in record["shells"][:2]:
         truth = np.median(SCAN.clean[SCAN.brain][:, table.bvals == shell["b"]]) / SCAN.sigma
         assert shell["snr"] == pytest.approx(truth, rel=0.07)
     theirs = neighboring_dwi_correlation(
-        SCAN.noisy, gradient_table(table.bvals, bvecs=table.bvecs), mask=noise.view.tissue
+        SCAN.noisy, gradient_table(table.bvals, bvecs=table.bvecs), mask=view.tissue
     )
     assert record["neighbour_correlation"] == pytest.approx(theirs, abs=0.01)
 

@@ -110,9 +110,7 @@ for (const plane of planes) {
   const [across, up] = axesOf(plane);
   const through = Number(plane.dataset.axis);
   const [width, height] = [sizeAlong(across), sizeAlong(up)];
-  const ratio = (width * scan.voxelSize[across]) / (height * scan.voxelSize[up]);
   Object.assign(plane.querySelector("canvas"), { width, height });
-  plane.style.setProperty("--ratio", ratio);
   onPointer(plane, (x, y) => {
     moveTo(across, Math.floor(x * width));
     moveTo(up, Math.floor(y * height));

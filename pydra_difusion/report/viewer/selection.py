@@ -3,11 +3,14 @@
 A slice is embedded at its full resolution or not at all, so no picture stands in for another.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
+
+from pydra_difusion.report.views import Volumes
 
 _MARGIN = 2  # voxels around the head
 _WORST_SLICES = 20
@@ -25,6 +28,10 @@ class Selection(NamedTuple):
         """The embedded values of an (x, y, z) array, in Fortran order."""
         shape = [-1 if axis == self.slice_axis else 1 for axis in range(3)]
         return volume.T[(self.inside & self.slices[row].reshape(shape)).T]
+
+    def volumes(self, series: Volumes) -> Iterator[np.ndarray]:
+        """Yield the embedded values of each volume of a series."""
+        return itertools.starmap(self.take, enumerate(series.as_stored()))
 
 
 def select(
