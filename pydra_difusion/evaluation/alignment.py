@@ -4,23 +4,27 @@ It resamples by sinc interpolation, which leaves the noise as it was. Any other 
 arm, and so denoise it.
 """
 
-import math
 from pathlib import Path
 from typing import Self
 
 import attrs
 import numpy as np
-from scipy import fft
 
-from pydra_difusion.method.prepare.resampling import HoleFiller, unalign
-from pydra_difusion.method.registration import moved, register, rotation_of
+from pydra_difusion.method.prepare.resampling import HoleFiller
+from pydra_difusion.method.registration import (
+    as_transform,
+    moved,
+    moved_mask,
+    register,
+    resampled,
+    rms,
+    rotation_of,
+    spread_over,
+)
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.files import Json, PathLike
 from pydra_difusion.support.machine import limited_threads, working
-
-_FADE = 4  # voxels
-_STRIDE = 7  # through the voxels over which a displacement is averaged
 
 
 @attrs.frozen(eq=False)
@@ -40,9 +44,9 @@ class Alignment:
         """From the `motion` of a prepared scan, which aligns each shell within itself."""
         transforms = np.tile(np.eye(4), (data.shape[3], 1, 1))
         if motion is not None:
-            order = np.argsort(_slices_first(slice_axis))
-            transforms[:, :3, :3] += motion[:, order][:, :, 1 + order]
-            transforms[:, :3, 3] = motion[:, order, 0]
+            slices_first = [slice_axis, *sorted({0, 1, 2} - {slice_axis}, reverse=True), 3]
+            reorder = np.eye(4)[slices_first]
+            transforms[:] = [reorder.T @ as_transform(each) @ reorder for each in motion]
         return cls(transforms, np.asarray(data.any(3)), voxel_size, slice_axis)
 
     @property
@@ -78,15 +82,12 @@ class Alignment:
         """A finite (x, y, z, volume) series, aligned."""
         if not self.moves:
             return data
-        axes = _slices_first(self.slice_axis)
         aligned = np.array(data, np.float32, order="F")
-        measured = self.measured.transpose(axes)
-        fill = HoleFiller(measured)
+        fill = HoleFiller(self.measured, self.slice_axis)
 
         def move(index: int) -> None:
-            volume = aligned[..., index].transpose(axes)
-            transform = self.transforms[index][[*axes, 3]][:, [*axes, 3]]
-            volume[measured] = _resampled(fill(volume), transform)[measured]
+            volume = aligned[..., index]
+            np.copyto(volume, resampled(fill(volume), self.transforms[index]), where=self.measured)
 
         moving = np.flatnonzero((self.transforms != np.eye(4)).any((1, 2)))
         with limited_threads(1), working(threads) as workers:
@@ -103,21 +104,18 @@ class Alignment:
 
     def covered(self) -> np.ndarray:
         """The voxels of the aligned series that every volume measured."""
-        shape = self.measured.shape
-        places = np.argwhere(self.measured).T
-        bordered = np.pad(self.measured, 1)
+        seen = self.measured.copy()
         for transform in np.unique(self.transforms, axis=0):
-            there = moved(transform, places, shape).round().astype(int) + 1
-            places = places[:, bordered.take(np.ravel_multi_index(there, bordered.shape, "clip"))]
-        seen = np.zeros(shape, bool)
-        seen[*places] = True
+            seen &= moved_mask(self.measured, transform)
         return seen
 
     def summary(self) -> Json:
         """The most that a volume is moved, in voxels, and turned, in degrees."""
         traces = [np.trace(rotation_of(each, self.voxel_size)) for each in self.transforms]
+        places = spread_over(self.measured)
+        shifts = (moved(each, places, self.measured.shape) - places for each in self.transforms)
         return {
-            "displacement": max(map(self._displacement, self.transforms)),
+            "displacement": max(map(rms, shifts)),
             "rotation": float(np.degrees(np.arccos(min((min(traces) - 1) / 2, 1)))),
         }
 
@@ -126,49 +124,8 @@ class Alignment:
         arrays = attrs.asdict(self, recurse=False)
         return write_archive(path, "alignment", arrays, {"slice_axis": arrays.pop("slice_axis")})
 
-    def _displacement(self, transform: np.ndarray) -> float:
-        places = np.argwhere(self.measured)[::_STRIDE].T
-        steps = moved(transform, places, self.measured.shape) - places
-        return float(np.sqrt((steps**2).sum() / max(places.shape[1], 1)))
-
 
 def load_alignment(path: PathLike) -> Alignment:
     """The inverse of `Alignment.save`."""
     arrays, description = read_archive(path, "alignment")
     return Alignment(**arrays, slice_axis=description["slice_axis"])
-
-
-def _slices_first(slice_axis: int) -> list[int]:
-    """The image's axes in the order in which the method has them."""
-    return [slice_axis, *sorted({0, 1, 2} - {slice_axis}, reverse=True)]
-
-
-def _resampled(volume: np.ndarray, transform: np.ndarray) -> np.ndarray:
-    """The interpolation is periodic, so the volume is first mirrored outward, fading to zero."""
-    reach = abs(transform[:3] - np.eye(3, 4)) @ np.r_[np.array(volume.shape) / 2, 1]
-    margins = []
-    for size, far in zip(volume.shape, reach.clip(max=volume.shape), strict=True):
-        least = math.ceil(far) + _FADE
-        fast = (
-            n for n in range(least, 2 * least) if fft.next_fast_len(size + 2 * n) == size + 2 * n
-        )
-        margins.append(next(fast, least))
-    padded = np.pad(volume, [(n, n) for n in margins], "symmetric")
-    fade = np.sin(np.pi / 2 * np.arange(_FADE) / _FADE)[:, None, None] ** 2
-    for axis in range(3):
-        along = padded.swapaxes(0, axis)
-        along[:_FADE] *= fade
-        along[-_FADE:] *= fade[::-1]
-    moved_back = unalign(padded, _as_shears(np.linalg.inv(transform)))
-    return moved_back[tuple(slice(n, -n) for n in margins)]
-
-
-def _as_shears(transform: np.ndarray) -> np.ndarray:
-    """`transform` as the method states a motion, which it carries out one axis at a time."""
-    motion = np.zeros((3, 4))
-    for axis in reversed(range(3)):
-        step = np.eye(4)
-        step[axis] = transform[axis]
-        motion[axis] = np.roll((step - np.eye(4))[axis], 1)
-        transform = transform @ np.linalg.inv(step)
-    return motion

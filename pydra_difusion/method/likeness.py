@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import linalg, ndimage
 
-from pydra_difusion.method.registration import moved, offset_of_centres, register
+from pydra_difusion.method.registration import head_mask, overlay, smoothed
 
 _BAND = (1.0, 2.0)  # voxels: the scale of gyri, in which heads of one size and shape differ
 # Two runs of a real head correlate by 1.0, and single b0s of a pulsing cord by 0.87. A head and its
@@ -29,7 +29,7 @@ def same_head(
 
 def noise_sample(volumes: Iterable[np.ndarray]) -> np.ndarray:
     """The (voxel, volume) finest detail, which is mostly noise, at evenly spread voxels."""
-    details = (_finest_detail(_finite(volume)).ravel() for volume in volumes)
+    details = (_finest_detail(finite(volume)).ravel() for volume in volumes)
     return np.column_stack([each[:: len(each) // _SAMPLES + 1].copy() for each in details])
 
 
@@ -46,47 +46,42 @@ def share_noise(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _anatomy_correlation(first: np.ndarray, second: np.ndarray, voxel_size: np.ndarray) -> float:
     """That of two volumes inside the head, corrected for their noise. NaN if that hides it."""
-    first, second = _finite(first), _finite(second)
-    transform = register(first, second, voxel_size, offset_of_centres(first, second))
-    places = np.argwhere(_inside_head(first)).T
-    there = moved(transform, places, first.shape)
-    seen = ((there > -0.5) & (there < np.array(first.shape)[:, None] - 0.5)).all(0)
-    if not seen.any():
+    first = finite(first)
+    second, covered = overlay(first, finite(second), voxel_size)
+    where = _inside_head(first) & covered
+    if not where.any():
         return np.nan
-    ours, our_share = _anatomy(first, places[:, seen], voxel_size)
-    theirs, their_share = _anatomy(second, there[:, seen], voxel_size)
+    ours, our_share = _anatomy(first, where, voxel_size)
+    theirs, their_share = _anatomy(second, where, voxel_size)
     if min(our_share, their_share) < _MIN_ANATOMY:
         return np.nan
     return float(np.corrcoef(ours, theirs)[0, 1] / np.sqrt(our_share * their_share))
 
 
-def _finite(volume: np.ndarray) -> np.ndarray:
+def finite(volume: np.ndarray) -> np.ndarray:
+    """`volume` with 0 for what is not a number."""
     return np.nan_to_num(volume.astype(float), posinf=0, neginf=0)
 
 
 def _inside_head(image: np.ndarray) -> np.ndarray:
-    head = ndimage.binary_fill_holes(image > image.mean())
+    head = ndimage.binary_fill_holes(head_mask(image))
     inner = ndimage.binary_erosion(head, iterations=3, border_value=1)
     return inner if inner.any() else head
 
 
 def _anatomy(
-    image: np.ndarray, places: np.ndarray, voxel_size: np.ndarray
+    image: np.ndarray, where: np.ndarray, voxel_size: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The band's values at (axis, voxel) `places`, and the share of their variance not of noise."""
-    values = ndimage.map_coordinates(_band(image, voxel_size), places, order=1, mode="nearest")
-    finest = ndimage.map_coordinates(_finest_detail(image), places, order=0, mode="nearest")
-    sigma = np.median(abs(finest)) / _MEDIAN_OF_NORMAL
+    """The band's values in a mask, and the share of their variance that is not noise."""
+    values = _band(image, voxel_size)[where]
+    sigma = np.median(abs(_finest_detail(image)[where])) / _MEDIAN_OF_NORMAL
     impulse = np.pad([[[1.0]]], 8)
     noise = sigma**2 * np.sum(_band(impulse, voxel_size) ** 2)
     return values, 1 - noise / values.var() if values.var() else 0
 
 
 def _band(image: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
-    fine, coarse = (
-        ndimage.gaussian_filter(image, blur * voxel_size.min() / voxel_size, mode="nearest")
-        for blur in _BAND
-    )
+    fine, coarse = (smoothed(image, blur, voxel_size) for blur in _BAND)
     return fine - coarse
 
 

@@ -6,14 +6,16 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from benchmarks.running import RETEST, read_scan
 from pydra_difusion import InputError
 from pydra_difusion.evaluation.alignment import Alignment, load_alignment
 from pydra_difusion.evaluation.repeat import registered, require_same_head
 from pydra_difusion.evaluation.scanner import from_coils
 from pydra_difusion.method.prepare.resampling import align
-from pydra_difusion.method.registration import moved
+from pydra_difusion.method.registration import moved, register
 from pydra_difusion.scan.gradients import fsl_to_world
 from tests.evaluation.cases import ACQUISITION, SCAN, fibre
+from tests.helpers import needs_scans
 
 SIZE, SHAPE = ACQUISITION.voxel_size, SCAN.brain.shape
 STILL = Alignment.of(SCAN.noisy, None, SIZE, 2)
@@ -79,6 +81,19 @@ def test_a_shell_is_brought_to_the_b0():
     moves = Alignment.of(data, motion, SIZE, 2).with_shells_joined(data, table, 1)
     assert (moves.transforms[0] == np.eye(4)).all()
     assert distance(moves.transforms[1], transform) < 0.15
+
+
+@needs_scans
+def test_the_bright_fluid_of_a_real_b0_does_not_draw_the_shell_away():
+    data, *_ = read_scan(RETEST.parents[1] / "toshiba_oblique_12dir" / "dwi.nii.gz")
+    transform = register(data[..., 0], data[..., 1:].mean(3), np.full(3, 3.0))
+    assert np.linalg.norm(transform[:3, 3]) < 0.8  # voxels; matching their values gives 1.8
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+def test_a_shell_that_shows_no_head_stays_where_it_is(spread):
+    noise = np.random.default_rng(0).normal(10, spread, SHAPE)
+    assert (register(SCAN.noisy[..., 0], noise, SIZE) == np.eye(4)).all()
 
 
 def test_a_repeat_is_registered_if_it_needs_it_and_another_head_is_refused():

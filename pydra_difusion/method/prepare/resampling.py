@@ -98,11 +98,12 @@ class HoleFiller:
     A scanner's mask stands still while the head moves, so its edge must not be moved with it.
     """
 
-    def __init__(self, valid: np.ndarray) -> None:
+    def __init__(self, valid: np.ndarray, slice_axis: int = 0) -> None:
         self._sources = None
         if not valid.all():
+            spacing = np.roll([valid.size, 1, 1], slice_axis)
             nearest = ndimage.distance_transform_edt(
-                ~valid, (valid.size, 1, 1), return_distances=False, return_indices=True
+                ~valid, spacing, return_distances=False, return_indices=True
             )
             self._sources = np.ravel_multi_index(tuple(nearest), valid.shape).astype(np.int32)
 

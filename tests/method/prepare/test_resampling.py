@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pydra_difusion.method.prepare.motion import displacement
 from pydra_difusion.method.prepare.resampling import (
     align,
     bounding_box,
@@ -11,6 +10,7 @@ from pydra_difusion.method.prepare.resampling import (
     unalign,
     with_room_to_move,
 )
+from pydra_difusion.method.registration import monomials
 
 SHAPE = (15, 24, 21)
 MOTION = np.array([[0.7, 0, 0.01, -0.02], [-1.4, 0.01, 0.02, 0.015], [0.3, 0.02, -0.01, -0.015]])
@@ -22,7 +22,7 @@ def test_anatomy_is_moved_as_the_displacement_says_though_the_grid_cuts_it(move)
         return 10 + z + np.sin(y / 3) * np.cos(x / 2.5)
 
     grid = np.indices(SHAPE).reshape(3, -1)
-    expected = anatomy(*grid + displacement(MOTION, grid, SHAPE)).reshape(SHAPE)
+    expected = anatomy(*grid + MOTION @ monomials(grid, SHAPE)).reshape(SHAPE)
     moved = move(anatomy(*grid).reshape(SHAPE).astype(np.float32), MOTION)
     assert abs(moved - expected)[3:-3, 4:-4, 4:-4].max() < 0.1  # moving changes it by about 1
 
