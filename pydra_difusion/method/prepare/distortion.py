@@ -38,7 +38,7 @@ def distorted_alike(
     long = np.array(fixed.shape) >= MIN_LENGTH
     if tissue.sum() < _MIN_SAMPLES or long.sum() < 2 or not moved[tissue].mean() > 0:
         return True
-    rigid = Registration(tissue, rigid_modes(voxel_size, long), _SAMPLES)
+    rigid = Registration(tissue, rigid_modes(voxel_size, np.ones(3, bool)), _SAMPLES)
     before, after = (rigid.sample(image / image[tissue].mean()) for image in (fixed, moved))
     mean = (before + after) / 2  # whose noise is independent of that of the difference
     fields = _changes_by_fields(mean, rigid.places, fixed.shape)[long]

@@ -32,13 +32,13 @@ def run():
 def test_nothing_that_the_network_sees_has_seen_the_volume():
     stack, wanted = prepared(SCAN).stack, np.array([20])
     partners = Partners(stack)
-    before = partners.read(3, wanted)
+    (before,) = partners.match(stack.read(3, partners.volumes), wanted)
     stack.data[20] += 5 * SCAN.sigma
-    after = partners.read(3, wanted)
+    (after,) = partners.match(stack.read(3, partners.volumes), wanted)
     assert not partners.prediction.diagonal().any()
-    np.testing.assert_allclose(after.x_prime, before.x_prime, atol=1e-4)
-    np.testing.assert_allclose(after.context, before.context, atol=1e-3)
-    assert (after.x - before.x).min() > 3
+    np.testing.assert_allclose(after[1], before[1], atol=1e-4)
+    np.testing.assert_allclose(after[2:], before[2:], atol=1e-3)
+    assert (after[0] - before[0]).min() > 3
 
 
 def test_the_fit_finds_the_noise_and_gives_weak_orders_little_weight():

@@ -21,10 +21,12 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.loop import train
+from pydra_difusion.method.training.sharing import torch_workers
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.words import name_volumes
 
 _MIN_VOXELS = 100
+_MAX_WORKERS = 8  # each holds a slice of all volumes, some ten times over
 
 
 class Matched(Denoiser):
@@ -62,8 +64,9 @@ class Matched(Denoiser):
             network = new_network(build, chosen.seed, compute.device)
 
             def loss(rng: np.random.Generator, progress: float) -> Tensor:
-                pair = _draw_pair(partners, crops, chosen.batch, rng).to(compute.device)
-                return fusion_loss(network, pair, chosen, rng)
+                matches = np.vstack([_draw_crop(partners, crops, rng) for _ in range(chosen.batch)])
+                pair = Pair(*torch.from_numpy(matches).split([1, 1, CONTEXT], 1))
+                return fusion_loss(network, pair.to(compute.device), chosen, rng)
 
             losses = train(network, loss, chosen, compute, checkpoints)
         return Fit(chosen, weights_of(network), losses)
@@ -77,7 +80,7 @@ class Matched(Denoiser):
         slices: Sequence[int],
     ) -> Iterator[DenoisedSlice]:
         with self.sampler(scan, model, settings, runtime) as sampler:
-            yield from map(sampler.denoise, slices)
+            yield from sampler.workers.map(sampler.denoise, slices)
 
     @contextmanager
     def sampler(
@@ -88,10 +91,10 @@ class Matched(Denoiser):
         runtime: Runtime,
         shards: Iterable[DenoisedSlice] | None = None,
     ) -> Iterator[MatchedSampler]:
-        with computing(runtime) as compute:
+        with computing(runtime) as compute, torch_workers(compute.device, _MAX_WORKERS) as workers:
             build = partial(MatchedNetwork, settings, compute)
             network = trained_network(build, model, compute.device)
-            yield MatchedSampler(scan, network, settings, compute.device, shards or ())
+            yield MatchedSampler(scan, network, settings, compute.device, workers, shards or ())
 
     def notes(
         self, scan: PreparedScan, settings: ResolvedSettings, stopping_steps: np.ndarray
@@ -112,12 +115,10 @@ class Matched(Denoiser):
         return []
 
 
-def _draw_pair(scans: list[Partners], crops: Crops, batch: int, rng: np.random.Generator) -> Pair:
-    """A batch of mirrored crops, each of one volume with its prediction."""
-    images = []
-    for _ in range(batch):
-        scan, index, window = crops.draw(rng)
-        volume = rng.integers(len(scans[scan].volumes), size=1)
-        crop = np.concatenate(scans[scan].read(index, volume, window), 1)
-        images.append(np.flip(crop, tuple(axis for axis in (2, 3) if rng.random() < 0.5)))
-    return Pair(*torch.from_numpy(np.concatenate(images)).split([1, 1, CONTEXT], 1))
+def _draw_crop(scans: list[Partners], crops: Crops, rng: np.random.Generator) -> np.ndarray:
+    """A mirrored crop of one volume, with its partner and context."""
+    scan, index, window = crops.draw(rng)
+    partners = scans[scan]
+    images = partners.stack.read(index, partners.volumes)[:, *window]
+    crop = partners.match(images, rng.integers(len(images), size=1))
+    return np.flip(crop, tuple(axis for axis in (2, 3) if rng.random() < 0.5))

@@ -1,7 +1,5 @@
 """Each volume's partner x', and what else the network sees. None of it has seen the volume."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pydra_difusion.method.denoisers.matched.harmonics import (
@@ -14,14 +12,6 @@ from pydra_difusion.method.prepare.stack import Stack
 
 CONTEXT = 3  # channels
 _FITTED_SLICES = 10
-
-
-class Matches(NamedTuple):
-    """Some volumes of one slice, as (volume, channel, row, column) in units of their scale."""
-
-    x: np.ndarray
-    x_prime: np.ndarray
-    context: np.ndarray  # the orders 0 and 2 of x', and the size of all the voxel's anisotropy
 
 
 def usable_shells(stack: Stack) -> list[Shell]:
@@ -56,37 +46,35 @@ class Partners:
         self.scale, parts = fit_harmonics(np.concatenate(signals), bvecs[self.volumes], counted)
 
         fit = np.sum(list(parts.values()), axis=0)
-        nothing = np.zeros_like(parts[0])
         #: The weight that the fit of all volumes gives to each one's own measurement.
         self.leverage = fit.diagonal()
         #: x' = prediction @ x. Its diagonal is zero.
         self.prediction = (fit - np.diag(self.leverage)) / (1 - self.leverage[:, None])
-        self._low_orders = np.stack([parts[0], parts.get(2, nothing)])
-        self._anisotropy = fit - parts[0]
         #: (volume, channel): how the context follows a change of x', as more of x is let in.
         self.context_response = np.zeros((len(fit), CONTEXT))
-        self.context_response[:, :2] = (self._low_orders.diagonal(0, 1, 2) / self.leverage).T
-
-    def read(self, index: int, wanted: np.ndarray, window: tuple[slice, ...] = ()) -> Matches:
-        """The `wanted` volumes of one slice, or of a `window` of it."""
-        return self.match(self.stack.read(index, self.volumes)[:, *window], wanted)
-
-    def match(self, images: np.ndarray, wanted: np.ndarray) -> Matches:
-        """The `wanted` ones of (volume, row, column) `images` in scanner units."""
-        x = images.reshape(len(images), -1) / self.scale[:, None]
-        x_prime = self.prediction[wanted] @ x
 
         # Fitting without a volume is the same as fitting with x' in its place.
-        change = x_prime - x[wanted]
-        low_orders = [p[wanted] @ x + p[wanted, wanted, None] * change for p in self._low_orders]
+        identity = np.eye(len(fit))
+        channels = [identity, self.prediction]
+        for channel, order in enumerate((0, 2)):
+            part = parts.get(order, np.zeros_like(fit))
+            channels.append(part + part.diagonal()[:, None] * (self.prediction - identity))
+            self.context_response[:, channel] = part.diagonal() / self.leverage
+        self._linear_channels = np.stack(channels, 1, dtype=np.float32)
+        self._anisotropy = (fit - parts[0]).astype(np.float32)
+
+    def match(self, images: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The `wanted` ones of (volume, row, column) `images`, each with its partner and context.
+
+        The channels, in units of `scale`, are x, x', the orders 0 and 2 of x', and the size of all
+        the voxel's anisotropy.
+        """
+        x = np.divide(images.reshape(len(images), -1), self.scale[:, None], dtype=np.float32)
+        linear = self._linear_channels[wanted] @ x
+        change = linear[:, 1] - linear[:, 0]
         anisotropy = self._anisotropy @ x
         own = self._anisotropy[:, wanted].T
         energy = (anisotropy**2).sum(0) + 2 * change * (own @ anisotropy)
         energy += change**2 * (own**2).sum(1, keepdims=True)
         size = np.sqrt(energy.clip(0) / len(x))
-
-        def as_images(*channels: np.ndarray) -> np.ndarray:
-            shape = len(wanted), len(channels), *images.shape[1:]
-            return np.stack(channels, 1).reshape(shape).astype(np.float32)
-
-        return Matches(as_images(x[wanted]), as_images(x_prime), as_images(*low_orders, size))
+        return np.hstack([linear, size[:, None]]).reshape(len(wanted), -1, *images.shape[1:])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.denoiser import DenoisedSlice
-from pydra_difusion.method.denoisers.matched.partners import Partners
+from pydra_difusion.method.denoisers.matched.partners import CONTEXT, Partners
 from pydra_difusion.method.diffusion.fusion import (
     ALPHA_BAR,
     BETA,
@@ -18,6 +18,7 @@ from pydra_difusion.method.diffusion.fusion import (
     run_walk,
 )
 from pydra_difusion.method.diffusion.sampling import flip_average, require_finite
+from pydra_difusion.method.prepare.crops import window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.probe import Estimate, Result
@@ -34,7 +35,6 @@ class MatchedSampler:
     Slices that jobs have denoised already are taken from their `shards`.
     """
 
-    workers = Workers()
     strength = 1.0  # its own chain stops where csnr says
 
     def __init__(
@@ -43,24 +43,31 @@ class MatchedSampler:
         network: nn.Module,
         settings: ResolvedSettings,
         device: torch.device,
+        workers: Workers,
         shards: Iterable[DenoisedSlice],
     ) -> None:
         self.scan = scan
         self.network = network
         self.settings = settings
         self.device = device
+        self.workers = workers
         self.partners = Partners(scan.stack)
         self._positions = np.searchsorted(scan.stack.volumes, self.partners.volumes)
         self._from_shards = {denoised.slice_index: denoised for denoised in shards}
 
     def estimates(self, fn: Callable[[Estimate], Result]) -> Iterator[Result]:
         """Yield `fn(estimate)` for each slice."""
-        progress = Progress(self.scan.stack.shape[0])
-        for index in range(self.scan.stack.shape[0]):
+
+        def of_slice(index: int) -> Result:
             denoised = self._from_shards.pop(index, None) or self.denoise(index)
             y = self.scan.read(index)
             stopping_step = int(np.median(denoised.stopping_steps))
-            yield fn(Estimate(index, y, self._in_noise_units(y, denoised), stopping_step))
+            return fn(Estimate(index, y, self._in_noise_units(y, denoised), stopping_step))
+
+        slices = self.scan.stack.shape[0]
+        progress = Progress(slices)
+        for result in self.workers.map(of_slice, range(slices)):
+            yield result
             progress.advance()
 
     def rerun(
@@ -74,27 +81,28 @@ class MatchedSampler:
         y = self.scan.read(slice_index)
         change = np.zeros_like(y) if change is None else change
         in_scanner_units = (change * self.scan.unit(slice_index))[self._positions]
-        return self._in_noise_units(y + change, self.denoise(slice_index, in_scanner_units))
+        window = () if air else window_around(self.scan.stack.tissue)
+        return self._in_noise_units(y + change, self.denoise(slice_index, in_scanner_units, window))
 
-    def denoise(self, index: int, change: np.ndarray | float = 0) -> DenoisedSlice:
-        """Denoise one slice of the volumes that have a partner, in scanner units."""
+    def denoise(
+        self, index: int, change: np.ndarray | float = 0, window: tuple[slice, ...] = ()
+    ) -> DenoisedSlice:
+        """Denoise a `window` of one slice of the volumes that have a partner, in scanner units."""
         partners = self.partners
-        positions = np.arange(len(partners.volumes))
-        tissue = partners.stack.tissue[index]
-        raw = partners.stack.read(index, partners.volumes) + change
-        where = self._tensor(tissue | (tissue.sum() < _MIN_VOXELS))
-        matches = [self._tensor(images) for images in partners.match(raw, positions)]
+        values = partners.stack.read(index, partners.volumes) + change
+        tissue = partners.stack.tissue[index][window]
+        where = tissue | (tissue.sum() < _MIN_VOXELS)
+        positions = np.arange(len(values))
+        matches = partners.match(values[:, *window], positions)
 
-        def denoise_volumes(rows: Sequence[int]) -> tuple[Tensor, Tensor]:
-            x, x_prime, context = (images[list(rows)] for images in matches)
-            out, stopped_at = self._refine(x, x_prime, context, where, index, positions[rows])
-            return _as_bright_as(x, out, where), stopped_at
+        def refine(rows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+            volumes = positions[rows]
+            return self.workers.run_network(self._refine, matches[volumes], where, index, volumes)
 
         size = slab_size(tissue.size, self.device)
-        outs, stops = zip(*in_slabs(denoise_volumes, range(len(positions)), size), strict=True)
-        values = require_finite(torch.cat(outs)[:, 0].cpu().numpy())
-        values = values * partners.scale[:, None, None].astype(np.float32)
-        return DenoisedSlice(index, partners.volumes, values, torch.cat(stops).cpu().numpy())
+        outs, stops = zip(*in_slabs(refine, range(len(values)), size), strict=True)
+        values[:, *window] = require_finite(np.vstack(outs)) * partners.scale[:, None, None]
+        return DenoisedSlice(index, partners.volumes, values, np.hstack(stops))
 
     def _in_noise_units(self, y: np.ndarray, denoised: DenoisedSlice) -> np.ndarray:
         """`y`, with the `denoised` values in the volumes that have a partner."""
@@ -105,16 +113,15 @@ class MatchedSampler:
 
     @torch.no_grad()
     def _refine(
-        self,
-        x: Tensor,
-        x_prime: Tensor,
-        context: Tensor,
-        where: Tensor,
-        index: int,
-        volumes: np.ndarray,
-    ) -> tuple[Tensor, Tensor]:
-        """The first step denoises x', the second Fusion, and each later one adds λ₁ (x − out)."""
+        self, matches: np.ndarray, tissue: np.ndarray, index: int, volumes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (volume, row, column) estimates of `volumes`, and the step at which each stopped.
+
+        The first step denoises x', the second Fusion, and each later one adds λ₁ (x − out).
+        """
         settings = self.settings
+        x, x_prime, context = self._tensor(matches).split([1, 1, CONTEXT], 1)
+        where = self._tensor(tissue)
         distance = partial(_distance, x, where)
         response = self._tensor(self.partners.context_response[volumes, :, None, None])
         rngs = [np.random.default_rng([settings.seed, volume, index]) for volume in volumes]
@@ -148,7 +155,7 @@ class MatchedSampler:
             out = torch.lerp(out, following, share.clamp(0, 1))
             live = live & (after > goal).flatten()
             missing = x - out
-        return out, stopped_at
+        return _as_bright_as(x, out, where)[:, 0].cpu().numpy(), stopped_at.cpu().numpy()
 
     def _predict(self, x_t: Tensor, context: Tensor) -> Tensor:
         """F at T_c. At small t it has learnt to copy, since Fusion then holds its target."""
