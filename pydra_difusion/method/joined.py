@@ -44,8 +44,8 @@ class Candidate:
     gradients: Gradients | None
     #: The fields of its sidecar.
     fields: Json
-    #: All else that must agree, under words that complete "differ in".
-    traits: dict[str, object]
+    #: How it is stored, as part of its `traits`.
+    storage: dict[str, object]
     #: Gives its volumes as real values.
     volumes: Callable[[], Iterable[np.ndarray]]
     voxel_size: np.ndarray = np.ones(3)
@@ -57,7 +57,7 @@ class Candidate:
         is_oriented = spans_space(image.affine)
         order = aff2axcodes(image.affine) if is_oriented else None
         voxel_size = voxel_sizes(image.affine) if is_oriented else np.ones(3)
-        traits = {
+        storage = {
             "the order in which their voxels are stored": order,
             "their slice axis": source.slice_axis,
             "whether they are 3D acquisitions": source.is_3d,
@@ -66,18 +66,25 @@ class Candidate:
             "the noise level that was given for them": noise_in,
         }
         volumes = real_valued(image, source.imaginary).volumes
-        return cls(str(image.path), source.gradients, source.fields, traits, volumes, voxel_size)
+        return cls(str(image.path), source.gradients, source.fields, storage, volumes, voxel_size)
 
     @classmethod
     def in_memory(cls, scan: Scan, fields: Json, is_complex: bool) -> Self:
         """Describe an array."""
-        traits: dict[str, object] = {_PHASE: scan.complex_data is not None, _COMPLEX: is_complex}
-        return cls(scan.name, scan.gradients, fields, traits, lambda: np.moveaxis(scan.data, 3, 0))
+        storage: dict[str, object] = {_PHASE: scan.complex_data is not None, _COMPLEX: is_complex}
+        return cls(scan.name, scan.gradients, fields, storage, lambda: np.moveaxis(scan.data, 3, 0))
 
     @cached_property
-    def signed(self) -> bool:
-        """Whether it has negative values, which any volume of such a series shows."""
-        return bool((next(iter(self.volumes())) < 0).any())
+    def traits(self) -> dict[str, object]:
+        """What must be equal in series that are joined, under words that complete "differ in"."""
+        table = self.gradients
+        scheme = self.fields.get("pe_scheme")  # which lists more than one direction
+        return self.storage | {
+            "their pe_scheme": set(map(str, scheme)) if isinstance(scheme, list) else None,
+            "whether they have a gradient table": table is None,
+            "whether they have gradient directions": table is None or table.bvecs is None,
+            "whether they have negative values": (next(iter(self.volumes())) < 0).any(),
+        }
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -85,17 +92,16 @@ class Candidate:
         return noise_sample(islice(self.volumes(), _MAX_COMPARED))
 
     @property
-    def shells(self) -> dict[float, np.ndarray | None]:
-        """The volumes of each b-value, from the lowest. With no table, None stands for all."""
+    def shells(self) -> dict[float, np.ndarray]:
+        """The volumes of each b-value, from the lowest. With no table, all count as b0s."""
         if (table := self.gradients) is None:
-            return {0.0: None}
+            return {0.0: np.arange(_MAX_AVERAGED)}
         bvals = np.where(table.b0, 0, table.bvals)
         return {float(bvals[group].mean()): group for group in group_by_level(bvals, SHELL_GAP)}
 
     def mean_image(self, bval: float) -> np.ndarray:
         """Average the first volumes of one of its `shells`."""
-        shell = self.shells[bval]
-        wanted = range(_MAX_AVERAGED) if shell is None else shell[:_MAX_AVERAGED].tolist()
+        wanted = self.shells[bval][:_MAX_AVERAGED]
         numbered = zip(range(wanted[-1] + 1), self.volumes(), strict=False)
         return np.mean([volume for number, volume in numbered if number in wanted], 0, "f4")
 
@@ -140,10 +146,10 @@ def _difference(group: list[Candidate], new: Candidate) -> str | None:
     for member in group:
         if sidecars := _difference_of_sidecars(member.fields, new.fields):
             return sidecars
-    if tables := _difference_of_tables([each.gradients for each in (*group, new)]):
-        return tables
-    if first.signed != new.signed:
-        return "whether they have negative values"
+    tables = [each.gradients for each in (*group, new) if each.gradients]
+    joined = join_tables(tables) if tables else None
+    if joined and (joined.derived != np.hstack([table.derived for table in tables])).any():
+        return "whether their volumes without a direction are trace images or measurements"
     if any(share_noise(member.noise, new.noise) for member in group):
         return "reconstruction at most (they have the same noise, so they are one acquisition)"
     return _difference_of_images(first, new)
@@ -154,7 +160,9 @@ def _difference_of_images(first: Candidate, new: Candidate) -> str | None:
     pairs = ((ours, theirs) for ours in first.shells for theirs in new.shells)
     ours, theirs = min(pairs, key=lambda pair: (sum(pair) > 0, abs(pair[0] - pair[1])))
     images = first.mean_image(ours), new.mean_image(theirs)
-    if not (_sidecars_vouch(first.fields, new.fields) or distorted_alike(*images)):
+    if not (
+        _sidecars_vouch(first.fields, new.fields) or distorted_alike(*images, first.voxel_size)
+    ):
         return "distortion, as their images show"
     if ours or theirs:
         return None  # other directions give other contrasts, whoever's heads they are
@@ -170,9 +178,7 @@ def _difference_of_sidecars(first: Json, second: Json) -> str | None:
         a, b = ours[key], theirs[key]
         numbers = isinstance(a, int | float) and isinstance(b, int | float)
         if not (math.isclose(a, b, rel_tol=_READOUT_TOLERANCE) if numbers else a == b):
-            return f"their {key} ({a} and {b})" if key != "pe_scheme" else "their pe_scheme"
-    if ("pe_scheme" in ours) != ("pe_scheme" in theirs):  # which has more than one direction
-        return "their pe_scheme"
+            return f"their {key} ({a} and {b})"
     return None
 
 
@@ -188,19 +194,4 @@ def _encoding(fields: Json) -> Json:
     found = {key: fields[key] for key in keys if fields.get(key)}
     if direction := found.get("PhaseEncodingDirection"):
         found["PhaseEncodingAxis"] = str(direction)[0]
-    if isinstance(rows := fields.get("pe_scheme"), list):
-        found["pe_scheme"] = set(map(str, rows))
     return found
-
-
-def _difference_of_tables(tables: list[Gradients | None]) -> str | None:
-    if len({table is None for table in tables}) > 1:
-        return "whether they have a gradient table"
-    if (joined := join_tables(tables)) is None:
-        return None
-    known = [table for table in tables if table]
-    if len({table.bvecs is None for table in known}) > 1:
-        return "whether they have gradient directions"
-    if (joined.derived != np.hstack([table.derived for table in known])).any():
-        return "whether their volumes without a direction are trace images or measurements"
-    return None
