@@ -100,7 +100,8 @@ def overlay(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`moving` as registered to `fixed`, and the mask of the voxels that it covers."""
     transform = register(fixed, moving, voxel_size, offset_of_centres(fixed, moving))
-    return resampled(moving, transform), moved_mask(np.ones(moving.shape, bool), transform)
+    covered = moved_mask(np.ones(moving.shape, bool), transform)
+    return resampled(moving, transform).astype(moving.dtype), covered
 
 
 def offset_of_centres(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
@@ -229,7 +230,8 @@ def _edges(image: np.ndarray, blur: float, voxel_size: np.ndarray) -> np.ndarray
         ndimage.correlate1d(image, [-1, 0, 1], axis) / voxel_size[axis] for axis in range(3)
     ]
     magnitude = np.linalg.norm(gradient, axis=0)
-    return magnitude / (magnitude + 2 * magnitude[image >= image.mean()].mean() + 1e-100)
+    in_head = magnitude[head_mask(image)]
+    return magnitude / (magnitude + 2 * in_head.mean() + 1e-100) if in_head.size else magnitude
 
 
 def _intensity_curve(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

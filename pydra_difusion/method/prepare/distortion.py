@@ -24,7 +24,7 @@ _BLUR = 0.8  # voxels
 _TISSUE_FRACTION = 0.15  # of the bright end of the image
 _SAMPLES, _MIN_SAMPLES = 30_000, 1000  # voxels
 _WAVES = 4  # cosines along each axis, of which a field is made
-_MAX_OVER_NEXT = 4  # what the best axis explains, over the next; one distortion gives up to 2.8
+_MAX_OVER_NEXT = 4  # what the best axis explains, over the next; one distortion gives up to 3.4
 _MAX_OVER_REST = 1  # the same over what is left; shifts too large to fit give more
 
 
@@ -55,9 +55,9 @@ def _changes_by_fields(image: np.ndarray, places: np.ndarray, shape: tuple[int, 
     `image` is sampled on the `STENCIL` about the (axis, voxel) `places`.
     """
     angles = np.pi * (places[:, None] + STENCIL + 0.5) / np.reshape(shape, (3, 1, 1))
-    waves = chebvander3d(*np.cos(angles, dtype=np.float32), [_WAVES - 1] * 3)  # Tₙ(cos θ) = cos nθ
-    waves *= image[..., None]
-    return slopes(waves).swapaxes(1, 2)
+    x, y, z = np.cos(angles, dtype=np.float32)
+    waves = chebvander3d(x, y, z, [_WAVES - 1] * 3)  # Tₙ(cos θ) = cos nθ
+    return slopes(waves * image[..., None]).swapaxes(1, 2)
 
 
 def _explained_by_each(
