@@ -33,6 +33,7 @@ class Phase:
         self.noise = of_magnitude
         self.complex_data = stack.from_image(stack.scan.complex_data)
         self._background = background_mask(stack)
+        self._emptiest_slices = np.argsort(self._background.sum((1, 2)))[-_SLICES:]
         self.autocorrelation = self._autocorrelation()
         self.widths = [self._best_width(group) for group in stack.groups]
         #: Whether a real-valued result is signed, and not clipped at zero as a magnitude is.
@@ -43,14 +44,9 @@ class Phase:
 
         Where there is least signal, the imaginary part must hold noise of variance σ², and no more.
         """
-        background = self._background
-        parts = []
-        if not background.any():
+        if not self._background.any():
             return None
-        for index in np.argsort(background.sum((1, 2)))[-_SLICES:]:
-            z = self._read(index)
-            parts.append((z * self._smooth(z).conj())[:, background[index]])
-        turned = np.hstack(parts)
+        turned = np.hstack([self._turned(n)[:, self._background[n]] for n in self._emptiest_slices])
         variance = min(np.median(abs(turned) ** 2) / np.log(4), 1)  # no more than the floor allows
         energy = np.median(turned.imag**2) / _MEDIAN_SQUARE
         if energy < _PLAIN[0] * variance:
@@ -65,8 +61,7 @@ class Phase:
         """Turn the stack's values into real ones."""
         stack = self.stack
         for index in range(stack.shape[0]):
-            z = self._read(index)
-            real = _real_part(z * self._smooth(z).conj()) * self._sigma(index)
+            real = _real_part(self._turned(index)) * self._sigma(index)
             old = stack.data[stack.volumes, index]
             stack.data[stack.volumes, index] = np.where(np.isfinite(old) & (old != 0), real, old)
         stack.take_as_signed()
@@ -99,6 +94,11 @@ class Phase:
         values = self.complex_data[self.stack.volumes, index]
         return np.where(np.isfinite(values), values, 0) / self._sigma(index)
 
+    def _turned(self, index: int) -> np.ndarray:
+        """One slice as it is `_read`, with the smooth phase taken out."""
+        z = self._read(index)
+        return z * self._smooth(z).conj()
+
     def _smooth(self, z: np.ndarray) -> np.ndarray:
         smooth = np.empty_like(z)
         for group, width in zip(self.stack.groups, self.widths, strict=True):
@@ -112,7 +112,7 @@ class Phase:
         against its own noise, which biases weak signal downwards.
         """
         products, counts = np.zeros((2, *self.noise.autocorrelation.shape))
-        for index in np.argsort(self._background.sum((1, 2)))[-_SLICES:]:
+        for index in self._emptiest_slices:
             z = self._read(index)[:_VOLUMES] * self._background[index]
             products += _lagged_sums(z)
             counts += _lagged_sums(z != 0)

@@ -20,10 +20,10 @@ def run():
     scan = prepared(SCAN)
     model = pipeline.train_model([lambda: scan], SETTINGS, Runtime())
 
-    def applied(data=None, **sampling):
+    def applied(data=None, runtime=Runtime(), **sampling):
         sampling["rician"] = False
         scan = prepared(SCAN, data)
-        outcome = pipeline.apply_model(scan, model, attrs.evolve(SETTINGS, **sampling), Runtime())
+        outcome = pipeline.apply_model(scan, model, attrs.evolve(SETTINGS, **sampling), runtime)
         return scan.stack.scan.data, outcome
 
     return applied
@@ -62,6 +62,11 @@ def test_a_shell_of_too_few_directions_passes_through_and_is_named(run):
     assert (out[..., -3:] == SCAN.noisy[..., -3:]).all()
     assert (out[..., :2] != SCAN.noisy[..., :2]).any()
     assert "volumes 44 to 46 (counted from 0)" in applied.warnings[0]
+
+
+def test_two_threads_sample_what_one_does(run):
+    one, two = (run(runtime=Runtime(threads=count))[0] for count in (1, 2))
+    np.testing.assert_allclose(two, one, atol=0.01 * SCAN.sigma)
 
 
 def test_each_slice_keeps_its_mean(run):

@@ -6,7 +6,6 @@ import attrs
 
 from pydra_difusion.method.entry import PUBLISHED, Citation, Entry, Preset
 
-_small = functools.partial(Preset, width=16, depth=1)
 _published = functools.partial(attrs.evolve, PUBLISHED)
 
 
@@ -41,8 +40,8 @@ ENTRIES = (
             "Diffusion Models. ICLR.",
         ),
         how="which leaves the b = 0 volumes of a weighted series as they are",
-        fast=_small(steps=120, passes=2),
-        default=_small(steps=1000, passes=4),
+        fast=Preset(steps=120, passes=2),
+        default=Preset(steps=1000, passes=4),
         published=_published(steps=110_000, passes=1000, flips=4),
     ),
     _entry(
@@ -54,8 +53,8 @@ ENTRIES = (
             "CVPR.",
         ),
         how="applied to each measured volume and not, as in the original, to a noisier copy",
-        fast=_small(steps=120),
-        default=_small(steps=1000, flips=4),
+        fast=Preset(steps=120),
+        default=Preset(steps=1000, flips=4),
         published=_published(),
     ),
     _entry(
@@ -66,8 +65,8 @@ ENTRIES = (
             "Pang et al. (2021). Recorrupted-to-Recorrupted: Unsupervised Deep Learning for Image "
             "Denoising. CVPR.",
         ),
-        fast=_small(steps=120, passes=2),
-        default=_small(steps=1000, passes=4),
+        fast=Preset(steps=120, passes=2),
+        default=Preset(steps=1000, passes=4),
         published=_published(
             network="dncnn",
             width=64,
@@ -86,8 +85,8 @@ ENTRIES = (
             "Kim and Ye (2021). Noise2Score: Tweedie's Approach to Self-Supervised Image "
             "Denoising without Clean Images. NeurIPS.",
         ),
-        fast=_small(steps=120),
-        default=_small(steps=1000, flips=4),
+        fast=Preset(steps=120),
+        default=Preset(steps=1000, flips=4),
         published=_published(),
     ),
     _entry(
@@ -98,8 +97,8 @@ ENTRIES = (
             "Huang et al. (2021). Neighbor2Neighbor: Self-Supervised Denoising from Single Noisy "
             "Images. CVPR.",
         ),
-        fast=_small(steps=120),
-        default=_small(steps=1000, crop=40, flips=4),
+        fast=Preset(steps=120),
+        default=Preset(steps=1000, crop=40, flips=4),
         published=_published(learning_rate=3e-4),
     ),
     _entry(
@@ -108,8 +107,8 @@ ENTRIES = (
         Citation("ulyanov2018dip", "Ulyanov et al. (2018). Deep Image Prior. CVPR."),
         how="which fits a network to each slice of each volume",
         trains=False,
-        fast=_small(steps=70, learning_rate=0.08, csnr=0.8),
-        default=_small(steps=150, learning_rate=0.06, csnr=0.8),
+        fast=Preset(steps=70, learning_rate=0.08, csnr=0.8),
+        default=Preset(steps=150, learning_rate=0.06, csnr=0.8),
         published=_published(steps=3000, csnr=0.8),
     ),
 )

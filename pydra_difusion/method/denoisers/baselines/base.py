@@ -25,7 +25,7 @@ class OneNetwork(ImagewiseDenoiser):
         """The loss of a batch, when `progress` (0 to 1) of the training is done."""
         raise NotImplementedError
 
-    def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
+    def denoise(self, network: BaselineNetwork, batch: Batch) -> Tensor:
         """The denoised images."""
         return network.averaged(batch.y, batch.sigma)
 
@@ -51,4 +51,4 @@ class OneNetwork(ImagewiseDenoiser):
     def predictor(self, model: Model, settings: ResolvedSettings, compute: Compute) -> Predictor:
         build = partial(BaselineNetwork, settings, compute)
         network = trained_network(build, model, compute.device)
-        return lambda batch: Prediction(self.denoise(network, settings, batch))
+        return lambda batch: Prediction(self.denoise(network, batch))

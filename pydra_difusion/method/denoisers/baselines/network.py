@@ -22,6 +22,7 @@ class BaselineNetwork(nn.Module):
         self.compute = compute
         self.small = kind == "small"
         self.flips = settings.flips
+        self.passes = settings.recipe.passes
         self.body: nn.Module
         if self.small:
             self.body = SmallUNet(inputs + 1, 2, *size)

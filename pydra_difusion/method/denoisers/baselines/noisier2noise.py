@@ -6,7 +6,6 @@ from pydra_difusion.method.denoisers.baselines.base import OneNetwork
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.images import Batch
 from pydra_difusion.method.diffusion.fusion import per_image, white_noise
-from pydra_difusion.settings import ResolvedSettings
 
 _MAX_PUBLISHED_SIGMA = 0.5
 
@@ -30,6 +29,6 @@ class Noisier2Noise(OneNetwork):
             added = per_image(sizes, y) * white_noise(y, rng)
         return network.mean_square(network(y + added, sigma) - y, sigma)
 
-    def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
+    def denoise(self, network: BaselineNetwork, batch: Batch) -> Tensor:
         out = network.averaged(batch.y, batch.sigma)
         return 2 * out - batch.y if network.small else out

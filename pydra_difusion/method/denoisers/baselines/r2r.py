@@ -6,7 +6,6 @@ from torch import Tensor
 from pydra_difusion.method.denoisers.baselines.base import OneNetwork
 from pydra_difusion.method.denoisers.baselines.network import BaselineNetwork
 from pydra_difusion.method.denoisers.images import Batch
-from pydra_difusion.settings import ResolvedSettings
 
 _ALPHA = 0.5
 
@@ -20,10 +19,10 @@ class R2R(OneNetwork):
         n = batch.sigma * batch.noise()
         return network.mean_square(network(y + _ALPHA * n, sigma) - (y - n / _ALPHA), sigma)
 
-    def denoise(self, network: BaselineNetwork, settings: ResolvedSettings, batch: Batch) -> Tensor:
+    def denoise(self, network: BaselineNetwork, batch: Batch) -> Tensor:
         """The mean over draws of n. Each serves with both signs, so that few are enough."""
         total = torch.zeros_like(batch.y)
-        draws = settings.recipe.passes // 2
+        draws = network.passes // 2
         for _ in range(draws):
             added = _ALPHA * batch.sigma * batch.noise()
             for recorrupted in (batch.y + added, batch.y - added):
