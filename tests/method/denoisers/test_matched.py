@@ -20,10 +20,10 @@ def run():
     scan = prepared(SCAN)
     model = pipeline.train_model([lambda: scan], SETTINGS, Runtime())
 
-    def applied(data=None, **sampling):
+    def applied(data=None, runtime=Runtime(), **sampling):
         sampling["rician"] = False
         scan = prepared(SCAN, data)
-        outcome = pipeline.apply_model(scan, model, attrs.evolve(SETTINGS, **sampling), Runtime())
+        outcome = pipeline.apply_model(scan, model, attrs.evolve(SETTINGS, **sampling), runtime)
         return scan.stack.scan.data, outcome
 
     return applied
@@ -32,13 +32,13 @@ def run():
 def test_nothing_that_the_network_sees_has_seen_the_volume():
     stack, wanted = prepared(SCAN).stack, np.array([20])
     partners = Partners(stack)
-    before = partners.read(3, wanted)
+    (before,) = partners.match(stack.read(3, partners.volumes), wanted)
     stack.data[20] += 5 * SCAN.sigma
-    after = partners.read(3, wanted)
+    (after,) = partners.match(stack.read(3, partners.volumes), wanted)
     assert not partners.prediction.diagonal().any()
-    np.testing.assert_allclose(after.x_prime, before.x_prime, atol=1e-4)
-    np.testing.assert_allclose(after.context, before.context, atol=1e-3)
-    assert (after.x - before.x).min() > 3
+    np.testing.assert_allclose(after[1], before[1], atol=1e-4)
+    np.testing.assert_allclose(after[2:], before[2:], atol=1e-3)
+    assert (after[0] - before[0]).min() > 3
 
 
 def test_the_fit_finds_the_noise_and_gives_weak_orders_little_weight():
@@ -62,6 +62,11 @@ def test_a_shell_of_too_few_directions_passes_through_and_is_named(run):
     assert (out[..., -3:] == SCAN.noisy[..., -3:]).all()
     assert (out[..., :2] != SCAN.noisy[..., :2]).any()
     assert "volumes 44 to 46 (counted from 0)" in applied.warnings[0]
+
+
+def test_two_threads_sample_what_one_does(run):
+    one, two = (run(runtime=Runtime(threads=count))[0] for count in (1, 2))
+    np.testing.assert_allclose(two, one, atol=0.01 * SCAN.sigma)
 
 
 def test_each_slice_keeps_its_mean(run):
