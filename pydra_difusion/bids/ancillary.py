@@ -1,17 +1,16 @@
 """What a raw-style dataset holds besides the DWI, and references that name files of the output."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from pydra_difusion.bids.names import IMAGES, parse_name
+from pydra_difusion.bids.names import IMAGES, suffix_of
 from pydra_difusion.bids.output import Output
 from pydra_difusion.scan.formats import stem
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import (
-    Json,
     copy,
     read_json,
     read_text,
@@ -35,37 +34,31 @@ class AncillaryFiles:
     def write_participant(self, name: str) -> None:
         """Bring the folder `name` into line with the runs that it has by now."""
         with self.output.lock(name).held():
+            images = self.source.runs_of(name)
             if self.output.raw_style:
-                self._copy_participant(name)
-            for run in self.source.runs_of(name):
-                self._attempt(self._redirect_run, run)
+                supporting = self.source.supporting_images(name)
+                self._for_each(supporting, self._copy_image)
+                images += supporting
+                for pattern in ("*_sessions.tsv", "*_scans.tsv", "ses-*/*_scans.tsv"):
+                    self._for_each((self.source.root / name).glob(pattern), self._write_table)
+            # A run with the reverse phase encoding may be intended for others, like a field map.
+            self._for_each(images, self._rewrite_intended_for)
 
     def write_top(self) -> None:
         """Write the table of the participants that the dataset has by now."""
-        if not self.output.raw_style:
-            return
-        with self.output.lock("dataset").held():
-            for name in _COPIED:
-                if os.path.lexists(path := self.source.root / name):
-                    self._attempt(self._copy, path)
-            if os.path.lexists(path := self.source.root / "participants.tsv"):
-                self._attempt(self._write_table, path)
+        if self.output.raw_style:
+            files = self.source.files_in(self.source.root)
+            with self.output.lock("dataset").held():
+                self._for_each((path for path in files if path.name in _COPIED), self._copy)
+                tables = (path for path in files if path.name == "participants.tsv")
+                self._for_each(tables, self._write_table)
 
-    def _attempt(self, write: Callable[[Path], None], path: Path) -> None:
-        try:
-            write(path)
-        except (OSError, InputError) as error:
-            self.failed.setdefault(path, error)
-
-    def _copy_participant(self, name: str) -> None:
-        images = self.source.supporting_images(name)
-        for path in images:
-            self._attempt(self._copy_image, path)
-        for path in images:
-            self._attempt(self._write_sidecar, path)
-        for pattern in ("*_sessions.tsv", "*_scans.tsv", "ses-*/*_scans.tsv"):
-            for path in (self.source.root / name).glob(pattern):
-                self._attempt(self._write_table, path)
+    def _for_each(self, paths: Iterable[Path], write: Callable[[Path], None]) -> None:
+        for path in paths:
+            try:
+                write(path)
+            except (OSError, InputError) as error:
+                self.failed.setdefault(path, error)
 
     def _copy(self, path: Path) -> None:
         target = self.output.mirror(path)
@@ -74,45 +67,38 @@ class AncillaryFiles:
             os.utime(copy(path, target), ns=(stat.st_atime_ns, stat.st_mtime_ns))
 
     def _copy_image(self, path: Path) -> None:
+        target = self.output.mirror(path)
         self._copy(path)
-        self.output.copy_gradients(path, self.output.mirror(path))
+        self.output.copy_gradients(path, target)
+        if fields := self.source.metadata(path):
+            write_json(beside(target, ".json"), fields)
 
-    def _write_sidecar(self, image: Path) -> None:
-        fields, target = self.source.metadata(image), self.output.mirror(image)
-        if fields and target.exists():
-            write_json(beside(target, ".json"), fields | self._references(image))
-
-    def _redirect_run(self, run: Path) -> None:
-        """A run with the reverse phase encoding may be intended for others, like a field map."""
-        sidecar = beside(self.output.image(run), ".json")
+    def _rewrite_intended_for(self, image: Path) -> None:
+        """Put an image's IntendedFor, if it has one, into the names of the output."""
+        sidecar = beside(self._counterpart(image), ".json")
         if sidecar.exists() and "IntendedFor" in (fields := read_json(sidecar)):
-            write_json(sidecar, fields | self._references(run))
-
-    def _references(self, image: Path) -> Json:
-        """Return an image's IntendedFor, if it has one, in the names of the output."""
-        if (given := self.source.metadata(image).get("IntendedFor")) is None:
-            return {}
-        entries = given if isinstance(given, list) else [given]
-        renamed = (self._intended_for(image, str(entry)) for entry in entries)
-        return {"IntendedFor": list(dict.fromkeys(filter(None, renamed)))}
+            given = self.source.metadata(image).get("IntendedFor") or []
+            entries = given if isinstance(given, list) else [given]
+            renamed = (self._intended_for(image, str(entry)) for entry in entries)
+            kept = list(dict.fromkeys(filter(None, renamed)))
+            write_json(sidecar, fields | {"IntendedFor": kept})
 
     def _intended_for(self, image: Path, entry: str) -> str | None:
         """Rename an entry, and keep its form: a BIDS URI, or a path within the participant."""
         root = self.source.root
         scheme = "bids::" if entry.startswith("bids::") else ""
-        base = root if scheme else root / image.relative_to(root).parts[0]
+        base = root if scheme else root / self.source.participant_of(image)
         entry_path = entry.removeprefix(scheme)
         if not _image_named(base, entry_path):
             cause = f"its IntendedFor names {entry!r}, which is not in the study"
             warn(image.name, [f"{cause}. That entry is left out of the copy."])
-            return None
         name = self._renamed(base, entry_path)
         return name and scheme + name
 
     def _write_table(self, path: Path) -> None:
         """Keep the rows whose participant, session or file is in the output, as named there."""
         header, *rows = [line.split("\t") for line in read_text(path).split("\n")]
-        key = _KEY_COLUMNS[parse_name(path)[1]]
+        key = _KEY_COLUMNS[suffix_of(path)]
         names = list(map(_unquoted, header))
         if key not in names:
             note = f"has no {key} column, so it is copied with all its rows."
@@ -142,9 +128,13 @@ class AncillaryFiles:
             return entry
         if not (image := _image_named(folder, entry)):
             return None
-        run = self.source.run_of(image)
-        target = self.output.image(run) if run else self.output.mirror(image)
-        return target.relative_to(mirror).as_posix() if target.exists() else None
+        target = self._counterpart(image)
+        return str(target.relative_to(mirror)) if target.exists() else None
+
+    def _counterpart(self, image: Path) -> Path:
+        """Return the result of the run that `image` is a part of, or else the path of its copy."""
+        run = self.source.run_of.get(image)
+        return self.output.image(run) if run else self.output.mirror(image)
 
 
 def _image_named(folder: Path, entry: str) -> Path | None:

@@ -1,12 +1,13 @@
 """The label image and the repeat with which each run of a study is evaluated."""
 
+import os
 import re
 from pathlib import Path
 
 import attrs
 
 from pydra_difusion.bids.layout import Dataset
-from pydra_difusion.bids.names import IMAGES, parse_name, without
+from pydra_difusion.bids.names import IMAGES, entities_of
 from pydra_difusion.bids.runs import acquisition
 from pydra_difusion.scan.label_names import read_names
 from pydra_difusion.support.errors import InputError
@@ -41,16 +42,16 @@ class CompanionRules:
         """Find a run's label image, if it has one."""
         if not self.labels:
             return None
-        entities = parse_name(run)[0]
+        entities = entities_of(run)
         if not self.labels.is_dir():
             path = Path(
                 _PLACEHOLDER.sub(lambda key: entities.get(key[1], key[0]), str(self.labels))
             )
-            return path if path.exists() or path.is_symlink() else None
+            return path if os.path.lexists(path) else None
         folder = self.labels / run.parent.relative_to(dataset.root)
         shared = {}  # how many entities each image that fits has in common with the run
         for path in sorted(path for end in IMAGES for path in folder.glob(f"sub-*_dseg{end}")):
-            theirs = without(parse_name(path)[0], "desc")
+            theirs = entities_of(path, "desc")
             common = theirs.keys() & entities.keys()
             if all(theirs[key] == entities[key] for key in common):
                 shared[path] = len(common)
@@ -70,7 +71,7 @@ class CompanionRules:
         return [
             other
             for other in runs[after:] + runs[: after - 1]
-            if without(acquisition(other), key) == without(acquisition(run), key)
-            and acquisition(other).get(key) != acquisition(run).get(key)
-            and label in ("", acquisition(other).get(key))
+            if acquisition(other, key) == acquisition(run, key)
+            and acquisition(other) != acquisition(run)
+            and label in ("", entities_of(other).get(key))
         ]

@@ -1,10 +1,11 @@
 """Reading what each run of a study left, and writing the study's table and page."""
 
+import os
 from collections import defaultdict
 from pathlib import Path
 
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.provenance import UNREADABLE, Provenance
+from pydra_difusion.bids.provenance import UNREADABLE, Provenance, names_of_changed
 from pydra_difusion.evaluation.metrics import load_metrics, tsv
 from pydra_difusion.evaluation.pooling import (
     Difference,
@@ -15,10 +16,8 @@ from pydra_difusion.evaluation.pooling import (
 from pydra_difusion.method.migrate import migrate_sidecar
 from pydra_difusion.report.study import Row, Severity, judge, study_page, study_table, with_flag
 from pydra_difusion.scan.formats import stem
-from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import (
-    Json,
     atomic_write,
     read_json,
     read_text,
@@ -94,41 +93,33 @@ def _evaluated(row: Row) -> Evaluated:
 
 def _row(output: Output, run: Path) -> Row:
     name = stem(run).name
-    folder = output.report_folder(run)
-    image = output.image(run)
     if (failure := output.failure(run)).exists():
         return Row.without_result(name, "failed", f"Failed: {read_text(failure)}")
     # A link to content that git-annex has dropped is still a result.
-    if not (beside(image, ".json").exists() and (image.exists() or image.is_symlink())):
+    if not (output.sidecar(run).exists() and os.path.lexists(output.image(run))):
         return Row.without_result(name, "missing", "Not denoised.")
     try:
-        record = migrate_sidecar(read_json(beside(image, ".json"))["Denoising"])
-        if changed := (provenance := Provenance(output, run)).changed_inputs(record):
-            note = f"Its result is stale: {', '.join(changed)} changed since. {_HINT}"
-            return Row.without_result(name, "stale", note)
-        provenance.require_whole_result()
-        quality = read_json(path) if (path := folder / "quality.json").exists() else None
-        metrics = load_metrics(path) if (path := folder / "metrics.json").exists() else None
-        changed = provenance.changed_companions()
-        row = Row.of(name, record, quality, None if changed else metrics)
-        if changed:
-            note = (
-                f"Its evaluation is stale: {', '.join(changed)} changed since. Evaluate it again."
-            )
-            row.reasons.append((Severity.MISSING, note))
-        row.only_b0s = _has_only_b0s(image, record)
-        row.request = provenance.receipt.recipe
+        return _row_of_result(output, run, name)
     except UNREADABLE:
         return Row.without_result(name, "damaged", f"Its files or reports are damaged. {_HINT}")
+
+
+def _row_of_result(output: Output, run: Path, name: str) -> Row:
+    record = migrate_sidecar(read_json(output.sidecar(run))["Denoising"])
+    provenance = Provenance(output, run)
+    if changed := provenance.changed_inputs(record):
+        note = f"Its result is stale: {changed} changed since. {_HINT}"
+        return Row.without_result(name, "stale", note)
+    provenance.require_whole_result()
+    folder = output.report_folder(run)
+    quality = read_json(path) if (path := folder / "quality.json").exists() else None
+    metrics = load_metrics(path) if (path := folder / "metrics.json").exists() else None
+    changed = names_of_changed(provenance.receipt.companions, output.source.root)
+    row = Row.of(name, record, quality, None if changed else metrics)
+    if changed:
+        note = f"Its evaluation is stale: {changed} changed since. Evaluate it again."
+        row.reasons.append((Severity.MISSING, note))
+    row.only_b0s = row.protocol.volumes == 1 or set(row.protocol.shells) == {0}
+    row.request = provenance.receipt.recipe
     row.link = f"{name}/report.html" if (folder / "report.html").exists() else None
     return row
-
-
-def _has_only_b0s(image: Path, record: Json) -> bool:
-    """Whether no volume is weighted, as in many runs of reversed phase encoding."""
-    if record["input"]["shape"][3] == 1:
-        return True
-    if not (table := beside(image, ".bval")).exists():
-        return False
-    bvals = map(float, read_text(table).replace(",", " ").split())
-    return max(bvals) <= record["settings"]["b0_threshold"]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -9,14 +10,17 @@ from pathlib import Path
 import attrs
 
 from pydra_difusion.bids.bidsignore import BidsIgnore
-from pydra_difusion.bids.names import IMAGES, is_among, parse_name
+from pydra_difusion.bids.names import IMAGES, entities_of, suffix_of
 from pydra_difusion.bids.runs import Parts, acquisition, pair_up
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import Json, read_json
 
 
 class Dataset:
-    """The files of some or all participants that denoising, and QSIPrep after it, need."""
+    """The files that denoising, and QSIPrep after it, need.
+
+    `participants` are the names of their folders. None stand for all.
+    """
 
     def __init__(
         self, root: Path, participants: Sequence[str] = (), ignore: Collection[str] = ()
@@ -28,44 +32,47 @@ class Dataset:
             raise InputError(
                 root, f"has no {description.name}", "Give the top folder of a BIDS dataset"
             )
-        for label in participants:
-            if not (re.fullmatch(r"[A-Za-z0-9+]+", label) and (root / f"sub-{label}").is_dir()):
-                cause = f"has no participant {label!r}"
+        for name in participants:
+            if not (re.fullmatch(r"sub-[A-Za-z0-9+]+", name) and (root / name).is_dir()):
+                cause = f"has no participant {name.removeprefix('sub-')!r}"
                 raise InputError(root, cause, "Give labels as in its sub-* folders")
         #: In a container, every study has the same address.
         self.identity = {"URL": self.root.as_uri(), "Name": read_json(description).get("Name")}
         self.bidsignore = BidsIgnore(self.root)
-        named = {f"sub-{label}" for label in participants}
-        #: The names of the participants' folders.
-        self.participants = sorted(named or (path.name for path in self.root.glob("sub-*/")))
-        self._files = cache(_files_in)
+        self.participants = sorted({*participants} or (p.name for p in self.root.glob("sub-*/")))
+        self.files_in = cache(_files_in)
         #: The files of each run, under the image that names it.
         self.parts: dict[Path, Parts] = {}
-        for folder in self._folders(self.participants, "dwi"):
-            series = [path for path in self._images(folder, "dwi") if path not in self.bidsignore]
-            # BIDS has no noRF for DWI yet, so a valid study must list it in .bidsignore.
-            for run, parts in pair_up(series, self._images(folder, "noRF"), ignore):
-                bval, bvec = (self.nearest(run, extension) for extension in (".bval", ".bvec"))
-                self.parts[run] = attrs.evolve(parts, bval=bval, bvec=bvec)
+        #: The run that each DWI series is a part of, whether or not that part is read.
+        self.run_of: dict[Path, Path] = {}
+        for participant in self.participants:
+            self._find_runs(participant)
 
-    def dwi_images(
-        self, participants: Sequence[str] = (), sessions: Sequence[str] = ()
-    ) -> list[Path]:
-        """List the images in the dwi folders of these participants and sessions, or of all."""
+    def _find_runs(self, participant: str) -> None:
+        acquisitions = defaultdict(list)
+        for path in self.images(participant, "dwi", "dwi"):
+            acquisitions[path.parent, acquisition(path)].append(path)
+        # BIDS has no noRF for DWI yet, so a valid study must list it in .bidsignore.
+        noise = self.images(participant, "dwi", "noRF")
+        for (folder, _), images in acquisitions.items():
+            series = [path for path in images if path not in self.bidsignore]
+            beside = [path for path in noise if path.parent == folder]
+            for run, parts in pair_up(series, beside, self.ignore) if series else ():
+                bval = self.nearest(run, ".bval")
+                self.parts[run] = attrs.evolve(parts, bval=bval, bvec=self.nearest(run, ".bvec"))
+                for image in images:
+                    self.run_of.setdefault(image, run)
+                self.run_of[run] = run
+
+    def images(self, participant: str, datatype: str, suffix: str | None = None) -> list[Path]:
+        """List a participant's images of one datatype in all sessions, with this suffix or any."""
+        top = self.root / participant
         return [
             path
-            for folder in self._folders(self.participants, "dwi")
-            if is_among(folder.relative_to(self.root), participants, sessions)
-            for path in self._images(folder)
+            for folder in (top, *sorted(top.glob("ses-*/")))
+            for path in self.files_in(folder / datatype)
+            if path.name.endswith(IMAGES) and suffix in (None, suffix_of(path))
         ]
-
-    def run_of(self, image: Path) -> Path | None:
-        """Find the run that a DWI series is a part of, whether or not that part is read."""
-        if image in self.parts:
-            return image
-        series = self._images(image.parent, "dwi")
-        runs = (p for p in series if p in self.parts and acquisition(p) == acquisition(image))
-        return next(runs, None) if image in series else None
 
     def matching(self, filter_file: Path) -> set[Path]:
         """Return the files that the ``dwi`` query of a PyBIDS filter file selects."""
@@ -107,13 +114,12 @@ class Dataset:
     def inherited(self, image: Path, extension: str) -> list[Path]:
         """List the files of this extension that apply to `image`, from the most general down."""
         # By hand, since PyBIDS merges sidecars, and provenance needs each of them.
-        entities, suffix, _ = parse_name(image)
         return [
             path
             for folder in reversed(image.relative_to(self.root).parents)
-            for path in sorted(self._files(self.root / folder), key=lambda p: p.name.count("_"))
-            if parse_name(path)[1:] == (suffix, extension)
-            and parse_name(path)[0].items() <= entities.items()
+            for path in sorted(self.files_in(self.root / folder), key=lambda p: p.name.count("_"))
+            if path.name.rpartition("_")[2] == suffix_of(image) + extension
+            and entities_of(path).items() <= entities_of(image).items()
         ]
 
     def nearest(self, image: Path, extension: str) -> Path | None:
@@ -130,8 +136,7 @@ class Dataset:
 
     def runs_of(self, participant: str) -> list[Path]:
         """List the runs in a participant's folder, without a look at any other."""
-        folders = self._folders([participant], "dwi")
-        return [path for folder in folders for path in self._images(folder) if path in self.parts]
+        return [path for path in self.images(participant, "dwi") if path in self.parts]
 
     def supporting_images(self, participant: str) -> list[Path]:
         """List the anatomy, field maps and single-band references in a participant's folder.
@@ -141,18 +146,9 @@ class Dataset:
         return [
             path
             for datatype, suffix in (("anat", None), ("fmap", None), ("dwi", "sbref"))
-            for folder in self._folders([participant], datatype)
-            for path in self._images(folder, suffix)
-            if path not in self.bidsignore or parse_name(path)[1] == "roi"
+            for path in self.images(participant, datatype, suffix)
+            if path not in self.bidsignore or suffix_of(path) == "roi"
         ]
-
-    def _folders(self, participants: Sequence[str], datatype: str) -> list[Path]:
-        tops = [self.root / name for name in participants]
-        return [path / datatype for top in tops for path in (top, *sorted(top.glob("ses-*/")))]
-
-    def _images(self, folder: Path, suffix: str | None = None) -> list[Path]:
-        images = (path for path in self._files(folder) if path.name.endswith(IMAGES))
-        return [path for path in images if suffix in (None, parse_name(path)[1])]
 
 
 def _files_in(folder: Path) -> list[Path]:

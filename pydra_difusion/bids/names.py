@@ -1,32 +1,21 @@
-"""BIDS file names."""
+"""BIDS file names. PyBIDS's parser cannot give one back: it drops the entities it does not know."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 IMAGES = (".nii", ".nii.gz")
 
 
-def parse_name(path: Path) -> tuple[dict[str, str], str, str]:
-    """Split a BIDS file name into its entities, suffix and extension."""
-    # PyBIDS's parser cannot give a name back: it drops the entities that it does not know.
-    stem, dot, extension = path.name.partition(".")
-    *pairs, suffix = stem.split("_")
-    return dict(pair.partition("-")[::2] for pair in pairs), suffix, dot + extension
+def entities_of(path: Path, *left_out: str) -> dict[str, str]:
+    """Return the entities of a file's name, other than those `left_out`."""
+    pairs = (pair.partition("-") for pair in path.name.split("_")[:-1])
+    return {key: label for key, _, label in pairs if key not in left_out}
 
 
-def build_name(entities: dict[str, str], suffix: str, extension: str) -> str:
-    """Join what `parse_name` splits."""
-    return "_".join([*(f"{key}-{value}" for key, value in entities.items()), suffix]) + extension
+def suffix_of(path: Path) -> str:
+    """Return the suffix of a file's name, such as ``dwi``."""
+    return path.name.rpartition("_")[2].partition(".")[0]
 
 
-def without(entities: dict[str, str], *keys: str) -> dict[str, str]:
-    """Return the entities other than `keys`."""
-    return {key: value for key, value in entities.items() if key not in keys}
-
-
-def is_among(path: Path, participants: Sequence[str], sessions: Sequence[str]) -> bool:
-    """Whether a `path` from the top of a dataset is of these. No labels stand for all."""
-    return all(
-        not labels or any(f"{key}-{label}" in path.parts for label in labels)
-        for key, labels in (("sub", participants), ("ses", sessions))
-    )
+def dwi_name(entities: dict[str, str]) -> str:
+    """Name a compressed DWI series."""
+    return "".join(f"{key}-{label}_" for key, label in entities.items()) + "dwi.nii.gz"

@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from pydra_difusion.bids.layout import Dataset
-from pydra_difusion.bids.names import build_name, is_among, parse_name, without
+from pydra_difusion.bids.names import dwi_name, entities_of
 from pydra_difusion.execution.slurm_commands import is_on_a_node
 from pydra_difusion.method.record import own_record
 from pydra_difusion.report.methods import denoising_methods
@@ -121,23 +121,22 @@ class Output:
 
     def image(self, run: Path) -> Path:
         """Return the path of a run's result. Two parts give a magnitude, and are named so."""
-        entities, _, _ = parse_name(run)
+        entities = entities_of(run)
         if self.source.parts[run].imaginary and "part" in entities:
             entities["part"] = "mag"
         if not self.raw_style:
-            label = f"{entities['desc']}Denoised" if "desc" in entities else "denoised"
-            entities = without(entities, "desc") | {"desc": label}
-        return self.mirror(run).with_name(build_name(entities, "dwi", ".nii.gz"))
+            desc = entities.pop("desc", None)
+            entities["desc"] = f"{desc}Denoised" if desc else "denoised"
+        return self.mirror(run).with_name(dwi_name(entities))
 
-    def orphans(self, participants: Sequence[str], sessions: Sequence[str]) -> list[Path]:
-        """List the results, of these participants and sessions or of all, whose runs have gone."""
-        expected = set(map(self.image, self.source.parts))
-        return [
-            image
-            for image in sorted(self.root.glob("sub-*/**/dwi/*_dwi.nii.gz"))
-            if image not in expected
-            and is_among(image.relative_to(self.root), participants, sessions)
-        ]
+    def sidecar(self, run: Path) -> Path:
+        """Return the path of the JSON sidecar of a run's result."""
+        return beside(self.image(run), ".json")
+
+    def orphans(self) -> set[Path]:
+        """Return the results whose runs the source does not have."""
+        results = set(self.root.glob("sub-*/**/dwi/*_dwi.nii.gz"))
+        return results.difference(map(self.image, self.source.parts))
 
     def report_folder(self, run: Path) -> Path:
         """Return the folder of a run's report, noise map and evaluation."""
@@ -147,12 +146,6 @@ class Output:
         """Return the file that says why a run failed. It is removed once the run succeeds."""
         return self.private / "failures" / f"{stem(run).name}.txt"
 
-    def write_metadata(self, run: Path) -> Path | None:
-        """Write all that a run inherits as one file, for the workflows."""
-        if not (fields := self.source.metadata(run)):
-            return None
-        return write_json(self.private / "metadata" / f"{stem(run).name}.json", fields)
-
     def write_run(
         self,
         run: Path,
@@ -161,11 +154,14 @@ class Output:
         model: Path | None,
         group: list[Path],
     ) -> list[Path]:
-        """Write a run's series, gradients and sidecar. It was denoised as one of `group`."""
+        """Write the series, gradients and sidecar of a run that was denoised as one of `group`.
+
+        Return all but the sidecar, which its user may edit.
+        """
         image = copy_image(denoised, self.image(run))
         root = self.source.root
         files = dict.fromkeys(p for each in (run, *group) for p in self.source.parts[each].paths)
-        sources = [f"bids:raw:{path.relative_to(root).as_posix()}" for path in files]
+        sources = [f"bids:raw:{path.relative_to(root)}" for path in files]
         if model:
             sources.append(f"bids::models/{self._keep_model(model).name}")
         record = own_record(load_json(sidecar))
@@ -178,18 +174,18 @@ class Output:
             "Sources": sources,
             "Denoising": record,
         }
-        return [image, write_json(beside(image, ".json"), fields), *self.copy_gradients(run, image)]
+        write_json(self.sidecar(run), fields)
+        return [image, *self.copy_gradients(run, image)]
 
     def write_error(
         self, run: Path, error: PathLike | None, drawn: Sequence[PathLike]
     ) -> list[Path]:
         """Write the error and the draws with the reports, where no pipeline takes them for runs."""
-        entities = parse_name(self.image(run))[0]
+        entities = entities_of(self.image(run))
         desc = entities.pop("desc", "denoised")
 
         def named(label: str) -> Path:
-            name = build_name(entities | {"desc": desc + label}, "dwi", ".nii.gz")
-            return self.report_folder(run) / name
+            return self.report_folder(run) / dwi_name(entities | {"desc": desc + label})
 
         written = [copy_image(error, named("Error"))] if error else []
         for label, draw in zip(draw_numbers(len(drawn)), drawn, strict=True):

@@ -1,22 +1,21 @@
 """Deciding what a call has to do, from headers and provenance alone."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import permutations
 from pathlib import Path
 
 import attrs
 
 from pydra_difusion.bids.companions import CompanionRules
 from pydra_difusion.bids.joining import group_runs, related_runs
+from pydra_difusion.bids.layout import Dataset
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.provenance import ErrorRequest, Provenance
-from pydra_difusion.bids.runs import Parts
-from pydra_difusion.method.model import Model, Protocol
+from pydra_difusion.bids.planned_run import PlannedRun, sort_into_sets
+from pydra_difusion.bids.provenance import ErrorRequest
+from pydra_difusion.method.model import Model
 from pydra_difusion.scan.labels import read_labels
-from pydra_difusion.scan.limits import Shape, memory_for_error, memory_needed
 from pydra_difusion.scan.repeat import open_repeat
-from pydra_difusion.scan.source import Source, open_noise, open_scan
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError
@@ -31,7 +30,7 @@ class Request:
     settings: Settings
     runtime: Runtime
     model: Model | None
-    train_on: list[str]  # the participants on whom shared models are trained
+    train_on: Sequence[str]  # the folders of the participants on whom shared models are trained
     evaluation: EvaluationSettings | None  # None for the short report alone
     compare: list[str]
     companions: CompanionRules
@@ -40,48 +39,33 @@ class Request:
     force: bool
     container: object  # the identity of the image that jobs run in, if any
 
-    @property
-    def evaluation_key(self) -> str | None:
-        """A fingerprint of the evaluation, if there is one."""
-        return fingerprint((self.evaluation, self.compare)) if self.evaluation else None
 
-
-@attrs.define
-class PlannedRun:
-    """One run that can be read."""
-
-    run: Path
-    parts: Parts
-    source: Source
-    provenance: Provenance
-    model: Path | None = None
-    recipe: str = ""
-    #: Its labels, their names and its repeat, as far as it has them, by the ports of `Evaluate`.
-    companions: dict[str, Path] = attrs.field(factory=dict)
-
-    @property
-    def protocol(self) -> Protocol:
-        """Its b-values and directions."""
-        return Protocol.of(self.source.image.shape[3], self.source.gradients)
-
-    @property
-    def values(self) -> int:
-        """Voxels times volumes."""
-        return math.prod(self.source.image.shape)
-
-
-@attrs.define
 class Plan:
-    """The runs to do, those that are up to date, and those that cannot be done."""
+    """Sorts `runs` into those to do, those that are up to date, and those that cannot be done."""
 
-    request: Request
-    #: The pending runs. Those of one group are denoised as one.
-    groups: list[list[PlannedRun]] = attrs.field(factory=list)
-    current: list[Path] = attrs.field(factory=list)
-    failed: dict[Path, Exception] = attrs.field(factory=dict)
-    #: The file of each shared model, and the runs of one protocol that it is trained on.
-    models: dict[Path, list[PlannedRun]] = attrs.field(factory=dict)
-    notes: list[str] = attrs.field(factory=list)  # why runs that might be joined are not
+    def __init__(self, output: Output, runs: Sequence[Path], request: Request) -> None:
+        self.output = output
+        self.request = request
+        #: The pending runs. Those of one group are denoised as one.
+        self.groups: list[list[PlannedRun]] = []
+        self.current: list[Path] = []
+        self.failed: dict[Path, Exception] = {}
+        #: Why runs that might be joined are not.
+        self.notes: list[str] = []
+        #: The file of each shared model, and the runs of one protocol that it is trained on.
+        self.models = _shared_models(output, request)
+
+        items = self._check(runs)
+        for related in related_runs(items) if request.join else ([item] for item in items):
+            paths = [item.run for item in related]
+            for item in related:
+                item.provenance.related = paths
+            if not request.force and all(item.provenance.is_current() for item in related):
+                self.current += paths
+            else:
+                groups, notes = group_runs(related)
+                self.groups += groups
+                self.notes += notes
 
     @property
     def pending(self) -> list[PlannedRun]:
@@ -93,98 +77,69 @@ class Plan:
         needed = {item.model for item in self.pending}
         return [path for path in self.models if path in needed and not path.exists()]
 
-    def memory(self, group: list[PlannedRun]) -> float:
-        """Estimate the bytes that denoising a group takes."""
-        shape = joined_shape(group)
-        has_phase = group[0].source.has_phase
-        for_error = any(self.request.error) * memory_for_error(shape, has_phase)
-        return memory_needed(shape, has_phase) + for_error
+    def _check(self, runs: Sequence[Path]) -> list[PlannedRun]:
+        """Return the runs that can be done, and add the others to `failed`."""
+        output = self.output
+        clashes = _name_clashes(output)
+        items = []
+        for run in runs:
+            try:
+                if run in clashes:
+                    cause = f"would be written to the same place as {clashes[run]}"
+                    raise InputError(run, cause, "Remove one of them, or list it in .bidsignore")
+                output.inputs.protect(output.image(run))
+                item = PlannedRun(output, run, self.request.settings)
+                self._add_recipe(item)
+                _add_labels(item, output.source, self.request.companions)
+                _add_repeat(item, output, self.request)
+                items.append(item)
+            except InputError as fault:
+                self.failed[run] = fault
+        return items
 
-
-def joined_shape(group: list[PlannedRun]) -> Shape:
-    """Return the shape of the scan in which a group is denoised."""
-    return *group[0].source.image.shape[:3], sum(item.source.image.shape[3] for item in group)
-
-
-def make_plan(output: Output, runs: Sequence[Path], request: Request) -> Plan:
-    """Check each of `runs`, and group those that are not up to date."""
-    plan = Plan(request, models=_shared_models(output, request))
-    clashes = _name_clashes(output)
-    items = {}
-    for run in runs:
-        try:
-            if run in clashes:
-                cause = f"would be written to the same place as {clashes[run]}"
-                raise InputError(run, cause, "Remove one of them, or list it in .bidsignore")
-            output.inputs.protect(output.image(run))
-            item = _with_model(_open_run(output, run, request.settings), plan)
-            items[run] = _with_companions(item, output, request)
-        except InputError as fault:
-            plan.failed[run] = fault
-    sources = {run: item.source for run, item in items.items()}
-    for related in related_runs(sources) if request.join else ([run] for run in items):
-        for run in related:
-            items[run].provenance = attrs.evolve(items[run].provenance, related=related)
-        if not request.force and all(
-            item.provenance.is_current(item.recipe, request.evaluation_key, request.error)
-            for item in (items[run] for run in related)
-        ):
-            plan.current += related
+    def _add_recipe(self, item: PlannedRun) -> None:
+        """Give a run the user's model or the shared one of its protocol, and note what is asked."""
+        request = self.request
+        if request.model:
+            request.model.require_fit(item.run, item.protocol)
+            item.model = Path(request.model.name)
+            identity: str | None = digest(item.model)
         else:
-            groups, notes = group_runs(output.source, related, sources)
-            plan.groups += [[items[run] for run in group] for group in groups]
-            plan.notes += notes
-    return plan
+            fitting = (path for path, runs in self.models.items() if item.has_protocol_of(runs[0]))
+            item.model = next(fitting, None)
+            identity = item.model.name if item.model else None
+        asked = item.provenance.next_receipt
+        asked.recipe = fingerprint(request.settings, identity, CODE_VERSION, request.container)
+        asked.error = request.error
+        if request.evaluation:
+            asked.evaluation = fingerprint(request.evaluation, request.compare)
 
 
-def _with_model(item: PlannedRun, plan: Plan) -> PlannedRun:
-    """Give a run the user's model, or the shared one of its protocol, and so its recipe."""
-    request = plan.request
-    identity = None
-    if request.model:
-        request.model.require_fit(item.run, item.protocol)
-        item.model = Path(request.model.name)
-        identity = digest(item.model)
-    for path, training_runs in plan.models.items():
-        if not (item.model or training_runs[0].protocol.difference(item.protocol)):
-            item.model = path
-            identity = path.name
-    item.recipe = fingerprint(request.settings, identity, CODE_VERSION, request.container)
-    return item
-
-
-def _with_companions(item: PlannedRun, output: Output, request: Request) -> PlannedRun:
-    """Give a run its labels and its repeat, or say that it goes without."""
-    rules = request.companions
-    files: list[Path] = []
-    if labels := rules.labels_of(output.source, item.run):
+def _add_labels(item: PlannedRun, dataset: Dataset, rules: CompanionRules) -> None:
+    """Give a run its labels, or say that it goes without."""
+    if labels := rules.labels_of(dataset, item.run):
         read_labels(labels, item.source.image, rules.label_names)
         for port, path in (("labels", labels), ("label_names", rules.label_names)):
             if path:  # a link, as of git-annex, keeps its name
                 item.companions[port] = path.parent.resolve() / path.name
-        files += item.companions.values()
+        item.provenance.companions.update(item.companions.values())
     elif rules.labels:
         cause = f"has no label image at {rules.labels}"
         warn(item.run.name, [f"{cause}, so it is evaluated without labels. Check --labels."])
-    if repeat := _find_repeat(item, output, request):
-        item.companions["repeat"] = repeat.dwi
-        files += filter(None, (repeat.dwi, repeat.bval, repeat.bvec))
-    elif rules.repeat:
-        cause = f"has no repeat that matches --repeat {rules.repeat}"
-        warn(item.run.name, [f"{cause}, so it is evaluated without test-retest measures."])
-    item.provenance = attrs.evolve(item.provenance, companions=files)
-    return item
 
 
-def _find_repeat(item: PlannedRun, output: Output, request: Request) -> Parts | None:
-    """Take the first run that is named like a repeat and can be one. An aborted one cannot."""
-    for run in request.companions.repeats_of(output.source, item.run):
+def _add_repeat(item: PlannedRun, output: Output, request: Request) -> None:
+    """Give a run the first that is named like its repeat and can be one. An aborted one cannot."""
+    rules = request.companions
+    if not rules.repeat:
+        return
+    for run in rules.repeats_of(output.source, item.run):
         try:
-            other = _open_run(output, run, request.settings)
-            if other.parts.imaginary:
-                raise InputError(
-                    run, "is stored as a real and an imaginary part", "Store a magnitude"
-                )
+            other = PlannedRun(output, run, request.settings)
+            parts = other.parts
+            if parts.imaginary:
+                cause = "is stored as a real and an imaginary part"
+                raise InputError(run, cause, "Store a magnitude")
             # `open_repeat` sees only the tables beside an image, and a run may inherit its own.
             if difference := item.protocol.difference(other.protocol):
                 raise InputError(run, f"has {difference}", "A repeat needs the same protocol")
@@ -192,8 +147,11 @@ def _find_repeat(item: PlannedRun, output: Output, request: Request) -> Parts | 
         except InputError as fault:
             warn(item.run.name, [f"cannot be compared with this repeat: {fault}"])
         else:
-            return other.parts
-    return None
+            item.companions["repeat"] = run
+            item.provenance.companions.update(filter(None, (run, parts.bval, parts.bvec)))
+            return
+    cause = f"has no repeat that matches --repeat {rules.repeat}"
+    warn(item.run.name, [f"{cause}, so it is evaluated without test-retest measures."])
 
 
 def _name_clashes(output: Output) -> dict[Path, Path]:
@@ -205,45 +163,18 @@ def _name_clashes(output: Output) -> dict[Path, Path]:
     for run in output.source.parts:
         for path in (output.image(run), output.report_folder(run)):
             claims[str(path).casefold()].append(run)
-    return {
-        run: other for runs in claims.values() for run in runs for other in runs if other != run
-    }
-
-
-def _open_run(output: Output, run: Path, settings: Settings) -> PlannedRun:
-    parts = output.source.parts[run]
-    source = open_scan(
-        parts.dwi,
-        parts.bval,
-        parts.bvec,
-        phase=parts.phase,
-        imaginary=parts.imaginary,
-        metadata=output.source.metadata(run),
-        b0_threshold=settings.b0_threshold,
-        lone_volume=True,
-    )
-    if parts.noise_in:
-        open_noise(parts.noise_in, source.image)
-    return PlannedRun(run, parts, source, Provenance(output, run))
+    return dict(pair for runs in claims.values() for pair in permutations(runs, 2))
 
 
 def _shared_models(output: Output, request: Request) -> dict[Path, list[PlannedRun]]:
     """Sort the training runs by protocol, and name each model after all that shapes it."""
-    protocols: list[list[PlannedRun]] = []
-    for label in sorted(set(request.train_on)):
-        if not (runs := output.source.runs_of(f"sub-{label}")):
-            raise InputError(
-                "--train-on", f"participant {label!r} has no DWI run", "Choose another"
-            )
-        for item in (_open_run(output, run, request.settings) for run in runs):
-            for alike in protocols:
-                if not alike[0].protocol.difference(item.protocol):
-                    alike.append(item)
-                    break
-            else:
-                protocols.append([item])
+    items = []
+    for participant in sorted(set(request.train_on)):
+        if not (runs := output.source.runs_of(participant)):
+            raise InputError("--train-on", f"{participant} has no DWI run", "Choose another")
+        items += [PlannedRun(output, run, request.settings) for run in runs]
     models = {}
-    for alike in protocols:
+    for alike in sort_into_sets(items, PlannedRun.has_protocol_of):
         digests = [digest(file) for item in alike for file in item.parts.paths]
         fields = [output.source.metadata(item.run) for item in alike]
         settings = request.settings.for_training()

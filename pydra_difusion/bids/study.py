@@ -8,9 +8,9 @@ import attrs
 from pydra.compose.base import Outputs, Task
 
 from pydra_difusion.bids.ancillary import AncillaryFiles
-from pydra_difusion.bids.disk_space import DiskSpace
-from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.plan import Plan, PlannedRun
+from pydra_difusion.bids.plan import Plan
+from pydra_difusion.bids.planned_run import PlannedRun
+from pydra_difusion.bids.resources import check_space, require_space
 from pydra_difusion.execution.eviction import remove_if_idle
 from pydra_difusion.execution.submitting import submit, submit_each
 from pydra_difusion.execution.workers import CachingWorker
@@ -19,7 +19,7 @@ from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.outputs import holds_training
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, explain
-from pydra_difusion.support.files import Json, copy, load_json, write_text
+from pydra_difusion.support.files import copy, load_json, write_json, write_text
 from pydra_difusion.tasks.joining import by_series, joined_inputs
 from pydra_difusion.workflows.arms import without_failed_arms
 from pydra_difusion.workflows.denoise import TrainModel
@@ -36,29 +36,29 @@ class Study:
 
     def __init__(
         self,
-        output: Output,
         plan: Plan,
         worker: CachingWorker,
         work_dir: Path,
         keep_work: bool,
         say: Callable[[str], None],
     ) -> None:
-        self.output = output
         self.plan = plan
+        self.output = plan.output
         self.request = request = plan.request
         self.worker = worker
         self.work_dir = work_dir
         self.keep_work = keep_work
         self.say = say
-        self.ancillary = AncillaryFiles(output)
-        self.disk_space = DiskSpace(output.root, work_dir if keep_work else None, request)
+        self.ancillary = AncillaryFiles(self.output)
         self.chosen = {"settings": request.settings, "runtime": request.runtime}
 
     def run(self) -> None:
         """Do the pending runs, and bring the rest of the dataset into line with them."""
         output = self.output
         plan = self.plan
-        self.disk_space.check_for_study(plan.pending, self.worker.capacity)
+        if plan.groups:
+            at_once = len(plan.pending) if self.keep_work else self.worker.capacity
+            check_space(plan, self.work_dir, at_once)
         output.describe()
         for name in sorted(set(map(output.source.participant_of, plan.current))):
             self.ancillary.write_participant(name)
@@ -93,12 +93,11 @@ class Study:
 
     def _denoise(self, scratch: Path) -> None:
         groups = self.plan.groups
-        states = {}
 
         def make(index: int) -> Task:
             for item in groups[index]:
-                self.disk_space.require_for_run(item)
-                states[item.run] = item.provenance.states()  # now, so that a change is seen
+                require_space(item.run.name, [item], self.plan, self.work_dir)
+                item.provenance.note_inputs()
             return self._workflow(groups[index], scratch)
 
         def deliver(index: int, outputs: Outputs) -> None:
@@ -107,7 +106,7 @@ class Study:
             for item, result in zip(group, results, strict=True):
                 _magnitude_file(item, scratch).unlink(missing_ok=True)
                 with self.output.lock(stem(item.run).name).held():
-                    self._write(item, group, result, states.pop(item.run))
+                    self._write(item, group, result)
 
         errors = submit_each(
             len(groups),
@@ -122,7 +121,10 @@ class Study:
 
     def _files(self, item: PlannedRun, scratch: Path) -> dict[str, Path | None]:
         """Return a run's files by the workflows' ports."""
-        files = attrs.asdict(item.parts) | {"metadata": self.output.write_metadata(item.run)}
+        files = attrs.asdict(item.parts) | {"metadata": None}
+        if fields := self.output.source.metadata(item.run):  # all that it inherits, as one file
+            merged = self.output.private / "metadata" / f"{stem(item.run).name}.json"
+            files["metadata"] = write_json(merged, fields)
         if item.parts.imaginary and "phase" in self.output.source.ignore:
             values = real_valued(item.source.image, item.source.imaginary).read()
             files["dwi"] = write_image(_magnitude_file(item, scratch), values, item.source.image)
@@ -143,9 +145,7 @@ class Study:
             return Evaluate(**alone, compare=request.compare, evaluation=request.evaluation)
         return DenoiseAndReport(**alone)
 
-    def _write(
-        self, item: PlannedRun, group: list[PlannedRun], result: Outputs, states: tuple[Json, Json]
-    ) -> None:
+    def _write(self, item: PlannedRun, group: list[PlannedRun], result: Outputs) -> None:
         output = self.output
         request = self.request
         provenance = item.provenance
@@ -159,12 +159,10 @@ class Study:
             *output.write_run(item.run, result.denoised, result.sidecar, item.model, runs),
             *output.write_error(item.run, result.error, result.drawn),
         ]
-        provenance.remove_reports(keep=written)
         self.ancillary.write_participant(output.source.participant_of(item.run))
-        evaluation = request.evaluation_key
         if request.evaluation and set(request.compare) - load_json(result.metrics)["arms"].keys():
-            evaluation = "without an arm that failed"  # so that the next call tries that again
-        provenance.write(item.recipe, states, written, evaluation, request.error)
+            provenance.next_receipt.evaluation = None  # so that the next call tries that arm again
+        provenance.write(written)
         warn(item.run.name, load_json(result.sidecar)["warnings"])
         self.say(f"Wrote {output.image(item.run)}")
 

@@ -7,22 +7,21 @@ from pathlib import Path
 from pydra_difusion.bids.companions import CompanionRules
 from pydra_difusion.bids.group import write_group
 from pydra_difusion.bids.layout import Dataset
-from pydra_difusion.bids.names import parse_name
+from pydra_difusion.bids.names import suffix_of
 from pydra_difusion.bids.output import Output
-from pydra_difusion.bids.plan import Plan, Request, joined_shape, make_plan
-from pydra_difusion.bids.provenance import ErrorRequest, require_same_study
+from pydra_difusion.bids.plan import Plan, Request
+from pydra_difusion.bids.provenance import ErrorRequest, of_another_study
+from pydra_difusion.bids.resources import fit_in_memory
 from pydra_difusion.bids.study import Study
 from pydra_difusion.bids.validation import misnamed
 from pydra_difusion.cli.context import Context
 from pydra_difusion.cli.options import RunOptions, StudyOptions
 from pydra_difusion.execution.workers import ProcessWorker
 from pydra_difusion.report.study import WHOLE_STUDY
-from pydra_difusion.scan.limits import memory_for_motion
 from pydra_difusion.scan.outputs import require_folder
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, explain, one_line
 from pydra_difusion.support.files import fingerprint
-from pydra_difusion.support.machine import format_bytes
 from pydra_difusion.support.messages import shown
 
 _BYTES = {"K": 1e3, "M": 1e6, "": 1e6, "G": 1e9, "T": 1e12}
@@ -33,12 +32,9 @@ def run(bids_dir: Path, out_dir: Path, level: str, study: StudyOptions, options:
     """Plan the study, and do or list what is left."""
     context = Context(options)
     request = _request(context, study)
-    participants = _labels("sub-", study.participant_label)
-    sessions = _labels("ses-", study.session_id)
-    dataset = Dataset(
-        bids_dir, participants and participants + request.train_on, study.ignore or ()
-    )
-    images = _chosen_images(context, dataset, participants, sessions, study)
+    participants = study.participant_label and study.participant_label + study.train_on
+    dataset = Dataset(bids_dir, participants, study.ignore)
+    images = _chosen_images(context, dataset, study)
     faults = {} if study.skip_bids_validation else misnamed(dataset.root, images)
     if not (runs := [path for path in images if path in dataset.parts]):
         hint = "Check the labels, the filter file and .bidsignore"
@@ -47,40 +43,23 @@ def run(bids_dir: Path, out_dir: Path, level: str, study: StudyOptions, options:
         )
     require_folder(out_dir)
     output = Output(out_dir, dataset, None if level == "group" else study.raw_style)
-    if not request.force:
-        require_same_study(output, runs)
-    if level == "group":
-        labels = [f"sub-{label}" for label in participants] + [f"ses-{label}" for label in sessions]
-        name = _summary_name(dataset, runs, labels, study)
-        orphans = output.orphans(participants, sessions)
-        with output.inputs.protected():
-            for path in () if study.dry_run else write_group(output, runs, orphans, name):
-                context.say(f"Wrote {path}")
-        return 0
+    if not request.force and (image := next(of_another_study(output, runs), None)):
+        cause = f"holds results of another study, among them one named like {image.name}"
+        raise InputError(out_dir, cause, "Choose another folder, or add --force to replace them")
 
-    plan = make_plan(output, [path for path in runs if path not in faults], request)
-    for note in plan.notes:
-        context.say(note)
-    plan.failed |= faults
-    if study.mem is not None:
-        _fit_in_memory(context, plan, _parse_memory(study.mem))
-    if study.dry_run:
-        _list(plan)
-    else:
-        selection = fingerprint(study.participant_label, study.session_id)[:12]
-        work_dir = context.work_dir(output.private / f".difusion-work-{selection}")
-        keep_work = bool(context.execution.work_dir)
-        with shown(context.runtime), output.inputs.protected():
-            Study(output, plan, context.worker, work_dir, keep_work, context.say).run()
+    with shown(context.runtime), output.inputs.protected():
+        if level == "group":
+            if not study.dry_run:
+                _summarise(context, output, runs, study)
+            return 0
+        plan = Plan(output, [path for path in runs if path not in faults], request)
+        plan.failed |= faults
+        _carry_out(context, plan, study)
     for path, error in sorted(plan.failed.items()):
         print(f"difusion: error: {one_line(path.name)} failed: {explain(error)}", file=sys.stderr)
     if not plan.failed:
         return 0
     return 2 if all(isinstance(error, InputError) for error in plan.failed.values()) else 1
-
-
-def _labels(prefix: str, given: list[str] | None) -> list[str]:
-    return [label.removeprefix(prefix) for label in given or ()]
 
 
 def _request(context: Context, study: StudyOptions) -> Request:
@@ -106,7 +85,7 @@ def _request(context: Context, study: StudyOptions) -> Request:
         settings=context.settings,
         runtime=context.runtime,
         model=context.model,
-        train_on=_labels("sub-", study.train_on),
+        train_on=study.train_on,
         evaluation=context.config.evaluation if evaluates else None,
         compare=context.denoisers(study.compare),
         companions=CompanionRules(study.labels, study.label_names, study.repeat),
@@ -117,40 +96,46 @@ def _request(context: Context, study: StudyOptions) -> Request:
     )
 
 
-def _chosen_images(
-    context: Context,
-    dataset: Dataset,
-    participants: list[str],
-    sessions: list[str],
-    study: StudyOptions,
-) -> list[Path]:
+def _is_chosen(path: Path, study: StudyOptions) -> bool:
+    """Whether a `path` from the top of a dataset is of the participants and sessions asked for."""
+    choices = filter(None, (study.participant_label, study.session_id))
+    return all(set(folders) & set(path.parts) for folders in choices)
+
+
+def _chosen_images(context: Context, dataset: Dataset, study: StudyOptions) -> list[Path]:
     """List the images of the dwi folders that this call is about, and name those left out."""
-    images = dataset.dwi_images(participants, sessions)
+    images = [
+        path
+        for participant in dataset.participants
+        for path in dataset.images(participant, "dwi")
+        if _is_chosen(path.relative_to(dataset.root), study)
+    ]
     if study.bids_filter_file:
         matching = dataset.matching(study.bids_filter_file)
-        matching |= {run for path in matching if (run := dataset.run_of(path))}
+        matching |= {dataset.run_of.get(path, path) for path in matching}
         images = [path for path in images if path in matching]
-    for path in (path for path in images if parse_name(path)[1] == "dwi"):
+    for path in (path for path in images if suffix_of(path) == "dwi"):
         if path in dataset.bidsignore:
             context.say(f"Left out {path.name}, which .bidsignore lists.")
-        elif not dataset.run_of(path):
+        elif path not in dataset.run_of:
             warn(path.name, ["is left out, because no magnitude or real part is beside it."])
     return [path for path in images if path not in dataset.bidsignore]
 
 
-def _fit_in_memory(context: Context, plan: Plan, memory: float) -> None:
-    """Refuse the runs that need more than `memory`, and run no more jobs at once than it holds."""
-    for group in plan.groups:
-        if (needed := plan.memory(group)) > memory:
-            cause = f"needs about {format_bytes(needed)} of memory"
-            for item in group:
-                plan.failed[item.run] = InputError(
-                    item.run, cause, "Raise --mem, or crop the image"
-                )
-    plan.groups = [group for group in plan.groups if group[0].run not in plan.failed]
-    if plan.groups and isinstance(worker := context.worker, ProcessWorker):
-        most = max(plan.memory(g) + memory_for_motion(joined_shape(g)) for g in plan.groups)
-        worker.jobs = min(worker.jobs, max(1, int(memory // most)))
+def _carry_out(context: Context, plan: Plan, study: StudyOptions) -> None:
+    worker = context.worker
+    for note in plan.notes:
+        context.say(note)
+    if study.mem is not None:
+        jobs = fit_in_memory(plan, _parse_memory(study.mem))
+        if isinstance(worker, ProcessWorker):
+            worker.jobs = min(worker.jobs, jobs)
+    if study.dry_run:
+        _list(plan)
+        return
+    selection = fingerprint(study.participant_label, study.session_id)[:12]
+    work_dir = context.work_dir(plan.output.private / f".difusion-work-{selection}")
+    Study(plan, worker, work_dir, bool(context.execution.work_dir), context.say).run()
 
 
 def _list(plan: Plan) -> None:
@@ -169,16 +154,18 @@ def _list(plan: Plan) -> None:
     )
 
 
-def _summary_name(
-    dataset: Dataset, runs: list[Path], labels: list[str], study: StudyOptions
-) -> str:
-    """Name the summary of a part of the study apart, so that the whole one's is left alone."""
-    whole = Dataset(dataset.root, (), dataset.ignore) if study.participant_label else dataset
+def _summarise(context: Context, output: Output, runs: list[Path], study: StudyOptions) -> None:
+    """Write the summary. That of a part has a name of its own, and leaves the whole one alone."""
+    labels = sorted({*study.participant_label, *study.session_id})
+    source = output.source
+    whole = Dataset(source.root, (), study.ignore) if study.participant_label else source
     if len(runs) == len(whole.parts):
-        return WHOLE_STUDY
-    if study.bids_filter_file or len(labels) > _MAX_LABELS or "/" in "".join(labels):
+        labels = []
+    elif study.bids_filter_file or len(labels) > _MAX_LABELS or "/" in "".join(labels):
         labels = [fingerprint([run.name for run in runs])[:8]]
-    return "_".join([WHOLE_STUDY, *sorted(set(labels))])
+    orphans = [p for p in output.orphans() if _is_chosen(p.relative_to(output.root), study)]
+    for path in write_group(output, runs, sorted(orphans), "_".join([WHOLE_STUDY, *labels])):
+        context.say(f"Wrote {path}")
 
 
 def _parse_memory(text: str) -> float:

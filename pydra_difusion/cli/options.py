@@ -32,6 +32,15 @@ def _whole_numbers(kind: type, tokens: Sequence[Token]) -> object:
     return converted
 
 
+def _prefixed(prefix: str) -> Parameter:
+    """Take any number of labels, with or without their `prefix`, and give each with it."""
+
+    def add_prefix(_: type, tokens: Sequence[Token]) -> tuple[str, ...]:
+        return tuple(prefix + token.value.removeprefix(prefix) for token in tokens)
+
+    return Parameter(converter=add_prefix, consume_multiple=1, metavar="LABEL")
+
+
 def between(low: float, high: float) -> Parameter:
     """Refuse a value outside [low, high]."""
     return Parameter(validator=Number(gte=low, lte=high))
@@ -40,7 +49,8 @@ def between(low: float, high: float) -> Parameter:
 WHOLE = Parameter(converter=_whole_numbers)
 Coils = Annotated[int, WHOLE, between(1, 128)]
 Seed = Annotated[int, WHOLE, between(0, 2**32 - 1)]
-Labels = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="LABEL")]
+Participants = Annotated[tuple[str, ...], _prefixed("sub-")]
+Sessions = Annotated[tuple[str, ...], _prefixed("ses-")]
 NamedFiles = Annotated[list[str] | None, Parameter(consume_multiple=1, metavar="NAME=FILE")]
 Compare = Annotated[
     list[str] | None,
@@ -206,19 +216,19 @@ class EvaluateOptions:
 @Parameter(name="*")
 @attrs.frozen(kw_only=True)
 class StudyOptions:
-    participant_label: Annotated[Labels, Parameter(alias="--participant_label")] = None
+    participant_label: Annotated[Participants, Parameter(alias="--participant_label")] = ()
     """Only these participants."""
-    session_id: Annotated[Labels, Parameter(alias=("--session_id", "--session-label"))] = None
+    session_id: Annotated[Sessions, Parameter(alias=("--session_id", "--session-label"))] = ()
     """Only these sessions."""
     bids_filter_file: Annotated[Path | None, Parameter(alias="--bids_filter_file")] = None
     """Only the runs that the "dwi" query of this PyBIDS filter file selects."""
-    ignore: Annotated[list[Literal["phase", "noRF"]] | None, Parameter(consume_multiple=1)] = None
+    ignore: Annotated[tuple[Literal["phase", "noRF"], ...], Parameter(consume_multiple=1)] = ()
     """Ignore the phase images (phase), or the noise-only scans (noRF)."""
     skip_bids_validation: Annotated[bool, Parameter(alias="--skip_bids_validation")] = False
     """Do not check the names of the DWI files."""
     mem: Annotated[str | None, Parameter(alias=("--mem-mb", "--mem_mb"), metavar="SIZE")] = None
     """Memory for all jobs together: megabytes, or a size like 16G."""
-    train_on: Labels = None
+    train_on: Participants = ()
     """Train one model per protocol on these participants, and apply it to everyone."""
     join: bool = False
     """Denoise a session's runs together if their grid, distortion and any MultipartID match."""
