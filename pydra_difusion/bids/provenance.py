@@ -55,7 +55,7 @@ class Provenance:
         self.related = [run]
         #: The files that its evaluation alone reads.
         self.companions: set[Path] = set()
-        #: The plan fills in what is asked for, and `note_inputs` and `write` the files.
+        #: The plan fills in what is asked for, and `note_inputs` the files that are read.
         self.next_receipt = Receipt(format_version=FORMAT_VERSION, study=self.source.identity)
 
     @cached_property
@@ -101,9 +101,8 @@ class Provenance:
             if folder in path.resolve().parents:
                 self.output.inputs.protect(path)
                 path.unlink(missing_ok=True)
-        self.next_receipt.outputs = _states(outputs, root)
-        self.next_receipt.denoising = self._denoising()
-        write_json(self.file, attrs.asdict(self.next_receipt, recurse=False))
+        made = {"outputs": _states(outputs, root), "denoising": self._denoising()}
+        write_json(self.file, attrs.asdict(self.next_receipt, recurse=False) | made)
 
     def changed_inputs(self, sidecar: Json) -> str:
         """Name the files that have changed, come or gone since the run's result was made."""
@@ -114,7 +113,7 @@ class Provenance:
             names = [str(path.relative_to(self.source.root)) for path in tables if path]
             states = dict.fromkeys(names, (None, None)) | states
         elif not parts.imaginary:  # else the sidecar may describe a magnitude made of the two
-            states = {parts.dwi: (None, sidecar["input"]["sha256"])}
+            states = {str(parts.dwi): (None, sidecar["input"]["sha256"])}
         return names_of_changed(states, self.source.root)
 
     def require_whole_result(self) -> None:
@@ -173,7 +172,7 @@ def of_another_study(output: Output, runs: Sequence[Path]) -> Iterator[Path]:
                     yield path
 
 
-def names_of_changed(states: dict, root: Path) -> str:
+def names_of_changed(states: Json, root: Path) -> str:
     """Name the files that have left these `states`, but for any that git-annex has dropped."""
     changed = _changed(states, root)
     return ", ".join(path.name for path in changed if path.exists() or not path.is_symlink())

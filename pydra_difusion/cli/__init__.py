@@ -6,7 +6,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 from cyclopts import CycloptsError
@@ -50,25 +50,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         tune_own_process()
     words = sys.argv[1:] if argv is None else list(argv)
-    debug = "--debug" in words
     COMMAND_LINE.set(tuple(words))
     try:
-        try:
-            words, notes = from_dwidenoise(words)
-            debug = "--debug" in words
-            command = parse(words)
-        except InputError:
-            discard_piped_inputs(split_at_and(list(COMMAND_LINE.get())))
-            raise
-        for note in notes:
-            print(one_line(f"difusion: note: {note}"), file=sys.stderr)
-        with _stoppable(), _libraries_silenced(not debug), alerts_to(_print_warning):
-            return command() or 0
+        with _stoppable(), alerts_to(_print_warning):
+            try:
+                words = from_dwidenoise(words)
+                command = parse(words)
+            except InputError:
+                discard_piped_inputs(split_at_and(list(COMMAND_LINE.get())))
+                raise
+            with nullcontext() if "--debug" in words else _libraries_silenced():
+                return command() or 0
     except KeyboardInterrupt as interruption:
         print("difusion: stopped. Run the same command again to go on.", file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
     except Exception as error:
-        if debug:
+        if "--debug" in words:
             traceback.print_exc()
         print(f"difusion: error: {explain(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -116,21 +113,17 @@ def _stoppable() -> Iterator[None]:
 
 
 @contextmanager
-def _libraries_silenced(wanted: bool) -> Iterator[None]:
+def _libraries_silenced() -> Iterator[None]:
     """Hide Python's warnings and logs. Ours are printed from the sidecar, once, cached or not."""
-    if not wanted:
-        yield
-        return
     nowhere = logging.NullHandler()
-    loggers = list(map(logging.getLogger, _LOGGERS_WITH_HANDLERS))
-    were_disabled = [logger.disabled for logger in loggers]
+    only_ours = logging.Filter("pydra_difusion")
     logging.root.addHandler(nowhere)  # with none, Python would print every logged warning
-    for logger in loggers:
-        logger.disabled = True
+    for name in _LOGGERS_WITH_HANDLERS:
+        logging.getLogger(name).addFilter(only_ours)
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
     finally:
         logging.root.removeHandler(nowhere)
-        for logger, disabled in zip(loggers, were_disabled, strict=True):
-            logger.disabled = disabled
+        for name in _LOGGERS_WITH_HANDLERS:
+            logging.getLogger(name).removeFilter(only_ours)

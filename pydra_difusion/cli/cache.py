@@ -1,8 +1,8 @@
 """``difusion cache``."""
 
-import math
 import time
 from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -28,28 +28,25 @@ def run(
     """List, size or prune the entries that were last used over `older_than` days ago."""
     if not is_work_folder(work_dir):
         raise InputError(work_dir, "is not a work folder", "Name one that was given as --work-dir")
-    latest = time.time() - older_than * _DAY if older_than else math.inf
-    found = [
-        (root, entry)
-        for root in caches_in(work_dir)
-        for entry in entries(root)
-        if entry.last_use() < latest
-    ]
+    found = [entry for root in caches_in(work_dir) for entry in entries(root)]
+    if older_than:
+        found = [entry for entry in found if entry.last_use() < time.time() - older_than * _DAY]
     if action == "prune":
         general.say(_prune(found, checkpoints, dry_run))
         return
     counted: set[int] = set()
-    sizes = Counter[str]()
-    counts = Counter[str]()
-    for entry in sorted((entry for _, entry in found), key=Entry.last_use):
-        size = _size(entry, counted)
-        sizes[entry.kind] += size
-        counts[entry.kind] += 1
-        if action == "list":
+    sizes = {entry: _size(entry, counted) for entry in sorted(found, key=Entry.last_use)}
+    if action == "list":
+        for entry, size in sizes.items():
             print(one_line(_describe(entry, size, work_dir)))
-    for kind in sorted(counts) if action == "size" else ():
-        print(f"{kind:10} {counts[kind]:7} {format_bytes(sizes[kind]):>9}")
-    print(f"{'total':10} {counts.total():7} {format_bytes(sizes.total()):>9}")
+    else:
+        for kind in sorted({entry.kind for entry in found}):
+            _print_total(kind, [sizes[entry] for entry in found if entry.kind == kind])
+    _print_total("total", sizes.values())
+
+
+def _print_total(kind: str, sizes: Collection[int]) -> None:
+    print(f"{kind:10} {len(sizes):7} {format_bytes(sum(sizes)):>9}")
 
 
 def _size(entry: Entry, counted: set[int]) -> int:
@@ -72,13 +69,13 @@ def _describe(entry: Entry, size: int, work_dir: Path) -> str:
     return f"{entry.kind:10} {used} {format_bytes(size):>9}  {path}  {content}".rstrip()
 
 
-def _prune(found: list[tuple[Path, Entry]], checkpoints: bool, dry_run: bool) -> str:
+def _prune(found: list[Entry], checkpoints: bool, dry_run: bool) -> str:
     counted: set[int] = set()
     kept = Counter[str]()
     sizes = []
     since = cache(busy_since)
-    for root, entry in found:
-        with entry.if_idle(since(root)) as idle:
+    for entry in found:
+        with entry.if_idle(since(entry.root)) as idle:
             if not idle:
                 kept["in use"] += 1
             elif entry.kind == "checkpoint" and not checkpoints:

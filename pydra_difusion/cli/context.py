@@ -18,7 +18,7 @@ from pydra_difusion.method.registry import require_denoiser, require_error_bars
 from pydra_difusion.scan.formats import files_read
 from pydra_difusion.scan.outputs import Outputs, claim_outputs, require_folder
 from pydra_difusion.scan.source import ScanFiles, Source, open_noise, open_scan
-from pydra_difusion.settings import OWNERS
+from pydra_difusion.settings import OWNERS, Runtime, Settings
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike
@@ -38,10 +38,10 @@ class Context:
         self.execution = execution = options.execution
         self.general = general = options.general
         self.say = general.say
-        self.config_file = method.config
         self.model_file = options.sampling.model
-        self.config = load_config(self.config_file, **_settings_given(options))
+        self.config = load_config(method.config, **_settings_given(options))
         self.settings = self.config.settings
+        self._files = method.config, self.model_file, self.settings.init_file, execution.container
         self._worker_name, threads = _worker_and_threads(execution, self.config.runtime.threads)
         self.runtime = attrs.evolve(
             self.config.runtime, threads=threads, quiet=general.quiet, verbose=general.verbose
@@ -108,12 +108,9 @@ class Context:
         size: float = 0,
     ) -> Iterator[Outputs]:
         """Call `claim_outputs`, with the files that the options name among the `inputs`."""
-        named = self.config_file, self.model_file, self.settings.init_file, self.execution.container
-        claimed = claim_outputs(
-            paths, [*inputs, *named], self.general.force, stale=stale, size=size
-        )
+        protected = [*inputs, *self._files]
+        claimed = claim_outputs(paths, protected, self.general.force, stale=stale, size=size)
         with shown(self.runtime), claimed as outputs:
-            _stand_in_for_home(self.execution.work_dir or outputs.work_dir)
             for image in filter(None, inputs):
                 for file in files_read(image)[1:]:
                     self.say(f"Reading {image} together with {file}")
@@ -134,9 +131,10 @@ class Context:
         return submit(task, self.work_dir(hidden), self.worker)
 
     def work_dir(self, hidden: Path) -> Path:
-        """Return the user's cache or the `hidden` one."""
+        """Return the user's cache or the `hidden` one. With no home, matplotlib uses it too."""
         folder = self.execution.work_dir or hidden
-        _stand_in_for_home(folder)
+        if not os.access(os.path.expanduser("~"), os.W_OK):
+            os.environ.setdefault("MPLCONFIGDIR", str(folder.absolute() / "matplotlib"))
         return folder
 
 
@@ -147,21 +145,18 @@ def scan_files(dwi: Path, options: ScanOptions) -> ScanFiles:
     )
 
 
-def _stand_in_for_home(folder: Path) -> None:
-    """Give matplotlib a cache in `folder` if there is no home, as in a container."""
-    if not os.access(os.path.expanduser("~"), os.W_OK):
-        os.environ.setdefault("MPLCONFIGDIR", str(folder.absolute() / "matplotlib"))
-
-
 def _settings_given(options: RunOptions) -> dict[str, object]:
     """Return the options that override the settings file.
 
     Those of another method are dropped, so that a line that was written for dwidenoise still runs.
     """
-    values = attrs.asdict(options.method) | attrs.asdict(options.sampling)
-    values |= {"device": options.execution.device, "threads": options.execution.threads}
-    del values["config"], values["model"]
-    given = {name: value for name, value in values.items() if value is not None}
+    known = attrs.fields_dict(Settings) | attrs.fields_dict(Runtime)
+    given = {
+        name: value
+        for group in (options.method, options.sampling, options.execution)
+        for name, value in attrs.asdict(group).items()
+        if name in known and value is not None
+    }
     own = {name: given.pop(name) for name in sorted(OWNERS) if name in given}
     method = load_config(options.method.config, **given).settings.method
     for name, value in own.items():

@@ -1,22 +1,21 @@
 """``difusion denoise``."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.mrtrix import uses_mrtrix_noise, with_history
-from pydra_difusion.cli.pipes import PIPE, Pipes, pipes
-from pydra_difusion.cli.series import AND, SeriesOptions, shared_option
+from pydra_difusion.cli.pipes import PIPE, Pipes
+from pydra_difusion.cli.series import AND, SeriesOptions, with_shared_options
 from pydra_difusion.scan.delivery import Delivery, draw_names
 from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import Image, on_grid_of, open_image
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.outputs import Outputs, require_image_name, scan_inputs, stale_tables
-from pydra_difusion.scan.source import ScanFiles, Source
+from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.scan.tables import beside
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError
@@ -28,61 +27,76 @@ _COMPLEX_SIGMA = (
 )
 
 
-class _Series(NamedTuple):
-    """One input that has been checked, and where its results go."""
+class _Series:
+    """One input, and where its results go. Making it checks both."""
 
-    dwi: Path
-    files: ScanFiles
-    source: Source
-    delivery: Delivery
-    stale: list[Path]  # files that would not describe the new result
-    report: Path | None
-    faults: Path | None
+    def __init__(self, options: SeriesOptions, context: Context, lone_volume: bool) -> None:
+        settings = context.settings
+        self.dwi = options.dwi
+        self.asked = asked = options.outputs
+        context.require_error_bars(bool(asked.error), asked.draws)
+        self.files = files = scan_files(options.dwi, options.scan)
+        self.source = source = context.open(files, options.scan.noise_in, lone_volume)
+        images = {"sigma": asked.noise, "residual": asked.residual, "error": asked.error}
+        for image in (options.out, *images.values()):
+            require_image_name(image)
+        self.sidecar = sidecar = asked.sidecar or beside(options.out, ".json")
+        self.delivery = delivery = Delivery.plan(
+            files, source, settings.output_type, options.out, sidecar, asked.draws, **images
+        ).with_fields(with_history(source.fields))
+        #: All that will be written, the result first.
+        self.paths = [*delivery.paths, *filter(None, (asked.report, asked.faults))]
+        #: The files that would not describe the new result.
+        self.stale = stale_tables(options.out, files, source, settings.b0_threshold)
+        self.stale += delivery.earlier_draws
+        bytes_per_value = 8 if source.gives_complex(settings.output_type) else 4
+        count = len(delivery.exports.keys() - {"sigma"})
+        #: The bytes of its 4D outputs.
+        self.size = count * bytes_per_value * math.prod(source.image.shape)
+        self.warnings: list[str] = []
 
-    @property
-    def paths(self) -> list[Path]:
-        """All that will be written, the result first."""
-        return [*self.delivery.paths, *filter(None, (self.report, self.faults))]
 
-
-def run(given: Sequence[SeriesOptions]) -> None:
+def run(given: list[SeriesOptions]) -> None:
     """Check everything, denoise, and put the results in place."""
-    with pipes() as ends:
-        given = [_through_pipes(options, ends) for options in given]
-        context = Context(shared_option("options", given))
+    with Pipes() as pipes:
+        given = with_shared_options([_through_pipes(options, pipes) for options in given])
+        context = Context(given[0].options)
+        noise_in = given[0].scan.noise_in
         if len(given) > 1 and context.model:
             hint = "Leave it out, or denoise each series with a command of its own"
             raise InputError("--model", f"serves one series, and {AND} gives several", hint)
-        noise_in = shared_option("noise_in", [options.scan for options in given])
-        series = _plan(context, given, noise_in)
+        series = [_Series(options, context, lone_volume=len(given) > 1) for options in given]
+        hint = "Denoise each with a command of its own"
+        for each in series[1:]:
+            on_grid_of(each.source.image, series[0].source.image, hint)
         paths = [path for each in series for path in each.paths]
         inputs = [noise_in, *(path for each in series for path in scan_inputs(each.files))]
         stale = [path for each in series for path in each.stale]
-        size = (1 + context.needs_pydra) * sum(_size(context, each) for each in series)
-        warnings: dict[Path, list[str]] = {}
+        size = (1 + context.needs_pydra) * sum(each.size for each in series)
         with context.claim(paths, inputs, stale, size) as outputs:
             for group in _groups(series):
-                warnings |= _denoise(context, group, noise_in, outputs)
+                _denoise(context, group, noise_in, outputs)
             for each in series:
-                sidecar = each.delivery.sidecar
-                if not ends.holds(sidecar):  # a piped image has no file, and is listed as "-"
-                    listed = (sidecar.parent / PIPE if ends.holds(p) else p for p in each.paths)
-                    outputs.record(sidecar, listed)
-        for dwi, messages in warnings.items():
-            warn(dwi, messages)
+                if not pipes.holds(each.sidecar):  # a piped image has no file, and is listed as "-"
+                    dash = each.sidecar.parent / PIPE
+                    outputs.record(
+                        each.sidecar, (dash if pipes.holds(p) else p for p in each.paths)
+                    )
         for each in series:
-            if each.source.image.is_complex and each.delivery.path("sigma") and uses_mrtrix_noise():
+            warn(each.dwi, each.warnings)
+            if each.source.image.is_complex and each.asked.noise and uses_mrtrix_noise():
                 warn("-noise", [_COMPLEX_SIGMA])
             for path in each.paths:
-                if path != each.delivery.sidecar and not ends.holds(path):
+                if path != each.sidecar and not pipes.holds(path):
                     context.say(f"Wrote {path}")
+        pipes.flush()
 
 
-def _through_pipes(options: SeriesOptions, ends: Pipes) -> SeriesOptions:
+def _through_pipes(options: SeriesOptions, pipes: Pipes) -> SeriesOptions:
     """Put a temporary file in the place of each ``-``."""
-    dwi = ends.receive(options.dwi)
+    dwi = pipes.receive(options.dwi)
     inputs = {
-        name: ends.receive(getattr(options.scan, name))
+        name: pipes.receive(getattr(options.scan, name))
         for name in ("phase", "imaginary", "mask", "noise_in")
     }
     asked = options.outputs
@@ -90,49 +104,12 @@ def _through_pipes(options: SeriesOptions, ends: Pipes) -> SeriesOptions:
         raise InputError(PIPE, "is MRtrix's pipe, which takes only images", "Give a file name")
     if options.out == PIPE and asked.draws:
         raise InputError("--draws", "are named after the result, which is piped", "Give it a name")
-    out = ends.send(options.out)
+    out = pipes.send(options.out)
     images: dict[str, Any] = {
-        name: ends.send(getattr(asked, name)) for name in ("noise", "residual", "error")
+        name: pipes.send(getattr(asked, name)) for name in ("noise", "residual", "error")
     }
     scan = attrs.evolve(options.scan, **inputs)
     return SeriesOptions(dwi, out, attrs.evolve(asked, **images), scan, options.options)
-
-
-def _plan(context: Context, given: Sequence[SeriesOptions], noise_in: Path | None) -> list[_Series]:
-    """Check each series, and the names of its outputs."""
-    settings = context.settings
-    mask = shared_option("mask", [options.scan for options in given])
-    draws = shared_option("draws", [options.outputs for options in given])
-    series: list[_Series] = []
-    for options in given:
-        asked = options.outputs
-        context.require_error_bars(bool(asked.error), draws)
-        files = scan_files(options.dwi, options.scan)._replace(mask=mask)
-        source = context.open(files, noise_in, lone_volume=len(given) > 1)
-        if series:
-            on_grid_of(
-                source.image, series[0].source.image, "Denoise each with a command of its own"
-            )
-        images = {"sigma": asked.noise, "residual": asked.residual, "error": asked.error}
-        for image in (options.out, *images.values()):
-            require_image_name(image)
-        sidecar = asked.sidecar or beside(options.out, ".json")
-        delivery = Delivery.plan(
-            files, source, settings.output_type, options.out, sidecar, draws, False, **images
-        ).with_fields(with_history(source.fields))
-        stale = stale_tables(options.out, files, source, settings.b0_threshold)
-        stale += delivery.earlier_draws
-        series.append(
-            _Series(options.dwi, files, source, delivery, stale, asked.report, asked.faults)
-        )
-    return series
-
-
-def _size(context: Context, series: _Series) -> float:
-    """Estimate the bytes of a series' 4D outputs."""
-    bytes_per_value = 8 if series.source.gives_complex(context.settings.output_type) else 4
-    images = len(series.delivery.exports.keys() - {"sigma"})
-    return bytes_per_value * images * math.prod(series.source.image.shape)
 
 
 def _groups(series: list[_Series]) -> list[list[_Series]]:
@@ -148,29 +125,28 @@ def _groups(series: list[_Series]) -> list[list[_Series]]:
 
 def _denoise(
     context: Context, group: list[_Series], noise_in: Path | None, outputs: Outputs
-) -> dict[Path, list[str]]:
-    """Stage all outputs of one group, and return the warnings about each series."""
+) -> None:
+    """Stage all outputs of one group, and note the warnings about each series."""
     from pydra_difusion.method.files import denoise_files
 
+    work_dir = context.work_dir(outputs.work_dir)
     scans = [each.files for each in group]
     deliveries = [each.delivery.moved(outputs.staged) for each in group]
     for index, (each, delivery) in enumerate(zip(group, deliveries, strict=True)):
-        if each.report or each.faults:  # which need σ, though the user may not
+        if each.asked.report or each.asked.faults:  # which need σ, though the user may not
             scratch = Export(outputs.work_dir / f"sigma-{index}.nii", each.source.image)
             delivery.exports.setdefault("sigma", scratch)
     if context.needs_pydra:
-        _submit(context, scans, deliveries, noise_in, outputs.work_dir)
+        _submit(context, scans, deliveries, noise_in, work_dir)
     else:
         chosen = context.model_file, context.settings, context.runtime
-        denoise_files(scans, deliveries, noise_in, *chosen, outputs.work_dir)
-    warnings = {}
+        denoise_files(scans, deliveries, noise_in, *chosen, work_dir)
     for each, delivery in zip(group, deliveries, strict=True):
         record = _with_names(load_json(delivery.sidecar), each, group)
         delivery.write_sidecar(record)
-        if each.report or each.faults:
+        each.warnings = record["warnings"]
+        if each.asked.report or each.asked.faults:
             _write_report(each, delivery, record, outputs)
-        warnings[each.dwi] = record["warnings"]
-    return warnings
 
 
 def _submit(
@@ -231,9 +207,9 @@ def _write_report(series: _Series, staged: Delivery, record: Json, outputs: Outp
     sigma = image("sigma").read()[..., 0]
     error = Volumes(image("error")) if staged.path("error") else None
     contents = Contents(view, denoised, sigma, record, 2, error)
-    if series.faults:
-        write_text(outputs.staged(series.faults), faults_table(contents.quality.record))
-    if series.report:
+    if series.asked.faults:
+        write_text(outputs.staged(series.asked.faults), faults_table(contents.quality.record))
+    if series.asked.report:
         arms = {"raw": contents.arm(view.raw), "difusion": contents.arm(denoised)}
         page = run_page(series.dwi.name, view, arms, sigma, record)
-        write_text(outputs.staged(series.report), page)
+        write_text(outputs.staged(series.asked.report), page)

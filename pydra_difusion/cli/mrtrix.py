@@ -5,6 +5,7 @@ from contextvars import ContextVar
 from itertools import islice, takewhile
 from typing import NamedTuple
 
+from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError, one_line
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import __version__
@@ -66,16 +67,15 @@ def uses_mrtrix_noise() -> bool:
     return "noise" in map(_option_named, options)
 
 
-def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
-    """Translate MRtrix's options into ours. Also return a note on each that was left out."""
+def from_dwidenoise(words: list[str]) -> list[str]:
+    """Translate MRtrix's options into ours, and warn of each that is left out."""
     if words[:1] != ["denoise"]:
-        return words, []
+        return words
     ours: list[str] = []
-    notes: list[str] = []
     rest = iter(words)
     for word in rest:
         if word == "--":
-            return [*ours, word, *rest], notes
+            return [*ours, word, *rest]
         if (name := _option_named(word)) is None:
             ours.append("./-" if word == "-" else word)  # the same path, but not like an option
             continue
@@ -85,12 +85,12 @@ def from_dwidenoise(words: list[str]) -> tuple[list[str], list[str]]:
         if name == "nthreads" and values == ["0"]:  # MRtrix's way to ask for no extra threads
             values = ["1"]
         if not option.ours:
-            notes.append(f"-{name} {' '.join(values)} is ignored, since {option.why_not}.")
+            warn(f"-{name}", [f"is ignored, since {option.why_not}."])
         elif values:
             ours += [f"{flag}={value}" for flag, value in zip(option.ours, values, strict=True)]
         else:
             ours += option.ours
-    return ours, notes
+    return ours
 
 
 def _option_named(word: str) -> str | None:

@@ -4,8 +4,8 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, redirect_stdout, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -19,11 +19,11 @@ _INPUT_IMAGES = ("phase", "imaginary", "mask", "noise-in")
 _OUTPUT_IMAGE = re.compile(r"--?(no|noi|nois|noise|residual|error)")
 
 
-class Pipes:
-    """Gives a file for each ``-`` among a command's images."""
+class Pipes(ExitStack):
+    """Gives a file for each ``-`` among a command's images, and removes those as the block ends."""
 
-    def __init__(self, cleanup: ExitStack) -> None:
-        self._cleanup = cleanup
+    def __init__(self) -> None:
+        super().__init__()
         #: The files that are to be sent on.
         self.outgoing: list[Path] = []
 
@@ -41,7 +41,7 @@ class Pipes:
         if not image.name.startswith(_prefix()):
             return image
         if os.environ.get("MRTRIX_PRESERVE_TMPFILE", "0").lower() in ("", "0", "no", "false"):
-            self._cleanup.callback(image.unlink, missing_ok=True)
+            self.callback(image.unlink, missing_ok=True)
         # In a folder of its own, it cannot be paired with some gradient file that lies in /tmp.
         link = self._folder / image.name
         if not link.exists():
@@ -55,7 +55,7 @@ class Pipes:
         if os.isatty(_STDOUT):
             hint = "Follow it with | and a command of MRtrix, or give a file name"
             raise InputError(path, "is MRtrix's pipe, and nothing is at its other end", hint)
-        self._cleanup.enter_context(redirect_stdout(sys.stderr))
+        self.enter_context(redirect_stdout(sys.stderr))
         self.outgoing.append(self._folder / f"piped-{len(self.outgoing)}.mif")
         return self.outgoing[-1]
 
@@ -85,24 +85,16 @@ class Pipes:
         except OSError as error:
             cause = f"cannot take MRtrix's temporary files ({error.strerror})"
             raise InputError(parent, cause, "Set MRTRIX_TMPFILE_DIR to another folder") from None
-        return Path(self._cleanup.enter_context(folder))
-
-
-@contextmanager
-def pipes() -> Iterator[Pipes]:
-    """Remove the piped inputs however the block ends, and send the outputs if it succeeds."""
-    with ExitStack() as cleanup:
-        yield (ends := Pipes(cleanup))
-        ends.flush()
+        return Path(self.enter_context(folder))
 
 
 def discard_piped_inputs(commands: Iterable[Sequence[str]]) -> None:
     """Remove the images that were piped to ``denoise`` commands which could not be parsed."""
-    with pipes() as ends, suppress(InputError):
+    with Pipes() as pipes, suppress(InputError):
         for words in commands:
             for before, word, after in zip(words, words[1:], [*words[2:], ""], strict=False):
                 if words[0] == "denoise" and word == "-" and _is_input(before, after):
-                    ends.receive(PIPE)
+                    pipes.receive(PIPE)
 
 
 def _is_input(before: str, after: str) -> bool:

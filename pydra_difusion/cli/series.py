@@ -34,7 +34,23 @@ def split_at_and(words: list[str]) -> list[list[str]]:
     return commands
 
 
-def shared_option(name: str, records: Sequence[Any]) -> Any:
+def with_shared_options(given: list[SeriesOptions]) -> list[SeriesOptions]:
+    """Give every series the options that hold for all, after whichever series they stand."""
+    options = _shared("options", given)
+    draws = _shared("draws", [each.outputs for each in given])
+    images = {name: _shared(name, [each.scan for each in given]) for name in ("mask", "noise_in")}
+    return [
+        attrs.evolve(
+            each,
+            outputs=attrs.evolve(each.outputs, draws=draws),
+            scan=attrs.evolve(each.scan, **images),
+            options=options,
+        )
+        for each in given
+    ]
+
+
+def _shared(name: str, records: Sequence[Any]) -> Any:
     """Return the one value that any of the `records` gives an option, or else its default.
 
     A group of options is merged option by option.
@@ -42,9 +58,7 @@ def shared_option(name: str, records: Sequence[Any]) -> Any:
     default = attrs.fields_dict(type(records[0]))[name].default
     values = [getattr(record, name) for record in records]
     if attrs.has(group := type(default)):
-        return group(
-            **{option: shared_option(option, values) for option in attrs.fields_dict(group)}
-        )
+        return group(**{option: _shared(option, values) for option in attrs.fields_dict(group)})
     given = set(values) - {default}
     if len(given) > 1:
         cause = f"holds for all series, and is given as {' and '.join(sorted(map(str, given)))}"

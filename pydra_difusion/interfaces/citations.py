@@ -36,11 +36,10 @@ _CONFERENCES = {
 
 
 def bibtex(cited: Citation) -> str:
-    """Format one entry. Authors who are not listed above are taken from the short form."""
-    authors, year, title, venue = _fields(cited)
-    names = _AUTHORS.get(cited.key, "").replace(";", " and")
+    """Format one entry."""
+    _, year, title, venue = _fields(cited)
     fields = {
-        "author": names or authors.replace(",", " and").replace("et al.", "and others"),
+        "author": _AUTHORS[cited.key].replace(";", " and"),
         "title": f"{{{title}}}",
         "booktitle" if venue in _CONFERENCES else "journal": _CONFERENCES.get(venue, venue),
         "year": year,
@@ -52,15 +51,13 @@ def bibtex(cited: Citation) -> str:
 def with_keys(text: str, method: str) -> str:
     """Replace each "(Author et al. year)" in a denoiser's methods `text` by ``[@key]``."""
     for cited in REGISTRY[method].citations:
-        authors, year, *_ = _fields(cited)
-        first = re.escape(authors.split()[0].rstrip(","))
+        year = _fields(cited)[1]
+        first = _AUTHORS[cited.key].partition(",")[0]
         text = re.sub(rf"\({first}\b[^()]*{year}\)", f"[@{cited.key}]", text)
     return text
 
 
-def _fields(cited: Citation) -> tuple[str, str, str, str]:
+def _fields(cited: Citation) -> list[str]:
     """Split "Authors (year). Title. Venue." into its four parts."""
-    authors, _, rest = cited.text.partition(" (")
-    year, _, rest = rest.partition("). ")
-    title, _, venue = rest.removesuffix(".").rpartition(". ")
-    return authors, year, title, venue
+    authors, year, rest = re.split(r" \((\d{4})\)\. ", cited.text)
+    return [authors, year, *rest.removesuffix(".").rsplit(". ", 1)]

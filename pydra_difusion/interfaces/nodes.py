@@ -20,13 +20,7 @@ from pydra_difusion.scan.delivery import Delivery
 from pydra_difusion.scan.formats import open_image, stem
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.limits import memory_for_error, memory_for_motion, memory_needed
-from pydra_difusion.scan.outputs import (
-    Outputs,
-    claim_outputs,
-    recorded_outputs,
-    scan_inputs,
-    stale_tables,
-)
+from pydra_difusion.scan.outputs import Outputs, claim_outputs, recorded_outputs, stale_tables
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Settings
 from pydra_difusion.support.errors import InputError
@@ -38,10 +32,6 @@ _TYPICAL_SHAPE = (128, 128, 80, 100)
 _SCAN_PORTS = (
     *("in_file", "bval_file", "bvec_file", "mask"),
     *("phase_file", "imaginary_file", "metadata_file"),
-)
-_SETTINGS = (
-    *("method", "preset", "init", "seed", "b0_threshold"),
-    *("detail", "csnr", "rician", "coils", "output_type", "device"),
 )
 
 
@@ -68,7 +58,8 @@ class _Node(SimpleInterface):
     def config(self) -> Config:
         """The settings that the inputs amount to."""
         given = self._given
-        settings = {name: given[name] for name in _SETTINGS if name in given}
+        names = given.keys() & {*attrs.fields_dict(Settings), "device"}
+        settings = {name: given[name] for name in names}
         config = load_config(given.get("config_file"), **settings, threads=self.inputs.num_threads)
         # Left to auto, every node would take the one card, and the scheduler would not know.
         use_gpu = given.get("use_gpu", config.runtime.device != "auto")
@@ -106,11 +97,11 @@ class _Node(SimpleInterface):
         return ScanFiles._make(map(self._given.get, _SCAN_PORTS))
 
     def _claim(
-        self, paths: list[Path], inputs: list[PathLike | None], stale: Sequence[Path] = ()
+        self, paths: list[Path], stale: Sequence[Path] = ()
     ) -> AbstractContextManager[Outputs]:
-        """Claim the outputs. A node replaces its earlier ones, but no file that it was given."""
-        named = map(self._given.get, ("model_file", "config_file", "reference_file"))
-        inputs = [*inputs, *named, self.config.settings.init_file]
+        """Claim the outputs. A node replaces its earlier ones, but no file that it reads."""
+        given = specs.files_in(self._given | {"out_report": None})
+        inputs = [*given, *self.inputs.side_files(), self.config.settings.init_file]
         here = paths[0].parent
         # Nipype empties a node's folder before a retry, so checkpoints must lie beside it.
         work_in = here.parent if (here / "_inputs.pklz").exists() else here
@@ -150,13 +141,10 @@ class DiFusionTrain(_Node):
 
         config = self.config
         lists = dict(zip(ScanFiles._fields, map(self._per_scan, _SCAN_PORTS), strict=True))
-        noise_in = self._per_scan("noise_in")
-        task = TrainModel(
-            **lists, noise_in=noise_in, settings=config.settings, runtime=config.runtime
-        )
-        inputs = [path for files in map(ScanFiles, *lists.values()) for path in scan_inputs(files)]
+        lists["noise_in"] = self._per_scan("noise_in")
+        task = TrainModel(**lists, settings=config.settings, runtime=config.runtime)
         model_file = Path(runtime.cwd, f"{stem(self.inputs.in_file[0]).name}_model.safetensors")
-        with self._claim([model_file], inputs + noise_in) as outputs:
+        with self._claim([model_file]) as outputs:
             copy(submit(task, outputs.work_dir).model, outputs.staged(model_file))
         self._results["model_file"] = model_file
         return runtime
@@ -204,12 +192,12 @@ class DiFusion(_Node):
         delivery, stale = self._plan(prefix, draws, sigma=sigma, **asked)
         report = Path(runtime.cwd, self.inputs.out_report)
         confounds = Path(f"{prefix}_nmse.txt")
-        noise_in = self._given.get("noise_in")
-        paths = [*delivery.paths, report, confounds]
-        with self._claim(paths, [*scan_inputs(files), noise_in], stale) as outputs:
+        with self._claim([*delivery.paths, report, confounds], stale) as outputs:
             staged = delivery.moved(outputs.staged)
-            chosen = self._given.get("model_file"), config.settings, config.runtime
-            denoise_files([files], [staged], noise_in, *chosen, outputs.work_dir)
+            given = self._given.get("noise_in"), self._given.get("model_file")
+            denoise_files(
+                [files], [staged], *given, config.settings, config.runtime, outputs.work_dir
+            )
             source = files.open(config.settings.b0_threshold)
             raw = real_valued(source.image, source.imaginary)
             denoised = real_valued(open_image(staged.paths[0]))
@@ -246,15 +234,13 @@ class DiFusionEvaluate(_Node):
 
         config = self.config
         given = self._given
-        others = given.get("denoised_files", {})
-        masks = given.get("region_masks", {})
         task = Evaluate(
             **self._scan._asdict(),
             noise_in=given.get("noise_in"),
             model=given.get("model_file"),
             compare=given.get("compare"),
-            others=others,
-            region_masks=masks,
+            others=given.get("denoised_files"),
+            region_masks=given.get("region_masks"),
             reference=given.get("reference_file"),
             settings=config.settings,
             evaluation=config.evaluation,
@@ -264,14 +250,8 @@ class DiFusionEvaluate(_Node):
         delivery, stale = self._plan(prefix)
         recorded = recorded_outputs(delivery.sidecar) or []
         stale += [path for path in recorded if str(path).startswith(f"{prefix}_") and path.exists()]
-        inputs = [
-            *scan_inputs(self._scan),
-            given.get("noise_in"),
-            *others.values(),
-            *masks.values(),
-        ]
         written = delivery.paths
-        with self._claim(delivery.paths, inputs, stale) as outputs:
+        with self._claim(delivery.paths, stale) as outputs:
             result = submit(task, outputs.work_dir)
 
             def keep(file: PathLike) -> Path:

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from nipype.pipeline import engine as pe
 
@@ -14,18 +14,9 @@ from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.messages import log
 
 _HINT = "Build it with --denoise-method dwidenoise"
-_KNOWN_INPUTS = ("in_file", "bval_file", "bvec_file", "phase_file", "mask")
+_KNOWN_INPUTS = ("in_file", "bval_file", "bvec_file", "phase_file", "mask", "grad_file")
 #: The nodes that may follow the denoiser, and the keys that their sentences cite.
 _LATER_STEPS = {"degibbser": ("@mrdegibbs", "@pfgibbs"), "biascorr": ("@n4",)}
-
-
-class _Link(NamedTuple):
-    """A connection, in the order of ``Workflow.connect``'s arguments."""
-
-    source: pe.Node
-    output: str
-    target: pe.Node
-    port: str
 
 
 def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
@@ -61,7 +52,7 @@ def use_in_qsiprep(workflow: pe.Workflow, **inputs: object) -> int:
         raise InputError(workflow.name, "has no denoiser to replace", _HINT)
     for parent, node in found:
         _require_known_ports(parent, node)
-    inputs = _qsiprep_b0_threshold(DiFusion(**inputs)) | _qsiprep_use_gpu() | inputs
+    inputs = _qsiprep_options(DiFusion(**inputs)) | inputs
     rewrites = {}
     for parent, node in found:
         theirs = _qsiprep_text(parent, workflows)
@@ -99,23 +90,22 @@ def _workflows(workflow: pe.Workflow) -> Iterator[pe.Workflow]:
         yield from _workflows(child)
 
 
-def _links(parent: pe.Workflow, node: pe.Node) -> list[_Link]:
-    """List the connections into and out of `node`."""
-    return [
-        _Link(source, output, target, port)
-        for source, target, edge in _graph(parent).edges(data=True)
-        if node in (source, target)
-        for output, port in edge["connect"]
-    ]
+def _incoming(parent: pe.Workflow, node: pe.Node) -> dict[str, tuple[pe.Node, str]]:
+    """Map each connected input of `node` to the node and the output that feed it."""
+    edges = _graph(parent).in_edges(node, data="connect")
+    return {port: (source, output) for source, _, links in edges for output, port in links}
+
+
+def _outgoing(parent: pe.Workflow, node: pe.Node) -> list[tuple[str, pe.Node, str]]:
+    """List each output of `node` that is read, with the node and the input that read it."""
+    edges = _graph(parent).out_edges(node, data="connect")
+    return [(output, target, port) for _, target, links in edges for output, port in links]
 
 
 def _require_known_ports(parent: pe.Workflow, node: pe.Node) -> None:
-    links = _links(parent, node)
-    fed = {link.port for link in links if link.target is node}
-    read = {str(link.output) for link in links if link.source is node}
-    unknown = (fed - {*_KNOWN_INPUTS, "grad_file"}) | (
-        read - set(DiFusion.output_spec().trait_names())
-    )
+    fed = _incoming(parent, node)
+    read = {str(output) for output, *_ in _outgoing(parent, node)}
+    unknown = (fed.keys() - _KNOWN_INPUTS) | read.difference(DiFusion.output_spec().trait_names())
     if unknown:
         cause = f"has a denoiser with ports that Di-Fusion lacks ({', '.join(sorted(unknown))})"
         raise InputError(parent.name, cause, _HINT)
@@ -123,42 +113,36 @@ def _require_known_ports(parent: pe.Workflow, node: pe.Node) -> None:
         raise InputError(parent.name, "is not QSIPrep's denoising workflow", _HINT)
 
 
-def _qsiprep_b0_threshold(ours: DiFusion) -> dict[str, object]:
-    """Return QSIPrep's b0 threshold as an input, unless a settings file has chosen one."""
-    config = sys.modules.get("qsiprep.config")
-    theirs = config.workflow.b0_threshold if config else None
-    if theirs is None or ours.config.settings.b0_threshold != B0_THRESHOLD:
-        return {}
-    return {"b0_threshold": theirs}
-
-
-def _qsiprep_use_gpu() -> dict[str, object]:
-    """Return QSIPrep's ``--gpu`` as an input. A list of its own tasks says nothing of ours."""
-    config = sys.modules.get("qsiprep.config")
-    tasks = (config.workflow.gpu if config else None) or ()
-    return {"use_gpu": "none" not in tasks} if {"all", "none"} & set(tasks) else {}
+def _qsiprep_options(ours: DiFusion) -> dict[str, object]:
+    """Return QSIPrep's b0 threshold, unless a settings file has chosen one, and its ``--gpu``."""
+    inputs: dict[str, object] = {}
+    if config := sys.modules.get("qsiprep.config"):
+        theirs = config.workflow
+        if theirs.b0_threshold is not None and ours.config.settings.b0_threshold == B0_THRESHOLD:
+            inputs["b0_threshold"] = theirs.b0_threshold
+        if {"all", "none"} & set(theirs.gpu or ()):  # a list of its own tasks says nothing of ours
+            inputs["use_gpu"] = "none" not in theirs.gpu
+    return inputs
 
 
 def _replace(parent: pe.Workflow, old: pe.Node, interface: DiFusion) -> str:
     """Put a node for `interface` in the place of `old`, and return its methods text."""
-    links = _links(parent, old)
     inputnode = parent.get_node("inputnode")
-    has_phase = any(link.output == "dwi_phase_file" for link in _links(parent, inputnode))
+    has_phase = any(output == "dwi_phase_file" for output, *_ in _outgoing(parent, inputnode))
     sink = parent.get_node(f"ds_report_{parent.name}_denoising")
     memory = DiFusion.memory_gb(sink.inputs.source_file[0] if sink else None, has_phase)
     new = pe.Node(interface, name=old.name, n_procs=old.n_procs, mem_gb=memory)
     new.config = old.config
     new.plugin_args = old.plugin_args
 
+    fed = {port: (inputnode, port) for port in ("bval_file", "bvec_file")} | _incoming(parent, old)
+    read = _outgoing(parent, old)
+    parent.remove_nodes([old])
     # The gradients come from the bval and bvec, so a table that was made for `old` alone goes too.
-    tables = [link.source for link in links if link.target is old and link.port == "grad_file"]
-    parent.remove_nodes([old, *(t for t in tables if _graph(parent).out_degree(t) == 1)])
-    fed = {port: (inputnode, port) for port in ("bval_file", "bvec_file")}
-    for link in links:
-        if link.source is old:
-            parent.connect(new, link.output, link.target, link.port)
-        elif link.port in _KNOWN_INPUTS:
-            fed[link.port] = link.source, link.output
+    if (table := fed.pop("grad_file", None)) and not _outgoing(parent, table[0]):
+        parent.remove_nodes([table[0]])
+    for link in read:
+        parent.connect(new, *link)
     for port, (source, output) in fed.items():
         parent.connect(source, output, new, port)
     return interface.methods_text + (f"{COMPLEX} " if has_phase else "")

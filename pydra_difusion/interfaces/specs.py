@@ -1,5 +1,6 @@
 """The ports of the Nipype nodes."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,12 +22,12 @@ from pydra_difusion.support.files import digest, fingerprint
 from pydra_difusion.support.version import CODE_VERSION
 
 
-def _images_in(value: object) -> Iterator[Path]:
-    """Yield the paths of the images among inputs, which may be lists or dicts of them."""
+def files_in(value: object) -> Iterator[Path]:
+    """Yield the files that inputs name, which may be lists or dicts of them."""
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _images_in(item)
-    elif isinstance(value, str) and stem(value) != Path(value):
+            yield from files_in(item)
+    elif isinstance(value, str) and os.path.isfile(value):
         yield Path(value)
 
 
@@ -61,10 +62,14 @@ class CommonInputs(BaseInterfaceInputSpec):
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[object], str]:
         """Extend Nipype's hash by the side files of each image, and by this package's code."""
         listed, own = super().get_hashval(hash_method)
-        images = sorted(_images_in(self.get_traitsfree()))
-        digests = [(path.name, digest(path)) for image in images for path in side_files(image)]
+        digests = [(path.name, digest(path)) for path in self.side_files()]
         extra = [("side_files", digests), ("code_version", CODE_VERSION)]
         return listed + extra, fingerprint(own, extra)
+
+    def side_files(self) -> list[Path]:
+        """List the files that are read along with the images among the inputs."""
+        images = sorted(path for path in files_in(self.get_traitsfree()) if stem(path) != path)
+        return [path for image in images for path in side_files(image)]
 
     def _device_changed(self, device: str) -> None:
         """Nipype knows a node that takes a card only by ``use_gpu``."""

@@ -192,6 +192,13 @@ def test_names_are_checked_unless_that_is_skipped(planned, tmp_path):
     assert "2 to do" in planned("--skip-bids-validation", root=study).out
 
 
+def test_a_dot_in_a_label_does_not_hide_a_run(planned, tmp_path):
+    study = make_bids(tmp_path / "bids", 1)
+    put(study / "sub-01/dwi/sub-01_acq-1.5mm_dwi.nii", phantom().noisy)
+    assert "acq-1.5mm_dwi.nii failed" in planned(root=study).err
+    assert "2 to do" in planned("--skip-bids-validation", root=study).succeeded().out
+
+
 def test_a_filter_file(planned, tmp_path):
     def filtered(**query):
         (tmp_path / "f.json").write_text(json.dumps({"dwi": query, "t1w": {"session": "9"}}))

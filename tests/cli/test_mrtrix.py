@@ -22,10 +22,7 @@ from tests.helpers import load, phantom, save
     ],
 )
 def test_options_of_mrtrix_become_ours(theirs, ours):
-    assert from_dwidenoise(["denoise", *shlex.split(theirs)]) == (
-        ["denoise", *shlex.split(ours)],
-        [],
-    )
+    assert from_dwidenoise(["denoise", *shlex.split(theirs)]) == ["denoise", *shlex.split(ours)]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +30,7 @@ def test_options_of_mrtrix_become_ours(theirs, ours):
     ["denoise a b -q -v -w work --config c --csnr -1 --mask m", "denoise -- -force b", "train -f"],
 )
 def test_our_own_options_are_left_alone(line):
-    assert from_dwidenoise(line.split()) == (line.split(), [])
+    assert from_dwidenoise(line.split()) == line.split()
 
 
 @pytest.mark.parametrize(
@@ -65,7 +62,7 @@ def test_a_whole_dwidenoise_line_gives_what_ours_gives(difusion, beside_a_scan, 
     )
     answer = difusion("denoise", *line.split()).succeeded()
     notes = [told.split()[2] for told in answer.err.splitlines() if "is ignored, since" in told]
-    assert (answer.out, notes) == ("", ["-datatype", "-config", "--estimator:", "--extent:"])
+    assert (answer.out, notes) == ("", ["-datatype:", "-config:", "--estimator:", "--extent:"])
     assert load("out.nii") == pytest.approx(load("ours.nii"), abs=0.5)
     assert load("noise.nii").shape == phantom().brain.shape
 
