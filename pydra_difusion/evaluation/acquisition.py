@@ -7,9 +7,10 @@ from typing import Any
 import attrs
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
-from dipy.reconst.dti import TensorFit, TensorModel, eig_from_lo_tri
+from dipy.reconst.dti import TensorFit, TensorModel
 from nibabel.affines import voxel_sizes
 
+from pydra_difusion.evaluation.eigensystem import eigensystem
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.machine import limited_threads, working
@@ -17,7 +18,8 @@ from pydra_difusion.support.machine import limited_threads, working
 TENSOR_DIRECTIONS = 6
 _MAX_TENSOR_B = 1300  # s/mm², above which the tensor model holds less well
 _MAX_SH_ORDER = 8
-_VOXELS_PER_BATCH = 8192
+_VOXELS_PER_BATCH = 4096
+_LOWER_TRIANGLE = [[0, 1, 3], [1, 2, 4], [3, 4, 5]]  # where DIPY has each element of a tensor
 
 
 @attrs.frozen(eq=False)
@@ -119,8 +121,11 @@ def weighted_least_squares(design: np.ndarray, signals: np.ndarray) -> np.ndarra
 
 
 def _tensor_parameters(design: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    tensors = weighted_least_squares(design, signals)
-    return eig_from_lo_tri(tensors, min_diffusivity=1e-6 / -design.min())
+    """The (voxel, 12) eigenvalues and eigenvectors, as DIPY's `TensorFit` takes them."""
+    elements = weighted_least_squares(design, signals).T
+    values, vectors = eigensystem(elements[_LOWER_TRIANGLE, :])
+    min_diffusivity = 1e-6 / -design.min()
+    return np.vstack([values.clip(min_diffusivity), *vectors.swapaxes(0, 1)]).T
 
 
 def _count_directions(table: Gradients) -> int:
