@@ -10,7 +10,7 @@ from pydra.compose.base import Outputs, Task
 
 from pydra_difusion.cli.context import Context, scan_files
 from pydra_difusion.cli.options import EvaluateOptions, ScanOptions
-from pydra_difusion.evaluation.metrics import load_metrics
+from pydra_difusion.evaluation.metrics import CONTROLS, OURS, RAW, load_metrics
 from pydra_difusion.execution.submitting import submit_each
 from pydra_difusion.report.wording import ranking
 from pydra_difusion.scan.formats import Image, copy_image
@@ -25,7 +25,7 @@ from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.support.alerts import warn
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import copy
-from pydra_difusion.tasks.alignment import checked_repeat
+from pydra_difusion.tasks.probes import checked_repeat
 from pydra_difusion.workflows.arms import without_failed_arms
 from pydra_difusion.workflows.evaluate import Evaluate, arm_names
 from pydra_difusion.workflows.results import FOLDERS, export_evaluation
@@ -97,7 +97,7 @@ def run(
     metrics = load_metrics(out / "metrics.json")
     warn(dwi, metrics["denoising"]["warnings"])
     context.say("{headline} {text}".format(**metrics["verdict"]))
-    if len(metrics["arms"]) > 3:  # more than raw, ours and the control
+    if metrics["arms"].keys() - {RAW, OURS, *CONTROLS}:
         context.say(ranking(metrics["verdict"], metrics["arms"]))
     context.say(f"Report: {(out / 'report.html').absolute()}")
 

@@ -29,12 +29,18 @@ class Acquisition:
     affine: np.ndarray
     gradients: Gradients | None
     threads: int = 1  # among which a fit is shared
+    slice_axis: int = 2
 
     @property
     def voxel_size(self) -> np.ndarray:
         """The voxel size in millimetres; 1 where the header gives none."""
         size = voxel_sizes(self.affine)
         return np.where((size > 0) & np.isfinite(size), size, 1)
+
+    @property
+    def mean_voxel_size(self) -> float:
+        """The side of a cube as large as a voxel, in millimetres."""
+        return float(np.cbrt(self.voxel_size.prod()))
 
     @cached_property
     def table(self) -> Gradients:

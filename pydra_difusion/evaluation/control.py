@@ -5,7 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage, optimize
 
-from pydra_difusion.evaluation.noise_probe import share_left
+from pydra_difusion.evaluation.acquisition import Acquisition
+from pydra_difusion.evaluation.noise_probe import noise_region, share_left
+from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.method.trust.worth import monomials
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.support.machine import working
@@ -40,6 +42,17 @@ def blur(data: np.ndarray, width: float, voxel_size: np.ndarray, threads: int = 
     return blurred
 
 
+def width_to_match(
+    added: np.ndarray, passed: np.ndarray, acquisition: Acquisition, regions: Regions
+) -> float:
+    """Find the blur, in mm, that leaves as much of the series `added` as a denoiser `passed`."""
+    if (where := regions.masks.get(noise_region(regions))) is None:
+        return 0.0
+    volumes = acquisition.weighted_or_all
+    left = share_left(passed[where][:, volumes], added[where][:, volumes])
+    return matching_width(added[..., volumes], left, where, acquisition.voxel_size)
+
+
 def matching_width(
     noise: np.ndarray, left: float, where: np.ndarray, voxel_size: np.ndarray
 ) -> float:
@@ -48,7 +61,7 @@ def matching_width(
     widest = _MAX_WIDTH * voxel_size.min()
 
     def excess(width: float) -> float:
-        return share_left(blur(sample, width, voxel_size), sample, where) - left
+        return share_left(blur(sample, width, voxel_size)[where], sample[where]) - left
 
     if left >= 1:
         return 0.0

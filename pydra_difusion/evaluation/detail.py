@@ -41,9 +41,11 @@ def detail_kept(response: np.ndarray, lesions: Lesions, acquisition: Acquisition
         # What else the cube's neighbours or the head's motion bring is no crossing.
         crossing = beyond_tensor(change[rows], acquisition)
         found["crossing"] = (response[rows] * crossing).sum() / (crossing**2).sum()
-    voxel = np.cbrt(acquisition.voxel_size.prod())
     resolution = np.clip(found["side_1"]["kept"], _MIN_KEPT, 1) ** (-1 / 3)
-    return found | {"resolution": resolution, "resolution_mm": resolution * voxel}
+    return found | {
+        "resolution": resolution,
+        "resolution_mm": resolution * acquisition.mean_voxel_size,
+    }
 
 
 def detection(

@@ -1,5 +1,6 @@
 """The noise floor, which is added back to an arm before comparing it with magnitude data."""
 
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -9,24 +10,31 @@ from pydra_difusion.method.noise.model import add_floor
 from pydra_difusion.support.files import Json
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Floor:
-    """The noise floor of some voxels. Signals are (voxel, volume)."""
+    """The noise floor of an image, or of some voxels. Signals are (voxel, volume)."""
 
-    sigma: np.ndarray  # (voxel, volume)
+    sigma_map: np.ndarray
     levels: np.ndarray  # (volume,)
     coils: float | None  # None if the scan has no floor
 
     @classmethod
     def of(cls, sigma: np.ndarray, sidecar: Json, volumes: int) -> Self:
-        """Build it from the voxels' values in our run's map of `sigma`, and its `sidecar`."""
+        """Build it from our run's map of `sigma`, and its `sidecar`."""
         if not (noise := sidecar["noise"]):
-            return cls(np.ones((len(sigma), volumes)), np.ones(volumes), None)
-        levels = np.nan_to_num(
-            np.array(noise["volume_sigma"], float) / noise["median_sigma"], nan=1
-        )
+            return cls(np.ones_like(sigma), np.ones(volumes), None)
+        levels = np.array(noise["volume_sigma"], float) / noise["median_sigma"]
         coils = noise["coils"] if noise["has_floor"] else None
-        return cls(np.outer(sigma.clip(1e-30), levels), levels, coils)
+        return cls(sigma.clip(1e-30), np.nan_to_num(levels, nan=1), coils)
+
+    def at(self, voxels: tuple[np.ndarray, ...]) -> Self:
+        """The floor of some of the image's `voxels`."""
+        return attrs.evolve(self, sigma_map=self.sigma_map[voxels])
+
+    @cached_property
+    def sigma(self) -> np.ndarray:
+        """The (voxel, volume) noise level."""
+        return np.outer(self.sigma_map, self.levels)
 
     def added_to(self, signals: np.ndarray) -> np.ndarray:
         """The expected magnitude of `signals` that have no floor."""

@@ -2,16 +2,14 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.errors import InputError, UnavailableError
 from pydra_difusion.support.files import Json, PathLike, load_json
 
-#: In version 1 no arm was aligned, and the verdict did not weigh the detail kept. In version 2 no
-#: arm had a worth, and they were ranked by their net gain.
 FORMAT_VERSION = 3
 RAW = "raw"
 OURS = "difusion"
@@ -64,6 +62,14 @@ def load_metrics(path: PathLike) -> Json:
             path, f"has the newer format {metrics['format_version']}", "Upgrade pydra-difusion"
         )
     return metrics
+
+
+def attempt(measure: Callable[..., Json], *arguments: object) -> Json:
+    """Call a measure, and return its figures or its reason for having none."""
+    try:
+        return measure(*arguments)
+    except UnavailableError as error:
+        return {"unavailable": str(error)}
 
 
 def lookup(tree: object, path: str) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition
 from pydra_difusion.evaluation.deconvolution import Deconvolution
 from pydra_difusion.evaluation.metrics import MODELS, REGIONS
-from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.evaluation.regions import Regions, Voxels
 from pydra_difusion.settings import EvaluationSettings
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
@@ -29,15 +29,7 @@ def make_folds(acquisition: Acquisition, settings: EvaluationSettings) -> list[n
     return folds
 
 
-def shown_volumes(acquisition: Acquisition, settings: EvaluationSettings, fold: int) -> np.ndarray:
-    """The indices of all volumes but those of one fold."""
-    hidden = make_folds(acquisition, settings)[fold]
-    return np.setdiff1d(np.arange(len(acquisition.table.bvals)), hidden)
-
-
-def scored_voxels(
-    regions: Regions, settings: EvaluationSettings
-) -> dict[str, tuple[np.ndarray, ...]]:
+def scored_voxels(regions: Regions, settings: EvaluationSettings) -> dict[str, Voxels]:
     """The voxels of each region that R² is taken in, and those that give CSD its response."""
     present = [name for name in (*REGIONS, "response") if name in regions.masks]
     return {name: regions.sample(name, settings.region_voxels, settings.seed) for name in present}
@@ -54,24 +46,23 @@ def r_squared(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
 def model_fit(
     raw: dict[str, np.ndarray],
     denoised: dict[str, np.ndarray],
-    blind: Sequence[dict[str, np.ndarray]] | None,
+    blind: Sequence[dict[str, np.ndarray]],
     acquisition: Acquisition,
     regions: Regions,
     settings: EvaluationSettings,
 ) -> Json:
     """Both kinds of R², from (voxel, volume) signals at the `scored_voxels` of each region.
 
-    `blind` holds, for each fold, the result of denoising without that fold's volumes. If it is
-    None the denoiser has seen them, and the held-out figures are only approximate.
+    `blind` holds, for each fold, the result of denoising without that fold's volumes. If there
+    are none, the denoiser has seen them, and the held-out figures are only approximate.
     """
     folds = make_folds(acquisition, settings)
     shell = acquisition.main_shell
-    unseen = blind and [  # with zeros for the fold, so that they have the raw scan's columns
+    unseen = [  # with zeros for the fold, so that they have the raw scan's columns
         {name: np.insert(x, fold - np.arange(len(fold)), 0, axis=1) for name, x in signals.items()}
-        for fold, signals in zip(folds, blind, strict=True)
+        for fold, signals in zip(folds, blind, strict=False)
     ]
     found: Json = {
-        "held_out_is_approximate": blind is None,
         "b_value": np.median(acquisition.table.bvals[shell]),
         "csd_order": min(acquisition.order(np.setdiff1d(shell, fold)) for fold in folds),
     }

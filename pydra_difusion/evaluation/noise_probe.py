@@ -9,6 +9,8 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
+from pydra_difusion.evaluation.acquisition import unmask
+from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.method.noise.model import Noise
 from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
@@ -52,34 +54,39 @@ def raised(noise: Noise) -> Noise:
     )
 
 
-def left(output: np.ndarray, added: np.ndarray, where: np.ndarray, volumes: np.ndarray) -> Json:
-    """The relative variance and the spatial correlation of the noise in an arm's `output`."""
-    output = output[..., volumes]
-    variance = share_left(output, added[..., volumes], where)
-    return {"variance": variance, "correlation": neighbour_correlations(output, where)}
+def noise_region(regions: Regions) -> str:
+    """The name of the region in which the noise that is left is measured."""
+    return "white_matter" if "white_matter" in regions.masks else "brain"
 
 
-def removed(
-    residual: np.ndarray, added: np.ndarray, where: np.ndarray, volumes: np.ndarray
-) -> Json:
+def left(output: np.ndarray, added: np.ndarray, where: np.ndarray) -> Json:
+    """The relative variance and the spatial correlation of the noise in an arm's `output`.
+
+    That and the noise that was `added` are (voxel, volume), in the mask `where`.
+    """
+    correlation = neighbour_correlations(output, where)
+    return {"variance": share_left(output, added), "correlation": correlation}
+
+
+def removed(residual: np.ndarray, added: np.ndarray, where: np.ndarray) -> Json:
     """The same statistics of an arm's `residual`, which needs no rerun but may hold signal."""
-    found = left(residual, added, where, volumes)
-    return found | {"variance": found["variance"] * (2 * STEP) ** 2}
+    return left(residual, added / (2 * STEP), where)
 
 
-def share_left(output: np.ndarray, added: np.ndarray, where: np.ndarray) -> float:
+def share_left(output: np.ndarray, added: np.ndarray) -> float:
     """The variance of the noise in the `output`, over that of the noise that was `added`."""
-    before, after = (np.square(series[where], dtype=float).sum() for series in (added, output))
+    before, after = (np.square(noise, dtype=float).sum() for noise in (added, output))
     return float(after / before) if before else 1.0
 
 
 def neighbour_correlations(noise: np.ndarray, where: np.ndarray) -> dict[str, float]:
-    """The correlation of a series of noise with the next voxel along each axis that has one."""
+    """The correlation of (voxel, volume) `noise` in a mask with the next voxel along each axis."""
+    rows = unmask(np.arange(len(noise)), where, int)
     found = {}
     for axis, name in enumerate("ijk"):
-        mask, values = np.moveaxis(where, axis, 0), np.moveaxis(noise, axis, 0)
+        mask, row = np.moveaxis(where, axis, 0), np.moveaxis(rows, axis, 0)
         pairs = mask[1:] & mask[:-1]
-        first, second = (part[pairs].astype(float).ravel() for part in (values[1:], values[:-1]))
+        first, second = (noise[part[pairs]].astype(float).ravel() for part in (row[1:], row[:-1]))
         if size := np.linalg.norm(first) * np.linalg.norm(second):
             found[name] = float(first @ second / size)
     return found

@@ -8,8 +8,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from pydra_difusion.evaluation.acquisition import Acquisition, unmask
+from pydra_difusion.evaluation.alignment import Alignment
 from pydra_difusion.evaluation.crossings import beyond_tensor
 from pydra_difusion.evaluation.metrics import KINDS
+from pydra_difusion.evaluation.regions import Regions, Voxels
+from pydra_difusion.evaluation.series import finite_magnitude
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import PathLike
@@ -35,10 +38,15 @@ class Lesions:
     kind: np.ndarray  # its index in KINDS, or CROSSING
     change: np.ndarray  # (voxel, volume): what is added to the signal
 
+    @property
+    def voxels(self) -> Voxels:
+        """Their `places`, as an index."""
+        return tuple(self.places.T)
+
     def as_series(self, shape: tuple[int, ...]) -> np.ndarray:
         """The change as an (x, y, z, volume) series."""
         series = np.zeros(shape, np.float32, order="F")
-        series[*self.places.T] = self.change
+        series[self.voxels] = self.change
         return series
 
     def save(self, path: PathLike) -> Path:
@@ -51,6 +59,26 @@ def load_lesions(path: PathLike) -> Lesions:
     return Lesions(**read_archive(path, "lesions")[0])
 
 
+def plant_lesions(
+    data: np.ndarray,
+    aligned: np.ndarray,
+    alignment: Alignment,
+    acquisition: Acquisition,
+    regions: Regions,
+    seed: int,
+) -> tuple[np.ndarray, Lesions]:
+    """Return the raw `data` with lesions, and those as they show once it is aligned.
+
+    They are placed in its `aligned` magnitude, so that they move with the head.
+    """
+    threads = acquisition.threads
+    lesions = make_lesions(aligned, acquisition, regions["white_matter"], seed)
+    change = alignment.inverse().apply(lesions.as_series(data.shape), threads)
+    changed = planted(data, change, alignment.slice_axis)
+    shown = alignment.apply(finite_magnitude(changed), threads)[lesions.voxels]
+    return changed, attrs.evolve(lesions, change=shown - aligned[lesions.voxels])
+
+
 def make_lesions(
     data: np.ndarray, acquisition: Acquisition, white: np.ndarray, seed: int = 0
 ) -> Lesions:
@@ -58,7 +86,7 @@ def make_lesions(
 
     Each change is that of the tensor of the voxels around, so it owes little to a voxel's noise.
     """
-    smooth = surroundings(data, white)
+    smooth = surroundings(data, white.nonzero())
     fit = acquisition.fit_tensor(smooth)
     eligible = unmask(fit.md < _MAX_DIFFUSIVITY, white, bool)
     cubes = _place_cubes(eligible, np.random.default_rng(seed))
@@ -100,13 +128,13 @@ def planted(data: np.ndarray, change: np.ndarray, slice_axis: int = 2) -> np.nda
     return data + change if (data < 0).any() else abs(data + change)
 
 
-def surroundings(data: np.ndarray, where: np.ndarray) -> np.ndarray:
+def surroundings(data: np.ndarray, voxels: Voxels) -> np.ndarray:
     """The (voxel, volume) weighted mean of each voxel's neighbours."""
     offsets = np.indices((3, 3, 3)).reshape(3, -1).T - 1
     offsets = offsets[offsets.any(1)]
     weights = np.exp(-(offsets**2).sum(1) / (2 * _NEIGHBOUR_SIGMA**2))
-    places = np.argwhere(where)
-    last = np.array(where.shape) - 1
+    places = np.transpose(voxels)
+    last = np.array(data.shape[:3]) - 1
     total = np.zeros((len(places), data.shape[3]), np.float32)
     for offset, weight in zip(offsets, weights / weights.sum(), strict=True):
         total += weight * data[*(places + offset).clip(0, last).T]

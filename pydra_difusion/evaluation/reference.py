@@ -11,14 +11,11 @@ from pydra_difusion.support.files import Json
 
 
 def image_errors(
-    data: np.ndarray,
-    reference: np.ndarray,
-    acquisition: Acquisition,
-    regions: Regions,
-    axis: int = 2,
+    data: np.ndarray, reference: np.ndarray, acquisition: Acquisition, regions: Regions
 ) -> dict[str, float]:
     """PSNR inside the brain and SSIM over its slices, of the weighted volumes (or of all)."""
-    return psnr_and_ssim(data, reference, regions["brain"], acquisition.weighted_or_all, axis)
+    volumes = acquisition.weighted_or_all
+    return psnr_and_ssim(data, reference, regions["brain"], volumes, acquisition.slice_axis)
 
 
 def tensor_errors(
@@ -30,8 +27,8 @@ def tensor_errors(
 ) -> Json:
     """Errors of FA, MD and direction in white matter, and the share of its contrast kept."""
     white = regions["white_matter"]
-    fit = acquisition.fit_tensor(data[white].astype(float))
-    true_fit = acquisition.fit_tensor(reference[white].astype(float))
+    fit = acquisition.fit_tensor(data[white])
+    true_fit = acquisition.fit_tensor(reference[white])
     kept = contrast_kept(data[white], raw[white], reference[white], acquisition.table)
     if kept is None:
         raise UnavailableError("The reference shares no directional contrast with the scan.")

@@ -13,12 +13,11 @@ from pydra_difusion.evaluation.acquisition import (
     unmask,
     weighted_least_squares,
 )
-from pydra_difusion.evaluation.regions import Regions
+from pydra_difusion.evaluation.regions import Regions, Voxels
 from pydra_difusion.scan.labels import Labels
 from pydra_difusion.support.files import Json
 
 TISSUES = ("white_matter", "grey_matter", "csf")
-Voxels = tuple[np.ndarray, ...]
 _KURTOSIS_DIRECTIONS = 15
 _MAX_KURTOSIS_B = 3100  # s/mm², beyond which the cumulant expansion fails
 _KURTOSIS_RANGE = (-3 / 7, 10)  # as DIPY's

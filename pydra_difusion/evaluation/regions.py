@@ -1,7 +1,6 @@
 """The regions in which measures are taken, found once on the raw scan."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,12 +12,13 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition, unmask
-from pydra_difusion.evaluation.tensor_maps import maps_of
-from pydra_difusion.support.archive import prefixed, read_archive, section, write_archive
+from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json, PathLike
 from pydra_difusion.support.machine import working
 
+#: The indices of some voxels along each axis.
+Voxels = tuple[np.ndarray, ...]
 _MIN_HEAD_SIZE = 70  # mm, across and front to back
 _MIN_VOXELS = 20
 _MIN_WHITE_FA = 0.3
@@ -38,15 +38,13 @@ class Regions:
     masks: dict[str, np.ndarray]
     reasons: dict[str, str]
     notes: dict[str, str]
-    #: The raw scan's DTI maps, if finding the regions took them, so that no arm fits them again.
-    raw_maps: dict[str, np.ndarray] = attrs.field(factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.masks:
             raise UnavailableError(self.reasons[name])
         return self.masks[name]
 
-    def sample(self, name: str, count: int, seed: int) -> tuple[np.ndarray, ...]:
+    def sample(self, name: str, count: int, seed: int) -> Voxels:
         """Indices of up to `count` of a region's voxels; the same ones for the same `seed`."""
         voxels = np.random.default_rng(seed).permutation(np.argwhere(self[name]))
         return tuple(voxels[:count].T)
@@ -60,17 +58,14 @@ class Regions:
 
     def save(self, path: PathLike) -> Path:
         """Store the regions for later tasks."""
-        arrays = self.masks | prefixed("raw", self.raw_maps)
-        return write_archive(
-            path, "regions", arrays, {"reasons": self.reasons, "notes": self.notes}
-        )
+        description = {"reasons": self.reasons, "notes": self.notes}
+        return write_archive(path, "regions", self.masks, description)
 
 
 def load_regions(path: PathLike) -> Regions:
     """Load what `Regions.save` stored."""
     arrays, description = read_archive(path, "regions")
-    masks = {name: array for name, array in arrays.items() if not name.startswith("raw.")}
-    return Regions(masks, **description, raw_maps=section(arrays, "raw"))
+    return Regions({name: arrays[name] for name in _NAMES if name in arrays}, **description)
 
 
 def find_regions(
@@ -92,8 +87,6 @@ def find_regions(
         except UnavailableError as error:
             regions.reasons[name] = str(error)
     regions.notes.update(dict.fromkeys(given, "Given by the user."))
-    with suppress(UnavailableError):
-        regions.raw_maps.update(maps_of(finder.tensor, regions["brain"]))
     return regions
 
 

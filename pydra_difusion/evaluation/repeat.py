@@ -1,7 +1,5 @@
 """Measures against a second acquisition: the error removed, and test-retest reproducibility."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from pydra_difusion.evaluation.acquisition import Acquisition
@@ -12,9 +10,8 @@ from pydra_difusion.method.registration import offset_of_centres, register
 from pydra_difusion.support.errors import InputError, UnavailableError
 from pydra_difusion.support.files import Json
 
-_MIN_ERROR_REDUCTION = (
-    0.04  # of the squared difference; the method asks as much before it aligns a scan
-)
+#: Of the squared difference. The method asks as much before it aligns a scan.
+_MIN_ERROR_REDUCTION = 0.04
 _MIN_VOXELS = 3
 
 
@@ -24,11 +21,8 @@ def require_same_head(
     """Refuse the series `repeat`, from the file `name`, if it is the scan or shows another head."""
     if np.allclose(scan, repeat, rtol=1e-5, atol=0):
         raise InputError(name, "holds the scan's own values", "Give a second acquisition")
-    volumes = (
-        acquisition.gradients.b0
-        if acquisition.gradients and acquisition.gradients.b0.any()
-        else slice(None)
-    )
+    table = acquisition.gradients
+    volumes = table.b0 if table and table.b0.any() else slice(None)
     fixed, moving = (series[..., volumes].mean(3) for series in (scan, repeat))
     if not same_head(fixed, moving, acquisition.voxel_size):
         cause = "does not show the scan's anatomy, even once it is registered"
@@ -80,13 +74,6 @@ def error_removed(
     if (kept := contrast_kept(data, raw, repeat, acquisition.gradients)) is not None:
         found["contrast_kept"] = kept
     return found
-
-
-def retest(
-    maps: Mapping[str, tuple[np.ndarray, np.ndarray]], where: tuple[np.ndarray, ...]
-) -> Json:
-    """The `reproducibility` of each pair of maps, in a region."""
-    return {name: reproducibility(one[where], other[where]) for name, (one, other) in maps.items()}
 
 
 def reproducibility(first: np.ndarray, second: np.ndarray) -> dict[str, float]:

@@ -8,14 +8,13 @@ from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.files import Json
 
 
-def snr_and_cnr(
-    data: np.ndarray, acquisition: Acquisition, regions: Regions, slice_axis: int = 2
-) -> Json:
+def snr_and_cnr(data: np.ndarray, acquisition: Acquisition, regions: Regions) -> Json:
     """Both ratios in scanner units, and as the paper takes them: each slice scaled to [0, 1]."""
-    signal, background = regions["callosum"], regions["background"]
+    signal = regions["callosum"].nonzero()
+    background = regions["background"]
     table = acquisition.gradients
     volumes = np.flatnonzero(table.weighted) if table else np.arange(data.shape[3])
-    in_plane = tuple(axis for axis in range(3) if axis != slice_axis)
+    in_plane = tuple(axis for axis in range(3) if axis != acquisition.slice_axis)
     found: dict[str, list[float]] = {"snr": [], "cnr": [], "snr_scaled": [], "cnr_scaled": []}
     for index in volumes:
         volume = data[..., index].astype(float)

@@ -1,7 +1,6 @@
 """DTI maps, and the paper's test of how well ten directions reproduce them."""
 
 import numpy as np
-from dipy.reconst.dti import TensorFit
 
 from pydra_difusion.evaluation.acquisition import TENSOR_DIRECTIONS, Acquisition, unmask
 from pydra_difusion.evaluation.similarity import per_slice, slices_with
@@ -17,22 +16,14 @@ def tensor_maps(
     data: np.ndarray, acquisition: Acquisition, brain: np.ndarray, volumes: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """FA, MD, AD, RD, and colour FA with red, green and blue along the scanner's axes."""
-    return maps_of(acquisition.fit_tensor(data[brain], volumes), brain)
-
-
-def maps_of(fit: TensorFit, brain: np.ndarray) -> dict[str, np.ndarray]:
-    """Make those maps from a `fit` of the voxels of `brain`."""
+    fit = acquisition.fit_tensor(data[brain], volumes)
     values = {name: getattr(fit, name) for name in RANGES}
     values["colour_fa"] = fit.fa[:, None] * abs(fit.evecs[:, :, 0])
     return {name: unmask(np.nan_to_num(each), brain) for name, each in values.items()}
 
 
 def ten_direction_test(
-    data: np.ndarray,
-    full: dict[str, np.ndarray],
-    acquisition: Acquisition,
-    brain: np.ndarray,
-    axis: int = 2,
+    data: np.ndarray, full: dict[str, np.ndarray], acquisition: Acquisition, brain: np.ndarray
 ) -> Json:
     """Score maps from the b0s and first ten directions against the raw scan's `full` maps."""
     volumes = np.intersect1d(acquisition.tensor_volumes, acquisition.table.weighted.nonzero())
@@ -42,6 +33,7 @@ def ten_direction_test(
             "The test needs more than ten directions, and a tensor from the first ten."
         )
     few = tensor_maps(data, acquisition, brain, acquisition.with_b0(subset))
+    axis = acquisition.slice_axis
     found = {}
     for name, peak in RANGES.items():
         images = few[name].clip(0, peak), full[name].clip(0, peak)

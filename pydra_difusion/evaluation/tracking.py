@@ -23,11 +23,7 @@ _MIN_DIRECTIONS = 12
 
 
 def track_bundle(
-    data: np.ndarray,
-    acquisition: Acquisition,
-    regions: Regions,
-    settings: EvaluationSettings,
-    threads: int = 1,
+    data: np.ndarray, acquisition: Acquisition, regions: Regions, settings: EvaluationSettings
 ) -> tuple[list[np.ndarray], int]:
     """The streamlines that reach the target, in scanner millimetres, and the count of seeds."""
     if len(acquisition.main_shell) < _MIN_DIRECTIONS:
@@ -48,7 +44,7 @@ def track_bundle(
     order = max(4, acquisition.order(volumes))
     csd = Deconvolution(acquisition, data[regions["response"]], volumes, order, world=False)
     try:
-        harmonics = unmask(csd.fit(data[reachable], threads), reachable, float)
+        harmonics = unmask(csd.fit(data[reachable], acquisition.threads), reachable, float)
     except np.linalg.LinAlgError:
         raise UnavailableError("The series has too little directional contrast for CSD.") from None
 
@@ -63,7 +59,7 @@ def track_bundle(
         sh=harmonics,
         step_size=STEP_MM,
         max_angle=MAX_ANGLE,
-        nbr_threads=threads,
+        nbr_threads=acquisition.threads,
         random_seed=settings.seed + 1,  # to DIPY, 0 means unseeded
     )
     to_world = acquisition.affine @ np.linalg.inv(voxel_to_mm)

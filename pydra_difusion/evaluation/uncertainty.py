@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import Acquisition, unmask
 from pydra_difusion.evaluation.alignment import Alignment
+from pydra_difusion.evaluation.series import finite_magnitude
 from pydra_difusion.scan.labels import Labels
 
 REGION_COLUMNS = ("index", "name", "voxels", "fa", "fa_se", "md", "md_se")
@@ -30,7 +31,7 @@ def uncertainty_maps(
     """
 
     def fitted(series: np.ndarray) -> TensorFit:
-        values = _finite_magnitude(series)
+        values = finite_magnitude(series)
         values = alignment.apply(values, acquisition.threads) if alignment else values
         return acquisition.fit_tensor(values[brain])
 
@@ -63,7 +64,7 @@ def region_statistics(
     table = acquisition.table.select(volumes)
     measured = np.isfinite(data)[..., volumes].all(3) & (data != 0)[..., volumes].any(3)
     alignment = attrs.evolve(alignment.select(volumes), measured=measured)
-    alignment = alignment.with_shells_joined(_finite_magnitude(data[..., volumes]), table, threads)
+    alignment = alignment.with_shells_joined(finite_magnitude(data[..., volumes]), table, threads)
     rotated = attrs.evolve(acquisition, gradients=alignment.rotate(table, acquisition.affine))
     inside = (labels.values > 0) & alignment.covered()
     voxels = ndimage.value_indices(labels.values[inside])
@@ -71,7 +72,7 @@ def region_statistics(
     def means(series: np.ndarray) -> np.ndarray:
         """(region, 2); NaN for a draw of a scan whose noise is unknown."""
         is_known = np.isfinite(series).any()
-        series = _finite_magnitude(series[..., volumes])
+        series = finite_magnitude(series[..., volumes])
         fit = rotated.fit_tensor(alignment.apply(series, threads)[inside])
         maps = np.where(is_known, [fit.fa, fit.md], np.nan)
         return np.array([maps[:, where].mean(1) for (where,) in voxels.values()])
@@ -88,10 +89,6 @@ def region_statistics(
 
 def _rounded(value: float, digits: int) -> float | None:
     return float(f"{value:.{digits}g}") if np.isfinite(value) else None
-
-
-def _finite_magnitude(series: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(abs(series) if np.iscomplexobj(series) else series, posinf=0, neginf=0)
 
 
 def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -40,21 +40,28 @@ def against_repeat(
 
 
 def by_added_noise(
-    signals: worth.Samples, result: np.ndarray, floor: Floor, acquisition: Acquisition, seed: int
+    result: np.ndarray,
+    raw: np.ndarray,
+    surroundings: np.ndarray,
+    added: np.ndarray,
+    passed: np.ndarray,
+    floor: Floor,
+    acquisition: Acquisition,
+    seed: int,
 ) -> Json:
-    """Estimate the worth as a run does, from the `signals` of a noisier pair, in scanner units.
+    """Estimate the worth as a run does, from signals in scanner units.
 
-    Their `removed` is the raw scan less the arm's `result`.
+    `added` is the difference of a noisier pair, and `passed` that of the arm's results of it. The
+    `surroundings` of each voxel in the `raw` scan stand for its true signal.
     """
     design = _design(acquisition)
-    raw = result + signals.removed
     floor_removed = floor.was_removed(result, raw)
-    left = signals.noise_left / (2 * STEP)
+    left = passed / (2 * STEP)
     if floor_removed:
         nudged = floor.added_to(result + _LINEAR_STEP * left)
         result = floor.added_to(result)
         left = (nudged - result) / _LINEAR_STEP
-    parts = signals.estimate, raw - result, signals.noise / (2 * STEP), left
+    parts = surroundings, raw - result, added / (2 * STEP), left
     found = worth.estimate_worth(
         worth.Samples(*((part / floor.sigma).T for part in parts)),
         lambda values: worth.fit_maps(values * floor.levels[:, None], design),

@@ -1,14 +1,11 @@
 """A bvec file along the image's own axes, restated by FSL's rule, which the measures follow."""
 
-from pathlib import Path
-
 import attrs
 
 from pydra_difusion.scan.formats import open_image
-from pydra_difusion.scan.gradients import fsl_to_voxel
-from pydra_difusion.scan.source import open_scan
-from pydra_difusion.scan.tables import find_tables, parse_table, write_gradients
-from pydra_difusion.support.defaults import B0_THRESHOLD
+from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel
+from pydra_difusion.scan.source import Source
+from pydra_difusion.scan.tables import find_tables, parse_table
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import PathLike
 
@@ -26,18 +23,10 @@ def require_bvec_file(dwi: PathLike, bval: PathLike | None, bvec: PathLike | Non
         raise InputError(found, "is MRtrix's table, which is along the scanner's axes", hint)
 
 
-def restate_table(
-    dwi: PathLike,
-    bval: PathLike | None = None,
-    bvec: PathLike | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-) -> list[Path]:
-    """Write FSL's bval and bvec for a table that lies along the image's axes."""
-    source = open_scan(dwi, bval, bvec, b0_threshold=b0_threshold, lone_volume=True)
+def along_image_axes(source: Source) -> Gradients:
+    """Return a scan's table as FSL would state it, if its file lies along the image's axes."""
     table = source.gradients
     assert table is not None
     assert table.bvecs is not None
-    to_file = source.image.bvec_to_stored.T  # undoes the reorientation that each reading applies
-    along_fsl = table.bvecs @ to_file @ fsl_to_voxel(source.image.affine)
-    restated = attrs.evolve(table, bvecs=along_fsl @ to_file)
-    return write_gradients("fsl.nii", restated)
+    to_file = source.image.bvec_to_stored.T  # undoes the reorientation that reading applied
+    return attrs.evolve(table, bvecs=table.bvecs @ to_file @ fsl_to_voxel(source.image.affine))

@@ -10,12 +10,11 @@ from pydra_difusion.scan.formats import open_image
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.cluster import Needs
-from pydra_difusion.support.errors import UnavailableError
-from pydra_difusion.tasks.alignment import AlignedScan
 from pydra_difusion.tasks.denoising import load_prepared, output_path
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import Subject
 from pydra_difusion.tasks.ports import ERROR, SCAN_FILES, task
+from pydra_difusion.tasks.probes import AlignedScan
 
 
 def estimate_error(
@@ -72,14 +71,13 @@ def map_uncertainty(
     error, _ = write_error(bars, raw, with_error=True, draws=0)
     subject = Subject(scan.aligned, regions, settings.b0_threshold, runtime)
     drawn = (bars.draw(number + 1) for number in range(draws))
-    try:
-        with subject.stage("Mapping the uncertainty"):
-            result = open_image(denoised).read()
-            brain = subject.regions["brain"]
-            maps = uncertainty_maps(result, drawn, subject.acquisition, brain, scan.transforms())
-    except UnavailableError:  # MapTensor reports the reason
-        return error, []
-    return error, subject.write_maps(maps)
+    result = open_image(denoised).read()
+    with subject.stage("Mapping the uncertainty"):
+        return error, subject.write_maps(
+            lambda: uncertainty_maps(
+                result, drawn, subject.acquisition, subject.regions["brain"], scan.transforms()
+            )
+        )
 
 
 _PROBING = Needs(gpu=True, memory_factor=6, minutes=120, cpu_minutes=720)

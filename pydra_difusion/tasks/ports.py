@@ -67,8 +67,10 @@ HELP = {
     "labels": "A label image on the grid of dwi. Each measure is reported for each of its regions.",
     "label_names": "A lookup table of label names.",
     "scan": "The scan and its alignment, from PrepareEvaluation.",
-    "probes": "The altered copies of the scan, from PrepareEvaluation.",
-    "arm": "One series under comparison (an arm), as PrepareArm describes it.",
+    "probes": "The altered copies of the scan and its repeat, from PrepareEvaluation.",
+    "repeat": "A second acquisition of the same head, with the same protocol.",
+    "focus": "A mask of the only voxels that a classical denoiser need denoise.",
+    "failed": "Why each denoiser that was dropped from compare failed, for the report.",
 }
 DENOISED = {
     "denoised": "The denoised series.",

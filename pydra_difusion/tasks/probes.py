@@ -1,23 +1,47 @@
-"""Preparing an evaluation: the aligned scan, its regions, and altered copies to denoise again."""
+"""Preparing an evaluation: the aligned scan, its regions, and the other scans to denoise."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 from fileformats.generic import File
 
-from pydra_difusion.scan.formats import write_image
-from pydra_difusion.scan.source import open_scan
+from pydra_difusion.evaluation.series import finite_magnitude
+from pydra_difusion.scan.formats import Image, write_image
+from pydra_difusion.scan.formats.magnitude import real_valued
+from pydra_difusion.scan.repeat import open_repeat
+from pydra_difusion.scan.source import Source
 from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.errors import UnavailableError
-from pydra_difusion.support.files import copy
-from pydra_difusion.tasks.alignment import AlignedScan, align_scan
-from pydra_difusion.tasks.axes import restate_table
-from pydra_difusion.tasks.denoising import load_prepared
+from pydra_difusion.support.files import PathLike, copy
+from pydra_difusion.tasks.axes import along_image_axes
+from pydra_difusion.tasks.denoising import estimate_noise, load_prepared
 from pydra_difusion.tasks.inputs import Content, Series
 from pydra_difusion.tasks.measures import REGIONS, Subject, find_regions
 from pydra_difusion.tasks.ports import SCAN_FILES, task
+
+if TYPE_CHECKING:
+    from pydra_difusion.evaluation.alignment import Alignment
+
+
+@attrs.frozen
+class AlignedScan:
+    """The files of a raw scan before and after motion correction."""
+
+    #: The scan as one NIfTI, complex if it has a phase, with its table and sidecar beside it.
+    stored: Series
+    #: The estimate of its noise and motion.
+    noise: Content
+    #: Its aligned magnitude, with the rotated table beside it.
+    aligned: Series
+    alignment: Content
+
+    def transforms(self) -> "Alignment":
+        """Load the `alignment`."""
+        from pydra_difusion.evaluation.alignment import load_alignment
+
+        return load_alignment(self.alignment)
 
 
 @attrs.frozen
@@ -51,11 +75,15 @@ class NoisePair:
 
 @attrs.frozen
 class Probes:
-    """Altered copies of a scan. Those that it cannot support are missing."""
+    """What each denoiser is run on besides the scan. What that cannot support is missing."""
 
     folds: list[Fold]
     lesions: Lesions | None
     pair: NoisePair | None
+    repeat: AlignedScan | None
+    #: Masks of all that is read of the results of the folds, and of the lesions and the pair.
+    fold_focus: Content | None
+    focus: Content | None
 
 
 def prepare_evaluation(
@@ -63,12 +91,14 @@ def prepare_evaluation(
     noise: Content,
     masks: dict[str, Content],
     voxels: dict[str, list[int]] | None,
+    repeat: Series | None,
+    coils: float | str,
     b0_threshold: float,
     evaluation: EvaluationSettings,
     runtime: Runtime,
     **files: Any,
 ) -> tuple[File, AlignedScan, Probes, File, list[File]]:
-    """Align a raw scan, find its regions, and make its altered copies.
+    """Align a raw scan and its repeat, find its regions, and make its altered copies.
 
     Parameters
     ----------
@@ -77,18 +107,45 @@ def prepare_evaluation(
     voxels : dict of lists
         Regions given as one voxel's i, j, k, by name.
     """
+    from pydra_difusion.evaluation.focus import focus_masks
+
     options: dict[str, Any] = {"b0_threshold": b0_threshold, "runtime": runtime}
     raw = Subject(dwi, **options, **files)
     stored, magnitude = _copy_scan(raw, evaluation.bvec_axes)
-    scan = align_scan(raw, stored, copy(noise, "noise.safetensors"), raw.open(magnitude))
-    regions, images = find_regions(scan.aligned, masks, voxels, scan.alignment, **options)
-    aligned = raw.open(scan.aligned, regions)
-    probes = Probes(
-        _hide_folds(raw, scan, aligned, evaluation),
-        _plant_lesions(raw, scan, aligned, evaluation.seed),
-        _add_noise(raw, scan, evaluation.seed),
+    scan = _align("scan", raw, stored, copy(noise, "noise.safetensors"), magnitude)
+    moves = scan.transforms().moves
+    regions, images = find_regions(
+        scan.aligned, masks, voxels, scan.alignment if moves else None, **options
     )
-    return magnitude, scan, probes, regions, images
+    aligned = raw.open(scan.aligned, regions)
+    second = None
+    if repeat:
+        image = checked_repeat(repeat, raw.source, b0_threshold)
+        copied = raw.write_scan("repeat.nii", image.read())
+        estimate, _ = estimate_noise(copied, coils=coils, **options)
+        second = _align("repeat", raw.open(copied), copied, estimate, magnitude, aligned)
+    fold_focus, focus = (
+        None if mask is None else Content(write_image(f"focus-{index}.nii", mask, raw.image))
+        for index, mask in enumerate(focus_masks(aligned.regions, evaluation, moves))
+    )
+    with raw.stage("Altering the scan"):
+        data = raw.open(stored).image.read()
+        folds = _hide_folds(data, raw, scan, aligned, evaluation)
+        lesions = _plant_lesions(data, raw, scan, aligned, evaluation.seed)
+        pair = _add_noise(data, raw, scan, evaluation.seed)
+    return magnitude, scan, Probes(folds, lesions, pair, second, fold_focus, focus), regions, images
+
+
+def checked_repeat(path: PathLike, scan: Source, b0_threshold: float) -> Image:
+    """Open a repeat, and refuse one of another protocol or another head."""
+    from pydra_difusion.evaluation.acquisition import Acquisition
+    from pydra_difusion.evaluation.repeat import require_same_head
+
+    repeat = open_repeat(path, scan, b0_threshold)
+    first = finite_magnitude(real_valued(scan.image, scan.imaginary).read())
+    acquisition = Acquisition(scan.image.affine, scan.gradients)
+    require_same_head(path, first, finite_magnitude(repeat.read()), acquisition)
+    return repeat
 
 
 def _copy_scan(raw: Subject, bvec_axes: str) -> tuple[Series, Series]:
@@ -100,30 +157,62 @@ def _copy_scan(raw: Subject, bvec_axes: str) -> tuple[Series, Series]:
     else:
         values = magnitude = raw.image.read()
     stored = raw.write_scan("scan.nii", values)
-    table = None
-    if bvec_axes == "image":
-        dwi, bval, bvec, *_ = raw.files
-        restated = restate_table(dwi, bval, bvec, raw.b0_threshold)
-        table = open_scan(dwi, *restated, b0_threshold=raw.b0_threshold).gradients
-    elif values is magnitude:
+    table = along_image_axes(raw.source) if bvec_axes == "image" else None
+    if values is magnitude and not table:
         return stored, stored
     return stored, raw.write_scan("magnitude.nii", magnitude, table)
 
 
+def _align(
+    name: str,
+    raw: Subject,
+    stored: Series,
+    noise: PathLike,
+    magnitude: Series,
+    onto: Subject | None = None,
+) -> AlignedScan:
+    """Correct `stored` for the motion in `noise`, which was estimated from `raw`.
+
+    `magnitude` has the table that the measures use. A repeat is also registered `onto` the scan.
+    """
+    from pydra_difusion.evaluation.alignment import Alignment
+    from pydra_difusion.evaluation.repeat import registered
+
+    motion = load_prepared(raw.files, noise, raw.b0_threshold).motion
+    like = raw.open(magnitude)
+    data = like.read(stored)
+    table = like.acquisition.gradients
+    with like.stage("Aligning"):
+        alignment = Alignment.of(data, motion, like.acquisition.voxel_size, raw.source.slice_axis)
+        alignment = alignment.with_shells_joined(data, table, like.threads)
+        if onto:
+            brain = onto.regions.masks.get("brain", alignment.measured)
+            alignment = registered(alignment, data, onto.read(), like.acquisition, brain)
+        rotated = table and alignment.rotate(table, like.image.affine)
+        aligned = like.write_scan(
+            f"{name}-aligned.nii", alignment.apply(data, like.threads), rotated
+        )
+    saved = alignment.save(f"{name}-alignment.safetensors")
+    return AlignedScan(stored, Content(noise), aligned, Content(saved))
+
+
 def _hide_folds(
-    raw: Subject, scan: AlignedScan, aligned: Subject, evaluation: EvaluationSettings
+    data: np.ndarray,
+    raw: Subject,
+    scan: AlignedScan,
+    aligned: Subject,
+    evaluation: EvaluationSettings,
 ) -> list[Fold]:
-    from pydra_difusion.evaluation.model_fit import make_folds, shown_volumes
+    from pydra_difusion.evaluation.model_fit import make_folds
     from pydra_difusion.method.prepare.stored import save_part_of_estimate
 
     try:
-        count = len(make_folds(aligned.acquisition, evaluation))
+        hidden = make_folds(aligned.acquisition, evaluation)
     except UnavailableError:
         return []
-    data = raw.open(scan.stored).image.read()
     folds = []
-    for index in range(count):
-        shown = shown_volumes(aligned.acquisition, evaluation, index)
+    for index, volumes in enumerate(hidden):
+        shown = np.delete(np.arange(data.shape[3]), volumes)
         table = raw.acquisition.table.select(shown)
         dwi = raw.write_scan(f"fold-{index}.nii", data[..., shown], table)
         noise = save_part_of_estimate(f"fold-{index}.safetensors", scan.noise, shown)
@@ -131,40 +220,32 @@ def _hide_folds(
     return folds
 
 
-def _plant_lesions(raw: Subject, scan: AlignedScan, aligned: Subject, seed: int) -> Lesions | None:
-    """The lesions are placed in the aligned scan, so that they move with the head."""
-    from pydra_difusion.evaluation.planting import make_lesions, planted
+def _plant_lesions(
+    data: np.ndarray, raw: Subject, scan: AlignedScan, aligned: Subject, seed: int
+) -> Lesions | None:
+    from pydra_difusion.evaluation.planting import plant_lesions
 
-    with raw.stage("Planting lesions"):
-        before = aligned.read()
-        try:
-            white = aligned.regions["white_matter"]
-            lesions = make_lesions(before, aligned.acquisition, white, seed)
-        except UnavailableError:
-            return None
-        change = lesions.as_series(before.shape)
-        if transforms := scan.transforms():
-            change = transforms.inverse().apply(change, raw.threads)
-        changed = planted(raw.open(scan.stored).image.read(), change, raw.source.slice_axis)
-        dwi = raw.write_scan("planted.nii", changed)
-        after = scan.align(raw.read(dwi), raw.threads)
-    voxels = tuple(lesions.places.T)
-    lesions = attrs.evolve(lesions, change=after[voxels] - before[voxels])
+    try:
+        changed, lesions = plant_lesions(
+            data, aligned.read(), scan.transforms(), aligned.acquisition, aligned.regions, seed
+        )
+    except UnavailableError:
+        return None
+    dwi = raw.write_scan("planted.nii", changed)
     return Lesions(dwi, Content(lesions.save("lesions.safetensors")))
 
 
-def _add_noise(raw: Subject, scan: AlignedScan, seed: int) -> NoisePair | None:
+def _add_noise(data: np.ndarray, raw: Subject, scan: AlignedScan, seed: int) -> NoisePair | None:
     from pydra_difusion.evaluation.noise_probe import noisier_pair, raised
     from pydra_difusion.method.prepare.stored import save_estimate
 
     prepared = load_prepared(raw.files, scan.noise, raw.b0_threshold)
     if prepared.noise.failure:
         return None
-    with raw.stage("Adding noise"):
-        plus, minus = noisier_pair(raw.open(scan.stored).image.read(), prepared, seed)
-        pair = [raw.write_scan("plus.nii", plus), raw.write_scan("minus.nii", minus)]
-        del plus, minus
-        difference = scan.align(np.subtract(*map(raw.read, pair)), raw.threads)
+    plus, minus = noisier_pair(data, prepared, seed)
+    pair = [raw.write_scan("plus.nii", plus), raw.write_scan("minus.nii", minus)]
+    del plus, minus
+    difference = scan.transforms().apply(np.subtract(*map(raw.read, pair)), raw.threads)
     prepared.noise = raised(prepared.noise)
     noise = save_estimate("noisier.safetensors", prepared)
     return NoisePair(pair, Content(noise), Content(write_image("added.nii", difference, raw.image)))
@@ -177,7 +258,7 @@ PrepareEvaluation = Needs(memory_factor=5, minutes=30)(
         SCAN_FILES,
         magnitude="The raw magnitude, with its table in FSL's frame beside it.",
         scan="The scan and its alignment.",
-        probes="Its altered copies.",
+        probes="Its altered copies and its repeat.",
         **REGIONS,
     )
 )

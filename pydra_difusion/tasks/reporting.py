@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from fileformats.generic import File
 
+from pydra_difusion.evaluation import metrics
 from pydra_difusion.method.record import own_record
 from pydra_difusion.scan.formats import open_image, write_image
 from pydra_difusion.scan.source import ScanFiles, Source
@@ -15,20 +16,13 @@ from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
 from pydra_difusion.support.files import Json, copy, load_json, write_json, write_text
-from pydra_difusion.tasks.alignment import AlignedScan
-from pydra_difusion.tasks.arms import Arm
 from pydra_difusion.tasks.inputs import Content, Series
-from pydra_difusion.tasks.measures import Subject, attempt, read_map
+from pydra_difusion.tasks.measures import Subject
 from pydra_difusion.tasks.ports import SCAN_FILES, task
+from pydra_difusion.tasks.probes import AlignedScan, Probes
 
 if TYPE_CHECKING:
     from pydra_difusion.report.viewer import Contents
-
-_FWHM = np.sqrt(8 * np.log(2))  # of a Gaussian, over its standard deviation
-#: The measures whose file is one entry of an arm's record.
-_SINGLE = ("snr", "model_fit", "tensor", "bundle", "reference")
-#: Those whose file holds several entries.
-_SEVERAL = ("regional", "detail")
 
 
 def report(
@@ -53,29 +47,30 @@ def report(
     run = load_json(sidecar)
     contents = _viewer_contents(source, denoised, sigma, run, 2, error)
     shown = {"raw": contents.arm(contents.view.raw), "difusion": contents.arm(contents.ours)}
-    page = run_page(title, contents.view, shown, read_map(sigma), run)
+    page = run_page(title, contents.view, shown, _read_map(sigma), run)
     return write_text("report.html", page), *_write_quality(contents)
 
 
 def summarise(
     dwi: Series,
     names: list[str],
-    arm: list[Arm],
     series: list[Content],
+    figures: list[Content],
+    bundle: list[Content],
     maps: list[list[Content]],
     tractograms: list[list[Content]],
     uncertainty: list[Content] | None,
     scan: AlignedScan,
-    repeat: AlignedScan | None,
+    probes: Probes,
     regions: Content,
     sidecar: Content,
     sigma: Content,
     error: Content | None,
+    failed: dict[str, str],
     title: str,
     b0_threshold: float,
     evaluation: EvaluationSettings,
     runtime: Runtime,
-    **figures: list[Content],
 ) -> tuple[File, File, File, list[File], list[File], File, File]:
     """Gather each arm's files into metrics, a table, a report, and maps and tractograms by arm.
 
@@ -86,27 +81,28 @@ def summarise(
     names : list of str
         The arms, in the order of every list but uncertainty.
     series : list of files
-        From PrepareArm.
+        From MeasureArm.
+    figures : list of files
+        From MeasureArm.
+    bundle : list of files
+        The figures of TrackBundle.
     maps : list of lists
-        From MapTensor.
+        From MeasureArm.
     tractograms : list of lists
         From TrackBundle.
     uncertainty : list of files, optional
         More maps of the arm "difusion", from MapUncertainty.
-    repeat : AlignedScan, optional
-        From PrepareRepeat.
     """
-    from pydra_difusion.evaluation import metrics
     from pydra_difusion.evaluation.gradient_check import check_table
     from pydra_difusion.evaluation.verdict import verdict
     from pydra_difusion.report.page import evaluation_page
     from pydra_difusion.report.views import Volumes
 
-    arms = {}
-    for index, name in enumerate(names):
-        arms[name] = {key: load_json(figures[key][index]) for key in _SINGLE}
-        for key in _SEVERAL:
-            arms[name] |= load_json(figures[key][index])
+    arms = {
+        name: load_json(measured) | {"bundle": load_json(tracked)}
+        for name, measured, tracked in zip(names, figures, bundle, strict=True)
+    }
+    blur_fwhm = arms[metrics.BLUR].pop("blur_fwhm_mm", 0.0)
     metrics.add_derived(arms)
 
     def copy_by_arm(files: list[list[Content]]) -> list[Path]:
@@ -127,27 +123,25 @@ def summarise(
         for name, path in zip(names, series, strict=True)
     }
     with subject.stage("Testing the gradient table"):
-        table = attempt(
-            lambda: check_table(
-                subject.read(), subject.acquisition, subject.regions, evaluation.bvec_axes
-            )
-        )
+        shared = subject.acquisition, subject.regions, evaluation.bvec_axes
+        table = metrics.attempt(check_table, subject.read(), *shared)
     if table.get("warning"):  # it is shown wherever the run's other warnings are
         run["warnings"].append(table["warning"])
     record = {
         "format_version": metrics.FORMAT_VERSION,
         "verdict": verdict(arms, run),
         "arms": arms,
+        "failed_arms": failed,
         "regions": subject.regions.summary(),
         "gradient_table": table,
-        "alignment": {"scan": _motion_summary(scan), "repeat": _motion_summary(repeat)},
-        "blur_fwhm_mm": _FWHM * arm[names.index(metrics.BLUR)].blur_width,
+        "alignment": {"scan": _motion_summary(scan), "repeat": _motion_summary(probes.repeat)},
+        "blur_fwhm_mm": blur_fwhm,
         "evaluation": attrs.asdict(evaluation),
         "denoising": own_record(run),  # the acquisition's fields may name the participant
     }
     bundles = {name: Path(trk[0]) for name, trk in zip(names, tractograms, strict=True) if trk}
     page = evaluation_page(
-        title, contents.view, shown, read_map(sigma), record, subject.regions, bundles
+        title, contents.view, shown, _read_map(sigma), record, subject.regions, bundles
     )
     record["arms"] = {name: metrics.without_detail(measures) for name, measures in arms.items()}
     more_maps = [copy(file, f"{metrics.OURS}_{Path(file).name}") for file in uncertainty or ()]
@@ -174,13 +168,18 @@ def _viewer_contents(
 
     errors = Volumes(open_image(error)) if error else None
     return Contents(
-        Viewpoint(raw), Volumes(open_image(denoised)), read_map(sigma), run, arms, errors
+        Viewpoint(raw), Volumes(open_image(denoised)), _read_map(sigma), run, arms, errors
     )
 
 
 def _motion_summary(scan: AlignedScan | None) -> Json | None:
-    transforms = scan.transforms() if scan else None
-    return transforms.summary() if transforms else None
+    if scan and (alignment := scan.transforms()).moves:
+        return alignment.summary()
+    return None
+
+
+def _read_map(path: Content) -> np.ndarray:
+    return open_image(path).read()[..., 0]
 
 
 def _write_quality(contents: "Contents") -> tuple[File, File]:
@@ -203,11 +202,7 @@ SUMMARY = {
     "tractograms": "Each arm's tractograms.",
 }
 #: What Summarise takes of each arm, in lists.
-ARM_OUTPUTS = ("arm", "series", *_SINGLE, *_SEVERAL, "maps", "tractograms")
-_FIGURES = {
-    key: {"type": list[Content], "help": "Each arm's figures of that measure."}
-    for key in (*_SINGLE, *_SEVERAL)
-}
+ARM_OUTPUTS = ("series", "figures", "bundle", "maps", "tractograms")
 
 Report = task(report, "Report", SCAN_FILES, **REPORT)
-Summarise = Needs(minutes=30)(task(summarise, "Summarise", _FIGURES, **SUMMARY, **QUALITY))
+Summarise = Needs(minutes=30)(task(summarise, "Summarise", **SUMMARY, **QUALITY))

@@ -12,7 +12,6 @@ from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_denoiser
 from pydra_difusion.settings import EvaluationSettings, Runtime, Settings
 from pydra_difusion.support.errors import InputError
-from pydra_difusion.tasks.alignment import PrepareRepeat
 from pydra_difusion.tasks.arms import READY_MADE
 from pydra_difusion.tasks.axes import require_bvec_file
 from pydra_difusion.tasks.errors import MapUncertainty
@@ -55,6 +54,7 @@ def _evaluate(
     settings: Settings = Settings(),
     evaluation: EvaluationSettings = EvaluationSettings(),
     runtime: Runtime = Runtime(),
+    failed: dict[str, str] | None = None,
     **files: Any,
 ) -> tuple[
     File,
@@ -81,8 +81,6 @@ def _evaluate(
         Regions given as masks, by name.
     region_voxels : dict of lists
         Regions given as one voxel's i, j, k, by name.
-    repeat : file, optional
-        A second acquisition of the same head, with the same protocol.
     """
     compare = compare or []
     others = others or {}
@@ -109,16 +107,13 @@ def _evaluate(
             noise=ours.noise_estimate,
             masks=brain | (region_masks or {}),
             voxels=region_voxels,
+            repeat=repeat,
+            coils=settings.coils,
             b0_threshold=settings.b0_threshold,
             evaluation=evaluation,
         )
     )
     aligned = {"scan": prepared.scan, "regions": prepared.regions}
-    raw = {"dwi": prepared.magnitude, "b0_threshold": settings.b0_threshold, "runtime": runtime}
-    if repeat:
-        second = PrepareRepeat(**raw, **aligned, repeat=repeat, coils=settings.coils)
-        repeat = workflow.add(second).prepared
-
     inputs |= aligned | {"denoised": ours.denoised}
     error = uncertainty = None
     trained = load_model(model).settings if model else settings
@@ -131,11 +126,15 @@ def _evaluate(
 
     if model:  # it cannot take a scan with a fold missing, so the folds train as it was trained
         settings = attrs.evolve(trained.sampled_as(settings), b0_threshold=settings.b0_threshold)
-    run = {"sidecar": ours.sidecar, "sigma": ours.sigma, "repeat": repeat, "evaluation": evaluation}
+    run = {
+        "sidecar": ours.sidecar,
+        "sigma": ours.sigma,
+        "probes": prepared.probes,
+        "evaluation": evaluation,
+    }
     each = ScoreArm(
         **inputs,
         **run,
-        probes=prepared.probes,
         our_model=ours.trained_model,
         model=model,
         noise_in=noise_in,
@@ -151,14 +150,17 @@ def _evaluate(
     arms = workflow.add(each.combine("method"))
     summary = workflow.add(
         Summarise(
-            **raw,
+            dwi=prepared.magnitude,
             **aligned,
             **run,
             **{port: getattr(arms, port) for port in ARM_OUTPUTS},
             names=names,
             uncertainty=uncertainty,
             error=error,
+            failed=failed or {},
             title=title or Path(dwi).name,
+            b0_threshold=settings.b0_threshold,
+            runtime=runtime,
         )
     )
     return (

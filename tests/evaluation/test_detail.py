@@ -65,21 +65,25 @@ def test_a_mean_over_three_voxels_keeps_a_third_of_one_and_a_third_of_the_noise(
         np.cbrt(3 * ACQUISITION.voxel_size.prod()), abs=0.02
     )
     given, white = noise_like(SCAN.noisy, SCAN.sigma), SCAN.tissues["white matter"]
-    left = noise_probe.left(mean(given), given, white, WEIGHTED)
+    passed, added, residual = (
+        series[white][:, WEIGHTED] for series in (mean(given), given, SCAN.noisy - SCAN.clean)
+    )
+    left = noise_probe.left(passed, added, white)
     assert left["variance"] == pytest.approx(1 / 3, abs=0.01)
     assert left["correlation"] == pytest.approx({"i": 0, "j": 2 / 3, "k": 0}, abs=0.02)
-    removed = noise_probe.removed(SCAN.noisy - SCAN.clean, given, white, WEIGHTED)
+    removed = noise_probe.removed(residual, added, white)
     assert removed["variance"] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize("left", [0.05, 0.3, 0.9])
 def test_the_control_leaves_the_noise_that_is_asked_for_and_never_gains(lesions, left):
     given = noise_like(SCAN.noisy, SCAN.sigma, 0.3)
-    assert noise_probe.neighbour_correlations(given, SCAN.brain)["k"] == pytest.approx(
+    added = given[SCAN.brain]
+    assert noise_probe.neighbour_correlations(added, SCAN.brain)["k"] == pytest.approx(
         0.3, abs=0.02
     )
     width = matching_width(given, left, SCAN.brain, SIZE)
-    assert noise_probe.share_left(blur(given, width, SIZE), given, SCAN.brain) == pytest.approx(
+    assert noise_probe.share_left(blur(given, width, SIZE)[SCAN.brain], added) == pytest.approx(
         left, rel=0.1
     )
     answer = blur(lesions.as_series(BLOCK.shape), width, SIZE, 2)[*lesions.places.T]

@@ -54,7 +54,9 @@ def test_regions_and_tracts_do_not_depend_on_storage(regions, order, flip):
 
 def test_tracking_is_seeded(regions):
     first, second = (
-        np.concatenate(track_bundle(SCAN.noisy, ACQUISITION, regions, SETTINGS, n)[0])
+        np.concatenate(
+            track_bundle(SCAN.noisy, attrs.evolve(ACQUISITION, threads=n), regions, SETTINGS)[0]
+        )
         for n in (1, 2)
     )
     assert (first == second).all()

@@ -149,8 +149,9 @@ def test_files_and_figures(run):
 
 def test_more_arms_a_repeat_and_labels_compute_only_what_is_new(run):
     assert run.before.items() <= run.after.items()
-    new_arms, peer = 3 * 8, 1 + 3 + 3  # measures; and runs on the scan, the folds and the probes
-    old_arms = 4  # they are measured in other regions, and against the repeat
+    new_arms = 3 * 2  # the measures, and the tracking
+    peer = 1 + 3 + 3  # runs on the scan, the folds and the probes
+    old_arms = 4  # they are measured in other regions and against the repeat, but not tracked
     repeat = 1 + 2 + 1  # preparing it, our denoising, and the peer
     assert len(run.after) - len(run.before) == new_arms + peer + old_arms + repeat + 1
 

@@ -1,5 +1,6 @@
 """A table in files means the same after it has gone into any format."""
 
+import attrs
 import numpy as np
 import pytest
 
@@ -7,7 +8,7 @@ from pydra_difusion.scan.export import Export
 from pydra_difusion.scan.formats import copy_image
 from pydra_difusion.scan.gradients import fsl_to_world
 from pydra_difusion.scan.source import ScanFiles, open_scan
-from pydra_difusion.tasks.axes import restate_table
+from pydra_difusion.tasks.axes import along_image_axes
 from tests.helpers import save
 from tests.scan.formats.test_formats import OBLIQUE, VALUES
 from tests.scan.formats.test_mif import by_hand
@@ -57,8 +58,7 @@ def test_a_bvec_that_would_not_fit_the_output_is_restated(tmp_path, layout, name
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_bvec_along_the_image_axes_follows_the_strides(tmp_path, monkeypatch, layout):
-    monkeypatch.chdir(tmp_path)
-    mif = mif_with_files(tmp_path, layout)
-    source = open_scan(mif, *restate_table(mif))
+def test_a_bvec_along_the_image_axes_follows_the_strides(tmp_path, layout):
+    source = open_scan(mif_with_files(tmp_path, layout))
+    source = attrs.evolve(source, gradients=along_image_axes(source))
     assert direction(source) == pytest.approx(source.image.affine[:3, :3] @ BVECS[1])

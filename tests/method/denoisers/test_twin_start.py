@@ -237,7 +237,7 @@ def test_a_fold_never_starts_from_a_model_that_may_have_seen_it(dwi, tmp_path):
     settings = Settings(init=trained(Settings(**TINY)).save(tmp_path / "m.safetensors"), steps=0)
 
     def start_of(**fold):
-        arm = DenoiseArm(dwi=dwi, method="difusion", regions=dwi, settings=settings, **fold)
+        arm = DenoiseArm(dwi=dwi, method="difusion", settings=settings, **fold)
         return arm.construct()["denoise"].inputs.settings.init
 
-    assert (start_of(), start_of(fold=0)) == (settings.init, "auto")
+    assert (start_of(), start_of(is_fold=True)) == (settings.init, "auto")
