@@ -10,7 +10,6 @@ import sys
 import numpy as np
 import pytest
 
-from pydra_difusion.evaluation.experiments.variations import GAUSSIAN_SAMPLING
 from tests.helpers import ROOT, load
 
 MODULES_WITH_EXAMPLES = [
@@ -23,6 +22,7 @@ MODULES_WITH_EXAMPLES = [
 @pytest.fixture
 def recipe(tmp_path, monkeypatch):
     def run(name):
+        monkeypatch.syspath_prepend(ROOT / "workflows")  # as Python does for a script
         monkeypatch.setattr(sys, "argv", [name, str(tmp_path), "--small"])
         runpy.run_path(str(ROOT / "workflows" / name), run_name="__main__")
 
@@ -63,7 +63,7 @@ def test_reproduce(recipe, tmp_path):
     assert (steps["DDPM"], steps["Run-Walk"], steps["DDIM"]) == (12, 5, 3)
     for ablation in ("no Fusion", "Gaussian noise", "T_c = 24", "no stop"):
         assert psnr[ablation] != psnr["as published"], ablation
-    assert psnr[GAUSSIAN_SAMPLING] != psnr["η = 1 and no stop"]
+    assert psnr["Gaussian noise in sampling alone, η = 1 and no stop"] != psnr["η = 1 and no stop"]
     assert psnr["stage 1 × 1"] == psnr["ddm2"]
     assert psnr["paper"] == psnr["as published"] == psnr["T_c = 12"]
     beside_the_raw_scan = {row["table"] for row in rows if row["run"] == "noisy"}

@@ -4,6 +4,7 @@
 
 Every run is a branch of one cached workflow, so runs that differ only in sampling share a model,
 and a second call goes on where the first one ended. Writes experiments.html and experiments.tsv.
+To run a copy elsewhere, take paper_experiments/ and paper_figures.toml along.
 """
 
 import argparse
@@ -12,30 +13,29 @@ import tomllib
 from pathlib import Path
 
 import attrs
-import numpy as np
 
+from paper_experiments.illustration import illustrate
+from paper_experiments.page import Findings, experiments_page
+from paper_experiments.plan import EXPERIMENTS, Measured, Plan, Result, RunName
+from paper_experiments.published import NOISY, Published
+from paper_experiments.tables import as_tsv
+from paper_experiments.variations import GAUSSIAN_SAMPLING
+from paper_experiments.workflow import FIGURES, Experiments
 from pydra_difusion import DifusionError, load_config
 from pydra_difusion.evaluation.datasets import STANFORD_TRACKING, fetch_dataset, stanford_regions
-from pydra_difusion.evaluation.experiments.illustration import illustrate
-from pydra_difusion.evaluation.experiments.plan import EXPERIMENTS, Measured, Plan, Result, RunName
-from pydra_difusion.evaluation.experiments.published import NOISY, Published
-from pydra_difusion.evaluation.experiments.variations import GAUSSIAN_SAMPLING
 from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.series import finite_magnitude
 from pydra_difusion.execution import make_worker, submit
 from pydra_difusion.method.model import Model, load_model
 from pydra_difusion.method.prepare.stack import Stack
-from pydra_difusion.report.experiment_tables import as_tsv
-from pydra_difusion.report.experiments import Findings, experiments_page
 from pydra_difusion.scan.formats import open_image, write_image
-from pydra_difusion.scan.gradients import fsl_to_voxel
 from pydra_difusion.scan.series import checked_scan
 from pydra_difusion.scan.source import open_companion, open_scan
 from pydra_difusion.scan.tables import write_gradients
 from pydra_difusion.support.errors import InputError
 from pydra_difusion.support.files import load_json, make_folder, write_text
-from pydra_difusion.tasks.axes import require_bvec_file
+from pydra_difusion.tasks.axes import along_image_axes, require_bvec_file
 from pydra_difusion.workflows import Denoise
-from pydra_difusion.workflows.experiments import FIGURES, Experiments
 
 PUBLISHED = Published(
     **tomllib.loads(Path(__file__).with_name("paper_figures.toml").read_text("utf-8"))
@@ -67,7 +67,9 @@ def make_plan(args: argparse.Namespace, bvec_axes: str) -> Plan:
         phantom = make_phantom({1000: 15, 2000: 30}, 1, shape=(56, 64, 12))
     if args.dwi or args.dataset:
         source = open_scan(*([args.dwi] if args.dwi else fetch_dataset(args.dataset)))
-        reference = args.reference and finite(open_companion(args.reference, source.image).read())
+        reference = args.reference and finite_magnitude(
+            open_companion(args.reference, source.image).read()
+        )
     elif args.reference:
         raise InputError("--reference", "has no scan to go with", "Give --dwi too")
     else:
@@ -82,15 +84,17 @@ def make_plan(args: argparse.Namespace, bvec_axes: str) -> Plan:
         )
     if args.dataset or (args.dwi and bvec_axes == "image"):  # DIPY's are along the image's axes
         require_bvec_file(image.path, None, None)
-        table = attrs.evolve(table, bvecs=table.bvecs @ fsl_to_voxel(image.affine))
+        table = along_image_axes(source)
     chosen = {"experiments": args.only, "rounds": args.rounds}
     chosen["levels"] = sorted({level - 1 for level in args.levels or ()})
     return Plan(
         image=image,
-        data=finite(source.load().data),
+        data=finite_magnitude(source.load().data),
         table=table,
         reference=reference,
-        clean=finite(open_image(args.clean).read() if args.clean else phantom.clean)[..., 0],
+        clean=finite_magnitude(open_image(args.clean).read() if args.clean else phantom.clean)[
+            ..., 0
+        ],
         folder=folder,
         published=PUBLISHED,
         method="paper",
@@ -99,10 +103,6 @@ def make_plan(args: argparse.Namespace, bvec_axes: str) -> Plan:
         **(SMALL if args.small else {"methods": METHODS})
         | {key: value for key, value in chosen.items() if value},
     )
-
-
-def finite(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
 
 
 def run(

@@ -36,7 +36,9 @@ def eigensystem(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     vectors /= lengths.clip(_MIN_LENGTH)
 
-    degenerate = (lengths.min((0, 1)) < _MIN_LENGTH) | (scale <= _MIN_ANISOTROPY * abs(mean) + _TINY)
+    degenerate = (lengths.min((0, 1)) < _MIN_LENGTH) | (
+        scale <= _MIN_ANISOTROPY * abs(mean) + _TINY
+    )
     ascending, columns = np.linalg.eigh(tensors[..., degenerate].T)
     values[:, degenerate] = ascending.T[::-1]
     vectors[..., degenerate] = columns.T[::-1]

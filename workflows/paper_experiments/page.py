@@ -8,25 +8,24 @@ import attrs
 import numpy as np
 from matplotlib.figure import Figure
 
-from pydra_difusion.evaluation.acquisition import main_shell
-from pydra_difusion.evaluation.experiments import variations
-from pydra_difusion.evaluation.experiments.illustration import Illustration
-from pydra_difusion.evaluation.experiments.plan import EXPERIMENTS, Measured, Plan, Result, RunName
-from pydra_difusion.evaluation.experiments.published import NOISY
-from pydra_difusion.evaluation.metrics import Arms, lookup, unavailable_reasons
-from pydra_difusion.evaluation.similarity import contrast_kept, psnr_and_ssim
-from pydra_difusion.evaluation.tensor_maps import RANGES
-from pydra_difusion.method.diffusion.fusion import run_walk
-from pydra_difusion.report import experiment_figures as figures
-from pydra_difusion.report import pictures
-from pydra_difusion.report.canvas import robust_max
-from pydra_difusion.report.experiment_tables import (
+from paper_experiments import figures, variations
+from paper_experiments.illustration import Illustration
+from paper_experiments.plan import EXPERIMENTS, Measured, Plan, Result, RunName
+from paper_experiments.published import NOISY
+from paper_experiments.tables import (
     Columns,
     metric_columns,
     snr_gain,
     table_1,
     table_of,
 )
+from pydra_difusion.evaluation.acquisition import main_shell
+from pydra_difusion.evaluation.metrics import Arms, lookup, unavailable_reasons
+from pydra_difusion.evaluation.similarity import contrast_kept, psnr_and_ssim
+from pydra_difusion.evaluation.tensor_maps import RANGES
+from pydra_difusion.method.diffusion.fusion import run_walk
+from pydra_difusion.report import pictures
+from pydra_difusion.report.canvas import robust_max
 from pydra_difusion.report.page import render
 from pydra_difusion.report.tables import Table
 from pydra_difusion.report.views import Viewpoint

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from pydra_difusion.evaluation.experiments.illustration import Illustration
+from paper_experiments.illustration import Illustration
 from pydra_difusion.evaluation.metrics import MODELS, Arms, lookup
 from pydra_difusion.report.canvas import COLOURS, grid, show, wrapped_grid
 from pydra_difusion.report.plots import plot_identity, plot_predictions

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from pydra_difusion.evaluation.experiments import simulation, variations
-from pydra_difusion.evaluation.experiments.published import NOISY, SECONDS, Published
+from paper_experiments import simulation, variations
+from paper_experiments.published import NOISY, SECONDS, Published
 from pydra_difusion.scan.formats import Image, write_image
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.scan.tables import write_gradients

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pydra_difusion.evaluation.experiments import simulation
-from pydra_difusion.evaluation.experiments.plan import Plan
-from pydra_difusion.evaluation.experiments.published import NOISY
+from paper_experiments import simulation
+from paper_experiments.plan import Plan
+from paper_experiments.published import NOISY
 from pydra_difusion.evaluation.metrics import Arms, lookup, tsv
 from pydra_difusion.report.tables import Table, cell
 from pydra_difusion.scan.formats import open_image

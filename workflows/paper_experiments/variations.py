@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from paper_experiments.published import SECONDS
 from pydra_difusion.evaluation.acquisition import main_shell
-from pydra_difusion.evaluation.experiments.published import SECONDS
 from pydra_difusion.scan.gradients import Gradients
 from pydra_difusion.settings import Settings
 

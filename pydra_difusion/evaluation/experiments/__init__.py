@@ -1,1 +1,0 @@
-"""The paper's experiments: which runs each needs, and how they are scored."""
