@@ -1,11 +1,14 @@
 """Denoising one scan, and training one model on several."""
 
+import importlib
 import math
+import multiprocessing
 from typing import Any
 
 from fileformats.generic import File
 from pydra.compose import workflow
 
+from pydra_difusion.execution.workers import SUBMISSION
 from pydra_difusion.method.model import load_model
 from pydra_difusion.method.registry import require_error_bars
 from pydra_difusion.scan.formats import open_image
@@ -53,6 +56,7 @@ def _denoise(
         require_error_bars(entry.name, draws)
     if settings.output_type != "auto":  # so that it is refused before training
         ScanFiles(dwi, **files).open(settings.b0_threshold).gives_complex(settings.output_type)
+    _load_torch_for_forks()
     inputs = files | {"dwi": dwi, "runtime": runtime}
     estimate = workflow.add(
         EstimateNoise(
@@ -111,6 +115,7 @@ def _train_model(
     >>> outputs.model.fspath.name
     'model.safetensors'
     """
+    _load_torch_for_forks()
     given = files | {"dwi": dwi, "noise_in": noise_in}
     lists = {port: values for port, values in given.items() if values}
     estimate = EstimateNoise(
@@ -121,6 +126,16 @@ def _train_model(
         dwi=dwi, **files, noise=noise, settings=settings.for_training(), runtime=runtime
     )
     return workflow.add(training).model
+
+
+def _load_torch_for_forks() -> None:
+    """Pydra's own ``cf`` worker forks at its first job, and each fork would else import torch.
+
+    Our workers never fork, so their driver does without it.
+    """
+    forks = multiprocessing.get_all_start_methods()[0] == "fork"
+    if forks and SUBMISSION.get(None) is None:
+        importlib.import_module("torch")
 
 
 Denoise = ports.define_workflow(
