@@ -18,11 +18,12 @@ from paper_experiments.illustration import illustrate
 from paper_experiments.page import Findings, experiments_page
 from paper_experiments.plan import EXPERIMENTS, Measured, Plan, Result, RunName
 from paper_experiments.published import NOISY, Published
+from paper_experiments.stanford import STANFORD_TRACKING, stanford_regions
 from paper_experiments.tables import as_tsv
 from paper_experiments.variations import GAUSSIAN_SAMPLING
 from paper_experiments.workflow import FIGURES, Experiments
 from pydra_difusion import DifusionError, load_config
-from pydra_difusion.evaluation.datasets import STANFORD_TRACKING, fetch_dataset, stanford_regions
+from pydra_difusion.evaluation.datasets import fetch_dataset
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.series import finite_magnitude
 from pydra_difusion.execution import make_worker, submit

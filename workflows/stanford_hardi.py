@@ -3,16 +3,18 @@
     python stanford_hardi.py OUT_DIR [--worker slurm] [--small]
 
 It trains four times (the scan, and three folds); the paper reports 5 hours each on an RTX 3090.
-``--small`` runs the same steps on a phantom in seconds.
+``--small`` runs the same steps on a phantom in seconds. To run a copy elsewhere, take
+paper_experiments/ along.
 """
 
 import argparse
 import sys
 from pathlib import Path
 
+from paper_experiments.stanford import STANFORD_TRACKING, stanford_regions
 from pydra_difusion import DifusionError
 from pydra_difusion.cli import main
-from pydra_difusion.evaluation.datasets import STANFORD_TRACKING, fetch_dataset, stanford_regions
+from pydra_difusion.evaluation.datasets import fetch_dataset
 from pydra_difusion.scan.formats import open_image, write_image
 
 SETTINGS = """preset = "published"

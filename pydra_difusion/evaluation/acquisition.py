@@ -156,4 +156,5 @@ def unmask(values: np.ndarray, mask: np.ndarray, dtype: type = np.float32) -> np
 
 def positive(signals: np.ndarray) -> np.ndarray:
     """Scale `signals` to a mean of 1 and clip them above 0, since DIPY's floor is absolute."""
-    return (signals / (abs(signals).mean(dtype=float) or 1)).astype(float).clip(1e-3)
+    scaled = np.divide(signals, abs(signals).mean(dtype=float) or 1, dtype=float)
+    return scaled.clip(1e-3, out=scaled)

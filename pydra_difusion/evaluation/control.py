@@ -26,7 +26,7 @@ def harmonic_fit(data: np.ndarray, table: Gradients | None) -> np.ndarray:
         for shell in table.shells:
             basis = monomials(table.bvecs[shell], 2)
             projection = np.linalg.pinv(basis) @ basis
-            fitted[..., shell] = data[..., shell] @ projection.astype(data.dtype)
+            fitted.T[shell] = np.tensordot(projection.astype(data.dtype), data.T[shell], 1)
     return fitted
 
 

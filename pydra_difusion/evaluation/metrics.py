@@ -138,12 +138,6 @@ def tidy_rows(arm: Json) -> Iterator[TidyRow]:
             yield row._replace(value=int(value) if isinstance(value, bool) else value)
 
 
-def unavailable_reasons(arms: Arms, measure: str) -> list[str]:
-    """List why parts of a measure are unavailable in any arm, each reason once."""
-    leaves = (leaf for arm in arms.values() for leaf in _leaves(arm[measure]))
-    return list(dict.fromkeys(reason for path, reason in leaves if path[-1] == "unavailable"))
-
-
 def tidy_table(arms: Arms) -> str:
     """Format the arms as TSV, one value a row."""
     header = ("arm", *(field.rstrip("_") for field in TidyRow._fields))

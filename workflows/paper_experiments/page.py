@@ -18,9 +18,10 @@ from paper_experiments.tables import (
     snr_gain,
     table_1,
     table_of,
+    unavailable_reasons,
 )
 from pydra_difusion.evaluation.acquisition import main_shell
-from pydra_difusion.evaluation.metrics import Arms, lookup, unavailable_reasons
+from pydra_difusion.evaluation.metrics import Arms, lookup
 from pydra_difusion.evaluation.similarity import contrast_kept, psnr_and_ssim
 from pydra_difusion.evaluation.tensor_maps import RANGES
 from pydra_difusion.method.diffusion.fusion import run_walk

@@ -7,7 +7,7 @@ import numpy as np
 from paper_experiments import simulation
 from paper_experiments.plan import Plan
 from paper_experiments.published import NOISY
-from pydra_difusion.evaluation.metrics import Arms, lookup, tsv
+from pydra_difusion.evaluation.metrics import Arms, lookup, tidy_rows, tsv
 from pydra_difusion.report.tables import Table, cell
 from pydra_difusion.scan.formats import open_image
 from pydra_difusion.support.files import Json, PathLike
@@ -38,6 +38,12 @@ def metric_columns(arms: Arms, paths: Mapping[str, str]) -> Columns:
         heading: {run: lookup(arm, path) for run, arm in arms.items()}
         for heading, path in paths.items()
     }
+
+
+def unavailable_reasons(arms: Arms, measure: str) -> list[str]:
+    """List why parts of a measure are unavailable in any arm, each reason once."""
+    rows = (row for arm in arms.values() for row in tidy_rows({measure: arm[measure]}))
+    return list(dict.fromkeys(row.note for row in rows if row.note))
 
 
 def snr_gain(arms: Arms) -> Columns:
