@@ -19,12 +19,12 @@ def failing(tmp_path, monkeypatch):
 
 
 def test_evaluate_gives_the_other_arms_and_names_the_cause(difusion, dwi, failing, tmp_path):
-    answer = difusion("evaluate", dwi, "--out", tmp_path / "out", *failing).succeeded()
+    answer = difusion("evaluate", dwi, "--out", tmp_path / "out", *failing[:-1]).succeeded()
     assert "without mppca, which failed: It has no memory" in answer.err
     metrics = load_json(tmp_path / "out" / "metrics.json")
     assert list(metrics["arms"])[:3] == ["raw", "difusion", "blur control"]
     assert metrics["failed_arms"] == {"mppca": "It has no memory. Give it more."}
-    assert "By their mean worth" not in answer.out  # there is nothing to rank
+    assert len(answer.out.splitlines()) == 2  # the verdict and the report, with nothing to rank
 
 
 def test_a_study_keeps_the_run_and_tries_the_arm_again_next_time(difusion, failing, tmp_path):

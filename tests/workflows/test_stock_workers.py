@@ -1,6 +1,7 @@
 """Our tasks in a user's workflow, under Pydra's own submitter and workers."""
 
 import json
+import multiprocessing
 import shutil
 import subprocess
 import sys
@@ -100,6 +101,23 @@ def test_an_evaluation_runs_in_pydras_own_processes(dwi, tmp_path):
     arms = json.loads(Path(printed.decode().strip()).read_text())["arms"]
     assert arms["difusion"]["noise"] != arms["raw"]["noise"]
     assert list(arms) == ["raw", "difusion", "blur control", "harmonic control"]
+
+
+def test_pydras_own_forks_inherit_torch_and_our_driver_does_without(dwi, tmp_path):
+    program = (
+        "import sys\n"
+        "from pydra_difusion import Settings\n"
+        "from pydra_difusion.execution import submit\n"
+        "from pydra_difusion.workflows import Denoise\n"
+        f"task = Denoise(dwi={str(dwi)!r}, settings=Settings(preset='fast'))\n"
+        "submit(task, 'ours', 'cf')\n"
+        "print('torch' in sys.modules)\n"
+        "Denoise(dwi=task.dwi, settings=Settings(steps=0))(cache_root='stock', worker='cf')\n"
+        "print('torch' in sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, timeout=600)
+    forks = multiprocessing.get_all_start_methods()[0] == "fork"
+    assert printed.decode().split() == ["False", str(forks)]
 
 
 def test_the_longest_name_still_has_outputs(tmp_path):
