@@ -94,7 +94,7 @@ def test_a_request_under_a_tasks_former_name_still_applies(tmp_path):
     file = tmp_path / "cluster.toml"
     file.write_text("[slurm.tasks.SampleShare]\ncpus = 3\n[slurm.tasks.RunBlur]\ncpus = 5")
     tasks = load_config(file).slurm.tasks
-    assert {name: tasks[name].cpus for name in tasks} == {"SampleShard": 3, "PrepareArm": 5}
+    assert {name: tasks[name].cpus for name in tasks} == {"SampleShard": 3, "MeasureArm": 5}
 
 
 def test_metrics_and_sidecar_open():

@@ -21,10 +21,10 @@ _IMPLIED_BY_SETTINGS: dict[object, Json] = {
 _FORMER_TASKS = {
     "SampleShard": "SampleShare",
     "MergeShards": "MergeShares",
-    "PrepareEvaluation": "AlignScan PlantLesions AddNoise HideFold JoinParts RestateTable",
-    "PrepareRepeat": "CopyRepeat",
-    "PrepareArm": "AlignSeries RunControl RunBlur MatchBlur TakeMagnitude",
-    "MeasureRegions": "MeasureRepeat",
+    "PrepareEvaluation": "AlignScan PlantLesions AddNoise HideFold JoinParts RestateTable "
+    "CopyRepeat PrepareRepeat",
+    "MeasureArm": "MeasureDetail MeasureRegions MeasureRepeat PrepareArm AlignSeries RunControl "
+    "RunBlur MatchBlur TakeMagnitude",
     "Summarise": "Preview",
 }
 #: What an earlier model implies. It lists every setting that its version knew.

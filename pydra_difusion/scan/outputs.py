@@ -106,30 +106,38 @@ class Outputs:
 
 
 def _replace_all(moves: Mapping[Path, Path], stale: Iterable[Path]) -> None:
-    """Move each file to its target, and remove the `stale`. If one step fails, all are undone.
-
-    The old files are set aside first, so that none ever lies beside a new one.
-    """
+    """Move each file to its target, and remove the `stale`. If one step fails, all are undone."""
     backups = {
         path: path.with_name(f".difusion-{uuid.uuid4().hex[:12]}.replaced")
         for path in (*moves, *stale)
         if os.path.lexists(path)
     }
     try:
-        for path, backup in backups.items():
-            path.replace(backup)
         for target, file in moves.items():
+            if target in backups:
+                _back_up(target, backups[target])
             target.parent.mkdir(exist_ok=True)
             shutil.move(file, target)
+        for path in backups.keys() - moves.keys():
+            path.replace(backups[path])
     except BaseException:
         for target in moves.keys() - backups.keys():
             target.unlink(missing_ok=True)
         for path, backup in backups.items():
             if os.path.lexists(backup):
                 backup.replace(path)
+                backup.unlink(missing_ok=True)  # renaming a file onto its own link leaves both
         raise
     for backup in backups.values():
         backup.unlink(missing_ok=True)
+
+
+def _back_up(path: Path, backup: Path) -> None:
+    """Back a file up. With hard links it also keeps its name until it is replaced."""
+    try:
+        os.link(path, backup, follow_symlinks=False)
+    except OSError:
+        path.replace(backup)
 
 
 @contextmanager

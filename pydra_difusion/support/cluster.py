@@ -14,7 +14,7 @@ TASK_NAMES = (
     *("Train", "TrainShared", "Sample", "SampleShard", "EstimateError"),
     *("EstimateNoise", "MergeShards", "Report", "FindRegions", "RunPeer", "MapUncertainty"),
     *("MeasureSnr", "MeasureModelFit", "MapTensor", "TrackBundle", "CompareReference", "Summarise"),
-    *("PrepareEvaluation", "PrepareRepeat", "PrepareArm", "MeasureDetail", "MeasureRegions"),
+    *("PrepareEvaluation", "MeasureArm"),
 )
 _TaskClass = TypeVar("_TaskClass", bound=type)
 
