@@ -12,8 +12,7 @@ from pydra_difusion.cli.pipes import PIPE, Pipes
 from pydra_difusion.cli.series import AND, SeriesOptions, with_shared_options
 from pydra_difusion.scan.delivery import Delivery, draw_names
 from pydra_difusion.scan.export import Export
-from pydra_difusion.scan.formats import Image, on_grid_of, open_image
-from pydra_difusion.scan.formats.magnitude import real_valued
+from pydra_difusion.scan.formats import on_grid_of, open_image
 from pydra_difusion.scan.outputs import Outputs, require_image_name, scan_inputs, stale_tables
 from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.scan.tables import beside
@@ -194,22 +193,14 @@ def _write_report(series: _Series, staged: Delivery, record: Json, outputs: Outp
     """Make the report and the table of faults from the staged images."""
     from pydra_difusion.report.page import run_page
     from pydra_difusion.report.quality import faults_table
-    from pydra_difusion.report.viewer import Contents
-    from pydra_difusion.report.views import Viewpoint, Volumes
+    from pydra_difusion.report.viewer import contents_of
 
     source = series.source
-
-    def image(name: str) -> Image:
-        return real_valued(on_grid_of(open_image(staged.exports[name].target), source.image))
-
-    view = Viewpoint(attrs.evolve(source, image=real_valued(source.image, source.imaginary)))
-    denoised = Volumes(image("denoised"))
-    sigma = image("sigma").read()[..., 0]
-    error = Volumes(image("error")) if staged.path("error") else None
-    contents = Contents(view, denoised, sigma, record, 2, error)
+    sigma = on_grid_of(open_image(staged.exports["sigma"].target), source.image).read()[..., 0]
+    denoised = staged.exports["denoised"].target
+    contents = contents_of(source, denoised, sigma, record, staged.path("error"))
     if series.asked.faults:
         write_text(outputs.staged(series.asked.faults), faults_table(contents.quality.record))
     if series.asked.report:
-        arms = {"raw": contents.arm(view.raw), "difusion": contents.arm(denoised)}
-        page = run_page(series.dwi.name, view, arms, sigma, record)
+        page = run_page(series.dwi.name, contents, sigma, record)
         write_text(outputs.staged(series.asked.report), page)

@@ -11,9 +11,10 @@ from dipy.reconst.dti import TensorFit, TensorModel
 from nibabel.affines import voxel_sizes
 
 from pydra_difusion.evaluation.eigensystem import eigensystem
+from pydra_difusion.method.least_squares import weighted_least_squares
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError
-from pydra_difusion.support.machine import limited_threads, working
+from pydra_difusion.support.machine import numpy_workers
 
 TENSOR_DIRECTIONS = 6
 _MAX_TENSOR_B = 1300  # s/mm², above which the tensor model holds less well
@@ -104,26 +105,13 @@ class Acquisition:
         if len(rows) <= _VOXELS_PER_BATCH:
             return fit(rows)
         batches = np.array_split(rows, len(rows) // _VOXELS_PER_BATCH + 1)
-        with limited_threads(1), working(self.threads) as workers:
+        with numpy_workers(self.threads) as workers:
             return np.concatenate(list(workers.map(fit, batches)))
 
     def order(self, volumes: np.ndarray, max_order: int = _MAX_SH_ORDER) -> int:
         """The highest order of spherical harmonics that the directions of `volumes` determine."""
         count = max(self.directions(volumes), 1)
         return max(n for n in range(0, max_order + 1, 2) if (n + 1) * (n + 2) // 2 <= count)
-
-
-def weighted_least_squares(design: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    """Solve DIPY's WLS fit by normal equations. Its own takes a pseudo-inverse in every voxel."""
-    # In an orthonormal basis of the design's columns, the equations are well conditioned.
-    basis, singular, axes = np.linalg.svd(design, full_matrices=False)
-    rank = int((singular > 1e-12 * singular[0]).sum())
-    basis = basis[:, :rank]
-    logs = np.log(signals)
-    weights = np.exp(2 * logs @ basis @ basis.T)
-    normal = weights @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    found = np.linalg.solve(normal.reshape(-1, rank, rank), ((weights * logs) @ basis)[..., None])
-    return found[..., 0] / singular[:rank] @ axes[:rank]
 
 
 def _tensor_parameters(design: np.ndarray, signals: np.ndarray) -> np.ndarray:

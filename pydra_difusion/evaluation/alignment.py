@@ -24,7 +24,7 @@ from pydra_difusion.method.registration import (
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel
 from pydra_difusion.support.archive import read_archive, write_archive
 from pydra_difusion.support.files import Json, PathLike
-from pydra_difusion.support.machine import limited_threads, working
+from pydra_difusion.support.machine import numpy_workers
 
 
 @attrs.frozen(eq=False)
@@ -90,7 +90,7 @@ class Alignment:
             np.copyto(volume, resampled(fill(volume), self.transforms[index]), where=self.measured)
 
         moving = np.flatnonzero((self.transforms != np.eye(4)).any((1, 2)))
-        with limited_threads(1), working(threads) as workers:
+        with numpy_workers(threads) as workers:
             list(workers.map(move, moving.tolist()))
         return aligned
 

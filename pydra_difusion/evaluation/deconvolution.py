@@ -7,7 +7,7 @@ import numpy as np
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
-from pydra_difusion.support.machine import limited_threads, working
+from pydra_difusion.support.machine import numpy_workers
 
 _VOXELS_PER_BATCH = 512
 _INITIAL_HARMONICS = 15  # those up to order 4, from which the first constraints are taken
@@ -47,7 +47,7 @@ class Deconvolution:
         """The (voxel, harmonic) fibre ODFs of (voxel, volume) `signals` of the whole series."""
         weighted = (signals[:, self.weighted] / self.scale).astype(float)
         batches = np.array_split(weighted, len(weighted) // _VOXELS_PER_BATCH + 1)
-        with limited_threads(1), working(threads) as workers:
+        with numpy_workers(threads) as workers:
             return np.concatenate(list(workers.map(self._fit_batch, batches)))
 
     def _fit_batch(self, signals: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from pydra_difusion.support.errors import UnavailableError
 from pydra_difusion.support.locks import Lease
-from pydra_difusion.support.machine import limited_threads, working
+from pydra_difusion.support.machine import numpy_workers
 
 D33, D44, TIME = 1.0, 0.02, 1.0  # the kernel's spatial and angular diffusion, and its time
 MIN_POINTS = 10  # of a streamline that is scored
@@ -199,7 +199,7 @@ def _density(
         return near, gained
 
     density = np.zeros(len(points))
-    with limited_threads(1), working(threads) as workers:
+    with numpy_workers(threads) as workers:
         for near, gained in workers.map(visit, range(len(leaves))):
             density[near] += gained
     return density

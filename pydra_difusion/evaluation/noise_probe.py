@@ -94,7 +94,7 @@ def neighbour_correlations(noise: np.ndarray, where: np.ndarray) -> dict[str, fl
 
 def _noise_field(noise: Noise, rng: np.random.Generator) -> np.ndarray:
     """Draw a (slice, row, column) volume of correlated noise with variance 1."""
-    field = np.asarray(coloured_noise(noise.autocorrelation, noise.sigma.shape, rng))
+    field = coloured_noise(noise.autocorrelation, noise.sigma.shape, rng)
     correlation = np.clip(noise.slice_correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
     side = np.tan(np.arcsin(np.sqrt(2) * correlation) / 2) / np.sqrt(2)
     taps = np.array([side, 1, side])

@@ -11,9 +11,9 @@ from pydra_difusion.evaluation.acquisition import (
     Acquisition,
     positive,
     unmask,
-    weighted_least_squares,
 )
 from pydra_difusion.evaluation.regions import Regions, Voxels
+from pydra_difusion.method.least_squares import weighted_least_squares
 from pydra_difusion.scan.labels import Labels
 from pydra_difusion.support.files import Json
 

@@ -44,6 +44,8 @@ class Preset:
     optimiser: Literal["muon", "adam"] = "muon"
     muon: Muon = Muon()
     averaged: float = 0.05  # the share of the run over which the weights that are kept are averaged
+    check_every: int = 50  # steps between two checks of the held-out loss, at the least
+    min_gain: float | None = None  # training ends at a check at which that loss fell by less
     fine_level_only: bool = False  # leave the coarse level of a U-Net as it started
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is

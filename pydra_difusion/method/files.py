@@ -1,6 +1,7 @@
 """The stages of `Group`, from a scan's files to the result's files."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -50,8 +51,9 @@ def denoise_files(
     draws = max(len(delivery.draws) for delivery in deliveries)
     group = open_group(scans, settings, runtime, noise_in)
     group.check(error=with_error or draws > 0, residual=is_wanted("residual", deliveries))
-    digests = [files.digests() for files in scans]
-    result = group.denoise(fit)
+    with ThreadPoolExecutor(1) as pool:  # hashing a large file takes as long as reading it
+        digests = pool.submit(lambda: [files.digests() for files in scans])
+        result = group.denoise(fit)
     _deliver(result, scans, deliveries)
     if with_error or draws:
         bars = result.error_bars()
@@ -59,7 +61,7 @@ def denoise_files(
             _write_parts("error", bars.rms(), result, deliveries)
         for number, name in enumerate(draw_names(draws), 1):
             _write_parts(name, bars.draw(number), result, deliveries)
-    for files, before in zip(scans, digests, strict=True):
+    for files, before in zip(scans, digests.result(), strict=True):
         if files.digests() != before:  # the sidecar would name other files than were denoised
             raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
 

@@ -24,6 +24,7 @@ from pydra_difusion.support.machine import importing
 from pydra_difusion.support.messages import stage
 
 if TYPE_CHECKING:
+    from pydra_difusion.method.trust.calibration import Calibration
     from pydra_difusion.method.trust.error import ErrorBars
 
 
@@ -90,6 +91,7 @@ class Group:
             scan.noise,
             scan.motion,
             scan.stack.volumes,
+            outcome.calibration,
         )
 
     def read(self) -> tuple[Scan, list[Member]]:
@@ -132,6 +134,7 @@ class Result:
     motion: np.ndarray | None
     #: The volumes that are measurements: not empty, and not computed from others.
     measurements: np.ndarray
+    calibration: "Calibration | None"
 
     def residual(self) -> np.ndarray:
         """Return the raw series less the result, in the result's output type."""
@@ -150,7 +153,9 @@ class Result:
         from pydra_difusion.method.trust.error import ErrorBars
 
         group = self.group
-        return ErrorBars(self._raw(), self.denoised, self.model, group.settings, group.runtime)
+        return ErrorBars(
+            self._raw(), self.denoised, self.model, group.settings, group.runtime, self.calibration
+        )
 
     def _raw(self) -> PreparedScan:
         """Read the scan again, since denoising overwrote it."""

@@ -4,11 +4,15 @@ Each function takes what such a file holds, and returns it as this release would
 What is already current comes back as it is.
 """
 
-import numpy as np
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from pydra_difusion.method.registry import REGISTRY
-from pydra_difusion.support.archive import Arrays
 from pydra_difusion.support.files import Json
+
+if TYPE_CHECKING:  # importing the package must not load NumPy
+    from pydra_difusion.support.archive import Arrays
 
 _FLOOR_KEPT: Json = {"rician": False, "coils": 1}
 #: What each version of the settings file implies, of the settings that it did not know.
@@ -85,6 +89,8 @@ def migrate_sidecar(sidecar: Json) -> Json:
 
 def migrate_noise(fields: Json, volumes: int) -> Json:
     """The fields of a noise estimate of so many `volumes`. In version 1 all had one level."""
+    import numpy as np
+
     if "doubt" in fields:
         maps = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         fields = maps | {"failure": fields["doubt"], "levels": np.ones(volumes, np.float32)}

@@ -8,6 +8,7 @@ The scan's values are overwritten in step 6, so that a large scan is in memory o
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -18,17 +19,15 @@ from pydra_difusion.method.noise.background import coils_agree
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
-from pydra_difusion.method.trust.calibration import calibrate, subtract_noise
-from pydra_difusion.method.trust.detail import DetailKept
+from pydra_difusion.method.trust.calibration import Calibration, calibrate, subtract_noise
 from pydra_difusion.method.trust.harm import Findings
-from pydra_difusion.method.trust.probe import Independence, Sampler, probe_slices
+from pydra_difusion.method.trust.probe import Sampler, probe_slices
 from pydra_difusion.method.trust.self_check import check_residual, residual_energies
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import (
     limited_threads,
+    numpy_workers,
     release_free_memory,
-    thread_budget,
-    working,
 )
 from pydra_difusion.support.messages import Progress, stage
 
@@ -44,9 +43,7 @@ class Outcome:
     skip_reason: str | None = None  # why the scan came back unchanged
     findings: Findings | None = None  # None if the result could not be checked
     stopping_steps: np.ndarray = np.zeros((0, 0), int)  # (slice, volume); no volumes if no chain
-    detail: DetailKept | None = None
-    independence: Independence | None = None
-    worth: dict[str, float] | None = None  # in averaged scans, for each map of white matter
+    calibration: Calibration | None = None  # None if the model is taken as published
     floor_removed: bool = False
     computed_on: str | None = None  # the device and the precision of sampling
     warnings: list[str] = attrs.field(factory=list)
@@ -100,8 +97,9 @@ def apply_model(
                 slices = shards or denoiser.denoise_slices(scan, model, chosen, runtime, every)
                 outcome = _apply_as_published(scan, slices, outcome, runtime)
     if outcome.findings and not outcome.skip_reason and scan.removes_floor(chosen.rician):
-        with working(thread_budget(runtime.threads)) as workers:
-            scan.remove_floor(outcome.findings.denoised, workers)
+        with numpy_workers(runtime.threads) as workers:
+            remove_floor = partial(scan.remove_floor, outcome.findings.denoised)
+            workers.run(remove_floor, range(scan.stack.shape[0]))
         outcome = attrs.evolve(outcome, floor_removed=True)
     return attrs.evolve(outcome, warnings=_warnings(denoiser, scan, settings, outcome))
 
@@ -126,16 +124,14 @@ def _apply_calibrated(scan: PreparedScan, sampler: Sampler, outcome: Outcome) ->
     release_free_memory()
     calibration = calibrate(sampler, probe_slices(sampler), outcome.settings)
     if reason := calibration.harm.skip_reason:
-        return attrs.evolve(outcome, skip_reason=reason, findings=calibration.harm.findings())
+        return attrs.evolve(outcome, skip_reason=reason, findings=calibration.harm.findings(scan))
     release_free_memory()
     stopping_steps, shares_left = subtract_noise(scan, sampler, calibration)
     return attrs.evolve(
         outcome,
-        findings=calibration.harm.findings(shares_left),
+        findings=calibration.harm.findings(scan, shares_left),
         stopping_steps=stopping_steps[:, None],
-        detail=calibration.detail,
-        independence=calibration.independence,
-        worth=calibration.worth,
+        calibration=calibration,
     )
 
 

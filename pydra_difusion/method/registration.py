@@ -9,9 +9,10 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from pydra_difusion.method.prepare.resampling import interpolate
+from pydra_difusion.method.prepare.stack import evenly_spaced
 
 MIN_LENGTH = 6  # voxels along an axis, for motion along it to show
 #: (axis, offset, 1): a voxel, the next along each axis, and the one before.
@@ -132,7 +133,8 @@ def as_transform(motion: np.ndarray) -> np.ndarray:
 
 def rotation_of(transform: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:
     """The nearest 3 × 3 rotation, in millimetres along the grid's axes."""
-    return linalg.polar(voxel_size[:, None] * transform[:3, :3] / voxel_size)[0]
+    left, _, right = np.linalg.svd(voxel_size[:, None] * transform[:3, :3] / voxel_size)
+    return left @ right
 
 
 def moved(transform: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -174,9 +176,7 @@ def smoothed(image: np.ndarray, voxels: float, voxel_size: np.ndarray) -> np.nda
 
 def spread_over(mask: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
     """Up to `count` (axis, voxel) places, spread evenly over a `mask`."""
-    flat = np.flatnonzero(mask)
-    chosen = flat[np.unique(np.linspace(0, len(flat) - 1, count).astype(int))]
-    return np.array(np.unravel_index(chosen, mask.shape))
+    return np.array(np.unravel_index(evenly_spaced(np.flatnonzero(mask), count), mask.shape))
 
 
 def monomials(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

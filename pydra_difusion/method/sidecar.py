@@ -27,6 +27,7 @@ def describe(
 ) -> Json:
     """Record what was done to the series at `index` among the scan's, and how that checked out."""
     model = outcome.model
+    calibration = outcome.calibration
     findings = outcome.findings
     check = findings.self_check if findings and not outcome.skip_reason else None
     settings = outcome.settings
@@ -49,8 +50,8 @@ def describe(
     return {
         "format_version": FORMAT_VERSION,
         "skip_reason": outcome.skip_reason,
-        "worth": outcome.worth,
-        "detail": outcome.detail and attrs.asdict(outcome.detail),
+        "worth": calibration and calibration.worth,
+        "detail": calibration and attrs.asdict(calibration.detail),
         "input": digests[index] | {"shape": scan.stack.scan.data[..., own].shape},
         "joined": {"series": joined, "place": index} if len(members) > 1 else None,
         "settings": attrs.asdict(settings),
@@ -60,7 +61,7 @@ def describe(
         "self_check": check and attrs.asdict(check),
         "trusted": check and not check.warnings,
         "floor_removed": outcome.floor_removed,
-        "independent": outcome.independence and outcome.independence._asdict(),
+        "independent": calibration and calibration.independence._asdict(),
         "backed_off": None if given_back is None else given_back[own],
         "unchanged_volumes": unchanged,
         "noise": _noise(scan, member, len(members) > 1) if check else None,

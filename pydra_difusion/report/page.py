@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 import jinja2
 import numpy as np
 
-from pydra_difusion.evaluation.metrics import OURS, lookup
+from pydra_difusion.evaluation.metrics import OURS, RAW, lookup
 from pydra_difusion.evaluation.verdict import self_verdict
 from pydra_difusion.report import canvas, methods, pictures, tables, wording
 from pydra_difusion.report.quality import faults_table
 from pydra_difusion.report.study.judging import judge
 from pydra_difusion.report.study.rows import Row
-from pydra_difusion.report.viewer.contents import Arm
+from pydra_difusion.report.viewer.contents import Arm, Contents
 from pydra_difusion.report.views import Viewpoint
 from pydra_difusion.support.files import Json
 from pydra_difusion.support.version import CODE_VERSION
@@ -54,9 +54,10 @@ def render(template: str, **values: object) -> str:
         return _TEMPLATES.get_template(template).render(values, version=CODE_VERSION)
 
 
-def run_page(title: str, view: Viewpoint, shown: Shown, sigma: np.ndarray, run: Json) -> str:
+def run_page(title: str, contents: Contents, sigma: np.ndarray, run: Json) -> str:
     """Render the short report of one run, from its map of σ and its sidecar."""
-    context = _run_context(title, view, shown, sigma, run)
+    shown = {RAW: contents.arm(contents.view.raw), OURS: contents.arm(contents.ours)}
+    context = _run_context(title, contents.view, shown, sigma, run)
     return render("run.html", verdict=self_verdict(run), **context)
 
 

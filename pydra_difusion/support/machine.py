@@ -28,7 +28,7 @@ except ModuleNotFoundError:  # Windows, which also lacks the file locks that a r
 
 _CGROUP = Path("/sys/fs/cgroup")
 _SMALL_PROCESS = 2**30  # bytes
-_IN_CACHE = 2**17  # values
+_IN_CACHE = 2**19  # values. Smaller chunks leave many threads waiting for the interpreter.
 #: Set inside `importing`. Listing the libraries while another thread loads one can deadlock.
 _LOADING_LIBRARIES = threading.Event()
 
@@ -114,6 +114,10 @@ class Workers:
         while started:
             yield started.popleft().result()
 
+    def run(self, work: Callable[[Item], object], items: Iterable[Item]) -> None:
+        """Call `work` on each of the `items`, for what it does."""
+        deque(self.map(work, items), maxlen=0)
+
     def at_once(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Map up to `count` brief jobs. The caller runs the first, as waking a thread is slow."""
         if self.pool is None:
@@ -131,6 +135,13 @@ def working(count: int, prepare: Callable[[], object] | None = None) -> Iterator
         return
     with ThreadPoolExecutor(count, initializer=prepare) as pool:
         yield Workers(pool, count)
+
+
+@contextmanager
+def numpy_workers(threads: int | None) -> Iterator[Workers]:
+    """As many workers as the thread budget allows, each with one thread of BLAS."""
+    with limited_threads(1), working(thread_budget(threads)) as workers:
+        yield workers
 
 
 def available_memory() -> int:

@@ -28,7 +28,7 @@ def tune_own_process() -> None:
         for name, value in _SHORT_SPINS.items():
             os.environ.setdefault(name, value)
     # Loading torch makes a million lasting objects, which the collector would walk again and again.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     sys.setswitchinterval(1e-4)  # a thread that imports would else keep the others waiting
     # A network's layers would else each get fresh pages from the system, and give them back.

@@ -10,8 +10,8 @@ from fileformats.generic import File
 
 from pydra_difusion.evaluation import metrics
 from pydra_difusion.method.record import own_record
-from pydra_difusion.scan.formats import open_image, write_image
-from pydra_difusion.scan.source import ScanFiles, Source
+from pydra_difusion.scan.formats import open_image
+from pydra_difusion.scan.source import ScanFiles
 from pydra_difusion.settings import EvaluationSettings, Runtime
 from pydra_difusion.support.cluster import Needs
 from pydra_difusion.support.defaults import B0_THRESHOLD
@@ -37,17 +37,12 @@ def report(
 ) -> tuple[File, File, File]:
     """Write the short report of one denoising run, and the quality measures of its raw scan."""
     from pydra_difusion.report.page import run_page
+    from pydra_difusion.report.viewer import contents_of
 
     source = ScanFiles(dwi, **files).open(b0_threshold)
-    if source.has_phase:  # the pictures are of magnitudes
-        magnitude = write_image("raw.nii", source.load().data, source.image)
-        source = attrs.evolve(source, image=open_image(magnitude))
-        result = abs(open_image(denoised).read())
-        denoised = Content(write_image("denoised.nii", result, source.image))
     run = load_json(sidecar)
-    contents = _viewer_contents(source, denoised, sigma, run, 2, error)
-    shown = {"raw": contents.arm(contents.view.raw), "difusion": contents.arm(contents.ours)}
-    page = run_page(title, contents.view, shown, _read_map(sigma), run)
+    contents = contents_of(source, denoised, _read_map(sigma), run, error)
+    page = run_page(title, contents, _read_map(sigma), run)
     return write_text("report.html", page), *_write_quality(contents)
 
 
@@ -96,6 +91,7 @@ def summarise(
     from pydra_difusion.evaluation.gradient_check import check_table
     from pydra_difusion.evaluation.verdict import verdict
     from pydra_difusion.report.page import evaluation_page
+    from pydra_difusion.report.viewer import contents_of
     from pydra_difusion.report.views import Volumes
 
     arms = {
@@ -116,7 +112,7 @@ def summarise(
     subject = Subject(scan.aligned, regions, b0_threshold, runtime)
     run = load_json(sidecar)
     ours = series[names.index(metrics.OURS)]
-    contents = _viewer_contents(subject.open(dwi).source, ours, sigma, run, len(names), error)
+    contents = contents_of(subject.open(dwi).source, ours, _read_map(sigma), run, error, len(names))
     loaded = {metrics.RAW: contents.view.raw, metrics.OURS: contents.ours}
     shown = {
         name: contents.arm(loaded.get(name) or Volumes(open_image(path)))
@@ -158,18 +154,6 @@ def summarise(
 def file_name(arm: str) -> str:
     """An arm's name as it stands in the names of its files."""
     return re.sub(r"[^a-z0-9]+", "-", arm.lower()).strip("-")[:60] or "arm"
-
-
-def _viewer_contents(
-    raw: Source, denoised: Content, sigma: Content, run: Json, arms: int, error: Content | None
-) -> "Contents":
-    from pydra_difusion.report.viewer import Contents
-    from pydra_difusion.report.views import Viewpoint, Volumes
-
-    errors = Volumes(open_image(error)) if error else None
-    return Contents(
-        Viewpoint(raw), Volumes(open_image(denoised)), _read_map(sigma), run, arms, errors
-    )
 
 
 def _motion_summary(scan: AlignedScan | None) -> Json | None:

@@ -9,6 +9,7 @@ from pydra_difusion.method.denoisers import imagewise
 from pydra_difusion.method.denoisers.twin import sampling
 from pydra_difusion.method.denoisers.twin.denoiser import Twin
 from pydra_difusion.method.denoisers.twin.start import load_start
+from pydra_difusion.method.prepare.crops import window_around
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import HEAD, applied, magnitude, measured, prepared, trained
 
@@ -34,7 +35,7 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     assert {"encode", "decode"} <= moved_weights
     assert not {"down", "middle", "up"} & moved_weights
     assert gain_db(head, scan.result(False)) > 5.5
-    assert outcome.detail.kept == pytest.approx(0.7, abs=0.03)
+    assert outcome.calibration.detail.kept == pytest.approx(0.7, abs=0.03)
     assert outcome.floor_removed
 
 
@@ -145,6 +146,8 @@ def test_the_air_is_not_probed_and_the_tissue_does_not_notice(model):
     scan = prepared(HEAD, data)
     exact = Runtime(precision="float32")
     with Twin().sampler(scan, model, model.settings.resolved(), exact) as sampler:
-        difference = sampler.rerun(8) - sampler.rerun(8, air=False)
+        difference = sampler.rerun(8) - sampler.rerun(
+            8, window=window_around(sampler.scan.stack.tissue)
+        )
     assert np.std(difference[:, scan.stack.tissue[8]]) < 0.001
     assert np.std(difference[:, :6, :6]) > 0.1

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from textwrap import fill
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
 from paper_experiments.illustration import Illustration
 from pydra_difusion.evaluation.metrics import MODELS, Arms, lookup
 from pydra_difusion.report.canvas import COLOURS, grid, show, wrapped_grid
-from pydra_difusion.report.plots import plot_identity, plot_predictions
+from pydra_difusion.support.files import Json
 
 _COLUMNS = 6
 
@@ -99,3 +101,14 @@ def noise_and_stop(illustration: Illustration) -> Figure:
     d_x.invert_xaxis()
     d_x.legend(frameon=False)
     return figure
+
+
+def plot_predictions(axes: Axes, points: Json, **style: Any) -> None:
+    """Scatter the predicted against the measured signal of one model fit."""
+    axes.plot(points["measured"], points["predicted"], ".", alpha=0.5, **style)
+
+
+def plot_identity(axes: Axes) -> None:
+    """Draw the line y = x."""
+    start = min(axes.get_xlim())
+    axes.axline((start, start), slope=1, color="black", linewidth=0.6)

@@ -28,8 +28,8 @@ class Batch(NamedTuple):
         """A fresh draw of variance 1, correlated as the scan's own noise is."""
         shape = tuple(self.y.shape[1:])
         pairs = zip(self.autocorrelations, self.rngs, strict=True)
-        drawn = torch.stack([coloured_noise(a, shape, rng) for a, rng in pairs])
-        return upload(drawn, self.y.device)
+        drawn = np.stack([coloured_noise(a, shape, rng) for a, rng in pairs])
+        return upload(torch.from_numpy(drawn), self.y.device)
 
 
 def paired_volumes(stack: Stack) -> np.ndarray:
@@ -45,18 +45,18 @@ class Images:
         self.unit = scan.unit_range
         self.volumes = volumes
 
-    def read(self, index: int, j: int) -> Tensor:
+    def read(self, index: int, j: int) -> np.ndarray:
         """One slice of volume `j`, its σ, and that slice of the volumes j − 1 and j + 1."""
         volumes = self.volumes.take([j, j - 1, j + 1], mode="wrap")
         y, before, after = self.unit.read(index, volumes)
         noise = self.scan.noise
         volume = volumes[0]
         sigma = 2 * noise.magnitude_std[index] * noise.levels[volume] / self.unit.span[volume]
-        return torch.from_numpy(np.stack([y, sigma.astype(np.float32), before, after]))
+        return np.stack([y, sigma.astype(np.float32), before, after])
 
     def slice_of(self, index: int, wanted: Sequence[int], seed: int, device: torch.device) -> Batch:
         """One slice of the `wanted` volumes. Its draws do not depend on what else is wanted."""
-        images = torch.stack([self.read(index, j) for j in wanted]).to(device)
+        images = torch.from_numpy(np.stack([self.read(index, j) for j in wanted])).to(device)
         rngs = [np.random.default_rng([seed, self.volumes[j], index]) for j in wanted]
         return _batch(images, [self.scan.noise.autocorrelation] * len(wanted), rngs)
 
@@ -74,15 +74,16 @@ class TrainingCrops:
         self.crops = Crops(tissues, settings.crop, settings.recipe.uniform_slices)
 
     def draw(self, rng: np.random.Generator) -> Batch:
-        """A fresh batch."""
+        """A fresh batch. NumPy cuts it, since torch would wait for all its threads at each crop."""
         crops, autocorrelations = [], []
         for _ in range(self.size):
             scan, index, window = self.crops.draw(rng)
             images = self.scans[scan]
             crop = images.read(index, int(rng.integers(len(images.volumes))))[:, *window]
-            crops.append(crop.flip([axis for axis in (1, 2) if rng.random() < 0.5]))
+            crops.append(np.flip(crop, tuple(axis for axis in (1, 2) if rng.random() < 0.5)))
             autocorrelations.append(images.scan.noise.autocorrelation)
-        return _batch(upload(torch.stack(crops), self.device), autocorrelations, [rng] * self.size)
+        batch = upload(torch.from_numpy(np.stack(crops)), self.device)
+        return _batch(batch, autocorrelations, [rng] * self.size)
 
 
 def _batch(

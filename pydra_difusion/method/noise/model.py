@@ -5,6 +5,7 @@ autocorrelation throughout. A magnitude is then Rician for one coil, and non-cen
 """
 
 import functools
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -18,7 +19,7 @@ HARMFUL = np.sqrt(2)
 
 _MAX_SNR = 400  # beyond it, the moments no longer change
 _SIGNAL = np.r_[np.linspace(0, 40, 4001), np.geomspace(40.5, _MAX_SNR, 200)]
-_TABLE_STEPS = 256  # for each σ
+_TABLE_STEPS = 512  # for each σ
 _ROUNDING = 0.2  # of the signal's power near the floor: what an error of 0.1 σ in the mean makes
 
 
@@ -51,23 +52,34 @@ class Noise:
         return [*in_plane.tolist(), self.slice_correlation]
 
 
+class _Tables(NamedTuple):
+    """At even steps of a signal or of a mean magnitude, both in units of σ."""
+
+    floor: np.ndarray  # the mean less the signal, by the signal
+    variance: np.ndarray  # by the mean
+    bias: np.ndarray  # the mean less the signal that `remove_floor` gives, by the mean
+
+
 @functools.cache
-def _moments(coils: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance at each `_SIGNAL`, in units of σ (Koay and Basser 2006)."""
-    floor = np.sqrt(2) * special.poch(coils, 0.5)
-    mean = floor * special.hyp1f1(-0.5, coils, -(_SIGNAL**2) / 2)
-    return mean, 2 * coils + _SIGNAL**2 - mean**2
+def _tables(coils: float) -> _Tables:
+    """The moments of a magnitude (Koay and Basser 2006)."""
+    means = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(_SIGNAL**2) / 2)
+    steps = np.arange(0, _MAX_SNR + 1, 1 / _TABLE_STEPS)
+    variances = np.interp(steps, means, 2 * coils + _SIGNAL**2 - means**2)
+    power = steps**2 + variances - 2 * coils
+    signals = np.sqrt((power + np.sqrt(power**2 + _ROUNDING**2 * coils)) / 2)
+    floors = np.interp(steps, _SIGNAL, means - _SIGNAL)
+    return _Tables(*np.array([floors, variances, steps - signals], np.float32))
 
 
 def magnitude_mean(signal: np.ndarray, coils: float = 1) -> np.ndarray:
     """The mean magnitude of a signal, both in units of σ: the Rician mean, for one coil."""
-    return np.sqrt(signal**2 + 2 * coils - np.interp(signal, _SIGNAL, _moments(coils)[1]))
+    return signal + _look_up(_tables(coils).floor, signal)
 
 
 def magnitude_variance(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     """The variance of a magnitude with this mean: 0.43 to 0.5 in air, 1 in bright tissue."""
-    steps = np.clip(mean, 0, _MAX_SNR) * _TABLE_STEPS + 0.5
-    return _variance_table(coils).take(steps.astype(np.intp))
+    return _look_up(_tables(coils).variance, mean)
 
 
 def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
@@ -77,8 +89,7 @@ def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     1.25 for one coil, and a logarithmic fit cannot bear what that makes of a small error. So it is
     rounded off there, to about the signal that is to be expected under such an estimate.
     """
-    power = mean**2 + magnitude_variance(mean, coils) - 2 * coils
-    return np.sqrt((power + np.hypot(power, _ROUNDING * coils**0.5)) / 2)
+    return np.maximum(mean, 0) - _look_up(_tables(coils).bias, mean)
 
 
 def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
@@ -89,11 +100,8 @@ def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
     )
 
 
-@functools.cache
-def _variance_table(coils: float) -> np.ndarray:
-    """The variance at even steps of the mean, which are far quicker to look up than to search."""
-    means = np.arange(0, _MAX_SNR + 1, 1 / _TABLE_STEPS)
-    return np.interp(means, *_moments(coils)).astype(np.float32)
+def _look_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return table.take((np.clip(values, 0, _MAX_SNR) * _TABLE_STEPS + 0.5).astype(np.intp))
 
 
 def gaussian_sigma(

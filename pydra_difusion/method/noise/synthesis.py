@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy import fft
 
 from pydra_difusion.method.noise.model import REACH, Noise
 
@@ -16,15 +15,15 @@ NoiseField = Callable[[int], np.ndarray]
 
 
 def coloured_noise(
-    autocorrelation: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
-) -> Tensor:
+    autocorrelation: np.ndarray, shape: Sequence[int], rng: np.random.Generator
+) -> np.ndarray:
     """Noise of variance 1, correlated along its last two axes as the scan's is."""
     size = [max(n, 2 * REACH + 1) for n in shape[-2:]]
     kernel = np.pad(autocorrelation, [(0, n - len(autocorrelation)) for n in size])
     power = np.fft.fft2(np.roll(kernel, -REACH, (0, 1))).real.clip(0)
-    gain = torch.from_numpy(np.sqrt(power / power.mean())[:, : size[1] // 2 + 1]).float()
-    white = torch.from_numpy(rng.standard_normal((*shape[:-2], *size), np.float32))
-    return torch.fft.irfft2(torch.fft.rfft2(white).mul_(gain), size)[..., : shape[-2], : shape[-1]]
+    spectrum = fft.rfft2(rng.standard_normal((*shape[:-2], *size), np.float32))
+    spectrum *= np.sqrt(power / power.mean(), dtype=np.float32)[:, : spectrum.shape[-1]]
+    return fft.irfft2(spectrum, size)[..., : shape[-2], : shape[-1]]
 
 
 def draw_by_slice(
@@ -41,7 +40,7 @@ def draw_by_slice(
     @lru_cache(remembered)
     def independent(index: int) -> np.ndarray:
         rng = np.random.default_rng([*seed, index + 2])
-        return coloured_noise(autocorrelation, shape, rng).numpy()
+        return coloured_noise(autocorrelation, shape, rng)
 
     def correlated(index: int) -> np.ndarray:
         mixed = independent(index) + side * (independent(index - 1) + independent(index + 1))

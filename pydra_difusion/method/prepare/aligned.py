@@ -62,8 +62,7 @@ class AlignedScan(PreparedScan):
         for index, images in enumerate(removed):
             _store(self._held, np.s_[:, index], images)
         release_free_memory()
-        for _ in self._workers.map(self._unalign, range(len(self._motion))):
-            pass
+        self._workers.run(self._unalign, range(len(self._motion)))
         release_free_memory()
         return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
 
@@ -123,8 +122,7 @@ class AlignedScan(PreparedScan):
             np.multiply(aligned, per_noise[box], out=change[box])
             _store(changes, position, change)
 
-        for _ in self._workers.map(move, range(len(self._motion))):
-            pass
+        self._workers.run(move, range(len(self._motion)))
         release_free_memory()
         return changes
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from pydra_difusion.method.prepare.resampling import bounding_box
 
+#: Some rows and columns of a slice. An empty one stands for all.
+Window = tuple[slice, ...]
 #: A scan, one of its slices, and the rows and columns of a crop.
-Crop = tuple[int, int, tuple[slice, ...]]
+Crop = tuple[int, int, Window]
 
 # Not tuned: enough voxels to judge training by, and few enough not to be missed in it.
 _BLOCK = 8
@@ -78,7 +80,7 @@ def tiles(
     return [places[n] for n in rng.choice(len(places), count, False, weight / weight.sum())]
 
 
-def window_around(tissue: np.ndarray) -> tuple[slice, ...]:
+def window_around(tissue: np.ndarray) -> Window:
     """The rows and columns that hold the tissue of every slice, with a margin."""
     spans = []
     for side in bounding_box(tissue)[1:]:

@@ -18,7 +18,7 @@ from pydra_difusion.method.prepare.resampling import (
     interpolate,
     motion_in,
 )
-from pydra_difusion.method.prepare.stack import Stack
+from pydra_difusion.method.prepare.stack import Stack, evenly_spaced
 from pydra_difusion.method.registration import (
     MIN_LENGTH,
     Registration,
@@ -78,8 +78,7 @@ def _register_to_mean(
     workers: Workers,
 ) -> None:
     """Fill in the `motion` of some `volumes` as their mean sharpens, and then that of the rest."""
-    spread = np.linspace(0, len(volumes) - 1, _REFERENCE_VOLUMES).round().astype(int)
-    first = volumes[np.unique(spread)]
+    first = evenly_spaced(volumes, _REFERENCE_VOLUMES)
     images = dict(zip(first, workers.map(read, first), strict=True))
 
     def sample(volume: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from pydra_difusion.method.prepare.unit_range import UnitRange
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.settings import Runtime
 from pydra_difusion.support.errors import InputError
-from pydra_difusion.support.machine import Workers, limited_threads, thread_budget, working
+from pydra_difusion.support.machine import Workers, numpy_workers
 from pydra_difusion.support.messages import stage
 from pydra_difusion.support.scratch import Scratch
 
@@ -144,19 +144,12 @@ class PreparedScan:
         np.square(np.divide(floor, share, out=share), out=share)
         return np.subtract(1, share, out=share)
 
-    def remove_floor(self, positions: np.ndarray, workers: Workers = Workers()) -> None:
-        """Remove the noise floor from the denoised volumes at these `positions` in the stack."""
-        stack = self.stack
-        noise = self.noise
+    def remove_floor(self, positions: np.ndarray, index: int) -> None:
+        """Remove the noise floor from one slice of the volumes at these stack `positions`."""
         volumes = self.stack.volumes[positions]
-
-        def of_slice(index: int) -> None:
-            sigma = noise.sigma[index] * self.levels[positions]
-            mean = stack.read(index, volumes) + np.float32(noise.truncation)
-            stack.write(index, remove_floor(mean / sigma, noise.coils) * sigma, volumes)
-
-        for _ in workers.map(of_slice, range(stack.shape[0])):
-            pass
+        sigma = self.noise.sigma[index] * self.levels[positions]
+        mean = self.stack.read(index, volumes) + np.float32(self.noise.truncation)
+        self.stack.write(index, remove_floor(mean / sigma, self.noise.coils) * sigma, volumes)
 
     def relative_variance(self, means: np.ndarray, where: Any) -> np.ndarray:
         """The variance of the noise of values with these `means`, both in the units of `read`.
@@ -191,7 +184,7 @@ def prepare_scan(
     scan: Scan, runtime: Runtime, coils: float | str = "auto", given: GivenNoise | None = None
 ) -> PreparedScan:
     """Measure a scan. `coils` may be ``auto``, and `given` noise replaces the estimate."""
-    with limited_threads(1), working(thread_budget(runtime.threads)) as workers:
+    with numpy_workers(runtime.threads) as workers:
         with stage("Estimating the noise", runtime):
             stack = Stack(scan, workers)
             noise, phase = _noise_and_phase(stack, workers, coils, given)

@@ -152,6 +152,8 @@ def record_as_graphs(network: torch.nn.Module, *examples: torch.Tensor) -> None:
     A large network's thousands of kernels take longer to launch one by one than to run.
     """
     if examples[0].is_cuda:
+        # CUDA's GroupNorm copies any other layout to this one.
+        network.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
         torch.cuda.make_graphed_callables(network, examples)
 
 

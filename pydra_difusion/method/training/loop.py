@@ -19,7 +19,7 @@ from pydra_difusion.support.errors import DifusionError
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress, log
 
-_CHECKS, _MIN_STEPS_BETWEEN = 10, 50
+_CHECKS = 10
 _PATIENCE = 0.3  # of the checks: so many in a row that gain nothing end the training
 
 
@@ -35,16 +35,17 @@ class EarlyStopping:
         network: nn.Module,
         held_out_loss: Callable[[nn.Module], Tensor],
         steps: int,
-        averaged: float = Preset().averaged,
+        recipe: Preset = Preset(),
     ) -> None:
         self.network = network
         self.held_out_loss = held_out_loss
         self.steps = steps
         self.average = copy.deepcopy(network)
-        self.span = max(1, averaged * steps)
+        self.span = max(1, recipe.averaged * steps)
+        self.min_gain = recipe.min_gain
         self.followed: list[Tensor] = list(network.parameters())
         self.averaged: list[Tensor] = list(self.average.parameters())
-        self.between = max(math.ceil(steps / _CHECKS), _MIN_STEPS_BETWEEN)
+        self.between = max(math.ceil(steps / _CHECKS), recipe.check_every)
         #: The loss at the start and at each check, which is infinite until it is made.
         self.losses = torch.full((math.ceil(steps / self.between) + 1,), math.inf)
         self.losses[0] = self._judge()
@@ -58,8 +59,10 @@ class EarlyStopping:
 
     @property
     def done(self) -> bool:
-        """Whether more steps would only memorise noise. The first ones may lose for a while."""
+        """Whether more steps would not pay. The first ones may lose for a while."""
         made = self.losses[1:][self.losses[1:].isfinite()]
+        if self.min_gain is not None and len(made) > 1 and made[-2] - made[-1] < self.min_gain:
+            return True
         patience = math.ceil(_PATIENCE * (len(self.losses) - 1))
         return len(made) > patience and int(made.argmin()) < len(made) - patience
 

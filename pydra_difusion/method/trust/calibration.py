@@ -30,7 +30,7 @@ class Calibration(NamedTuple):
     removes_floor: bool
     detail: DetailKept
     independence: Independence
-    worth: dict[str, float] | None
+    worth: dict[str, float] | None  # in averaged scans, for each map of white matter
 
 
 def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Calibration:

@@ -9,6 +9,7 @@ noise, so the spread of draws is the repeatability of any figure, and holds no b
 """
 
 import copy
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -26,6 +27,7 @@ from pydra_difusion.method.trust.calibration import Calibration, calibrate, subt
 from pydra_difusion.method.trust.posterior import measure_posterior, relative_std
 from pydra_difusion.method.trust.probe import NOISE_STEP, Sampler, noise_field, probe_slices
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
+from pydra_difusion.support.machine import numpy_workers
 from pydra_difusion.support.messages import stage
 
 _NODES = 4  # of the Gauss-Hermite rule that carries an error through the removal of the floor
@@ -34,7 +36,8 @@ _NODES = 4  # of the Gauss-Hermite rule that carries an error through the remova
 class ErrorBars:
     """The error of the (x, y, z, volume) series `denoised`, made from `raw` with `model`.
 
-    Where the noise could not be measured, every value that it gives is NaN.
+    Where the noise could not be measured, every value that it gives is NaN. The `calibration` of
+    that run is made again if it is not given.
     """
 
     def __init__(
@@ -44,12 +47,14 @@ class ErrorBars:
         model: Model,
         settings: Settings,
         runtime: Runtime,
+        calibration: Calibration | None = None,
     ) -> None:
         require_error_bars(model.settings.method)
         self._raw = raw
         self._model = model
         self._settings = model.settings.sampled_as(settings).resolved()
         self._runtime = runtime
+        self._calibration = calibration
         self._as_complex = np.iscomplexobj(denoised)
         if not raw.noise.failure:
             self._result = _with_values(raw, _real_values(raw, denoised))
@@ -68,16 +73,21 @@ class ErrorBars:
             posterior = measure_posterior(sampler, basis, first_step.seed)
             residual, std = (self._moved_back(sampler, series) for series in posterior)
         error = np.zeros_like(stack.data)
-        for index in range(stack.shape[0]):
+
+        def of_slice(index: int) -> None:
             unit = raw.unit(index)
-            offset = residual[:, index] - raw.read(index) + self._with_floor(index) / unit
-            denoised = unit * np.hypot(std[:, index], offset, dtype="f4")
-            denoised[self._floorless] = self._without_floor(index, denoised[self._floorless])
+            y = raw.read(index)
+            result = self._with_floor(index)
+            offset = residual[:, index] - y + result / unit
+            denoised = unit * np.sqrt(std[:, index].astype(np.float32) ** 2 + offset**2)
+            denoised[self._floorless] = self._without_floor(index, result, denoised)
             stored = stack.data[stack.volumes, index]
             measured = stack.valid[index] & np.isfinite(stored)
-            untouched = unit * relative_std(raw, index, raw.read(index)) * measured
+            untouched = unit * relative_std(raw, index, y) * measured
             written = stack.writable(index, stored)
             error[stack.volumes, index] = np.where(written, denoised, untouched)
+
+        self._each_slice(of_slice)
         return stack.to_image(error)
 
     def draw(self, number: int) -> np.ndarray:
@@ -85,28 +95,31 @@ class ErrorBars:
         raw = self._raw
         if raw.noise.failure:
             return np.full(raw.stack.scan.data.shape, np.nan, "c8" if self._as_complex else "f4")
-        slices = range(raw.stack.shape[0])
         plain, calibration = self._frozen_run
+        noise = noise_field(raw, [self._settings.seed, 3, number], remembered=3)
         lowest = -np.inf if raw.stack.signed else np.finfo("f4").tiny  # 0 would mean "not measured"
+        drawn = _copy_of(raw, self._as_complex)
+        drawn.stack.mask = None  # noise is everywhere
+        noisier = _with_values(raw, drawn.stack.scan.data)
+
+        def add_noise(index: int) -> None:
+            std = raw.unit(index) * relative_std(raw, index, plain.read(index))
+            values = raw.stack.read(index) + NOISE_STEP * std * noise(index)
+            drawn.stack.write(index, values.clip(lowest))
+
+        def scale_up(index: int) -> None:
+            centre = plain.stack.read(index)
+            noise_left = (noisier.stack.read(index) - centre) / NOISE_STEP
+            if raw.stack.mask is not None and not self._as_complex:
+                centre = np.where(raw.stack.mask[index], centre, self._result.stack.read(index))
+            drawn.stack.write(index, centre + noise_left)
+            noisier.remove_floor(self._floorless, index)
+
         with stage(f"Making draw {number}", self._runtime):
-            noise = noise_field(raw, [self._settings.seed, 3, number], remembered=3)
-            drawn = _copy_of(raw, self._as_complex)
-            drawn.stack.mask = None  # noise is everywhere
-            for index in slices:
-                std = relative_std(raw, index, plain.read(index))
-                added = NOISE_STEP * raw.unit(index) * std * noise(index)
-                drawn.stack.write(index, (raw.stack.read(index) + added).clip(lowest))
-            noisier = _with_values(raw, drawn.stack.scan.data)
+            self._each_slice(add_noise)
             with self._sampler(noisier, self._settings) as sampler:
                 subtract_noise(noisier, sampler, calibration)
-        not_denoised = raw if self._as_complex else self._result
-        for index in slices:
-            noise_left = (noisier.stack.read(index) - plain.stack.read(index)) / NOISE_STEP
-            centre = self._with_floor(index)
-            if raw.stack.mask is not None:
-                centre = np.where(raw.stack.mask[index], centre, not_denoised.stack.read(index))
-            drawn.stack.write(index, centre + noise_left)
-        noisier.remove_floor(self._floorless)
+            self._each_slice(scale_up)
         return drawn.result(self._as_complex)
 
     @cached_property
@@ -117,9 +130,15 @@ class ErrorBars:
             stage("Preparing the draws", self._runtime),
             self._sampler(plain, self._settings) as sampler,
         ):
-            calibration = calibrate(sampler, probe_slices(sampler), self._settings)
+            calibration = self._calibration or calibrate(
+                sampler, probe_slices(sampler), self._settings
+            )
             subtract_noise(plain, sampler, calibration)
         return plain, calibration
+
+    def _each_slice(self, work: Callable[[int], None]) -> None:
+        with numpy_workers(self._runtime.threads) as workers:
+            workers.run(work, range(self._raw.stack.shape[0]))
 
     def _sampler(
         self, scan: PreparedScan, settings: ResolvedSettings
@@ -142,19 +161,19 @@ class ErrorBars:
         values[self._floorless] = mean - noise.truncation
         return values
 
-    def _without_floor(self, index: int, error: np.ndarray) -> np.ndarray:
-        """What the RMS `error` of one slice's magnitudes becomes once their floor is removed."""
-        result = self._result
-        noise = self._result.noise
-        sigma = noise.sigma[index] * result.levels[self._floorless]
-        signal = result.stack.read(index)[self._floorless]
-        mean = add_floor(signal / sigma, noise.coils) * sigma
+    def _without_floor(self, index: int, result: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """What the RMS `error` of one slice of the `result` becomes where its floor is removed."""
+        noise = self._raw.noise
+        sigma = noise.sigma[index] * self._raw.levels[self._floorless]
+        mean = (result[self._floorless] + noise.truncation) / sigma
+        spread = error[self._floorless] / sigma
+        signal = remove_floor(mean, noise.coils)
         square = np.zeros_like(signal)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            moved = remove_floor((mean + node * error).clip(0) / sigma, noise.coils) * sigma
-            square += weight * (moved - signal) ** 2
-        return np.sqrt(square)
+            moved = remove_floor(mean + float(node) * spread, noise.coils)
+            square += float(weight) * (moved - signal) ** 2
+        return sigma * np.sqrt(square)
 
 
 def _copy_of(scan: PreparedScan, own_complex: bool = False) -> PreparedScan:

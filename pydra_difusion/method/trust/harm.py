@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from pydra_difusion.method.prepare.blurring import blur
+from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.outliers import mean_over
 from pydra_difusion.method.trust.probe import Probe
 from pydra_difusion.method.trust.self_check import SelfCheck, check_residual, residual_energies
@@ -52,7 +53,8 @@ class HarmCheck:
         `noise` was drawn like the scan's own, and `answer` is what is removed of it. Both are
         (volume, voxel) samples of the tissue.
         """
-        self._scan = scan = probe.scan
+        scan = probe.scan
+        self._tissue = scan.stack.tissue
         self._energies = energies = residual_energies(scan, probe.part, probe.y, removed)
         self._voxels_a_value = (scan.noise.autocorrelation**2).sum()
         share_removed = ((answer * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
@@ -103,11 +105,11 @@ class HarmCheck:
         energy = blur(np.square(residual), _LOCAL_WIDTH)
         fractions = np.divide(most, np.maximum(energy, most, out=energy), out=energy)
         residual *= fractions
-        return residual, mean_over(1 - fractions, self._scan.stack.tissue[index])
+        return residual, mean_over(1 - fractions, self._tissue[index])
 
-    def findings(self, left_locally: np.ndarray = np.zeros((1, 1))) -> Findings:
-        """Sum up, given the (slice, volume) shares that `safe_part` left."""
-        stack = self._scan.stack
+    def findings(self, scan: PreparedScan, left_locally: np.ndarray = np.zeros((1, 1))) -> Findings:
+        """Sum up the denoised `scan`, given the (slice, volume) shares that `safe_part` left."""
+        stack = scan.stack
         noise, energy, _ = self._energies
         fractions = self.fractions
         given_back = np.zeros(len(stack.data))
@@ -138,7 +140,7 @@ class HarmCheck:
                 f"signal's RMS error falls by only {1 - (1 - gain) ** 0.5:.0%}. "
                 "The result can be used."
             )
-        check = self._self_check.with_drift_of(self._scan)
+        check = self._self_check.with_drift_of(scan)
         denoised = np.flatnonzero(fractions * energy)
         return Findings(check, denoised, given_back.round(3), notes)
 

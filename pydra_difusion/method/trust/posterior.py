@@ -1,4 +1,4 @@
-"""How far the truth may lie from a model's estimate, by its answers to added noise.
+"""How far the truth may lie from a model's estimate, by its answer to added noise.
 
 An estimator of least error with the Jacobian J, on noise of covariance C, leaves an error of
 covariance J C (Tweedie's formula, second order). Its answer J n to noise n has the covariance
@@ -23,9 +23,9 @@ from pydra_difusion.method.trust.probe import Sampler, noise_field
 from pydra_difusion.scan.gradients import contrast_of
 from pydra_difusion.support.messages import Progress
 
-_PROBES = 4
 _STEP = 0.15  # of σ. More noise would open the network's gates, and less drown in its rounding.
-_POOLING = 0.8  # voxels: the width over which their answers are averaged
+#: Voxels: the width over which the answer is averaged. Four draws of noise calibrate no better.
+_POOLING = 1.1
 _LEVELS = 24  # of directional contrast, each with twice the energy of the last
 _MIN_ENERGY = 1 / 16  # of the first level
 
@@ -52,22 +52,24 @@ class _Probed(NamedTuple):
 def measure_posterior(sampler: Sampler, basis: np.ndarray, seed: int) -> Posterior:
     """Probe every slice. `basis` has the principal components in its columns."""
     scan = sampler.scan
-    remembered = sampler.workers.count + 4
-    fields = [noise_field(scan, [seed, 1, probe], remembered) for probe in range(_PROBES)]
+    field = noise_field(scan, [seed, 1], remembered=sampler.workers.count + 4)
     slices = range(scan.stack.shape[0])
     residual, std, bias_std = (np.empty((len(basis), *scan.stack.shape), "f2") for _ in range(3))
     levels = np.empty(scan.stack.shape, np.uint8)
     sums = np.zeros((3, _LEVELS))
     progress = Progress(len(slices))
-    probed = sampler.workers.map(partial(_probe, sampler, basis, fields), slices)
+    probed = sampler.workers.map(partial(_probe, sampler, basis, field), slices)
     for index, found in enumerate(probed):
         residual[:, index], std[:, index], bias_std[:, index], levels[index] = found[:4]
         sums += found.sums
         progress.advance()
     gains = np.array([_bias_gain(sums, level) for level in range(_LEVELS)], np.float32)
-    for index in slices:
+
+    def to_volumes(index: int) -> None:
         passed, bias = (each[:, index].astype(np.float32) ** 2 for each in (std, bias_std))
         std[:, index] = np.sqrt(np.tensordot(basis**2, passed + bias * gains[levels[index]], 1))
+
+    sampler.workers.run(to_volumes, slices)
     return Posterior(residual, std)
 
 
@@ -76,21 +78,20 @@ def relative_std(scan: PreparedScan, index: int, out: np.ndarray) -> np.ndarray:
     return np.sqrt(scan.relative_variance(out, index))
 
 
-def _probe(sampler: Sampler, basis: np.ndarray, fields: list[NoiseField], index: int) -> _Probed:
+def _probe(sampler: Sampler, basis: np.ndarray, field: NoiseField, index: int) -> _Probed:
     scan = sampler.scan
     out = sampler.rerun(index)
     std = relative_std(scan, index, out)
     tissue = scan.stack.tissue[index]
-    sums = np.zeros((3, *out.shape), np.float32)
-    for field in fields:
-        noise, answer = (
-            np.tensordot(basis.T, images, 1) for images in _answer(sampler, field, index, out, std)
-        )
-        sums += noise * noise, answer * noise, answer * answer
+    below, noise, above = (std * field(index + side) for side in (-1, 0, 1))
+    noisier = sampler.rerun(index, _STEP * noise, _STEP * np.stack([below, above]))
+    answer = np.tensordot(basis.T, (noisier - out) / _STEP, 1)  # J n, along each component
+    noise = np.tensordot(basis.T, noise, 1)
     # Dividing by the noise that was drawn, and not by that expected, takes its chance out.
-    drawn, total, passed = blur(sums, _POOLING)
     expected = np.tensordot(basis.T**2, std**2, 1)
-    total, passed = total * expected / drawn, passed * expected / drawn
+    scale = expected / blur(noise * noise, _POOLING)
+    total = scale * blur(answer * noise, _POOLING)
+    passed = scale * blur(answer * answer, _POOLING)
     bias = (total - passed).clip(0)
     residual = scan.read(index) - out
     level = _contrast_level(scan, out)
@@ -117,13 +118,3 @@ def _bias_gain(sums: np.ndarray, level: int) -> float:
     doubt = _VARIANCE_SD**2 + 2 / count
     change = (shown - modelled) * modelled / (modelled**2 + doubt / _GAIN_SD**2)
     return float(np.clip(1 + change, *_GAIN_RANGE))
-
-
-def _answer(
-    sampler: Sampler, field: NoiseField, index: int, out: np.ndarray, std: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A slice's noise n, and J n."""
-    noise = std * field(index)
-    around = std * np.stack([field(index - 1), field(index + 1)])
-    noisier = sampler.rerun(index, _STEP * noise, _STEP * around)
-    return noise, (noisier - out) / _STEP

@@ -13,7 +13,7 @@ import numpy as np
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.noise.synthesis import NoiseField, draw_by_slice
 from pydra_difusion.method.prepare.blurring import blur, blur_matrix
-from pydra_difusion.method.prepare.crops import neighbours
+from pydra_difusion.method.prepare.crops import Window, neighbours, window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.patterns import Patterns, find_patterns
 from pydra_difusion.method.trust.removal import SMOOTHING, Removal, Residual, smooth_across
@@ -60,11 +60,11 @@ class Sampler(Protocol):
         slice_index: int,
         change: np.ndarray | None = None,
         around: np.ndarray | None = None,
-        air: bool = True,
+        window: Window = (),
     ) -> np.ndarray:
         """The estimate of a slice with `change` added, and `around` added either side of it.
 
-        Without `air`, it need be right only in and near the tissue.
+        It need be right only well inside the `window`.
         """
 
 
@@ -73,7 +73,9 @@ class Probe:
     """A `part` of a scan and the model's estimate of it, as (slice, volume, row, column)."""
 
     scan: PreparedScan
+    workers: Workers
     part: Part
+    window: Window  # around its tissue, beyond which nothing was denoised
     y: np.ndarray
     out: np.ndarray
     added: np.ndarray = np.zeros(())  # to the scan, which `y` includes
@@ -120,17 +122,20 @@ class Probe:
 
     def residuals(self, removal: Removal) -> list[Residual]:
         """The residual of each slice."""
-        in_plane = map(removal.residual, self.part[0].tolist(), self.y, self.out)
+        slices = zip(self.part[0].tolist(), self.y, self.out, strict=True)
+        in_plane = self.workers.map(lambda each: removal.residual(*each), slices)
         return list(smooth_across(in_plane, self.scan.stack.shape[0]))
 
     def removed(self, removal: Removal, rician: bool = False) -> np.ndarray:
         """What `removal` takes from it, if the floor is to go too or not."""
-        slices, rows = self.part
-        shares = (
-            self.scan.above_floor(out, (index, rows)) if rician else 1
-            for index, out in zip(slices, self.out, strict=True)
-        )
-        return np.stack(list(map(removal, self.residuals(removal), shares)))
+
+        def of_slice(each: tuple[Residual, np.ndarray]) -> np.ndarray:
+            residual, out = each
+            where = residual.slice_index, self.part[1]
+            return removal(residual, self.scan.above_floor(out, where) if rician else 1)
+
+        slices = zip(self.residuals(removal), self.out, strict=True)
+        return np.stack(list(self.workers.map(of_slice, slices)))
 
 
 class Independence(NamedTuple):
@@ -169,8 +174,15 @@ def probe_slices(sampler: Sampler) -> Probe:
     """Denoise a few slices as they are."""
     slices, rows = part = probed_part(sampler.scan)
     y = np.stack([sampler.scan.read(index)[:, rows] for index in slices])
-    outs = sampler.workers.map(lambda n: sampler.rerun(n, air=False)[:, rows], slices.tolist())
-    return Probe(sampler.scan, part, y, np.stack([out.copy() for out in outs]))
+    probed = np.zeros_like(sampler.scan.stack.tissue)
+    probed[part] = sampler.scan.stack.tissue[part]
+    window = window_around(probed)
+
+    def rerun(index: int) -> np.ndarray:
+        return sampler.rerun(index, window=window)[:, rows].copy()
+
+    out = np.stack(list(sampler.workers.map(rerun, slices.tolist())))
+    return Probe(sampler.scan, sampler.workers, part, window, y, out)
 
 
 def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe:
@@ -182,7 +194,7 @@ def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe
         added = np.zeros((3, change.shape[1], *shape[1:]), np.float32)
         for images, wanted in zip(added, (index, *neighbours(index, shape[0])), strict=True):
             images[:, rows] = change[slices == wanted].sum(0)
-        return sampler.rerun(index, added[0], added[1:], air=False)[:, rows].copy()
+        return sampler.rerun(index, added[0], added[1:], probe.window)[:, rows].copy()
 
     out = np.stack(list(sampler.workers.map(rerun, slices.tolist())))
     return attrs.evolve(probe, y=probe.y + change, out=out, added=change)
@@ -191,11 +203,14 @@ def denoise_changed(sampler: Sampler, probe: Probe, change: np.ndarray) -> Probe
 def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
     """Denoise the probed slices again, with `NOISE_STEP` times noise like their own added."""
     (slices, rows) = probe.part
-    field = noise_field(probe.scan, [seed], remembered=3)
-    noise = np.stack([NOISE_STEP * field(index)[:, rows] for index in slices.tolist()])
-    del field
-    for images, out, index in zip(noise, probe.out, slices, strict=True):
-        images *= np.sqrt(probe.scan.relative_variance(out, (index, rows)))
+    field = noise_field(probe.scan, [seed])
+
+    def of_slice(position: int) -> np.ndarray:
+        index = slices[position]
+        variance = probe.scan.relative_variance(probe.out[position], (index, rows))
+        return NOISE_STEP * np.sqrt(variance) * field(index)[:, rows]
+
+    noise = np.stack(list(sampler.workers.map(of_slice, range(len(slices)))))
     release_free_memory()
     return denoise_changed(sampler, probe, noise)
 

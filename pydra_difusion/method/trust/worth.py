@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pydra_difusion.method.least_squares import weighted_least_squares
 from pydra_difusion.method.noise.model import remove_floor
 from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
 from pydra_difusion.scan.gradients import Gradients
@@ -59,13 +60,7 @@ def design_matrix(table: Gradients | None) -> np.ndarray | None:
 
 def fit_maps(signals: np.ndarray, design: np.ndarray) -> Maps:
     """The maps of the tensor of `signals` in units of σ, by weighted least squares."""
-    logs = np.log(signals.T.clip(_MIN_SIGNAL), dtype=float)
-    first_fit = logs @ (design @ np.linalg.pinv(design))
-    weights = np.exp(2 * (first_fit - first_fit.max(1, keepdims=True)))
-    count = design.shape[1]
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    normal = (weights @ products).reshape(-1, count, count) + 1e-9 * np.eye(count)
-    fit = np.linalg.solve(normal, (weights * logs @ design)[..., None])[..., 0]
+    fit = weighted_least_squares(design, signals.T.clip(_MIN_SIGNAL))
     values, vectors = np.linalg.eigh(fit[:, _TENSOR].reshape(-1, 3, 3))
     md = values.mean(1, keepdims=True)
     axis = vectors[..., 2]

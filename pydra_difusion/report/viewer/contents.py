@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from pydra_difusion.evaluation.metrics import lookup
@@ -14,7 +15,10 @@ from pydra_difusion.report.residuals import NoiseScale, Residual, denoised_tissu
 from pydra_difusion.report.viewer.packing import decimal_step, pack
 from pydra_difusion.report.viewer.selection import select
 from pydra_difusion.report.views import Viewpoint, Volumes, central_voxel
-from pydra_difusion.support.files import Json
+from pydra_difusion.scan.formats import on_grid_of, open_image
+from pydra_difusion.scan.formats.magnitude import real_valued
+from pydra_difusion.scan.series import Source
+from pydra_difusion.support.files import Json, PathLike
 
 MAX_CHARACTERS = 22_000_000
 # Quantisation: a value has at least this many steps.
@@ -167,3 +171,20 @@ def _white_level(volume: np.ndarray) -> float:
     """The top of a volume's grey scale."""
     sample = volume.ravel("F")[:: 1 + volume.size // 20_000]
     return float(np.percentile(abs(sample), 99.7) or abs(volume).max() or 1)
+
+
+def contents_of(
+    raw: Source,
+    denoised: PathLike,
+    sigma: np.ndarray,
+    run: Json,
+    error: PathLike | None,
+    arms: int = 2,
+) -> Contents:
+    """The contents for a scan and the files of its result. Complex values show their magnitude."""
+
+    def volumes(path: PathLike) -> Volumes:
+        return Volumes(real_valued(on_grid_of(open_image(path), raw.image)))
+
+    view = Viewpoint(attrs.evolve(raw, image=real_valued(raw.image, raw.imaginary)))
+    return Contents(view, volumes(denoised), sigma, run, arms, volumes(error) if error else None)

@@ -215,13 +215,19 @@ def test_training_stops_once_the_held_out_loss_has_turned_and_keeps_the_best(ste
     assert network.weight.item() == pytest.approx(kept, abs=0.7)
 
 
-def test_the_default_stops_at_the_first_check_that_gains_nothing():
-    network, losses = torch.nn.Linear(1, 1), iter(torch.tensor([3.0, 2, 2.1]))
-    stopping = EarlyStopping(network, lambda _: next(losses), Settings().resolved().steps)
-    for step in range(1, 101):
+@pytest.mark.parametrize(
+    ("losses", "stopped", "kept"),
+    [([3.0, 2, 2.1], 50, 25), ([3.0, 3.1, 2, 1.99, 1.989], 100, 100)],
+)
+def test_the_default_stops_at_the_first_check_that_gains_too_little(losses, stopped, kept):
+    network, losses, default = torch.nn.Linear(1, 1), iter(torch.tensor(losses)), Settings()
+    stopping = EarlyStopping(
+        network, lambda _: next(losses), default.resolved().steps, default.resolved().recipe
+    )
+    for step in range(1, stopped + 1):
         assert not stopping.done
         stopping.follow(step)
-    assert (stopping.done, stopping.best_step) == (True, 50)
+    assert (stopping.done, stopping.best_step) == (True, kept)
 
 
 def test_training_that_does_harm_is_undone():

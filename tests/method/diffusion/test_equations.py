@@ -135,7 +135,7 @@ def test_training_sees_fused_images_of_the_latter_steps_only(t_c, fusion):
 def test_twin_noises_are_uncorrelated_and_of_the_scans_colour():
     colour = np.zeros((7, 7))
     colour[3, 2:5] = 0.4, 1, 0.4
-    y, n = coloured_noise(colour, (2, 400, 400), np.random.default_rng(0))
+    y, n = torch.from_numpy(coloured_noise(colour, (2, 400, 400), np.random.default_rng(0)))
     x, x_prime = twin.split(y, n)
     assert (x * x_prime).mean() == pytest.approx(0, abs=0.03)
     assert [(n * n.roll(1, axis)).mean() for axis in (0, 1)] == pytest.approx([0, 0.4], abs=0.02)

@@ -28,7 +28,8 @@ def test_the_floor_of_joined_runs_is_removed_as_that_of_one():
     prepared = measured(scan, scan.noisy * scale)
     data = prepared.stack.scan.data
     data[:] = scale * scan.sigma * magnitude_mean(scan.clean / scan.sigma)
-    prepared.remove_floor(np.arange(18))
+    for index in range(prepared.stack.shape[0]):
+        prepared.remove_floor(np.arange(18), index)
     assert (data / scale)[scan.brain].mean(0) == pytest.approx(
         scan.clean[scan.brain].mean(0), rel=0.06
     )

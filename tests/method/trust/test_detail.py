@@ -39,7 +39,7 @@ def share_kept(scan, data=None, change=None, **options):
     data = scan.noisy if data is None else data
     change = faint_change(scan) if change is None else change
     (out, outcome), (changed, _) = (denoised(scan, data + c, **options) for c in (0, change))
-    return ((changed - out) * change).sum() / (change**2).sum(), outcome.detail, out
+    return ((changed - out) * change).sum() / (change**2).sum(), outcome.calibration.detail, out
 
 
 @functools.cache

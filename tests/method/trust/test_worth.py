@@ -26,7 +26,7 @@ def run(protocol, table=True):
     prepared, outcome = denoise_scan(raw, Settings(preset="fast"))
     acquisition, white = Acquisition(scan.affine, scan.gradients), scan.brain.copy()
     white[scan.brain] = acquisition.fit_tensor(scan.clean[scan.brain]).fa > 0.35
-    return scan, prepared.result(False), outcome.worth, acquisition, white
+    return scan, prepared.result(False), outcome.calibration.worth, acquisition, white
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

@@ -18,7 +18,7 @@ from pydra_difusion.method.diffusion.fusion import (
     run_walk,
 )
 from pydra_difusion.method.diffusion.sampling import flip_average, require_finite
-from pydra_difusion.method.prepare.crops import window_around
+from pydra_difusion.method.prepare.crops import Window
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.probe import Estimate, Result
@@ -75,17 +75,16 @@ class MatchedSampler:
         slice_index: int,
         change: np.ndarray | None = None,
         around: np.ndarray | None = None,
-        air: bool = True,
+        window: Window = (),
     ) -> np.ndarray:
         """The estimate of a slice with `change` added. It reads no slice `around` it."""
         y = self.scan.read(slice_index)
         change = np.zeros_like(y) if change is None else change
         in_scanner_units = (change * self.scan.unit(slice_index))[self._positions]
-        window = () if air else window_around(self.scan.stack.tissue)
         return self._in_noise_units(y + change, self.denoise(slice_index, in_scanner_units, window))
 
     def denoise(
-        self, index: int, change: np.ndarray | float = 0, window: tuple[slice, ...] = ()
+        self, index: int, change: np.ndarray | float = 0, window: Window = ()
     ) -> DenoisedSlice:
         """Denoise a `window` of one slice of the volumes that have a partner, in scanner units."""
         partners = self.partners

@@ -31,6 +31,8 @@ RECIPES = {
         # So short a run is limited by the noise of its gradients, which averaging takes out.
         muon=Muon(momentum=0.7, iterations=3, adam_fraction=0.06, lr_decay=0.1),
         averaged=0.3,
+        check_every=25,
+        min_gain=0.005,  # of σ², tuned on the real scans and on phantoms
         fine_level_only=True,
     ),
     "default, shipped flat": _pretrained_flat(steps=140, batch=28),

@@ -38,6 +38,7 @@ from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.messages import stage
 
 _MAX_SLABS = 4  # that are sampled at a time, since each takes its own memory
+_JUDGED_AT_ONCE = 24  # held-out crops
 
 
 class Twin(Denoiser):
@@ -129,11 +130,11 @@ def _train(
 
         def held_out_loss(judged: nn.Module) -> Tensor:
             members = members_of(judged, settings).values()
-            outs = [in_parts(member, workers, settings.batch, *inputs) for member in members]
+            outs = [in_parts(member, workers, _JUDGED_AT_ONCE, *inputs) for member in members]
             out = judged.weigh(outs, x, weight) if isinstance(judged, Blend) else outs[0]
             return squared_error(x, out, weight)
 
-        stopping = EarlyStopping(network, held_out_loss, settings.steps, settings.recipe.averaged)
+        stopping = EarlyStopping(network, held_out_loss, settings.steps, settings.recipe)
     members = [data_parallel(member, workers) for member in members_of(network, settings).values()]
 
     def loss(rng: np.random.Generator, progress: float) -> Tensor:

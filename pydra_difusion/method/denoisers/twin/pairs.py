@@ -39,9 +39,8 @@ def _noise_field(
     """Noise of this (channel, row, column) `shape`, with its channels last."""
     field = torch.empty(*shape[1:], shape[0])
     for part in field.split(8, 2):  # all at once would take several times the memory
-        part.copy_(
-            coloured_noise(autocorrelation, (part.shape[2], *shape[1:]), rng).permute(1, 2, 0)
-        )
+        noise = coloured_noise(autocorrelation, (part.shape[2], *shape[1:]), rng)
+        part.copy_(torch.from_numpy(noise).permute(1, 2, 0))
     return field
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.diffusion.fusion import Pair, per_image
-from pydra_difusion.method.prepare.components import Components, transform
+from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.support.machine import Workers
 
 # Tuned on the real repeat, and on phantoms of 6 and 30 directions and of two shells.
@@ -43,7 +43,8 @@ class Regression(nn.Module):
 
     def forward(self, x_t: Tensor, level: Tensor, context: Tensor) -> Tensor:
         out = self.network(x_t, level, context)
-        return out + transform(self.coefficients.T, self.regressors(x_t / level, out))
+        regressors = self.regressors(x_t / level, out).flatten(2)
+        return out + (self.coefficients.T.expand(len(out), -1, -1) @ regressors).view(out.shape)
 
     def regressors(self, x: Tensor, out: Tensor) -> Tensor:
         """As images: 1, the strong channels of `out`, their residuals, products and curvatures.

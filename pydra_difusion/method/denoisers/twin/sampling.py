@@ -18,7 +18,7 @@ from pydra_difusion.method.prepare.components import (
     as_tensor,
     transform,
 )
-from pydra_difusion.method.prepare.crops import neighbours, window_around
+from pydra_difusion.method.prepare.crops import Window, neighbours
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.outliers import keep_outliers
@@ -71,7 +71,6 @@ class TwinSampler:
         self.context = components.context
         self.projection = Projection(components, device)
         self.workers = workers
-        self._window = window_around(scan.stack.tissue)
         self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
         self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
 
@@ -97,7 +96,7 @@ class TwinSampler:
         slice_index: int,
         change: np.ndarray | None = None,
         around: np.ndarray | None = None,
-        air: bool = True,
+        window: Window = (),
     ) -> np.ndarray:
         """The estimate of a slice with `change` added, and `around` added either side of it."""
         y, context = self._read([slice_index]), self._context([slice_index])
@@ -106,7 +105,7 @@ class TwinSampler:
         if around is not None:
             leading = self.projection.basis[:, : self.context].T
             context += transform(leading, as_tensor(around, self.device)).flatten(0, 1)
-        return self._sample([slice_index], y, context, 1, () if air else self._window)[0].out
+        return self._sample([slice_index], y, context, 1, window)[0].out
 
     def _slabs(
         self, work: Callable[[Sequence[int]], Result], count: int, size: int
@@ -126,7 +125,7 @@ class TwinSampler:
         y: Tensor,
         context: Tensor,
         flips: int,
-        window: tuple[slice, ...] = (),
+        window: Window = (),
     ) -> list[Estimate]:
         channels = self.projection.to_channels(y)
         tissue = as_tensor(self.scan.stack.tissue[slab][:, None], self.device)
@@ -176,4 +175,4 @@ class TwinSampler:
         return context if slices > 1 else context.zero_()
 
     def _noise(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
-        return coloured_noise(self.scan.noise.autocorrelation, tuple(shape), rng).to(self.device)
+        return as_tensor(coloured_noise(self.scan.noise.autocorrelation, shape, rng), self.device)
