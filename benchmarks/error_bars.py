@@ -13,8 +13,7 @@ import numpy as np
 from dipy.reconst.dti import TensorFit, design_matrix
 
 from benchmarks.cases import retest
-from benchmarks.running import RETEST, Rows, command, denoised, timed
-from benchmarks.scans import fetched
+from benchmarks.running import Rows, denoised
 from pydra_difusion import WithError, denoise
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
 from pydra_difusion.evaluation.phantom import Phantom, make_phantom
@@ -151,15 +150,3 @@ def coverage(folder: Path) -> Rows:
     covered = [a and b and _covered(a, b) for a, b in zip(first, second, strict=True)]
     for place, row in enumerate(_shares(covered, figures | {"direction": ("cone", ...)})):
         yield ["" if place else "real repeat", *row]
-
-
-def cost(folder: Path) -> Rows:
-    """Time and memory on the real scan."""
-    yield ["Options", "Seconds", "Times the default's", "Peak memory, GB"]
-    dwi, out = fetched(RETEST), folder / "out.nii.gz"
-    default = timed(command("", dwi, out))
-    yield ["none", f"{default.seconds:.0f}", "1.00", f"{default.gigabytes:.2f}"]
-    for options in ("--error error.nii.gz", "--draws 2", f"--draws {_DRAWS}"):
-        run = timed(command(options.replace("error.", f"{folder}/error."), dwi, out))
-        ratio = run.seconds / default.seconds
-        yield [f"`{options}`", f"{run.seconds:.0f}", f"{ratio:.2f}", f"{run.gigabytes:.2f}"]

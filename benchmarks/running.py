@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +24,7 @@ Rows = Iterator[Sequence[str]]
 #: The openly licensed peers: DIPY's MP-PCA, and patch-denoise's optimal shrinkage.
 PEERS = {"MP-PCA": "mppca", "patch-denoise": "patch-denoise"}
 _PATCH_DENOISE = os.environ.get("PATCH_DENOISE", "patch-denoise")  # it needs a Python of its own
+_ROUNDS = 3
 _MPPCA = (
     "import sys, nibabel as nib; from dipy.denoise.localpca import mppca; "
     "i = nib.load(sys.argv[1]); "
@@ -52,6 +53,13 @@ def timed(command: Sequence[object], **environment: str) -> Cost:
         raise RuntimeError(answer.stderr)
     seconds, kilobytes = time.perf_counter() - start, int(answer.stderr.split()[-1])
     return Cost(seconds, kilobytes * 1024 / 1e9)
+
+
+def medians(runs: Iterable[Callable[[], Cost]]) -> list[Cost]:
+    """Of rounds that take the `runs` in turn, so that a slow spell of the machine falls on all."""
+    runs = list(runs)
+    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
+    return [sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True)]
 
 
 def command(arm: str, dwi: Path, out: Path) -> list[object]:

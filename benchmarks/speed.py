@@ -1,6 +1,5 @@
 """Time and memory, as whole processes beside the peers. Run these on an idle machine."""
 
-from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -10,18 +9,17 @@ import numpy as np
 
 from benchmarks.cases import known
 from benchmarks.running import (
-    DATA,
-    DIFUSION,
     RETEST,
     Cost,
     Rows,
     command,
+    medians,
     read_scan,
     timed,
     write_scan,
 )
 from pydra_difusion import Runtime
-from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.phantom import Phantom, make_phantom
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.scan.formats import open_image
 
@@ -29,7 +27,6 @@ _HEADER = ["Run", "Time over patch-denoise's", "Seconds", "Peak memory, GB"]
 _AVX2 = {"ONEDNN_MAX_CPU_ISA": "AVX2"}  # which has no bfloat16
 _PEER = "patch-denoise"  # the fastest
 _SLABS = 7, 11  # slices
-_ROUNDS = 3
 
 
 def _row(name: str, cost: Cost, peer: Cost) -> list[str]:
@@ -47,13 +44,6 @@ def _on_each_cpu(name: str, arm: str) -> dict[str, tuple[str, dict[str, str]]]:
     return {name: (arm, {}), **held}
 
 
-def _medians(runs: Iterable[Callable[[], Cost]]) -> list[Cost]:
-    """Of rounds that take the `runs` in turn, so that a slow spell of the machine falls on all."""
-    runs = list(runs)
-    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
-    return [sorted(costs)[_ROUNDS // 2] for costs in zip(*rounds, strict=True)]
-
-
 def on_retest(folder: Path) -> Rows:
     """The real scan of 21 volumes."""
     dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
@@ -63,10 +53,10 @@ def on_retest(folder: Path) -> Rows:
         **_on_each_cpu("`--preset fast`", "--preset fast"),
         **_on_each_cpu("default", ""),
     }
-    medians = _medians(partial(timed, command(arm, dwi, out), **env) for arm, env in runs.values())
-    peer, cached = medians[0], command(f"--work-dir {folder / 'work'}", dwi, out)
+    costs = medians(partial(timed, command(arm, dwi, out), **env) for arm, env in runs.values())
+    peer, cached = costs[0], command(f"--work-dir {folder / 'work'}", dwi, out)
     yield _HEADER
-    for name, cost in zip(runs, medians, strict=True):
+    for name, cost in zip(runs, costs, strict=True):
         yield _row(name, cost, peer)
     yield _row("MP-PCA", timed(command("mppca", dwi, out)), peer)
     timed(cached)
@@ -77,30 +67,14 @@ def on_retest(folder: Path) -> Rows:
     yield _row("`--method matched`", timed(command("--method matched", dwi, out)), peer)
 
 
-def on_philips(folder: Path) -> Rows:
-    """The real scan of 33 volumes, whose head moved."""
-    dwi = write_scan(folder / "dwi.nii", *read_scan(DATA / "philips_32dir" / "dwi.nii.gz"))
-    out = folder / "out.nii"
-    peer, ours = _medians(partial(timed, command(arm, dwi, out)) for arm in (_PEER, ""))
-    yield _HEADER
-    yield _row(_PEER, peer, peer)
-    yield _row("default", ours, peer)
-
-
-def other_commands(folder: Path) -> Rows:
-    """An evaluation of the same scan, and the demo."""
-    dwi, out = write_scan(folder / "dwi.nii", *read_scan(RETEST)), folder / "out.nii"
-    evaluate = [*DIFUSION, "evaluate", dwi, "--preset", "fast", "--force", "--out", folder / "all"]
-    peer, ours = _medians(partial(timed, c) for c in (command(_PEER, dwi, out), evaluate))
-    yield _HEADER
-    yield _row(_PEER, peer, peer)
-    yield _row("`evaluate --preset fast`", ours, peer)
-    yield _row("`difusion demo`", timed([*DIFUSION, "demo", "--out", folder / "demo"]), peer)
+def hardi_phantom() -> Phantom:
+    """A phantom with the grid and the protocol of Stanford HARDI."""
+    return make_phantom({2000: 150}, 10, 20, (81, 106, 76), seed=7)
 
 
 def on_hardi(folder: Path) -> Rows:
     """A phantom of the size of Stanford HARDI. The peer is timed on a slab of it, and scaled."""
-    case = known(make_phantom({2000: 150}, 10, 20, (81, 106, 76), seed=7), floor=False)
+    case = known(hardi_phantom(), floor=False)
     dwi, out = write_scan(folder / "dwi.nii", case.data, case.table), folder / "out.nii"
     runs = []
     for slices in _SLABS:
@@ -112,7 +86,7 @@ def on_hardi(folder: Path) -> Rows:
     outs = [folder / f"out{n}.nii" for n in range(len(arms))]
     for (arm, environment), path in zip(arms.values(), outs, strict=True):
         runs.append(partial(timed, command(arm, dwi, path), **environment))
-    thin, thick, *costs = _medians(runs)
+    thin, thick, *costs = medians(runs)
     a_slice = (thick.seconds - thin.seconds) / (_SLABS[1] - _SLABS[0])
     peer = Cost(thick.seconds + a_slice * (case.data.shape[2] - _SLABS[1]), np.nan)
     yield [*_HEADER, "Gain, dB"]
@@ -144,7 +118,7 @@ def growth(folder: Path) -> Rows:
     }
     yield ["Scan", "Shape", "Data, GB", "Seconds", "Peak memory, GB"]
     runs = (partial(timed, command("", dwi, folder / "out.nii")) for dwi in scans.values())
-    for (name, dwi), cost in zip(scans.items(), _medians(runs), strict=True):
+    for (name, dwi), cost in zip(scans.items(), medians(runs), strict=True):
         shape = nib.load(dwi).shape
         yield [
             name,

@@ -129,7 +129,7 @@ def test_earlier_versions_imply_full_strength_unless_more_detail_is_asked_for(re
     model = load_model(release / "twin.safetensors")
     for asked, detail in ((None, 0), (0.8, 0.8)):
         outcome = apply_model(prepared(), model, Settings(detail=asked), Runtime())
-        assert outcome.settings.detail == detail <= outcome.detail.kept
+        assert outcome.settings.detail == detail <= outcome.calibration.detail.kept
 
 
 def test_the_files_of_version_3_open_whole():

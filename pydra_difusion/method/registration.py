@@ -24,7 +24,7 @@ _CONVERGED = 0.01  # voxels, that a step moves
 _BLURS = (2.0, 1.0, 0.6)  # voxels, from coarse to fine
 _ROUNDS, _STEPS = 4, 4  # at each blur, and in each round
 _KNOTS = 12  # of the curve from one contrast to another
-_MIN_LIKENESS = 0.2  # the correlation of edges; registered images give 0.4 to 0.9
+_MIN_LIKENESS = 0.2  # the correlation of edges; registered images give 0.3 to 0.9
 
 
 class Registration:
@@ -220,7 +220,8 @@ def _match_edges(
         motion = registration.refine(edges, motion, design, _STEPS)
         rotation = rotation_of(as_transform(motion), voxel_size)  # a step is not quite rigid
         motion = np.c_[motion[:, 0], rotation * voxel_size / voxel_size[:, None] - np.eye(3)]
-    return motion if likeness(motion, reference) > _MIN_LIKENESS else start
+    # The more blurred two images are, the more alike they can be by chance.
+    return motion if likeness(motion, reference) > _MIN_LIKENESS * max(blur, 1) else start
 
 
 def _edges(image: np.ndarray, blur: float, voxel_size: np.ndarray) -> np.ndarray:

@@ -90,9 +90,9 @@ def test_the_bright_fluid_of_a_real_b0_does_not_draw_the_shell_away():
     assert np.linalg.norm(transform[:3, 3]) < 0.8  # voxels; matching their values gives 1.8
 
 
-@pytest.mark.parametrize("spread", [0, 1])
-def test_a_shell_that_shows_no_head_stays_where_it_is(spread):
-    noise = np.random.default_rng(0).normal(10, spread, SHAPE)
+@pytest.mark.parametrize(("spread", "seed"), [(0, 0), (1, 0), (1, 7)])
+def test_a_shell_that_shows_no_head_stays_where_it_is(spread, seed):
+    noise = np.random.default_rng(seed).normal(10, spread, SHAPE)
     assert (register(SCAN.noisy[..., 0], noise, SIZE) == np.eye(4)).all()
 
 

@@ -25,7 +25,7 @@ def test_the_default_as_shipped_trains_removes_noise_and_keeps_detail():
     model = pipeline.train_model([lambda: scan], Settings(), Runtime())
     outcome = pipeline.apply_model(scan, model, Settings(), Runtime())
     assert (model.settings.init, outcome.warnings) == ("shipped", [])
-    assert model.kept_step >= 100
+    assert 50 <= model.kept_step == len(model.losses) < 150  # it ends where it stops paying
     shipped = load_start(Settings()).networks["unet"]
     moved_weights = {
         name.split(".")[1]

@@ -57,7 +57,7 @@ class _Tables(NamedTuple):
 
     floor: np.ndarray  # the mean less the signal, by the signal
     variance: np.ndarray  # by the mean
-    bias: np.ndarray  # the mean less the signal that `remove_floor` gives, by the mean
+    signal: np.ndarray  # as `remove_floor` gives it, by the mean
 
 
 @functools.cache
@@ -69,7 +69,7 @@ def _tables(coils: float) -> _Tables:
     power = steps**2 + variances - 2 * coils
     signals = np.sqrt((power + np.sqrt(power**2 + _ROUNDING**2 * coils)) / 2)
     floors = np.interp(steps, _SIGNAL, means - _SIGNAL)
-    return _Tables(*np.array([floors, variances, steps - signals], np.float32))
+    return _Tables(*np.array([floors, variances, signals], np.float32))
 
 
 def magnitude_mean(signal: np.ndarray, coils: float = 1) -> np.ndarray:
@@ -89,7 +89,7 @@ def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     1.25 for one coil, and a logarithmic fit cannot bear what that makes of a small error. So it is
     rounded off there, to about the signal that is to be expected under such an estimate.
     """
-    return np.maximum(mean, 0) - _look_up(_tables(coils).bias, mean)
+    return _look_up(_tables(coils).signal, mean) + np.maximum(mean - _MAX_SNR, 0)
 
 
 def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
