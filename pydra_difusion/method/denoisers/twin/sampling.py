@@ -104,7 +104,7 @@ class TwinSampler:
             y += torch.from_numpy(change).to(self.device)
         if around is not None:
             leading = self.projection.basis[:, : self.context].T
-            context += transform(leading, as_tensor(around, self.device)).flatten(0, 1)
+            context += transform(leading, torch.from_numpy(around).to(y)).flatten(0, 1)
         return self._sample([slice_index], y, context, 1, window)[0].out
 
     def _slabs(
