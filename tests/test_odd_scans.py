@@ -45,6 +45,16 @@ def test_volumes_come_back_in_place():
     assert gain_db(scan, out[..., np.argsort(order)]) > 2
 
 
+@pytest.mark.parametrize("background", [50, 0])
+def test_a_constant_volume_passes_through(background):
+    data = SCAN.noisy.copy()
+    data[..., 3] = np.where(SCAN.brain, 50, background)
+    with pytest.warns(DifusionWarning, match=r"no signal in volume 3 "):
+        out = run(data)
+    np.testing.assert_array_equal(out[..., 3], data[..., 3])
+    assert rms((out - SCAN.clean)[SCAN.brain][:, 4:]) < 0.8
+
+
 def test_a_trace_volume_passes_through(plain):
     trace = SCAN.noisy[..., 1:].mean(3, keepdims=True)
     with pytest.warns(DifusionWarning, match=r"volume 13 \(counted from 0\).*trace"):

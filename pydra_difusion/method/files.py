@@ -1,5 +1,6 @@
 """The stages of `Group`, from a scan's files to the result's files."""
 
+import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -51,6 +52,7 @@ def denoise_files(
     draws = max(len(delivery.draws) for delivery in deliveries)
     group = open_group(scans, settings, runtime, noise_in)
     group.check(error=with_error or draws > 0, residual=is_wanted("residual", deliveries))
+    modified = [_modification_times(files) for files in scans]
     with ThreadPoolExecutor(1) as pool:  # hashing a large file takes as long as reading it
         digests = pool.submit(lambda: [files.digests() for files in scans])
         result = group.denoise(fit)
@@ -61,8 +63,9 @@ def denoise_files(
             _write_parts("error", bars.rms(), result, deliveries)
         for number, name in enumerate(draw_names(draws), 1):
             _write_parts(name, bars.draw(number), result, deliveries)
-    for files, before in zip(scans, digests.result(), strict=True):
-        if files.digests() != before:  # the sidecar would name other files than were denoised
+    # The times tell of a file that changed after it was read, but before it was hashed.
+    for files, *before in zip(scans, digests.result(), modified, strict=True):
+        if [files.digests(), _modification_times(files)] != before:
             raise DifusionError(one_line(f"{files.dwi}: changed while it was denoised. Run again."))
 
 
@@ -157,6 +160,10 @@ def write_error(
     error = write_image("error.nii", bars.rms(), raw) if with_error else None
     names = enumerate(draw_paths("denoised.nii", draws), 1)
     return error, [write_image(name, bars.draw(number), raw) for number, name in names]
+
+
+def _modification_times(files: ScanFiles) -> list[float]:
+    return [os.path.getmtime(file) for file in files if file and os.path.isfile(file)]
 
 
 def _train_or_resume(

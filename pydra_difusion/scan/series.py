@@ -37,7 +37,7 @@ class Scan:
     gradients: Gradients | None
     mask: np.ndarray | None
     slice_axis: int
-    empty: np.ndarray  # per volume: holds nothing but zeros and non-numbers
+    empty: np.ndarray  # per volume: holds nothing but zeros, one other constant and non-numbers
     signed: bool
     notes: tuple[str, ...]
     is_3d: bool = False  # its sidecar says that the slices were encoded together
@@ -136,7 +136,7 @@ def checked_scan(
         if not (finite := np.isfinite(values)).all():
             missing += (~finite).sum()
             values = values[finite]
-        empty[index] = not values.any()
+        empty[index] = not ((values != 0) & (values != values.max(initial=0))).any()
         if values.min(initial=0) < 0:
             below = values[values < 0]
             negative += len(below)

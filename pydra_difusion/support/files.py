@@ -77,23 +77,16 @@ def load_json(path: PathLike) -> Json:
 
 def digest(path: PathLike) -> str:
     """Return the SHA-256 of a file. That of a large file is cached until the file changes."""
-    compute = _digest if os.path.getsize(path) > MAX_TEXT_BYTES else _digest.__wrapped__
-    return compute(os.path.realpath(path), _stamp(path))
-
-
-def _stamp(path: PathLike) -> tuple[int, ...]:
     found = os.stat(path)
-    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    stamp = (found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+    compute = _digest if found.st_size > MAX_TEXT_BYTES else _digest.__wrapped__
+    return compute(os.path.realpath(path), stamp)
 
 
 @functools.lru_cache(maxsize=16384)
 def _digest(path: str, stamp: tuple[int, ...]) -> str:
     with open(path, "rb") as stream:
-        sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
-    # A new hard link changes the last of the stamp, and leaves the content as it is.
-    if _stamp(path)[:-1] != stamp[:-1]:
-        raise DifusionError(one_line(f"{path}: changed while it was read. Run again."))
-    return sha256
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def fingerprint(*parts: object) -> str:

@@ -64,6 +64,9 @@ class _Tables(NamedTuple):
 def _tables(coils: float) -> _Tables:
     """The moments of a magnitude (Koay and Basser 2006)."""
     means = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(_SIGNAL**2) / 2)
+    # From 50 coils on, SciPy's series overflows at some signals. The χ is nearly normal there.
+    nearly = np.sqrt(2 * coils + _SIGNAL**2 - 1 + coils / (2 * coils + _SIGNAL**2))
+    means = np.where(np.isfinite(means), means, nearly)
     steps = np.arange(0, _MAX_SNR + 1, 1 / _TABLE_STEPS)
     variances = np.interp(steps, means, 2 * coils + _SIGNAL**2 - means**2)
     power = steps**2 + variances - 2 * coils
@@ -101,7 +104,8 @@ def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:
 
 
 def _look_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return table.take((np.clip(values, 0, _MAX_SNR) * _TABLE_STEPS + 0.5).astype(np.intp))
+    rows = np.fmin(values, _MAX_SNR) * _TABLE_STEPS + 0.5
+    return table.take(rows.astype(np.intp), mode="clip")
 
 
 def gaussian_sigma(

@@ -31,6 +31,15 @@ def test_the_moments_of_eight_coils_match_a_simulation():
     )
 
 
+@pytest.mark.parametrize("coils", [64, 128])
+def test_the_moments_of_very_many_coils_match_a_simulation(coils):
+    signal = np.arange(2.0, 30)
+    squares = np.random.default_rng(0).noncentral_chisquare(2 * coils, signal**2, (100_000, 28))
+    magnitude = np.sqrt(squares)
+    assert magnitude_mean(signal, coils) == pytest.approx(magnitude.mean(0), abs=0.01)
+    assert magnitude_variance(magnitude.mean(0), coils) == pytest.approx(magnitude.var(0), abs=0.02)
+
+
 @pytest.mark.parametrize("coils", [1, 4, 16])
 def test_the_coils_are_counted_in_the_air(coils):
     prepared = measured(SCAN, from_coils(SCAN, coils).noisy, "auto")
