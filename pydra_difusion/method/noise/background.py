@@ -50,16 +50,15 @@ def measure_air(stack: Stack, background: np.ndarray, levels: np.ndarray) -> Air
     """
     if not stack.is_magnitude or not background.any():
         return Air(np.inf)
-    power = (stack.sample(background, _SAMPLES) / levels[stack.volumes]).astype(float) ** 2
-    typical = float(np.median(power.mean(0)))  # a moving head enters the air in some volumes
+    power = (stack.sample(background, _SAMPLES) / levels[stack.volumes]).T.astype(float) ** 2
+    typical = float(np.median(power.mean(1)))  # a moving head enters the air in some volumes
     if len(stack.groups) == 1:  # then nothing below would tell dark tissue from air
         background = background & ~stack.bright
-    if background.sum() * len(stack.volumes) < _MIN_VALUES:
+    holds_signal = power[stack.groups[0]].mean() > _MAX_SIGNAL * power[stack.groups[-1]].mean()
+    if holds_signal or background.sum() * len(power) < _MIN_VALUES:
         return Air(typical)
-    if power[:, stack.groups[0]].mean() > _MAX_SIGNAL * power[:, stack.groups[-1]].mean():
-        return Air(typical)  # its darkest part holds signal
-    relative_variance = np.mean(power.var(1, ddof=1) / power.mean(1) ** 2)
-    coils = 1 / max(relative_variance, 1e-3) - 1 / power.shape[1]
+    relative_variance = np.mean(power.var(0, ddof=1) / power.mean(0) ** 2)
+    coils = 1 / max(relative_variance, 1e-3) - 1 / len(power)
     if stack.clipped or coils < _MIN_COILS:
         return Air(typical)  # the scanner has clipped or filtered its air
     return Air(typical, float(np.clip(coils, 1, 128)))

@@ -18,7 +18,7 @@ from pydra_difusion.method.noise.background import (
     truncation,
 )
 from pydra_difusion.method.noise.levels import estimate_levels
-from pydra_difusion.method.noise.model import HARMFUL, REACH, WHITE, Noise, magnitude_variance
+from pydra_difusion.method.noise.model import HARMFUL, LAGS, REACH, WHITE, Noise, magnitude_variance
 from pydra_difusion.method.noise.patches import MAX_VOLUMES, PATCH, LocalPca, PatchStatistics
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.support.machine import Workers
@@ -79,7 +79,7 @@ def estimate_noise(stack: Stack, workers: Workers = Workers(), coils: float | st
         levels = estimate_levels(stack, background, count)
     pca = LocalPca(stack, background, levels, count)
     patches = pca.read(workers)
-    if np.quantile(patches.std, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
+    if np.quantile(patches.sigma, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
         return attrs.evolve(noise, failure=_NO_NOISE)
     noise = _Fit(pca, patches, air).noise()
     if not noise.failure:
@@ -148,7 +148,7 @@ class _Fit:
         self.pca = pca
         self.stack = pca.stack
         self.patches = patches
-        read = patches.std > 0
+        read = patches.sigma > 0
         self.tissue = read & (patches.tissue >= 0.9 * patches.tissue[read].max())
         sample = read & patches.regular if (read & patches.regular).any() else read
         darkest = np.quantile(patches.background[sample], 1 - _DARKEST)
@@ -164,12 +164,11 @@ class _Fit:
         """The fitted model."""
         pca = self.pca
         stack = self.stack
-        tissue = self.stack.tissue
+        tissue = stack.tissue
         tail, autocorrelation = self._from_the_tail()
         sigma, failure = self._lowest(tail)
         if sigma is not tail:  # then the tail's autocorrelation holds anatomy too
-            squares = np.arange(-REACH, REACH + 1) ** 2
-            autocorrelation = np.outer(self.rows**squares, self.columns**squares)
+            autocorrelation = np.outer(self.rows ** (LAGS**2), self.columns ** (LAGS**2))
         unrounded = np.sqrt(1 - (_rounding(stack, pca.levels) / sigma**2).clip(0, 0.5))
         # Where the noise is even, the floor gives σ far more exactly, which its removal needs.
         off = abs(np.quantile(sigma[tissue], [0.1, 0.9]) / self.by_floor - 1).max()

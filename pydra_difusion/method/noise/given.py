@@ -33,24 +33,25 @@ def with_given_noise(measured: Noise, given: GivenNoise, stack: Stack) -> Noise:
     notes = [] if measured.lowered_by > 1 else list(measured.notes)
     over_given = 1.0
     if not measured.failure:
-        most = measured.sigma[stack.tissue] * measured.lowered_by
-        ratio = np.median(sigma[stack.tissue] / most)
+        over_measured = np.median((sigma / measured.sigma)[stack.tissue])
+        ratio = over_measured / measured.lowered_by  # to the most that the scan can hold
         is_map_of_complex = stack.scan.complex_data is not None and given.values.shape[3] == 1
         if is_map_of_complex and abs(ratio / np.sqrt(2) - 1) < _SAME_LEVEL:
-            sigma = sigma / np.sqrt(2)
+            sigma /= np.sqrt(2)
+            over_measured /= np.sqrt(2)
             notes.append(_OF_BOTH_CHANNELS)
         elif ratio > HARMFUL:
             cause = f"gives {ratio:.1f} times the noise that the scan can hold, which would harm it"
             hint = "Give the σ of each real channel in the scan's own units, or leave it out"
             raise InputError(given.name, cause, hint)
-        if (ratio := np.median(sigma[stack.tissue] / measured.sigma[stack.tissue])) < 1 / HARMFUL:
+        if over_measured < 1 / HARMFUL:
             notes.append(
-                f"The given noise level is only {ratio:.2f} times the measured one, so some noise "
-                "may remain. The result can be used. To remove more, leave out the given noise "
-                "level."
+                f"The given noise level is only {over_measured:.2f} times the measured one, so "
+                "some noise may remain. The result can be used. To remove more, leave out the "
+                "given noise level."
             )
         elif measured.lowered_by == 1:
-            over_given = float(1 / ratio)
+            over_given = float(1 / over_measured)
     return attrs.evolve(
         measured,
         sigma=sigma.astype(np.float32),

@@ -28,18 +28,15 @@ def estimate_levels(stack: Stack, background: np.ndarray, coils: float) -> np.nd
     """One for each volume of the series; all exactly 1 if the data cannot tell them apart."""
     levels = np.ones(len(stack.data), np.float32)
     count = len(stack.volumes)
-    regions = [
-        (_patches_in(stack, background & ~stack.bright), True),
-        (_patches_in(stack, stack.tissue), False),
-    ]
-    if not (regions := [(patches, in_air) for patches, in_air in regions if len(patches)]):
+    air = _patches_in(stack, background & ~stack.bright)
+    if not (regions := list(filter(len, (air, _patches_in(stack, stack.tissue))))):
         return levels
     logs = np.zeros(count)
     parts = math.ceil(count / MAX_VOLUMES)
     for part in range(parts):
-        bounds = [_bounds(p[:, part::parts], in_air, stack, coils) for p, in_air in regions]
+        bounds = [_bounds(each[:, part::parts], each is air, stack, coils) for each in regions]
         logs[part::parts] = _nearest_to_common(np.array(bounds))
-    gap = _MIN_GAP + 2 * _ERROR_OF_A_PATCH / np.sqrt(min(len(p) for p, _ in regions))
+    gap = _MIN_GAP + 2 * _ERROR_OF_A_PATCH / np.sqrt(min(map(len, regions)))
     own = np.exp(logs).clip(None, np.exp(np.sort(logs)[-np.clip(count // 2, 2, _MIN_NOISIER)]))
     for group in group_by_level(own, gap):
         levels[stack.volumes[group]] = np.median(own[group])

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 REACH = 3  # voxels; the autocorrelation spans ±REACH
+LAGS = np.arange(-REACH, REACH + 1)
 WHITE = np.pad([[1.0]], REACH)
 #: A σ this many times the truth makes a result worse than the raw scan, since what a denoiser
 #: removes grows with σ². One that is too low only leaves noise.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from pydra_difusion.method.noise.model import REACH, gaussian_sigma
+from pydra_difusion.method.noise.model import LAGS, REACH, gaussian_sigma
 from pydra_difusion.method.prepare.stack import Stack, evenly_spaced
 from pydra_difusion.support.machine import Workers
 
@@ -24,7 +24,6 @@ _SLICES = 6  # two to read, and four to learn from
 _MANY_SLICES = 10  # with fewer, a median over slices cannot outvote those that a spike spoilt
 _THICK_SCAN = 48  # slices; from there on, patches lie as far apart across slices as within them
 _MANY_VOLUMES = 12  # with fewer, the eigenvectors next to the tail hold signal
-_LAGS = np.arange(-REACH, REACH + 1)
 _TINY = 1e-300
 
 Fold = tuple[np.ndarray, np.ndarray]
@@ -36,8 +35,7 @@ class PatchStatistics(NamedTuple):
     tissue: np.ndarray  # the fraction of the patch that is tissue
     background: np.ndarray  # likewise
     regular: np.ndarray  # whether it is read even with no tissue; these are a fair sample of all
-    std: np.ndarray  # 0 where nothing could be read
-    sigma: np.ndarray  # the same before the magnitude was taken
+    sigma: np.ndarray  # before the magnitude was taken; 0 where nothing could be read
     fine_sigma: np.ndarray  # the same from the finest scale alone, as if the noise were white
     finer_sigma: np.ndarray  # the same from second differences, which keep still less anatomy
     shared: np.ndarray  # the covariance of the two slices, over the variance that they do not share
@@ -60,7 +58,7 @@ class LocalPca:
     def pairs(self) -> np.ndarray:
         """(pair, 2) indices of slices. A lone slice is paired with itself."""
         last = self.stack.shape[0] - 1
-        stride = _STRIDE if self.stack.shape[0] >= _THICK_SCAN else 2
+        stride = _STRIDE if last + 1 >= _THICK_SCAN else 2
         starts = np.unique(np.arange(0, last + stride - 1, stride).clip(0, max(last - 1, 0)))
         return np.c_[starts, np.minimum(starts + 1, last)]
 
@@ -123,7 +121,7 @@ class LocalPca:
         return values / scale[..., None, None]
 
     def _statistics(self, pair: np.ndarray, others: np.ndarray, valid: np.ndarray) -> tuple:
-        """The fields from `std` on, of (patch, volume, slice, row, column) values."""
+        """The fields from `sigma` on, of (patch, volume, slice, row, column) values."""
         vectors, components = _weakest(self._folds(pair, others, valid), 2 * self.tail)
         if self.stack.shape[0] == 1:  # nothing cancels, and nothing is shared
             components[:, :, 0] *= np.sqrt(2)
@@ -140,7 +138,6 @@ class LocalPca:
             weights = (vectors[..., : self.tail] ** 2).mean(2)
             sigma = gaussian_sigma(std, means, weights, self.coils)
         return (
-            std * (energy > _TINY),
             sigma * (energy > _TINY),
             fine_std * sigma / std,
             finer_std * sigma / std,
@@ -212,9 +209,9 @@ def _flat(values: np.ndarray) -> np.ndarray:
 def _lagged_products(images: np.ndarray) -> np.ndarray:
     """Each patch's sum of products at each lag, as if the patch had no edges."""
     size = (PATCH + REACH,) * 2
-    overlap = 1 - abs(_LAGS) / PATCH
+    overlap = 1 - abs(LAGS) / PATCH
     sums = np.fft.irfft2((abs(np.fft.rfft2(images, size)) ** 2).sum(1), size)
-    return sums[:, _LAGS[:, None], _LAGS] / np.outer(overlap, overlap)
+    return sums[:, LAGS[:, None], LAGS] / np.outer(overlap, overlap)
 
 
 def _slice_difference(pair: np.ndarray) -> np.ndarray:

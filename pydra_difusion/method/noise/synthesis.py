@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from pydra_difusion.method.noise.model import REACH, Noise
+from pydra_difusion.method.noise.model import LAGS, REACH, Noise
 
 _MAX_CORRELATION = 0.7  # that a kernel of three taps can give
 
@@ -18,9 +18,10 @@ def coloured_noise(
     autocorrelation: np.ndarray, shape: Sequence[int], rng: np.random.Generator
 ) -> np.ndarray:
     """Noise of variance 1, correlated along its last two axes as the scan's is."""
-    size = [max(n, 2 * REACH + 1) for n in shape[-2:]]
-    kernel = np.pad(autocorrelation, [(0, n - len(autocorrelation)) for n in size])
-    power = np.fft.fft2(np.roll(kernel, -REACH, (0, 1))).real.clip(0)
+    size = [max(n, len(LAGS)) for n in shape[-2:]]
+    kernel = np.zeros(size)
+    kernel[np.ix_(LAGS, LAGS)] = autocorrelation
+    power = fft.fft2(kernel).real.clip(0)
     spectrum = fft.rfft2(rng.standard_normal((*shape[:-2], *size), np.float32))
     spectrum *= np.sqrt(power / power.mean(), dtype=np.float32)[:, : spectrum.shape[-1]]
     return fft.irfft2(spectrum, size)[..., : shape[-2], : shape[-1]]

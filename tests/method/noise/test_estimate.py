@@ -120,7 +120,7 @@ def test_a_thick_scan_is_read_sparsely_in_its_air_and_to_the_same_effect(monkeyp
     noise, stack = measure(data)
     monkeypatch.setattr("pydra_difusion.method.noise.patches._THICK_SCAN", 49)
     patches, change = fits[0].patches, abs(noise.sigma / measure(data)[0].sigma - 1)
-    assert (patches.std[patches.tissue == 0] > 0).mean() == pytest.approx(0.25, abs=0.05)
+    assert (patches.sigma[patches.tissue == 0] > 0).mean() == pytest.approx(0.25, abs=0.05)
     assert patches.background[fits[0].dark].min() > 0.3
     assert np.median(change[stack.tissue]) < 0.03
     assert np.median(change[~stack.tissue]) < 0.06
