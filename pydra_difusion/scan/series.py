@@ -129,18 +129,21 @@ def checked_scan(
     complex_data = data if np.iscomplexobj(data) else None
     data = data if complex_data is None else abs(data)
     notes = list(gradients.notes) if gradients else []
-    empty = np.zeros(data.shape[3], bool)
+    empty, constant = np.zeros((2, data.shape[3]), bool)
     missing = negative = small_negative = 0
     for index in range(data.shape[3]):
         values = data[..., index].ravel(order="F")
         if not (finite := np.isfinite(values)).all():
             missing += (~finite).sum()
             values = values[finite]
-        empty[index] = not ((values != 0) & (values != values.max(initial=0))).any()
+        empty[index] = not values.any()
+        constant[index] = not ((values != 0) & (values != values.max(initial=0))).any()
         if values.min(initial=0) < 0:
             below = values[values < 0]
             negative += len(below)
             small_negative += (below > -values.max() / 2).sum()
+    if not constant.all():  # among images, a constant is no measurement
+        empty = constant
     # Noise puts many small values under zero. A few are outliers, as are bright ones that wrapped.
     allowed = max(_MAX_NEGATIVES, _MAX_NEGATIVE_FRACTION * data.size)
     signed = bool(small_negative > allowed or negative > 0.01 * data.size)
