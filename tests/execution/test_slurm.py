@@ -113,7 +113,7 @@ def test_a_study_survives_a_kill_uses_the_gpu_for_training_only_and_repeats_from
 
     jobs = accounts()
     assert [job["JobID"] for job in jobs if job["State"] != "COMPLETED"] == [job_id]
-    assert {"difusion-Train", "difusion-MapTensor"} <= {job["JobName"] for job in jobs}
+    assert {"difusion-Train", "difusion-MeasureArm"} <= {job["JobName"] for job in jobs}
     for job in jobs:
         wants = job["JobName"] in ("difusion-Train", "difusion-Sample", "difusion-MapUncertainty")
         assert ("gres/gpu=1" in job["AllocTRES"], job["Partition"] == "gpu") == (wants, wants), job
