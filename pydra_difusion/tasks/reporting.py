@@ -41,8 +41,9 @@ def report(
 
     source = ScanFiles(dwi, **files).open(b0_threshold)
     run = load_json(sidecar)
-    contents = contents_of(source, denoised, _read_map(sigma), run, error)
-    page = run_page(title, contents, _read_map(sigma), run)
+    noise_map = _read_map(sigma)
+    contents = contents_of(source, denoised, noise_map, run, error)
+    page = run_page(title, contents, noise_map, run)
     return write_text("report.html", page), *_write_quality(contents)
 
 
@@ -111,8 +112,9 @@ def summarise(
 
     subject = Subject(scan.aligned, regions, b0_threshold, runtime)
     run = load_json(sidecar)
+    noise_map = _read_map(sigma)
     ours = series[names.index(metrics.OURS)]
-    contents = contents_of(subject.open(dwi).source, ours, _read_map(sigma), run, error, len(names))
+    contents = contents_of(subject.open(dwi).source, ours, noise_map, run, error, len(names))
     loaded = {metrics.RAW: contents.view.raw, metrics.OURS: contents.ours}
     shown = {
         name: contents.arm(loaded.get(name) or Volumes(open_image(path)))
@@ -136,9 +138,7 @@ def summarise(
         "denoising": own_record(run),  # the acquisition's fields may name the participant
     }
     bundles = {name: Path(trk[0]) for name, trk in zip(names, tractograms, strict=True) if trk}
-    page = evaluation_page(
-        title, contents.view, shown, _read_map(sigma), record, subject.regions, bundles
-    )
+    page = evaluation_page(title, contents.view, shown, noise_map, record, subject.regions, bundles)
     record["arms"] = {name: metrics.without_detail(measures) for name, measures in arms.items()}
     more_maps = [copy(file, f"{metrics.OURS}_{Path(file).name}") for file in uncertainty or ()]
     return (
