@@ -10,7 +10,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import TensorFit, TensorModel
 from nibabel.affines import voxel_sizes
 
-from pydra_difusion.evaluation.eigensystem import eigensystem
+from pydra_difusion.method.eigensystem import eigensystem
 from pydra_difusion.method.least_squares import weighted_least_squares
 from pydra_difusion.scan.gradients import Gradients, fsl_to_voxel, fsl_to_world
 from pydra_difusion.support.errors import UnavailableError

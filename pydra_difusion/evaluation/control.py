@@ -21,13 +21,12 @@ def harmonic_fit(data: np.ndarray, table: Gradients | None) -> np.ndarray:
 
     That removes most of the noise, but only what a tensor fit ignores anyway.
     """
-    fitted = data.copy(order="K")
+    projection = np.eye(data.shape[-1], dtype=data.dtype)
     if table and table.bvecs is not None:
         for shell in table.shells:
             basis = monomials(table.bvecs[shell], 2)
-            projection = np.linalg.pinv(basis) @ basis
-            fitted.T[shell] = np.tensordot(projection.astype(data.dtype), data.T[shell], 1)
-    return fitted
+            projection[np.ix_(shell, shell)] = np.linalg.pinv(basis) @ basis
+    return np.tensordot(projection, data.T, 1).T
 
 
 def blur(data: np.ndarray, width: float, voxel_size: np.ndarray, threads: int = 1) -> np.ndarray:

@@ -7,9 +7,10 @@ import numpy as np
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
+from pydra_difusion.method.least_squares import solve_positive
 from pydra_difusion.support.machine import numpy_workers
 
-_VOXELS_PER_BATCH = 512
+_VALUES_PER_BATCH = 2**20  # of its matrices
 _INITIAL_HARMONICS = 15  # those up to order 4, from which the first constraints are taken
 _RIDGE = 1e-5  # for more harmonics than directions
 
@@ -46,7 +47,9 @@ class Deconvolution:
     def fit(self, signals: np.ndarray, threads: int = 1) -> np.ndarray:
         """The (voxel, harmonic) fibre ODFs of (voxel, volume) `signals` of the whole series."""
         weighted = (signals[:, self.weighted] / self.scale).astype(float)
-        batches = np.array_split(weighted, len(weighted) // _VOXELS_PER_BATCH + 1)
+        batches = np.array_split(
+            weighted, len(weighted) * self._right.shape[1] // _VALUES_PER_BATCH + 1
+        )
         with numpy_workers(threads) as workers:
             return np.concatenate(list(workers.map(self._fit_batch, batches)))
 
@@ -69,9 +72,10 @@ class Deconvolution:
             if not len(active):
                 break
             before = penalised[active]
-            matrices = (before.astype(float) @ self._left @ self._right).reshape(-1, size, size)
-            matrices += normal
-            odfs[active] = np.linalg.solve(matrices, projected[active, :, None])[..., 0]
+            penalties = self._right.T @ (before.astype(float) @ self._left).T
+            matrices = penalties.reshape(size, size, -1)
+            matrices += normal[..., None]
+            odfs[active] = solve_positive(matrices, projected[active].T.copy()).T
             penalised[active] = odfs[active] @ sphere.T < threshold[active]
             active = active[(before != penalised[active]).any(1)]
         return odfs

@@ -7,19 +7,17 @@ import math
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from pydra_difusion.evaluation.acquisition import unmask
 from pydra_difusion.evaluation.regions import Regions
 from pydra_difusion.method.noise.model import Noise
-from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.prepare.prepared import PreparedScan
+from pydra_difusion.method.trust.probe import noise_field
 from pydra_difusion.support.files import Json
 
 #: The added noise, over the scan's own. With much less, MP-PCA's jumps from rank to rank pass for
 #: noise; with more, the scan is too unlike itself. Checked against a real repeat, and on phantoms.
 STEP = 0.7
-_MAX_CORRELATION = 0.7  # that a kernel of three taps can give
 
 
 def noisier_pair(
@@ -28,15 +26,15 @@ def noisier_pair(
     """Add one draw of noise like the `scan`'s own to its `data`, and subtract it from them."""
     stack = scan.stack
     noise = scan.noise
-    rng = np.random.default_rng([seed, 1])
     is_complex = np.iscomplexobj(data)
     added = np.zeros_like(data)
     unit = STEP * stack.valid * (noise.sigma if is_complex else noise.magnitude_std)
-    for index in stack.volumes:
-        field = _noise_field(noise, rng)
-        if is_complex:
-            field = field + 1j * _noise_field(noise, rng)
-        stack.from_image(added)[index] = unit * noise.levels[index] * field
+    for channel, factor in enumerate((1, 1j) if is_complex else (1,)):
+        field = noise_field(scan, [seed, 7, channel], remembered=3)
+        for index, of_slice in enumerate(unit):
+            stack.from_image(added)[stack.volumes, index] += (
+                factor * of_slice * scan.levels * field(index)
+            )
     # A volume that was computed from others would no longer be, and would pass for a measurement.
     data = np.where(np.isin(np.arange(data.shape[3]), stack.volumes), data, 0)
     plus = data + added
@@ -90,12 +88,3 @@ def neighbour_correlations(noise: np.ndarray, where: np.ndarray) -> dict[str, fl
         if size := np.linalg.norm(first) * np.linalg.norm(second):
             found[name] = float(first @ second / size)
     return found
-
-
-def _noise_field(noise: Noise, rng: np.random.Generator) -> np.ndarray:
-    """Draw a (slice, row, column) volume of correlated noise with variance 1."""
-    field = coloured_noise(noise.autocorrelation, noise.sigma.shape, rng)
-    correlation = np.clip(noise.slice_correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
-    side = np.tan(np.arcsin(np.sqrt(2) * correlation) / 2) / np.sqrt(2)
-    taps = np.array([side, 1, side])
-    return ndimage.correlate1d(field, taps / np.linalg.norm(taps), 0)

@@ -25,6 +25,7 @@ from pydra_difusion.scan.source import ScanFiles, open_noise
 from pydra_difusion.settings import Runtime, Settings
 from pydra_difusion.support.errors import DifusionError, InputError, one_line
 from pydra_difusion.support.files import PathLike, digest, make_folder
+from pydra_difusion.support.machine import in_background
 from pydra_difusion.support.messages import log, stage
 
 if TYPE_CHECKING:
@@ -61,8 +62,9 @@ def denoise_files(
         bars = result.error_bars()
         if with_error:
             _write_parts("error", bars.rms(), result, deliveries)
-        for number, name in enumerate(draw_names(draws), 1):
-            _write_parts(name, bars.draw(number), result, deliveries)
+        with in_background() as start:  # so that each is written while the next is made
+            for number, name in enumerate(draw_names(draws), 1):
+                start(_write_parts, name, bars.draw(number), result, deliveries)
     # The times tell of a file that changed after it was read, but before it was hashed.
     for files, *before in zip(scans, digests.result(), modified, strict=True):
         if [files.digests(), _modification_times(files)] != before:

@@ -7,7 +7,6 @@ whose common noise would pass for signal.
 """
 
 import math
-import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import islice
@@ -23,7 +22,7 @@ from pydra_difusion.method.prepare.distortion import distorted_alike
 from pydra_difusion.scan.formats.image import spans_space
 from pydra_difusion.scan.formats.magnitude import real_valued
 from pydra_difusion.scan.gradients import SHELL_GAP, Gradients, group_by_level
-from pydra_difusion.scan.joining import Member, join_tables
+from pydra_difusion.scan.joining import join_tables
 from pydra_difusion.scan.series import Scan
 from pydra_difusion.scan.source import Source
 from pydra_difusion.support.files import Json
@@ -127,14 +126,6 @@ def group_series(series: Sequence[Candidate]) -> tuple[list[list[int]], list[tup
             groups.append([index])
             notes += reasons
     return groups, notes
-
-
-def with_numbering(warnings: Sequence[str], member: Member) -> list[str]:
-    """Return a member's own notes and the joined scan's `warnings`, with its range of volumes."""
-    span = f"{member.volumes.start} to {member.volumes.stop - 1}"
-    numbering = f" These numbers refer to the joined scan, in which this series is volumes {span}."
-    shared = (text + numbering if re.search(r"volumes? \d", text) else text for text in warnings)
-    return [*member.notes, *shared]
 
 
 def _difference(group: list[Candidate], new: Candidate) -> str | None:

@@ -21,7 +21,7 @@ from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import choose_compute
 from pydra_difusion.method.trust.calibration import Calibration, calibrate, subtract_noise
 from pydra_difusion.method.trust.harm import Findings
-from pydra_difusion.method.trust.probe import Sampler, probe_slices
+from pydra_difusion.method.trust.probe import Sampler, in_mask, probe_slices
 from pydra_difusion.method.trust.self_check import check_residual, residual_energies
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import (
@@ -152,7 +152,8 @@ def _apply_as_published(
     if raw is None:
         return outcome
     with limited_threads(runtime.threads):
-        removed = scan, (checked, slice(None)), raw, raw - scan.read_slab(checked)
+        residual = in_mask(raw - scan.read_slab(checked), stack.tissue[checked])
+        removed = scan, (checked, slice(None)), raw, residual
         check = check_residual(*removed, residual_energies(*removed)).with_drift_of(scan)
     return attrs.evolve(outcome, findings=Findings(check, denoised=np.arange(len(stack.volumes))))
 

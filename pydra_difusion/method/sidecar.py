@@ -1,11 +1,11 @@
 """The JSON record that goes with a denoised image."""
 
+import re
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
-from pydra_difusion.method.joined import with_numbering
 from pydra_difusion.method.noise.model import REACH
 from pydra_difusion.method.pipeline import Outcome
 from pydra_difusion.method.prepare.motion import rms_displacement
@@ -46,7 +46,7 @@ def describe(
         }
         for files, each in zip(digests, members, strict=True)
     ]
-    warnings = with_numbering(outcome.warnings, member) if len(members) > 1 else outcome.warnings
+    warnings = _with_numbering(outcome.warnings, member) if len(members) > 1 else outcome.warnings
     return {
         "format_version": FORMAT_VERSION,
         "skip_reason": outcome.skip_reason,
@@ -74,6 +74,14 @@ def describe(
         "kept_step": model.kept_step,
         "loss": [round(float(span.mean()), 6) for span in spans if len(span)],
     }
+
+
+def _with_numbering(warnings: Sequence[str], member: Member) -> list[str]:
+    """Return a member's own notes and the joined scan's `warnings`, with its range of volumes."""
+    span = f"{member.volumes.start} to {member.volumes.stop - 1}"
+    numbering = f" These numbers refer to the joined scan, in which this series is volumes {span}."
+    shared = (text + numbering if re.search(r"volumes? \d", text) else text for text in warnings)
+    return [*member.notes, *shared]
 
 
 def _noise(scan: PreparedScan, member: Member, is_joined: bool) -> Json:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import copy_context
 from pathlib import Path
 from typing import TypeVar
 
@@ -142,6 +143,22 @@ def numpy_workers(threads: int | None) -> Iterator[Workers]:
     """As many workers as the thread budget allows, each with one thread of BLAS."""
     with limited_threads(1), working(thread_budget(threads)) as workers:
         yield workers
+
+
+@contextmanager
+def in_background() -> Iterator[Callable[..., None]]:
+    """Yield a function that waits for its last call to end, and starts another in a thread."""
+    started: list[Future[object]] = []
+
+    def start(work: Callable[..., object], *arguments: object) -> None:
+        while started:
+            started.pop().result()
+        started.append(pool.submit(copy_context().run, work, *arguments))
+
+    with ThreadPoolExecutor(1) as pool:
+        yield start
+    for future in started:
+        future.result()
 
 
 def available_memory() -> int:

@@ -60,6 +60,7 @@ def map_uncertainty(
     draws : int
         The number of simulated repeats to align and fit. None of them is kept.
     """
+    from pydra_difusion.evaluation.focus import brain_focus
     from pydra_difusion.evaluation.uncertainty import uncertainty_maps
     from pydra_difusion.method.files import error_bars, write_error
 
@@ -70,12 +71,15 @@ def map_uncertainty(
     bars = error_bars(prepared, denoised, model, settings, runtime)
     error, _ = write_error(bars, raw, with_error=True, draws=0)
     subject = Subject(scan.aligned, regions, settings.b0_threshold, runtime)
+    alignment = scan.transforms()
+    if (brain := brain_focus(subject.regions, alignment.moves)) is not None:
+        bars = bars.within(brain)
     drawn = (bars.draw(number + 1) for number in range(draws))
     result = open_image(denoised).read()
     with subject.stage("Mapping the uncertainty"):
         return error, subject.write_maps(
             lambda: uncertainty_maps(
-                result, drawn, subject.acquisition, subject.regions["brain"], scan.transforms()
+                result, drawn, subject.acquisition, subject.regions["brain"], alignment
             )
         )
 

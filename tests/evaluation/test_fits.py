@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from pydra_difusion.evaluation.acquisition import Acquisition, positive
 from pydra_difusion.evaluation.deconvolution import Deconvolution
-from pydra_difusion.evaluation.eigensystem import eigensystem
+from pydra_difusion.method.eigensystem import eigensystem
 from tests.helpers import phantom
 
 

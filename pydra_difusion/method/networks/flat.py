@@ -3,7 +3,6 @@
 It learns how a voxel's channels depend on each other in a fraction of the U-Net's time.
 """
 
-import torch
 from torch import Tensor, nn
 
 from pydra_difusion.method.networks.unet import EMBEDDING, Pointwise, embed_level
@@ -23,7 +22,7 @@ class TanhBlock(nn.Module):
         self.mix = Pointwise(inner, width)
 
     def forward(self, h: Tensor) -> Tensor:
-        return h + self.mix(self.view(h) * torch.tanh(self.gate(h)))
+        return h + self.mix(self.view(h) * self.gate(h).tanh_())
 
 
 class FlatNet(nn.Module):
@@ -44,5 +43,5 @@ class FlatNet(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, images: Tensor, level: Tensor) -> Tensor:
-        h = self.head(images.contiguous(memory_format=torch.channels_last))
+        h = self.head(images)
         return self.answer(self.encode(h + self.level(embed_level(level))[:, :, None, None]))

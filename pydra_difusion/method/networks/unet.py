@@ -34,7 +34,7 @@ class Pointwise(nn.Conv2d):
         super().__init__(inputs, outputs, 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        pixels = images.permute(0, 2, 3, 1)
+        pixels = images.permute(0, 2, 3, 1).contiguous()
         return F.linear(pixels, self.weight.flatten(1), self.bias).permute(0, 3, 1, 2)
 
 
@@ -51,7 +51,7 @@ class GatedBlock(nn.Module):
         self.mix = Pointwise(width, width)
 
     def forward(self, h: Tensor) -> Tensor:
-        return h + self.mix(self.spatial(h) * torch.sigmoid(self.gate(h)))
+        return h + self.mix(self.spatial(h) * self.gate(h).sigmoid_())
 
 
 class SmallUNet(nn.Module):
@@ -82,7 +82,7 @@ class SmallUNet(nn.Module):
     def forward(self, images: Tensor, level: Tensor, bias: Tensor | float = 0) -> Tensor:
         """`bias` is (batch, width): what else is known of each image as a whole."""
         rows, columns = images.shape[2:]
-        h = self.head(pad_to_multiple(images, 2).contiguous(memory_format=torch.channels_last))
+        h = self.head(pad_to_multiple(images, 2))
         h = self.encode(h + (self.level(embed_level(level)) + bias)[:, :, None, None])
         h = h + F.interpolate(self.up(self.middle(self.down(h))), scale_factor=2.0)
         return self.tail(self.decode(h))[:, :, :rows, :columns]

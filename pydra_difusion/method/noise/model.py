@@ -58,6 +58,7 @@ class _Tables(NamedTuple):
 
     floor: np.ndarray  # the mean less the signal, by the signal
     variance: np.ndarray  # by the mean
+    signal: np.ndarray  # as `remove_floor` gives it, by the mean
 
 
 @functools.cache
@@ -70,7 +71,9 @@ def _tables(coils: float) -> _Tables:
     steps = np.arange(0, _MAX_SNR + 1, 1 / _TABLE_STEPS)
     variances = np.interp(steps, means, 2 * coils + _SIGNAL**2 - means**2)
     floors = np.interp(steps, _SIGNAL, means - _SIGNAL)
-    return _Tables(*np.array([floors, variances], np.float32))
+    power = steps**2 + variances - 2 * coils
+    signals = np.sqrt((power + np.sqrt(power**2 + _ROUNDING**2 * coils)) / 2)
+    return _Tables(*np.array([floors, variances, signals], np.float32))
 
 
 def magnitude_mean(signal: np.ndarray, coils: float = 1) -> np.ndarray:
@@ -90,9 +93,7 @@ def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     1.25 for one coil, and a logarithmic fit cannot bear what that makes of a small error. So it is
     rounded off there, to about the signal that is to be expected under such an estimate.
     """
-    bounded = np.minimum(mean, _MAX_SNR)  # so that its fourth power does not overflow
-    power = bounded**2 + magnitude_variance(mean, coils) - 2 * coils
-    return np.sqrt((power + np.sqrt(power**2 + _ROUNDING**2 * coils)) / 2) + (mean - bounded)
+    return _look_up(_tables(coils).signal, abs(mean)) + np.maximum(mean - _MAX_SNR, 0)
 
 
 def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:

@@ -22,7 +22,8 @@ PATCH, _STRIDE = 6, 4  # voxels
 MAX_VOLUMES = 32  # in one PCA
 _SLICES = 6  # two to read, and four to learn from
 _MANY_SLICES = 10  # with fewer, a median over slices cannot outvote those that a spike spoilt
-_THICK_SCAN = 48  # slices; from there on, patches lie as far apart across slices as within them
+_ENOUGH_PAIRS = 10  # of slices
+_THICK_SCAN = 48  # slices; from there on, only a quarter of the patches of air is read
 _MANY_VOLUMES = 12  # with fewer, the eigenvectors next to the tail hold signal
 _TINY = 1e-300
 
@@ -55,10 +56,15 @@ class LocalPca:
     coils: float
 
     @property
+    def slice_stride(self) -> int:
+        """The distance between two pairs of slices. A thick scan has patches to spare."""
+        return min(max(self.stack.shape[0] // _ENOUGH_PAIRS, 2), _SLICES)
+
+    @property
     def pairs(self) -> np.ndarray:
         """(pair, 2) indices of slices. A lone slice is paired with itself."""
         last = self.stack.shape[0] - 1
-        stride = _STRIDE if last + 1 >= _THICK_SCAN else 2
+        stride = self.slice_stride
         starts = np.unique(np.arange(0, last + stride - 1, stride).clip(0, max(last - 1, 0)))
         return np.c_[starts, np.minimum(starts + 1, last)]
 
@@ -94,13 +100,14 @@ class LocalPca:
         if len(others) == _SLICES - 2:
             readable &= as_patches(stack.valid[others]).mean((2, 3, 4)) > 0.25
         shares = [as_patches(m[pair].all(0)).mean((2, 3)) for m in (stack.tissue, self.background)]
-        step = 2 if stack.shape[0] >= _THICK_SCAN else 1  # it has patches of air to spare
-        regular = (np.indices(readable.shape) % step == pair[0] // _STRIDE % step).all(0)
+        step = 2 if stack.shape[0] >= _THICK_SCAN else 1
+        regular = (np.indices(readable.shape) % step == pair[0] // self.slice_stride % step).all(0)
         readable &= regular | (shares[0] > 0)
         valid = valid[readable][:, None, None]
-        values = as_patches(self._values([*pair, *others]).astype(float))[readable]
+        values = self._values([*pair, *others]).astype(float)
+        own, teachers = (as_patches(part)[readable] for part in np.split(values, [2], 1))
         fields = [*shares, regular]
-        for statistic in self._statistics(values[:, :, :2] * valid, values[:, :, 2:], valid):
+        for statistic in self._statistics(own * valid, teachers, valid):
             fields.append(np.zeros(readable.shape + statistic.shape[1:]))
             fields[-1][readable] = statistic
         return PatchStatistics(*fields)

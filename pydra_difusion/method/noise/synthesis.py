@@ -8,6 +8,7 @@ from scipy import fft
 
 from pydra_difusion.method.noise.model import LAGS, REACH, Noise
 
+_SPECTRUM_VARIANCE = 2 / 12  # of a complex value whose two parts are uniform over a unit
 _MAX_CORRELATION = 0.7  # that a kernel of three taps can give
 
 #: Gives the noise of a slice, which may be the one before the first or after the last.
@@ -18,13 +19,19 @@ def coloured_noise(
     autocorrelation: np.ndarray, shape: Sequence[int], rng: np.random.Generator
 ) -> np.ndarray:
     """Noise of variance 1, correlated along its last two axes as the scan's is."""
-    size = [max(n, len(LAGS)) for n in shape[-2:]]
+    size = [fft.next_fast_len(max(n, len(LAGS)), real=True) for n in shape[-2:]]
     kernel = np.zeros(size)
     kernel[np.ix_(LAGS, LAGS)] = autocorrelation
     power = fft.fft2(kernel).real.clip(0)
-    spectrum = fft.rfft2(rng.standard_normal((*shape[:-2], *size), np.float32))
-    spectrum *= np.sqrt(power / power.mean(), dtype=np.float32)[:, : spectrum.shape[-1]]
-    return fft.irfft2(spectrum, size)[..., : shape[-2], : shape[-1]]
+    half = size[1] // 2 + 1
+    power = power[:, :half] / power.mean()
+    power[:, 2 * np.arange(half) % size[1] == 0] *= 2  # these lose their imaginary part
+    # Uniform values are far quicker to draw, and the sum of so many waves is Gaussian all the same.
+    uniform = rng.random((*shape[:-2], size[0], 2 * half), np.float32)
+    uniform -= 0.5
+    spectrum = uniform.view(np.complex64)
+    spectrum *= np.sqrt(power / _SPECTRUM_VARIANCE, dtype=np.float32)
+    return fft.irfft2(spectrum, size, norm="ortho", overwrite_x=True)[..., : shape[-2], : shape[-1]]
 
 
 def draw_by_slice(

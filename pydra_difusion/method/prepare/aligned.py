@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.resampling import (
@@ -13,6 +14,7 @@ from pydra_difusion.method.prepare.resampling import (
     align,
     bounding_box,
     motion_in,
+    reach,
     unalign,
     with_room_to_move,
 )
@@ -65,6 +67,12 @@ class AlignedScan(PreparedScan):
         self._workers.run(self._unalign, range(len(self._motion)))
         release_free_memory()
         return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """Those of the scan, and all to which the head's motion can take one."""
+        farthest = max(reach(motion, self.stack.shape).max() for motion in self._motion)
+        return ndimage.maximum_filter(self._scan.wanted, 2 * round(farthest) + 1)
 
     @cached_property
     def coherence(self) -> float:

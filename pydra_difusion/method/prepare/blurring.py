@@ -25,6 +25,16 @@ def blur(images: np.ndarray, width: float) -> np.ndarray:
     return blurred.reshape(images.shape)
 
 
+def bound_of_blur(images: np.ndarray, width: float) -> np.ndarray:
+    """The most that the `blur` of each of some non-negative `images` reaches, or a little more.
+
+    It is read at every `width`-th voxel, between which not even a point's blur falls by a quarter.
+    """
+    down, across = (blur_matrix(size, width) for size in images.shape[1:])
+    down, across = (np.vstack([each[:: int(width)], each[-1]]) for each in (down, across))
+    return (down @ np.tensordot(images, across.T, 1)).max((1, 2)) / 0.75
+
+
 @lru_cache(maxsize=32)
 def blur_matrix(size: int, width: float) -> np.ndarray:
     """Gaussian blur along one axis."""

@@ -1,6 +1,7 @@
 """Parts of slices: training crops, the places left out of it, tiles, and the tissue's window."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ _MAX_HELD_OUT = 0.08
 _TILE, _MAX_TILES = 28, 80  # twice as many gained 0.01 dB
 OVERLAP = 2  # voxels at each edge of a tile, which belong to its neighbours
 _MARGIN = 4  # voxels, beyond which a network hardly looks
+_WINDOW_STEP = 4  # voxels; torch plans its convolutions anew for each size
 _AIR_WEIGHT = 0.03  # of a voxel, where a tile is drawn by the square of its weight
 
 
@@ -80,13 +82,13 @@ def tiles(
     return [places[n] for n in rng.choice(len(places), count, False, weight / weight.sum())]
 
 
-def window_around(tissue: np.ndarray) -> Window:
-    """The rows and columns that hold the tissue of every slice, with a margin."""
+def window_around(mask: np.ndarray) -> Window:
+    """The rows and columns that hold a (slice, row, column) `mask`, with a margin."""
     spans = []
-    for side in bounding_box(tissue)[1:]:
-        first = max(side.start - _MARGIN, 0)
-        last = side.stop - 1 + _MARGIN
-        spans.append(slice(first // 2 * 2, last // 2 * 2 + 2))  # a U-Net halves it as the whole
+    for side in bounding_box(mask)[1:] if mask.any() else (slice(0, 0),) * 2:
+        first = max(side.start - _MARGIN, 0) // 2 * 2  # so that a U-Net halves it as the whole
+        steps = math.ceil((side.stop + _MARGIN - first) / _WINDOW_STEP)
+        spans.append(slice(first, first + steps * _WINDOW_STEP))
     return tuple(spans)
 
 

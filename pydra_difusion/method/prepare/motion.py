@@ -57,11 +57,23 @@ def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
         image = blur(fill(stack.data[volume]), _SMOOTHING)
         return np.tensordot(blur_matrix(len(image), _SMOOTHING), image, 1)
 
+    def pays(volumes: np.ndarray) -> bool:
+        return _saving(stack, volumes, motion, around_tissue, fill, workers) > _MIN_SAVING
+
     motion = np.zeros((len(stack.data), 3, 4))
-    for group in stack.groups:
-        if len(volumes := stack.volumes[group]) > 1:
-            _register_to_mean(registration, smoothed, volumes, motion, workers)
-    return motion if _saving(stack, motion, around_tissue, fill, workers) > _MIN_SAVING else None
+    shells = [stack.volumes[group] for group in stack.groups if len(group) > 1]
+    references = [evenly_spaced(volumes, _REFERENCE_VOLUMES) for volumes in shells]
+    fits = [_register_to_mean(registration, smoothed, each, motion, workers) for each in references]
+    rest = np.setdiff1d(np.concatenate([[], *shells]), np.concatenate([[], *references]))
+    # Where the references are few among many, they tell of a still head at a fraction of the cost.
+    if 2 * len(rest) > len(stack.volumes) and not pays(np.setdiff1d(stack.volumes, rest)):
+        return None
+    for volumes, fit in zip(shells, fits, strict=True):
+        others = np.intersect1d(volumes, rest).astype(int)
+        for volume, found in zip(others, workers.map(fit, others), strict=True):
+            motion[volume] = found
+        motion[volumes] -= motion[volumes].mean(0)
+    return motion if pays(stack.volumes) else None
 
 
 def rms_displacement(stack: Stack, motion: np.ndarray) -> np.ndarray:
@@ -73,12 +85,14 @@ def rms_displacement(stack: Stack, motion: np.ndarray) -> np.ndarray:
 def _register_to_mean(
     registration: Registration,
     read: Callable[[int], np.ndarray],
-    volumes: np.ndarray,
+    first: np.ndarray,
     motion: np.ndarray,
     workers: Workers,
-) -> None:
-    """Fill in the `motion` of some `volumes` as their mean sharpens, and then that of the rest."""
-    first = evenly_spaced(volumes, _REFERENCE_VOLUMES)
+) -> Callable[[int], np.ndarray]:
+    """Fill in the `motion` of the `first` volumes as their mean sharpens.
+
+    Return the function that registers any other volume to that mean.
+    """
     images = dict(zip(first, workers.map(read, first), strict=True))
 
     def sample(volume: int) -> np.ndarray:
@@ -96,9 +110,8 @@ def _register_to_mean(
         design = registration.design(samples.mean(0))
         trust = _agreement(samples)
         motion[first] = list(workers.map(partial(fit, _STEPS), first))
-    if len(rest := np.setdiff1d(volumes, first)):
-        motion[rest] = list(workers.map(partial(fit, _ROUNDS * _STEPS), rest))
-    motion[volumes] -= motion[volumes].mean(0)
+    images.clear()
+    return partial(fit, _ROUNDS * _STEPS)
 
 
 def _agreement(samples: np.ndarray) -> np.ndarray:
@@ -112,9 +125,14 @@ def _agreement(samples: np.ndarray) -> np.ndarray:
 
 
 def _saving(
-    stack: Stack, motion: np.ndarray, where: np.ndarray, fill: HoleFiller, workers: Workers
+    stack: Stack,
+    volumes: np.ndarray,
+    motion: np.ndarray,
+    where: np.ndarray,
+    fill: HoleFiller,
+    workers: Workers,
 ) -> float:
-    """By how much aligning lowers the entropy of the series, in a slab through its tissue."""
+    """By how much aligning lowers the entropy of some `volumes`, in a slab through its tissue."""
     middle = int(stack.richest_slices(1)[0])
     slices = stack.shape[0]
     first = max(min(middle - _TRIAL_SLICES // 2, slices - _TRIAL_SLICES), 0)
@@ -129,7 +147,7 @@ def _saving(
         aligned = interpolate(image, motion_in(slab, motion[volume], stack.shape))
         return image[*places], aligned[*places]
 
-    before, after = map(_entropy, zip(*workers.map(samples, stack.volumes), strict=True))
+    before, after = map(_entropy, zip(*workers.map(samples, volumes), strict=True))
     return before - after
 
 

@@ -105,6 +105,12 @@ class PreparedScan:
         values *= residual
         self.stack.write(index, np.subtract(self.stack.read(index), values, out=values))
 
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """The (slice, row, column) voxels of `read` whose result is kept."""
+        measured = self.stack.largest > 0
+        return measured if self.stack.mask is None else measured & self.stack.mask
+
     @property
     def coherence(self) -> float:
         """How exactly a one-voxel change lies in the same voxel of all volumes, as `read`."""

@@ -47,9 +47,9 @@ def align(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
 def interpolate(volume: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """A volume with its `motion` undone, and mirrored at its edges."""
     moved = np.array(volume, np.float32)
-    for axis, reach in enumerate(_reach(motion, volume.shape)):
+    for axis, distances in enumerate(reach(motion, volume.shape)):
         size = volume.shape[axis]
-        margin = math.ceil(max(reach)) + _MARGIN
+        margin = math.ceil(max(distances)) + _MARGIN
         stretch = _sinc_stretch(size, margin, motion[axis, axis + 1])
         matrices = _mirrored_analysis(size, margin), _synthesis(size + 2 * margin) @ stretch
         _shift_lines(axis, moved, motion[axis], size + 2 * margin, *matrices)
@@ -68,7 +68,8 @@ def unalign(residual: np.ndarray, motion: np.ndarray) -> np.ndarray:
 
 def bounding_box(mask: np.ndarray) -> Box:
     """The least part of a volume that holds all of a `mask`."""
-    return ndimage.find_objects(mask.view(np.uint8))[0]
+    spans = (np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
 
 
 def with_room_to_move(head: Box, motion: np.ndarray, shape: tuple[int, ...]) -> Box:
@@ -77,7 +78,7 @@ def with_room_to_move(head: Box, motion: np.ndarray, shape: tuple[int, ...]) -> 
     It has as much room again, so that what is mirrored at its edges is not the head.
     """
     box = []
-    for side, (down, up), most in zip(head, _reach(motion, shape), shape, strict=True):
+    for side, (down, up), most in zip(head, reach(motion, shape), shape, strict=True):
         first = max(side.start - math.ceil(2 * down) - 1, 0)
         end = min(side.stop + math.ceil(2 * up) + 1, most)
         size = min(fft.next_fast_len(end - first), most)
@@ -202,7 +203,7 @@ def _synthesis(size: int) -> np.ndarray:
     return fft.irfft(np.eye(size // 2 * 2 + 2, dtype=np.float32).view(np.complex64), size)
 
 
-def _reach(motion: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def reach(motion: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """(axis, 2): how far down and how far up any part of a round head that fills the grid moves."""
     by_slopes = np.linalg.norm(motion[:, 1:] * shape, axis=1) / 2
     return np.c_[by_slopes - motion[:, 0], by_slopes + motion[:, 0]].clip(0)

@@ -215,8 +215,9 @@ class Stack:
         volumes = self.volumes if volumes is None else volumes
         stored = self.data[volumes, index]
         least = -np.inf if self.signed else 0
-        np.maximum(values, least, out=stored, where=self.writable(index, stored))
-        self.data[volumes, index] = stored
+        clipped = np.maximum(values, least, dtype=np.float32)
+        np.copyto(clipped, stored, where=~self.writable(index, stored))
+        self.data[volumes, index] = clipped
 
     def writable(self, index: int, stored: np.ndarray) -> np.ndarray:
         """Which of one slice's `stored` (volume, row, column) values are to be replaced."""

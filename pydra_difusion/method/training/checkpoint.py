@@ -21,7 +21,7 @@ from pydra_difusion.support.files import fingerprint, make_folder, share
 FORMAT_VERSION = 1
 #: Raise it with any change to what training does with the same inputs and recipe: to how a scan is
 #: prepared, or to a network, its starting weights, a loss or the optimiser.
-TRAINING_VERSION = 3
+TRAINING_VERSION = 4
 
 
 def training_key(inputs: object, settings: Settings) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.detail import DetailKept, keep_detail
+from pydra_difusion.method.trust.detail import DetailKept, keep_detail, plant_changes
 from pydra_difusion.method.trust.harm import HarmCheck
 from pydra_difusion.method.trust.outliers import keep_outliers, keep_slice_means
 from pydra_difusion.method.trust.probe import (
@@ -18,7 +18,7 @@ from pydra_difusion.method.trust.probe import (
     probe_with_noise,
 )
 from pydra_difusion.method.trust.removal import Removal, Residual, smooth_across
-from pydra_difusion.method.trust.worth import worth_in_white_matter
+from pydra_difusion.method.trust.worth import Samples, worth_in_white_matter
 from pydra_difusion.settings import ResolvedSettings
 
 
@@ -35,21 +35,29 @@ class Calibration(NamedTuple):
 
 def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Calibration:
     """Plant faint changes and noise in the probed slices, and see what the model makes of them."""
-    removes_floor = sampler.scan.removes_floor(settings.rician)
-    estimate = probe.samples(probe.out)
-    removal = Removal.of(probe.patterns(), estimate, settings.detail, sampler.strength)
-    removal, detail = keep_detail(sampler, probe, removal, settings.detail, settings.seed)
+    scan = sampler.scan
+    removal = Removal.of(probe.patterns(), probe.estimate, settings.detail, sampler.strength)
+    residual = probe.residual(removal)
+    planted = plant_changes(sampler, probe, residual, removal, settings.seed)
+    removal, detail = keep_detail(planted, removal, settings.detail)
+
     noisier = probe_with_noise(sampler, probe, settings.seed)
-    removed = [each.removed(removal) for each in (probe, noisier)]
     noise = probe.samples(noisier.added) / NOISE_STEP
-    answer = probe.samples(removed[1] - removed[0]) / NOISE_STEP
-    harm = HarmCheck(probe, removed[0], noise, answer)
+    residuals = residual, noisier.residual(removal)
+    removed, with_noise = sampler.workers.map(removal, residuals)
+    answer = (with_noise - removed) / NOISE_STEP
+    harm = HarmCheck(probe, removed, noise, answer)
     fractions = harm.fractions[:, None].astype(np.float32)
     independence = count_independent(probe, noise - fractions * answer)
-    if removes_floor:
-        removed = [each.removed(removal, rician=True) for each in (probe, noisier)]
-    removed = [fractions[..., None] * each for each in removed]
-    worth = worth_in_white_matter(probe, noisier, removed, removes_floor, settings.seed)
+
+    if removes_floor := scan.removes_floor(settings.rician):
+        removed, with_noise = (
+            removal(each, scan.above_floor(probed.estimate, probe.places))
+            for each, probed in zip(residuals, (probe, noisier), strict=True)
+        )
+    left = noise - fractions * (with_noise - removed) / NOISE_STEP
+    samples = Samples(probe.estimate, fractions * removed, noise, left)
+    worth = worth_in_white_matter(probe, samples, removes_floor, settings.seed)
     return Calibration(removal, harm, removes_floor, detail, independence, worth)
 
 

@@ -1,7 +1,7 @@
 """Planting faint changes, measuring the share of each that survives, and raising it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -10,7 +10,7 @@ import numpy as np
 from pydra_difusion.method.trust.outliers import dot_over_volumes
 from pydra_difusion.method.trust.patterns import ORDER_4_PATTERNS, group_means
 from pydra_difusion.method.trust.probe import SLAB, Probe, Sampler, denoise_changed
-from pydra_difusion.method.trust.removal import MIN_CONTRAST, Removal, Residual
+from pydra_difusion.method.trust.removal import MIN_CONTRAST, Removal, Residual, side_by_side
 
 #: Each kind of change, and its size: 10% of diffusivity, 20% of anisotropy, a turn of 10°, and a
 #: crossing of a fifth of the contrast. In a clinical scan each is under half a volume's noise.
@@ -58,10 +58,9 @@ class Planted(NamedTuple):
 
 
 def keep_detail(
-    sampler: Sampler, probe: Probe, removal: Removal, asked: float, seed: int
+    planted: dict[str, Planted], removal: Removal, asked: float
 ) -> tuple[Removal, DetailKept]:
     """`removal` with just enough given back to keep the share `asked` for, and what it keeps."""
-    planted = plant_changes(sampler, probe, removal, seed)
 
     targets = {kind: np.interp(asked, _DETAILS, _TARGETS[kind]) for kind in planted}
     one_voxel = [kind for kind in planted if kind in _ONE_VOXEL]
@@ -97,11 +96,10 @@ def _raised(removal: Removal, name: str, share: Callable[[Removal], float], to: 
 
 
 def plant_changes(
-    sampler: Sampler, probe: Probe, removal: Removal, seed: int
+    sampler: Sampler, probe: Probe, before: Residual, removal: Removal, seed: int
 ) -> dict[str, Planted]:
     """Change a lattice of voxels in the probed slices; in a small scan, several in turn."""
     rng = np.random.default_rng([seed, 5])
-    before = probe.residuals(removal)
     shapes = _Shapes(probe, removal, rng)
     lattices = min(math.ceil(_MIN_SITES * _SPACING**2 / probe.white_matter.sum()), _SPACING)
     found: dict[str, list[Planted]] = {kind: [] for kind in shapes.kinds}
@@ -110,11 +108,12 @@ def plant_changes(
         changes = {kind: shapes.planted(kind, signs[kind]) for kind in shapes.kinds}
         all_kinds = np.zeros_like(probe.y)
         for kind, (change, _) in changes.items():
-            all_kinds.swapaxes(0, 1)[:, signs[kind] != 0] += change
-        after = denoise_changed(sampler, probe, all_kinds).residuals(removal)
+            slices, rows, columns = np.argwhere(probe.tissue)[signs[kind] != 0].T
+            all_kinds[slices, :, rows, columns] += change.T
+        after = denoise_changed(sampler, probe, all_kinds).residual(removal)
         for kind, (change, reading) in changes.items():
             sites = signs[kind] != 0
-            found[kind].append(Planted(change, reading, _at(before, sites), _at(after, sites)))
+            found[kind].append(Planted(change, reading, before.at(sites), after.at(sites)))
     joined = {kind: _joined(parts) for kind, parts in found.items()}
     return {kind: each for kind, each in joined.items() if np.vdot(each.change, each.reading) > 0}
 
@@ -122,21 +121,20 @@ def plant_changes(
 def _signs(
     probe: Probe, kinds: list[str], lattice: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """For each kind, a (slice, row, column) map: ±1 where it is planted, and 0 elsewhere."""
+    """For each kind, ±1 for each sample of the tissue in which it is planted, and else 0."""
     shape = probe.tissue.shape
     one_voxel = [kind for kind in kinds if kind in _ONE_VOXEL]
     slices, rows, columns = np.ogrid[: shape[0], : shape[1], : shape[2]]
     sites = ((rows + slices) % _SPACING == 0) & ((columns + slices + lattice) % _SPACING == 0)
-    signs = rng.choice(_SIGNS, shape) * sites * probe.white_matter
-    chosen = rng.integers(len(one_voxel), size=shape)
+    signs = (rng.choice(_SIGNS, shape) * sites)[probe.tissue] * probe.white_matter
+    chosen = rng.integers(len(one_voxel), size=shape)[probe.tissue]
     found = {kind: signs * (chosen == number) for number, kind in enumerate(one_voxel)}
     if "crossing" in kinds:
         cell_row, row = divmod(rows + lattice, _CROSSING_WIDTH + 2)
         cell_column, column = divmod(columns + lattice, _CROSSING_WIDTH + 2)
-        inside = (row < _CROSSING_WIDTH) & (column < _CROSSING_WIDTH) & probe.tissue
-        found["crossing"] = (
-            rng.choice(_SIGNS, shape)[slices // SLAB, cell_row, cell_column] * inside
-        )
+        inside = (row < _CROSSING_WIDTH) & (column < _CROSSING_WIDTH)
+        of_cells = rng.choice(_SIGNS, shape)[slices // SLAB, cell_row, cell_column]
+        found["crossing"] = (of_cells * inside)[probe.tissue]
     return found
 
 
@@ -151,10 +149,9 @@ class _Shapes:
         self._probe = probe
         self._rng = rng
         patterns = self._patterns = removal.patterns
-        self._signal = probe.surroundings.swapaxes(0, 1)
+        self._signal = probe.samples(probe.surroundings)
         self._b0 = probe.scan.stack.groups[0]
-        self._nearby = np.roll(self._signal, (2, 2), (2, 3))
-        self._typical = group_means(probe.samples(probe.surroundings), probe.scan.stack)[:, None]
+        self._typical = group_means(self._signal, probe.scan.stack)[:, None]
         crossing = patterns.crossing[:ORDER_4_PATTERNS]
         self._crossing = crossing.T @ crossing @ rng.choice(_SIGNS, crossing.shape[1])
         self._crossing /= _norm(self._crossing)
@@ -188,13 +185,13 @@ class _Shapes:
             change = signal * (np.log(signal) - np.log(signal[self._b0]).mean(0))
             reading = _across(change, signal)  # MD is blind to brightness
             return change, reading / (dot_over_volumes(reading, reading) + 1)
-        own, other = (
-            tensor @ (self._typical * np.log(s)) for s in (signal, self._nearby[:, sites])
-        )
+        own = tensor @ (self._typical * np.log(signal))
         if kind == "anisotropy":
             shape = tensor.T @ own
         elif kind == "direction":  # fibres turn as they do on the way to a voxel nearby
-            turn = _across(other, own)
+            slices, rows, columns = np.argwhere(self._probe.tissue)[sites].T
+            nearby = self._probe.surroundings[slices, :, rows - 2, columns - 2].T
+            turn = _across(tensor @ (self._typical * np.log(nearby)), own)
             shape = tensor.T @ (turn * _norm(own) / _norm(turn))
         else:
             shape = self._crossing[:, None] * _norm(own)
@@ -212,19 +209,6 @@ def _across(samples: np.ndarray, other: np.ndarray) -> np.ndarray:
     return samples - overlap * other
 
 
-def _at(residuals: list[Residual], sites: np.ndarray) -> Residual:
-    """The `sites` of several slices, as one residual of (volume, site) samples."""
-    return _side_by_side(
-        Residual(0, each.tensor[:, at], each.values[:, at], each.around[:, at])
-        for each, at in zip(residuals, sites, strict=True)
-    )
-
-
-def _side_by_side(residuals: Iterable[Residual]) -> Residual:
-    _, *arrays = zip(*residuals, strict=True)
-    return Residual(0, *map(np.hstack, arrays))
-
-
 def _joined(parts: list[Planted]) -> Planted:
     change, reading, before, after = zip(*parts, strict=True)
-    return Planted(np.hstack(change), np.hstack(reading), *map(_side_by_side, (before, after)))
+    return Planted(np.hstack(change), np.hstack(reading), *map(side_by_side, (before, after)))

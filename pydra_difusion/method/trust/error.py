@@ -12,6 +12,7 @@ import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import Self
 
 import attrs
 import numpy as np
@@ -89,6 +90,15 @@ class ErrorBars:
 
         self._each_slice(of_slice)
         return stack.to_image(error)
+
+    def within(self, mask: np.ndarray) -> Self:
+        """A copy whose draws need be right only in an (x, y, z) `mask`, and so take less time."""
+        bars = copy.copy(self)
+        bars._raw = _with_values(self._raw, self._raw.stack.scan.data)
+        stack = bars._raw.stack
+        inside = stack.from_image(mask)
+        stack.mask = inside if stack.mask is None else inside & stack.mask
+        return bars
 
     def draw(self, number: int) -> np.ndarray:
         """The result as a repeat of the scan might give it. Each `number` always gives the same."""

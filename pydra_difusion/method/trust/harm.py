@@ -10,9 +10,8 @@ Images are (slice, volume, row, column), in units of the noise.
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
-from pydra_difusion.method.prepare.blurring import blur
+from pydra_difusion.method.prepare.blurring import blur, bound_of_blur
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.outliers import mean_over
 from pydra_difusion.method.trust.probe import Probe
@@ -25,7 +24,7 @@ _ALONE = 1.5  # times more for one volume, since real ones differ by pulsation a
 _CONFIRMED = 0.6  # of the fitted variance; if flat tissue shows less, the true one may be any less
 _MAX_UNDERESTIMATE = 1.25  # flat tissue may show the variance to be this many times the fitted one
 _STANDARD_ERRORS = 3  # by which a limit must be passed
-_LOCAL_WIDTH = 3.0  # voxels
+_EDGE_WIDTH, _LOCAL_WIDTH = 0.8, 3.0  # voxels
 _MAX_LOCAL_ENERGY = 1.5  # times the noise's variance
 _MIN_GAIN = 0.04  # of the squared error: a doubtful gain that is smaller is not worth the risk
 _SMALL_GAIN = 0.42  # a smaller one earns a warning
@@ -50,7 +49,7 @@ class HarmCheck:
     ) -> None:
         """Judge what is `removed` from `probe`.
 
-        `noise` was drawn like the scan's own, and `answer` is what is removed of it. Both are
+        `noise` was drawn like the scan's own, and `answer` is what is removed of it. All are
         (volume, voxel) samples of the tissue.
         """
         scan = probe.scan
@@ -63,7 +62,7 @@ class HarmCheck:
         # Flat tissue has no anatomy to lose, so its residual bounds the noise's variance.
         flat = _flattest_third(probe)
         values = probe.tissue.sum() / self._voxels_a_value
-        in_flat = np.mean(probe.samples(removed) ** 2, 1, float, where=flat) + 1e-6
+        in_flat = np.mean(removed**2, 1, float, where=flat) + 1e-6
         of_unit_noise = np.mean(answer**2, 1, float, where=flat) / np.mean(noise**2, 1) + 1e-6
         own_variance = in_flat / of_unit_noise * _with_chance(values / 3)
         # The others' noise reaches a volume's residual too, so a fault of its own shows diluted.
@@ -101,11 +100,14 @@ class HarmCheck:
         """
         residual *= self.fractions.astype(np.float32)[:, None, None]
         values = 4 * np.pi * _LOCAL_WIDTH**2 / self._voxels_a_value
-        most = _MAX_LOCAL_ENERGY * _with_chance(values) * self._energies.noise[:, None, None]
-        energy = blur(np.square(residual), _LOCAL_WIDTH)
-        fractions = np.divide(most, np.maximum(energy, most, out=energy), out=energy)
-        residual *= fractions
-        return residual, mean_over(1 - fractions, self._tissue[index])
+        most = _MAX_LOCAL_ENERGY * _with_chance(values) * self._energies.noise
+        squares = np.square(residual)
+        loud = bound_of_blur(squares, _LOCAL_WIDTH) > most
+        fractions = 1 / np.maximum(blur(squares[loud], _LOCAL_WIDTH) / most[loud, None, None], 1)
+        residual[loud] *= fractions
+        left = np.zeros(len(residual))
+        left[loud] = mean_over(1 - fractions, self._tissue[index])
+        return residual, left
 
     def findings(self, scan: PreparedScan, left_locally: np.ndarray = np.zeros((1, 1))) -> Findings:
         """Sum up the denoised `scan`, given the (slice, volume) shares that `safe_part` left."""
@@ -170,7 +172,6 @@ def _with_chance(values: float) -> float:
 
 def _flattest_third(probe: Probe) -> np.ndarray:
     """Which of the (volume, voxel) samples have the fewest edges around them in the estimate."""
-    window = (1, 1, 3, 3)
-    edges = probe.out - ndimage.uniform_filter(probe.out, window)
-    energy = probe.samples(ndimage.uniform_filter(edges**2, window))
+    edges = probe.out - blur(probe.out, _EDGE_WIDTH)
+    energy = probe.samples(blur(edges**2, _EDGE_WIDTH))
     return energy <= np.quantile(energy, 1 / 3, axis=1, keepdims=True)

@@ -16,14 +16,21 @@ from pydra_difusion.method.prepare.blurring import blur, blur_matrix
 from pydra_difusion.method.prepare.crops import Window, neighbours, window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.patterns import Patterns, find_patterns
-from pydra_difusion.method.trust.removal import SMOOTHING, Removal, Residual, smooth_across
+from pydra_difusion.method.trust.removal import (
+    SMOOTHING,
+    Removal,
+    Residual,
+    samples_in,
+    side_by_side,
+    smooth_across,
+)
 from pydra_difusion.scan.gradients import contrast_of
-from pydra_difusion.support.machine import Workers, release_free_memory
+from pydra_difusion.support.machine import Workers
 
 NOISE_STEP = 0.25  # of σ: small enough for a linear answer, and far above bfloat16's rounding
 SLAB = 3  # slices that are probed together, so that a change can be as thick as it is wide
 _PROBED_VOXELS = 10_000  # of tissue; two slabs with fewer are joined by a third
-_MAX_VALUES = 1_400_000  # that are kept of one slice, so that a probe stays small beside its scan
+_MAX_VALUES = 700_000  # that are kept of one slice, so that a probe stays small beside its scan
 _MIN_ROWS = 24
 _MIN_SIGNAL = 0.3  # times σ, so that it has a logarithm
 _UNUSUAL = 0.4  # by this share, the attenuation of fluid, fat and air differs from the tissue's
@@ -85,14 +92,21 @@ class Probe:
         """Its (slice, row, column) mask."""
         return self.scan.stack.tissue[self.part]
 
+    @property
+    def places(self) -> tuple[np.ndarray, ...]:
+        """The slice, the row and the column of each sample, in the scan."""
+        slices, rows, columns = self.tissue.nonzero()
+        return self.part[0][slices], self.part[1].start + rows, columns
+
     @cached_property
     def surroundings(self) -> np.ndarray:
         """The estimate, smoothed a little and kept above 0."""
-        return blur(self.out, 0.7).clip(_MIN_SIGNAL)
+        smooth = blur(self.out, 0.7)
+        return np.maximum(smooth, _MIN_SIGNAL, out=smooth)
 
     @cached_property
     def white_matter(self) -> np.ndarray:
-        """The tissue that is anisotropic; if little is, the tenth that is most so."""
+        """Which samples are anisotropic; if few are, the tenth that is most so."""
         stack = self.scan.stack
         logs = np.log(self.samples(self.surroundings))
         attenuation = (logs[stack.groups[0]].mean(0) - logs).clip(0).sum(0)
@@ -100,9 +114,12 @@ class Probe:
         anisotropy = contrast / (attenuation + 1e-6)
         usual = np.median(attenuation[logs.mean(0) >= np.median(logs.mean(0))])
         anisotropy[abs(attenuation - usual) > _UNUSUAL * usual] = 0
-        mask = self.tissue.copy()
-        mask[self.tissue] = anisotropy >= min(_WHITE_MATTER, np.quantile(anisotropy, 0.9))
-        return mask
+        return anisotropy >= min(_WHITE_MATTER, np.quantile(anisotropy, 0.9))
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        """The samples of `out`."""
+        return self.samples(self.out)
 
     def samples(self, images: np.ndarray) -> np.ndarray:
         """The (volume, voxel) values of `images` in the tissue."""
@@ -120,22 +137,12 @@ class Probe:
         smoothed = self.samples(np.tensordot(across, blur(self.y, SMOOTHING), 1))
         return find_patterns(self.scan.stack, smoothed, noise_variance)
 
-    def residuals(self, removal: Removal) -> list[Residual]:
-        """The residual of each slice."""
+    def residual(self, removal: Removal) -> Residual:
+        """Its residual, as samples of the tissue."""
         slices = zip(self.part[0].tolist(), self.y, self.out, strict=True)
         in_plane = self.workers.map(lambda each: removal.residual(*each), slices)
-        return list(smooth_across(in_plane, self.scan.stack.shape[0]))
-
-    def removed(self, removal: Removal, rician: bool = False) -> np.ndarray:
-        """What `removal` takes from it, if the floor is to go too or not."""
-
-        def of_slice(each: tuple[Residual, np.ndarray]) -> np.ndarray:
-            residual, out = each
-            where = residual.slice_index, self.part[1]
-            return removal(residual, self.scan.above_floor(out, where) if rician else 1)
-
-        slices = zip(self.residuals(removal), self.out, strict=True)
-        return np.stack(list(self.workers.map(of_slice, slices)))
+        smoothed = smooth_across(in_plane, self.scan.stack.shape[0])
+        return side_by_side(map(Residual.at, smoothed, self.tissue))
 
 
 class Independence(NamedTuple):
@@ -149,7 +156,7 @@ class Independence(NamedTuple):
 
 def in_mask(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The (volume, voxel) values of `images` in a (slice, row, column) `mask`."""
-    return images.swapaxes(0, 1)[:, mask]
+    return np.hstack(list(map(samples_in, images, mask)))
 
 
 def probed_part(scan: PreparedScan) -> Part:
@@ -211,7 +218,6 @@ def probe_with_noise(sampler: Sampler, probe: Probe, seed: int) -> Probe:
         return NOISE_STEP * np.sqrt(variance) * field(index)[:, rows]
 
     noise = np.stack(list(sampler.workers.map(of_slice, range(len(slices)))))
-    release_free_memory()
     return denoise_changed(sampler, probe, noise)
 
 

@@ -22,7 +22,7 @@ from pydra_difusion.method.trust.outliers import dot_over_volumes
 from pydra_difusion.method.trust.patterns import Patterns
 
 SMOOTHING = 1.0  # voxels: the standard deviation of the Gaussian, along all three axes
-_REACH = 2  # slices either side that it takes in
+SMOOTHING_REACH = 2  # slices either side that it takes in
 
 # Tuned on the real repeat, and on phantoms of 6 to 90 directions with crossing fibres.
 _DETAILS = (0, 0.5, 0.7)
@@ -47,7 +47,29 @@ class Residual(NamedTuple):
     slice_index: int
     tensor: np.ndarray  # the estimate along the tensor's patterns
     values: np.ndarray
+    along: np.ndarray  # those values along each pattern
     around: np.ndarray  # smoothed: the residual along each pattern, then the contrast's energy
+
+    def at(self, voxels: np.ndarray) -> "Residual":
+        """The samples in a mask of its `voxels`."""
+        return Residual(
+            0,
+            *(
+                samples_in(part, voxels)
+                for part in (self.tensor, self.values, self.along, self.around)
+            ),
+        )
+
+
+def samples_in(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The (volume, voxel) values of (volume, ...) `images` in a `mask`."""
+    return images.reshape(len(images), mask.size).compress(mask.ravel(), 1)
+
+
+def side_by_side(residuals: Iterable[Residual]) -> Residual:
+    """Join several residuals of samples into one."""
+    _, *parts = zip(*residuals, strict=True)
+    return Residual(0, *map(np.hstack, parts))
 
 
 @attrs.frozen
@@ -90,8 +112,9 @@ class Removal:
         values = y - out
         contrast = _along(np.vstack([self.patterns.tensor, self.patterns.crossing]), out)
         energy = dot_over_volumes(contrast, contrast)[None]
-        around = blur(np.vstack([_along(np.vstack(self.patterns), values), energy]), SMOOTHING)
-        return Residual(index, contrast[: len(self.patterns.tensor)], values, around)
+        along = _along(np.vstack(self.patterns), values)
+        around = blur(np.vstack([along, energy]), SMOOTHING)
+        return Residual(index, contrast[: len(self.patterns.tensor)].copy(), values, along, around)
 
     def fibre_share(self, energy: np.ndarray) -> np.ndarray:
         """0 in isotropic tissue and 1 in dense fibres, by the `energy` of the tensor's patterns."""
@@ -99,7 +122,6 @@ class Removal:
 
     def __call__(self, residual: Residual, above_floor: np.ndarray | float = 1) -> np.ndarray:
         """What to remove of a `residual`. Only the share `above_floor` of the rest comes back."""
-        basis = np.vstack(self.patterns)
         amounts = self.amounts
         rows = np.cumsum([len(each) for each in self.patterns[:-1]])
         in_contrast = residual.around[-1] / (residual.around[-1] + _HALF_CONTRAST)
@@ -107,7 +129,7 @@ class Removal:
         back = np.einsum("p,p...->p...", self.gains, residual.around[:-1])
         back[rows[1] :] *= in_contrast
 
-        decay, _, tensor, crossing = np.split(_along(basis, residual.values) - back, rows)
+        decay, _, tensor, crossing = np.split(residual.along - back, rows)
         to_decay, _, to_tensor, to_crossing = np.split(back, rows)
         to_decay += min(amounts.diffusivity, 1) * decay
         estimate = residual.tensor
@@ -115,7 +137,7 @@ class Removal:
         to_tensor += self.shrinkage * in_contrast * (1 - in_contrast) / _HALF_CONTRAST * estimate
         to_crossing += np.minimum(amounts.crossing * in_contrast, 1) * crossing
 
-        given = _along(basis.T, back)
+        given = _along(np.vstack(self.patterns).T, back)
         given *= above_floor
         removed = np.subtract(residual.values, given, out=given)
         removed *= self.strength * (1 - min(amounts.everything, 1))
@@ -142,18 +164,16 @@ def smooth_across(residuals: Iterable[Residual], slices: int) -> Iterator[Residu
 
     def smoothed(residual: Residual) -> Residual:
         own = residual.slice_index
-        around = np.zeros_like(residual.around)
-        for index in list(in_plane):
-            if index < own - _REACH:
-                del in_plane[index]
-            elif index <= own + _REACH:
-                around += weights[own, index] * in_plane[index]
+        for index in [index for index in in_plane if index < own - SMOOTHING_REACH]:
+            del in_plane[index]
+        near = [index for index in in_plane if index <= own + SMOOTHING_REACH]
+        around = _along(weights[own, near], np.stack([in_plane[index] for index in near]))
         return residual._replace(around=around)
 
     for residual in residuals:
         in_plane[residual.slice_index] = residual.around
         waiting.append(residual)
-        while waiting[0].slice_index + _REACH <= residual.slice_index:
+        while waiting[0].slice_index + SMOOTHING_REACH <= residual.slice_index:
             yield smoothed(waiting.pop(0))
     yield from map(smoothed, waiting)
 

@@ -1,15 +1,16 @@
 """Figures of what any denoiser removed, which tell whether its result can be trusted.
 
-Images are (slice, volume, row, column), in units of the noise.
+Images are (slice, volume, row, column), and what was removed is (volume, voxel) samples of their
+tissue. Both are in units of the noise.
 """
 
 from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from pydra_difusion.method.noise.background import ring_sum
+from pydra_difusion.method.prepare.blurring import blur
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.prepare.stack import evenly_spaced
 from pydra_difusion.method.trust.probe import Part, in_mask
@@ -69,11 +70,10 @@ def residual_energies(
 ) -> Energies:
     """Measure what was `removed` from the `raw` images of a `part` of a scan."""
     tissue = scan.stack.tissue[part]
-    samples = in_mask(removed, tissue)
     return Energies(
         scan.volume_variances(part, raw),
-        np.mean(samples**2, 1, float),
-        predictable(raw, samples, tissue),
+        np.mean(removed**2, 1, float),
+        predictable(raw, removed, tissue),
     )
 
 
@@ -97,14 +97,14 @@ def check_residual(
     weighted = np.concatenate(stack.shells or stack.groups)
     profile = scan.noise.magnitude_std[part].astype(float)  # which `read` prints on anatomy
     mean = raw[:, weighted].mean(1) * profile
-    fine = ((mean - ndimage.gaussian_filter(mean, (0, 1.5, 1.5))) / profile)[tissue]
-    lost = (fractions * (in_mask(removed, tissue) @ fine))[weighted].mean()
+    fine = ((mean - blur(mean, 1.5)) / profile)[tissue]
+    lost = (fractions * (removed @ fine))[weighted].mean()
     noise = len(fine) * energies.noise[weighted].mean() / len(weighted)
     anatomy = _share_of_signal(lost, fine @ fine, noise)
 
     fibres = _anisotropic_mask(raw, tissue, stack.shells)
     contrast = contrast_of(in_mask(raw, fibres), stack.shells).astype(float)
-    lost = np.sum(fractions * (contrast * in_mask(removed, fibres)).sum(1))
+    lost = np.sum(fractions * (contrast * removed[:, fibres[tissue]]).sum(1))
     noise = sum((len(shell) - 1) * energies.noise[shell].mean() for shell in stack.shells)
     return SelfCheck(
         of_worst_group(energies.residual) ** 0.5,
@@ -133,7 +133,7 @@ def predictable(raw: np.ndarray, residual: np.ndarray, mask: np.ndarray) -> np.n
     volumes = np.arange(raw.shape[1])
     chosen = evenly_spaced(volumes, _MAX_PREDICTORS)
     images = raw[:, chosen]
-    edges = images - ndimage.gaussian_filter(images, (0, 0, 1.5, 1.5), truncate=2)
+    edges = images - blur(images, 1.5)
     features = in_mask(np.concatenate([images, edges], 1), mask).T.astype(float)
     features -= features.mean(0)
     centred = residual - residual.mean(1, keepdims=True)

@@ -7,14 +7,16 @@ of risk (SURE), taken in the maps. Samples are (volume, voxel), in units of σ.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from pydra_difusion.method.eigensystem import eigensystem
 from pydra_difusion.method.least_squares import weighted_least_squares
 from pydra_difusion.method.noise.model import remove_floor
-from pydra_difusion.method.trust.probe import NOISE_STEP, Probe, in_mask
+from pydra_difusion.method.trust.probe import Probe
 from pydra_difusion.scan.gradients import Gradients
 
 #: By name, as (voxel, component). Squared differences of `direction` are the sine² of the angle.
@@ -61,9 +63,10 @@ def design_matrix(table: Gradients | None) -> np.ndarray | None:
 def fit_maps(signals: np.ndarray, design: np.ndarray) -> Maps:
     """The maps of the tensor of `signals` in units of σ, by weighted least squares."""
     fit = weighted_least_squares(design, signals.T.clip(_MIN_SIGNAL))
-    values, vectors = np.linalg.eigh(fit[:, _TENSOR].reshape(-1, 3, 3))
+    ordered, vectors = eigensystem(fit.T[_TENSOR].reshape(3, 3, -1))
+    values = ordered.T
     md = values.mean(1, keepdims=True)
-    axis = vectors[..., 2]
+    axis = vectors[0].T
     fa = np.sqrt(1.5 * ((values - md) ** 2).sum(1) / ((values**2).sum(1) + 1e-30)).clip(0, 1)
     direction = (axis[:, :, None] * axis[:, None]).reshape(-1, 9) / 2**0.5
     anisotropy = fit[:, _TENSOR] - md * np.eye(3).ravel()
@@ -98,9 +101,9 @@ def estimate_worth(
     raw = signal(samples.estimate) + rng.standard_normal(samples.estimate.shape)
     if coils:
         raw = np.sqrt(raw**2 + rng.chisquare(2 * coils - 1, raw.shape))
-    true = fit(signal(samples.estimate))
+    true = {name: values[white] for name, values in maps.items()}
     simulated = fit(raw)
-    centre = of_result(samples.estimate)
+    centre = true if floor_removed else fit(samples.estimate)
     moved = [of_result(samples.estimate + _STEP * change) for change in samples[1:]]
 
     def of_map(name: str) -> float:
@@ -124,24 +127,20 @@ def estimate_worth(
 
 
 def worth_in_white_matter(
-    probe: Probe, noisier: Probe, removed: list[np.ndarray], floor_removed: bool, seed: int
+    probe: Probe, samples: Samples, floor_removed: bool, seed: int
 ) -> dict[str, float] | None:
-    """The worth of a scan from whose two probes so much is `removed`; None if it has no tensor."""
+    """The worth, by `samples` of a probe's tissue in units of the noise; None with no tensor."""
     scan = probe.scan
     noise = probe.scan.noise
     table = probe.scan.stack.scan.gradients
     design = design_matrix(table and table.select(scan.stack.volumes))
     if design is None:
         return None
-    white = probe.white_matter
-    to_sigma = noise.magnitude_std[probe.part] / noise.sigma[probe.part]
-    some = slice(None, None, -(-white.sum() // MAX_VOXELS))
-    estimate, plain, with_noise, added = (
-        (in_mask(images, white) * to_sigma[white])[:, some]
-        for images in (probe.out, *removed, noisier.added / NOISE_STEP)
-    )
+    white = np.flatnonzero(probe.white_matter)
+    white = white[:: math.ceil(len(white) / MAX_VOXELS)]
+    to_sigma = (noise.magnitude_std[probe.places] / noise.sigma[probe.places])[white]
     return estimate_worth(
-        Samples(estimate, plain, added, added - (with_noise - plain) / NOISE_STEP),
+        Samples(*(each[:, white] * to_sigma for each in samples)),
         lambda signals: fit_maps(signals * scan.levels[:, 0], design),
         noise.coils if scan.stack.is_magnitude else None,
         floor_removed,

@@ -10,6 +10,7 @@ from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.harm import HarmCheck
+from pydra_difusion.method.trust.probe import in_mask
 from pydra_difusion.method.trust.self_check import check_residual, predictable, residual_energies
 from tests.helpers import TINY, gain_db, phantom
 from tests.method.scans import measured
@@ -35,7 +36,8 @@ def self_check(scan, result):
     slices = prepared.stack.richest_slices(6)
     raw = prepared.read_slab(slices)
     prepared.stack.scan.data[:] = result
-    removed = prepared, (slices, slice(None)), raw, raw - prepared.read_slab(slices)
+    residual = in_mask(raw - prepared.read_slab(slices), prepared.stack.tissue[slices])
+    removed = prepared, (slices, slice(None)), raw, residual
     return check_residual(*removed, residual_energies(*removed)).with_drift_of(prepared)
 
 

@@ -69,35 +69,40 @@ class AdaptiveNetwork(nn.Module):
 
     def denoise(self, x: Tensor, level: Tensor, context: Tensor, scan: Conditioning) -> Tensor:
         """The estimate of the channels `x`, given the leading ones of the slices either side."""
-        x, context = (images.permute(0, 2, 3, 1).contiguous() for images in (x, context))
-        variance = scan.variance[:, None, None]
-        noise = 1 + scan.excess[:, None, None]
+        x, context = x.contiguous(), context.contiguous()
+        variance = scan.variance[..., None, None]
+        noise = 1 + scan.excess[..., None, None]
         leading = self.inputs[1]
         odds = (variance - 1).clamp(min=0.02) / noise
         scale = input_scale(variance)
-        trust = (odds / (odds + 1) * scale * (variance > 0))[..., :leading]
-        differences = _differences(x[..., :leading], context)
-        distances = _distances(differences, trust / trust.sum(-1, keepdim=True) / (2 * noise))
-        seen = torch.cat([x * scale, context * scale[..., :leading].tile(2), distances], -1)
+        trust = (odds / (odds + 1) * scale * (variance > 0))[:, :leading]
+        own = x[:, :leading]
+        neighbours = _neighbours(own, context)
+        distances = _distances(own, neighbours, trust / trust.sum(1, keepdim=True) / (2 * noise))
+        seen = torch.cat([x * scale, context * scale[:, :leading].tile(2, 1, 1), distances], 1)
         with self.compute.autocast():
-            found = self.body(seen.permute(0, 3, 1, 2), level, self.conditioning(scan.summary()))
-        gate, offset, pull, kernel = found.permute(0, 2, 3, 1).float().split(self.outputs, -1)
-        kernel = (kernel.movedim(-1, 0).contiguous() + 1) / _NEIGHBOURS
-        towards = (differences * kernel[..., None]).sum(0)
-        towards = towards * torch.sigmoid(pull - odds[..., :leading].log() / 2)
-        x = x + F.pad(towards, (0, x.shape[-1] - leading))
-        return torch.addcmul(offset, x, torch.sigmoid(gate + odds.log())).permute(0, 3, 1, 2)
+            found = self.body(seen, level, self.conditioning(scan.summary()))
+        gate, offset, pull, kernel = found.contiguous().float().split(self.outputs, 1)
+
+        kernel = (kernel + 1) / _NEIGHBOURS
+        towards = own * -kernel.sum(1, keepdim=True)
+        for neighbour, weight in zip(neighbours, kernel.split(1, 1), strict=True):
+            towards.addcmul_(neighbour, weight)
+        own = torch.addcmul(own, towards, (pull - odds[:, :leading].log() / 2).sigmoid_())
+        x = torch.cat([own, x[:, leading:]], 1)
+        return torch.addcmul(offset, x, (gate + odds.log()).sigmoid_())
 
 
-def _differences(x: Tensor, context: Tensor) -> Tensor:
-    """Each neighbour less the voxel itself, as (neighbour, batch, row, column, channel)."""
-    x, (rows, columns) = x.contiguous(), x.shape[1:3]
-    padded = F.pad(x.permute(0, 3, 1, 2), (1, 1, 1, 1), "replicate").permute(0, 2, 3, 1)
-    around = [padded[:, row : row + rows, column : column + columns] for row, column in _IN_PLANE]
-    return torch.stack([*around, *context.chunk(2, -1)]).sub_(x)
+def _neighbours(x: Tensor, context: Tensor) -> list[Tensor]:
+    """The images of each voxel's eight neighbours in its slice, and of the two beside that."""
+    rows, columns = x.shape[2:]
+    padded = F.pad(x, (1, 1, 1, 1), "replicate")
+    around = [padded[..., row : row + rows, column : column + columns] for row, column in _IN_PLANE]
+    return [*around, *context.chunk(2, 1)]
 
 
-def _distances(differences: Tensor, weights: Tensor) -> Tensor:
-    """The logarithm of the weighted sum of the squared `differences` over their channels."""
-    squares = (differences * differences).flatten(2, 3) @ weights[:, 0].mT
-    return squares.reshape(differences.shape[:4]).add_(0.25).log_().movedim(0, -1)
+def _distances(x: Tensor, neighbours: list[Tensor], weights: Tensor) -> Tensor:
+    """The logarithm of each neighbour's squared distance from `x`, with channel `weights`."""
+    weights = weights.flatten(2).mT
+    squares = [weights @ (each - x).square_().flatten(2) for each in neighbours]
+    return torch.cat(squares, 1).add_(0.25).log_().unflatten(2, x.shape[2:])

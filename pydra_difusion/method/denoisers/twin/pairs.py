@@ -20,6 +20,7 @@ from pydra_difusion.support.machine import Workers
 A = 0.6
 _SMALL_A = 0.35  # in its crop where the pair is to tell of the scan at its own level of noise
 _TILES_A_BATCH = 4
+_MAX_IN_HALF = 100**2  # the variance up to which float16 rounds far below the noise
 _FIELD = 256  # side of the noise field from which crops are cut
 
 
@@ -33,15 +34,18 @@ def _stacked(cuts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     return torch.stack(crops).float(), torch.stack(n)
 
 
-def _noise_field(
-    autocorrelation: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
-) -> Tensor:
-    """Noise of this (channel, row, column) `shape`, with its channels last."""
-    field = torch.empty(*shape[1:], shape[0])
-    for part in field.split(8, 2):  # all at once would take several times the memory
-        noise = coloured_noise(autocorrelation, (part.shape[2], *shape[1:]), rng)
-        part.copy_(torch.from_numpy(noise).permute(1, 2, 0))
-    return field
+def _channels(scan: PreparedScan, components: Components, workers: Workers) -> Tensor:
+    """A whole scan as (slice, row, column, channel), in half precision if that will do."""
+    dtype = torch.float16 if components.variance[0] < _MAX_IN_HALF else torch.float32
+    most = torch.finfo(dtype).max
+    channels = torch.empty(*scan.stack.shape, components.channels, dtype=dtype)
+
+    def project(index: int) -> None:
+        values = torch.from_numpy(components.to_channels(scan.read(index)))
+        channels[index] = values.clamp_(-most, most).permute(1, 2, 0)
+
+    workers.run(project, range(len(channels)))
+    return channels
 
 
 def _noise_mixing(scan: PreparedScan, components: Components) -> Tensor:
@@ -89,9 +93,10 @@ class TwinPairs:
             autocorrelation = scan.noise.autocorrelation
             side = max(_FIELD, 2 * min(settings.crop, max(stack.shape[1:])))
             shape = (components.channels + 2 * components.context, side, side)
-            self.fields.append(_noise_field(autocorrelation, shape, rng))
+            field = torch.from_numpy(coloured_noise(autocorrelation, shape, rng))
+            self.fields.append(field.permute(1, 2, 0).contiguous())
             self.mixings.append(_noise_mixing(scan, components))
-            self.channels.append(components.of_scan(scan, workers))
+            self.channels.append(_channels(scan, components, workers))
             self.slice_correlations.append(scan.noise.slice_correlation)
             tissues.append(stack.tissue)
             valids.append(stack.valid)

@@ -13,8 +13,8 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.settings import ResolvedSettings, Settings
 from pydra_difusion.support.errors import InputError
 
-# Tuned on the real repeat, and on phantoms of 6 to 90 directions at SNR 10 to 200.
-_MAX_SIGNAL = 45  # the sum of the log variances; 30 directions at SNR 15 have about 25
+# Tuned on the real repeat, and in the maps of phantoms of 6 to 270 directions at SNR 10 to 200.
+_MAX_SIGNAL = 55  # the sum of the log variances; 30 directions at SNR 15 have about 25
 _MAX_EPOCHS, _MIN_STEPS = 150, 60
 _MIN_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
 

@@ -11,18 +11,13 @@ from pydra_difusion.method.denoisers.twin.pairs import split
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, draw_xi, run_walk
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, require_finite, sample
 from pydra_difusion.method.noise.synthesis import coloured_noise
-from pydra_difusion.method.prepare.components import (
-    CONTEXT,
-    Components,
-    Projection,
-    as_tensor,
-    transform,
-)
-from pydra_difusion.method.prepare.crops import Window, neighbours
+from pydra_difusion.method.prepare.components import Components
+from pydra_difusion.method.prepare.crops import Window, neighbours, window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
 from pydra_difusion.method.trust.outliers import keep_outliers
 from pydra_difusion.method.trust.probe import Estimate, Result
+from pydra_difusion.method.trust.removal import SMOOTHING_REACH
 from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.machine import Workers
 from pydra_difusion.support.messages import Progress
@@ -46,10 +41,8 @@ def relative_stop(y: Tensor, tissue: Tensor, csnr: float) -> Stop:
     return stop
 
 
-def _leading(scan: PreparedScan, projection: Projection, index: int) -> Tensor:
-    """What the slices either side see of a slice."""
-    y = torch.from_numpy(scan.read(index))[None].to(projection.mean.device)
-    return projection.to_channels(y, CONTEXT)
+def _channels(scan: PreparedScan, components: Components, index: int) -> np.ndarray:
+    return components.to_channels(scan.read(index))
 
 
 class TwinSampler:
@@ -68,11 +61,10 @@ class TwinSampler:
         self.network = network
         self.settings = settings
         self.device = device
-        self.context = components.context
-        self.projection = Projection(components, device)
+        self.components = components
         self.workers = workers
         self.strength = min(settings.csnr, 1) if settings.adaptive_stop else 1
-        self._leading = lru_cache(4 * workers.count)(partial(_leading, scan, self.projection))
+        self._channels = lru_cache(2 * workers.count + 2)(partial(_channels, scan, components))
 
     def estimates(self, fn: Callable[[Estimate], Result]) -> Iterator[Result]:
         """Yield `fn(estimate)` for each slice.
@@ -99,13 +91,14 @@ class TwinSampler:
         window: Window = (),
     ) -> np.ndarray:
         """The estimate of a slice with `change` added, and `around` added either side of it."""
-        y, context = self._read([slice_index]), self._context([slice_index])
+        y, channels, context = self._inputs([slice_index])
         if change is not None:
-            y += torch.from_numpy(change).to(self.device)
+            y += change
+            channels[0] = self.components.to_channels(y[0])
         if around is not None:
-            leading = self.projection.basis[:, : self.context].T
-            context += transform(leading, torch.from_numpy(around).to(y)).flatten(0, 1)
-        return self._sample([slice_index], y, context, 1, window)[0].out
+            leading = self.components.basis[:, : self.components.context].T
+            context += (leading @ around.reshape(2, len(leading.T), -1)).reshape(context.shape)
+        return self._sample([slice_index], y, channels, context, 1, window)[0].out
 
     def _slabs(
         self, work: Callable[[Sequence[int]], Result], count: int, size: int
@@ -115,47 +108,59 @@ class TwinSampler:
             yield from parts
 
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:
-        flips = min(self.settings.flips, 2)
-        return self._sample(slab, self._read(slab), self._context(slab), flips)
+        """Run the network only where its estimate can reach a voxel that will be written."""
+        nearby = slice(max(slab[0] - SMOOTHING_REACH, 0), slab[-1] + SMOOTHING_REACH + 1)
+        window = window_around(self.scan.wanted[nearby])
+        return self._sample(slab, *self._inputs(slab), min(self.settings.flips, 2), window)
 
-    @torch.no_grad()
+    def _inputs(self, slab: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The volumes of some slices, their channels, and the leading ones of those either side."""
+        slices = self.scan.stack.shape[0]
+        leading = self.components.context
+        sides = (side for index in slab for side in neighbours(index, slices))
+        beside = np.stack([self._channels(side)[:leading] for side in sides])
+        context = beside.reshape(len(slab), 2 * leading, *beside.shape[2:])
+        if slices == 1:  # the slice is its own neighbour
+            context[:] = 0
+        return self.scan.read_slab(slab), np.stack(list(map(self._channels, slab))), context
+
     def _sample(
         self,
         slab: Sequence[int],
-        y: Tensor,
-        context: Tensor,
+        y: np.ndarray,
+        channels: np.ndarray,
+        context: np.ndarray,
         flips: int,
-        window: Window = (),
+        window: Window,
     ) -> list[Estimate]:
-        channels = self.projection.to_channels(y)
-        tissue = as_tensor(self.scan.stack.tissue[slab][:, None], self.device)
+        tissue = self.scan.stack.tissue[slab][:, None]
         parts = (images[:, :, *window] for images in (channels, context, tissue))
         channels[:, :, *window], stopped = self.workers.run_network(self._walk, slab, flips, *parts)
-        out = require_finite(self.projection.to_volumes(channels, y).cpu().numpy())
-        raw = y.cpu().numpy()
-        for index, measured, estimate in zip(slab, raw, out, strict=True):
-            residual = keep_outliers(
-                self.scan, index, np.subtract(measured, estimate, out=estimate)
-            )
-            np.subtract(measured, residual, out=estimate)
-        return list(map(Estimate, slab, raw, out, stopped))
+        estimates = []
+        for index, raw, denoised, step in zip(slab, y, channels, stopped, strict=True):
+            out = self.components.to_volumes(require_finite(denoised), raw)
+            residual = keep_outliers(self.scan, index, np.subtract(raw, out, out=out))
+            estimates.append(Estimate(index, raw, np.subtract(raw, residual, out=out), step))
+        return estimates
 
     @torch.no_grad()
     def _walk(
-        self, slab: Sequence[int], flips: int, channels: Tensor, context: Tensor, tissue: Tensor
-    ) -> tuple[Tensor, np.ndarray]:
-        """The reverse process from `channels`, and the step at which each slice stopped."""
+        self, slab: Sequence[int], flips: int, *images: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse process from a slab's channels, and the step at which each slice stopped."""
         settings = self.settings
-        start = channels * ALPHA_BAR[self.settings.t_c] ** 0.5
+        channels, context, tissue = (torch.from_numpy(each).to(self.device) for each in images)
+        start = channels * ALPHA_BAR[settings.t_c] ** 0.5
         predict = partial(flip_average, self.network, flips=flips)
         if settings.adaptive_stop and settings.csnr <= 1:  # each stops at its first step
-            return predict(start, settings.t_c, context=context), np.full(len(slab), settings.t_c)
+            out = predict(start, settings.t_c, context=context)
+            return out.cpu().numpy(), np.full(len(slab), settings.t_c)
         rngs = [np.random.default_rng([settings.seed, index]) for index in slab]
         xi = None
         if settings.eta:
-            n = torch.stack([self._noise(channels.shape[1:], rng) for rng in rngs])
-            xi = draw_xi(settings.xi, *split(channels, n), rngs)
-        return sample(
+            n = [coloured_noise(self.scan.noise.autocorrelation, start.shape[1:], r) for r in rngs]
+            xi = draw_xi(settings.xi, *split(channels, start.new_tensor(np.stack(n))), rngs)
+        out, stopped = sample(
             lambda x_t, t, rows: predict(x_t, t, context=context[rows]),
             start,
             run_walk(settings.t_c, settings.t_r, settings.p),
@@ -164,15 +169,4 @@ class TwinSampler:
             xi,
             rngs,
         )
-
-    def _read(self, slab: Sequence[int]) -> Tensor:
-        return torch.from_numpy(self.scan.read_slab(slab)).to(self.device)
-
-    def _context(self, slab: Sequence[int]) -> Tensor:
-        slices = self.scan.stack.shape[0]
-        sides = zip(*(neighbours(int(index), slices) for index in slab), strict=True)
-        context = torch.cat([torch.cat(list(map(self._leading, side))) for side in sides], 1)
-        return context if slices > 1 else context.zero_()
-
-    def _noise(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
-        return as_tensor(coloured_noise(self.scan.noise.autocorrelation, shape, rng), self.device)
+        return out.cpu().numpy(), stopped
