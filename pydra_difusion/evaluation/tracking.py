@@ -66,6 +66,9 @@ def track_bundle(
     targets = KDTree(apply_affine(acquisition.affine, np.argwhere(target)))
     # With large voxels, a streamline through a corner would otherwise miss.
     reach = max(TARGET_MM, np.linalg.norm(acquisition.voxel_size) / 2)
-    lines = (apply_affine(to_world, line) for line in tracked)
-    bundle = [s for s in lines if targets.query(s, distance_upper_bound=reach)[0].min() <= reach]
+    lines = [apply_affine(to_world, line) for line in tracked]
+    points = np.concatenate([np.empty((0, 3)), *lines])
+    distances, _ = targets.query(points, distance_upper_bound=reach, workers=acquisition.threads)
+    owners = np.repeat(np.arange(len(lines)), list(map(len, lines)))
+    bundle = [lines[index] for index in np.unique(owners[distances <= reach])]
     return bundle, len(seeds)

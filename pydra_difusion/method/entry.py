@@ -47,6 +47,7 @@ class Preset:
     check_every: int = 50  # steps between two checks of the held-out loss, at the least
     min_gain: float | None = None  # training ends at a check at which that loss fell by less
     fine_level_only: bool = False  # leave the coarse level of a U-Net as it started
+    planted_sites: int = 600  # by which the detail is calibrated, at the least
     passes: int = 1  # through the network for one image, where a baseline takes several
     uniform_slices: bool = False  # train on every slice alike, and not where the tissue is
     width_multiple: int = 1  # the groups of the network's normalisation must divide its width

@@ -60,7 +60,7 @@ class Optimiser:
         self.steps = steps
         self.plain_adam = kind == "adam"
         self.muon = muon
-        self.workers = workers.for_network
+        self.workers = workers
         self.dtype = torch.bfloat16 if mixed else torch.float32
         self.state: dict[str, Tensor] = {}
         self.for_adam = list[str]()

@@ -18,10 +18,13 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
+from pydra_difusion.settings import ResolvedSettings
 from pydra_difusion.support.machine import Workers, available_memory, working
 
 #: Of its slice, the room that a worker needs. On a phantom of 64 volumes, each held 13 copies.
 _COPIES_A_WORKER = 32
+#: Pixels. With fewer each, threads wait longer for the interpreter than they save.
+_MIN_SHARE = 2000
 
 
 @contextmanager
@@ -54,12 +57,18 @@ def torch_workers(
         torch.set_num_threads(threads)
 
 
+def training_workers(workers: Workers, settings: ResolvedSettings) -> Workers:
+    """Those of the `workers` among which a step's batch is large enough to be shared."""
+    count = min(workers.for_network.count, settings.batch * settings.crop**2 // _MIN_SHARE)
+    return Workers(workers.pool, count) if count > 1 else Workers()
+
+
 def data_parallel(network: nn.Module, workers: Workers) -> Callable[..., Tensor]:
     """`network`, for training, with a share of the batch for each worker.
 
     It must treat each image on its own and draw nothing at random. Its inputs get no gradient.
     """
-    return partial(_in_shares, network, workers) if workers.for_network.count > 1 else network
+    return partial(_in_shares, network, workers) if workers.count > 1 else network
 
 
 def in_parts(network: nn.Module, workers: Workers, size: int, *inputs: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Cal
     scan = sampler.scan
     removal = Removal.of(probe.patterns(), probe.estimate, settings.detail, sampler.strength)
     residual = probe.residual(removal)
-    planted = plant_changes(sampler, probe, residual, removal, settings.seed)
+    planted = plant_changes(sampler, probe, residual, removal, settings)
     removal, detail = keep_detail(planted, removal, settings.detail)
 
     noisier = probe_with_noise(sampler, probe, settings.seed)

@@ -11,6 +11,7 @@ from pydra_difusion.method.trust.outliers import dot_over_volumes
 from pydra_difusion.method.trust.patterns import ORDER_4_PATTERNS, group_means
 from pydra_difusion.method.trust.probe import SLAB, Probe, Sampler, denoise_changed
 from pydra_difusion.method.trust.removal import MIN_CONTRAST, Removal, Residual, side_by_side
+from pydra_difusion.settings import ResolvedSettings
 
 #: Each kind of change, and its size: 10% of diffusivity, 20% of anisotropy, a turn of 10°, and a
 #: crossing of a fifth of the contrast. In a clinical scan each is under half a volume's noise.
@@ -28,7 +29,6 @@ _ONE_VOXEL = ("diffusivity", "direction", "anisotropy")
 _CROSSING_WIDTH = 5  # voxels in the plane, and as thick as a probed slab
 _SPACING = 3  # voxels between changes; their signs are random, so what each spreads cancels
 _SIGNS = np.array([-1, 1], np.float32)
-_MIN_SITES = 600
 _MAX_AMOUNT, _BISECTIONS = 4.0, 11
 
 
@@ -96,12 +96,13 @@ def _raised(removal: Removal, name: str, share: Callable[[Removal], float], to: 
 
 
 def plant_changes(
-    sampler: Sampler, probe: Probe, before: Residual, removal: Removal, seed: int
+    sampler: Sampler, probe: Probe, before: Residual, removal: Removal, settings: ResolvedSettings
 ) -> dict[str, Planted]:
     """Change a lattice of voxels in the probed slices; in a small scan, several in turn."""
-    rng = np.random.default_rng([seed, 5])
+    rng = np.random.default_rng([settings.seed, 5])
     shapes = _Shapes(probe, removal, rng)
-    lattices = min(math.ceil(_MIN_SITES * _SPACING**2 / probe.white_matter.sum()), _SPACING)
+    sites_a_lattice = probe.white_matter.sum() / _SPACING**2
+    lattices = min(math.ceil(settings.recipe.planted_sites / sites_a_lattice), _SPACING)
     found: dict[str, list[Planted]] = {kind: [] for kind in shapes.kinds}
     for lattice in range(lattices):
         signs = _signs(probe, shapes.kinds, lattice, rng)

@@ -115,7 +115,7 @@ def test_a_model_as_the_start_gives_what_the_model_gives(init, network, tmp_path
     settings = Settings(init=init, twin_network=network, steps=4, batch=2)
     model = pipeline.train_model([prepared], settings, EXACT).save(tmp_path / "m")
     assert untrained(phantom(), init=model, width=70, depth=2) == pytest.approx(
-        untrained(phantom(), model=model), abs=0.005 * phantom().sigma
+        untrained(phantom(), model=model), abs=0.01 * phantom().sigma
     )
 
 

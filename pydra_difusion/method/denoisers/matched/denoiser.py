@@ -21,7 +21,7 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.loop import train
-from pydra_difusion.method.training.sharing import data_parallel, torch_workers
+from pydra_difusion.method.training.sharing import data_parallel, torch_workers, training_workers
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.words import name_volumes
 
@@ -62,14 +62,15 @@ class Matched(Denoiser):
             crops = Crops([each.stack.tissue for each in partners], chosen.crop)
             build = partial(MatchedNetwork, chosen, compute)
             network = new_network(build, chosen.seed, compute.device)
-            parallel = data_parallel(network, workers)
+            sharing = training_workers(workers, chosen)
+            parallel = data_parallel(network, sharing)
 
             def loss(rng: np.random.Generator, progress: float) -> Tensor:
                 matches = np.vstack([_draw_crop(partners, crops, rng) for _ in range(chosen.batch)])
                 pair = Pair(*torch.from_numpy(matches).split([1, 1, CONTEXT], 1))
                 return fusion_loss(parallel, pair.to(compute.device), chosen, rng)
 
-            losses = train(network, loss, chosen, compute, checkpoints, workers=workers)
+            losses = train(network, loss, chosen, compute, checkpoints, workers=sharing)
         return Fit(chosen, weights_of(network), losses)
 
     def denoise_slices(

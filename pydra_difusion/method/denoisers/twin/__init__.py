@@ -19,7 +19,7 @@ _pretrained_flat = functools.partial(
 
 #: By preset, and by what training starts from. `recipe.choose_recipe` picks the row for a scan.
 RECIPES = {
-    "fast": _unet(steps=0, batch=6, crop=26),
+    "fast": _unet(steps=0, batch=6, crop=26, planted_sites=250),
     "fast, shipped flat": _pretrained_flat(steps=50, batch=24),
     "fast, random flat": _flat(steps=120, batch=12),
     "fast, random unet": _unet(steps=120, width=32, batch=6),

@@ -32,7 +32,12 @@ from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
 from pydra_difusion.method.training.loop import EarlyStopping, train
-from pydra_difusion.method.training.sharing import data_parallel, in_parts, torch_workers
+from pydra_difusion.method.training.sharing import (
+    data_parallel,
+    in_parts,
+    torch_workers,
+    training_workers,
+)
 from pydra_difusion.settings import ResolvedSettings, Runtime, Settings
 from pydra_difusion.support.machine import Workers, release_free_memory
 from pydra_difusion.support.messages import stage
@@ -135,7 +140,8 @@ def _train(
             return squared_error(x, out, weight)
 
         stopping = EarlyStopping(network, held_out_loss, settings.steps, settings.recipe)
-    members = [data_parallel(member, workers) for member in members_of(network, settings).values()]
+    sharing = training_workers(workers, settings)
+    members = [data_parallel(member, sharing) for member in members_of(network, settings).values()]
 
     def loss(rng: np.random.Generator, progress: float) -> Tensor:
         of_members = [
@@ -146,7 +152,7 @@ def _train(
         ]
         return torch.stack(of_members).mean()
 
-    losses = train(network, loss, settings, compute, checkpoints, stopping, workers)
+    losses = train(network, loss, settings, compute, checkpoints, stopping, sharing)
     return losses, stopping.best_step if stopping else len(losses)
 
 
