@@ -90,7 +90,7 @@ def blank_network(kind: str, compute: Compute) -> Member:
     if kind == "unet":
         scan = Conditioning(torch.ones(1, CHANNELS), torch.zeros(1, 3), torch.zeros(1, 1))
         return AdaptiveNetwork(scan, START_WIDTH, 1, compute)
-    components = Components.of_moments(1, np.zeros(CHANNELS), np.eye(CHANNELS))
+    components = Components.of_moments(np.eye(1 + CHANNELS))
     return TwinNetwork(kind, components, START_WIDTH, 1, compute)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from pretraining.anatomy import SHAPE, Anatomy, log_uniform, random_anatomy
 from pydra_difusion.evaluation.phantom import spiral_directions
 from pydra_difusion.method.noise.model import magnitude_mean
-from pydra_difusion.method.prepare.components import Components
+from pydra_difusion.method.prepare.components import Components, moments_of
 
 CHANNELS = 32
 
@@ -137,7 +137,7 @@ def _rician_moments(signal: Tensor) -> tuple[Tensor, Tensor]:
 
 def _in_channels(noisy: Tensor, clean: Tensor, inside: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     values = noisy[:, inside].double().numpy()
-    components = Components.of_moments(values.shape[1], values.sum(1), values @ values.T)
+    components = Components.of_moments(moments_of(values))
     count = min(len(noisy), CHANNELS)
     basis = F.pad(torch.tensor(components.basis[:, :count]), (0, CHANNELS - count))
     mean = torch.tensor(components.mean)

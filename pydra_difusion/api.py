@@ -79,6 +79,9 @@ def denoise(
 ) -> np.ndarray | WithError:
     """Denoise a series, exactly as ``difusion denoise`` does a file.
 
+    By default, a pretrained network is fine-tuned on the series' own principal components, and the
+    Rician bias of a magnitude is removed along with the noise.
+
     Parameters
     ----------
     data : array_like, shape (x, y, z, volume)

@@ -92,7 +92,7 @@ class Settings:
     p: int | None = integer(None, 1, 1000, "The stride of sampling above T_r.")
     eta: float = number(0, 0, 10, "η: how much noise each reverse step adds.")
     adaptive_stop: bool = flag(True, "False runs the whole chain, whatever csnr is.")
-    flips: int | None = integer(None, 1, 4, "The number of mirrored copies that sampling averages.")
+    flips: int | None = integer(None, 1, 4, "Mirrored copies to average; twin takes up to 2.")
     rician: bool | None = flag(
         None, "Remove the Rician noise floor where that is safe (default: on for twin and matched)."
     )

@@ -150,7 +150,7 @@ def error_bars(
     if image.shape != raw.stack.scan.data.shape:
         cause = f"has another shape than {raw.stack.scan.name}"
         raise InputError(denoised, cause, "Give the result of that scan")
-    raw = raw.with_output_type(settings.output_type)
+    raw.require_output_type(settings.output_type)
     return ErrorBars(raw, image.read(), load_model(model), settings, runtime)
 
 

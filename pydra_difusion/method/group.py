@@ -63,7 +63,8 @@ class Group:
         with stage("Reading", self.runtime):
             scan, members = self.read()
         prepared = prepare_scan(scan, self.runtime, self.settings.coils, noise)
-        return prepared.with_output_type(self.settings.output_type), members
+        prepared.require_output_type(self.settings.output_type)
+        return prepared, members
 
     def apply(
         self,
@@ -76,11 +77,12 @@ class Group:
         from pydra_difusion.method.pipeline import apply_model
         from pydra_difusion.method.sidecar import describe
 
+        scan.require_output_type(self.settings.output_type)
         digests = [series.digests() for series in self.series]
         outcome = apply_model(scan, model, self.settings, self.runtime, shards)
         records = [describe(outcome, scan, digests, members, i) for i in range(len(members))]
         sigma = scan.stack.to_image(scan.noise.sigma)
-        denoised = scan.with_output_type(self.settings.output_type).result(self.gives_complex())
+        denoised = scan.result(self.gives_complex(), signed=self.settings.output_type == "real")
         return Result(
             self,
             members,
@@ -140,7 +142,7 @@ class Result:
         """Return the raw series less the result, in the result's output type."""
         raw: np.ndarray | None
         if self.group.settings.output_type == "real":
-            raw = self._raw().result(False)
+            raw = self._raw().result(as_complex=False, signed=True)
         else:
             scan, _ = self.group.read()
             raw = scan.complex_data if self.group.gives_complex() else scan.data
@@ -160,5 +162,4 @@ class Result:
     def _raw(self) -> PreparedScan:
         """Read the scan again, since denoising overwrote it."""
         scan, _ = self.group.read()
-        prepared = PreparedScan.of(scan, self.noise, self.motion)
-        return prepared.with_output_type(self.group.settings.output_type)
+        return PreparedScan.of(scan, self.noise, self.motion)

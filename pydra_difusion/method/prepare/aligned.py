@@ -30,8 +30,8 @@ _MAX_IN_HALF = 1000  # times the noise; up to there, float16 rounds a change far
 class AlignedScan(PreparedScan):
     """A scan whose motion is known, which is `read` with the head in one place in all volumes.
 
-    Only a box around the head is moved. What that changes stays with `scan`, so that training and
-    sampling move each volume once.
+    Only a box around the head is moved. What that changes is stored as the `alignment_cache` of
+    `scan`, so that training and sampling move each volume once.
     """
 
     def __init__(self, scan: PreparedScan, workers: Workers) -> None:
@@ -42,9 +42,9 @@ class AlignedScan(PreparedScan):
         self._workers = workers
         self._head = bounding_box(stack.bright | stack.tissue)
         self._motion = scan.motion[stack.volumes]
-        if scan.changes_by_aligning is None:
-            scan.changes_by_aligning = self._changes()
-        self._held = scan.changes_by_aligning
+        if scan.alignment_cache is None:
+            scan.alignment_cache = self._changes()
+        self._held = scan.alignment_cache
 
     def read(self, index: int) -> np.ndarray:
         values = super().read(index)
@@ -55,12 +55,12 @@ class AlignedScan(PreparedScan):
             images += change
         return values
 
-    def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """What was `removed` from each slice in turn, moved to each volume's own place.
+    def unalign_residuals(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Move what was `removed` from each slice in turn to each volume's own place.
 
-        It is kept where the changes were, so a slice cannot be read once it has been handed in.
+        This overwrites the `alignment_cache`, so a slice cannot be read once it has been handed in.
         """
-        self._scan.changes_by_aligning = None
+        self._scan.alignment_cache = None
         for index, images in enumerate(removed):
             _store(self._held, np.s_[:, index], images)
         release_free_memory()
@@ -69,10 +69,10 @@ class AlignedScan(PreparedScan):
         return (_load(self._held, np.s_[:, index]) for index in range(self.stack.shape[0]))
 
     @cached_property
-    def wanted(self) -> np.ndarray:
+    def output_mask(self) -> np.ndarray:
         """Those of the scan, and all to which the head's motion can take one."""
         farthest = max(reach(motion, self.stack.shape).max() for motion in self._motion)
-        return ndimage.maximum_filter(self._scan.wanted, 2 * round(farthest) + 1)
+        return ndimage.maximum_filter(self._scan.output_mask, 2 * round(farthest) + 1)
 
     @cached_property
     def coherence(self) -> float:

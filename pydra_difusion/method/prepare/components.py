@@ -1,7 +1,6 @@
 """Principal components over volumes, as the channels of a network."""
 
-from collections.abc import Iterable
-from functools import partial
+from functools import reduce
 from typing import Self
 
 import attrs
@@ -25,10 +24,10 @@ class Components:
     variance: np.ndarray  # (component,)
 
     @classmethod
-    def of_moments(cls, count: int, sums: np.ndarray, products: np.ndarray) -> Self:
-        """The PCA of `count` voxels, from the `sums` of their volumes and of their `products`."""
-        mean = sums / count
-        variance, basis = np.linalg.eigh(products / count - np.outer(mean, mean))
+    def of_moments(cls, moments: np.ndarray) -> Self:
+        """The PCA of the voxels that have these `tissue_moments`."""
+        mean = moments[0, 1:] / moments[0, 0]
+        variance, basis = np.linalg.eigh(moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean))
         variance = variance[::-1]
         basis = basis[:, ::-1]
         # An eigenvector's sign is arbitrary, so its largest element is made positive.
@@ -75,19 +74,16 @@ class Components:
         return projected
 
 
-def find_components(scans: Iterable[PreparedScan], workers: Workers = Workers()) -> Components:
-    """The PCA of the tissue of one or more scans of one protocol."""
-    count = 0
-    sums = np.zeros(1)
-    products = np.zeros(1)
-    for scan in scans:
-        count += int(scan.stack.tissue.sum())
-        slices = np.flatnonzero(scan.stack.tissue.any(axis=(1, 2))).tolist()
-        for its_sums, its_products in workers.map(partial(_moments, scan), slices):
-            sums, products = sums + its_sums, products + its_products
-    return Components.of_moments(count, sums, products)
+def tissue_moments(scan: PreparedScan, workers: Workers) -> np.ndarray:
+    """The sums over a scan's tissue of the products of 1 and of its volumes, with each other."""
+
+    def of_slice(index: int) -> np.ndarray:
+        return moments_of(scan.read(index)[:, scan.stack.tissue[index]])
+
+    return reduce(np.add, workers.map(of_slice, range(scan.stack.shape[0])))
 
 
-def _moments(scan: PreparedScan, index: int) -> tuple[np.ndarray, np.ndarray]:
-    values = scan.read(index)[:, scan.stack.tissue[index]].astype(float)
-    return values.sum(1), values @ values.T
+def moments_of(samples: np.ndarray) -> np.ndarray:
+    """The same sums over (volume, voxel) `samples`."""
+    rows = np.vstack([np.ones(samples.shape[1]), samples])
+    return rows @ rows.T

@@ -36,8 +36,6 @@ class Phase:
         self._emptiest_slices = np.argsort(self._background.sum((1, 2)))[-_SLICES:]
         self.autocorrelation = self._autocorrelation()
         self.widths = [self._best_width(group) for group in stack.groups]
-        #: Whether a real-valued result is signed, and not clipped at zero as a magnitude is.
-        self.keeps_sign = False
 
     def mismatch(self) -> str | None:
         """Why the phase does not describe the magnitude's noise, if it does not.
@@ -67,7 +65,7 @@ class Phase:
         stack.take_as_signed()
         return self
 
-    def put_back(self, as_complex: bool) -> np.ndarray:
+    def put_back(self, as_complex: bool, signed: bool) -> np.ndarray:
         """The stack as real values or with the smooth phase, in the scan's order of axes.
 
         Whatever the stack does not write, such as what lies outside the mask, is as it came.
@@ -82,7 +80,7 @@ class Phase:
                     turned = real * self._smooth(self._read(index))
                 self.complex_data[volumes, index] = np.where(written, turned, raw)
             else:
-                real = real if self.keeps_sign else real.clip(0)
+                real = real if signed else real.clip(0)
                 stack.data[volumes, index] = np.where(written, real, abs(raw))
         return stack.to_image(self.complex_data if as_complex else stack.data)
 

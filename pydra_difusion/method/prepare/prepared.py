@@ -23,7 +23,11 @@ from pydra_difusion.support.scratch import Scratch
 
 
 class PreparedScan:
-    """`read` and `subtract` are in units of the noise, and `stack` is as stored."""
+    """A `Stack` with its noise model, phase and motion.
+
+    `read` and `subtract` work in units of the noise's standard deviation, and `stack` in the
+    scanner's. An `index` is that of a slice, and a `position` that of a volume in `stack.volumes`.
+    """
 
     def __init__(
         self,
@@ -39,7 +43,7 @@ class PreparedScan:
         self.motion = motion
         self.levels = noise.levels[stack.volumes, None, None]
         #: What an `AlignedScan` keeps from training until sampling.
-        self.changes_by_aligning: Scratch | None = None
+        self.alignment_cache: Scratch | None = None
 
     @classmethod
     def of(cls, scan: Scan, noise: Noise, motion: np.ndarray | None = None) -> "PreparedScan":
@@ -55,20 +59,20 @@ class PreparedScan:
         phase = Phase(stack, turned).take_out() if turned else None
         return cls(stack, noise, phase, motion)
 
-    def with_output_type(self, output_type: str) -> "PreparedScan":
-        """This scan, whose real-valued `result` keeps its sign if that type is asked for."""
+    def require_output_type(self, output_type: str) -> None:
+        """Refuse a real-valued result of a scan whose phase could not be used."""
         if output_type == "real" and self.noise.phase_ignored:
             cause = "has no real image, because its phase could not be used"
             hint = "Check the phase and its unit, or leave the output type out to get a magnitude"
             raise InputError(self.stack.scan.name, cause, hint)
-        if self.phase:
-            self.phase.keeps_sign = output_type == "real"
-        return self
 
-    def result(self, as_complex: bool) -> np.ndarray:
-        """The (x, y, z, volume) series to hand over. This ends the work on the scan."""
+    def result(self, as_complex: bool, signed: bool = False) -> np.ndarray:
+        """Return the (x, y, z, volume) series, after which the scan can no longer be read.
+
+        A real-valued result of a scan with a phase is clipped at zero, unless it is `signed`.
+        """
         if self.phase:
-            return self.phase.put_back(as_complex)
+            return self.phase.put_back(as_complex, signed)
         scan = self.stack.scan
         if not as_complex or scan.complex_data is None:
             return scan.data
@@ -83,7 +87,7 @@ class PreparedScan:
         """The scaling of the published methods."""
         return UnitRange(self.stack)
 
-    def unit(self, index: int) -> np.ndarray:
+    def noise_std(self, index: int) -> np.ndarray:
         """The noise's standard deviation in one slice, as (volume, row, column)."""
         return self.noise.magnitude_std[index] * self.levels
 
@@ -101,12 +105,12 @@ class PreparedScan:
 
     def subtract(self, index: int, residual: np.ndarray) -> None:
         """Take from one slice a `residual` in the units of `read`. Where it is 0, no bit moves."""
-        values = self.unit(index)
+        values = self.noise_std(index)
         values *= residual
         self.stack.write(index, np.subtract(self.stack.read(index), values, out=values))
 
     @cached_property
-    def wanted(self) -> np.ndarray:
+    def output_mask(self) -> np.ndarray:
         """The (slice, row, column) voxels of `read` whose result is kept."""
         measured = self.stack.largest > 0
         return measured if self.stack.mask is None else measured & self.stack.mask
@@ -116,7 +120,7 @@ class PreparedScan:
         """How exactly a one-voxel change lies in the same voxel of all volumes, as `read`."""
         return 1.0
 
-    def moved_back(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def unalign_residuals(self, removed: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """What was `removed` from each slice as it is `read`, in each volume's own place."""
         return iter(removed)
 
@@ -138,7 +142,7 @@ class PreparedScan:
         """Whether a run with this setting removes the scan's noise floor."""
         return rician and not self.why_the_floor_stays
 
-    def above_floor(self, estimate: np.ndarray, where: Any) -> np.ndarray:
+    def signal_fraction(self, estimate: np.ndarray, where: Any) -> np.ndarray:
         """The share of each value's power that is signal, for an `estimate` in the units of `read`.
 
         `where` is its index into a (slice, row, column) map. Removing the floor magnifies noise by
@@ -171,7 +175,7 @@ class PreparedScan:
         return variance
 
     def volume_variances(self, where: Any, raw: np.ndarray) -> np.ndarray:
-        """Its mean for each volume, in the tissue of the (slice, volume, row, column) `raw`."""
+        """Each volume's mean `relative_variance` in the tissue of the `raw` slices at `where`."""
         tissue = self.stack.tissue[where]
         variances = np.ones(raw.shape[1], np.float32)
         for group in self.stack.groups[:-1]:

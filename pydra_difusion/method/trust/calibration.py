@@ -7,7 +7,7 @@ import numpy as np
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.trust.detail import DetailKept, keep_detail, plant_changes
 from pydra_difusion.method.trust.harm import HarmCheck
-from pydra_difusion.method.trust.outliers import keep_outliers, keep_slice_means
+from pydra_difusion.method.trust.outliers import exclude_outliers, exclude_slice_means
 from pydra_difusion.method.trust.probe import (
     NOISE_STEP,
     Estimate,
@@ -34,7 +34,11 @@ class Calibration(NamedTuple):
 
 
 def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Calibration:
-    """Plant faint changes and noise in the probed slices, and see what the model makes of them."""
+    """Rerun the model on the probed slices, with faint changes planted and then with noise added.
+
+    The first tells how much of the residual to give back. The second tells how much of the rest is
+    noise, and what the result is worth. Arrays are (volume, voxel) samples of the probe's tissue.
+    """
     scan = sampler.scan
     removal = Removal.of(probe.patterns(), probe.estimate, settings.detail, sampler.strength)
     residual = probe.residual(removal)
@@ -43,20 +47,25 @@ def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Cal
 
     noisier = probe_with_noise(sampler, probe, settings.seed)
     noise = probe.samples(noisier.added) / NOISE_STEP
-    residuals = residual, noisier.residual(removal)
-    removed, with_noise = sampler.workers.map(removal, residuals)
-    answer = (with_noise - removed) / NOISE_STEP
-    harm = HarmCheck(probe, removed, noise, answer)
-    fractions = harm.fractions[:, None].astype(np.float32)
-    independence = count_independent(probe, noise - fractions * answer)
+    runs = (probe, residual), (noisier, noisier.residual(removal))
 
-    if removes_floor := scan.removes_floor(settings.rician):
-        removed, with_noise = (
-            removal(each, scan.above_floor(probed.estimate, probe.places))
-            for each, probed in zip(residuals, (probe, noisier), strict=True)
+    def removed_and_its_noise(with_floor_removal: bool) -> tuple[np.ndarray, np.ndarray]:
+        """What is removed from the scan, and by a finite difference what is removed of `noise`."""
+        plain, with_noise = (
+            removal.noise_in(
+                each, scan.signal_fraction(run.estimate, run.places) if with_floor_removal else 1
+            )
+            for run, each in runs
         )
-    left = noise - fractions * (with_noise - removed) / NOISE_STEP
-    samples = Samples(probe.estimate, fractions * removed, noise, left)
+        return plain, (with_noise - plain) / NOISE_STEP
+
+    removed, noise_removed = removed_and_its_noise(False)
+    harm = HarmCheck(probe, removed, noise, noise_removed)
+    fractions = harm.fractions[:, None].astype(np.float32)
+    independence = count_independent(probe, noise - fractions * noise_removed)
+    if removes_floor := scan.removes_floor(settings.rician):
+        removed, noise_removed = removed_and_its_noise(True)
+    samples = Samples(probe.estimate, fractions * removed, noise, noise - fractions * noise_removed)
     worth = worth_in_white_matter(probe, samples, removes_floor, settings.seed)
     return Calibration(removal, harm, removes_floor, detail, independence, worth)
 
@@ -64,7 +73,12 @@ def calibrate(sampler: Sampler, probe: Probe, settings: ResolvedSettings) -> Cal
 def subtract_noise(
     scan: PreparedScan, sampler: Sampler, calibration: Calibration
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Denoise `scan` in place.
+    """Denoise `scan` in place, by these stages:
+
+    1. The `sampler` estimates each slice of the aligned scan, which leaves a residual.
+    2. The calibration's `removal` takes the faint signal out of that residual.
+    3. What is left is moved back to each volume's own place, if the head had moved.
+    4. The check for harm scales it down where it is not surely noise, and it is subtracted.
 
     Return each slice's stopping step, and the (slice, volume) shares that the check for harm left.
     """
@@ -78,21 +92,21 @@ def subtract_noise(
 
     def give_back_detail(residual: Residual) -> np.ndarray:
         if not calibration.removes_floor:
-            return removal(residual)
+            return removal.noise_in(residual)
         estimate = sampler.scan.read(residual.slice_index)  # again, which saves holding it
         estimate -= residual.values
-        return removal(residual, scan.above_floor(estimate, residual.slice_index))
+        return removal.noise_in(residual, scan.signal_fraction(estimate, residual.slice_index))
 
     def subtract(numbered: tuple[int, np.ndarray]) -> np.ndarray:
         index, noise = numbered
         if sampler.scan is not scan:  # aligning smears the outliers of single volumes
-            keep_outliers(scan, index, noise)
+            exclude_outliers(scan, index, noise)
         noise, share_left = calibration.harm.safe_part(index, noise)
-        scan.subtract(index, keep_slice_means(scan, index, noise))
+        scan.subtract(index, exclude_slice_means(scan, index, noise))
         return share_left
 
-    # Each step is lazy, so that only a few slices are in memory at a time.
+    # Only a few slices are in memory at a time. Moving back needs all, in half precision.
     residuals = smooth_across(sampler.estimates(residual_of), slices)
-    noise = sampler.scan.moved_back(sampler.workers.map(give_back_detail, residuals))
+    noise = sampler.scan.unalign_residuals(sampler.workers.map(give_back_detail, residuals))
     shares_left = np.array(list(sampler.workers.map(subtract, enumerate(noise))), float)
     return stopping_steps, shares_left

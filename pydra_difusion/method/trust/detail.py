@@ -53,7 +53,7 @@ class Planted(NamedTuple):
 
     def share(self, removal: Removal) -> float:
         """The share of the change that survives."""
-        lost = removal(self.after) - removal(self.before)
+        lost = removal.noise_in(self.after) - removal.noise_in(self.before)
         return float(1 - np.vdot(lost, self.reading) / np.vdot(self.change, self.reading))
 
 

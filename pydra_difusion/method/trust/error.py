@@ -76,7 +76,7 @@ class ErrorBars:
         error = np.zeros_like(stack.data)
 
         def of_slice(index: int) -> None:
-            unit = raw.unit(index)
+            unit = raw.noise_std(index)
             y = raw.read(index)
             result = self._with_floor(index)
             offset = residual[:, index] - y + result / unit
@@ -113,7 +113,7 @@ class ErrorBars:
         noisier = _with_values(raw, drawn.stack.scan.data)
 
         def add_noise(index: int) -> None:
-            std = raw.unit(index) * relative_std(raw, index, plain.read(index))
+            std = raw.noise_std(index) * relative_std(raw, index, plain.read(index))
             values = raw.stack.read(index) + NOISE_STEP * std * noise(index)
             drawn.stack.write(index, values.clip(lowest))
 
@@ -130,7 +130,7 @@ class ErrorBars:
             with self._sampler(noisier, self._settings) as sampler:
                 subtract_noise(noisier, sampler, calibration)
             self._each_slice(scale_up)
-        return drawn.result(self._as_complex)
+        return drawn.result(self._as_complex, signed=self._settings.output_type == "real")
 
     @cached_property
     def _frozen_run(self) -> tuple[PreparedScan, Calibration]:

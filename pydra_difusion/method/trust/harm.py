@@ -2,8 +2,8 @@
 
 Taking from a scan a residual of energy E, of which N lies along its noise, changes the squared
 error by E − 2N. So it does harm if E > 2N, and the best fraction of it to take is N / E. Stein's
-lemma gives N: the share of added noise that is removed, times the noise's variance. All doubt about
-that variance is weighed here, and nowhere before.
+lemma gives N, as in SURE: the share of added noise that is removed, times the noise's variance. If
+the fit of that variance was in doubt, its `confidence` lowers N.
 
 Images are (slice, volume, row, column), in units of the noise.
 """
@@ -45,39 +45,43 @@ class HarmCheck:
     """Judges each shell and each volume by a probe, and then each place as it comes."""
 
     def __init__(
-        self, probe: Probe, removed: np.ndarray, noise: np.ndarray, answer: np.ndarray
+        self, probe: Probe, removed: np.ndarray, noise: np.ndarray, noise_removed: np.ndarray
     ) -> None:
         """Judge what is `removed` from `probe`.
 
-        `noise` was drawn like the scan's own, and `answer` is what is removed of it. All are
+        `noise` was drawn like the scan's own, and `noise_removed` is what is removed of it. All are
         (volume, voxel) samples of the tissue.
         """
         scan = probe.scan
         self._tissue = scan.stack.tissue
         self._energies = energies = residual_energies(scan, probe.part, probe.y, removed)
         self._voxels_a_value = (scan.noise.autocorrelation**2).sum()
-        share_removed = ((answer * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
-        figures = np.stack([*energies, share_removed])
+        share_removed = ((noise_removed * noise).sum(1) / (noise**2).sum(1)).clip(0, 1)
+        statistics = np.stack([*energies, share_removed])
 
         # Flat tissue has no anatomy to lose, so its residual bounds the noise's variance.
         flat = _flattest_third(probe)
         values = probe.tissue.sum() / self._voxels_a_value
         in_flat = np.mean(removed**2, 1, float, where=flat) + 1e-6
-        of_unit_noise = np.mean(answer**2, 1, float, where=flat) / np.mean(noise**2, 1) + 1e-6
+        of_unit_noise = (
+            np.mean(noise_removed**2, 1, float, where=flat) / np.mean(noise**2, 1) + 1e-6
+        )
         own_variance = in_flat / of_unit_noise * _with_chance(values / 3)
         # The others' noise reaches a volume's residual too, so a fault of its own shows diluted.
         dilution = np.clip(of_unit_noise / (share_removed**2 + 1e-6), 1, 2)
 
         #: Of each volume's residual: the fraction to remove, and the energy that is surely noise.
-        self.fractions, self._sure_noise = np.zeros((2, len(noise)))
+        self.fractions, self._least_noise = np.zeros((2, len(noise)))
         for group in scan.stack.groups:
             variance = in_flat[group].sum() / of_unit_noise[group].sum()
             most = variance * _with_chance(values * len(group) / 3)
-            together, self._sure_noise[group] = _judge(
-                figures[:, group].mean(1), most, scan.noise.confidence
+            together, self._least_noise[group] = _best_fraction(
+                statistics[:, group].mean(1), most, scan.noise.confidence
             )
             most = variance + dilution[group] * (own_variance[group] - variance)
-            alone, _ = _judge(figures[:, group], _ALONE * most, _ALONE * _with_chance(values))
+            alone, _ = _best_fraction(
+                statistics[:, group], _ALONE * most, _ALONE * _with_chance(values)
+            )
             self.fractions[group] = np.minimum(together, alone)
         self._self_check = check_residual(
             scan, probe.part, probe.y, removed, energies, self.fractions
@@ -116,7 +120,7 @@ class HarmCheck:
         fractions = self.fractions
         given_back = np.zeros(len(stack.data))
         given_back[stack.volumes] = 1 - fractions * (1 - left_locally.mean(0))
-        gains = (2 * fractions * self._sure_noise - fractions**2 * energy) / noise
+        gains = (2 * fractions * self._least_noise - fractions**2 * energy) / noise
         gain = float(gains[np.concatenate(stack.shells or stack.groups)].mean().clip(0, 1))
         notes = []
         is_b0 = stack.scan.gradients.b0 if stack.scan.gradients else None
@@ -147,19 +151,19 @@ class HarmCheck:
         return Findings(check, denoised, given_back.round(3), notes)
 
 
-def _judge(
-    figures: np.ndarray, most_variance: np.ndarray, trust: float
+def _best_fraction(
+    statistics: np.ndarray, max_variance: np.ndarray, confidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The fraction to take of a residual, and its N times the `trust` that is put in that.
+    """The fraction to take of a residual, and its N times the `confidence` in that.
 
-    `figures` are its `Energies`, and then the share of added noise that is removed. The noise has
-    no more than `most_variance`.
+    `statistics` are its `Energies`, and then the share of added noise that is removed. The noise
+    has no more than `max_variance`.
     """
-    fitted, energy, predictable, share_removed = figures
-    confirmed = np.clip(most_variance / fitted, 0, _MAX_UNDERESTIMATE)
+    fitted, energy, predictable, share_removed = statistics
+    confirmed = np.clip(max_variance / fitted, 0, _MAX_UNDERESTIMATE)
     variance = fitted * confirmed * np.minimum(confirmed / _CONFIRMED, 1) ** 2
     # What the other volumes predict of a residual is no noise, since they do not share it.
-    along_noise = trust * np.minimum(share_removed * variance, energy - predictable).clip(0)
+    along_noise = confidence * np.minimum(share_removed * variance, energy - predictable).clip(0)
     fraction = np.minimum((_TOLERANCE * along_noise + 1e-30) / (energy + 1e-30), 1)
     is_worth_it = (fraction == 1) | (fraction * along_noise > _MIN_GAIN * fitted)
     return fraction * is_worth_it, along_noise

@@ -16,18 +16,18 @@ _SIGNIFICANT = 5.0  # standard deviations: about one false alarm in two million 
 _PATCH_WIDTH = 2.0  # voxels
 
 
-def keep_outliers(scan: PreparedScan, index: int, residual: np.ndarray) -> np.ndarray:
+def exclude_outliers(scan: PreparedScan, index: int, residual: np.ndarray) -> np.ndarray:
     """Take out of one slice's `residual`, in place, what noise does not explain, and return it."""
     valid = scan.stack.valid[index]
     not_measured = residual[:, ~valid]
     residual[:, ~valid] = 0
-    _keep_patches(residual, scan.noise.autocorrelation)
-    _keep_spikes(residual)
+    _exclude_patches(residual, scan.noise.autocorrelation)
+    _exclude_spikes(residual)
     residual[:, ~valid] = not_measured
-    return keep_slice_means(scan, index, residual)
+    return exclude_slice_means(scan, index, residual)
 
 
-def keep_slice_means(scan: PreparedScan, index: int, residual: np.ndarray) -> np.ndarray:
+def exclude_slice_means(scan: PreparedScan, index: int, residual: np.ndarray) -> np.ndarray:
     """Likewise: each image keeps its mean in tissue and in air, for two values' noise."""
     tissue = scan.stack.tissue[index]
     masks = np.stack([tissue, scan.stack.valid[index] & ~tissue]).astype(np.float32)
@@ -48,7 +48,7 @@ def dot_over_volumes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("v...,v...->...", a, b)
 
 
-def _keep_patches(residual: np.ndarray, autocorrelation: np.ndarray) -> None:
+def _exclude_patches(residual: np.ndarray, autocorrelation: np.ndarray) -> None:
     """Patches of one volume whose residual has one sign for too long."""
     kernel = np.exp(-0.5 * (np.arange(-4 * REACH, 4 * REACH + 1) / _PATCH_WIDTH) ** 2)
     overlap = np.correlate(kernel, kernel, "same")[3 * REACH : 5 * REACH + 1] / kernel.sum() ** 2
@@ -58,7 +58,7 @@ def _keep_patches(residual: np.ndarray, autocorrelation: np.ndarray) -> None:
     residual[loud] -= smooth[loud] * _belief(smooth[loud] / std)
 
 
-def _keep_spikes(residual: np.ndarray) -> None:
+def _exclude_spikes(residual: np.ndarray) -> None:
     """Single values, and whole voxels, whose residual is too large."""
     volumes = len(residual)
     # Wilson and Hilferty's normal score of a chi-square

@@ -26,7 +26,8 @@ SMOOTHING_REACH = 2  # slices either side that it takes in
 
 # Tuned on the real repeat, and on phantoms of 6 to 90 directions with crossing fibres.
 _DETAILS = (0, 0.5, 0.7)
-#: How many times the smoothed residual is given back, at each of those values of detail.
+#: How many times the smoothed residual is given back, at each of those values of detail. At the
+#: last, the voxel's own residual restores the tensor, so the smoothed one would only add noise.
 _GAINS = {
     "decay": (1, 1.8, 1.2),
     "shells": (1, 1, 1),
@@ -42,23 +43,20 @@ MIN_CONTRAST = 1.0
 
 
 class Residual(NamedTuple):
-    """A slice of the scan less its estimate, and what the voxels around each one hold."""
+    """A slice of the scan less the network's estimate, and its coefficients in the `Patterns`."""
 
     slice_index: int
-    tensor: np.ndarray  # the estimate along the tensor's patterns
     values: np.ndarray
-    along: np.ndarray  # those values along each pattern
-    around: np.ndarray  # smoothed: the residual along each pattern, then the contrast's energy
+    coefficients: np.ndarray
+    #: The `coefficients` averaged over each voxel's neighbours, and in one more row the energy of
+    #: the estimate's directional contrast, averaged alike.
+    smoothed: np.ndarray
+    tensor_estimate: np.ndarray  # the coefficients of the estimate, in the tensor's patterns
 
     def at(self, voxels: np.ndarray) -> "Residual":
         """The samples in a mask of its `voxels`."""
-        return Residual(
-            0,
-            *(
-                samples_in(part, voxels)
-                for part in (self.tensor, self.values, self.along, self.around)
-            ),
-        )
+        arrays = self.values, self.coefficients, self.smoothed, self.tensor_estimate
+        return Residual(0, *(samples_in(each, voxels) for each in arrays))
 
 
 def samples_in(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -112,37 +110,43 @@ class Removal:
         values = y - out
         contrast = _along(np.vstack([self.patterns.tensor, self.patterns.crossing]), out)
         energy = dot_over_volumes(contrast, contrast)[None]
-        along = _along(np.vstack(self.patterns), values)
-        around = blur(np.vstack([along, energy]), SMOOTHING)
-        return Residual(index, contrast[: len(self.patterns.tensor)].copy(), values, along, around)
+        coefficients = _along(np.vstack(self.patterns), values)
+        smoothed = blur(np.vstack([coefficients, energy]), SMOOTHING)
+        tensor = contrast[: len(self.patterns.tensor)].copy()
+        return Residual(index, values, coefficients, smoothed, tensor)
 
     def fibre_share(self, energy: np.ndarray) -> np.ndarray:
         """0 in isotropic tissue and 1 in dense fibres, by the `energy` of the tensor's patterns."""
         return energy / (energy + _HALF_FIBRES * max(self.fibre_energy, MIN_CONTRAST))
 
-    def __call__(self, residual: Residual, above_floor: np.ndarray | float = 1) -> np.ndarray:
-        """What to remove of a `residual`. Only the share `above_floor` of the rest comes back."""
-        amounts = self.amounts
+    def noise_in(self, residual: Residual, signal_fraction: np.ndarray | float = 1) -> np.ndarray:
+        """The part of a `residual` to subtract from the scan: all but its faint signal.
+
+        Near a floor that will be removed, only the `signal_fraction` of that signal is spared.
+        """
+        signal = _along(np.vstack(self.patterns).T, self._faint_signal(residual))
+        signal *= signal_fraction
+        noise = np.subtract(residual.values, signal, out=signal)
+        noise *= self.strength * (1 - min(self.amounts.everything, 1))
+        noise[~residual.values.reshape(len(noise), -1).any(1)] = 0  # volumes passed through
+        return noise
+
+    def _faint_signal(self, residual: Residual) -> np.ndarray:
+        """The coefficients to give back: the neighbours', and a share of the rest of its own."""
         rows = np.cumsum([len(each) for each in self.patterns[:-1]])
-        in_contrast = residual.around[-1] / (residual.around[-1] + _HALF_CONTRAST)
-
-        back = np.einsum("p,p...->p...", self.gains, residual.around[:-1])
-        back[rows[1] :] *= in_contrast
-
-        decay, _, tensor, crossing = np.split(residual.along - back, rows)
-        to_decay, _, to_tensor, to_crossing = np.split(back, rows)
-        to_decay += min(amounts.diffusivity, 1) * decay
-        estimate = residual.tensor
-        to_tensor += self._of_tensor(tensor, estimate)
-        to_tensor += self.shrinkage * in_contrast * (1 - in_contrast) / _HALF_CONTRAST * estimate
-        to_crossing += np.minimum(amounts.crossing * in_contrast, 1) * crossing
-
-        given = _along(np.vstack(self.patterns).T, back)
-        given *= above_floor
-        removed = np.subtract(residual.values, given, out=given)
-        removed *= self.strength * (1 - min(amounts.everything, 1))
-        removed[~residual.values.reshape(len(removed), -1).any(1)] = 0  # volumes passed through
-        return removed
+        has_contrast = residual.smoothed[-1] / (residual.smoothed[-1] + _HALF_CONTRAST)
+        shared = np.einsum("p,p...->p...", self.gains, residual.smoothed[:-1])
+        shared[rows[1] :] *= has_contrast  # those of the tensor and of crossings
+        decay, shells, tensor, crossing = np.split(residual.coefficients - shared, rows)
+        estimate = residual.tensor_estimate
+        shrunk = self.shrinkage * has_contrast * (1 - has_contrast) / _HALF_CONTRAST * estimate
+        own = [
+            min(self.amounts.diffusivity, 1) * decay,
+            np.zeros_like(shells),
+            self._of_tensor(tensor, estimate) + shrunk,
+            np.minimum(self.amounts.crossing * has_contrast, 1) * crossing,
+        ]
+        return shared + np.vstack(own)
 
     def _of_tensor(self, residual: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         """A change of anisotropy lies along the voxel's own pattern, and a turn across it."""
@@ -167,11 +171,11 @@ def smooth_across(residuals: Iterable[Residual], slices: int) -> Iterator[Residu
         for index in [index for index in in_plane if index < own - SMOOTHING_REACH]:
             del in_plane[index]
         near = [index for index in in_plane if index <= own + SMOOTHING_REACH]
-        around = _along(weights[own, near], np.stack([in_plane[index] for index in near]))
-        return residual._replace(around=around)
+        stacked = np.stack([in_plane[index] for index in near])
+        return residual._replace(smoothed=_along(weights[own, near], stacked))
 
     for residual in residuals:
-        in_plane[residual.slice_index] = residual.around
+        in_plane[residual.slice_index] = residual.smoothed
         waiting.append(residual)
         while waiting[0].slice_index + SMOOTHING_REACH <= residual.slice_index:
             yield smoothed(waiting.pop(0))

@@ -15,9 +15,10 @@ from pydra_difusion.method.denoisers.twin import start
 from pydra_difusion.method.denoisers.twin.blend import Blend
 from pydra_difusion.method.denoisers.twin.pairs import A, TwinPairs
 from pydra_difusion.method.noise.model import magnitude_mean
-from pydra_difusion.method.prepare.components import find_components
+from pydra_difusion.method.prepare.components import Components, tissue_moments
 from pydra_difusion.method.training.loop import EarlyStopping
 from pydra_difusion.support.files import digest
+from pydra_difusion.support.machine import Workers
 from pydra_difusion.workflows.arms import DenoiseArm
 from tests.helpers import TINY, gain_db, load, phantom, sidecar, toml
 from tests.method.scans import HEAD, applied, prepared, trained
@@ -90,7 +91,7 @@ def test_a_scan_too_small_to_judge_its_training_keeps_the_shipped_unet():
 def test_pairs_have_the_extra_noise_of_volumes_that_stand_above_the_floor():
     head = make_phantom({1000: 8, 4000: 8}, 1, 8, (36, 40, 10))
     scan = prepared(head)
-    components = find_components([scan])
+    components = components_of(scan)
     pairs = TwinPairs([scan], components, Settings(batch=64).resolved())
     x, x_prime, *_ = pairs.draw(np.random.default_rng(0))
     added = np.tensordot(components.basis, (x_prime - x).numpy() / (A + 1 / A), (1, 1))
@@ -190,9 +191,13 @@ def test_a_start_in_a_settings_file_is_found_beside_it(tmp_path):
     assert attrs.evolve(settings, seed=1).init_file == tmp_path / "m.safetensors"
 
 
+def components_of(scan):
+    return Components.of_moments(tissue_moments(scan, Workers()))
+
+
 def test_held_out_voxels_never_teach():
     scan = prepared(HEAD)
-    pairs = TwinPairs([scan], find_components([scan]), Settings().resolved())
+    pairs = TwinPairs([scan], components_of(scan), Settings().resolved())
     measured, teaching = pairs.masks[0].numpy().transpose(3, 0, 1, 2)
     assert 0.03 < (measured & ~teaching).sum() / scan.stack.tissue.sum() < 0.09
     pairs.channels[0][..., 0] = torch.from_numpy(1e4 * (measured & ~teaching))

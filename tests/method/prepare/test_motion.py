@@ -60,7 +60,7 @@ def test_it_takes_half_the_memory_of_a_copy_where_that_rounds_far_below_the_nois
     moving = PreparedScan(scan.stack, noise, motion=scan.motion)
     exact = about_the_head(align, scan.stack.data, scan) / noise.magnitude_std[:, None]
     assert abs(AlignedScan(moving, Workers()).read_slab(SLICES) - exact).max() < 0.03
-    assert moving.changes_by_aligning.nbytes == share * scan.stack.data.nbytes
+    assert moving.alignment_cache.nbytes == share * scan.stack.data.nbytes
 
 
 def test_training_and_sampling_move_each_volume_once(scan):
@@ -68,21 +68,24 @@ def test_training_and_sampling_move_each_volume_once(scan):
         settings = Settings(preset="fast")
         apply_model(scan, train_model([lambda: scan], settings, Runtime()), settings, Runtime())
     assert moves.call_count == len(scan.stack.data) + 6  # a few measure what aligning blurs
-    assert scan.changes_by_aligning is None
+    assert scan.alignment_cache is None
 
 
 def test_what_was_removed_returns_to_each_volumes_own_place(scan):
     removed = np.random.default_rng(0).standard_normal(scan.read_slab(SLICES).shape, np.float32)
     exact = about_the_head(unalign, removed.swapaxes(0, 1), scan)
     assert (
-        abs(np.stack(list(AlignedScan(scan, Workers()).moved_back(removed))) - exact).max() < 0.01
+        abs(np.stack(list(AlignedScan(scan, Workers()).unalign_residuals(removed))) - exact).max()
+        < 0.01
     )
 
 
 def test_a_value_beyond_half_precision_stays_finite(scan):
     removed = np.zeros_like(scan.read_slab(SLICES))
     removed[6, 3, 20, 18] = 1e9
-    assert all(np.isfinite(part).all() for part in AlignedScan(scan, Workers()).moved_back(removed))
+    assert all(
+        np.isfinite(part).all() for part in AlignedScan(scan, Workers()).unalign_residuals(removed)
+    )
 
 
 def test_a_jump_of_several_voxels_in_two_volumes_is_found():

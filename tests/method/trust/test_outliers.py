@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pydra_difusion.method.noise.model import WHITE
-from pydra_difusion.method.trust.outliers import keep_outliers
+from pydra_difusion.method.trust.outliers import exclude_outliers
 
 SHAPE = (20, 64, 64)
 EVERYWHERE = np.ones((1, *SHAPE[1:]), bool)
@@ -29,7 +29,7 @@ def planted(where, size):
 
 
 def restored(lost):
-    return lost + NOISE - keep_outliers(SCAN, 0, lost + NOISE)
+    return lost + NOISE - exclude_outliers(SCAN, 0, lost + NOISE)
 
 
 def test_of_pure_noise_next_to_nothing_comes_back():

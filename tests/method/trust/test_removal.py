@@ -35,7 +35,7 @@ def given_back(residual, estimate=FIBRES, detail=0.7, **amounts):
     out = np.broadcast_to(estimate[:, None, None], (31, *SHAPE[1:]))
     removal = Removal.of(PATTERNS, FIBRES[:, None], detail, 1).giving_back(**amounts)
     in_plane = (removal.residual(n, out + each, out) for n, each in enumerate(residual))
-    return residual - np.stack(list(map(removal, smooth_across(in_plane, SHAPE[0]))))
+    return residual - np.stack(list(map(removal.noise_in, smooth_across(in_plane, SHAPE[0]))))
 
 
 def share_given_back(pattern, where, **options):
@@ -88,4 +88,4 @@ def test_smoothing_slice_by_slice_is_a_gaussian_in_three_dimensions():
     in_plane = (removal.residual(n, each, 0 * each) for n, each in enumerate(y))
     middle = list(smooth_across(in_plane, 9))[4]
     expected = ndimage.gaussian_filter(np.tensordot(PATTERNS.decay[0], y, (0, 1)), 1)
-    assert middle.around[0, 4:-4, 4:-4] == pytest.approx(expected[4, 4:-4, 4:-4], abs=0.01)
+    assert middle.smoothed[0, 4:-4, 4:-4] == pytest.approx(expected[4, 4:-4, 4:-4], abs=0.01)

@@ -80,7 +80,7 @@ class MatchedSampler:
         """The estimate of a slice with `change` added. It reads no slice `around` it."""
         y = self.scan.read(slice_index)
         change = np.zeros_like(y) if change is None else change
-        in_scanner_units = (change * self.scan.unit(slice_index))[self._positions]
+        in_scanner_units = (change * self.scan.noise_std(slice_index))[self._positions]
         return self._in_noise_units(y + change, self.denoise(slice_index, in_scanner_units, window))
 
     def denoise(
@@ -106,7 +106,7 @@ class MatchedSampler:
     def _in_noise_units(self, y: np.ndarray, denoised: DenoisedSlice) -> np.ndarray:
         """`y`, with the `denoised` values in the volumes that have a partner."""
         out = y.copy()
-        unit = self.scan.unit(denoised.slice_index)
+        unit = self.scan.noise_std(denoised.slice_index)
         out[self._positions] = denoised.values / unit[self._positions]
         return out
 

@@ -27,7 +27,7 @@ from pydra_difusion.method.networks.weights import (
     weights_of,
 )
 from pydra_difusion.method.prepare.aligned import AlignedScan
-from pydra_difusion.method.prepare.components import Components, find_components
+from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.checkpoint import Checkpoints
 from pydra_difusion.method.training.device import Compute, computing
@@ -56,18 +56,13 @@ class Twin(Denoiser):
         runtime: Runtime,
         checkpoints: Checkpoints | None,
     ) -> Fit:
-        summaries = []
-
         @lru_cache(maxsize=1)  # so that a lone scan is read and aligned once for both passes
         def aligned(load: Loader) -> PreparedScan:
             return _aligned(load(), settings, runtime, workers)
 
-        def summarised(load: Loader) -> PreparedScan:
-            summaries.append(ScanSummary.of(aligned(load)))
-            return aligned(load)
-
         with computing(runtime) as compute, torch_workers(compute.device) as workers:
-            components = find_components(map(summarised, scans), workers)
+            summaries = [ScanSummary.of(aligned(load), workers) for load in scans]
+            components = Components.of_moments(np.sum([each.moments for each in summaries], 0))
             release_free_memory()
             chosen, start = choose_recipe(settings, components, summaries)
             extras = components.as_arrays()
@@ -161,5 +156,5 @@ def _aligned(
 ) -> PreparedScan:
     if not settings.align or scan.motion is None:
         return scan
-    with stage("Aligning", runtime) if scan.changes_by_aligning is None else nullcontext():
+    with stage("Aligning", runtime) if scan.alignment_cache is None else nullcontext():
         return AlignedScan(scan, workers)

@@ -18,13 +18,13 @@ from pydra_difusion.support.machine import Workers
 
 #: x' = y + A n and x = y − n / A.
 A = 0.6
-_SMALL_A = 0.35  # in its crop where the pair is to tell of the scan at its own level of noise
+_SMALL_A = 0.35  # for the regression, which must see the scan near its own level of noise
 _TILES_A_BATCH = 4
 _MAX_IN_HALF = 100**2  # the variance up to which float16 rounds far below the noise
 _FIELD = 256  # side of the noise field from which crops are cut
 
 
-def split(y: Tensor, n: Tensor, a: float = A) -> tuple[Tensor, Tensor]:
+def recorrupt(y: Tensor, n: Tensor, a: float = A) -> tuple[Tensor, Tensor]:
     """x and x', whose noises are uncorrelated if `n` is drawn like the noise of `y`."""
     return torch.sub(y, n, alpha=1 / a), torch.add(y, n, alpha=a)
 
@@ -67,7 +67,7 @@ def _noise_mixing(scan: PreparedScan, components: Components) -> Tensor:
 class TwinPairs:
     """Batches of crops in the channels of `components`, each with new noise.
 
-    A few blocks of each scan are `held_out`: the network sees them, but is never taught by them.
+    A few blocks of each scan are `held_out`: the network sees them, but no loss is taken there.
     """
 
     def __init__(
@@ -104,7 +104,7 @@ class TwinPairs:
         self.crops = Crops(tissues, settings.crop)
         self.held_out, hidden = hold_out(tissues, rng)
         self.tiles = tiles(tissues, intact, rng)  # for the regression
-        #: (slice, row, column, 2): the voxels that were measured, and those of them that teach.
+        #: (slice, row, column, 2): the voxels that were measured, and those of them in the loss.
         self.masks = [
             torch.from_numpy(np.stack([valid, sound & ~blocks], -1))
             for valid, sound, blocks in zip(valids, intact, hidden, strict=True)
@@ -129,7 +129,9 @@ class TwinPairs:
     def held_out_pair(self) -> Pair:
         """The one batch by which training is judged; only its held-out voxels count."""
         rng = np.random.default_rng(self.settings.seed)
-        return self._pair(*_stacked([self._cut(crop, rng) for crop in self.held_out]), taught=False)
+        return self._pair(
+            *_stacked([self._cut(crop, rng) for crop in self.held_out]), for_training=False
+        )
 
     def tiled_pairs(self) -> Iterator[Pair]:
         """Batches with little added noise, in which no voxel counts twice but with n and −n."""
@@ -157,15 +159,15 @@ class TwinPairs:
         variance = 1 + multiple_of_n**2 + (1 / ALPHA_BAR[t] - 1) * xi_variance
         return covariance / variance
 
-    def _pair(self, crops: Tensor, n: Tensor, taught: bool = True, a: float = A) -> Pair:
-        y, valid, teaching = crops.tensor_split([-2, -1], 3)
+    def _pair(self, crops: Tensor, n: Tensor, for_training: bool = True, a: float = A) -> Pair:
+        y, valid, train_mask = crops.tensor_split([-2, -1], 3)
         n = n * valid
         own = self.components.channels
         context = torch.add(y[..., own:], n[..., own:], alpha=a)
         parts = (
-            *split(y[..., :own], n[..., :own], a),
+            *recorrupt(y[..., :own], n[..., :own], a),
             context,
-            teaching if taught else valid - teaching,
+            train_mask if for_training else valid - train_mask,
         )
         return Pair(*(part.permute(0, 3, 1, 2) for part in parts))
 

@@ -7,11 +7,12 @@ import attrs
 import numpy as np
 
 from pydra_difusion.method.denoisers.twin.start import Start, load_start
-from pydra_difusion.method.prepare.components import Components
+from pydra_difusion.method.prepare.components import Components, tissue_moments
 from pydra_difusion.method.prepare.crops import held_out_blocks
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.settings import ResolvedSettings, Settings
 from pydra_difusion.support.errors import InputError
+from pydra_difusion.support.machine import Workers
 
 # Tuned on the real repeat, and in the maps of phantoms of 6 to 270 directions at SNR 10 to 200.
 _MAX_SIGNAL = 55  # the sum of the log variances; 30 directions at SNR 15 have about 25
@@ -20,18 +21,20 @@ _MIN_HELD_OUT = 12  # blocks, which about 10,000 voxels of tissue can spare
 
 
 class ScanSummary(NamedTuple):
-    """What a scan's size and noise mean for training."""
+    """What training must know of a scan before it starts."""
 
+    moments: np.ndarray  # for its PCA
     tissue_voxels: int
     independent_voxels: int  # fewer, where neighbours share their noise
     noise_correlation: list[float]  # with the next row, column and slice
 
     @classmethod
-    def of(cls, scan: PreparedScan) -> Self:
+    def of(cls, scan: PreparedScan, workers: Workers) -> Self:
         """Summarise one scan."""
         voxels = int(scan.stack.tissue.sum())
         independent = int(voxels / (scan.noise.autocorrelation**2).sum())
-        return cls(voxels, independent, scan.noise.neighbour_correlations)
+        moments = tissue_moments(scan, workers)
+        return cls(moments, voxels, independent, scan.noise.neighbour_correlations)
 
 
 def choose_recipe(
@@ -50,17 +53,18 @@ def choose_recipe(
 
 
 def _choose_start(settings: Settings, components: Components) -> Settings:
-    """Decide ``init = "auto"`` for a scan that has these `components`.
+    """Decide ``init = "auto"``: the shipped U-Net, or for a scan rich in signal the flat network.
 
-    The shipped U-Net knows how images look, which counts while few components stand above the
-    noise. Where many do, it counts more how those depend on each other. The shipped flat network
-    learns that soonest, and a U-Net sooner from scratch than from its weights.
+    The U-Net knows how images look, which counts while few components stand above the noise. Where
+    many do, it counts more how those depend on each other, which the flat network learns soonest.
+    If the settings rule that out, a U-Net learns it sooner from random weights than from its own.
     """
     signal = np.log(components.variance[: components.channels].clip(1)).sum()
     if settings.has_start and (settings.steps == 0 or signal < _MAX_SIGNAL):
         return attrs.evolve(settings, init="shipped")
     from_scratch = attrs.evolve(settings, init="random")
-    if settings.has_start and from_scratch.resolved().twin_network == "flat":
+    may_be_flat = from_scratch.resolved().twin_network == "flat"
+    if settings.has_start and may_be_flat:
         return attrs.evolve(settings, init="shipped", twin_network="flat")
     return from_scratch
 

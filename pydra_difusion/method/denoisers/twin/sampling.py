@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pydra_difusion.method.denoisers.twin.pairs import split
+from pydra_difusion.method.denoisers.twin.pairs import recorrupt
 from pydra_difusion.method.diffusion.fusion import ALPHA_BAR, draw_xi, run_walk
 from pydra_difusion.method.diffusion.sampling import Stop, flip_average, require_finite, sample
 from pydra_difusion.method.noise.synthesis import coloured_noise
@@ -15,7 +15,7 @@ from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.crops import Window, neighbours, window_around
 from pydra_difusion.method.prepare.prepared import PreparedScan
 from pydra_difusion.method.training.device import in_slabs, slab_size
-from pydra_difusion.method.trust.outliers import keep_outliers
+from pydra_difusion.method.trust.outliers import exclude_outliers
 from pydra_difusion.method.trust.probe import Estimate, Result
 from pydra_difusion.method.trust.removal import SMOOTHING_REACH
 from pydra_difusion.settings import ResolvedSettings
@@ -98,7 +98,7 @@ class TwinSampler:
         if around is not None:
             leading = self.components.basis[:, : self.components.context].T
             context += (leading @ around.reshape(2, len(leading.T), -1)).reshape(context.shape)
-        return self._sample([slice_index], y, channels, context, 1, window)[0].out
+        return self._sample([slice_index], y, channels, context, window)[0].out
 
     def _slabs(
         self, work: Callable[[Sequence[int]], Result], count: int, size: int
@@ -110,8 +110,8 @@ class TwinSampler:
     def _denoise(self, slab: Sequence[int]) -> list[Estimate]:
         """Run the network only where its estimate can reach a voxel that will be written."""
         nearby = slice(max(slab[0] - SMOOTHING_REACH, 0), slab[-1] + SMOOTHING_REACH + 1)
-        window = window_around(self.scan.wanted[nearby])
-        return self._sample(slab, *self._inputs(slab), min(self.settings.flips, 2), window)
+        window = window_around(self.scan.output_mask[nearby])
+        return self._sample(slab, *self._inputs(slab), window)
 
     def _inputs(self, slab: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The volumes of some slices, their channels, and the leading ones of those either side."""
@@ -130,36 +130,36 @@ class TwinSampler:
         y: np.ndarray,
         channels: np.ndarray,
         context: np.ndarray,
-        flips: int,
         window: Window,
     ) -> list[Estimate]:
         tissue = self.scan.stack.tissue[slab][:, None]
         parts = (images[:, :, *window] for images in (channels, context, tissue))
-        channels[:, :, *window], stopped = self.workers.run_network(self._walk, slab, flips, *parts)
+        channels[:, :, *window], stopped = self.workers.run_network(self._predict, slab, *parts)
         estimates = []
         for index, raw, denoised, step in zip(slab, y, channels, stopped, strict=True):
             out = self.components.to_volumes(require_finite(denoised), raw)
-            residual = keep_outliers(self.scan, index, np.subtract(raw, out, out=out))
+            residual = exclude_outliers(self.scan, index, np.subtract(raw, out, out=out))
             estimates.append(Estimate(index, raw, np.subtract(raw, residual, out=out), step))
         return estimates
 
     @torch.no_grad()
-    def _walk(
-        self, slab: Sequence[int], flips: int, *images: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The reverse process from a slab's channels, and the step at which each slice stopped."""
+    def _predict(self, slab: Sequence[int], *images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Denoise a slab's channels, and return them with the step at which each slice stopped.
+
+        By default that is one pass of the network. Only a `csnr` above 1 walks the reverse process.
+        """
         settings = self.settings
         channels, context, tissue = (torch.from_numpy(each).to(self.device) for each in images)
         start = channels * ALPHA_BAR[settings.t_c] ** 0.5
-        predict = partial(flip_average, self.network, flips=flips)
-        if settings.adaptive_stop and settings.csnr <= 1:  # each stops at its first step
+        predict = partial(flip_average, self.network, flips=min(settings.flips, 2))
+        if settings.adaptive_stop and settings.csnr <= 1:
             out = predict(start, settings.t_c, context=context)
             return out.cpu().numpy(), np.full(len(slab), settings.t_c)
         rngs = [np.random.default_rng([settings.seed, index]) for index in slab]
         xi = None
         if settings.eta:
             n = [coloured_noise(self.scan.noise.autocorrelation, start.shape[1:], r) for r in rngs]
-            xi = draw_xi(settings.xi, *split(channels, start.new_tensor(np.stack(n))), rngs)
+            xi = draw_xi(settings.xi, *recorrupt(channels, start.new_tensor(np.stack(n))), rngs)
         out, stopped = sample(
             lambda x_t, t, rows: predict(x_t, t, context=context[rows]),
             start,
