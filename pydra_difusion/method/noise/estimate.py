@@ -41,11 +41,6 @@ _PER_FAR, _PER_SHARED = 2.2, 0.3  # how much correlation of neighbours anatomy b
 _MIN_FALL = 0.72  # from the finest scale to its second differences; white noise has 0.93 to 1
 _MIN_CORRELATION = -0.15  # of neighbours: no filter makes it negative, and stripes do
 _MAGNITUDE_CORRELATION = 0.93  # in air, that of a magnitude over the square of the noise's own
-_PLATEAU_VOLUMES = 24  # of one b-value, at the least
-_PLATEAU_VOXELS = 20  # for each volume, at the least
-_PLATEAU_SAMPLES = 20_000
-_PLATEAU_RANGE = (1.06, 1.8)  # of its variance over the fit's: less is chance, and more is anatomy
-_FLAT = 1.08  # the variance of the second weakest quarter of the components over that of the first
 
 # Each limit of raw noise lies between what raw noise gives, and what the usual processing does.
 _MAX_SLICE_CORRELATION = 0.18  # 0 plus what anatomy adds; linear resampling gives 0.25
@@ -82,37 +77,8 @@ def estimate_noise(stack: Stack, workers: Workers = Workers(), coils: float | st
     if np.quantile(patches.sigma, 0.99) <= 1e-5 * abs(stack.means[stack.volumes]).mean():
         return attrs.evolve(noise, failure=_NO_NOISE)
     noise = _Fit(pca, patches, air).noise()
-    if not noise.failure:
-        noise = _held_to_plateau(noise, stack)
     lost = truncation(stack, background)
     return attrs.evolve(noise, coils_in_air=air.coils, truncation=lost)
-
-
-def _held_to_plateau(noise: Noise, stack: Stack) -> Noise:
-    """`noise`, raised if the weakest principal components of the tissue all hold more than it.
-
-    With many volumes those are noise alone, which shows in that they are equally strong. They pool
-    the whole scan, whereas near the floor each patch tells σ badly, and mostly too low.
-    """
-    darkest = stack.groups[-1]  # whose noise `magnitude_std` is
-    count = len(darkest)
-    if count < _PLATEAU_VOLUMES or stack.tissue.sum() < _PLATEAU_VOXELS * count:
-        return noise
-    places = stack.spread_over(stack.tissue, _PLATEAU_SAMPLES)
-    values = (stack.at(places) / noise.levels[stack.volumes, None])[darkest]
-    learnt, read = np.array_split(values / noise.magnitude_std[places], 2, 1)
-    vectors = np.linalg.eigh(np.cov(learnt))[1][:, : count // 4 * 2]
-    weakest, following = np.split(vectors.T, 2)
-    level, next_level = (np.var(each @ read, 1).mean() for each in (weakest, following))
-    if not (_PLATEAU_RANGE[0] < level < _PLATEAU_RANGE[1] and next_level < _FLAT * level):
-        return noise
-    wanted = noise.magnitude_std[places] * np.sqrt(level)
-    sigma = noise.sigma
-    for _ in range(2):  # since a higher σ also puts the tissue nearer the floor
-        sigma = sigma * np.mean(wanted / noise.magnitude_std[places])
-        std = magnitude_std(sigma, noise.levels, noise.coils, stack)
-        noise = attrs.evolve(noise, sigma=sigma, magnitude_std=std)
-    return noise
 
 
 def magnitude_std(sigma: np.ndarray, levels: np.ndarray, coils: float, stack: Stack) -> np.ndarray:

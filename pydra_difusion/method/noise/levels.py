@@ -18,7 +18,6 @@ _SLICES = 8
 _MAX_PATCHES = 600
 _MIN_PATCHES = 6
 _ANATOMY_COARSENESS = 1.9  # at the least; that of noise is 1
-_MAX_DISAGREEMENT = 0.3  # in log level, which real air and tissue show for no cause
 _FLOOR_MARGIN = 1.06  # a patch's mean is this much above its lower quartile
 _MIN_GAP, _ERROR_OF_A_PATCH = 0.1, 0.3  # as fractions of a level
 _MIN_NOISIER = 3  # volumes; fewer that stand out are taken for artefacts
@@ -83,8 +82,7 @@ def _residual_std(details: np.ndarray) -> np.ndarray:
     """The (patch, volume) noise that a regression of each volume on the others leaves."""
     unit = abs(details).mean((0, 2, 3)).clip(1e-100)
     samples = (details / unit[:, None, None]).reshape(*details.shape[:2], -1)
-    alike = samples / np.sqrt((samples**2).mean((1, 2), keepdims=True) + 1e-6)  # tames outliers
-    covariance = np.tensordot(alike, alike, ((0, 2), (0, 2))) / alike[:, 0].size
+    covariance = np.tensordot(samples, samples, ((0, 2), (0, 2))) / samples[:, 0].size
     precision = np.linalg.inv(covariance + 1e-6 * np.eye(len(covariance)))
     own = np.diag(precision)
     # The regressors bring their noise along, by the squares of their partial correlations.
@@ -101,11 +99,7 @@ def _nearest_to_common(bounds: np.ndarray) -> np.ndarray:
     least, most = bounds.swapaxes(0, 1)
     offsets = np.median((most - most[0])[:, surest((most - least).sum(0))], 1, keepdims=True)
     low, high = (least - offsets).max(0), (most - offsets).min(0)
-    # Ranges that nearly meet allow all between them. Of two that are far apart, the lower counts.
-    low, high = (
-        np.minimum(low, high),
-        np.where(low - high < _MAX_DISAGREEMENT, np.maximum(low, high), high),
-    )
+    low = np.minimum(low, high)  # of two ranges that do not meet, the lower counts
     common = np.quantile(high[surest(high - low)], 0.25, method="lower")
     logs = np.where(high < common, (low + high) / 2, np.maximum(low, common))
     return logs - logs.mean()

@@ -97,8 +97,6 @@ class LocalPca:
         others = np.setdiff1d(range(first, min(first + _SLICES, stack.shape[0])), pair)
         valid = as_patches(stack.valid[pair].all(0))
         readable = valid.mean((2, 3)) > 0.5
-        if len(others) == _SLICES - 2:
-            readable &= as_patches(stack.valid[others]).mean((2, 3, 4)) > 0.25
         shares = [as_patches(m[pair].all(0)).mean((2, 3)) for m in (stack.tissue, self.background)]
         step = 2 if stack.shape[0] >= _THICK_SCAN else 1
         regular = (np.indices(readable.shape) % step == pair[0] // self.slice_stride % step).all(0)
@@ -116,7 +114,6 @@ class LocalPca:
         """(volume, slice, row, column), at level 1, of volumes that are spread through the scan.
 
         Those with a dropout in the first two `slices` are left out, as long as half remain.
-        Any other dropout is scaled back up, or the eigenvectors would follow it, not the anatomy.
         """
         stack = self.stack
         volumes = stack.volumes
@@ -124,8 +121,7 @@ class LocalPca:
         volumes = sound if 2 * len(sound) > len(volumes) + 1 else volumes
         volumes = evenly_spaced(volumes, MAX_VOLUMES)
         values = np.stack([stack.read(z, volumes) * stack.valid[z] for z in slices], 1)
-        scale = self.levels[volumes, None] * stack.signal_kept[volumes][:, slices]
-        return values / scale[..., None, None]
+        return values / self.levels[volumes, None, None, None]
 
     def _statistics(self, pair: np.ndarray, others: np.ndarray, valid: np.ndarray) -> tuple:
         """The fields from `sigma` on, of (patch, volume, slice, row, column) values."""

@@ -46,7 +46,7 @@ def test_a_weak_component_is_recovered_from_the_strong_ones_with_no_clean_target
 
 def test_noise_alone_is_hardly_fitted():
     error, _ = fitted(curvature=0, side=8)
-    assert error < 0.008  # least squares would leave 8 regressors over 512 voxels, or 0.016
+    assert error < 0.002  # ridge regression alone leaves 0.005
 
 
 def test_too_few_voxels_are_not_fitted_at_all():

@@ -252,3 +252,21 @@ def test_a_fold_never_starts_from_a_model_that_may_have_seen_it(dwi, tmp_path):
         return arm.construct()["denoise"].inputs.settings.init
 
     assert (start_of(), start_of(is_fold=True)) == (settings.init, "auto")
+
+
+def test_the_noise_of_a_pair_is_correlated_between_slices_as_the_scans_is():
+    scan = prepared(HEAD)
+    scan.noise = attrs.evolve(scan.noise, slice_correlation=0.5)
+    pairs = TwinPairs([scan], components_of(scan), Settings(batch=32).resolved())
+    pairs.channels[0].zero_()
+    pair = pairs.draw(np.random.default_rng(0))
+    own, beside = (images[:, 0].ravel() for images in (pair.x_prime, pair.context))
+    assert np.corrcoef(own, beside)[0, 1] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_slice_with_a_dropout_is_left_out_of_the_loss():
+    data = HEAD.noisy.copy()
+    data[:, :, 7, 5] *= 0.3
+    scan = prepared(HEAD, data)
+    pairs = TwinPairs([scan], components_of(scan), Settings().resolved())
+    assert np.flatnonzero(~pairs.masks[0][..., 1].numpy().any((1, 2))).tolist() == [7]

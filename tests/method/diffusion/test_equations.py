@@ -16,7 +16,7 @@ from pydra_difusion.method.diffusion.fusion import (
     lambdas,
     run_walk,
 )
-from pydra_difusion.method.noise.model import magnitude_variance, remove_floor
+from pydra_difusion.method.noise.model import WHITE, magnitude_variance, remove_floor
 from pydra_difusion.method.noise.synthesis import coloured_noise
 from pydra_difusion.method.training.optimiser import Optimiser, orthogonalise
 
@@ -136,9 +136,16 @@ def test_twin_noises_are_uncorrelated_and_of_the_scans_colour():
     colour = np.zeros((7, 7))
     colour[3, 2:5] = 0.4, 1, 0.4
     y, n = torch.from_numpy(coloured_noise(colour, (2, 400, 400), np.random.default_rng(0)))
-    x, x_prime = twin.split(y, n)
+    x, x_prime = twin.recorrupt(y, n)
     assert (x * x_prime).mean() == pytest.approx(0, abs=0.03)
     assert [(n * n.roll(1, axis)).mean() for axis in (0, 1)] == pytest.approx([0, 0.4], abs=0.02)
+
+
+@pytest.mark.parametrize("side", [5, 8, 15, 34])
+def test_drawn_noise_is_standard_normal_on_any_grid(side):
+    noise = coloured_noise(WHITE, (400_000 // side**2, side, side), np.random.default_rng(0))
+    assert noise.var(0) == pytest.approx(1, abs=side / 90)
+    assert [noise.mean(), noise.var(), (noise**4).mean()] == pytest.approx([0, 1, 3], abs=0.07)
 
 
 def test_rician_moments_match_a_simulation():

@@ -126,7 +126,7 @@ def test_a_thick_scan_is_read_sparsely_in_its_air_and_to_the_same_effect(monkeyp
     assert np.median(change[~stack.tissue]) < 0.06
 
 
-def test_a_thin_dim_scan_whose_noise_varies_gets_the_level_that_its_weakest_components_show():
+def test_a_thin_dim_scan_whose_noise_varies_gets_its_level():
     scan = phantom(64, (64, 64, 12), snr=8)
     clean = (scan.clean * (0.05 + 0.3 * scan.tissues["white matter"][..., None]))[:, :, 5:8]
     x, y = np.indices((64, 64, 1, 1))[:2] / 32 - 1

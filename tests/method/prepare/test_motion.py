@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 import pytest
 
-from pydra_difusion import Runtime, Settings
+from pydra_difusion import Runtime, Settings, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.denoisers.twin import sampling
 from pydra_difusion.method.pipeline import apply_model, train_model
 from pydra_difusion.method.prepare.aligned import AlignedScan
 from pydra_difusion.method.prepare.prepared import PreparedScan, prepare_scan
@@ -120,3 +121,40 @@ def test_some_volumes_take_their_own_part_of_a_stored_estimate(scan, tmp_path):
     assert (part.motion == scan.motion[shown]).all()
     assert (part.noise.levels == scan.noise.levels[shown]).all()
     assert (part.noise.sigma == scan.noise.sigma).all()
+
+
+def test_a_spike_in_a_moving_scan_keeps_its_height():
+    head = moved(phantom(16, SHAPE, snr=25), 1.5)
+    raw = head.noisy.copy()
+    spikes = np.s_[12:25:4, 14:27:4, 6, 5]
+    raw[spikes] += 9 * head.sigma
+    out = denoise(raw, head.gradients.bvals, head.gradients.bvecs, preset="fast", detail=0)
+    assert np.mean((out - head.clean)[spikes]) > 0.7 * np.mean((raw - head.clean)[spikes])
+
+
+def test_the_contrast_of_fibres_hardly_disturbs_the_motion_that_is_found():
+    still = make_phantom({3000: 16}, 1, 40, (36, 40, 20))
+    shifts = np.resize([-1, 0, 1, 0], 17)
+    raw = np.stack([np.roll(v, n, 1) for v, n in zip(still.noisy.T, shifts, strict=True)]).T
+    found = measured(still, raw).motion[1:]
+    found[:, 1, 0] -= shifts[1:]
+    assert np.sqrt(np.mean(found[:, :, 0] ** 2)) < 0.05
+
+
+@pytest.mark.parametrize("motion", [0, 1])
+def test_a_few_of_many_volumes_tell_whether_the_head_moved(motion):
+    head = phantom(48, SHAPE, snr=25)
+    assert (measured(moved(head, motion)).motion is not None) == bool(motion)
+
+
+@pytest.mark.parametrize("motion", [0, 0.7])
+def test_within_a_mask_the_network_gives_what_it_gives_on_the_whole_slice(motion, monkeypatch):
+    head = moved(phantom(16, (60, 64, 8), snr=25), motion)
+    mask = np.zeros_like(head.brain)
+    mask[22:38, 20:40, 2:6] = True
+    table = head.gradients
+    options = {"mask": mask, "preset": "fast", "precision": "float32"}
+    in_window = denoise(head.noisy, table.bvals, table.bvecs, **options)
+    monkeypatch.setattr(sampling, "window_around", lambda _: ())
+    whole = denoise(head.noisy, table.bvals, table.bvecs, **options)
+    assert 0 < np.std((in_window - whole)[mask]) < 0.02 * head.sigma

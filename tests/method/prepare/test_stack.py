@@ -6,10 +6,11 @@ from scipy import ndimage
 
 from pydra_difusion import DifusionWarning, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.method.prepare.components import Components
 from pydra_difusion.method.prepare.stack import Stack
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import TINY, phantom
-from tests.method.scans import SHAPE
+from tests.method.scans import SHAPE, measured
 
 SCAN = phantom(12, SHAPE, b0s=2)
 LOGS = np.log(SCAN.noisy)
@@ -51,3 +52,24 @@ def test_a_bright_rim_of_fat_does_not_hide_the_tissue():
     data = SCAN.noisy + 10 * SCAN.clean.max() * (outer & ~inner)[..., None]
     stack = Stack(scan_from_arrays(data, None, None, None, 2, 50))
     assert stack.to_image(stack.tissue)[SCAN.brain].mean() > 0.9
+
+
+def test_a_background_of_one_constant_is_no_measurement():
+    scan = phantom()
+    filled = np.where(scan.brain[..., None], scan.noisy, 7)
+    stack = measured(scan, filled).stack
+    assert (stack.to_image(stack.valid) == scan.brain).all()
+
+
+def test_a_scan_whose_small_values_were_stored_as_zero_keeps_its_floor():
+    scan = phantom(12, SHAPE)
+    thresholded = scan.noisy * (scan.noisy > scan.sigma)
+    assert "clipped its darkest values" in measured(scan, thresholded).why_the_floor_stays
+
+
+def test_components_beyond_the_networks_are_filtered_if_they_hold_signal():
+    variance = np.r_[np.full(65, 50), 2, 1.05].astype("f4")
+    components = Components(np.zeros(67, "f4"), np.eye(67, dtype="f4"), variance)
+    raw = np.ones((67, 2, 2), "f4")
+    out = components.to_volumes(components.to_channels(raw), raw)
+    assert out[63:, 0, 0] == pytest.approx([1, 0.98, 0.5, 0])

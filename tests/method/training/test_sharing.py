@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import torch
 
-from pydra_difusion import Runtime, denoise
+from pydra_difusion import Runtime, Settings, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.evaluation.scanner import moved
 from pydra_difusion.method.networks.unet import SmallUNet
 from pydra_difusion.method.training.device import computing
 from pydra_difusion.method.training.optimiser import Optimiser
-from pydra_difusion.method.training.sharing import data_parallel, torch_workers
-from pydra_difusion.support.machine import working
+from pydra_difusion.method.training.sharing import data_parallel, torch_workers, training_workers
+from pydra_difusion.support.machine import in_background, working
 
 
 class Network(torch.nn.Conv2d):
@@ -53,6 +53,25 @@ def test_muon_takes_the_same_step_on_any_number_of_workers():
 
     for count in (2, 16):
         torch.testing.assert_close(stepped(count), stepped(1))
+
+
+def test_only_a_large_batch_is_shared():
+    with working(4) as workers:
+        counts = [
+            training_workers(workers, Settings(batch=n).resolved()).count for n in (6, 24, 64)
+        ]
+    assert counts == [1, 3, 4]
+
+
+@pytest.mark.parametrize("calls", [1, 2])
+def test_an_error_in_the_background_reaches_the_caller(calls):
+    def fail():
+        with in_background() as start:
+            for _ in range(calls):
+                start(int, "no number")
+
+    with pytest.raises(ValueError, match="no number"):
+        fail()
 
 
 def test_workers_answer_in_order_and_take_up_little_ahead():

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pydra_difusion import InputError, Settings
+from pydra_difusion import InputError, Settings, denoise
 from pydra_difusion.evaluation.phantom import make_phantom
+from pydra_difusion.evaluation.scanner import moved
+from pydra_difusion.method.noise.model import add_floor, magnitude_mean
 from pydra_difusion.scan.series import scan_from_arrays
 from tests.helpers import gain_db, phantom
 from tests.method.scans import denoise_scan, magnitude, measured
@@ -130,3 +132,21 @@ def test_it_is_a_choice_of_sampling_that_other_methods_refuse():
     assert asked.with_method("matched").detail == 0.9
     with pytest.raises(InputError, match="detail: paper cannot"):
         Settings(method="paper", detail=0.5)
+
+
+def test_a_share_near_the_whole_is_kept_even_where_motion_scatters_a_change():
+    head = moved(SCAN, 1.5)
+    assert denoised(head, head.noisy, detail=0.98)[1].calibration.detail.kept > 0.97
+
+
+def test_near_a_floor_that_is_removed_less_noise_comes_back_with_the_detail():
+    scan = make_phantom({3000: 20}, 2, 10, SHAPE)
+    table = scan.gradients
+    kept, removed = (
+        denoise(scan.noisy, table.bvals, table.bvecs, preset="fast", rician=rician)
+        for rician in (False, True)
+    )
+    expected = magnitude_mean(scan.clean / scan.sigma)
+    errors = kept / scan.sigma - expected, add_floor(removed / scan.sigma) - expected
+    with_floor, without = (error[scan.brain][:, table.weighted].std() for error in errors)
+    assert without < 0.9 * with_floor

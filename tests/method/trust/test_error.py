@@ -7,11 +7,14 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.regions import RegionalMeans, repeats_of, spread
-from pydra_difusion import InputError, denoise
+from pydra_difusion import InputError, Runtime, Settings, denoise
 from pydra_difusion.evaluation.acquisition import Acquisition
 from pydra_difusion.evaluation.scanner import complex_series, moved
 from pydra_difusion.method.noise.model import magnitude_mean
+from pydra_difusion.method.pipeline import train_model
+from pydra_difusion.method.trust.error import ErrorBars
 from tests.helpers import TINY, phantom
+from tests.method.scans import measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
 SHAPE, DRAWS = (36, 42, 12), 12
@@ -76,6 +79,17 @@ def test_the_spread_of_draws_is_the_repeatability_of_regions_of_every_size():
     actual = spread([means(out), *(means(run(scan, other)) for other in others)])
     ratios = spread([means(draw) for draw in draws]) / actual
     assert 0.7 < ratios.min() <= ratios.max() < 1.4
+
+
+def test_draws_for_a_region_are_those_of_the_whole_scan_there():
+    scan, settings = phantom(20, (60, 64, 8)), Settings(preset="fast")
+    raw = measured(scan)
+    model = train_model([lambda: raw], settings, Runtime())
+    bars = ErrorBars(raw, run(scan), model, settings, Runtime(precision="float32"))
+    region = np.zeros_like(scan.brain)
+    region[22:38, 20:40, 2:6] = True
+    part, whole = (each.draw(1)[region] for each in (bars.within(region), bars))
+    assert 0 < rms(part - whole) < 0.03 * scan.sigma
 
 
 def test_asking_does_not_change_the_result():

@@ -9,7 +9,7 @@ from pydra_difusion import Runtime, Settings
 from pydra_difusion.evaluation.phantom import make_phantom
 from pydra_difusion.method import pipeline
 from pydra_difusion.method.prepare.prepared import PreparedScan
-from pydra_difusion.method.trust.harm import HarmCheck
+from pydra_difusion.method.trust.harm import HarmCheck, _best_fraction
 from pydra_difusion.method.trust.probe import in_mask
 from pydra_difusion.method.trust.self_check import check_residual, predictable, residual_energies
 from tests.helpers import TINY, gain_db, phantom
@@ -128,3 +128,12 @@ def test_other_volumes_predict_the_signal_in_a_residual_and_none_of_its_noise(lo
     residual = (noise + lost * signal).swapaxes(0, 1).reshape(6, -1)
     found = predictable(10 * signal + noise, residual, np.ones((4, 40, 40), bool))
     assert found == pytest.approx(lost**2, abs=0.04)
+
+
+def test_what_other_volumes_predict_of_a_residual_does_not_count_as_noise():
+    fitted, energy, share_removed = 1.0, 1.0, 1.0
+    fractions = [
+        _best_fraction(np.array([fitted, energy, predicted, share_removed]), np.ones(()), 1)[0]
+        for predicted in (0, 0.6)
+    ]
+    assert fractions == pytest.approx([1, 0.5])

@@ -89,3 +89,17 @@ def test_smoothing_slice_by_slice_is_a_gaussian_in_three_dimensions():
     middle = list(smooth_across(in_plane, 9))[4]
     expected = ndimage.gaussian_filter(np.tensordot(PATTERNS.decay[0], y, (0, 1)), 1)
     assert middle.smoothed[0, 4:-4, 4:-4] == pytest.approx(expected[4, 4:-4, 4:-4], abs=0.01)
+
+
+def test_contrast_beyond_order_4_that_neighbours_share_is_a_pattern_too():
+    rng = np.random.default_rng(0)
+    known = np.vstack(PATTERNS)
+    extra = rng.normal(size=31) @ (np.eye(31) - known.T @ known)
+    found = patterns_of(SIGNAL[:, None] + extra[:, None] * rng.choice([-1, 1], 500))
+    assert np.linalg.norm(found.crossing @ extra) == pytest.approx(np.linalg.norm(extra), rel=0.02)
+
+
+def test_at_full_strength_what_the_network_takes_from_a_faint_tensor_is_restored():
+    faint, nothing = SIGNAL + 3 * PATTERNS.tensor[0], np.full((7, 31, 15, 15), 1e-6, "f4")
+    restored = given_back(nothing, faint, detail=0)[3, :, 7, 7] @ PATTERNS.tensor[0]
+    assert 0.1 < restored < 0.3
