@@ -26,13 +26,18 @@ def with_own_event_loop(work: Callable[[], Value]) -> Value:
         if not _is_in_a_loop():
             return _work_with(loop, work, None)
         calls = _Calls()
-        with _ctrl_c_raising(), ThreadPoolExecutor(1) as thread:
+
+        def interrupt(*_: object) -> None:
+            loop.call_soon_threadsafe(signal.default_int_handler, signal.SIGINT, None)
+
+        with _on_ctrl_c(interrupt), ThreadPoolExecutor(1) as thread:
             result = thread.submit(copy_context().run, _work_with, loop, work, calls)
             while not result.done():
                 try:
-                    _serve_one(calls)
+                    with _on_ctrl_c(signal.default_int_handler):
+                        _serve_one(calls)
                 except KeyboardInterrupt:
-                    loop.call_soon_threadsafe(signal.default_int_handler, signal.SIGINT, None)
+                    interrupt()
         return result.result()
 
 
@@ -79,14 +84,14 @@ def _is_in_a_loop() -> bool:
 
 
 @contextmanager
-def _ctrl_c_raising() -> Iterator[None]:
-    """The handler of `asyncio.run` would only ask its own loop to cancel a task."""
+def _on_ctrl_c(handler: Callable[..., object]) -> Iterator[None]:
+    """Replace the handler of `asyncio.run`, which would only ask its own loop to cancel a task."""
     in_main = threading.current_thread() is threading.main_thread()
     if not (in_main and callable(signal.getsignal(signal.SIGINT))):
         yield
         return
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = signal.signal(signal.SIGINT, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.signal(signal.SIGINT, before)

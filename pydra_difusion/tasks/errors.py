@@ -72,7 +72,7 @@ def map_uncertainty(
     error, _ = write_error(bars, raw, with_error=True, draws=0)
     subject = Subject(scan.aligned, regions, settings.b0_threshold, runtime)
     alignment = scan.transforms()
-    if (brain := brain_focus(subject.regions, alignment.moves)) is not None:
+    if (brain := brain_focus(subject.regions, alignment)) is not None:
         bars = bars.within(brain)
     drawn = (bars.draw(number + 1) for number in range(draws))
     result = open_image(denoised).read()

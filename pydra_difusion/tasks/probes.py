@@ -126,7 +126,7 @@ def prepare_evaluation(
         second = _align("repeat", raw.open(copied), copied, estimate, magnitude, aligned)
     fold_focus, focus = (
         None if mask is None else Content(write_image(f"focus-{index}.nii", mask, raw.image))
-        for index, mask in enumerate(focus_masks(aligned.regions, evaluation, moves))
+        for index, mask in enumerate(focus_masks(aligned.regions, evaluation, scan.transforms()))
     )
     with raw.stage("Altering the scan"):
         data = raw.open(stored).image.read()

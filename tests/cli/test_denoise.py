@@ -154,6 +154,7 @@ def test_threads_are_obeyed(difusion, dwi, tiny, monkeypatch):
         return out
 
     monkeypatch.setattr(FlatNet, "forward", spy)
+    monkeypatch.setattr("pydra_difusion.method.training.sharing._MIN_SHARE", 100)
     difusion("denoise", dwi, dwi.with_name("out.nii"), "--threads", 2, *tiny).succeeded()
     assert len(training) > 1
     assert {threads for _, threads in training} == {1}

@@ -114,6 +114,7 @@ class LocalPca:
         """(volume, slice, row, column), at level 1, of volumes that are spread through the scan.
 
         Those with a dropout in the first two `slices` are left out, as long as half remain.
+        Any other dropout is scaled back up, or the eigenvectors would follow it, not the anatomy.
         """
         stack = self.stack
         volumes = stack.volumes
@@ -121,7 +122,8 @@ class LocalPca:
         volumes = sound if 2 * len(sound) > len(volumes) + 1 else volumes
         volumes = evenly_spaced(volumes, MAX_VOLUMES)
         values = np.stack([stack.read(z, volumes) * stack.valid[z] for z in slices], 1)
-        return values / self.levels[volumes, None, None, None]
+        scale = self.levels[volumes, None] * stack.signal_kept[volumes][:, slices]
+        return values / scale[..., None, None]
 
     def _statistics(self, pair: np.ndarray, others: np.ndarray, valid: np.ndarray) -> tuple:
         """The fields from `sigma` on, of (patch, volume, slice, row, column) values."""

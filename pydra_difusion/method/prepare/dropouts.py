@@ -18,7 +18,7 @@ _MIN_VOXELS = 50  # of tissue, in a slice that is judged
 def find_dropouts(
     data: np.ndarray, volumes: np.ndarray, groups: Sequence[np.ndarray], tissue: np.ndarray
 ) -> np.ndarray:
-    """Which (volume, slice) images lost much of their signal.
+    """The (volume, slice) share of its signal that each dropped slice kept, and 1 for all others.
 
     `groups` are positions among the `volumes` of the series `data`.
     """
@@ -30,9 +30,9 @@ def find_dropouts(
             values = np.nan_to_num(data[:, side, rows, columns][volumes], posinf=0)
             means[:, index, side - index + 1] = values.clip(0).mean(1)
     signal, odd = slice_signal(means, [group for group in groups if len(group) >= MIN_PEERS])
-    dropped = np.zeros((len(data), slices), bool)
-    dropped[volumes] = odd & (signal < 1)
-    return dropped
+    kept = np.ones((len(data), slices), np.float32)
+    kept[volumes] = np.where(odd & (signal < 1), signal, 1)
+    return kept
 
 
 def slice_signal(means: np.ndarray, groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ noise as it is, so any fall in the series' entropy is signal.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -32,11 +31,15 @@ from pydra_difusion.support.machine import Workers
 _MIN_SAMPLES = 500  # voxels
 _SMOOTHING = 0.7  # voxels
 _REFERENCE_VOLUMES = 16  # of each b-value
+_SUSPECTS = 8  # other volumes that join the references in a first trial
 _QUIET = 0.1  # the quantile of the voxels' variances at which one counts half
 _ROUNDS, _STEPS = 2, 4
 _MAX_DISPLACEMENT = 6.0  # voxels; a fit beyond this has gone astray
 _TRIAL_SLICES, _CUT = 20, 3  # that are aligned on trial, and of those, not judged at each end
 _MIN_SAVING = 0.04  # in the mean log variance of the principal components
+
+#: Takes an image and a number of Gauss-Newton steps, and gives its motion.
+Refiner = Callable[[np.ndarray, int], np.ndarray]
 
 
 def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
@@ -57,21 +60,37 @@ def estimate_motion(stack: Stack, workers: Workers) -> np.ndarray | None:
         image = blur(fill(stack.data[volume]), _SMOOTHING)
         return np.tensordot(blur_matrix(len(image), _SMOOTHING), image, 1)
 
+    def roughly_moved(volume: int) -> float:
+        """One step on the volume as it is takes a fraction of the time of its whole fit."""
+        return rms(refiners[volume](fill(stack.data[volume]), 1) @ registration.monomials)
+
+    def register(volumes: list[int]) -> None:
+        def fit(volume: int) -> np.ndarray:
+            return refiners[volume](smoothed(volume), _ROUNDS * _STEPS)
+
+        for volume, found in zip(volumes, workers.map(fit, volumes), strict=True):
+            motion[volume] = found
+
     def pays(volumes: np.ndarray) -> bool:
         return _saving(stack, volumes, motion, around_tissue, fill, workers) > _MIN_SAVING
 
     motion = np.zeros((len(stack.data), 3, 4))
     shells = [stack.volumes[group] for group in stack.groups if len(group) > 1]
-    references = [evenly_spaced(volumes, _REFERENCE_VOLUMES) for volumes in shells]
-    fits = [_register_to_mean(registration, smoothed, each, motion, workers) for each in references]
-    rest = np.setdiff1d(np.concatenate([[], *shells]), np.concatenate([[], *references]))
-    # Where the references are few among many, they tell of a still head at a fraction of the cost.
-    if 2 * len(rest) > len(stack.volumes) and not pays(np.setdiff1d(stack.volumes, rest)):
-        return None
-    for volumes, fit in zip(shells, fits, strict=True):
-        others = np.intersect1d(volumes, rest).astype(int)
-        for volume, found in zip(others, workers.map(fit, others), strict=True):
-            motion[volume] = found
+    refiners: dict[int, Refiner] = {}  # for each volume that is no reference
+    for volumes in shells:
+        references = evenly_spaced(volumes, _REFERENCE_VOLUMES)
+        refine = _register_to_mean(registration, smoothed, references, motion, workers)
+        refiners |= dict.fromkeys(np.setdiff1d(volumes, references).tolist(), refine)
+    rest = list(refiners)
+    if 2 * len(rest) > len(stack.volumes):
+        # The references and the volumes that seem to have moved most can tell of a still head.
+        rest = [rest[index] for index in np.argsort(list(workers.map(roughly_moved, rest)))]
+        register(rest[-_SUSPECTS:])
+        rest = rest[:-_SUSPECTS]
+        if not pays(np.setdiff1d(stack.volumes, rest)):
+            return None
+    register(rest)
+    for volumes in shells:
         motion[volumes] -= motion[volumes].mean(0)
     return motion if pays(stack.volumes) else None
 
@@ -85,33 +104,31 @@ def rms_displacement(stack: Stack, motion: np.ndarray) -> np.ndarray:
 def _register_to_mean(
     registration: Registration,
     read: Callable[[int], np.ndarray],
-    first: np.ndarray,
+    volumes: np.ndarray,
     motion: np.ndarray,
     workers: Workers,
-) -> Callable[[int], np.ndarray]:
-    """Fill in the `motion` of the `first` volumes as their mean sharpens.
+) -> Refiner:
+    """Fill in the `motion` of some `volumes` as their mean sharpens.
 
-    Return the function that registers any other volume to that mean.
+    Return the function that registers any other image to that mean.
     """
-    images = dict(zip(first, workers.map(read, first), strict=True))
+    images = dict(zip(volumes, workers.map(read, volumes), strict=True))
 
     def sample(volume: int) -> np.ndarray:
         return registration.sample(images[volume], motion[volume])
 
-    def fit(steps: int, volume: int) -> np.ndarray:
-        image = images[volume] if volume in images else read(volume)
-        found = registration.refine(image, motion[volume], design, steps, trust)
+    def refine(image: np.ndarray, steps: int, start: np.ndarray = np.zeros((3, 4))) -> np.ndarray:
+        found = registration.refine(image, start, design, steps, trust)
         astray = not rms(found @ registration.monomials) < _MAX_DISPLACEMENT
         return np.zeros_like(found) if astray else found
 
     for _ in range(_ROUNDS):
-        motion[first] -= motion[first].mean(0)
-        samples = np.array(list(workers.map(sample, first)))
+        motion[volumes] -= motion[volumes].mean(0)
+        samples = np.array(list(workers.map(sample, volumes)))
         design = registration.design(samples.mean(0))
         trust = _agreement(samples)
-        motion[first] = list(workers.map(partial(fit, _STEPS), first))
-    images.clear()
-    return partial(fit, _ROUNDS * _STEPS)
+        motion[volumes] = list(workers.map(lambda v: refine(images[v], _STEPS, motion[v]), volumes))
+    return refine
 
 
 def _agreement(samples: np.ndarray) -> np.ndarray:

@@ -145,9 +145,14 @@ class Stack:
         return np.isfinite(values) if self.signed else (values >= 0) & (values < np.inf)
 
     @cached_property
+    def signal_kept(self) -> np.ndarray:
+        """(volume, slice): the share of its signal that a dropped slice kept, and else 1."""
+        return find_dropouts(self.data, self.volumes, self.groups, self.tissue)
+
+    @property
     def dropped(self) -> np.ndarray:
         """(volume, slice): which images of the series lost much of their signal."""
-        return find_dropouts(self.data, self.volumes, self.groups, self.tissue)
+        return self.signal_kept < 1
 
     @property
     def intact_slices(self) -> np.ndarray:

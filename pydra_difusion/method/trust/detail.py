@@ -191,7 +191,9 @@ class _Shapes:
             shape = tensor.T @ own
         elif kind == "direction":  # fibres turn as they do on the way to a voxel nearby
             slices, rows, columns = np.argwhere(self._probe.tissue)[sites].T
-            nearby = self._probe.surroundings[slices, :, rows - 2, columns - 2].T
+            nearby = self._probe.surroundings[
+                slices, :, (rows - 2).clip(0), (columns - 2).clip(0)
+            ].T
             turn = _across(tensor @ (self._typical * np.log(nearby)), own)
             shape = tensor.T @ (turn * _norm(own) / _norm(turn))
         else:

@@ -158,3 +158,11 @@ def test_within_a_mask_the_network_gives_what_it_gives_on_the_whole_slice(motion
     monkeypatch.setattr(sampling, "window_around", lambda _: ())
     whole = denoise(head.noisy, table.bvals, table.bvecs, **options)
     assert 0 < np.std((in_window - whole)[mask]) < 0.02 * head.sigma
+
+
+def test_a_brief_movement_between_the_reference_volumes_is_found():
+    head = phantom(64, SHAPE, snr=25)
+    raw, brief = head.noisy.copy(), [19, 20, 21, 44, 45, 46]
+    raw[..., brief] = np.roll(raw[..., brief], 2, 1)
+    shifts = measured(head, raw).motion[:, 1, 0]
+    assert shifts[brief] - np.median(shifts) == pytest.approx(2, abs=0.2)

@@ -150,3 +150,15 @@ def test_near_a_floor_that_is_removed_less_noise_comes_back_with_the_detail():
     errors = kept / scan.sigma - expected, add_floor(removed / scan.sigma) - expected
     with_floor, without = (error[scan.brain][:, table.weighted].std() for error in errors)
     assert without < 0.9 * with_floor
+
+
+@pytest.mark.filterwarnings("ignore::pydra_difusion.DifusionWarning")
+@pytest.mark.parametrize("kind", ["one row", "one voxel"])
+def test_the_least_that_can_be_given_is_denoised_or_left_alone(kind):
+    raw, table = SCAN.noisy[:, 20:21], SCAN.gradients
+    options = {"noise_in": np.full(raw.shape[:3], SCAN.sigma)}
+    if kind == "one voxel":
+        raw, options = SCAN.noisy, {"mask": np.zeros(SHAPE)}
+        options["mask"][18, 20, 7] = 1
+    out = denoise(raw, table.bvals, table.bvecs, preset="fast", **options)
+    assert abs(out - raw).max() < 6 * SCAN.sigma

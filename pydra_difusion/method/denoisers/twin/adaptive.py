@@ -78,7 +78,7 @@ class AdaptiveNetwork(nn.Module):
         trust = (odds / (odds + 1) * scale * (variance > 0))[:, :leading]
         own = x[:, :leading]
         neighbours = _neighbours(own, context)
-        distances = _distances(own, neighbours, trust / trust.sum(1, keepdim=True) / (2 * noise))
+        distances = _distances(own, neighbours, F.normalize(trust, p=1) / (2 * noise))
         seen = torch.cat([x * scale, context * scale[:, :leading].tile(2, 1, 1), distances], 1)
         with self.compute.autocast():
             found = self.body(seen, level, self.conditioning(scan.summary()))
