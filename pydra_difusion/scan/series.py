@@ -133,15 +133,20 @@ def checked_scan(
     missing = negative = small_negative = 0
     for index in range(data.shape[3]):
         values = data[..., index].ravel(order="F")
-        if not (finite := np.isfinite(values)).all():
+        low, high = values.min(), values.max()
+        if not np.isfinite([low, high]).all():
+            values = values[finite := np.isfinite(values)]
             missing += (~finite).sum()
-            values = values[finite]
-        empty[index] = not values.any()
-        constant[index] = not ((values != 0) & (values != values.max(initial=0))).any()
-        if values.min(initial=0) < 0:
+            low, high = values.min(initial=0), values.max(initial=0)
+        empty[index] = low == high == 0
+        # A few values show most images to be no constant.
+        constant[index] = all(
+            np.isin(part, (0, max(high, 0))).all() for part in (values[::101], values)
+        )
+        if low < 0:
             below = values[values < 0]
             negative += len(below)
-            small_negative += (below > -values.max() / 2).sum()
+            small_negative += (below > -high / 2).sum()
     if not constant.all():  # among images, a constant is no measurement
         empty = constant
     # Noise puts many small values under zero. A few are outliers, as are bright ones that wrapped.

@@ -93,7 +93,7 @@ def remove_floor(mean: np.ndarray, coils: float = 1) -> np.ndarray:
     1.25 for one coil, and a logarithmic fit cannot bear what that makes of a small error. So it is
     rounded off there, to about the signal that is to be expected under such an estimate.
     """
-    return _look_up(_tables(coils).signal, abs(mean)) + np.maximum(mean - _MAX_SNR, 0)
+    return np.where(mean < _MAX_SNR, _look_up(_tables(coils).signal, mean), mean)
 
 
 def add_floor(signal: np.ndarray, coils: float = 1) -> np.ndarray:

@@ -39,7 +39,8 @@ def find_patterns(stack: Stack, smoothed: np.ndarray, noise_variance: float) -> 
     decay = _orthonormal(np.stack([signal, signal * attenuation]))
     shells = _orthonormal(groups, decay)
 
-    second_moments = smoothed.astype(float) @ smoothed.T / smoothed.shape[1]
+    samples = smoothed.astype(float)
+    second_moments = samples @ samples.T / samples.shape[1]
     table = stack.scan.gradients and stack.scan.gradients.select(stack.volumes)
     if table and table.bvecs is not None and table.weighted.any():
         bvals = table.bvals.round(-1)
