@@ -49,7 +49,7 @@ def _places(phantom: Phantom) -> dict[str, np.ndarray]:
 def _variants() -> Iterator[tuple[str, AbstractContextManager[object]]]:
     yield "none", nullcontext()
     for name in ("patches", "spikes"):
-        yield name, mock.patch.object(outliers, f"_keep_{name}")
+        yield name, mock.patch.object(outliers, f"_exclude_{name}")
     yield (
         "slice means",
         mock.patch.object(outliers, "mean_over", lambda images, _: images[:, 0, 0] * 0),
