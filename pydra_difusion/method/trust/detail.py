@@ -22,7 +22,7 @@ _DETAILS = (0, 0.5, 0.7, 0.9, 1)
 _TARGETS = {
     "crossing": (0, 0.4, 0.55, 0.7, 1),
     "direction": (0, 0.43, 0.615, 0.86, 1),
-    "anisotropy": (0, 0.48, 0.705, 0.9, 1),
+    "anisotropy": (0, 0.48, 0.71, 0.9, 1),
     "diffusivity": (0, 0.48, 0.71, 0.9, 1),
 }
 _ONE_VOXEL = ("diffusivity", "direction", "anisotropy")
