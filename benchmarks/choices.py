@@ -28,7 +28,7 @@ _CHOICES: dict[str, tuple[Callable[[], Case], dict[str, dict[str, object]]]] = {
         CASES["two shells"],
         {
             _NO_REGRESSION: {},
-            "`unet`": {"init": "shipped"},
+            "`flat`": {"twin_network": "flat"},
             "`flat`, from nothing": {"init": "random"},
         },
     ),
