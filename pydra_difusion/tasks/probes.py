@@ -113,9 +113,9 @@ def prepare_evaluation(
     raw = Subject(dwi, **options, **files)
     stored, magnitude = _copy_scan(raw, evaluation.bvec_axes)
     scan = _align("scan", raw, stored, copy(noise, "noise.safetensors"), magnitude)
-    moves = scan.transforms().moves
+    alignment = scan.transforms()
     regions, images = find_regions(
-        scan.aligned, masks, voxels, scan.alignment if moves else None, **options
+        scan.aligned, masks, voxels, scan.alignment if alignment.moves else None, **options
     )
     aligned = raw.open(scan.aligned, regions)
     second = None
@@ -126,7 +126,7 @@ def prepare_evaluation(
         second = _align("repeat", raw.open(copied), copied, estimate, magnitude, aligned)
     fold_focus, focus = (
         None if mask is None else Content(write_image(f"focus-{index}.nii", mask, raw.image))
-        for index, mask in enumerate(focus_masks(aligned.regions, evaluation, scan.transforms()))
+        for index, mask in enumerate(focus_masks(aligned.regions, evaluation, alignment))
     )
     with raw.stage("Altering the scan"):
         data = raw.open(stored).image.read()

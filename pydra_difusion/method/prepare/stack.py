@@ -128,12 +128,8 @@ class Stack:
 
     def sample(self, where: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
         """(voxel, volume) values of up to `count` voxels, spread evenly through `where`."""
-        return self.at(self.spread_over(where, count)).T
-
-    def at(self, places: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The stored (volume, voxel) values at some slices, rows and columns."""
-        slices, rows, columns = places
-        return self.data[:, slices, rows, columns][self.volumes]
+        slices, rows, columns = self.spread_over(where, count)
+        return self.data[:, slices, rows, columns][self.volumes].T
 
     def spread_over(self, where: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         """The slices, rows and columns of those voxels."""

@@ -61,7 +61,6 @@ def keep_detail(
     planted: dict[str, Planted], removal: Removal, asked: float
 ) -> tuple[Removal, DetailKept]:
     """`removal` with just enough given back to keep the share `asked` for, and what it keeps."""
-
     targets = {kind: np.interp(asked, _DETAILS, _TARGETS[kind]) for kind in planted}
     one_voxel = [kind for kind in planted if kind in _ONE_VOXEL]
 
